@@ -1,0 +1,1 @@
+"""Proton-driven shape changes of mitochondrial cristae."""

@@ -1,0 +1,1 @@
+"""Result folders: XDMF, tables, checkpoints and figures."""

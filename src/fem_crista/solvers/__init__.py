@@ -1,0 +1,1 @@
+"""Discrete models and their solution by PETSc: time steps and steady states."""
