@@ -1,0 +1,38 @@
+"""Work that only one MPI rank does."""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+
+def is_root(comm: Any) -> bool:
+    return comm is None or comm.rank == 0
+
+
+def on_root[T](comm: Any, work: Callable[[], T]) -> T:
+    """Call `work` on rank 0. Every rank gets its value, or raises its error. Collective.
+
+    `comm` is an mpi4py communicator, or None for a single process.
+    """
+    if comm is None or comm.size == 1:
+        return work()
+    if comm.rank != 0:
+        value, failure = pickle.loads(comm.bcast(None))
+        if failure is not None:
+            raise failure
+        return value
+    try:
+        value = work()
+        message = pickle.dumps((value, None))
+    except BaseException as error:
+        comm.bcast(pickle.dumps((None, _portable(error))))
+        raise
+    comm.bcast(message)
+    return value
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"on rank 0: {error!r}")

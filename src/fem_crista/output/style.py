@@ -1,0 +1,97 @@
+"""The look of all figures. Nothing here changes Matplotlib's backend or its settings."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fem_crista.output.folder import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DPI = 150
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+LINE_COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+_UNITS = {
+    "_per_nm2": "nm⁻²",
+    "_nm_per_s": "nm/s",
+    "_pN_per_nm2": "pN/nm²",
+    "_pN_per_nm": "pN/nm",
+    "_per_nm": "nm⁻¹",
+    "_per_s": "s⁻¹",
+    "_pN_nm": "pN nm",
+    "_nm2": "nm²",
+    "_nm3": "nm³",
+    "_nm": "nm",
+    "_pN": "pN",
+    "_s": "s",
+}
+
+
+def split_unit(key: str) -> tuple[str, str]:
+    """("h", "nm⁻²") for "h_per_nm2". The unit is empty if the key ends in none."""
+    suffix = max((suffix for suffix in _UNITS if key.endswith(suffix)), key=len, default="")
+    name = key.removesuffix(suffix)
+    return name if len(name) <= 3 else name.replace("_", " "), _UNITS.get(suffix, "")
+
+
+def axis_label(key: str) -> str:
+    name, unit = split_unit(key)
+    return f"{name} ({unit})" if unit else name
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, sharex: bool = False
+) -> tuple["Figure", Any]:
+    """A figure and its axes, as from `pyplot.subplots`. `size` is in inches."""
+    figure = blank_figure(size or (1 + 4.2 * columns, 0.8 + 2.8 * rows))
+    figure.set_layout_engine("constrained")
+    grid = figure.subplots(rows, columns, sharex=sharex)
+    for axes in figure.axes:
+        dress(axes)
+    return figure, grid
+
+
+def blank_figure(size: tuple[float, float]) -> "Figure":
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, dpi=DPI, facecolor="white")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def dress(axes: Any) -> None:
+    axes.set_prop_cycle(color=LINE_COLOURS)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False) -> None:
+    """Save in the format of the suffix. Labels are plain text, `$` included, unless `mathtext`."""
+    import matplotlib
+    from matplotlib.text import Text
+
+    if not mathtext:
+        labels = [*figure.texts, *figure.legends]
+        for axes in figure.axes:
+            labels += [child for child in axes.get_children() if not hasattr(child, "majorTicks")]
+            for axis in (axes.xaxis, axes.yaxis):
+                labels.append(axis.label)
+                # The numbers on a logarithmic axis are mathtext; the names on a linear one not.
+                if axis.get_scale() == "linear" and axis.get_visible() and axes.axison:
+                    formatter = axis.get_major_formatter()
+                    if not isinstance(formatter, matplotlib.ticker.ScalarFormatter):
+                        labels += axis.get_ticklabels()
+        for label in labels:
+            for text in label.findobj(Text):
+                text.set(parse_math=False, usetex=False)
+    path = Path(path)
+    options = {"pil_kwargs": {"compress_level": 3}} if path.suffix.lower() == ".png" else {}
+    with (
+        replacing(path) as draft,
+        matplotlib.rc_context({"pdf.fonttype": 42}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure.savefig(draft, dpi=figure.dpi, **options)  # type: ignore[arg-type]
