@@ -1,0 +1,8 @@
+"""`python -m fem_crista` is the same as `fem-crista`."""
+
+import sys
+
+from fem_crista.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,66 @@
+"""The largest jobs that are accepted, and what a job will need. See docs/limits.md."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from fem_crista.errors import InputError
+
+if TYPE_CHECKING:
+    from fem_crista.case.schema import Case
+
+MIB, GIB = 2**20, 2**30
+
+MAX_CASE_BYTES = 32 * MIB  # room for a mesh given as arrays
+MAX_TABLE_BYTES = 64 * MIB
+MAX_TABLE_ROWS = 1_000_000
+MAX_MESH_BYTES = 1 * GIB
+MAX_TRIANGLES = 2_000_000
+MAX_SEGMENTS = 100_000
+MAX_STEPS = 10_000_000
+MAX_SAVED_STEPS = 100_000
+MAX_PLACEMENTS = 1000  # entries of protons.sources, and of protons.sinks
+MAX_SWEEP_POINTS = 100_000
+
+DEFAULT_SAVED_STEPS = 1000
+
+_BASE_MEMORY = 0.15 * GIB
+_MEMORY_PER_TRIANGLE = {"nonlinear": 60e3, "rigid": 5e3}
+_MEMORY_PER_SEGMENT = 10e3
+_DISK_PER_TRIANGLE = {"nonlinear": 200, "rigid": 90}  # at each saved step
+_DISK_PER_PROFILE = 0.4e6  # the revolved surface and the rows of profiles.csv
+_DISK_PER_STEP = 200  # a row of history.csv
+_DISK_FOR_FIGURES = 2e6
+
+
+@dataclass(frozen=True)
+class Needs:
+    """A rough estimate, in bytes. The memory is the sum over all ranks."""
+
+    memory: float
+    disk: float
+
+
+def check_cells(case: "Case", cells: float) -> None:
+    """Refuse a mesh of this many cells, an estimate will do, before it is built."""
+    on_surface = case.model.domain == "surface"
+    limit, name = (MAX_TRIANGLES, "triangles") if on_surface else (MAX_SEGMENTS, "cells")
+    if not cells <= limit:
+        raise InputError(
+            f"{case.origin}: mesh.size: the mesh would have about {cells:.3g} {name}, and the "
+            f"limit is {limit:,}. Set a larger mesh.size, or check the units of the lengths."
+        )
+
+
+def estimate_needs(case: "Case", cells: int, steps: int, saved_steps: int) -> Needs:
+    if case.model.domain == "surface":
+        memory = cells * _MEMORY_PER_TRIANGLE[case.model.mechanics]
+        frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
+    else:
+        memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE
+    # One frame more for final.vtu.
+    disk = _DISK_FOR_FIGURES + (saved_steps + 1) * frame + steps * _DISK_PER_STEP
+    return Needs(_BASE_MEMORY + memory, disk)
+
+
+def size_text(size: float) -> str:
+    return f"{size / GIB:.3g} GiB" if size >= 1000 * MIB else f"{size / MIB:.3g} MiB"

@@ -1,0 +1,102 @@
+"""The `fem-crista` command: finds the subcommand, and turns errors into messages and statuses."""
+
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+import click
+
+from fem_crista.cli.ranks import Ranks
+from fem_crista.errors import InputError, SolverError
+
+# The summaries stand here so that --help imports none of the commands.
+COMMANDS = {
+    "init": "Write a commented case file to start from.",
+    "check": "Validate a case and print its derived values. Solves nothing.",
+    "run": "Solve a case and write the results.",
+    "plot": "Draw the figures again from stored results.",
+    "mesh": "Report on a mesh file, draw it and repair it.",
+    "stability": "Growth rates and mode shapes.",
+    "response": "Amplitude and phase against drive frequency.",
+    "sweep": "Run a case over the values of one or two keys.",
+    "fit": "Fit keys of a case to a measured radius profile.",
+}
+
+
+class _LazyCommands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return importlib.import_module(f"fem_crista.cli.{cmd_name}").command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+
+@click.group(cls=_LazyCommands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="fem-crista", prog_name="fem-crista")
+@click.option("--traceback", is_flag=True, expose_value=False, help="Show where an error arose.")
+def program() -> None:
+    """Proton-driven shape changes of mitochondrial cristae.
+
+    Exit status: 0 done, 2 bad input, 3 the solver could not go on.
+    """
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    # The matrices are too small for BLAS threads, and ranks and workers already fill the cores.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # κ and µ on a terminal without them
+    ranks = Ranks()
+    try:
+        with ranks.one_voice():
+            ranks.check_launcher()
+            # --traceback may stand anywhere on the line.
+            words = [word for word in arguments if word != "--traceback"]
+            return program.main(words, "fem-crista", standalone_mode=False) or 0
+    except (Exception, KeyboardInterrupt) as error:
+        status, message = _explain(error)
+        if "--traceback" in arguments:
+            message = traceback.format_exc() + message
+        ranks.fail(status, message, together=isinstance(error, SolverError | click.Abort))
+        return status
+
+
+def _explain(error: BaseException) -> tuple[int, str]:
+    match error:
+        case click.exceptions.NoArgsIsHelpError():
+            return 2, error.format_message()
+        case click.UsageError() if error.ctx:
+            return 2, f"Error: {error.format_message()}\nTry '{error.ctx.command_path} --help'."
+        case click.ClickException():
+            return 2, f"Error: {error.format_message()}"
+        case InputError():
+            return 2, f"Error: {error}"
+        case SolverError():
+            return 3, f"Error: {error}"
+        case click.Abort() | KeyboardInterrupt():
+            return 130, "Interrupted."
+        case OSError():
+            place = f"{error.filename}: " if error.filename else ""
+            return 2, f"Error: {place}{os.strerror(error.errno) if error.errno else error}."
+        case MemoryError():
+            return 3, "Error: out of memory. Set a larger mesh.size, or use a larger machine."
+        case ModuleNotFoundError(name="dolfinx" | "petsc4py" | "slepc4py" | "mpi4py" | "basix"):
+            return 3, (
+                f"Error: {error.name} is not installed. On Linux x86-64 it comes with this "
+                "package; elsewhere create the conda environment of environment.yml."
+            )
+    return 1, (
+        f"Internal error: {type(error).__name__}: {error}\n"
+        "This is a fault in fem-crista. Run again with --traceback and report what it prints."
+    )
