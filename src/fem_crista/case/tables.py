@@ -70,10 +70,9 @@ def _read(
         places = {c: (i, unit or _bare_unit(units[i])) for c, (i, unit) in places.items()}
     if not rows:
         raise ValueError("there are no rows of numbers under the header")
-    if header[0] and all(len(cells) == len(header) + 1 and cells[-1] for _, cells in rows):
-        # R writes row names, 1, 2, 3..., with no header of their own.
-        if all(cells[0] == str(k) for k, (_, cells) in enumerate(rows, 1)) and len(rows) > 2:
-            rows = [(n, cells[1:]) for n, cells in rows]
+    # R writes row names, 1, 2, 3..., with no header of their own.
+    if body[0][1].startswith('"1"') and all(len(cells) == len(header) + 1 for _, cells in rows):
+        rows = [(n, cells[1:]) for n, cells in rows]
     width = max(i for i, name in enumerate(header) if name) + 1
     for number, cells in rows:
         if any(cells[width:]):
