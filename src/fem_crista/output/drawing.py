@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.frames import Floats, Frame, Profile
+from fem_crista.frames import Frame, Profile
 from fem_crista.output import rendering
 from fem_crista.output.rendering import View
 from fem_crista.output.revolving import as_surface
@@ -31,7 +31,7 @@ def draw_surface(
     view = view or rendering.view_of(surface.points, rendering.SIDE_ON if side_on else None)
     box = axes.get_window_extent()
     size = int(1.5 * box.width), int(1.5 * box.height)  # finer than shown, for smooth outlines
-    values = _magnitude(surface.fields[field]) if field else np.zeros(len(surface.points))
+    values = rendering.magnitude(surface.fields[field]) if field else np.zeros(len(surface.points))
     if isinstance(frame, Profile) and view.axes is rendering.SIDE_ON and field in frame.columns:
         picture = rendering.render_side_on(frame, frame.columns[field], view, *size)
     else:
@@ -62,10 +62,6 @@ def draw_colour_bar(axes: Any, limits: tuple[float, float], label: str, into: An
     figure = np.ravel(axes)[0].figure
     place = {"ax": axes, "shrink": 0.8} if into is None else {"cax": into}
     figure.colorbar(scale, label=label, format="%.3g", **place).outline.set_visible(False)
-
-
-def _magnitude(values: Floats) -> Floats:
-    return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
 
 
 def _draw_scale_bar(axes: Any, view: View, unit: str) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_crista.frames import Floats, Indices, Profile, Snapshot
+from fem_crista.frames import Floats, Frame, Indices, Profile, Snapshot
 
 # ColorBrewer's RdYlBu (Cynthia Brewer), reversed. Its hue carries the value, which leaves the
 # lightness to the shading.
@@ -75,6 +75,15 @@ def colours(shares: NDArray[np.floating]) -> Floats:
     ramp = np.array([list(bytes.fromhex(colour)) for colour in _RAMP]) / 255
     stops = np.linspace(0, 1, len(ramp))
     return np.stack([np.interp(shares, stops, channel) for channel in ramp.T], axis=-1)
+
+
+def magnitude(values: Floats) -> Floats:
+    return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+
+
+def field_range(frame: Frame, field: str) -> tuple[float, float]:
+    values = magnitude(frame.columns[field] if isinstance(frame, Profile) else frame.fields[field])
+    return float(values.min()), float(values.max())
 
 
 def colour_limits(low: float, high: float) -> tuple[float, float]:

@@ -41,6 +41,12 @@ def axis_label(key: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def time_unit(duration_s: float) -> tuple[float, str]:
+    """The unit in which to show times up to this one: its size in s, and its name."""
+    units = (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")
+    return next((unit for unit in units if duration_s >= unit[0]), units[0])
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, sharex: bool = False
 ) -> tuple["Figure", Any]:

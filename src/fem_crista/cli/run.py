@@ -1,0 +1,126 @@
+"""`fem-crista run`: solve a case into a folder, and say what came out."""
+
+import shlex
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fem_crista import output
+from fem_crista.cli.common import with_case, with_folder
+from fem_crista.cli.ranks import is_first_rank
+
+if TYPE_CHECKING:
+    from fem_crista.case.schema import Case
+    from fem_crista.simulation import Step
+
+_BAR_AFTER_S = 2.0
+_LOG_EVERY_S = 30.0
+_HEADLINES = (
+    "bump_to_neck",
+    "h_max_per_nm",
+    "h_max_per_nm2",
+    "max_displacement_nm",
+    "area_nm2",
+    "volume_nm3",
+    "bending_energy_over_8pi_kappa",
+    "anchoring_length_nm",
+    "proton_balance_error",
+)
+
+
+@click.command("run")
+@with_case
+@with_folder
+@click.option("--resume", is_flag=True, help="Go on from the checkpoint in DIR.")
+@click.option(
+    "--error-estimate",
+    is_flag=True,
+    help="Solve again with a finer mesh and with shorter steps, and report each figure's error.",
+)
+def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
+    """Solve CASE and write the results into DIR."""
+    from fem_crista.output.interrupts import Interrupted
+    from fem_crista.running import run
+
+    try:
+        with _progress("Solving") as progress:
+            summary = run(case, folder, force=force, resume=resume, progress=progress)
+    except Interrupted as stop:
+        if is_first_rank():
+            click.echo(stop, err=True)
+        return 128 + stop.signal_number
+    if error_estimate:
+        from fem_crista.analysis.error_estimate import add_error_estimate
+
+        with _progress("Estimating the error") as progress:
+            summary = add_error_estimate(case, folder, progress=progress)
+    click.echo(_report(case, folder, summary))
+    return 0
+
+
+@contextmanager
+def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
+    """Silent on a short run. Then a bar on a terminal, or now and then a line in a log."""
+    began = logged = time.monotonic()
+    bar: Any = None
+
+    def show(step: "Step") -> None:
+        nonlocal bar, logged
+        now, where = time.monotonic(), f"step {step.index}, t = {step.time_s:.4g} s"
+        if now - began < _BAR_AFTER_S or not is_first_rank():
+            return
+        if sys.stderr.isatty():
+            if bar is None:
+                from rich.console import Console
+                from rich.progress import Progress
+
+                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
+                bar.add_task(title, total=1, completed=step.progress)
+            bar.update(bar.task_ids[0], completed=step.progress, description=f"{title}: {where}")
+        elif now - logged > _LOG_EVERY_S:
+            logged = now
+            click.echo(f"{title}: {step.progress:.0%}, {where}", err=True)
+
+    with ExitStack() as stack:
+        yield show
+
+
+def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
+    errors = summary.get("error_estimate", {}).get("figures", {})
+    work = "Steady state" if case.time.steady else f"{summary['steps']} steps"
+    lines = [f"Done. {work} on {summary['cells']} cells.", ""]
+    keys = [key for key in dict.fromkeys([*_HEADLINES, *errors]) if summary.get(key) is not None]
+    for key in keys:
+        line = f"  {key:<{max(map(len, keys))}}  {summary[key]:<12.{8 if errors else 4}g}"
+        if key in errors:
+            parts = [
+                f"{part} {errors[key][part]:.1e}"
+                for part in ("mesh", "time")
+                if part in errors[key]
+            ]
+            line += f"  ± {errors[key]['error']:.1e}  ({', '.join(parts)})"
+        lines.append(line.rstrip())
+    paragraphs = [f"Warning: {warning}" for warning in summary["warnings"]]
+    if case.model.mechanics == "linear" and abs(summary.get("bump_to_neck", 0) - 1.6) < 0.05:
+        paragraphs.insert(
+            0,
+            "The paper's bump_to_neck of 1.6 is a calibration, not a prediction: the paper gives "
+            "no scale for its couplings, and coupling.reference sets it.",
+        )
+    for paragraph in paragraphs:
+        lines += ["", textwrap.fill(paragraph, 100, subsequent_indent="  ")]
+    figures = [folder / name for name in (output.OVERVIEW, output.ANIMATION)]
+    return "\n".join(
+        [
+            *lines,
+            "",
+            f"Figures:  {'  '.join(str(path) for path in figures if path.exists())}",
+            f"In 3D:    paraview {shlex.quote(str(folder / output.XDMF))}",
+        ]
+    )

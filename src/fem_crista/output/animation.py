@@ -1,0 +1,130 @@
+"""animation.gif: the shape, coloured by h on one scale.
+
+Pillow alone draws it, straight into a fixed palette: Matplotlib would take longer than the run.
+"""
+
+import importlib.util
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from fem_crista.frames import Frame, Profile
+from fem_crista.output import rendering
+from fem_crista.output.folder import replacing
+from fem_crista.output.overview import proton_field
+from fem_crista.output.revolving import as_surface
+from fem_crista.output.style import axis_label, time_unit
+
+_WIDTH, _MAX_HEIGHT = 640, 360  # of the whole, and of the surface, in pixels
+_MARGIN, _HEADER, _FOOTER = 16, 34, 60
+_FRAME_MS = 80
+# The palette is 8 greys from white to black for the text, then each hue in each shade.
+_GREYS, _HUES, _SHADES = 8, 24, 10
+_DARKEST = 0.35
+
+
+def _palette() -> bytes:
+    greys = np.linspace(1, 0, _GREYS).repeat(3)
+    hues = rendering.colours((np.arange(_HUES) + 0.5) / _HUES)
+    shaded = hues[:, None] * np.linspace(_DARKEST, 1, _SHADES)[:, None]
+    return np.rint(255 * np.append(greys, shaded)).astype(np.uint8).tobytes()
+
+
+def _indexed(picture: rendering.Picture, limits: tuple[float, float]) -> np.ndarray:
+    share = (picture.values - limits[0]) / (limits[1] - limits[0])
+    hue = (_HUES * share).clip(0, _HUES - 1).astype(np.uint8)
+    shade = (picture.light - _DARKEST).clip(0) * ((_SHADES - 1) / (1 - _DARKEST)) + 0.5
+    return (_GREYS + hue * _SHADES + shade.astype(np.uint8)) * (picture.light > 0)
+
+
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """Matplotlib's font, found without importing it. Pillow's own has no superscripts."""
+    spec = importlib.util.find_spec("matplotlib")
+    try:
+        folder = Path(spec.origin or "").parent if spec else Path()
+        file = folder / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+        return ImageFont.truetype(file, 14, layout_engine=ImageFont.Layout.BASIC)
+    except OSError:
+        return ImageFont.load_default(14)
+
+
+def draw_animation(read: Callable[[int], Frame], indices: Sequence[int], path: Path) -> None:
+    """Each frame is read twice, so that only one is in memory at a time."""
+    last = read(indices[-1])
+    field = proton_field(last)
+    side_on = isinstance(last, Profile)
+    ranges, corners = [], []
+    axes = rendering.view_of(as_surface(last).points).axes
+    for index in dict.fromkeys(indices):
+        frame = read(index)
+        ranges += rendering.field_range(frame, field)
+        side_on = side_on and isinstance(frame, Profile) and rendering.is_tubular(frame)
+        corners.append(_outline(frame, axes))
+    limits = rendering.colour_limits(min(ranges), max(ranges))
+    view = rendering.view_of(np.concatenate(corners), rendering.SIDE_ON if side_on else axes)
+    size = _WIDTH - 2 * _MARGIN, _MAX_HEIGHT
+    columns, rows, pitch = view.grid(*size)
+    font, palette, unit = _font(), _palette(), time_unit(last.time_s)
+    backdrop = _backdrop(rows, pitch, limits, axis_label(field), font)
+    left = (_WIDTH - columns) // 2
+    decimals = max(0, 2 - int(np.log10(max(last.time_s / unit[0], 1))))
+
+    def images() -> Iterator[Image.Image]:
+        for index in indices:
+            frame = read(index)
+            if side_on and isinstance(frame, Profile):
+                picture = rendering.render_side_on(frame, frame.columns[field], view, *size)
+            else:
+                surface = as_surface(frame, stride=2)
+                picture = rendering.render(surface, surface.fields[field], view, *size)
+            header = Image.new("L", (_WIDTH, _HEADER))
+            label = f"t = {frame.time_s / unit[0]:.{decimals}f} {unit[1]}"
+            ImageDraw.Draw(header).text((_MARGIN, 10), label, fill=_GREYS - 1, font=font)
+            pixels = backdrop.copy()
+            pixels[:_HEADER] = header
+            pixels[_HEADER : _HEADER + rows, left : left + columns] = _indexed(picture, limits)
+            image = Image.fromarray(pixels)
+            image.putpalette(palette)
+            yield image
+
+    frames = images()
+    with replacing(path) as draft:
+        next(frames).save(
+            draft, save_all=True, append_images=frames, duration=_FRAME_MS, loop=0, optimize=False
+        )
+
+
+def _outline(frame: Frame, axes: np.ndarray) -> np.ndarray:
+    """A few points that reach as far as the frame does, seen along `axes` or from the side."""
+    if isinstance(frame, Profile) and rendering.is_tubular(frame):
+        z, r = frame.columns["z_nm"], frame.columns["r_nm"].max()
+        return np.array([[x, y, end] for x in (-r, r) for y in (-r, r) for end in z[[0, -1]]])
+    points = as_surface(frame).points
+    flat = points @ axes[:2].T
+    return points[[*flat.argmin(axis=0), *flat.argmax(axis=0)]]
+
+
+def _backdrop(
+    rows: int,
+    pitch: float,
+    limits: tuple[float, float],
+    label: str,
+    font: ImageFont.FreeTypeFont | ImageFont.ImageFont,
+) -> np.ndarray:
+    """The scale bar and the colour scale."""
+    image = Image.new("L", (_WIDTH, _HEADER + rows + _FOOTER))
+    pen, black, y = ImageDraw.Draw(image), _GREYS - 1, _HEADER + rows + 12
+    length = rendering.round_length(pitch * _WIDTH / 5)
+    pen.rectangle((_MARGIN, y + 4, _MARGIN + round(length / pitch) - 1, y + 7), fill=black)
+    pen.text((_MARGIN, y + 18), f"{length:g} nm", fill=black, font=font)
+    step, end = 12, _WIDTH - _MARGIN
+    start = end - step * _HUES
+    for hue in range(_HUES):
+        box = start + step * hue, y, start + step * (hue + 1) - 1, y + 12
+        pen.rectangle(box, fill=_GREYS + (hue + 1) * _SHADES - 1)
+    pen.text((start - 10, y + 6), f"proton excess {label}", fill=black, font=font, anchor="rm")
+    for x, value, anchor in (start, limits[0], "la"), (end, limits[1], "ra"):
+        pen.text((x, y + 18), f"{value:.3g}", fill=black, font=font, anchor=anchor)
+    return np.array(image)

@@ -1,0 +1,146 @@
+"""overview.png: shape and protons at a glance."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_crista.frames import Floats, Frame, Profile, Snapshot
+from fem_crista.output import rendering
+from fem_crista.output.drawing import draw_colour_bar, draw_surface
+from fem_crista.output.style import (
+    LINE_COLOURS,
+    axis_label,
+    blank_figure,
+    dress,
+    save_figure,
+    time_unit,
+)
+
+_WIDTH = 9.0  # inches. The layout is fixed, since a layout engine would draw everything twice.
+_ROW = 2.3
+
+
+@dataclass(frozen=True)
+class Overview:
+    title: str
+    peak: Frame  # the state to show in three dimensions
+    profiles: list[Profile]  # an axisymmetric run at a few times
+    history: dict[str, Floats]  # one row only in a steady run
+
+
+def proton_field(frame: Frame) -> str:
+    return "h_per_nm" if isinstance(frame, Profile) and "h_per_nm" in frame.columns else "h_per_nm2"
+
+
+def draw_overview(overview: Overview, path: Path) -> None:
+    peak, history = overview.peak, overview.history
+    in_time = len(history["t_s"]) > 1
+    tubular = isinstance(peak, Profile) and rendering.is_tubular(peak)
+    top = 1.5 if tubular else 3.4
+    height = 0.55 + top + 0.2 + _ROW * (bool(overview.profiles) + in_time)
+    figure = blank_figure((_WIDTH, height))
+
+    def place(left: float, below: float, width: float, tall: float) -> Any:
+        box = left / _WIDTH, 1 - (below + tall) / height, width / _WIDTH, tall / height
+        return figure.add_axes(box)
+
+    def row(below: float) -> list[Any]:
+        pair = [place(left, below + 0.2, 3.45, _ROW - 0.75) for left in (0.85, 5.35)]
+        for axes in pair:
+            dress(axes)
+            axes.locator_params(nbins=4)
+            axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
+            # Left to itself, Matplotlib lays out every tick again to place these.
+            axes.xaxis.set_label_coords(0.5, -0.19)
+            axes.yaxis.set_label_coords(-0.17, 0.5)
+            axes.set_title("", y=1)
+        return pair
+
+    unit = time_unit(history["t_s"][-1])
+    when = f", at t = {peak.time_s / unit[0]:.4g} {unit[1]}" if in_time else ""
+    figure.text(0.5, 1 - 0.3 / height, overview.title + when, ha="center", size="large")
+    pictures = [proton_field(peak)]
+    if isinstance(peak, Snapshot) and "displacement_nm" in peak.fields:
+        pictures.append("displacement_nm")
+    width = _WIDTH / len(pictures)
+    for number, field in enumerate(pictures):
+        axes = place(number * width + 0.15, 0.5, width - 1.5, top)
+        limits = rendering.colour_limits(*rendering.field_range(peak, field))
+        draw_surface(axes, peak, field, limits=limits, colour_bar=False)
+        bar = place((number + 1) * width - 1.2, 0.55 + 0.1 * top, 0.12, 0.8 * top)
+        draw_colour_bar(axes, limits, axis_label(field), into=bar)
+    below = 0.7 + top
+    if overview.profiles:
+        _draw_profiles(*row(below), overview.profiles, unit if in_time else None)
+        below += _ROW
+    if in_time:
+        _draw_history(row(below), history, unit)
+    save_figure(figure, path)
+
+
+def _draw_profiles(
+    protons: Any, shape: Any, profiles: list[Profile], unit: tuple[float, str] | None
+) -> None:
+    tubular, field = all(map(rendering.is_tubular, profiles)), proton_field(profiles[0])
+    for profile in profiles:
+        z, r = profile.columns["z_nm"], profile.columns["r_nm"]
+        label = f"t = {profile.time_s / unit[0]:.4g} {unit[1]}" if unit else None
+        along = z if tubular else np.append(0, np.cumsum(np.hypot(np.diff(z), np.diff(r))))
+        protons.plot(along, profile.columns[field], label=label)
+        shape.plot(*((z, r) if tubular else (r, z)))
+    protons.set(xlabel="z (nm)" if tubular else "length along the meridian (nm)")
+    protons.set(ylabel=f"proton excess {axis_label(field)}")
+    if tubular:
+        shape.set(xlabel="z (nm)", ylabel="radius r (nm)")
+    else:
+        shape.set(xlabel="r (nm)", ylabel="z (nm)")
+        shape.set_aspect("equal", adjustable="datalim")
+    if unit:
+        protons.legend(
+            loc="lower center",
+            bbox_to_anchor=(1.15, 1.06),
+            ncols=len(profiles),
+            frameon=False,
+            fontsize="small",
+        )
+
+
+def _draw_history(panels: list[Any], history: dict[str, Floats], unit: tuple[float, str]) -> None:
+    choices = [
+        ("h_per_nm", ["h_max_per_nm", "h_min_per_nm"]),
+        ("h_per_nm2", ["h_max_per_nm2", "h_min_per_nm2"]),
+        ("radius_nm", ["r_max_nm", "r_min_nm"]),
+        *((key, [key]) for key in ("max_displacement_nm", "energy_pN_nm", "proton_count", "drive")),
+    ]
+    present = [choice for choice in choices if all(key in history for key in choice[1])]
+    if "h_max_per_nm" in history:
+        present = [choice for choice in present if choice[0] != "h_per_nm2"]
+    present.sort(key=lambda choice: not any(np.ptp(history[key]) for key in choice[1]))
+    for axes, (name, keys) in zip(panels, present, strict=False):
+        for key, style, label in zip(keys, ("-", "--"), ("largest", "smallest"), strict=False):
+            axes.plot(
+                history["t_s"] / unit[0], history[key], style, color=LINE_COLOURS[-1], label=label
+            )
+        axes.set(xlabel=f"t ({unit[1]})", ylabel=axis_label(name))
+        if len(keys) > 1:
+            axes.legend(
+                loc="lower right",
+                bbox_to_anchor=(1, 0.94),
+                ncols=2,
+                frameon=False,
+                fontsize="small",
+            )
+    for axes in panels[len(present) :]:
+        axes.remove()
+
+
+def rehearse() -> None:
+    """Load what Matplotlib loads at its first drawing."""
+    from PIL import Image
+
+    Image.preinit()
+    figure = blank_figure((1, 1))
+    figure.add_subplot().plot([0, 1])
+    figure.canvas.draw()

@@ -1,0 +1,93 @@
+"""The figures of a stored result, and which of its times they show."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fem_crista.frames import Floats, Profile
+from fem_crista.output import ANIMATION, OVERVIEW
+from fem_crista.output.animation import draw_animation
+from fem_crista.output.folder import Claim, claim
+from fem_crista.output.loading import Stored, open_stored, read_summary
+from fem_crista.output.overview import Overview
+from fem_crista.output.painter import Painter
+
+_FRAMES_PER_CYCLE, _MOST_FRAMES = 40, 200
+
+
+def plot(folder: str | Path) -> list[Path]:
+    """Draw the figures of a stored result again, and return their paths."""
+    folder = Path(folder)
+    with open_stored(folder):
+        pass  # refuses a folder with no result before anything is created in it
+    with claim(folder, resume=True) as out:
+        out.check([OVERVIEW, ANIMATION])
+        draw_figures(out, read_summary(folder).get("status", "unfinished"), Painter())()
+        return [folder / name for name in (OVERVIEW, ANIMATION) if name in out.files()]
+
+
+def draw_figures(out: Claim, status: str, painter: Painter) -> Callable[[], None]:
+    """Begin the overview, and draw the animation if there is more than one state.
+
+    Call what comes back to finish.
+    """
+    with open_stored(out.folder) as stored:
+        overview = _overview(stored, status)
+        finish = painter.begin(overview, out.path(OVERVIEW))
+        if len(stored.times) > 1:
+            small = isinstance(overview.peak, Profile)
+            read = functools.lru_cache(_MOST_FRAMES + 1 if small else 0)(stored.frame)
+            draw_animation(read, _animated(stored), out.path(ANIMATION))
+    return finish
+
+
+def _nearest(times: Floats, wanted: Floats) -> list[int]:
+    return np.rint(np.interp(wanted, times, np.arange(len(times)))).astype(int).tolist()
+
+
+def _cycle_starts(stored: Stored) -> Floats:
+    """The times at which the drive rises through the middle of its range."""
+    drive = stored.history.get("drive", np.zeros(1))
+    high = drive > (drive.min() + drive.max()) / 2
+    return stored.history["t_s"][1:][high[1:] & ~high[:-1]] if len(drive) > 1 else drive[:0]
+
+
+def _animated(stored: Stored) -> list[int]:
+    """Evenly in time. Of many cycles only the last ones, which would otherwise alias."""
+    times, cycles = stored.times, _cycle_starts(stored)
+    shown = min(max(len(cycles), 1), _MOST_FRAMES // _FRAMES_PER_CYCLE)
+    start = times[-1] * (1 - shown / len(cycles)) if len(cycles) > shown else times[0]
+    count = min(shown * _FRAMES_PER_CYCLE + 1, max(int((times >= start).sum()), 2))
+    indices = _nearest(times, np.linspace(start, times[-1], count))
+    if len(set(indices)) < count / 2:
+        # Adaptive steps crowd where things happen, so follow them rather than the clock.
+        first = int(np.searchsorted(times, start))
+        return np.rint(np.linspace(first, len(times) - 1, count)).astype(int).tolist()
+    return indices
+
+
+def _overview(stored: Stored, status: str) -> Overview:
+    history, times = stored.history, stored.times
+    t, peak, title = history["t_s"], len(times) - 1, "Steady state"
+    if status != "done":
+        title = f"Last state of the {status} run"
+    elif len(t) > 1:
+        title = "Last state"
+        for key, name in (
+            ("max_displacement_nm", "Largest deformation"),
+            ("h_max_per_nm2", "Largest proton excess"),
+        ):
+            if key in history and history[key].any():
+                saved = np.interp(times, t, history[key])
+                peak, title = int(np.flatnonzero(saved == saved.max())[-1]), name
+                break
+    frame, profiles = stored.frame(peak), []
+    if isinstance(frame, Profile):
+        cycles = _cycle_starts(stored)
+        span = cycles[-1] - cycles[-2] if len(cycles) > 1 else times[-1]
+        indices = _nearest(times, times[-1] - span * np.linspace(1, 0, 5))
+        shown = [stored.frame(index) for index in sorted({*indices})]
+        profiles = [profile for profile in shown if isinstance(profile, Profile)]
+    return Overview(title, frame, profiles, history)
