@@ -1,0 +1,148 @@
+"""The mesh from which a run measures its displacement, and how a run moves on to a new one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from fem_crista.case.limits import check_cells
+from fem_crista.frames import Floats, Indices
+from fem_crista.geometry.building import Layout
+from fem_crista.geometry.measuring import exact_samples, node_means, node_normals, unit_rows
+from fem_crista.geometry.meridian import (
+    Meridian,
+    curve_mesh,
+    evaluate,
+    locate,
+    node_parameters,
+    spacing,
+)
+from fem_crista.geometry.placement import Spread
+from fem_crista.geometry.sizing import Sizing
+from fem_crista.geometry.surface import Samples, Surface
+
+type Carry = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Footing:
+    surface: Surface
+    director: Floats
+    origin: Floats  # where the surface point of each node was at the start
+    spread: Spread
+    held: Indices
+    wear: float  # of the mesh when it was made: see `wear`
+
+    @classmethod
+    def initial(cls, layout: Layout) -> Self:
+        surface = layout.surface
+        worn = wear(surface, exact_samples(surface), layout.sizing)
+        return cls(
+            surface, layout.director, surface.points, layout.supply.spread, layout.held, worn
+        )
+
+    def displaced(self, displacement: Floats) -> Surface:
+        points = self.surface.points + displacement[:, None] * self.director
+        return replace(self.surface, points=points)
+
+    def state(self) -> dict[str, np.ndarray]:
+        loops = {f"end{i}": nodes for i, nodes in enumerate(self.surface.ends.values())}
+        return loops | {
+            "points": self.surface.points,
+            "cells": self.surface.cells,
+            "director": self.director,
+            "origin": self.origin,
+            "spread_at_nodes": self.spread.at_nodes,
+            "spread_in_cells": self.spread.in_cells,
+            "held": self.held,
+            "wear": np.array(self.wear),
+        }
+
+    @classmethod
+    def restored(cls, layout: Layout, state: dict[str, np.ndarray]) -> Self:
+        ends = {name: state[f"end{i}"] for i, name in enumerate(layout.surface.ends)}
+        return cls(
+            Surface(state["points"], state["cells"], ends),
+            state["director"],
+            state["origin"],
+            Spread(state["spread_at_nodes"], state["spread_in_cells"]),
+            state["held"],
+            float(state["wear"]),
+        )
+
+
+def wear(surface: Surface, at: Samples, sizing: Sizing) -> float:
+    """Above 1, some cell is too long for the shape, or too misshapen."""
+    lengths, curvedness = surface.edge_lengths().max(axis=1), at.cell_means(at.curvedness)
+    if surface.is_meridian:
+        wanted = sizing(surface.points[surface.cells[:, 2]], curvedness)
+        jump = np.exp(np.abs(np.diff(np.log(lengths))).max(initial=0))
+        return float(max((lengths / wanted).max() / 1.6, jump / 2.5))
+    from fem_crista.geometry.adapting import quality
+
+    wanted = sizing.size / np.maximum(1, sizing.length * curvedness)
+    return float(max((lengths / wanted).max() / 2.2, 0.45 / max(quality(surface), 1e-9)))
+
+
+def _redivided(curve: Surface, layout: Layout) -> tuple[Surface, Carry, Carry]:
+    meridian = Meridian.of(curve)
+    along = spacing(meridian, layout.sizing, samples=len(curve.cells))
+    check_cells(layout.case, int(along.segments.sum()))
+    vertices = along.vertices()
+    new = curve_mesh(meridian, vertices)
+    new = replace(new, ends=dict(zip(curve.ends, _end_nodes(curve, new), strict=True)))
+    inside = vertices[:-1, None] + np.diff(vertices)[:, None] * (np.arange(16) + 0.5) / 16
+    return (
+        new,
+        lambda values: evaluate(curve, values, node_parameters(vertices)),
+        lambda values: values[locate(curve, inside)[0]].mean(axis=1),
+    )
+
+
+def _end_nodes(old: Surface, new: Surface) -> list[Indices]:
+    return [np.where(nodes == 0, 0, len(new.points) - 1) for nodes in old.ends.values()]
+
+
+def _renewed(
+    surface: Surface, held: Indices, layout: Layout
+) -> tuple[Surface, Indices, Carry, Carry]:
+    """A better mesh on the same surface, and the maps of nodal and of cell data onto it."""
+    if surface.is_meridian:
+        new, at_nodes, in_cells = _redivided(surface, layout)
+        return new, np.full_like(held, len(new.points) - 1), at_nodes, in_cells
+    from fem_crista.geometry import adapting
+
+    sizing = layout.sizing
+    new = adapting.smooth_tangentially(surface, held)
+    if wear(new, exact_samples(new), sizing) > 0.85:
+        size = sizing.size if len(held) else sizing.finest
+        new, held = adapting.remesh(surface, size, sizing.turn, held)
+        check_cells(layout.case, len(new.cells))
+    return (
+        new,
+        held,
+        adapting.interpolation(surface, new).dot,
+        adapting.cell_transfer(surface, new).dot,
+    )
+
+
+def move_on(old: Footing, surface: Surface, layout: Layout, renew: bool) -> tuple[Footing, Carry]:
+    """The footing on `surface`, which is `old` displaced, and the map of nodal data onto it.
+
+    With `renew` the nodes slide along the surface, or the surface gets new cells.
+    """
+    shrink = exact_samples(old.surface).areas.sum(axis=1) / exact_samples(surface).areas.sum(axis=1)
+    held, worn = old.held, old.wear
+    at_nodes: Carry = np.copy
+    in_cells: Carry = np.copy
+    thinned = old.spread.at_nodes * node_means(surface, shrink)[:, None]
+    if renew:
+        surface, held, at_nodes, in_cells = _renewed(surface, held, layout)
+        worn = wear(surface, exact_samples(surface), layout.sizing)
+    spread = Spread(at_nodes(thinned), in_cells(old.spread.in_cells * shrink[:, None]))
+    director = node_normals(surface)
+    # There the director is part of the boundary condition.
+    kept = np.concatenate([held, layout.boundary.nodes(surface, "clamped", "mirror")])
+    director[kept] = unit_rows(at_nodes(old.director)[kept])
+    return Footing(surface, director, at_nodes(old.origin), spread, held, worn), at_nodes

@@ -1,0 +1,126 @@
+"""What can be said of a case without solving it. No FEniCS import."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_crista import theory
+from fem_crista.case.end_mode import growing_end_mode
+from fem_crista.case.material import material, tube_radius
+from fem_crista.case.schedule import schedule, waveform
+from fem_crista.case.schema import Case
+from fem_crista.geometry.building import Layout, lay_out
+
+type Rows = list[tuple[str, str]]
+
+_JOULE, _NEWTON_PER_METRE = 1e21, 1e3  # in pN nm and in pN/nm
+
+
+@dataclass(frozen=True)
+class Preview:
+    case: Case
+    cells: int
+    values: Rows
+    warnings: list[str]
+
+
+def setup_warnings(layout: Layout) -> list[str]:
+    case, warnings = layout.case, list(layout.warnings)
+    mode = growing_end_mode(case)
+    if mode is not None:
+        warnings.append(
+            f"The `paper` ends make this tube unstable: it has a growing mode with the rate "
+            f"{mode.rate:.4g} / s, in a layer {mode.thickness:.2g} nm thick at the ends. Steady "
+            f"solves and steps longer than {2 / mode.rate:.2g} s hide it. Clamped, hinged and "
+            "mirror ends have none."
+        )
+    if not case.time.steady and (step := schedule(case).step) is not None:
+        drive = waveform(case)
+        switches = np.diff([t for t in (*drive.jumps, *drive.kinks) if math.isfinite(t)])
+        if drive.period and step > drive.period / 16:
+            warnings.append(
+                f"{drive.period / step:.3g} steps a period cannot follow the drive. Use 50 or more."
+            )
+        elif (np.abs(switches) < step * (1 - 1e-9)).any():
+            warnings.append(
+                "The drive changes within less than one time.step, which can miss such changes. "
+                "Shorten it, or use time.tolerance."
+            )
+    return warnings
+
+
+def _membrane_rows(layout: Layout) -> Rows:
+    case, length = layout.case, layout.sizing.length
+    membrane, radius = material(case), tube_radius(case)
+    kappa, sigma = membrane.bending_modulus, membrane.tension
+    rows = [
+        ("bending modulus κ0", f"{kappa / _JOULE:.4g} J"),
+        ("tension σ0", f"{sigma / _NEWTON_PER_METRE:.4g} N/m"),
+    ]
+    if case.coupling is not None:
+        change = membrane.bending_change
+        rows += [
+            ("δκ", f"{change / _JOULE:.4g} J = {change / kappa:.4g} κ0"),
+            ("δσ", f"{membrane.tension_change / _NEWTON_PER_METRE:.4g} N/m"),
+            ("δC0", f"{membrane.curvature_change:.4g} / nm"),
+        ]
+        if radius:
+            # Under "stationary" it is zero by construction; round-off would only puzzle.
+            flow = 0 if case.coupling.bending == "stationary" else membrane.flow_coupling(radius)
+            rows += [
+                ("flow coupling w_h", f"{flow / _NEWTON_PER_METRE:.4g} N/m"),
+                ("moment coupling m_h", f"{membrane.moment_coupling(radius):.4g} pN"),
+            ]
+    if case.model.anchoring_length is not None:
+        rows.append(("anchoring length", f"{case.model.anchoring_length:.4g} nm"))
+    elif radius and abs(x := membrane.reduced_curvature(radius)) < 1:
+        rows += [
+            ("reduced curvature X", f"{x:.4g}"),
+            ("oscillation length λ_o", f"{theory.oscillation_length(radius, x):.4g} nm"),
+            ("decay length λ_d", f"{theory.decay_length(radius, x):.4g} nm"),
+        ]
+    if sigma > 0:
+        time = theory.relaxation_time(sigma, membrane.bulk_viscosity, membrane.shear_viscosity)
+        rows.append(("relaxation time τ0", f"{time:.4g} s"))
+    bending_time = membrane.bulk_viscosity * length**2 / kappa
+    return [*rows, (f"bending time η_b ({length:.3g} nm)² / κ0", f"{bending_time:.4g} s")]
+
+
+def _proton_rows(layout: Layout) -> Rows:
+    protons, radius = layout.case.protons, tube_radius(layout.case)
+    if protons is None or protons.diffusivity is None:
+        return []
+    baseline = f"{layout.supply.baseline:.4g} / nm²"
+    if radius:
+        baseline = f"{layout.supply.baseline * 2 * math.pi * radius:.4g} / nm = {baseline}"
+    extent = np.ptp(layout.surface.points, axis=0)
+    if layout.surface.is_meridian:
+        extent[0] = 2 * layout.surface.points[:, 0].max()
+    span = float(extent.max())
+    return [
+        ("baseline H", baseline),
+        (f"diffusion time ({span:.4g} nm)² / D", f"{span**2 / protons.diffusivity:.4g} s"),
+    ]
+
+
+def _time_rows(case: Case) -> Rows:
+    if case.time.steady:
+        return [("time", "steady state")]
+    period, times = waveform(case).period, schedule(case)
+    pace = f"{times.steps} steps of {times.step:.4g} s" if times.step else "adaptive steps"
+    rows = [("drive period", f"{period:.4g} s")] if period else []
+    return [*rows, ("duration", f"{times.duration:.4g} s, in {pace}")]
+
+
+def preview(case: Case) -> Preview:
+    layout = lay_out(case)
+    cells = len(layout.surface.cells)
+    values = [
+        *(_membrane_rows(layout) if case.membrane else []),
+        *_proton_rows(layout),
+        *_time_rows(case),
+        ("mesh", f"{cells} cells, size {layout.sizing.size:.3g} nm"),
+        *(("mesh repair", note) for note in layout.report.get("notes", [])),
+    ]
+    return Preview(layout.case, cells, values, setup_warnings(layout))

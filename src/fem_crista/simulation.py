@@ -1,0 +1,197 @@
+"""A case being solved, step by step, and its result as arrays."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from fem_crista.case.schedule import schedule, waveform
+from fem_crista.case.schema import Case
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats, Frame, Profile
+from fem_crista.geometry.building import Layout, lay_out
+from fem_crista.laws import Law
+from fem_crista.preview import setup_warnings
+from fem_crista.solvers.scales import Scales
+from fem_crista.solvers.stepping import Stepped, Stepper
+from fem_crista.summarising import Extremes, figures, validity_warnings
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+type State = dict[str, np.ndarray]
+
+_SAVES = 1000
+
+
+class Model(Stepped, Protocol):
+    """What the linear tube and the nonlinear membrane have in common."""
+
+    scales: Scales
+
+    def solve_steady(self) -> None: ...
+    def measures(self) -> dict[str, float]: ...
+    def remarks(self) -> dict[str, Any]: ...
+    def frame(self, time: float) -> Frame: ...
+    def state(self) -> State: ...
+    def restore(self, state: State) -> None: ...
+
+
+@dataclass(frozen=True)
+class Step:
+    index: int
+    time_s: float
+    progress: float
+    measures: dict[str, float]
+    saved: bool
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run in nm and s. `frames` are the saved states, and `history` has a row for each step."""
+
+    case: Case
+    frames: list[Frame]
+    history: dict[str, Floats]
+    summary: dict[str, Any]
+
+    @property
+    def times(self) -> Floats:
+        return np.array([frame.time_s for frame in self.frames])
+
+    @functools.cached_property
+    def profiles(self) -> dict[str, Floats]:
+        """Each column of profiles.csv, with the axes (time, point)."""
+        profiles = [frame.columns for frame in self.frames if isinstance(frame, Profile)]
+        if not profiles:
+            raise InputError("Only an axisymmetric run has profiles. Use `frames`.")
+        return {name: np.array([columns[name] for columns in profiles]) for name in profiles[0]}
+
+
+def create_model(layout: Layout, law: Law | None, comm: "MPI.Intracomm | None") -> Model:
+    from mpi4py import MPI
+
+    case = layout.case
+    if law is not None and (case.model.mechanics != "nonlinear" or case.coupling is None):
+        raise InputError(
+            f'{case.origin}: a law needs model.mechanics = "nonlinear" and a [coupling] table. '
+            "The linear model knows only a law's slopes at h = 0, which are the couplings."
+        )
+    if case.model.mechanics == "linear":
+        from fem_crista.solvers.tube import LinearTube
+
+        return LinearTube(layout)
+    from fem_crista.solvers.membrane import Membrane
+
+    return Membrane(layout, law, comm or MPI.COMM_WORLD)
+
+
+def _under(prefix: str, state: State) -> State:
+    return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+
+
+class Simulation:
+    """Under MPI every method is collective, and gives the same on all ranks."""
+
+    def __init__(
+        self,
+        case: Case,
+        law: Law | None = None,
+        comm: "MPI.Intracomm | None" = None,
+        state: State | None = None,
+    ) -> None:
+        self._layout = lay_out(case)
+        self.case = self._layout.case
+        self._drive = waveform(case)
+        self._model = create_model(self._layout, law, comm)
+        self._stepper = None if case.time.steady else Stepper(case, self._model, self._own_time())
+        self._extremes = Extremes()
+        self._final: dict[str, float] = {}
+        if state is not None:
+            self._model.restore(_under("model.", state))
+            self._extremes.restore(_under("extremes.", state))
+            if self._stepper is not None:
+                self._stepper.restore(state["stepper"])
+            self._final = self._measures()
+
+    def _own_time(self) -> float:
+        scales, protons = self._model.scales, self.case.protons
+        if protons is None or protons.diffusivity is None:
+            return scales.time
+        return min(scales.time, scales.length**2 / protons.diffusivity)
+
+    @property
+    def _time(self) -> float:
+        return self._stepper.time if self._stepper else 0.0
+
+    def _measures(self) -> dict[str, float]:
+        drive = {"drive": self._drive.level(self._time)} if self.case.protons else {}
+        return {"t_s": self._time} | drive | self._model.measures()
+
+    def _record(self, index: int, progress: float, saved: bool) -> Step:
+        self._final = self._measures()
+        self._extremes.add(self._final)
+        return Step(index, self._time, progress, self._final, saved)
+
+    def steps(self) -> Iterator[Step]:
+        """The initial state and each step after it, or the steady state alone."""
+        stepper = self._stepper
+        if not self._final:
+            if stepper is None:
+                self._model.solve_steady()
+            yield self._record(0, 0.0 if stepper else 1.0, saved=True)
+        if stepper is None:
+            return
+        every, count = self.case.output.every, schedule(self.case).steps
+        if every is None and count is not None:
+            every = math.ceil(count / _SAVES)
+        before = stepper.progress
+        for _ in stepper.steps():
+            index, progress = stepper.index, stepper.progress
+            if every is None:
+                # The number of adaptive steps is not known beforehand, so later ones go by time.
+                due = index <= _SAVES or int(progress * _SAVES) > int(before * _SAVES)
+            else:
+                due = index % every == 0
+            before = progress
+            yield self._record(index, progress, saved=due or progress == 1)
+
+    def frame(self) -> Frame:
+        return self._model.frame(self._time)
+
+    def state(self) -> State:
+        state = {f"model.{key}": value for key, value in self._model.state().items()}
+        state |= {f"extremes.{key}": value for key, value in self._extremes.state().items()}
+        return state | ({"stepper": self._stepper.state()} if self._stepper else {})
+
+    def summary(self) -> dict[str, Any]:
+        layout, stepper = self._layout, self._stepper
+        summary = figures(self._extremes, self._final) | self._model.remarks()
+        summary["mesh_size_nm"] = layout.sizing.size
+        if self.case.model.anchoring_length is not None:
+            summary["anchoring_length_nm"] = float(self.case.model.anchoring_length)
+        if layout.report:
+            summary["mesh_import"] = layout.report
+        warnings = setup_warnings(layout) + validity_warnings(layout, self._extremes)
+        if stepper is not None:
+            summary["steps"] = stepper.index
+            if stepper.split_steps:
+                warnings.append(
+                    f"{stepper.split_steps} of the steps failed at the size asked for, and were "
+                    "taken in shorter parts. Shorten the step, or use time.tolerance."
+                )
+        return summary | {"warnings": warnings + summary.get("warnings", [])}
+
+
+def simulate(case: Case, law: Law | None = None, comm: "MPI.Intracomm | None" = None) -> Result:
+    """Solves `case` in memory. `law` replaces the linear dependence of κ, σ and C0 on h."""
+    simulation, frames, rows = Simulation(case, law, comm), [], []
+    for step in simulation.steps():
+        rows.append(step.measures)
+        if step.saved:
+            frames.append(simulation.frame())
+    history = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    return Result(simulation.case, frames, history, simulation.summary())

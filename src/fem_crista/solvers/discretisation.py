@@ -1,0 +1,156 @@
+"""A membrane on one set of cells: it takes a step from given states, and reads the result."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_crista.case.material import material
+from fem_crista.frames import Floats
+from fem_crista.geometry.building import Layout
+from fem_crista.geometry.footing import Footing
+from fem_crista.geometry.measuring import exact_samples
+from fem_crista.laws import Law
+from fem_crista.solvers.compiling import compiled_at_nodes
+from fem_crista.solvers.membrane_fields import MembraneFields, Unknowns
+from fem_crista.solvers.membrane_forms import MembraneForms
+from fem_crista.solvers.membrane_readings import Instruments
+from fem_crista.solvers.newton import Newton
+from fem_crista.solvers.rest_state import RestState
+from fem_crista.solvers.safeguards import check_stiffness
+from fem_crista.solvers.scales import Scales
+from fem_crista.solvers.stepping import StepFailed
+
+
+class Discretisation:
+    def __init__(
+        self, layout: Layout, footing: Footing, scales: Scales, law: Law | None, comm: MPI.Intracomm
+    ) -> None:
+        self.fields = fields = MembraneFields(layout, footing, scales, comm)
+        self.forms = MembraneForms(fields, law)
+        self.instruments = Instruments(self.forms)
+        self.rest = RestState(self.forms)
+        patience = 3 if footing.surface.is_meridian else 16
+        self.newton = Newton(self.forms.residuals, fields.unknowns, fields.bcs, patience)
+        self.newton.before_linearising = self._note_linearisation
+        self._linearised_at: dict[str, Floats] = {}
+        self.stand_on(footing)
+        if fields.part.psi is not None:
+            given = material(layout.case).spontaneous_curvature
+            fields.rest_curvature.x.array[:] = (given or 0.0) * scales.length
+
+    def stand_on(self, footing: Footing) -> None:
+        self.footing, self.newton.outdated = footing, True
+        self.fields.stand_on(footing)
+
+    def initial_state(self, drive: float) -> Unknowns:
+        """At rest on the initial footing. It also fixes the scaffold, which belongs to h = 0."""
+        fields, layout, part = self.fields, self.fields.layout, self.fields.part
+        state, at = fields.unpack(), exact_samples(self.footing.surface)
+        for slot, band in zip(fields.slots["bands"], layout.supply.bands, strict=True):
+            bell = np.exp(-(((at.points[..., -1] - band.position) / band.width) ** 2) / 2)
+            state.numbers[slot] = fields.scales.length**2 / (bell * at.areas).sum()
+        fields.load(state.flat)
+        if part.psi is not None and material(layout.case).spontaneous_curvature is None:
+            self.rest.adopt_own_curvature()
+        if layout.case.model.scaffold:
+            self.settle_moment(state)
+            self.rest.cancel_residual()
+        fields.drive.value = drive
+        if self.forms.prescribed is not None:
+            h = fields.nodal_function(())
+            h.interpolate(compiled_at_nodes(self.forms.prescribed, h.function_space))
+            state.nodal[:, part.h] = fields.get(h)[:, 0]
+        self.settle_moment(state)
+        return state
+
+    def settle_moment(self, state: Unknowns) -> None:
+        """Makes ζ in `state` agree with its shape and its protons, and loads it."""
+        self.fields.load(state.flat)
+        if self.fields.part.zeta is not None:
+            self._check_stiffness()
+            state.nodal[:, self.fields.part.zeta] = self.rest.moment()
+            self.fields.load(state.flat)
+
+    def _check_stiffness(self) -> None:
+        check_stiffness(self.instruments.moduli(), self.footing.surface)
+
+    def set_step(
+        self, past: Sequence[Floats], drive: float, rates: Floats, proton_rates: Floats
+    ) -> None:
+        fields = self.fields
+        fields.put(fields.before, fields.unpack(past[0]).nodal)
+        fields.put(fields.earlier, fields.unpack(past[1]).nodal)
+        fields.drive.value, fields.rates.value[:], fields.proton_rates.value[:] = (
+            drive,
+            rates,
+            proton_rates,
+        )
+
+    def solve(self, guess: Floats, slack: float = 1.0) -> Unknowns:
+        """After `set_step`. `slack` widens the tolerance."""
+        fields, newton = self.fields, self.newton
+        if self._linearised_at:
+            then, now = self._linearised_at["rates"][0], fields.rates.value[0]
+            newton.outdated |= not 0.55 * then <= now <= 1.8 * then
+        fields.load(guess)
+        try:
+            newton.solve(functools.partial(self._update_size, slack), self._check_stiffness)
+            self._check_stiffness()
+        except StepFailed:
+            newton.outdated = True
+            raise
+        return fields.collect()
+
+    def _update_size(self, slack: float, update: Floats) -> float:
+        """Each field's update over its tolerance, which is a share of its size plus round-off."""
+        fields, part = self.fields, self.fields.part
+        local = [
+            np.abs(values.reshape(-1, part.count)).max(axis=0, initial=0)
+            for values in (update, fields.now.x.array)
+        ]
+        change, size = np.max(fields.comm.allgather(local), axis=0)
+        allowed = np.full(part.count, np.inf)
+        if part.psi is not None:
+            speed = size[part.velocity].max()
+            allowed[part.velocity] = 1e-7 * speed + 1e-9 + 1e-12 * fields.rates.value[0]
+            allowed[part.psi] = 1e-8 * size[part.psi] + 1e-12
+            allowed[part.zeta] = 1e-7 * size[part.zeta] + 1e-9
+        if part.h is not None:
+            allowed[part.h] = 1e-8 * size[part.h] + 1e-13
+        return float((change / allowed).max() / slack)
+
+    def _note_linearisation(self) -> None:
+        fields = self.fields
+        self._linearised_at = {
+            "now": fields.collect().flat,
+            "before": fields.get(fields.before),
+            "earlier": fields.get(fields.earlier),
+            "drive": np.array(fields.drive.value),
+            "rates": fields.rates.value.copy(),
+            "proton_rates": fields.proton_rates.value.copy(),
+        }
+
+    def state(self) -> dict[str, np.ndarray]:
+        """The point of linearisation too, so that a resumed run repeats the same iterations."""
+        fields = self.fields
+        state = {
+            "rest_curvature": fields.get(fields.rest_curvature),
+            "scaffold_load": fields.get(fields.scaffold_load),
+            "wasted": np.array(self.newton.wasted),
+        }
+        return state if self.newton.outdated else state | self._linearised_at
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        fields = self.fields
+        fields.put(fields.rest_curvature, state["rest_curvature"])
+        fields.put(fields.scaffold_load, state["scaffold_load"])
+        if "now" in state:
+            fields.load(state["now"])
+            fields.put(fields.before, state["before"])
+            fields.put(fields.earlier, state["earlier"])
+            fields.drive.value, fields.rates.value[:] = state["drive"], state["rates"]
+            fields.proton_rates.value[:] = state["proton_rates"]
+            self.newton.linearise()
+        self.newton.wasted = int(state["wasted"])

@@ -1,0 +1,235 @@
+"""The nonlinear membrane, or protons alone on a rigid one, in time and at rest.
+
+The displacement ψ d builds up along one director until the surface has turned away from it. The
+run then moves on to a new footing, and to a new mesh if the old one is worn. Between footings
+the discrete energy is one fixed function of ψ, and so falls when nothing drives it. A shape that
+is tied to its initial one, by a scaffold or by its spontaneous curvature, keeps its first footing.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_crista.case.material import material
+from fem_crista.case.schedule import waveform
+from fem_crista.errors import SolverError
+from fem_crista.frames import Floats, Frame
+from fem_crista.geometry.building import Layout
+from fem_crista.geometry.footing import Footing, move_on
+from fem_crista.geometry.measuring import node_areas, restore
+from fem_crista.laws import Law
+from fem_crista.solvers.discretisation import Discretisation
+from fem_crista.solvers.ledger import Ledger
+from fem_crista.solvers.membrane_readings import Reading
+from fem_crista.solvers.safeguards import Condition, Safeguards
+from fem_crista.solvers.scales import scales
+from fem_crista.solvers.steady import relax
+from fem_crista.solvers.stepping import SMALLEST_FIELDS, StepFailed, TimeStep
+
+# A new footing is due at this angle between normal and director, or this displacement over the
+# radius of curvature.
+_TILT, _TRAVEL = 0.3, 0.4
+# How far the surface may move, over its typical length, between two searches for contact.
+_CONTACT_STRIDE = 0.05
+# What the next step must do first.
+_NOTHING, _NEW_FOOTING, _NEW_MESH = range(3)
+
+
+class Membrane:
+    def __init__(self, layout: Layout, law: Law | None, comm: MPI.Intracomm) -> None:
+        self.layout, self._law, self._comm, case = layout, law, comm, layout.case
+        self.scales, self._safeguards = scales(layout), Safeguards(layout)
+        self.moves = case.model.mechanics != "rigid"
+        self.anchored = (
+            not self.moves or case.model.scaffold or material(case).spontaneous_curvature is None
+        )
+        self._diffuses = bool(case.protons and case.protons.diffusivity)
+        self._advects = bool(case.protons and case.protons.advection)
+        self.cells = self._discretised(Footing.initial(layout))
+        try:
+            state = self.cells.initial_state(0.0 if case.time.steady else waveform(case).level(0.0))
+        except StepFailed as failure:
+            raise SolverError(f"At t = 0 s {failure}.") from None
+        self.reading = self.cells.instruments.read(self.cells.footing, state)
+        self._past, self._new = [state.flat] * 3, state
+        self._condition: Condition | None = None
+        self._ledger, self._largest = Ledger(self._count(self.reading)), np.array(SMALLEST_FIELDS)
+        self._due, self._unchecked_travel = _NOTHING, 0.0
+        self._footings = self._meshes = 0
+
+    def _discretised(self, footing: Footing) -> Discretisation:
+        return Discretisation(self.layout, footing, self.scales, self._law, self._comm)
+
+    def _count(self, reading: Reading) -> float:
+        """The protons that are conserved: with advection, the baseline too."""
+        baseline = self._advects * self.layout.supply.baseline / self.scales.density
+        return reading.totals.get("count", 0.0) + baseline * reading.totals["area"]
+
+    def attempt(self, step: TimeStep, resting: bool = False, slack: float = 1.0) -> None:
+        """With `resting`, protons that have a sink take their steady state on the new shape."""
+        if self._due:
+            self._move_on()
+        cells, rates = self.cells, np.array(step.rates) * self.scales.time
+        cells.set_step(
+            self._past, step.drive, rates, rates * (not resting or not self.layout.supply.sink)
+        )
+        try:
+            self._new = cells.solve(step.extrapolate(self._past), slack)
+        except StepFailed:
+            if len(step.guess) == 1:
+                raise
+            # After a sudden change, extrapolation overshoots.
+            self._new = cells.solve(self._past[0], slack)
+        if self.moves:
+            surface = cells.instruments.surface(cells.footing, self._new)
+            self._condition = self._safeguards.condition(cells.footing, surface)
+
+    def _tracked(self, flat: Floats) -> Floats:
+        """The largest magnitudes of h and of ψ, leaving out a field that has no time error."""
+        part, nodal = self.cells.fields.part, self.cells.fields.unpack(flat).nodal
+        columns = (part.h if self._diffuses else None, part.psi)
+        return np.array([0.0 if i is None else np.abs(nodal[:, i]).max() for i in columns])
+
+    def departure(self, step: TimeStep) -> float:
+        change = self._tracked(self._new.flat - step.extrapolate(self._past))
+        return float((change / np.maximum(self._largest, self._tracked(self._new.flat))).max())
+
+    def stride(self) -> float:
+        """How far the attempted step moves the surface, over its typical length."""
+        return float(self._tracked(self._new.flat - self._past[0])[1])
+
+    def accept(self, step: TimeStep) -> bool:
+        reading = self.cells.instruments.read(self.cells.footing, self._new)
+        if self._condition is not None:
+            try:
+                self._check(reading, self._condition)
+            except StepFailed as failure:
+                steady = self.layout.case.time.steady
+                when = "On the way to the steady state" if steady else f"At t = {step.time:.6g} s"
+                raise SolverError(f"{when} {failure}.") from None
+        self.reading, self._past = reading, [self._new.flat, *self._past[:2]]
+        self._largest = np.maximum(self._largest, self._tracked(self._new.flat))
+        if self._diffuses and not self.layout.case.time.steady:
+            self._enter_protons(step)
+        return bool(self._due)
+
+    def _check(self, reading: Reading, condition: Condition) -> None:
+        self._safeguards.check_viable(reading.surface, reading.moduli, condition)
+        self._unchecked_travel += self.stride()
+        if self._unchecked_travel > _CONTACT_STRIDE:
+            self._safeguards.check_clear(reading.surface)
+            self._unchecked_travel = 0.0
+        if self.anchored:
+            return
+        if condition.wear > max(1.0, 1.25 * reading.footing.wear):
+            self._due = _NEW_MESH
+        elif condition.tilt > _TILT or condition.travel > _TRAVEL:
+            self._due = _NEW_FOOTING
+
+    def _enter_protons(self, step: TimeStep) -> None:
+        inflow, net = (
+            sum(self.reading.totals[f"{flow} in {name}"] for name in ("bands", "spread"))
+            / self.scales.time
+            for flow in ("inflow", "net")
+        )
+        self._ledger.enter(step, self._count(self.reading), inflow, inflow - net)
+
+    def straighten(self, tolerance: float) -> bool:
+        """Asks for a new footing if the surface has left the present one by over `tolerance`."""
+        condition = self._condition
+        if not self.anchored and condition and max(condition.tilt, condition.travel) > tolerance:
+            self._due = max(self._due, _NEW_FOOTING)
+        return bool(self._due)
+
+    def _move_on(self) -> None:
+        """To a footing on the present surface, with its area, its volume and its protons."""
+        layout, old, scales = self.layout, self.reading, self.scales
+        footing, carry = move_on(old.footing, old.surface, layout, self._due == _NEW_MESH)
+        wanted = np.array([old.totals["area"], old.totals["volume"] * scales.length])
+        wanted = wanted * scales.length**2 + [0, layout.volume.caps]
+        movable = footing.director.copy()
+        movable[layout.boundary.nodes(footing.surface, "clamped", "hinged")] = movable[
+            footing.held
+        ] = 0
+        surface = restore(footing.surface, layout.volume, wanted, movable)
+        spread = footing.spread.scaled_to(layout.supply.spread.totals(layout.surface), surface)
+        footing = replace(footing, surface=surface, spread=spread)
+        same_cells = np.array_equal(surface.cells, old.surface.cells)
+        if same_cells:
+            self.cells.stand_on(footing)
+        else:
+            self.cells = self._discretised(footing)
+
+        fields = self.cells.fields
+        state, part = fields.unpack(), fields.part
+        state.nodal[:], state.numbers[:] = carry(old.state.nodal), old.state.numbers
+        state.nodal[:, part.psi] = state.nodal[fields.fixed] = 0
+        if fields.tension is not None:
+            state.tension[:] = carry(old.state.tension)
+        if self._diffuses:
+            areas = node_areas(surface) / scales.length**2
+            state.nodal[:, part.h] += (
+                old.totals["count"] - areas @ state.nodal[:, part.h]
+            ) / areas.sum()
+        self.cells.settle_moment(state)
+        self._past = [state.flat] * 3
+        self._footings, self._meshes = self._footings + 1, self._meshes + (self._due == _NEW_MESH)
+        self._due = _NOTHING
+
+    def solve_steady(self) -> None:
+        relax(self)
+        if self.moves:
+            try:
+                self._safeguards.check_clear(self.reading.surface)
+            except StepFailed as failure:
+                raise SolverError(f"In the steady state {failure}.") from None
+        if self._diffuses:
+            self._enter_protons(TimeStep(0.0, 1.0, (0.0, 0.0, 0.0)))
+
+    def measures(self) -> dict[str, float]:
+        measures = self.cells.instruments.measures(self.reading)
+        return measures | ({"proton_balance_error": self._ledger.error} if self._diffuses else {})
+
+    def remarks(self) -> dict[str, Any]:
+        remarks: dict[str, Any] = {"cells": len(self.reading.surface.cells)}
+        if self.moves:
+            remarks["mesh_renewals"] = self._meshes
+        if self.anchored and self._condition and self._condition.tilt > 0.7:
+            remarks["warnings"] = [
+                f"The surface has turned by up to {np.degrees(self._condition.tilt):.0f}° from "
+                "the initial shape that holds it, and its mesh is not renewed. Check the result "
+                "with a smaller mesh.size."
+            ]
+        return remarks
+
+    def frame(self, time: float) -> Frame:
+        return self.cells.instruments.frame(self.reading, time)
+
+    def state(self) -> dict[str, np.ndarray]:
+        counters = [self._due, self._unchecked_travel, self._footings, self._meshes]
+        return (
+            self.cells.footing.state()
+            | self.cells.state()
+            | {
+                "past": np.array(self._past),
+                "largest": self._largest,
+                "ledger": self._ledger.state(),
+                "counters": np.array(counters, dtype=float),
+            }
+        )
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        footing = Footing.restored(self.layout, state)
+        if np.array_equal(footing.surface.cells, self.layout.surface.cells):
+            self.cells.stand_on(footing)
+        else:
+            self.cells = self._discretised(footing)
+        self.cells.restore(state)
+        self._past, self._largest = list(state["past"]), state["largest"]
+        self._ledger.restore(state["ledger"])
+        due, self._unchecked_travel, footings, meshes = state["counters"].tolist()
+        self._due, self._footings, self._meshes = int(due), int(footings), int(meshes)
+        self.cells.fields.load(self._past[0])
+        self.reading = self.cells.instruments.read(footing, self.cells.fields.unpack(self._past[0]))

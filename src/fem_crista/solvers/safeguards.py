@@ -1,0 +1,121 @@
+"""What ends a nonlinear step, or a whole run, because the state has left the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_crista.frames import Floats
+from fem_crista.geometry.building import Layout
+from fem_crista.geometry.footing import Footing, wear
+from fem_crista.geometry.measuring import exact_samples, node_normals, poles
+from fem_crista.geometry.surface import Surface, sample
+from fem_crista.solvers.stepping import StepFailed
+
+# A radius of curvature below this share of the shape's own length counts as a pinch-off.
+_PINCH = 1 / 40
+# κ/κ0 at which the membrane counts as having lost its stiffness.
+_SOFTEST = 1e-3
+
+
+def place_name(point: Floats) -> str:
+    names = "rz" if len(point) == 2 else "xyz"
+    return ", ".join(f"{name} = {value:.4g} nm" for name, value in zip(names, point, strict=True))
+
+
+def check_stiffness(moduli: Floats, surface: Surface, least: float = 0.0) -> None:
+    sound = np.isfinite(moduli).all(axis=1)
+    if not sound.all():
+        where = place_name(surface.points[sound.argmin()])
+        raise StepFailed(f"the law gives no finite κ, σ and C0 at {where}")
+    if len(moduli) and moduli[:, 0].min() <= least:
+        raise StepFailed(
+            f"the bending modulus κ falls to zero or below at {place_name(surface.points[moduli[:, 0].argmin()])}, "
+            "which is outside the model. Weaken coupling.bending, or use a law that saturates"
+        )
+
+
+@dataclass(frozen=True)
+class Condition:
+    tilt: float  # the largest angle between the normal and the director
+    travel: float  # the largest displacement from the footing, over the radius of curvature
+    wear: float
+    sharpest: Floats  # the point of greatest curvedness
+    radius: float  # of curvature there
+
+
+def _crossing(curve: Surface) -> Floats | None:
+    """Where the meridian passes through itself."""
+    a, chords = curve.points[:-2:2], np.diff(curve.points[::2], axis=0)
+    offset = a[None] - a[:, None]
+
+    def side(vectors: Floats) -> Floats:
+        return chords[:, None, 0] * vectors[..., 1] - chords[:, None, 1] * vectors[..., 0]
+
+    straddles = side(offset) * side(offset + chords[None]) < 0
+    near = np.abs(offset).max(axis=2) <= 2 * np.abs(chords).max()
+    crossed = np.triu(straddles & straddles.T & near, 2).any(axis=1)
+    return a[crossed.argmax()] if crossed.any() else None
+
+
+def contact(surface: Surface) -> Floats | None:
+    if surface.is_meridian:
+        return _crossing(surface)
+    from fem_crista.geometry.adapting import find_contact
+
+    return find_contact(surface)
+
+
+class Safeguards:
+    def __init__(self, layout: Layout) -> None:
+        self._sizing = layout.sizing
+        at_start = 1 / sample(layout.surface).curvedness.max(initial=1e-300)
+        self._least_radius = min(_PINCH * layout.sizing.length, at_start / 2)
+        self._initial = layout.surface
+        self._touches_at_start: bool | None = None
+
+    def condition(self, footing: Footing, surface: Surface) -> Condition:
+        """Raises StepFailed if the step has gone too far for its footing."""
+        cosines = (node_normals(surface) * footing.director).sum(axis=1)
+        if surface.is_meridian:
+            radii = surface.points[:, 0].copy()
+            radii[poles(footing.surface)] = np.inf
+            if radii.min() <= 0:
+                raise StepFailed(
+                    f"the neck at z = {surface.points[radii.argmin(), 1]:.4g} nm pinches off"
+                )
+        if not cosines.min() > 0.5:
+            raise StepFailed(
+                f"the surface at {place_name(surface.points[cosines.argmin()])} has turned by more "
+                "than 60° from the shape that it is measured from"
+            )
+        at = exact_samples(surface)
+        curvedness, moved = at.cell_means(at.curvedness), surface.points - footing.surface.points
+        worst = int(curvedness.argmax())
+        return Condition(
+            tilt=float(np.arccos(min(1.0, cosines.min()))),
+            travel=float(
+                (np.linalg.norm(moved, axis=1)[surface.cells].max(axis=1) * curvedness).max()
+            ),
+            wear=wear(surface, at, self._sizing),
+            sharpest=at.points[worst].mean(axis=0),
+            radius=1 / max(float(curvedness[worst]), 1e-300),
+        )
+
+    def check_viable(self, surface: Surface, moduli: Floats, condition: Condition) -> None:
+        """Raises StepFailed if the model ends at this state, however it was reached."""
+        check_stiffness(moduli, surface, _SOFTEST)
+        if condition.radius < self._least_radius:
+            raise StepFailed(
+                f"the membrane pinches off at {place_name(condition.sharpest)}, where its radius "
+                f"of curvature has fallen to {condition.radius:.2g} nm. The model has no fission"
+            )
+
+    def check_clear(self, surface: Surface) -> None:
+        """Raises StepFailed if the surface has come to pass through itself."""
+        where = contact(surface)
+        if where is not None and self._touches_at_start is None:
+            self._touches_at_start = contact(self._initial) is not None
+        if where is not None and not self._touches_at_start:
+            raise StepFailed(
+                f"the membrane passes through itself at {place_name(where)}. The model has no contact"
+            )

@@ -1,0 +1,177 @@
+"""Backward Euler and BDF2 with fixed or adaptive steps, for any model. Times are in s."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fem_crista.case.schedule import schedule, waveform
+from fem_crista.case.schema import Case
+from fem_crista.errors import SolverError
+from fem_crista.frames import Floats
+
+# BDF2 is stable while a step is less than 1 + √2 times the one before.
+_MAX_GROWTH = 2.0
+# Errors in h and in the displacement are relative to their largest values so far, or to these
+# shares of their scales: a field that starts from zero has no size of its own yet.
+SMALLEST_FIELDS = (0.1, 1e-3)
+_SMALLEST_SHARE = 1e-7  # of a fixed step, or of the model's own time
+
+
+class StepFailed(Exception):
+    """A step that may yet succeed if it is shorter. The message says what went wrong, and where."""
+
+
+@dataclass(frozen=True)
+class TimeStep:
+    """dy/dt ≈ rates · (y, y₋₁, y₋₂), and y is guessed as guess · (y₋₁, y₋₂, y₋₃)."""
+
+    time: float
+    drive: float
+    rates: tuple[float, float, float]
+    guess: tuple[float, ...] = (1.0,)
+
+    def extrapolate(self, past: Sequence[Floats]) -> Floats:
+        return sum((w * y for w, y in zip(self.guess[1:], past[1:])), self.guess[0] * past[0])  # noqa: B905
+
+
+class Stepped(Protocol):
+    def attempt(self, step: TimeStep) -> None:
+        """Solves for the new state, or raises StepFailed. The accepted states stay."""
+
+    def departure(self, step: TimeStep) -> float:
+        """How far the new state lies from its guess, relative to each field's largest value."""
+
+    def accept(self, step: TimeStep) -> bool:
+        """Makes the new state current. True if the older ones are lost, as in remeshing."""
+
+
+def _extrapolation(times: Sequence[float], time: float) -> tuple[float, ...]:
+    return tuple(
+        math.prod((time - other) / (own - other) for other in times if other != own)
+        for own in times
+    )
+
+
+class Stepper:
+    def __init__(self, case: Case, model: Stepped, own_time: float) -> None:
+        """`own_time` is the model's shortest natural time, which sets the first adaptive step."""
+        self._model, self._drive, self._schedule = model, waveform(case), schedule(case)
+        self._order = 2 if case.time.scheme == "bdf2" else 1
+        self._tolerance = case.time.tolerance
+        self._own_time = min(own_time, self._drive.period or math.inf, self._schedule.duration)
+        self._first_size = self._schedule.step or 0.1 * (self._tolerance or 0) * self._own_time
+        self._times = [0.0]  # of the states that the model holds, newest first
+        self._size = self._first_size  # of the next step
+        self.index = 0
+        self.split_steps = 0  # fixed steps that had to be taken in parts
+
+    @property
+    def time(self) -> float:
+        return self._times[0]
+
+    @property
+    def progress(self) -> float:
+        return self.time / self._schedule.duration
+
+    def state(self) -> Floats:
+        return np.array([self.index, self.split_steps, self._size, *self._times])
+
+    def restore(self, state: Floats) -> None:
+        self.index, self.split_steps = int(state[0]), int(state[1])
+        self._size, *self._times = map(float, state[2:])
+
+    def steps(self) -> Iterator[None]:
+        """Yields after each step of the run."""
+        duration, size, count = self._schedule.duration, self._schedule.step, self._schedule.steps
+        stops = np.unique([*self._drive.jumps, *self._drive.kinks, duration])
+        while self.time < duration:
+            if size is None:
+                later = stops[np.searchsorted(stops, self.time, side="right")]
+                self._adaptive_step(min(float(later), duration))
+            else:
+                self._fixed_step(duration if self.index + 1 == count else (self.index + 1) * size)
+            self.index += 1
+            yield
+
+    def _step_to(self, time: float) -> TimeStep:
+        size, rates = time - self.time, (1.0, -1.0, 0.0)
+        if self._order == 2 and len(self._times) > 1:
+            ratio = size / (self.time - self._times[1])
+            rates = ((1 + 2 * ratio) / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))
+        known = self._times[: self._order + 1] if self._tolerance else self._times
+        return TimeStep(
+            time,
+            self._drive.level(time),
+            (rates[0] / size, rates[1] / size, rates[2] / size),
+            _extrapolation(known, time),
+        )
+
+    def _next_time(self, stop: float) -> float:
+        """One step on, but never so near to `stop` that a sliver would be left."""
+        left = stop - self.time
+        if left <= self._size * (1 + 1e-6):
+            return stop
+        return self.time + min(self._size, left / 2)
+
+    def _commit(self, step: TimeStep) -> None:
+        near = 1e-9 * (step.time - self.time)
+        jumped = any(self.time + near < at <= step.time + near for at in self._drive.jumps)
+        lost = self._model.accept(step)
+        self._times = [step.time] if lost or jumped else [step.time, *self._times[:2]]
+        if self._tolerance and (lost or jumped):
+            # The next step has no error estimate, so it must be short.
+            self._size = self._first_size if jumped else self._size / 8
+
+    def _shorten(self, size: float, reason: str) -> None:
+        self._size = size
+        if size < _SMALLEST_SHARE * min(self._first_size, self._own_time) or (
+            size < 1e-13 * self.time
+        ):
+            raise SolverError(f"At t = {self.time:.6g} s no step, however short, works: {reason}.")
+
+    def _fixed_step(self, stop: float) -> None:
+        """One step of the schedule, in parts if the model cannot take it whole."""
+        split = False
+        while self.time < stop:
+            step = self._step_to(self._next_time(stop))
+            size = step.time - self.time
+            try:
+                self._model.attempt(step)
+            except StepFailed as failure:
+                self._shorten(size / 4, str(failure))
+                split = True
+            else:
+                self._size = _MAX_GROWTH * size
+                self._commit(step)
+        self.split_steps += split
+
+    def _local_error(self, step: TimeStep) -> float:
+        """Milne's estimate: the departure from the guess measures the next derivative."""
+        if len(step.guess) == 1:
+            return 0.0
+        span = step.time - self._times[len(step.guess) - 1]
+        return self._model.departure(step) / (step.rates[0] * span)
+
+    def _adaptive_step(self, stop: float) -> None:
+        assert self._tolerance is not None
+        while True:
+            # A step over much of a period could miss the drive altogether.
+            self._size = min(self._size, (self._drive.period or math.inf) / 16)
+            step = self._step_to(self._next_time(stop))
+            size = step.time - self.time
+            try:
+                self._model.attempt(step)
+            except StepFailed as failure:
+                self._shorten(size / 4, str(failure))
+                continue
+            excess = self._local_error(step) / self._tolerance
+            factor = 0.85 * max(excess, 1e-12) ** (-1 / max(2, len(step.guess)))
+            if excess <= 1:
+                # Keeping the size, where little would be gained, keeps the factorisation too.
+                self._size = size if 1 < factor < 1.3 else size * min(factor, _MAX_GROWTH)
+                self._commit(step)
+                return
+            self._shorten(size * max(factor, 0.1), "its error stays above time.tolerance")
