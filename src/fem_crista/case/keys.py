@@ -1,6 +1,5 @@
 """Dotted keys such as protons.sources.0.rate, and the nested tables that they address."""
 
-import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin
 
@@ -75,29 +74,26 @@ def value_at(case: Case, key: str) -> Any:
 
 def assign(tables: Tables, key: str, value: Any) -> None:
     """Set a key of tidy tables, or remove it with None. Raises ValueError with the cause."""
-    *steps, last = resolve(key)[0]
-    node: Any = tables
-    for step, following in zip([*steps, last], [*steps, last, None][1:], strict=True):
-        if type(node) is not (list if isinstance(step, int) else dict):
-            raise ValueError("it lies in something that is not a table")
-        present = step < len(node) if isinstance(step, int) else step in node
-        if not present:
-            if value is None:
-                return
-            if isinstance(step, int):
-                if step > len(node):
-                    raise ValueError(f"the list has {len(node)} entries, counted from 0")
-                node.append({})
-            else:
-                node[step] = [] if isinstance(following, int) else {}
-        if following is not None:
-            # A table of names is a value, and may still be the caller's own.
-            node[step] = dict(node[step]) if isinstance(node[step], dict) else node[step]
-            node = node[step]
-    if value is None:
-        del node[last]
-    else:
-        node[last] = value
+    tables.update(_changed(tables, resolve(key)[0], value))
+
+
+def _changed(node: Any, steps: list[str | int], value: Any) -> Any:
+    """A copy of `node` with the value at `steps`. Removed keys hold None, which `tidy` drops."""
+    if not steps:
+        return value
+    if node is None and value is None:
+        return None
+    step, rest = steps[0], steps[1:]
+    if node is not None and type(node) is not (list if isinstance(step, int) else dict):
+        raise ValueError("it lies in something that is not a table")
+    if isinstance(step, str):
+        table = dict(node or {})
+        return table | {step: _changed(table.get(step), rest, value)}
+    entries = list(node or [])
+    if step > len(entries):
+        raise ValueError(f"the list has {len(entries)} entries, counted from 0")
+    entries[step : step + 1] = [_changed([*entries, None][step], rest, value)]
+    return entries
 
 
 def given(table: Table) -> Tables:
@@ -130,7 +126,7 @@ def tidy(raw: Any, problems: list[Problem], table: type[Table] = Case, path: str
         inner = subtable(table, name)
         if inner and is_list(table, name):
             entries = [value] if isinstance(value, Mapping | Table) else value
-            with contextlib.suppress(TypeError):
+            if isinstance(entries, list | tuple):
                 value = [
                     tidy(e, problems, inner, f"{path}{name}.{i}.") for i, e in enumerate(entries)
                 ]

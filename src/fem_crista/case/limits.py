@@ -1,6 +1,5 @@
-"""The largest jobs that are accepted, and what a job will need. See docs/limits.md."""
+"""The largest jobs that are accepted. See docs/limits.md."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from fem_crista.errors import InputError
@@ -23,22 +22,6 @@ MAX_SWEEP_POINTS = 100_000
 
 DEFAULT_SAVED_STEPS = 1000
 
-_BASE_MEMORY = 0.15 * GIB
-_MEMORY_PER_TRIANGLE = {"nonlinear": 60e3, "rigid": 5e3}
-_MEMORY_PER_SEGMENT = 10e3
-_DISK_PER_TRIANGLE = {"nonlinear": 200, "rigid": 90}  # at each saved step
-_DISK_PER_PROFILE = 0.4e6  # the revolved surface and the rows of profiles.csv
-_DISK_PER_STEP = 200  # a row of history.csv
-_DISK_FOR_FIGURES = 2e6
-
-
-@dataclass(frozen=True)
-class Needs:
-    """A rough estimate, in bytes. The memory is the sum over all ranks."""
-
-    memory: float
-    disk: float
-
 
 def check_cells(case: "Case", cells: float) -> None:
     """Refuse a mesh of this many cells, an estimate will do, before it is built."""
@@ -49,17 +32,6 @@ def check_cells(case: "Case", cells: float) -> None:
             f"{case.origin}: mesh.size: the mesh would have about {cells:.3g} {name}, and the "
             f"limit is {limit:,}. Set a larger mesh.size, or check the units of the lengths."
         )
-
-
-def estimate_needs(case: "Case", cells: int, steps: int, saved_steps: int) -> Needs:
-    if case.model.domain == "surface":
-        memory = cells * _MEMORY_PER_TRIANGLE[case.model.mechanics]
-        frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
-    else:
-        memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE
-    # One frame more for final.vtu.
-    disk = _DISK_FOR_FIGURES + (saved_steps + 1) * frame + steps * _DISK_PER_STEP
-    return Needs(_BASE_MEMORY + memory, disk)
 
 
 def size_text(size: float) -> str:

@@ -72,6 +72,10 @@ def _build(raw: Any, changes: Mapping[str, Any], origin: str, folder: Path) -> C
         except ValueError as error:
             problems.append((key, str(error)))
         tables = keys.tidy(tables, problems)
+    # Entries are removed only now, so that several changes all count them as the case did.
+    for name in "sources", "sinks":
+        if isinstance(protons := tables.get("protons"), dict) and type(protons.get(name)) is list:
+            protons[name] = [entry for entry in protons[name] if entry is not None]
 
     around = Surroundings(folder, _temperature(tables))
     case = None

@@ -228,7 +228,11 @@ class ByName(Kind):
     def read(self, value: Any, around: Surroundings) -> dict[str, Any]:
         if not isinstance(value, Mapping):
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
-        return {str(name): self.kind.read(item, around) for name, item in value.items()}
+        return {
+            str(name): self.kind.read(item, around)
+            for name, item in value.items()
+            if item is not None
+        }
 
     def describe(self) -> str:
         return f"a table of name = {self.kind.describe()}"

@@ -1,0 +1,28 @@
+# Each target sets up what it needs in .venv, so each works alone on a fresh clone.
+RUN = PATH="$$PWD/.venv/bin:$$PATH" OMP_NUM_THREADS=1
+
+.PHONY: demo test lint figures benchmark
+.NOTPARALLEL:
+
+demo:
+	@scripts/setup.sh
+	.venv/bin/fem-crista run demos/paper_crista.toml -o results/demo --force
+
+test:
+	@scripts/setup.sh test
+	$(RUN) .venv/bin/python -m pytest -n 2
+
+lint:
+	@scripts/setup.sh lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+figures:
+	@scripts/setup.sh
+	$(RUN) .venv/bin/python demos/paper_figures.py
+
+benchmark:
+	@scripts/setup.sh
+	$(RUN) .venv/bin/python benchmarks/run.py

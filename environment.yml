@@ -1,0 +1,29 @@
+# For systems other than Linux x86-64. This route has not been tested.
+#   conda env create -f environment.yml
+#   conda activate fem-crista
+#   pip install --no-deps .
+# --no-deps keeps the DOLFINx wheel, with its own PETSc and MPI, out of this environment.
+name: fem-crista
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - slepc4py
+  - mpich
+  - c-compiler
+  - click>=8.2
+  - h5py>=3.10
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numpy>=2
+  - pillow>=10
+  - pint>=0.24
+  - pydantic>=2.7,<3
+  - rich>=13
+  - scipy>=1.13
+  - tomli-w>=1
+  - pip
+  - pip:
+      - mmgpy>=0.17,<0.18

@@ -1,0 +1,179 @@
+"""Keys of a case from measured radii, by least squares."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.optimize import least_squares
+
+from fem_crista.analysis import fit_data
+from fem_crista.analysis.fit_data import Comparison, Measurements
+from fem_crista.analysis.fit_errors import Sensitivity
+from fem_crista.analysis.fit_figure import draw_fit
+from fem_crista.analysis.fit_keys import FreeKey, free_key
+from fem_crista.analysis.fit_report import Fit, Optimum, describe
+from fem_crista.case.reading import with_values
+from fem_crista.case.schema import Case
+from fem_crista.case.writing import case_text
+from fem_crista.errors import InputError, SolverError
+from fem_crista.frames import Floats
+from fem_crista.laws import Law
+from fem_crista.output.folder import Claim, claim
+from fem_crista.output.parallel import on_root
+from fem_crista.output.tables import write_csv, write_json
+from fem_crista.preview import preview
+from fem_crista.simulation import Simulation
+
+_FILES = ("fit.json", "residuals.csv", "fit.png", "case.toml")
+_MAX_TRIALS = 60
+# A change of the radii below this share of them may be the solver's own noise.
+_NOISE = {"linear": 1e-10, "nonlinear": 1e-8}
+
+
+def fit(
+    case: Case,
+    data: str | Path | Mapping[str, Any],
+    free: Sequence[str],
+    folder: str | Path | None = None,
+    *,
+    law: Law | None = None,
+    force: bool = False,
+) -> Fit:
+    """Fit the `free` keys, starting from their values in `case`.
+
+    `data` is a CSV file, or arrays named z_nm, r_nm, and optionally t_s and r_err_nm. With a
+    `folder`, this writes fit.json, the residuals, their plot and the fitted case.
+    """
+    measured = fit_data.measurements(data)
+    fit_data.check_comparable(case, measured)
+    # Defaults such as mesh.size would otherwise jump as the free keys move.
+    case = preview(case).case
+    keys = [free_key(case, name) for name in ([free] if isinstance(free, str) else free)]
+    if not keys or len({key.key for key in keys}) < len(keys):
+        raise InputError("--free: name one or more keys, each once.")
+    if len(measured.r) <= len(keys):
+        raise InputError(f"{measured.origin}: a fit needs more rows than it has free keys.")
+    problem = _Problem(case, measured, keys, law)
+    if folder is None:
+        return problem.solve()
+    with claim(folder, force=force, comm=MPI.COMM_WORLD) as out:
+        on_root(MPI.COMM_WORLD, lambda: out.check(_FILES))
+        result = problem.solve()
+        on_root(MPI.COMM_WORLD, lambda: _write(result, out))
+    return result
+
+
+def _write(result: Fit, out: Claim) -> None:
+    out.path("case.toml").write_text(case_text(result.case, out.folder), encoding="utf-8")
+    write_csv(out.path("residuals.csv"), result.table)
+    draw_fit(result, out.path("fit.png"))
+    write_json(out.path("fit.json"), result.summary())
+
+
+class _Problem:
+    def __init__(
+        self, case: Case, data: Measurements, free: list[FreeKey], law: Law | None
+    ) -> None:
+        self.case, self.data, self.free, self.law = case, data, free, law
+        self.weights = np.ones_like(data.r) if data.errors is None else 1 / data.errors
+        self.radius = float(np.abs(data.r).max()) or 1.0
+        # Adaptive steps make the result jump by about their tolerance as a key changes.
+        self.step = float(np.clip(np.sqrt(case.time.tolerance or 0), 1e-3, 0.03))
+        self.runs = 0
+        self._refusal = ""
+        self._latest: tuple[bytes, Comparison] | None = None
+        self._linearised: tuple[bytes, Sensitivity] | None = None
+
+    def case_at(self, x: Floats) -> Case:
+        values = {key.key: key.value(at) for key, at in zip(self.free, x, strict=True)}
+        return with_values(self.case, values)
+
+    def compare(self, x: Floats) -> Comparison:
+        if self._latest is None or self._latest[0] != x.tobytes():
+            self.runs += 1
+            simulation = Simulation(self.case_at(x), self.law)
+            self._latest = x.tobytes(), fit_data.compare(simulation, self.data)
+        return self._latest[1]
+
+    def misfit(self, x: Floats) -> Floats:
+        """Infinite outside the model, which makes the optimiser step back."""
+        try:
+            return self.compare(x).misfit
+        except (InputError, SolverError) as error:
+            self._refusal = str(error)
+            return np.full_like(self.data.r, np.inf)
+
+    def sensitivity(self, x: Floats) -> Sensitivity:
+        if self._linearised is None or self._linearised[0] != x.tobytes():
+            centre = self.misfit(x)
+            columns = [self._derivative(x, centre, i) for i in range(len(x))]
+            jacobian = np.transpose(columns) * self.weights[:, None]
+            self._linearised = x.tobytes(), Sensitivity(jacobian, max(1e-4, 10 * self.step**2))
+        return self._linearised[1]
+
+    def _derivative(self, x: Floats, centre: Floats, i: int) -> Floats:
+        """By central differences, or one-sided ones at the edge of the model."""
+        shift = self.step * np.eye(len(x))[i]
+        changes = [self.misfit(x + shift) - centre, centre - self.misfit(x - shift)]
+        changes = [change for change in changes if np.isfinite(change).all()]
+        if not changes:
+            raise InputError(f"--free {self.free[i].key}: it cannot vary here. {self._refusal}")
+        change = np.mean(changes, axis=0)
+        felt = np.abs(change).max() > _NOISE[self.case.model.mechanics] * self.radius
+        return felt * change / self.step
+
+    def _find_scale(self, i: int, start: Floats) -> None:
+        """A signed value with a unit may start at or near 0. Then its effect sets its scale."""
+        key = first = self.free[i]
+        for _ in range(6):
+            shift = self.step * np.eye(len(self.free))[i]
+            effect = np.abs(self.misfit(shift) - start).max() / (self.step * self.radius)
+            if 1e-2 < effect < 10 or (effect >= 10 and key.scale == abs(key.start)):
+                return
+            factor = np.clip(0.3 / max(effect, 1e-30), 1e-3, 1e3)
+            key = self.free[i] = dataclasses.replace(key, scale=float(key.scale or 1) * factor)
+        self.free[i] = first
+
+    def solve(self) -> Fit:
+        x, padding = np.zeros(len(self.free)), np.zeros(len(self.free))
+        start = self.compare(x)
+        if not any(key.key == "geometry.length" for key in self.free):
+            fit_data.check_range(self.data, start)
+        for i, key in enumerate(self.free):
+            if key.unit and key.scale is not None:
+                self._find_scale(i, start.misfit)
+        size = self.radius * np.linalg.norm(self.weights)  # makes the tolerances relative
+        x = least_squares(
+            lambda x: np.concatenate([self.misfit(x) * self.weights, padding]) / size,
+            x,
+            lambda x: self.sensitivity(x).steadied() / size,
+            ftol=1e-8,
+            xtol=1e-7,
+            gtol=1e-15,
+            max_nfev=_MAX_TRIALS,
+        ).x
+        sensitivity, best = self.sensitivity(x), self.compare(x)
+        residuals = best.misfit * self.weights
+        scatter = float(np.linalg.norm(residuals) / np.sqrt(len(residuals) - sensitivity.rank))
+        # However the optimiser stopped, a minimum is where a further step would gain nothing.
+        step, gain = sensitivity.newton_step(residuals)
+        if gain > 0.1 * scatter**2 and np.abs(step).max() > self.step:
+            raise SolverError(self._no_minimum(x))
+        fit_data.check_range(self.data, best)
+        noise = scatter if self.data.errors is None else 1.0
+        optimum = Optimum(self.free, x, self.case_at, sensitivity, noise)
+        return describe(optimum, self.data, best, self.runs)
+
+    def _no_minimum(self, x: Floats) -> str:
+        reached = ", ".join(
+            f"{key.key} = {key.magnitude(at):.6g} {key.unit}".strip()
+            for key, at in zip(self.free, x, strict=True)
+        )
+        edge = f" It met the edge of the model: {self._refusal}" if self._refusal else ""
+        return (
+            f"The fit did not converge in {self.runs} runs, and stopped at {reached}.{edge} "
+            "Start nearer to the data with --set, or free other keys."
+        )

@@ -1,0 +1,31 @@
+"""`fem-crista check`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from fem_crista.cli.common import with_case
+
+if TYPE_CHECKING:
+    from fem_crista.case.schema import Case
+
+
+@click.command("check")
+@with_case
+def command(case: "Case") -> None:
+    """Validate CASE and the files that it names; print derived values and warnings.
+
+    Nothing is solved.
+    """
+    from fem_crista.case.needs import estimate_needs
+    from fem_crista.preview import preview
+
+    seen = preview(case)
+    needs = estimate_needs(case, seen.cells)
+    rows = [*seen.values, *needs.rows()]
+    width = max(len(label) for label, _ in rows)
+    click.echo(f"{case.origin} is valid.")
+    for label, text in rows:
+        click.echo(f"  {label:<{width}}  {text}")
+    for warning in seen.warnings + needs.warnings():
+        click.echo(f"Warning: {warning}")
