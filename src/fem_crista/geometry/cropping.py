@@ -1,0 +1,66 @@
+"""Cut a surface by a box, cleanly along the box's planes."""
+
+import numpy as np
+
+from fem_crista.frames import Floats
+from fem_crista.geometry.refining import bulges, split_edges
+from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
+
+_SNAP = 0.3  # of an edge: a cut this close to a vertex takes the vertex along, to leave no sliver
+
+
+def on_planes(points: Floats, box: Floats | None) -> Mask:
+    """For each point and axis, whether it lies in one of the box's planes across that axis."""
+    if box is None:
+        return np.zeros(points.shape, dtype=bool)
+    return (np.abs(points[:, None] - box) < 1e-9 * np.ptp(points)).any(axis=1)
+
+
+def _cut(mesh: Triangles, box: Floats, axis: int, side: int) -> Triangles:
+    level, sign = box[side, axis], 1 - 2 * side
+    pinned = on_planes(mesh.points, box) & mesh.on_rim[:, None]
+    for snapping in (True, False):
+        depths = sign * (mesh.points[:, axis] - level)[mesh.edges]
+        crossing = depths[:, 0] * depths[:, 1] < 0
+        edges, depths = mesh.edges[crossing], depths[crossing]
+        t = depths[:, 0] / (depths[:, 0] - depths[:, 1])
+        start, end = mesh.points[edges.T]
+        # Lift each cut from its chord to the arc, by a move that stays in the plane.
+        lift = (4 * t * (1 - t))[:, None] * bulges(mesh)[crossing]
+        lift[pinned[edges].all(axis=1)] = 0
+        along = unit(end - start)
+        slide = -lift[:, axis] / along[:, axis]
+        sane = np.abs(slide) < 0.5 * np.minimum(t, 1 - t) * norm(end - start)
+        cuts = start + t[:, None] * (end - start) + sane[:, None] * (lift + slide[:, None] * along)
+        cuts[:, axis] = level
+        if not snapping:
+            mesh = split_edges(mesh, crossing, t, cuts)
+            break
+        near = np.where(t < 0.5, edges[:, 0], edges[:, 1])
+        stays_on_rim = ~mesh.on_rim[near] | (mesh.faces_per_edge[crossing] == 1)
+        stays_on_rim &= pinned[near].sum(axis=1) < 2
+        close = np.flatnonzero((np.minimum(t, 1 - t) < _SNAP) & stays_on_rim)
+        close = close[np.argsort(norm(cuts - mesh.points[near])[close], kind="stable")]
+        vertices, first = np.unique(near[close], return_index=True)
+        points = mesh.points.copy()
+        points[vertices] = cuts[close[first]]
+        while (spoilt := _spoilt(mesh, points, axis, level)).any():
+            points[spoilt] = mesh.points[spoilt]
+        mesh = mesh.moved(points)
+    return mesh.select((sign * (mesh.points[:, axis] - level)[mesh.faces]).max(axis=1) > 0)
+
+
+def _spoilt(mesh: Triangles, points: Floats, axis: int, level: float) -> Mask:
+    """The moved vertices of faces that would collapse, or lie in the plane."""
+    bad = dot(mesh.moved(points).area_vectors, mesh.area_vectors) < 0.2 * mesh.areas**2
+    bad |= (points[mesh.faces, axis] == level).all(axis=1)
+    return np.isin(np.arange(len(points)), mesh.faces[bad]) & (points != mesh.points).any(axis=1)
+
+
+def crop(mesh: Triangles, box: Floats) -> Triangles:
+    """The part between `box[0]` and `box[1]`. The mesh carries its normals."""
+    for axis in range(3):
+        for side in range(2):
+            if len(mesh.faces):
+                mesh = _cut(mesh, box, axis, side)
+    return mesh

@@ -1,0 +1,59 @@
+"""Readers of mesh files.
+
+XDMF goes through meshio. Its other readers loop for ever on truncated files, trust the counts in
+a header, and refuse or misread much that people really save (relative indices, polygons in OFF,
+POLYDATA, entities in several physical groups), so those formats are parsed here.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from fem_crista.case.limits import MAX_MESH_BYTES, size_text
+from fem_crista.errors import InputError
+from fem_crista.geometry.formats import gmsh, ply, simple, vtk_legacy, vtk_xml, xdmf
+from fem_crista.geometry.formats.content import Content, FormatError
+
+READERS: dict[str, Callable[[Path], Content]] = {
+    ".stl": simple.read_stl,
+    ".obj": simple.read_obj,
+    ".off": simple.read_off,
+    ".ply": ply.read,
+    ".vtk": vtk_legacy.read,
+    ".vtu": vtk_xml.read,
+    ".vtp": vtk_xml.read,
+    ".msh": gmsh.read,
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
+}
+
+
+def read_mesh_file(path: Path) -> Content:
+    suffix = path.suffix.lower()
+    if suffix not in READERS:
+        raise InputError(
+            f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}."
+        )
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    if path.stat().st_size > MAX_MESH_BYTES:
+        raise InputError(
+            f"{path}: the file is larger than the limit of {size_text(MAX_MESH_BYTES)}. "
+            "Decimate the mesh, or cut out the part that you need."
+        )
+    try:
+        with np.errstate(all="ignore"):
+            return READERS[suffix](path).checked()
+    except InputError:
+        raise
+    except FormatError as error:
+        raise InputError(f"{path}: {error}.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from None
+    except Exception as error:
+        # Damage can strike anywhere in a file, and each library reports it in its own way.
+        raise InputError(
+            f"{path}: this is not a valid {suffix[1:].upper()} file ({str(error)[:80]}). "
+            "Export it again."
+        ) from error

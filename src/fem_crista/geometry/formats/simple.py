@@ -1,0 +1,97 @@
+"""STL, OBJ and OFF."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fem_crista.case.text import read_text
+from fem_crista.frames import Floats
+from fem_crista.geometry.formats.content import Content, FormatError, whole
+from fem_crista.geometry.formats.cursor import CUT_SHORT, numbers
+
+_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
+
+
+def _soup(points: Floats) -> Content:
+    return Content.of_polygons(points, np.arange(len(points)), np.full(len(points) // 3, 3))
+
+
+def read_stl(path: Path) -> Content:
+    # A binary file may begin with "solid" too, so only its length tells.
+    with path.open("rb") as file:
+        head = file.read(1000)
+    count = int.from_bytes(head[80:84], "little")
+    spare = path.stat().st_size - 84 - count * _FACET.itemsize
+    if 0 <= spare < _FACET.itemsize:
+        return _soup(np.fromfile(path, _FACET, count, offset=84)["corners"].reshape(-1, 3))
+    if b"\0" in head and b"facet" not in head.replace(b"\0", b"").lower():
+        raise FormatError("its length does not match its count of facets. Copy or export it again")
+
+    *solids, rest = re.split(r"(?im)^\s*end ?solid.*$", read_text(path))
+    if not solids or "facet" in rest.lower():
+        raise FormatError(CUT_SHORT)
+    words: list[str] = []
+    groups = defaultdict(list)
+    for solid in solids:
+        first = len(words) // 9
+        corners = re.findall(r"(?im)^[^\S\n]*vertex\s+(\S+)\s+(\S+)\s+(\S+)", solid)
+        if len(corners) != 3 * len(re.findall(r"(?im)^[^\S\n]*end ?facet", solid)):
+            raise FormatError("a facet does not have three vertices. Export the file again")
+        words += [word for corner in corners for word in corner]
+        if len(solids) > 1 and (name := re.search(r"(?i)solid[ \t]+(\S.*)", solid)):
+            groups[name[1].strip()] += range(first, len(words) // 9)
+    content = _soup(numbers(words).reshape(-1, 3))
+    return replace(content, groups={name: whole(cells) for name, cells in groups.items()})
+
+
+def _rows(path: Path) -> list[list[str]]:
+    text = re.sub(r"#.*", "", read_text(path))
+    return [words for line in re.sub(r"\\ *\n", " ", text).split("\n") if (words := line.split())]
+
+
+def _points(rows: list[list[str]]) -> Floats:
+    if any(len(row) < 3 for row in rows):
+        raise FormatError("a vertex has fewer than three coordinates. Export the file again")
+    return numbers([word for row in rows for word in row[:3]]).reshape(-1, 3)
+
+
+def read_obj(path: Path) -> Content:
+    """Objects, groups and materials become named regions."""
+    vertices, nodes, sizes = [], [], []
+    current: dict[str, list[str]] = {}
+    groups = defaultdict(list)
+    for keyword, *words in _rows(path):
+        keyword = keyword.lower()
+        if keyword == "v":
+            vertices.append(words)
+        elif keyword == "f":
+            indices = [int(word.partition("/")[0]) for word in words]
+            if len(indices) < 3:
+                raise FormatError("a face has fewer than three vertices. Export the file again")
+            nodes += [index - 1 if index >= 0 else len(vertices) + index for index in indices]
+            for names in current.values():
+                for name in names:
+                    groups[name].append(len(sizes))
+            sizes.append(len(indices))
+        elif keyword in ("o", "g", "usemtl"):
+            current[keyword] = words if keyword == "g" or not words else [" ".join(words)]
+    content = Content.of_polygons(_points(vertices), nodes, sizes)
+    return replace(content, groups={name: whole(cells) for name, cells in groups.items()})
+
+
+def read_off(path: Path) -> Content:
+    rows = _rows(path)
+    if rows and rows[0][0].upper().endswith("OFF"):
+        rows = ([rows[0][1:]] if rows[0][1:] else []) + rows[1:]
+    if rows and rows[0][0].upper() == "BINARY":
+        raise FormatError("binary OFF is not supported. Save it as text")
+    vertices, faces = map(int, rows[0][:2])
+    if min(vertices, faces) < 0 or len(rows) != 1 + vertices + faces:
+        raise FormatError("its lines do not match the counts in its header. Export it again")
+    polygons = rows[1 + vertices :]
+    sizes = [int(row[0]) for row in polygons]
+    nodes = [word for row, size in zip(polygons, sizes, strict=True) for word in row[1 : 1 + size]]
+    return Content.of_polygons(_points(rows[1 : 1 + vertices]), numbers(nodes), sizes)

@@ -1,0 +1,200 @@
+"""From a user's rough mesh to the smooth curved surface that the solver needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_crista.case.limits import check_cells
+from fem_crista.case.schema import Case, Geometry
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats, Indices
+from fem_crista.geometry import refining, remeshing, rims, tagging
+from fem_crista.geometry.cleaning import Cleaned, clean, source_name
+from fem_crista.geometry.contact import find_contact
+from fem_crista.geometry.cropping import on_planes
+from fem_crista.geometry.formats.content import FormatError
+from fem_crista.geometry.locating import FlatLocator
+from fem_crista.geometry.repair import note
+from fem_crista.geometry.smoothing import default_smoothing, smooth
+from fem_crista.geometry.surface import Surface, sample
+from fem_crista.geometry.target import Target
+from fem_crista.geometry.triangles import Mask, Triangles, norm, place
+
+_FINE_TURN = 0.3  # radians an edge, of the flat mesh that the quadrics are fitted to
+
+
+@dataclass(frozen=True)
+class Imported:
+    surface: Surface
+    size: float  # nm: as `mesh.size`, it gives this same mesh
+    notes: list[str]
+    warnings: list[str]
+    report: dict[str, float]
+
+
+def _without_ragged_rims(mesh: Triangles, box: Floats | None, notes: list[str]) -> Triangles:
+    def ragged(mesh: Triangles) -> Mask:
+        return rims.ragged_vertices(mesh, on_planes(mesh.points, box).any(axis=1))
+
+    if not (zigzag := ragged(mesh)).any():
+        return mesh
+    loops = sum(zigzag[mesh.tails[sides]].any() for sides in mesh.loops)
+    faces = len(mesh.faces)
+    for _ in range(10):
+        ears = rims.ears(mesh, zigzag)
+        # A strip one face wide would be eaten whole.
+        ears &= (np.bincount(mesh.pieces) > 4 * np.bincount(mesh.pieces, ears))[mesh.pieces]
+        if not ears.any():
+            break
+        zigzag = zigzag[np.unique(mesh.faces[~ears])]
+        mesh = mesh.select(~ears)
+        zigzag = (zigzag | (mesh.neighbours @ zigzag > 1)) & mesh.on_rim
+        zigzag &= ~on_planes(mesh.points, box).any(axis=1)
+    note(notes, faces - len(mesh.faces), "Removed {} face{s} that dangled from a ragged edge.")
+    note(notes, loops, "Smoothed the zigzag out of {} boundary loop{s}.")
+    return rims.straighten(mesh, zigzag)
+
+
+def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tuple[Target, float]:
+    mesh = cleaned.mesh
+    resolution, longest = refining.resolution(mesh), refining.longest_edge(mesh)
+    mesh = _without_ragged_rims(mesh, cleaned.box, notes)
+    if mesh.edge_lengths.max() > longest:
+        mesh = refining.without_normals(refining.refine(refining.with_normals(mesh), longest))
+    if smoothing is None:
+        smoothing = default_smoothing(mesh, resolution)
+    corners = mesh.on_rim & (on_planes(mesh.points, cleaned.box).sum(axis=1) > 1)
+    if smoothing < resolution:
+        corners |= rims.sharp_corners(mesh)
+    shortest = max(1.2 * smoothing, 0.3 * resolution)
+    if (mesh.edge_lengths > shortest).any():
+        mesh = refining.refine(refining.with_normals(mesh), np.inf, _FINE_TURN, shortest)
+        mesh = refining.without_normals(mesh)
+    corners = np.pad(corners, (0, len(mesh.points) - len(corners)))
+    if smoothing > 0:
+        mesh = smooth(mesh.moved(rims.smooth_rims(mesh, corners, smoothing)), smoothing)
+    return Target(mesh, corners), smoothing
+
+
+def _named_ends(cleaned: Cleaned, target: Target, flat: Triangles) -> dict[str, Indices]:
+    if not flat.loops:
+        return {}
+    names = tagging.loop_names(cleaned.content, target.mesh)
+    old = target.mesh
+    owners = np.repeat(np.arange(len(names)), [len(sides) for sides in old.loops])
+    tree = KDTree(old.points[old.tails[np.concatenate(old.loops)]])
+    ends = {}
+    for sides, nodes in zip(flat.loops, remeshing.loop_nodes(flat), strict=True):
+        votes = owners[tree.query(flat.points[flat.tails[sides]])[1]]
+        ends[names[np.bincount(votes).argmax()]] = nodes
+    if len(ends) < len(names):
+        raise remeshing.RemeshingError(flat.points[flat.on_rim][0])
+    return dict(sorted(ends.items(), key=lambda end: (len(end[0]), end[0])))
+
+
+def _distances(before: Triangles, surface: Surface) -> tuple[float, float]:
+    """The rms and the largest distance from the curved cells to the file's facets."""
+    samples = sample(surface, 2)
+    points = samples.points.reshape(-1, 3)
+    if before.edge_lengths.max() > (longest := refining.longest_edge(before)):
+        flat = np.repeat(before.area_vectors[:, None], 3, axis=1)  # these normals bend nothing
+        before = refining.refine(replace(before, values=flat / norm(flat)[..., None]), longest)
+    faces, weights = FlatLocator(before, 12).locate(points, samples.normals.reshape(-1, 3))
+    gaps = norm((weights[:, None] @ before.points[before.faces[faces]])[:, 0] - points)
+    return float(np.sqrt(np.average(gaps**2, weights=samples.areas.ravel()))), float(gaps.max())
+
+
+def _fit(
+    cleaned: Cleaned,
+    geometry: Geometry,
+    size: float | None,
+    finest: float | None,
+    check: Callable[[float], None],
+) -> Imported:
+    notes, warnings = list(cleaned.notes), list(cleaned.warnings)
+    if geometry.region_field:
+        tagging.region_field_name(cleaned.content, geometry.region_field)
+    before = float(cleaned.mesh.areas.sum())
+    if size or finest:
+        check((refining.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
+    extent = float(np.ptp(cleaned.mesh.points, axis=0).max())
+    if geometry.smoothing and geometry.smoothing > extent / 4:
+        raise FormatError(
+            f"geometry.smoothing would erase a surface that is only {extent:.3g} nm across. Lower "
+            "it, or check geometry.unit"
+        )
+    target, smoothing = _target(cleaned, geometry.smoothing, notes)
+    size = float(size or min(target.default_size(), finest or np.inf))
+    sizes = target.sizes(size)
+    check(remeshing.expected_cells(target.mesh, sizes))
+    flat, surface = target.triangulate(sizes)
+    regions, fields = tagging.carry_over(
+        cleaned.content, target.mesh, surface, geometry.region_field
+    )
+    ends = _named_ends(cleaned, target, flat)
+
+    after = float(sample(surface).areas.sum())
+    typical, largest = _distances(cleaned.mesh, surface)
+    notes.append(
+        (f"Smoothed below {smoothing:.3g} nm and fitted" if smoothing else "Fitted")
+        + f" {len(surface.cells)} curved cells. The surface moved by {typical:.2g} nm (rms), at "
+        f"most {largest:.2g} nm, and its area changed by {100 * (after / before - 1):+.2f}%."
+    )
+    radius = sample(surface).curvature_radius()
+    if smoothing > 0.45 * radius:
+        warnings.append(
+            f"Smoothing below {smoothing:.3g} nm is coarse beside the surface's radius of curvature, "
+            f"{radius:.3g} nm, and may have narrowed thin parts. Lower geometry.smoothing."
+        )
+    if not 1 < extent < 1e6:
+        warnings.append(f"The surface is {extent:.3g} nm across. Check geometry.unit.")
+    if (contact := find_contact(surface)) is not None:
+        warnings.append(
+            f"The surface passes through itself at {place(cleaned.centre + contact)} nm."
+        )
+    report = {
+        "smoothing_nm": float(smoothing),
+        "moved_rms_nm": typical,
+        "moved_max_nm": largest,
+        "area_before_nm2": before,
+        "area_after_nm2": after,
+        "worst_cell_quality": float(remeshing.cell_qualities(surface).min()),
+    }
+    surface = Surface(surface.points + cleaned.centre, surface.cells, ends, regions, fields)
+    return Imported(surface, size, notes, warnings, report)
+
+
+def fit_surface(
+    cleaned: Cleaned,
+    geometry: Geometry,
+    size: float | None,
+    finest: float | None,
+    check: Callable[[float], None],
+) -> Imported:
+    """Curved cells on a repaired mesh. `check` is given the count of cells, and may refuse it."""
+    try:
+        return _fit(cleaned, geometry, size, finest, check)
+    except FormatError as error:
+        raise InputError(f"{source_name(geometry)}: {error}.") from None
+    except remeshing.RemeshingError as error:
+        where = "" if error.where is None else f" near {place(cleaned.centre + error.where)} nm"
+        raise InputError(
+            f"{source_name(geometry)}: no smooth surface could be fitted{where}. It may be folded, "
+            "spiky or too thin there. Change geometry.smoothing, lower mesh.size, or leave the "
+            "place out with geometry.crop."
+        ) from None
+
+
+def import_surface(case: Case, finest: float | None = None) -> Imported:
+    """The case's mesh as curved cells. The default size is at most `finest`."""
+    cleaned = clean(case.geometry)
+    if cleaned.choices:
+        raise InputError(
+            f"{case.origin}: {source_name(case.geometry)} leaves choices that change the physics "
+            "(places are in nm):" + "".join(f"\n  {choice}" for choice in cleaned.choices)
+        )
+    return fit_surface(
+        cleaned, case.geometry, case.mesh.size, finest, lambda cells: check_cells(case, cells)
+    )

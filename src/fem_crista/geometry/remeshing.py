@@ -1,0 +1,135 @@
+"""Well-shaped flat triangles from Mmg, and curved cells on top of them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_crista.frames import Floats, Indices
+from fem_crista.geometry.locating import NODES, on_every_cell
+from fem_crista.geometry.silence import silenced
+from fem_crista.geometry.surface import Surface
+from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
+
+type Projection = Callable[[Floats, Floats], Floats]  # of points, given their rough normals
+
+_GRADATION = 0.35  # the most that the size grows per unit of distance
+
+
+class RemeshingError(RuntimeError):
+    """No valid mesh was found. `where` is the worst place, if there is one."""
+
+    def __init__(self, where: Floats | None = None) -> None:
+        super().__init__("remeshing failed")
+        self.where = where
+
+
+def graded(mesh: Triangles, sizes: Floats) -> Floats:
+    """Lower the sizes at the vertices until they change gently along every edge."""
+    first, second = np.vstack([mesh.edges, mesh.edges[:, ::-1]]).T
+    rise = _GRADATION * np.tile(mesh.edge_lengths, 2)
+    sizes = sizes.copy()
+    while (steep := sizes[first] > 1.001 * (sizes[second] + rise)).any():
+        np.minimum.at(sizes, first[steep], sizes[second[steep]] + rise[steep])
+    return sizes
+
+
+def expected_cells(mesh: Triangles, sizes: Floats) -> int:
+    return int(mesh.areas @ (sizes[mesh.faces] ** -2.0).mean(axis=1) * 4 / 3**0.5)
+
+
+def isotropic(mesh: Triangles, sizes: Floats, kept: Indices, keep_rim: bool = False) -> Triangles:
+    """New triangles with edges of about `sizes`. The vertices `kept` survive in place."""
+    from mmgpy._mmgpy import MmgMeshS
+
+    work = MmgMeshS()
+    rim = np.column_stack([mesh.tails, mesh.heads])[mesh.rim_sides]
+    work.set_mesh_size(vertices=len(mesh.points), triangles=len(mesh.faces), edges=len(rim))
+    work.set_vertices(np.ascontiguousarray(mesh.points))
+    work.set_triangles(np.ascontiguousarray(mesh.faces, dtype=np.int32))
+    if len(rim):
+        work.set_edges(np.ascontiguousarray(rim, dtype=np.int32))
+        if keep_rim:
+            work.set_required_edges(np.arange(len(rim), dtype=np.int32))
+    if len(kept):
+        work.set_corners(kept.astype(np.int32))
+        work.set_required_vertices(kept.astype(np.int32))
+    work["metric"] = np.ascontiguousarray(sizes[:, None])
+    try:
+        with silenced():
+            # The sizes already follow the curvature, so Mmg's own distance bound is left slack.
+            work.remesh(verbose=-1, angle=0, hausd=0.15 * float(sizes.max()), hgrad=1.5)
+    except RuntimeError as error:
+        raise RemeshingError from error
+    faces = work.get_triangles().astype(np.int64)
+    result = Triangles.bare(work.get_vertices(), faces).select(np.arange(len(faces)))
+    if _topology(result) != _topology(mesh):
+        raise RemeshingError
+    return result
+
+
+def _topology(mesh: Triangles) -> tuple[int, int, bool]:
+    euler = len(mesh.points) - len(mesh.edges) + len(mesh.faces)
+    return euler, len(mesh.loops), bool(mesh.faces_per_edge.max() > 2)
+
+
+def relax(mesh: Triangles, movable: Mask, project: Projection, sweeps: int) -> Triangles:
+    """Slide vertices towards the middle of their neighbours, where that spoils no face."""
+    for _ in range(sweeps):
+        normals = mesh.normals
+        # Poor faces pull harder, each towards the apex that would make it equilateral.
+        across = np.roll(mesh.sides, -1, axis=1)
+        base = np.roll(mesh.points[mesh.faces], -1, axis=1) + across / 2
+        apexes = base + 3**0.5 / 2 * np.cross(normals[mesh.faces], across)
+        weights = 1 / (dot(across, across) * np.maximum(mesh.shapes, 0.05)[:, None] + 1e-300)
+        pull = mesh.to_vertices(weights[..., None] * apexes) / mesh.to_vertices(weights)[:, None]
+        pull -= mesh.points
+        pull -= dot(pull, normals)[:, None] * normals
+        points = mesh.points.copy()
+        points[movable] = project((points + 0.6 * pull)[movable], normals[movable])
+        facing = unit(normals[mesh.faces].sum(axis=1))
+        floor = np.minimum(mesh.shapes * dot(unit(mesh.area_vectors), facing), 0.6) - 1e-12
+        while True:
+            trial = mesh.moved(points.copy())
+            spoilt = trial.shapes * dot(unit(trial.area_vectors), facing) < floor
+            if not spoilt.any():
+                break
+            points[mesh.faces[spoilt]] = mesh.points[mesh.faces[spoilt]]
+        mesh = trial
+    return mesh
+
+
+def chord_middles(mesh: Triangles) -> tuple[Floats, Floats]:
+    """A first guess of the point of the surface over each edge, and of its normal."""
+    (start, end), normals = mesh.points[mesh.edges.T], mesh.normals[mesh.edges.T]
+    normal = unit(normals.sum(axis=0))
+    height = dot(end - start, normals[1] - normals[0]) / 8
+    return (start + end) / 2 + height[:, None] * normal, normal
+
+
+def curved(mesh: Triangles, middles: Floats) -> Surface:
+    """Quadratic cells from flat ones and a node for each edge. The ends are not yet named."""
+    cells = np.hstack([mesh.faces, len(mesh.points) + mesh.edge_of_side.reshape(-1, 3)])
+    return Surface(np.vstack([mesh.points, middles]), cells)
+
+
+def loop_nodes(mesh: Triangles) -> list[Indices]:
+    """The nodes of each boundary loop, in order, as `curved` numbers them."""
+    return [
+        np.column_stack([mesh.tails[sides], len(mesh.points) + mesh.edge_of_side[sides]]).ravel()
+        for sides in mesh.loops
+    ]
+
+
+def cell_qualities(surface: Surface) -> Floats:
+    """The shape of each cell's corners times the evenness of its Jacobian; not above 0 if folded."""
+    flat = Triangles.bare(surface.points, surface.cells[:, :3])
+    normals = on_every_cell(surface, np.vstack([NODES, [1 / 3, 1 / 3]]))[1]
+    jacobians = dot(normals, unit(flat.area_vectors)[:, None])
+    qualities = flat.shapes * jacobians.min(axis=1) / np.maximum(norm(normals).max(axis=1), 1e-300)
+    # A cell that has turned over as a whole is sound by itself, but opposes its neighbour.
+    one, other = flat.twins.T
+    at_middles = unit(normals[:, 3:6]).reshape(-1, 3)
+    agreement = dot(at_middles[one], at_middles[other])
+    for sides in (one, other):
+        np.minimum.at(qualities, sides // 3, np.where(agreement > 0.5, 1, 2 * agreement))
+    return qualities
