@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista import theory
-from fem_crista.case.end_mode import growing_end_mode
+from fem_crista.case.end_mode import growing_end_modes
 from fem_crista.case.material import material, tube_radius
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
@@ -27,12 +27,12 @@ class Preview:
 
 def setup_warnings(layout: Layout) -> list[str]:
     case, warnings = layout.case, list(layout.warnings)
-    mode = growing_end_mode(case)
-    if mode is not None:
+    for mode in growing_end_modes(case)[:1]:
+        hidden = 2 * mode.rate.real / abs(mode.rate) ** 2
         warnings.append(
             f"The `paper` ends make this tube unstable: it has a growing mode with the rate "
-            f"{mode.rate:.4g} / s, in a layer {mode.thickness:.2g} nm thick at the ends. Steady "
-            f"solves and steps longer than {2 / mode.rate:.2g} s hide it. Clamped, hinged and "
+            f"{mode.rate.real:.4g} / s, in a layer {mode.thickness:.2g} nm thick at the ends. Steady "
+            f"solves and steps longer than {hidden:.2g} s hide it. Clamped, hinged and "
             "mirror ends have none."
         )
     if not case.time.steady and (step := schedule(case).step) is not None:

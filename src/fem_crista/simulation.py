@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +12,9 @@ from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
-from fem_crista.geometry.building import Layout, lay_out
+from fem_crista.geometry.building import lay_out
 from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
-from fem_crista.solvers.scales import Scales
-from fem_crista.solvers.stepping import Stepped, Stepper
 from fem_crista.summarising import Extremes, figures, validity_warnings
 
 if TYPE_CHECKING:
@@ -25,19 +23,6 @@ if TYPE_CHECKING:
 type State = dict[str, np.ndarray]
 
 _SAVES = 1000
-
-
-class Model(Stepped, Protocol):
-    """What the linear tube and the nonlinear membrane have in common."""
-
-    scales: Scales
-
-    def solve_steady(self) -> None: ...
-    def measures(self) -> dict[str, float]: ...
-    def remarks(self) -> dict[str, Any]: ...
-    def frame(self, time: float) -> Frame: ...
-    def state(self) -> State: ...
-    def restore(self, state: State) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -71,24 +56,6 @@ class Result:
         return {name: np.array([columns[name] for columns in profiles]) for name in profiles[0]}
 
 
-def create_model(layout: Layout, law: Law | None, comm: "MPI.Intracomm | None") -> Model:
-    from mpi4py import MPI
-
-    case = layout.case
-    if law is not None and (case.model.mechanics != "nonlinear" or case.coupling is None):
-        raise InputError(
-            f'{case.origin}: a law needs model.mechanics = "nonlinear" and a [coupling] table. '
-            "The linear model knows only a law's slopes at h = 0, which are the couplings."
-        )
-    if case.model.mechanics == "linear":
-        from fem_crista.solvers.tube import LinearTube
-
-        return LinearTube(layout)
-    from fem_crista.solvers.membrane import Membrane
-
-    return Membrane(layout, law, comm or MPI.COMM_WORLD)
-
-
 def _under(prefix: str, state: State) -> State:
     return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
 
@@ -106,6 +73,10 @@ class Simulation:
         self._layout = lay_out(case)
         self.case = self._layout.case
         self._drive = waveform(case)
+        # Only now, since importing the solvers starts MPI.
+        from fem_crista.solvers.model import create_model
+        from fem_crista.solvers.stepping import Stepper
+
         self._model = create_model(self._layout, law, comm)
         self._stepper = None if case.time.steady else Stepper(case, self._model, self._own_time())
         self._extremes = Extremes()

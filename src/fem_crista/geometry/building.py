@@ -47,10 +47,12 @@ class Layout:
     report: dict[str, Any]
 
 
-def mesh_of_revolution(case: Case, meridian: Meridian, sizes: Sizing) -> tuple[Surface, Floats]:
+def mesh_of_revolution(
+    case: Case, domain: str, meridian: Meridian, sizes: Sizing
+) -> tuple[Surface, Floats]:
     """The mesh and its normals, which are exact at the ends since they set the clamped slope."""
     along = spacing(meridian, sizes)
-    if case.model.domain == "axisymmetric":
+    if domain == "axisymmetric":
         check_cells(case, int(along.segments.sum()))
         surface = curve_mesh(meridian, along.vertices())
     else:
@@ -59,7 +61,7 @@ def mesh_of_revolution(case: Case, meridian: Meridian, sizes: Sizing) -> tuple[S
     normals = node_normals(surface)
     for name, nodes in surface.ends.items():
         t_r, t_z = meridian.tangent(
-            np.array([0.0 if name == "junction" else len(meridian.pieces)])
+            np.array([0.0 if name == meridian.ends[0] else len(meridian.pieces)])
         )[0]
         radial = unit_rows(surface.points[nodes, :-1])
         normals[nodes] = unit_rows(np.column_stack([t_z * radial, np.full(len(nodes), -t_r)]))
@@ -78,7 +80,7 @@ def _with_anchoring(case: Case, surface: Surface) -> Case:
     return with_values(case, {"model.anchoring_length": f"{_curvature_radius(surface):.4g} nm"})
 
 
-def _revolved(case: Case, end_layer: float) -> tuple[Case, Shape]:
+def _revolved(case: Case, domain: str, end_layer: float) -> tuple[Case, Shape]:
     geometry = case.geometry
     if geometry.kind == "mesh":
         meridian, length = shapes.profile(case), 0.0
@@ -88,25 +90,21 @@ def _revolved(case: Case, end_layer: float) -> tuple[Case, Shape]:
         meridian, np.linspace(0, len(meridian.pieces), 300 * len(meridian.pieces) + 1)
     )
     case = _with_anchoring(case, exact)
-    sizes = sizing(case, length or _curvature_radius(exact), end_layer)
-    surface, normals = mesh_of_revolution(case, meridian, sizes)
+    sizes = sizing(case, domain, length or _curvature_radius(exact), end_layer)
+    surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
     volume = VolumeRule.about_axis(surface)
     if geometry.kind == "vesicle" and case.model.mechanics == "nonlinear":
         # The constraints keep the initial area and volume, so those must be the ones asked for.
         sphere = 4 * math.pi * length**2
         wanted = np.array([sphere, (geometry.reduced_volume or 1) * sphere * length / 3])
         surface = restore(surface, volume, wanted, normals)
-    if geometry.inside == "matrix":
-        last = len(surface.points) - 1
-        ends = {name: last - nodes for name, nodes in surface.ends.items()}
-        surface, normals = Surface(surface.points[::-1], surface.cells, ends), -normals[::-1]
     return case, Shape(surface, sizes, normals, volume)
 
 
 def _imported(case: Case) -> tuple[Case, Shape]:
     from fem_crista.geometry.importing import import_surface
 
-    finest = min((feature.size for feature in proton_features(case, 0)), default=None)
+    finest = min((feature.size for feature in proton_features(case)), default=None)
     imported = import_surface(case, finest)
     surface = imported.surface
     sizes = Sizing(imported.size, imported.size, _curvature_radius(surface))
@@ -130,10 +128,13 @@ def _held_tip(case: Case, surface: Surface) -> Indices:
     return surface.points[:, -1].argmax(keepdims=True)[: int(held)]
 
 
-def lay_out(case: Case, end_layer: float = math.inf) -> Layout:
-    """`end_layer` is a thickness that a linear tube's mesh must resolve at its ends."""
+def lay_out(case: Case, domain: str | None = None, end_layer: float = math.inf) -> Layout:
+    """`domain` overrides that of a shape of revolution. `end_layer` is a thickness that a linear
+    tube's mesh must resolve at its ends."""
     imported = case.geometry.kind == "mesh" and case.model.domain == "surface"
-    case, shape = _imported(case) if imported else _revolved(case, end_layer)
+    case, shape = (
+        _imported(case) if imported else _revolved(case, domain or case.model.domain, end_layer)
+    )
     surface, sizes, warnings = shape.surface, shape.sizing, list(shape.warnings)
     if case.mesh.size is None:
         case = with_values(case, {"mesh.size": f"{sizes.size!r} nm"})

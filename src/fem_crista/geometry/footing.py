@@ -91,17 +91,12 @@ def _redivided(curve: Surface, layout: Layout) -> tuple[Surface, Carry, Carry]:
     check_cells(layout.case, int(along.segments.sum()))
     vertices = along.vertices()
     new = curve_mesh(meridian, vertices)
-    new = replace(new, ends=dict(zip(curve.ends, _end_nodes(curve, new), strict=True)))
     inside = vertices[:-1, None] + np.diff(vertices)[:, None] * (np.arange(16) + 0.5) / 16
     return (
         new,
         lambda values: evaluate(curve, values, node_parameters(vertices)),
         lambda values: values[locate(curve, inside)[0]].mean(axis=1),
     )
-
-
-def _end_nodes(old: Surface, new: Surface) -> list[Indices]:
-    return [np.where(nodes == 0, 0, len(new.points) - 1) for nodes in old.ends.values()]
 
 
 def _renewed(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,7 @@ GRADATION = 0.3
 
 @dataclass(frozen=True)
 class Meridian:
-    """A curve from the junction to the tip, made of smooth pieces.
+    """A curve between two named ends, made of smooth pieces.
 
     Piece i spans the parameters i to i + 1 and is the region `pieces[i]`. An end at r = 0 is a
     pole; any other is a boundary loop.
@@ -26,11 +27,20 @@ class Meridian:
 
     at: Callable[[Floats], Floats]
     pieces: tuple[str, ...]
+    ends: tuple[str, str] = ("junction", "tip")
 
     @classmethod
     def of(cls, curve: Surface) -> Self:
         """The curve that a mesh describes, as one piece."""
-        return cls(lambda t: evaluate(curve, curve.points, t), ("",))
+
+        def at(t: Floats) -> Floats:
+            points = evaluate(curve, curve.points, t)
+            # Round-off must not lift a pole off the axis.
+            points[t <= 0], points[t >= 1] = curve.points[0], curve.points[-1]
+            return points
+
+        names = {int(nodes[0]): name for name, nodes in curve.ends.items()}
+        return cls(at, ("",), (names.get(0, ""), names.get(len(curve.points) - 1, "")))
 
     def tangent(self, t: Floats) -> Floats:
         before, after = np.maximum(t - 1e-6, 0), np.minimum(t + 1e-6, len(self.pieces))
@@ -60,7 +70,7 @@ class Spacing:
         count = np.concatenate([[0], np.cumsum(self.segments)]) / stretch
         joins = np.interp(np.arange(round(self.parameters[-1]) + 1), self.parameters, count)
         vertices = [np.zeros(1)]
-        for piece, (first, last) in enumerate(zip(joins[:-1], joins[1:], strict=True)):
+        for piece, (first, last) in enumerate(pairwise(joins)):
             marks = np.linspace(first, last, max(1, int(np.ceil(last - first - 1e-6))) + 1)
             vertices += [np.interp(marks[1:-1], count, self.parameters), np.array([piece + 1.0])]
         return np.concatenate(vertices)
@@ -112,7 +122,7 @@ def curve_mesh(meridian: Meridian, vertices: Floats) -> Surface:
     cells = 2 * np.arange(len(vertices) - 1)[:, None] + np.array([0, 2, 1])
     ends = {
         name: np.array([node])
-        for name, node in (("junction", 0), ("tip", len(t) - 1))
+        for name, node in zip(meridian.ends, (0, len(t) - 1), strict=True)
         if points[node, 0] > 0
     }
     return Surface(points, cells, ends, piece_regions(meridian, t[1::2]))

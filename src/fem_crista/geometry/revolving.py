@@ -63,7 +63,7 @@ def revolve(meridian: Meridian, spacing: Spacing) -> Surface:
         np.column_stack([triangles, len(t) + edge_of_side.reshape(-1, 3)]),
         {
             name: np.flatnonzero(node_t == levels[ring])
-            for name, ring in (("junction", 0), ("tip", -1))
+            for name, ring in zip(meridian.ends, (0, -1), strict=True)
             if radii[ring] > 0
         },
         piece_regions(meridian, t[triangles].mean(axis=1)),

@@ -127,7 +127,8 @@ def profile(case: Case) -> Meridian:
         raise InputError(f"{source}: a profile needs two or more distinct, finite points (z, r).")
     points[np.abs(points[:, 0]) < 1e-6 * np.abs(points[:, 0]).max(), 0] = 0
     # The enclosed volume is positive when the curve runs so that its normal points outwards.
-    if (points[1:, 0] ** 2 + points[:-1, 0] ** 2) @ np.diff(points[:, 1]) < 0:
+    outwards = (points[1:, 0] ** 2 + points[:-1, 0] ** 2) @ np.diff(points[:, 1]) >= 0
+    if outwards == (case.geometry.inside == "matrix"):
         points = points[::-1]
     chord = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
     poles = points[[0, -1], 0] == 0
@@ -145,7 +146,9 @@ def profile(case: Case) -> Meridian:
         smooth[t >= 1] = points[-1]
         return smooth
 
-    return Meridian(at, ("",))
+    # The junction is the only open end, or the lower of two.
+    starts_at_junction = poles[1] or (not poles[0] and points[0, 1] <= points[-1, 1])
+    return Meridian(at, ("",), ("junction", "tip") if starts_at_junction else ("tip", "junction"))
 
 
 def built_in(geometry: Geometry) -> tuple[Meridian, float]:

@@ -10,7 +10,7 @@ from fem_crista.geometry.meridian import GRADATION
 
 # Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
 # the stated accuracy with a margin: see docs/verification.md.
-_SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.33, 0.3)}
+_SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.4, 0.4)}
 _VESICLE_SHARE = 0.28
 
 
@@ -55,13 +55,9 @@ class Sizing:
         return sizes * self.size / self.default
 
 
-def _shares(case: Case) -> tuple[float, float]:
-    return _SHARES["linear" if case.model.mechanics == "linear" else case.model.domain]
-
-
-def proton_features(case: Case, span: float) -> list[Feature]:
-    """The Gaussians of the case. One with no single place reaches over the whole `span`."""
-    protons, share = case.protons, _shares(case)[1]
+def proton_features(case: Case, share: float = _SHARES["surface"][1]) -> list[Feature]:
+    """The Gaussians of the case. Each asks for edges of `share` widths."""
+    protons = case.protons
     if protons is None:
         return []
     features = []
@@ -74,17 +70,26 @@ def proton_features(case: Case, span: float) -> list[Feature]:
         elif item.position is not None:
             features.append(Feature(size, reach, item.position))
         else:
-            features.append(Feature(size, span, 0.0))
+            features.append(Feature(size, np.inf, 0.0))
     return features
 
 
-def sizing(case: Case, length: float, end_layer: float = np.inf) -> Sizing:
-    """For a shape of revolution. `end_layer` is a thickness to resolve at a linear tube's ends."""
-    share, geometry = _shares(case)[0], case.geometry
-    if geometry.kind == "vesicle":
-        share = min(share, _VESICLE_SHARE)
-    features = proton_features(case, np.inf)
-    default = float(f"{share * min(length, case.model.anchoring_length or length):.3g}")
+def _default(case: Case, kind: str, length: float) -> float:
+    share = min(_SHARES[kind][0], _VESICLE_SHARE if case.geometry.kind == "vesicle" else np.inf)
+    return float(f"{share * min(length, case.model.anchoring_length or length):.3g}")
+
+
+def sizing(case: Case, domain: str, length: float, end_layer: float = np.inf) -> Sizing:
+    """For a shape of revolution. `end_layer` is a thickness to resolve at a linear tube's ends.
+
+    On a `domain` other than the case's own, mesh.size keeps its ratio to the default.
+    """
+    geometry, linear = case.geometry, case.model.mechanics == "linear"
+    kind, own_kind = ("linear", "linear") if linear else (domain, case.model.domain)
+    features, default = proton_features(case, _SHARES[kind][1]), _default(case, kind, length)
+    size = (
+        case.mesh.size * (default / _default(case, own_kind, length)) if case.mesh.size else default
+    )
     if case.model.mechanics == "linear":
         # A time step dt leaves a layer of thickness (κ dt / η)^¼ at each end.
         finest = min(0.04 * length, end_layer / 2)
@@ -92,4 +97,4 @@ def sizing(case: Case, length: float, end_layer: float = np.inf) -> Sizing:
     elif geometry.kind == "capped_tube" and case.model.mechanics == "nonlinear":
         # The force that holds the tip makes the curvature there singular.
         features.append(Feature(default / 6, 0, float(geometry.length or 0) + length, 0.0))
-    return Sizing(float(case.mesh.size or default), default, length, tuple(features))
+    return Sizing(size, default, length, tuple(features))

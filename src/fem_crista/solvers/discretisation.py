@@ -10,7 +10,7 @@ from fem_crista.case.material import material
 from fem_crista.frames import Floats
 from fem_crista.geometry.building import Layout
 from fem_crista.geometry.footing import Footing
-from fem_crista.geometry.measuring import exact_samples
+from fem_crista.geometry.measuring import exact_samples, node_means
 from fem_crista.laws import Law
 from fem_crista.solvers.compiling import compiled_at_nodes
 from fem_crista.solvers.membrane_fields import MembraneFields, Unknowns
@@ -43,6 +43,16 @@ class Discretisation:
     def stand_on(self, footing: Footing) -> None:
         self.footing, self.newton.outdated = footing, True
         self.fields.stand_on(footing)
+        at = exact_samples(footing.surface)
+        curvedness = node_means(footing.surface, at.cell_means(at.curvedness))
+        self._sharpness = np.maximum(1, curvedness * self.fields.scales.length)
+
+    def travel(self, flat: Floats) -> float:
+        """The largest displacement in a state, over the footing's local radius of curvature."""
+        psi = self.fields.part.psi
+        if psi is None:
+            return 0.0
+        return float(np.abs(self.fields.unpack(flat).nodal[:, psi] * self._sharpness).max())
 
     def initial_state(self, drive: float) -> Unknowns:
         """At rest on the initial footing. It also fixes the scaffold, which belongs to h = 0."""
@@ -96,19 +106,19 @@ class Discretisation:
             newton.outdated |= not 0.55 * then <= now <= 1.8 * then
         fields.load(guess)
         try:
-            newton.solve(functools.partial(self._update_size, slack), self._check_stiffness)
+            newton.solve(functools.partial(self._gauge, slack), self._check_stiffness)
             self._check_stiffness()
         except StepFailed:
             newton.outdated = True
             raise
         return fields.collect()
 
-    def _update_size(self, slack: float, update: Floats) -> float:
-        """Each field's update over its tolerance, which is a share of its size plus round-off."""
+    def _gauge(self, slack: float, correction: Floats) -> tuple[Floats, Floats]:
+        """Each field's correction, and its tolerance: a share of its size plus round-off."""
         fields, part = self.fields, self.fields.part
         local = [
             np.abs(values.reshape(-1, part.count)).max(axis=0, initial=0)
-            for values in (update, fields.now.x.array)
+            for values in (correction, fields.now.x.array[: len(correction)] - correction)
         ]
         change, size = np.max(fields.comm.allgather(local), axis=0)
         allowed = np.full(part.count, np.inf)
@@ -119,7 +129,7 @@ class Discretisation:
             allowed[part.zeta] = 1e-7 * size[part.zeta] + 1e-9
         if part.h is not None:
             allowed[part.h] = 1e-8 * size[part.h] + 1e-13
-        return float((change / allowed).max() / slack)
+        return change, allowed * slack
 
     def _note_linearisation(self) -> None:
         fields = self.fields

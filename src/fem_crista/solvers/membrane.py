@@ -22,7 +22,7 @@ from fem_crista.geometry.measuring import node_areas, restore
 from fem_crista.laws import Law
 from fem_crista.solvers.discretisation import Discretisation
 from fem_crista.solvers.ledger import Ledger
-from fem_crista.solvers.membrane_readings import Reading
+from fem_crista.solvers.membrane_readings import Reading, frame_on
 from fem_crista.solvers.safeguards import Condition, Safeguards
 from fem_crista.solvers.scales import scales
 from fem_crista.solvers.steady import relax
@@ -31,7 +31,7 @@ from fem_crista.solvers.stepping import SMALLEST_FIELDS, StepFailed, TimeStep
 # A new footing is due at this angle between normal and director, or this displacement over the
 # radius of curvature.
 _TILT, _TRAVEL = 0.3, 0.4
-# How far the surface may move, over its typical length, between two searches for contact.
+# How far the surface may move, over its radius of curvature, between two searches for contact.
 _CONTACT_STRIDE = 0.05
 # What the next step must do first.
 _NOTHING, _NEW_FOOTING, _NEW_MESH = range(3)
@@ -97,8 +97,8 @@ class Membrane:
         return float((change / np.maximum(self._largest, self._tracked(self._new.flat))).max())
 
     def stride(self) -> float:
-        """How far the attempted step moves the surface, over its typical length."""
-        return float(self._tracked(self._new.flat - self._past[0])[1])
+        """How far the attempted step moves the surface, over its local radius of curvature."""
+        return self.cells.travel(self._new.flat - self._past[0])
 
     def accept(self, step: TimeStep) -> bool:
         reading = self.cells.instruments.read(self.cells.footing, self._new)
@@ -125,7 +125,7 @@ class Membrane:
             return
         if condition.wear > max(1.0, 1.25 * reading.footing.wear):
             self._due = _NEW_MESH
-        elif condition.tilt > _TILT or condition.travel > _TRAVEL:
+        elif condition.tilt > _TILT or self.cells.travel(self._new.flat) > _TRAVEL:
             self._due = _NEW_FOOTING
 
     def _enter_protons(self, step: TimeStep) -> None:
@@ -138,8 +138,8 @@ class Membrane:
 
     def straighten(self, tolerance: float) -> bool:
         """Asks for a new footing if the surface has left the present one by over `tolerance`."""
-        condition = self._condition
-        if not self.anchored and condition and max(condition.tilt, condition.travel) > tolerance:
+        tilt = self._condition.tilt if self._condition else 0.0
+        if not self.anchored and max(tilt, self.cells.travel(self._past[0])) > tolerance:
             self._due = max(self._due, _NEW_FOOTING)
         return bool(self._due)
 
@@ -205,7 +205,8 @@ class Membrane:
         return remarks
 
     def frame(self, time: float) -> Frame:
-        return self.cells.instruments.frame(self.reading, time)
+        data = self.cells.instruments.point_data(self.reading)
+        return frame_on(self.reading.surface, data, time, self.layout)
 
     def state(self) -> dict[str, np.ndarray]:
         counters = [self._due, self._unchecked_travel, self._footings, self._meshes]

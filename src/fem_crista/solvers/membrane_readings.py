@@ -9,6 +9,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_crista.frames import Floats, Frame, Profile, Snapshot
+from fem_crista.geometry.building import Layout
 from fem_crista.geometry.footing import Footing
 from fem_crista.geometry.measuring import node_normals, unit_rows
 from fem_crista.geometry.meridian import evaluate
@@ -118,7 +119,7 @@ class Instruments:
             measures["pressure_multiplier_pN_per_nm2"] = pressure
         return {key: float(value) for key, value in (measures | reading.forces).items()}
 
-    def _point_data(self, reading: Reading) -> dict[str, Floats]:
+    def point_data(self, reading: Reading) -> dict[str, Floats]:
         part, scales, nodal = self._fields.part, self._fields.scales, reading.state.nodal
         data = {
             "h_per_nm2": nodal[:, part.h] * scales.density
@@ -138,20 +139,21 @@ class Instruments:
                 data["tension_pN_per_nm"] = (sigma + reading.state.tension) * scales.tension
         return data
 
-    def frame(self, reading: Reading, time: float) -> Frame:
-        surface, data = reading.surface, self._point_data(reading)
-        if not surface.is_meridian:
-            return Snapshot(time, surface.points, surface.cells, data)
-        # Evenly among the cells, so that the points gather where the shape is sharp.
-        t = np.linspace(0, 1, max(400, 2 * len(self._layout.surface.cells)) + 1)
-        r, z = evaluate(surface, surface.points, t).T
-        data = {name: evaluate(surface, values, t) for name, values in data.items()}
-        columns = {"z_nm": z, "r_nm": r, "h_per_nm2": data.pop("h_per_nm2")}
-        velocity = data.pop("velocity_nm_per_s", None)
-        if velocity is not None:
-            normal = unit_rows(evaluate(surface, node_normals(surface), t))
-            columns["v_s_nm_per_s"] = velocity[:, 1] * normal[:, 0] - velocity[:, 0] * normal[:, 1]
-            columns["v_n_nm_per_s"] = (velocity * normal).sum(axis=1)
-            columns["u_n_nm"] = (data.pop("displacement_nm") * normal).sum(axis=1)
-        arclength = np.concatenate([[0], np.cumsum(np.hypot(np.diff(r), np.diff(z)))])
-        return Profile(time, columns | data | {"s_nm": arclength}, velocity)
+
+def frame_on(surface: Surface, data: dict[str, Floats], time: float, layout: Layout) -> Frame:
+    """Nodal `data` as a snapshot of triangles, or as a profile of a meridian."""
+    if not surface.is_meridian:
+        return Snapshot(time, surface.points, surface.cells, data)
+    # Evenly among the cells, so that the points gather where the shape is sharp.
+    t = np.linspace(0, 1, max(400, 2 * len(layout.surface.cells)) + 1)
+    r, z = evaluate(surface, surface.points, t).T
+    data = {name: evaluate(surface, values, t) for name, values in data.items()}
+    columns = {"z_nm": z, "r_nm": r, "h_per_nm2": data.pop("h_per_nm2")}
+    velocity = data.pop("velocity_nm_per_s", None)
+    if velocity is not None:
+        normal = unit_rows(evaluate(surface, node_normals(surface), t))
+        columns["v_s_nm_per_s"] = velocity[:, 1] * normal[:, 0] - velocity[:, 0] * normal[:, 1]
+        columns["v_n_nm_per_s"] = (velocity * normal).sum(axis=1)
+        columns["u_n_nm"] = (data.pop("displacement_nm") * normal).sum(axis=1)
+    arclength = np.concatenate([[0], np.cumsum(np.hypot(np.diff(r), np.diff(z)))])
+    return Profile(time, columns | data | {"s_nm": arclength}, velocity)

@@ -10,13 +10,14 @@ from dolfinx.fem import petsc
 from dolfinx.la import InsertMode
 from petsc4py import PETSc
 
+from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.solvers.compiling import compiled
-from fem_crista.solvers.factorising import use_lu
+from fem_crista.solvers.factorising import OPTIONS_PREFIX, factorised, petsc_options
 from fem_crista.solvers.stepping import StepFailed
 
-# An update of the first unknown, over what the tolerance allows. Collective.
-type UpdateSize = Callable[[Floats], float]
+# For a correction to the first unknown: each field's largest change, and what is allowed.
+type Gauge = Callable[[Floats], tuple[Floats, Floats]]
 
 _REASON = PETSc.SNES.ConvergedReason
 _LINEARISATIONS = 8  # in one solve
@@ -57,9 +58,9 @@ class Jacobian:
 class Newton:
     """Solves residuals = 0 for `unknowns`, from their present values, which must satisfy `bcs`.
 
-    Broyden's updates make up for an old Jacobian. A new one is made when they are too slow, or
-    when the owner sets `outdated`. `before_linearising` lets the owner note the state at which
-    that happens, so that a resumed run can repeat it.
+    SNES sees Newton's correction J⁻¹F as its function, and its Broyden updates make up for an old
+    J. A new one is made when they are too slow, or when the owner sets `outdated`.
+    `before_linearising` lets the owner note the state at which that happens.
     """
 
     # Benchmarks switch this off, to compare with a new Jacobian at each iteration.
@@ -77,11 +78,10 @@ class Newton:
         self._forms = [compiled(residual) for residual in residuals]
         self._fixed = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
         self.jacobian = Jacobian(residuals, unknowns, bcs)
+        self._solver = factorised(self.jacobian.matrix)
         self._x, self._residual = self.jacobian.matrix.createVecs()
         self._parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
-        self._bounds = np.cumsum(
-            [0, *(part.index_map.size_local * part.block_size for part in self._parts)]
-        )
+        self._owned = [part.index_map.size_local * part.block_size for part in self._parts]
         self._snes = self._create_snes()
         self.outdated = True
         self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
@@ -90,45 +90,40 @@ class Newton:
 
     def _create_snes(self) -> PETSc.SNES:
         snes = PETSc.SNES().create(self._x.comm)
-        use_lu(snes.getKSP())
-        snes.setOptionsPrefix(snes.getKSP().getOptionsPrefix())
-        options = PETSc.Options(snes.getOptionsPrefix())
-        settings = {
-            "snes_type": "qn" if self.keeps_jacobian else "newtonls",
-            "snes_linesearch_type": "basic",
-            "snes_qn_type": "broyden",
-            "snes_qn_scale_type": "jacobian",
-            "snes_qn_restart_type": "none",
-            "snes_qn_m": 30,
-        }
-        for key, value in settings.items():
-            options[key] = value
-        snes.setFunction(self._evaluate, self._residual)
-        snes.setJacobian(self._renew_jacobian, self.jacobian.matrix)
-        snes.setFromOptions()
-        snes.setDivergenceTolerance(-1)
-        for key in settings:
-            del options[key]
+        snes.setOptionsPrefix(OPTIONS_PREFIX)
+        snes.setFunction(self._correction, self._x.duplicate())
+        settings = {"snes_type": "nrichardson", "snes_linesearch_type": "basic"}
+        if self.keeps_jacobian:
+            settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": "30"}
+            settings |= {"snes_qn_restart_type": "none"}
+        with petsc_options(settings):
+            snes.setFromOptions()
         return snes
+
+    def _split(self, array: Floats) -> list[Floats]:
+        return np.split(array, np.cumsum(self._owned[:-1]).astype(int))
 
     def load(self, x: PETSc.Vec) -> None:
         """Sets the unknowns from a vector in the Jacobian's numbering."""
-        for unknown, owned in zip(
-            self._unknowns, np.split(x.array_r, self._bounds[1:-1]), strict=True
-        ):
+        for unknown, owned in zip(self._unknowns, self._split(x.array_r), strict=True):
             unknown.x.array[: len(owned)] = owned
             unknown.x.scatter_forward()
 
-    def _evaluate(self, _: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+    def _correction(self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec) -> None:
         self.load(x)
-        parts = np.split(residual.array_w, self._bounds[1:-1])
-        for form, part, owned in zip(self._forms, self._parts, parts, strict=True):
-            part.array[:] = 0
-            fem.assemble_vector(part.array, form)
-            if part is self._parts[0]:
-                part.array[self._fixed] = 0
-            part.scatter_reverse(InsertMode.add)
-            owned[:] = part.array[: len(owned)]
+        if self.outdated or not self.keeps_jacobian:
+            self.linearise()
+        with self._residual as array:
+            for form, part, owned in zip(self._forms, self._parts, self._split(array), strict=True):
+                part.array[:] = 0
+                fem.assemble_vector(part.array, form)
+                if part is self._parts[0]:
+                    part.array[self._fixed] = 0
+                part.scatter_reverse(InsertMode.add)
+                owned[:] = part.array[: len(owned)]
+        # A failed factorisation leaves infinities, at which SNES stops.
+        self._solver.solve(self._residual, correction)
+        self.iterations += 1
 
     def linearise(self) -> None:
         self.before_linearising()
@@ -136,73 +131,66 @@ class Newton:
         self.outdated, self.wasted = False, 0
         self.linearisations += 1
 
-    def _renew_jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        if self.outdated or not self.keeps_jacobian:
-            self.load(x)
-            self.linearise()
-
-    def solve(self, update_size: UpdateSize, inspect: Callable[[], None]) -> None:
-        """`inspect` sees the state after the first update, and may raise StepFailed."""
-        owned = np.diff(self._bounds)
-        self._x.array[:] = np.concatenate(
-            [unknown.x.array[:size] for unknown, size in zip(self._unknowns, owned, strict=True)]
-        )
+    def solve(self, gauge: Gauge, inspect: Callable[[], None]) -> None:
+        """After a setback `inspect` sees the state one update on, and may raise StepFailed."""
+        for unknown, owned in zip(self._unknowns, self._split(self._x.array), strict=True):
+            owned[:] = unknown.x.array[: len(owned)]
         self.outdated |= self.wasted > self._patience
-        retried = False
+        setbacks = 0
         for _ in range(_LINEARISATIONS):
-            fresh, watch = self.outdated, _Watch(self._x, owned[0], update_size, self._patience)
+            fresh, watch = self.outdated, _Watch(self._x, self._owned[0], gauge, self._patience)
             self._snes.setConvergenceTest(watch.test)
             self._snes.solve(None, self._x)
-            self.iterations += len(watch.sizes)
-            if self._snes.getConvergedReason() > 0 or (fresh and watch.at_round_off):
-                self.load(self._x)
-                self.wasted += max(0, len(watch.sizes) - 4)
+            if self._snes.getConvergedReason() > 0 or (fresh and watch.least < _ROUND_OFF):
+                self.load(watch.best)
+                self.wasted += max(0, len(watch.changes) - 4)
                 return
             self.outdated = True
-            if watch.first is not None and fresh:
-                self.load(watch.first)
+            if not watch.changes:
+                raise StepFailed(self._breakdown())
+            if watch.improved:
+                watch.best.copy(self._x)
+            elif fresh:
+                # Newton's first update often overshoots after a sudden load, and then recovers.
+                self.load(watch.best)
                 inspect()
-            # A first update that overshoots is common after a sudden load, so it gets one chance.
-            onwards = watch.best or (watch.first if fresh and not retried else None)
-            retried |= fresh and watch.best is None
-            if onwards is None and fresh:
-                break
-            (onwards or watch.start).copy(self._x)
+                watch.best.copy(self._x)
+                if (setbacks := setbacks + 1) > 1:
+                    break
+            else:
+                watch.start.copy(self._x)
         raise StepFailed("Newton's method does not converge")
+
+    def _breakdown(self) -> str:
+        if self._solver.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise SolverError("The factorisation ran out of memory. Raise mesh.size.")
+        return "the equations are singular or not finite"
 
 
 class _Watch:
-    """Judges one run of iterations by the size of its updates."""
+    """Judges one run of iterations by the size of its corrections."""
 
-    def __init__(self, x: PETSc.Vec, owned: int, size: UpdateSize, patience: int) -> None:
-        self.start, self._last, self._owned = x.copy(), x.array_r[:owned].copy(), owned
-        self._size, self._patience = size, patience
-        self.sizes: list[float] = []
-        self.first: PETSc.Vec | None = None
-        self.best: PETSc.Vec | None = None
+    def __init__(self, x: PETSc.Vec, owned: int, gauge: Gauge, patience: int) -> None:
+        self._owned, self._gauge, self._patience = owned, gauge, patience
+        self.start, self.best = x.copy(), x.copy()  # `best` has its correction applied
+        self.changes: list[Floats] = []
+        self.least, self.improved = math.inf, False
 
-    @property
-    def at_round_off(self) -> bool:
-        return len(self.sizes) > 1 and max(self.sizes[-2:]) < _ROUND_OFF
-
-    def test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        if iteration == 0:
-            return _REASON.CONVERGED_FNORM_ABS if norms[2] == 0 else _REASON.ITERATING
-        x = snes.getSolution()
-        update, self._last = x.array_r[: self._owned] - self._last, x.array_r[: self._owned].copy()
-        size = self._size(update)
-        self.sizes.append(size)
-        if iteration == 1:
-            self.first = x.copy()
-        if size <= 1:
+    def test(self, snes: PETSc.SNES, iteration: int, _: tuple[float, ...]) -> int:
+        correction = snes.getFunction()[0]
+        change, allowed = self._gauge(correction.array_r[: self._owned])
+        self.changes.append(change)
+        sizes = (np.array(self.changes) / allowed).max(axis=1)
+        if sizes[-1] <= sizes.min():
+            self.best.waxpy(-1.0, correction, snes.getSolution())
+            self.least, self.improved = sizes[-1], iteration > 0
+        if sizes[-1] <= 1:
             return _REASON.CONVERGED_SNORM_RELATIVE
-        if iteration == 1:
+        if iteration == 0:
             return _REASON.ITERATING
-        if not size < max(self.sizes[-3:-1]):
+        if not sizes[-1] < sizes[-3:-1].max():
             return _REASON.DIVERGED_DTOL
-        if size <= min(self.sizes):
-            self.best = x.copy()
-        rate = (size / self.sizes[0]) ** (1 / (iteration - 1))
-        to_go = math.log(size) / -math.log(min(rate, 0.999))
-        slow = iteration > 2 and (to_go > self._patience + 4 or iteration > 25)
+        rate = (sizes[-1] / sizes[0]) ** (1 / iteration)
+        to_go = math.log(sizes[-1]) / -math.log(min(rate, 0.999))
+        slow = iteration > 1 and (to_go > self._patience + 5 or iteration > 25)
         return _REASON.DIVERGED_MAX_IT if slow else _REASON.ITERATING

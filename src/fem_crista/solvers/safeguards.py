@@ -13,6 +13,8 @@ from fem_crista.solvers.stepping import StepFailed
 
 # A radius of curvature below this share of the shape's own length counts as a pinch-off.
 _PINCH = 1 / 40
+# No edge may shrink below this share of its length on the footing.
+_SQUEEZE = 0.3
 # κ/κ0 at which the membrane counts as having lost its stiffness.
 _SOFTEST = 1e-3
 
@@ -37,7 +39,6 @@ def check_stiffness(moduli: Floats, surface: Surface, least: float = 0.0) -> Non
 @dataclass(frozen=True)
 class Condition:
     tilt: float  # the largest angle between the normal and the director
-    travel: float  # the largest displacement from the footing, over the radius of curvature
     wear: float
     sharpest: Floats  # the point of greatest curvedness
     radius: float  # of curvature there
@@ -88,14 +89,15 @@ class Safeguards:
                 f"the surface at {place_name(surface.points[cosines.argmin()])} has turned by more "
                 "than 60° from the shape that it is measured from"
             )
+        kept = (surface.edge_lengths() / footing.surface.edge_lengths()).min(axis=1)
+        if kept.min() < _SQUEEZE:
+            where = place_name(surface.points[surface.cells[kept.argmin(), 0]])
+            raise StepFailed(f"the mesh at {where} is squeezed by the displacement")
         at = exact_samples(surface)
-        curvedness, moved = at.cell_means(at.curvedness), surface.points - footing.surface.points
+        curvedness = at.cell_means(at.curvedness)
         worst = int(curvedness.argmax())
         return Condition(
             tilt=float(np.arccos(min(1.0, cosines.min()))),
-            travel=float(
-                (np.linalg.norm(moved, axis=1)[surface.cells].max(axis=1) * curvedness).max()
-            ),
             wear=wear(surface, at, self._sizing),
             sharpest=at.points[worst].mean(axis=0),
             radius=1 / max(float(curvedness[worst]), 1e-300),

@@ -12,7 +12,7 @@ from fem_crista.solvers.stepping import StepFailed, TimeStep
 if TYPE_CHECKING:
     from fem_crista.solvers.membrane import Membrane
 
-# Steps are in the membrane's own time, and strides in its typical length.
+# Steps are in the membrane's own time, and strides in its local radius of curvature.
 _SHORTEST, _LONG, _LONGEST = 1e-8, 1e4, 1e6
 _STRIDE = 0.25
 _MOST_STEPS = 400
@@ -21,10 +21,8 @@ _MOST_STEPS = 400
 def relax(membrane: "Membrane") -> None:
     case = membrane.layout.case
     # Errors in a conserved amount would add up from step to step, so those need the full accuracy.
-    conserves = (
-        case.model.area == "inextensible"
-        or (not membrane.layout.supply.sink
-        and bool(case.protons and case.protons.advection))
+    conserves = case.model.area == "inextensible" or (
+        not membrane.layout.supply.sink and bool(case.protons and case.protons.advection)
     )
     size, last, moved = _LONGEST if membrane.anchored else 0.3, False, 0.0
     for _ in range(_MOST_STEPS):

@@ -1,0 +1,147 @@
+"""Growth rates and shapes of the modes about a steady state."""
+
+import math
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from fem_crista.case.end_mode import growing_end_modes
+from fem_crista.case.reading import with_values
+from fem_crista.case.schema import Case
+from fem_crista.case.writing import case_text
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats, Frame, Profile
+from fem_crista.geometry.building import lay_out
+from fem_crista.laws import Law
+from fem_crista.output.drawing import draw_surface
+from fem_crista.output.folder import Claim, claim
+from fem_crista.output.parallel import on_root
+from fem_crista.output.style import new_figure, save_figure
+from fem_crista.output.tables import write_json
+from fem_crista.output.xdmf import write_series
+
+MAX_MODES = 50
+
+
+@dataclass(frozen=True)
+class Stability:
+    """Modes grow as exp((growth rate + i angular frequency) t). The fastest growing is first.
+
+    Each of `modes` is the steady shape with the mode added at a visible size. Its `time_s` is the
+    mode's number, and its `mode_nm` the normal displacement that was added.
+    """
+
+    case: Case
+    growth_rates_per_s: Floats
+    angular_frequencies_per_s: Floats
+    modes: list[Frame]
+    warnings: list[str]
+
+    @property
+    def stable(self) -> bool:
+        return bool(self.growth_rates_per_s[0] < 0)
+
+
+def at_rest(case: Case, without: tuple[str, ...] = ()) -> Case:
+    """The case at full drive, with its steady state asked for."""
+    return with_values(
+        case, {"time": {"steady": True}, "drive": None, "output": None} | dict.fromkeys(without)
+    )
+
+
+def _analysed_case(case: Case, axisymmetric_only: bool) -> Case:
+    if case.model.mechanics == "rigid":
+        raise InputError(
+            f'{case.origin}: model.mechanics: a "rigid" membrane has no shape modes. '
+            'Use "linear" or "nonlinear".'
+        )
+    if axisymmetric_only and case.model.domain == "surface":
+        raise InputError(
+            f'{case.origin}: model.domain: only an "axisymmetric" case can be kept to '
+            "axisymmetric modes. Change the domain, or drop that option."
+        )
+    # Protons that leave the modes of the shape alone need not even have a steady state.
+    apart = case.model.mechanics == "linear" or case.coupling is None
+    return at_rest(case, ("protons", "coupling") if apart else ())
+
+
+def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> Stability:
+    analysed = _analysed_case(case, axisymmetric_only)
+    end_modes = growing_end_modes(analysed)
+    thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
+    whole = case.model.mechanics == "nonlinear" and not axisymmetric_only
+    layout = lay_out(analysed, "surface" if whole else None, thinnest)
+
+    from fem_crista.solvers import modes
+    from fem_crista.solvers.model import create_model
+
+    model = create_model(layout, law, None)
+    if isinstance(model, modes.LinearTube):
+        rates, frames = modes.of_tube(model, count, [mode.rate for mode in end_modes])
+    else:
+        assert isinstance(model, modes.Membrane)
+        rates, frames = modes.of_membrane(model, count)
+    warnings = list(layout.warnings)
+    if layout.surface.is_meridian:
+        warnings.append("Only axisymmetric modes were examined.")
+    if rates[0].real > 0:
+        warnings.append(
+            "The steady state is unstable: a membrane would leave it, although a steady run or "
+            "long time steps can end there."
+        )
+    return Stability(case, rates.real, np.abs(rates.imag), frames, warnings)
+
+
+def _draw(result: Stability, path: Path) -> None:
+    shown = result.modes[:6]
+    figure, _ = new_figure(math.ceil(len(shown) / 2), min(len(shown), 2))
+    for axes, mode, rate in zip_longest(figure.axes, shown, result.growth_rates_per_s[:6]):
+        if mode is None:
+            axes.set_axis_off()
+            continue
+        if isinstance(mode, Profile) and result.case.geometry.kind == "tube":
+            shape = mode.columns["mode_nm"]
+            axes.plot(mode.columns["z_nm"], shape / np.abs(shape).max())
+            axes.set(xlabel="z (nm)", ylabel="normal displacement (peak 1)")
+        else:
+            draw_surface(axes, mode, "mode_nm", colour_bar=False)
+        axes.set_title(f"Mode {mode.time_s:g}: growth rate {rate:+.4g} s⁻¹")
+    save_figure(figure, path)
+
+
+def _write(out: Claim, result: Stability) -> None:
+    write_series(out.path("modes.xdmf"), out.path("modes.h5"), result.modes)
+    _draw(result, out.path("modes.png"))
+    out.path("case.toml").write_text(case_text(result.case, out.folder), encoding="utf-8")
+    facts = ("growth_rates_per_s", "angular_frequencies_per_s", "stable", "warnings")
+    write_json(
+        out.path("stability.json"), {"format": 1} | {key: getattr(result, key) for key in facts}
+    )
+
+
+def stability(
+    case: Case,
+    folder: str | Path | None = None,
+    *,
+    count: int = 6,
+    axisymmetric_only: bool = False,
+    law: Law | None = None,
+    force: bool = False,
+) -> Stability:
+    """The `count` leading modes about the steady state at full drive.
+
+    A nonlinear case is examined on the whole surface, whatever its domain, unless
+    `axisymmetric_only` is set. With a `folder`, the results are written there too.
+    """
+    from mpi4py import MPI
+
+    if not 1 <= count <= MAX_MODES:
+        raise InputError(f"count: {count} modes were asked for. Ask for 1 to {MAX_MODES}.")
+    if folder is None:
+        return _solve(case, law, count, axisymmetric_only)
+    with claim(folder, force=force, comm=MPI.COMM_WORLD) as out:
+        result = _solve(case, law, count, axisymmetric_only)
+        on_root(MPI.COMM_WORLD, lambda: _write(out, result))
+    return result

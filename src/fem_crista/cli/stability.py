@@ -1,0 +1,37 @@
+"""`fem-crista stability`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from fem_crista.cli.common import with_case, with_folder
+
+if TYPE_CHECKING:
+    from fem_crista.case.schema import Case
+
+
+@click.command("stability")
+@with_case
+@with_folder
+@click.option("--count", default=6, show_default=True, help="How many modes to report.")
+@click.option(
+    "--axisymmetric-only",
+    is_flag=True,
+    help="Keep a nonlinear axisymmetric case to its axisymmetric modes: faster, but incomplete.",
+)
+def command(case: "Case", folder: Path, force: bool, count: int, axisymmetric_only: bool) -> None:
+    """Find the growth rates and modes about the steady state of CASE."""
+    from fem_crista.analysis.stability import stability
+
+    result = stability(case, folder, count=count, axisymmetric_only=axisymmetric_only, force=force)
+    click.echo(f"{'Stable' if result.stable else 'Unstable'}. Growth rates, per s:")
+    for rate, frequency in zip(
+        result.growth_rates_per_s, result.angular_frequencies_per_s, strict=True
+    ):
+        click.echo(
+            f"  {rate:+.6g}" + (f"  oscillating at {frequency:.4g} / s" if frequency else "")
+        )
+    for warning in result.warnings:
+        click.echo(f"Warning: {warning}")
+    click.echo(f"Written: {folder / 'stability.json'}. In ParaView: {folder / 'modes.xdmf'}")

@@ -1,0 +1,42 @@
+"""The one interface through which runs and analyses use a discrete model."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_crista.errors import InputError
+from fem_crista.frames import Frame
+from fem_crista.geometry.building import Layout
+from fem_crista.laws import Law
+from fem_crista.solvers.scales import Scales
+from fem_crista.solvers.stepping import Stepped
+
+
+class Model(Stepped, Protocol):
+    """What the linear tube and the nonlinear membrane have in common."""
+
+    scales: Scales
+
+    def solve_steady(self) -> None: ...
+    def measures(self) -> dict[str, float]: ...
+    def remarks(self) -> dict[str, Any]: ...
+    def frame(self, time: float) -> Frame: ...
+    def state(self) -> dict[str, np.ndarray]: ...
+    def restore(self, state: dict[str, np.ndarray]) -> None: ...
+
+
+def create_model(layout: Layout, law: Law | None, comm: MPI.Intracomm | None) -> Model:
+    case = layout.case
+    if law is not None and (case.model.mechanics != "nonlinear" or case.coupling is None):
+        raise InputError(
+            f'{case.origin}: a law needs model.mechanics = "nonlinear" and a [coupling] table. '
+            "The linear model knows only a law's slopes at h = 0, which are the couplings."
+        )
+    if case.model.mechanics == "linear":
+        from fem_crista.solvers.tube import LinearTube
+
+        return LinearTube(layout)
+    from fem_crista.solvers.membrane import Membrane
+
+    return Membrane(layout, law, comm or MPI.COMM_WORLD)
