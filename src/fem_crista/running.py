@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 type Summary = dict[str, Any]
 
-# Wall time between checkpoints. It starts at a tenth of this, so that a run can soon be watched.
+# Wall time between checkpoints. It starts at a fifth of this, so that a run can soon be watched.
 CHECKPOINT_INTERVAL_S = 10.0
 
 
@@ -147,7 +147,7 @@ class _Job:
 
     def solve(self, progress: Callable[[Step], None] | None) -> None:
         comm, began = self._comm, time.monotonic()
-        due = began + CHECKPOINT_INTERVAL_S / 10
+        due = began + CHECKPOINT_INTERVAL_S / 5
         with ExitStack() as stack:
             # A steady solve has no step to stop after.
             request = StopRequest()
@@ -163,7 +163,7 @@ class _Job:
                 if stop or late or last or step.index == 0:
                     self._checkpoint(durable=bool(stop or late))
                     now = time.monotonic()
-                    share = min(max((now - began) / 2 / CHECKPOINT_INTERVAL_S, 0.1), 1)
+                    share = min(max((now - began) / 2 / CHECKPOINT_INTERVAL_S, 0.2), 1)
                     due = now + share * CHECKPOINT_INTERVAL_S
                 if stop and not last:
                     raise Interrupted(

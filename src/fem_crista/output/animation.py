@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 
 from fem_crista.frames import Frame, Profile
 from fem_crista.output import rendering
@@ -55,7 +55,8 @@ def draw_animation(read: Callable[[int], Frame], indices: Sequence[int], path: P
     last = read(indices[-1])
     field = proton_field(last)
     side_on = isinstance(last, Profile)
-    ranges, corners = [], []
+    ranges: list[float] = []
+    corners = []
     axes = rendering.view_of(as_surface(last).points).axes
     for index in dict.fromkeys(indices):
         frame = read(index)
@@ -89,11 +90,13 @@ def draw_animation(read: Callable[[int], Frame], indices: Sequence[int], path: P
             image.putpalette(palette)
             yield image
 
-    frames = images()
-    with replacing(path) as draft:
-        next(frames).save(
-            draft, save_all=True, append_images=frames, duration=_FRAME_MS, loop=0, optimize=False
-        )
+    # Frame by frame: `Image.save` would keep them all, and compare each with the one before.
+    with replacing(path) as draft, draft.open("wb") as file:
+        for image in images():
+            if not file.tell():
+                file.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])
+            file.writelines(GifImagePlugin.getdata(image, duration=_FRAME_MS))
+        file.write(b";")
 
 
 def _outline(frame: Frame, axes: np.ndarray) -> np.ndarray:

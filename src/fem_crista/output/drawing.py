@@ -44,6 +44,9 @@ def draw_surface(
     image[picture.light == 0] = 255
     extent = (view.low[0], view.high[0], view.low[1], view.high[1])
     axes.imshow(image, extent=extent, interpolation="bilinear")
+    # With room for a scale bar either way, so that panels of one view have one scale.
+    room = 0.03 * (view.high - view.low).max()
+    axes.set(xlim=extent[:2], ylim=(view.low[1] - room, view.high[1]))
     axes.set_axis_off()
     if scale_unit:
         _draw_scale_bar(axes, view, scale_unit)
@@ -72,4 +75,3 @@ def _draw_scale_bar(axes: Any, view: View, unit: str) -> None:
     axes.annotate(
         f"{length:g} {unit}", (x + length, y), (4, 0), textcoords="offset points", va="center"
     )
-    axes.set(xlim=(view.low[0], view.high[0]), ylim=(y - 0.02 * span.max(), view.high[1]))

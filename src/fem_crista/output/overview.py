@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from fem_crista.output.style import (
     time_unit,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DPI = 120
 _WIDTH = 9.0  # inches. The layout is fixed, since a layout engine would draw everything twice.
 _ROW = 2.3
 
@@ -34,28 +38,40 @@ def proton_field(frame: Frame) -> str:
     return "h_per_nm" if isinstance(frame, Profile) and "h_per_nm" in frame.columns else "h_per_nm2"
 
 
-def draw_overview(overview: Overview, path: Path) -> None:
+def blank_sheet() -> "Figure":
+    """A figure with its panels and ticks made, which is half the work of drawing it."""
+    figure = blank_figure((1, 1), _DPI)
+    for _ in range(4):
+        axes = figure.add_axes((0, 0, 1, 1))
+        dress(axes)
+        axes.locator_params(nbins=4)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
+        # Left to itself, Matplotlib lays out every tick again to place these.
+        axes.xaxis.set_label_coords(0.5, -0.19)
+        axes.yaxis.set_label_coords(-0.15, 0.5)
+        axes.set_title("", y=1)
+        axes.xaxis.get_major_ticks(6)
+        axes.yaxis.get_major_ticks(6)
+    return figure
+
+
+def draw_overview(overview: Overview, path: Path, sheet: "Figure | None" = None) -> None:
     peak, history = overview.peak, overview.history
     in_time = len(history["t_s"]) > 1
     tubular = isinstance(peak, Profile) and rendering.is_tubular(peak)
     top = 1.5 if tubular else 3.4
     height = 0.55 + top + 0.2 + _ROW * (bool(overview.profiles) + in_time)
-    figure = blank_figure((_WIDTH, height))
+    figure = sheet or blank_sheet()
+    figure.set_size_inches(_WIDTH, height)
+    panels = figure.axes
 
-    def place(left: float, below: float, width: float, tall: float) -> Any:
-        box = left / _WIDTH, 1 - (below + tall) / height, width / _WIDTH, tall / height
-        return figure.add_axes(box)
+    def box(left: float, below: float, width: float, tall: float) -> Any:
+        return left / _WIDTH, 1 - (below + tall) / height, width / _WIDTH, tall / height
 
     def row(below: float) -> list[Any]:
-        pair = [place(left, below + 0.2, 3.45, _ROW - 0.75) for left in (0.85, 5.35)]
-        for axes in pair:
-            dress(axes)
-            axes.locator_params(nbins=4)
-            axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
-            # Left to itself, Matplotlib lays out every tick again to place these.
-            axes.xaxis.set_label_coords(0.5, -0.19)
-            axes.yaxis.set_label_coords(-0.17, 0.5)
-            axes.set_title("", y=1)
+        pair = [panels.pop(), panels.pop()]
+        for axes, left in zip(pair, (0.85, 5.35), strict=True):
+            axes.set_position(box(left, below + 0.2, 3.45, _ROW - 0.75))
         return pair
 
     unit = time_unit(history["t_s"][-1])
@@ -66,30 +82,34 @@ def draw_overview(overview: Overview, path: Path) -> None:
         pictures.append("displacement_nm")
     width = _WIDTH / len(pictures)
     for number, field in enumerate(pictures):
-        axes = place(number * width + 0.15, 0.5, width - 1.5, top)
+        axes = figure.add_axes(box(number * width + 0.15, 0.5, width - 1.5, top))
         limits = rendering.colour_limits(*rendering.field_range(peak, field))
         draw_surface(axes, peak, field, limits=limits, colour_bar=False)
-        bar = place((number + 1) * width - 1.2, 0.55 + 0.1 * top, 0.12, 0.8 * top)
+        bar = figure.add_axes(box((number + 1) * width - 1.25, 0.5 + 0.1 * top, 0.12, 0.8 * top))
         draw_colour_bar(axes, limits, axis_label(field), into=bar)
     below = 0.7 + top
     if overview.profiles:
-        _draw_profiles(*row(below), overview.profiles, unit if in_time else None)
+        _draw_profiles(row(below), overview.profiles, unit if in_time else None)
         below += _ROW
     if in_time:
         _draw_history(row(below), history, unit)
+    for unused in panels:
+        unused.remove()
     save_figure(figure, path)
 
 
 def _draw_profiles(
-    protons: Any, shape: Any, profiles: list[Profile], unit: tuple[float, str] | None
+    panels: list[Any], profiles: list[Profile], unit: tuple[float, str] | None
 ) -> None:
+    protons, shape = panels
     tubular, field = all(map(rendering.is_tubular, profiles)), proton_field(profiles[0])
-    for profile in profiles:
+    # Later curves are dashed, since in a cycle they fall on earlier ones.
+    for profile, style in zip(profiles, ("-", "-", "-", "--", "--"), strict=False):
         z, r = profile.columns["z_nm"], profile.columns["r_nm"]
         label = f"t = {profile.time_s / unit[0]:.4g} {unit[1]}" if unit else None
         along = z if tubular else np.append(0, np.cumsum(np.hypot(np.diff(z), np.diff(r))))
-        protons.plot(along, profile.columns[field], label=label)
-        shape.plot(*((z, r) if tubular else (r, z)))
+        protons.plot(along, profile.columns[field], style, label=label)
+        shape.plot(*((z, r) if tubular else (r, z)), style)
     protons.set(xlabel="z (nm)" if tubular else "length along the meridian (nm)")
     protons.set(ylabel=f"proton excess {axis_label(field)}")
     if tubular:
@@ -134,13 +154,3 @@ def _draw_history(panels: list[Any], history: dict[str, Floats], unit: tuple[flo
             )
     for axes in panels[len(present) :]:
         axes.remove()
-
-
-def rehearse() -> None:
-    """Load what Matplotlib loads at its first drawing."""
-    from PIL import Image
-
-    Image.preinit()
-    figure = blank_figure((1, 1))
-    figure.add_subplot().plot([0, 1])
-    figure.canvas.draw()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fem_crista.output.overview import Overview, draw_overview, rehearse
+from fem_crista.output.overview import Overview, blank_sheet, draw_overview
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
@@ -65,6 +65,8 @@ if __name__ == "__main__":
     import gc
 
     gc.disable()
-    rehearse()
-    draw_overview(*pickle.load(sys.stdin.buffer))
+    sheet = blank_sheet()
+    sheet.axes[0].draw(sheet.canvas.get_renderer())  # type: ignore[attr-defined]  # loads the font
+    overview, path = pickle.load(sys.stdin.buffer)
+    draw_overview(overview, path, sheet)
     os._exit(0)

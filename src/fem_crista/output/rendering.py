@@ -171,5 +171,5 @@ def render_side_on(
     lamp = _LAMP.astype(np.float32)
     radial = lamp[1] * sine + lamp[2] * np.sqrt(1 - sine**2)
     facing = (np.cos(slope) * radial - np.sin(slope) * lamp[0]).clip(0)
-    light = (_AMBIENT + (1 - _AMBIENT) * facing) * (np.abs(up) < radius)
+    light = (_AMBIENT + (1 - _AMBIENT) * facing) * (np.abs(up) < radius - 1e-6)
     return Picture(np.broadcast_to(np.interp(across, z, values), light.shape), light)

@@ -59,11 +59,11 @@ def new_figure(
     return figure, grid
 
 
-def blank_figure(size: tuple[float, float]) -> "Figure":
+def blank_figure(size: tuple[float, float], dpi: int = DPI) -> "Figure":
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=size, dpi=DPI, facecolor="white")
+    figure = Figure(figsize=size, dpi=dpi, facecolor="white")
     FigureCanvasAgg(figure)
     return figure
 
@@ -93,7 +93,7 @@ def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False) -> N
             for text in label.findobj(Text):
                 text.set(parse_math=False, usetex=False)
     path = Path(path)
-    options = {"pil_kwargs": {"compress_level": 3}} if path.suffix.lower() == ".png" else {}
+    options = {"pil_kwargs": {"compress_level": 1}} if path.suffix.lower() == ".png" else {}
     with (
         replacing(path) as draft,
         matplotlib.rc_context({"pdf.fonttype": 42}),

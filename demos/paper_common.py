@@ -1,0 +1,81 @@
+"""What the demos of the paper's figures share: their cases, and how a figure is saved."""
+
+import functools
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import fem_crista
+from fem_crista.output.folder import claim
+from fem_crista.output.style import save_figure
+from fem_crista.output.tables import write_csv
+
+PHASES = ("t = 0 (state IV)", "t = T/4", "t = T/2 (state III)", "t = 3T/4")
+STYLES = ("-", "-", "-", "--")
+
+
+def draw(name, *figures):
+    """Call each `figure(out)` for the folder on the command line, or else results/<name>."""
+    folder = sys.argv[1] if len(sys.argv) > 1 else f"results/{name}"
+    with claim(folder, force=True) as out:
+        for figure in figures:
+            figure(out)
+        print(f"Wrote {', '.join(out.files())} in {folder}")
+
+
+def publish(out, name, figure, columns):
+    """The figure as PNG and PDF, with its data beside it."""
+    figure.set_dpi(200)
+    for suffix in "png", "pdf":
+        save_figure(figure, out.path(f"{name}.{suffix}"), mathtext=True)
+    write_csv(out.path(f"{name}.csv"), columns)
+
+
+@functools.cache
+def table_one():
+    """The profiles of the paper's case at the four PHASES of its period."""
+    case = fem_crista.load_case(Path(__file__).with_name("paper_crista.toml"))
+    frames = fem_crista.simulate(case).frames
+    return frames[: -1 : (len(frames) - 1) // 4]
+
+
+def long_table(profiles, *names):
+    """Columns of several profiles, one after the other, under their times."""
+    times = [np.full(len(profile.columns["s_nm"]), profile.time_s) for profile in profiles]
+    return {"t_s": np.concatenate(times)} | {
+        name: np.concatenate([profile.columns[name] for profile in profiles]) for name in names
+    }
+
+
+def finite_element_shape(reduced_curvature, shape, amplitude, width, tension=0.0, curvature=0.0):
+    """s/R and u/R at rest, around a prescribed ĥ in the middle of a tube 120 R long."""
+    case = fem_crista.make_case(
+        {
+            "geometry": {"kind": "tube", "length": "1200 nm", "radius": "10 nm"},
+            "membrane": {
+                "reduced_curvature": reduced_curvature,
+                "tension": "1e-7 N/m",
+                "bulk_viscosity": "1e-9 N*s/m",
+                "shear_viscosity": "5e-10 N*s/m",
+            },
+            "coupling": {
+                "reference": "1 / nm",
+                "tension": tension,
+                "curvature": curvature,
+                "bending": "stationary",
+            },
+            "protons": {
+                "prescribed": {
+                    "shape": shape,
+                    "position": "600 nm",
+                    "width": f"{10 * width} nm",
+                    "amplitude": f"{amplitude} / nm",
+                }
+            },
+            "ends": {"junction": "mirror", "tip": "mirror"},
+            "time": {"steady": True},
+        }
+    )
+    columns = fem_crista.simulate(case).frames[-1].columns
+    return columns["s_nm"] / 10 - 60, columns["u_n_nm"] / 10
