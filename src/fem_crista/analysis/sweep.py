@@ -72,11 +72,12 @@ def sweep(
     def run_rest(run: Runner, done: dict[int, Outcome], store: Callable[[Outcome], object]) -> None:
         if progress:
             progress(len(done), len(tasks))
-        for outcome in run([task for task in tasks if task[0] not in done]):
-            store(outcome)
-            done[outcome.index] = outcome
-            if progress:
-                progress(len(done), len(tasks))
+        with contextlib.closing(run([task for task in tasks if task[0] not in done])) as outcomes:
+            for outcome in outcomes:
+                store(outcome)
+                done[outcome.index] = outcome
+                if progress:
+                    progress(len(done), len(tasks))
 
     def in_memory(run: Runner) -> Sweep:
         done: dict[int, Outcome] = {}

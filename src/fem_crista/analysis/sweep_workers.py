@@ -6,8 +6,10 @@ import importlib.metadata
 import math
 import os
 import pickle
+import queue
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +21,12 @@ from fem_crista.laws import Law
 from fem_crista.output.parallel import on_root
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
-type Runner = Callable[[list[Task]], Iterable["Outcome"]]
+type Runner = Callable[[list[Task]], Generator["Outcome"]]
+
+# Asking for messages more often would take a tenth of a core from the runs. Linear runs are so
+# short that they go in batches, which makes the wait between them negligible.
+_POLL_S = 0.01
+_LINEAR_BATCH = 16
 
 
 @dataclass(frozen=True)
@@ -42,8 +49,8 @@ def run_point(case: Case, law: Law | None, task: Task) -> Outcome:
             pass
         summary = simulation.summary()
     except InputError as error:
-        text = " ".join(str(error).removeprefix(f"{case.origin}: ").split())
-        return Outcome(index, "invalid", text)
+        first, *listed = str(error).removeprefix(f"{case.origin}: ").split("\n  ")
+        return Outcome(index, "invalid", " ".join(listed) or first)
     except SolverError as error:
         return Outcome(index, "failed", str(error))
     except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
@@ -56,55 +63,93 @@ def run_point(case: Case, law: Law | None, task: Task) -> Outcome:
     return Outcome(index, "ok", " ".join(summary["warnings"]), measures)
 
 
+def _run_batch(case: Case, law: Law | None, tasks: list[Task]) -> list[Outcome]:
+    return [run_point(case, law, task) for task in tasks]
+
+
 def with_workers[T](
     case: Case, law: Law | None, workers: int | None, lead: Callable[[Runner], T]
 ) -> T:
     """Call `lead` once, with a function that runs tasks and yields outcomes as they come.
 
-    Under mpiexec this is collective: rank 0 leads, the others work, and all get the value.
+    This process is one of the workers. Under mpiexec the call is collective: rank 0 leads, and
+    all ranks get the value.
     """
     from mpi4py import MPI
     from mpi4py.futures import MPICommExecutor
 
-    comm, run = MPI.COMM_WORLD, functools.partial(run_point, case, law)
+    comm = MPI.COMM_WORLD
     if workers is not None and (workers < 1 or comm.size > 1):
         raise InputError("--workers takes 1 or more. Under mpiexec leave it out: the ranks work.")
     if law is not None and (comm.size > 1 or (workers or 1) > 1):
-        _check_portable(law, importable=comm.size == 1)
+        _check_portable(law, spawning=comm.size == 1)
     if comm.size == 1:
         # A law may live in a notebook, or in a script that is not safe to import.
-        count = workers or (1 if law else _cores())
-        return lead(functools.partial(_run_locally, run, count, _in_script(law)))
+        return lead(functools.partial(_run_locally, case, law, workers or (1 if law else _cores())))
 
     def take_part() -> Any:
-        with MPICommExecutor(comm) as pool:
-            return pool and lead(lambda tasks: _run_in_pool(pool, run, tasks))
+        with MPICommExecutor(comm, backoff=_POLL_S) as pool:
+            return pool and lead(functools.partial(_share, case, law, pool, comm.size))
 
+    _start_petsc()
     if comm.rank > 0:
         take_part()
     return on_root(comm, take_part)
 
 
-def _run_in_pool(pool: Any, run: Callable[[Task], Outcome], tasks: list[Task]) -> Iterator[Outcome]:
-    try:
-        yield from pool.map(run, tasks, unordered=True)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+def _start_petsc() -> None:
+    """PETSc starts on all ranks together, so it cannot wait for each one's first run."""
+    importlib.import_module("petsc4py.PETSc")
 
 
 def _run_locally(
-    run: Callable[[Task], Outcome], workers: int, import_script: bool, tasks: list[Task]
-) -> Iterator[Outcome]:
+    case: Case, law: Law | None, workers: int, tasks: list[Task]
+) -> Generator[Outcome]:
     from mpi4py.futures import MPIPoolExecutor
 
     workers = min(workers, len(tasks))
     if workers <= 1:
-        yield from map(run, tasks)
+        yield from (run_point(case, law, task) for task in tasks)
         return
-    with _own_launcher():
-        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        with MPIPoolExecutor(workers, main=import_script, env=threads, path=sys.path) as pool:
-            yield from _run_in_pool(pool, run, tasks)
+    _start_petsc()
+    options: dict[str, Any] = {
+        "main": _in_script(law),
+        "path": sys.path,
+        "env": {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        "backoff": _POLL_S,
+    }
+    with _own_launcher(), MPIPoolExecutor(workers - 1, _start_petsc, **options) as pool:
+        yield from _share(case, law, pool, workers, tasks)
+
+
+def _share(
+    case: Case, law: Law | None, pool: Any, workers: int, tasks: list[Task]
+) -> Generator[Outcome]:
+    """Offer every batch to the pool, and run here each one that no other worker has yet taken."""
+    largest = _LINEAR_BATCH if case.model.mechanics == "linear" else 1
+    finished: queue.SimpleQueue[Future[list[Outcome]]] = queue.SimpleQueue()
+    offers, start = [], 0
+    try:
+        while start < len(tasks):
+            # Batches shrink towards the end, so that all workers finish together.
+            size = max(1, min(largest, (len(tasks) - start) // (3 * workers)))
+            batch, start = tasks[start : start + size], start + size
+            offers.append((batch, future := pool.submit(_run_batch, case, law, batch)))
+            future.add_done_callback(lambda done: None if done.cancelled() else finished.put(done))
+        away = 0
+        for batch, future in offers:
+            if not future.cancel():
+                away += 1
+                continue
+            for task in batch:
+                yield run_point(case, law, task)
+                while not finished.empty():
+                    away -= 1
+                    yield from finished.get().result()
+        for _ in range(away):
+            yield from finished.get().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextlib.contextmanager
@@ -130,10 +175,10 @@ def _in_script(law: Law | None) -> bool:
     return getattr(getattr(law, "func", law), "__module__", None) == "__main__"
 
 
-def _check_portable(law: Law, importable: bool) -> None:
+def _check_portable(law: Law, spawning: bool) -> None:
     try:
         pickle.dumps(law)
-        portable = not (importable and _in_script(law)) or hasattr(
+        portable = not (spawning and _in_script(law)) or hasattr(
             sys.modules["__main__"], "__file__"
         )
     except (pickle.PicklingError, AttributeError, TypeError):

@@ -37,7 +37,7 @@ def command(
 ) -> None:
     """Run CASE over the values of one or two keys; write sweep.csv and a diagram.
 
-    Under `mpiexec -n N`, rank 0 hands out the runs and N − 1 ranks do them.
+    Under mpiexec, the ranks share the runs.
     """
     from fem_crista.analysis.sweep import sweep
 
