@@ -3,11 +3,9 @@
 import atexit
 import gc
 import shlex
-import sys
 import textwrap
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +13,13 @@ import click
 
 from fem_crista import output
 from fem_crista.cli.common import with_case, with_folder
+from fem_crista.cli.progress import progress_bar
 from fem_crista.cli.ranks import is_first_rank
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
     from fem_crista.simulation import Step
 
-_BAR_AFTER_S = 2.0
-_LOG_EVERY_S = 30.0
 _HEADLINES = (
     "bump_to_neck",
     "h_max_per_nm",
@@ -73,29 +70,8 @@ def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimat
 
 @contextmanager
 def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
-    """Silent on a short run. Then a bar on a terminal, or now and then a line in a log."""
-    began = logged = time.monotonic()
-    bar: Any = None
-
-    def show(step: "Step") -> None:
-        nonlocal bar, logged
-        now, where = time.monotonic(), f"step {step.index}, t = {step.time_s:.4g} s"
-        if now - began < _BAR_AFTER_S or not is_first_rank():
-            return
-        if sys.stderr.isatty():
-            if bar is None:
-                from rich.console import Console
-                from rich.progress import Progress
-
-                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
-                bar.add_task(title, total=1, completed=step.progress)
-            bar.update(bar.task_ids[0], completed=step.progress, description=f"{title}: {where}")
-        elif now - logged > _LOG_EVERY_S:
-            logged = now
-            click.echo(f"{title}: {step.progress:.0%}, {where}", err=True)
-
-    with ExitStack() as stack:
-        yield show
+    with progress_bar(title) as show:
+        yield lambda step: show(step.progress, f"step {step.index}, t = {step.time_s:.4g} s")
 
 
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
@@ -121,7 +97,7 @@ def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
             "no scale for its couplings, and coupling.reference sets it.",
         )
     for paragraph in paragraphs:
-        lines += ["", textwrap.fill(paragraph, 100, subsequent_indent="  ")]
+        lines += ["", textwrap.fill(paragraph, 100, subsequent_indent="  ", break_on_hyphens=False)]
     figures = [folder / name for name in (output.OVERVIEW, output.ANIMATION)]
     return "\n".join(
         [

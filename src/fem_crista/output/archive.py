@@ -75,11 +75,10 @@ def _table(profile: Profile) -> np.ndarray:
     return np.column_stack(list(columns.values())).astype(np.float64, order="C").view(layout)[:, 0]
 
 
-def copy_frames(source: h5py.File, target: h5py.File, indices: range) -> None:
-    for index in indices:
-        for name in frame_name(index), mesh_name(index):
-            if name in source:
-                source.copy(name, target, name)
+def copy_frame(source: h5py.File, target: h5py.File, index: int) -> None:
+    for name in frame_name(index), mesh_name(index):
+        if name in source:
+            source.copy(name, target, name)
 
 
 def read_time(file: h5py.File, index: int) -> float:

@@ -48,7 +48,6 @@ def blank_sheet() -> "Figure":
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
         # Left to itself, Matplotlib lays out every tick again to place these.
         axes.xaxis.set_label_coords(0.5, -0.19)
-        axes.yaxis.set_label_coords(-0.15, 0.5)
         axes.set_title("", y=1)
         axes.xaxis.get_major_ticks(6)
         axes.yaxis.get_major_ticks(6)

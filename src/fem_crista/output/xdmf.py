@@ -7,6 +7,7 @@ swaps the two. The new spare then catches up, so each frame is written at most t
 
 import fcntl
 import html
+import io
 import os
 import shutil
 from collections.abc import Iterable, Mapping
@@ -34,12 +35,39 @@ _HEAD = b"""<?xml version="1.0" encoding="utf-8"?>
 _TAIL = b"</Grid>\n</Domain>\n</Xdmf>\n"
 
 
+class _Sink(io.FileIO):
+    """A file that keeps a failed write to itself until `check`. HDF5 would crash on one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        try:
+            while len(rest):
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = OSError(*error.args)
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = OSError(*error.args)
+        return size or 0
+
+    def check(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+
 class Series:
     """Appends frames. With `kept`, it goes on after that many frames of the existing files."""
 
     def __init__(self, xdmf: Path, h5: Path, kept: int = 0) -> None:
         self._xdmf, self._h5, self._spare = xdmf, h5, draft_of(h5)
         self._file: h5py.File | None = None
+        self._sink: _Sink  # beneath the open file
         self._grids: list[str] = []  # of the frames not yet published
         self._cells: Indices | None = None
         self._mesh = 0
@@ -63,6 +91,7 @@ class Series:
         arrays = {archive.POINTS: surface.points, **surface.fields}
         arrays = {name: np.asarray(values, precision) for name, values in arrays.items()}
         archive.write_frame(file, self.count, frame, arrays)
+        self._sink.check()
         self._grids.append(self._grid(self.count, frame.time_s, arrays))
         self.count, self.last_time_s = self.count + 1, frame.time_s
 
@@ -72,6 +101,8 @@ class Series:
             return
         (self._file or self._open_spare()).close()
         self._file = None
+        self._sink.close()
+        self._sink.check()
         if durable:
             sync(self._spare)
         # The data first, so that the XDMF file never names what is not there.
@@ -91,7 +122,7 @@ class Series:
     def close(self) -> None:
         """Drop the spare, with whatever was not published."""
         if self._file is not None:
-            with suppress(OSError, RuntimeError):
+            with suppress(OSError, RuntimeError), self._sink:
                 self._file.close()
             self._file = None
         with suppress(OSError):
@@ -99,14 +130,18 @@ class Series:
 
     def _open_spare(self) -> h5py.File:
         if self._in_spare and not _is_being_read(self._spare):
-            self._file = h5py.File(self._spare, "r+", locking=False)
+            self._sink = _Sink(self._spare, "r+")
+            self._file = h5py.File(self._sink, "r+")
         else:
             self._spare.unlink(missing_ok=True)
-            self._file, self._in_spare = h5py.File(self._spare, "w", locking=False), 0
+            self._sink, self._in_spare = _Sink(self._spare, "w+"), 0
+            self._file = h5py.File(self._sink, "w")
             archive.start(self._file, FORMAT)
         if self._in_spare < self._published:
             with open_published(self._h5) as published:
-                archive.copy_frames(published, self._file, range(self._in_spare, self._published))
+                for index in range(self._in_spare, self._published):
+                    archive.copy_frame(published, self._file, index)
+                    self._sink.check()
         return self._file
 
     def _swap(self) -> None:

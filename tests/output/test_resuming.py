@@ -1,0 +1,184 @@
+"""A run that is stopped at any moment goes on to the result of an unbroken one."""
+
+import json
+import os
+import random
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+
+from fem_crista import InputError, Moduli, load_case, with_values
+from fem_crista.output.checkpoint import fingerprint
+from fem_crista.output.loading import load_result
+from fem_crista.running import run
+
+
+def signal_at(index, name, delay=0.0, rank=0):
+    """A prelude: frequent checkpoints, and a signal to one rank `delay` s after a step."""
+    return f"""
+import os, signal, threading, time
+from mpi4py import MPI
+import fem_crista.running as running
+running.CHECKPOINT_INTERVAL_S = 1e-9
+record = running._Job._record
+def record_and_signal(job, step):
+    record(job, step)
+    if step.index == {index} and MPI.COMM_WORLD.rank == {rank}:
+        timer = threading.Timer({delay}, os.kill, (os.getpid(), signal.{name}))
+        timer.start()
+        if not {delay}:
+            timer.join()
+running._Job._record = record_and_signal
+"""
+
+
+def interrupt(case, folder, index=3, law=None):
+    def stop(step):
+        if step.index == index:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt, match="--resume"):
+        run(case, folder, law=law, progress=stop)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_killed_run_resumes(seed, tube, tube_folder, tmp_path, launch, difference, no_figures):
+    rng, folder = random.Random(seed), tmp_path / "out"
+    killed = launch(tube, folder, prelude=signal_at(rng.randrange(9), "SIGKILL", rng.random() / 50))
+    assert killed.returncode == -signal.SIGKILL
+    run(tube, folder, resume=True)
+    assert difference(folder, tube_folder) < 1e-10
+
+
+def test_run_resumes_from_a_kill_before_any_renaming(
+    tube, tmp_path, monkeypatch, difference, read_with_vtk, no_figures
+):
+    case = with_values(tube, {"time.steps_per_period": 3})
+    folder, copies, replace = tmp_path / "out", [], Path.replace
+
+    def copy_first(draft, target):
+        copies.append(shutil.copytree(folder, tmp_path / str(len(copies))))
+        return replace(draft, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("fem_crista.running.CHECKPOINT_INTERVAL_S", 1e-9)
+        patch.setattr(Path, "replace", copy_first)
+        run(case, folder)
+    assert len(copies) > 12
+    for copy in copies:
+        if (copy / "crista.xdmf").exists():
+            assert all("h_per_nm2" in frame[3] for frame in read_with_vtk(copy))
+        run(case, copy, resume=True)
+        assert difference(copy, folder) < 1e-10
+        assert not list(copy.glob(".part*"))
+
+
+def test_sigterm_stops_after_the_step(tube, tube_folder, tmp_path, launch, difference):
+    folder = tmp_path / "out"
+    stopped = launch(tube, folder, prelude=signal_at(5, "SIGTERM"))
+    assert stopped.returncode == 128 + signal.SIGTERM
+    assert "--resume" in stopped.stderr and "Traceback" not in stopped.stderr
+    assert json.loads((folder / "summary.json").read_text())["status"] == "interrupted"
+    assert launch(tube, folder, "--resume").returncode == 0
+    assert difference(folder, tube_folder) < 1e-10
+    assert (folder / "overview.png").read_bytes() == (tube_folder / "overview.png").read_bytes()
+
+
+def test_adaptive_run_resumes_on_a_disk_with_no_hard_links(
+    tube, tmp_path, difference, monkeypatch, no_figures
+):
+    case = with_values(tube, {"time": {"periods": 0.5, "tolerance": 3e-2, "scheme": "bdf2"}})
+    run(case, tmp_path / "whole")
+
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "link", refuse)
+    interrupt(case, tmp_path / "broken")
+    run(case, tmp_path / "broken", resume=True)
+    assert difference(tmp_path / "broken", tmp_path / "whole") < 1e-10
+
+
+def test_killed_surface_resumes(
+    surface, surface_folder, tmp_path, launch, difference, no_figures, record_property
+):
+    folder = tmp_path / "out"
+    assert launch(surface, folder, prelude=signal_at(3, "SIGKILL")).returncode == -signal.SIGKILL
+    run(surface, folder, resume=True)
+    record_property("difference", difference(folder, surface_folder))
+    assert difference(folder, surface_folder) < 1e-10
+
+
+def test_surface_resumes_on_two_ranks_and_back_on_one(
+    surface, surface_folder, tmp_path, launch, difference, no_figures, record_property
+):
+    folder = tmp_path / "out"
+    interrupt(surface, folder, 1)
+    stopped = launch(surface, folder, "--resume", ranks=2, prelude=signal_at(4, "SIGTERM", rank=1))
+    assert stopped.returncode != 0 and stopped.stderr.count("Stopped by SIGTERM") == 1
+    assert load_result(folder).summary["steps"] == 4
+    run(surface, folder, resume=True)
+    record_property("difference", difference(folder, surface_folder))
+    assert difference(folder, surface_folder) < 1e-8
+
+
+def test_resuming_a_finished_run_changes_nothing(tube, tube_folder):
+    before = {path: path.stat().st_mtime_ns for path in tube_folder.iterdir()}
+    assert run(tube, tube_folder, resume=True) == load_result(tube_folder).summary
+    assert {path: path.stat().st_mtime_ns for path in tube_folder.iterdir()} == before
+
+
+def test_changed_keys_are_refused_by_name(tube, tmp_path):
+    interrupt(tube, tmp_path)
+    changed = with_values(tube, {"coupling.tension": -0.3, "mesh.size": "1 nm"})
+    with pytest.raises(InputError, match=r"began: coupling\.tension, mesh\.size\."):
+        run(changed, tmp_path, resume=True)
+    same = with_values(load_case(tmp_path / "case.toml"), {"geometry.length": "0.15 µm"})
+    assert run(same, tmp_path, resume=True)["status"] == "done"
+
+
+def test_changed_drive_table_is_refused(tube, tmp_path):
+    table = tmp_path / "drive.csv"
+    table.write_text("t_s,f\n0,0\n1,1\n")
+    changes = {"drive": {"file": str(table)}, "time": {"duration": "1 s", "step": "0.1 s"}}
+    interrupt(with_values(tube, changes), tmp_path / "out")
+    table.write_text("t_s,f\n0,0\n1,0.5\n")
+    with pytest.raises(InputError, match=r"drive\.file"):
+        run(with_values(tube, changes), tmp_path / "out", resume=True)
+
+
+def test_a_law_counts_by_what_it_computes(tube):
+    def saturating(level):
+        def law(h, rest, change):
+            share = ufl.conditional(h > 0, level * ufl.tanh(h / level), h)
+            return Moduli(*(a + share * b for a, b in zip(rest, change, strict=True)))
+
+        return fingerprint(tube, law)
+
+    assert saturating(0.5) == saturating(0.5) != saturating(0.6) != fingerprint(tube, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("checkpoint.npz", "damaged"),
+        ("crista.h5", "missing or changed"),
+        ("history.csv", "missing"),
+    ],
+)
+def test_damaged_files_are_refused(name, message, tube, tmp_path):
+    interrupt(tube, tmp_path)
+    os.truncate(tmp_path / name, 100)
+    with pytest.raises(InputError, match=message):
+        run(tube, tmp_path, resume=True)
+
+
+def test_later_checkpoint_format_is_refused(tube, tmp_path):
+    interrupt(tube, tmp_path)
+    np.savez(tmp_path / "checkpoint.npz", format=2)
+    with pytest.raises(InputError, match="format 2"):
+        run(tube, tmp_path, resume=True)
