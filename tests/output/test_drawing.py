@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fem_crista import Profile
+from fem_crista import Profile, Snapshot
 from fem_crista.output import rendering
 from fem_crista.output.revolving import revolve
 from fem_crista.output.style import new_figure, save_figure
@@ -28,6 +28,17 @@ def test_quick_side_view_matches_the_triangles():
     quick = rendering.render_side_on(SPHERE, SPHERE.columns["z_nm"], view, 200, 200)
     assert np.abs(quick.light - slow.light).mean() < 0.01
     assert np.abs(quick.values - slow.values)[slow.light > 0].max() < 1e-6
+
+
+def test_surface_is_cut_open_only_if_it_hides_another():
+    one = revolve(SPHERE)
+    cells = np.vstack([one.cells, one.cells + len(one.points)])
+    nested = Snapshot(0, np.vstack([one.points, 0.7 * one.points]), cells, {})
+    view = rendering.view_of(one.points)
+    assert rendering.cut_open(one, view) is None
+    radii = np.linalg.norm(nested.points, axis=1)
+    picture = rendering.render(nested, radii, rendering.cut_open(nested, view), 50, 50)
+    assert picture.values[25, 25] == pytest.approx(0.7)
 
 
 def test_dollar_signs_in_labels_are_text(tmp_path):

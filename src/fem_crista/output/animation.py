@@ -13,13 +13,14 @@ from PIL import GifImagePlugin, Image, ImageDraw, ImageFont
 from fem_crista.frames import Frame, Profile
 from fem_crista.output import rendering
 from fem_crista.output.folder import replacing
-from fem_crista.output.overview import proton_field
+from fem_crista.output.overview import field_label
 from fem_crista.output.revolving import as_surface
-from fem_crista.output.style import axis_label, time_unit
+from fem_crista.output.style import time_unit
 
-_WIDTH, _MAX_HEIGHT = 640, 360  # of the whole, and of the surface, in pixels
+_WIDTH, _MAX_HEIGHT = 640, 300  # of the whole, and of the surface, in pixels
 _MARGIN, _HEADER, _FOOTER = 16, 34, 60
 _FRAME_MS = 80
+_RINGS = 60  # of a revolved profile
 # The palette is 8 greys from white to black for the text, then each hue in each shade.
 _GREYS, _HUES, _SHADES = 8, 24, 10
 _DARKEST = 0.35
@@ -50,10 +51,11 @@ def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
         return ImageFont.load_default(14)
 
 
-def draw_animation(read: Callable[[int], Frame], indices: Sequence[int], path: Path) -> None:
+def draw_animation(
+    read: Callable[[int], Frame], indices: Sequence[int], field: str, path: Path
+) -> None:
     """Each frame is read twice, so that only one is in memory at a time."""
     last = read(indices[-1])
-    field = proton_field(last)
     side_on = isinstance(last, Profile)
     ranges: list[float] = []
     corners = []
@@ -65,10 +67,12 @@ def draw_animation(read: Callable[[int], Frame], indices: Sequence[int], path: P
         corners.append(_outline(frame, axes))
     limits = rendering.colour_limits(min(ranges), max(ranges))
     view = rendering.view_of(np.concatenate(corners), rendering.SIDE_ON if side_on else axes)
+    view = rendering.cut_open(last, view) or view
+    stride = max(1, len(last.columns["r_nm"]) // _RINGS) if isinstance(last, Profile) else 1
     size = _WIDTH - 2 * _MARGIN, _MAX_HEIGHT
     columns, rows, pitch = view.grid(*size)
     font, palette, unit = _font(), _palette(), time_unit(last.time_s)
-    backdrop = _backdrop(rows, pitch, limits, axis_label(field), font)
+    backdrop = _backdrop(rows, pitch, limits, field_label(field), font)
     left = (_WIDTH - columns) // 2
     decimals = max(0, 2 - int(np.log10(max(last.time_s / unit[0], 1))))
 
@@ -78,10 +82,11 @@ def draw_animation(read: Callable[[int], Frame], indices: Sequence[int], path: P
             if side_on and isinstance(frame, Profile):
                 picture = rendering.render_side_on(frame, frame.columns[field], view, *size)
             else:
-                surface = as_surface(frame, stride=2)
+                surface = as_surface(frame, stride=stride)
                 picture = rendering.render(surface, surface.fields[field], view, *size)
             header = Image.new("L", (_WIDTH, _HEADER))
             label = f"t = {frame.time_s / unit[0]:.{decimals}f} {unit[1]}"
+            label += ", cut open" if np.isfinite(view.near) else ""
             ImageDraw.Draw(header).text((_MARGIN, 10), label, fill=_GREYS - 1, font=font)
             pixels = backdrop.copy()
             pixels[:_HEADER] = header
@@ -127,7 +132,7 @@ def _backdrop(
     for hue in range(_HUES):
         box = start + step * hue, y, start + step * (hue + 1) - 1, y + 12
         pen.rectangle(box, fill=_GREYS + (hue + 1) * _SHADES - 1)
-    pen.text((start - 10, y + 6), f"proton excess {label}", fill=black, font=font, anchor="rm")
+    pen.text((start - 10, y + 6), label, fill=black, font=font, anchor="rm")
     for x, value, anchor in (start, limits[0], "la"), (end, limits[1], "ra"):
         pen.text((x, y + 18), f"{value:.3g}", fill=black, font=font, anchor=anchor)
     return np.array(image)

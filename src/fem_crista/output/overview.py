@@ -34,8 +34,16 @@ class Overview:
     history: dict[str, Floats]  # one row only in a steady run
 
 
-def proton_field(frame: Frame) -> str:
-    return "h_per_nm" if isinstance(frame, Profile) and "h_per_nm" in frame.columns else "h_per_nm2"
+def main_field(frame: Frame) -> str:
+    """What colours the shape: h, or the curvature if there are no protons."""
+    fields = frame.columns if isinstance(frame, Profile) else frame.fields
+    if "curvature_per_nm" in fields and not fields["h_per_nm2"].any():
+        return "curvature_per_nm"
+    return "h_per_nm" if "h_per_nm" in fields else "h_per_nm2"
+
+
+def field_label(field: str) -> str:
+    return "proton excess " * field.startswith("h_") + axis_label(field)
 
 
 def blank_sheet() -> "Figure":
@@ -59,7 +67,11 @@ def draw_overview(overview: Overview, path: Path, sheet: "Figure | None" = None)
     in_time = len(history["t_s"]) > 1
     tubular = isinstance(peak, Profile) and rendering.is_tubular(peak)
     top = 1.5 if tubular else 3.4
-    height = 0.55 + top + 0.2 + _ROW * (bool(overview.profiles) + in_time)
+    views: list[rendering.View | None] = [None]
+    if isinstance(peak, Snapshot):
+        whole = rendering.view_of(peak.points)
+        views = [view for view in (whole, rendering.cut_open(peak, whole)) if view]
+    height = 0.75 + top * len(views) + _ROW * (bool(overview.profiles) + in_time)
     figure = sheet or blank_sheet()
     figure.set_size_inches(_WIDTH, height)
     panels = figure.axes
@@ -76,19 +88,22 @@ def draw_overview(overview: Overview, path: Path, sheet: "Figure | None" = None)
     unit = time_unit(history["t_s"][-1])
     when = f", at t = {peak.time_s / unit[0]:.4g} {unit[1]}" if in_time else ""
     figure.text(0.5, 1 - 0.3 / height, overview.title + when, ha="center", size="large")
-    pictures = [proton_field(peak)]
+    pictures = [main_field(peak)]
     if isinstance(peak, Snapshot) and "displacement_nm" in peak.fields:
         pictures.append("displacement_nm")
     width = _WIDTH / len(pictures)
     for number, field in enumerate(pictures):
-        axes = figure.add_axes(box(number * width + 0.15, 0.5, width - 1.5, top))
         limits = rendering.colour_limits(*rendering.field_range(peak, field))
-        draw_surface(axes, peak, field, limits=limits, colour_bar=False)
+        for level, view in enumerate(views):
+            axes = figure.add_axes(box(number * width + 0.15, 0.5 + level * top, width - 1.5, top))
+            draw_surface(axes, peak, field, limits=limits, view=view, colour_bar=False)
+            if level:
+                axes.text(1, 0, "cut open", transform=axes.transAxes, ha="right")
         bar = figure.add_axes(box((number + 1) * width - 1.25, 0.5 + 0.1 * top, 0.12, 0.8 * top))
         draw_colour_bar(axes, limits, axis_label(field), into=bar)
-    below = 0.7 + top
+    below = 0.7 + top * len(views)
     if overview.profiles:
-        _draw_profiles(row(below), overview.profiles, unit if in_time else None)
+        _draw_profiles(row(below), overview.profiles, pictures[0], unit if in_time else None)
         below += _ROW
     if in_time:
         _draw_history(row(below), history, unit)
@@ -98,21 +113,27 @@ def draw_overview(overview: Overview, path: Path, sheet: "Figure | None" = None)
 
 
 def _draw_profiles(
-    panels: list[Any], profiles: list[Profile], unit: tuple[float, str] | None
+    panels: list[Any], profiles: list[Profile], field: str, unit: tuple[float, str] | None
 ) -> None:
     protons, shape = panels
-    tubular, field = all(map(rendering.is_tubular, profiles)), proton_field(profiles[0])
+    tubular = all(map(rendering.is_tubular, profiles))
+    shifts = [np.abs(p.columns["u_n_nm"]).max() for p in profiles if "u_n_nm" in p.columns]
+    # A change that the outline would not show is drawn by itself.
+    slight = not tubular and 0 < max(shifts, default=0) < 0.03 * profiles[0].columns["r_nm"].max()
     # Later curves are dashed, since in a cycle they fall on earlier ones.
     for profile, style in zip(profiles, ("-", "-", "-", "--", "--"), strict=False):
         z, r = profile.columns["z_nm"], profile.columns["r_nm"]
         label = f"t = {profile.time_s / unit[0]:.4g} {unit[1]}" if unit else None
         along = z if tubular else np.append(0, np.cumsum(np.hypot(np.diff(z), np.diff(r))))
         protons.plot(along, profile.columns[field], style, label=label)
-        shape.plot(*((z, r) if tubular else (r, z)), style)
+        outline = (z, r) if tubular else (r, z)
+        shape.plot(*((along, profile.columns["u_n_nm"]) if slight else outline), style)
     protons.set(xlabel="z (nm)" if tubular else "length along the meridian (nm)")
-    protons.set(ylabel=f"proton excess {axis_label(field)}")
+    protons.set(ylabel=field_label(field))
     if tubular:
         shape.set(xlabel="z (nm)", ylabel="radius r (nm)")
+    elif slight:
+        shape.set(xlabel=protons.get_xlabel(), ylabel="normal displacement (nm)")
     else:
         shape.set(xlabel="r (nm)", ylabel="z (nm)")
         shape.set_aspect("equal", adjustable="datalim")

@@ -11,7 +11,7 @@ from fem_crista.output import ANIMATION, OVERVIEW
 from fem_crista.output.animation import draw_animation
 from fem_crista.output.folder import Claim, claim
 from fem_crista.output.loading import Stored, open_stored, read_summary
-from fem_crista.output.overview import Overview
+from fem_crista.output.overview import Overview, main_field
 from fem_crista.output.painter import Painter
 
 _FRAMES_PER_CYCLE, _MOST_FRAMES = 40, 200
@@ -39,7 +39,7 @@ def draw_figures(out: Claim, status: str, painter: Painter) -> Callable[[], None
         if len(stored.times) > 1:
             small = isinstance(overview.peak, Profile)
             read = functools.lru_cache(_MOST_FRAMES + 1 if small else 0)(stored.frame)
-            draw_animation(read, _animated(stored), out.path(ANIMATION))
+            draw_animation(read, _animated(stored), main_field(overview.peak), out.path(ANIMATION))
     return finish
 
 
@@ -70,19 +70,16 @@ def _animated(stored: Stored) -> list[int]:
 
 def _overview(stored: Stored, status: str) -> Overview:
     history, times = stored.history, stored.times
-    t, peak, title = history["t_s"], len(times) - 1, "Steady state"
+    peak, title = len(times) - 1, "Last state" if len(times) > 1 else "Steady state"
+    unit = "per_nm" if "h_max_per_nm" in history else "per_nm2"
     if status != "done":
         title = f"Last state of the {status} run"
-    elif len(t) > 1:
-        title = "Last state"
-        for key, name in (
-            ("max_displacement_nm", "Largest deformation"),
-            ("h_max_per_nm2", "Largest proton excess"),
-        ):
-            if key in history and history[key].any():
-                saved = np.interp(times, t, history[key])
-                peak, title = int(np.flatnonzero(saved == saved.max())[-1]), name
-                break
+    elif len(times) > 1 and f"h_max_{unit}" in history:
+        excess = np.maximum(history[f"h_max_{unit}"], -history[f"h_min_{unit}"])
+        saved = np.interp(times, history["t_s"], excess)
+        # The end of a plateau, where the shape has had time to follow.
+        peak = int(np.flatnonzero(saved >= (1 - 1e-5) * saved.max())[-1])
+        title = "Largest proton excess"
     frame, profiles = stored.frame(peak), []
     if isinstance(frame, Profile):
         cycles = _cycle_starts(stored)

@@ -1,7 +1,7 @@
 """Surfaces as pixels, with no display and no OpenGL, so that it also works on a cluster."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ class View:
     axes: Floats
     low: Floats  # the window's corners, in nm along right and up
     high: Floats
+    near: float = math.inf  # whatever lies nearer to the viewer is cut away
 
     def project(self, points: Floats) -> Floats:
         """Where points in space lie in the picture, in nm."""
@@ -50,9 +51,11 @@ SIDE_ON = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
 def view_of(points: Floats, axes: Floats | None = None) -> View:
     """A view of all the points: by default with the longest extent across, and a little turned."""
     if axes is None:
-        spread = np.cov(points.T)
+        # One point for each small box, so that a finely meshed part counts no more than others.
+        boxes = np.rint((points - points.min(axis=0)) * (30 / (np.ptp(points, axis=0).max() or 1)))
+        spread = np.cov(boxes[np.unique(boxes @ [1, 32, 32**2], return_index=True)[1]].T)
         # The bias settles a tie: z lies across the picture of a sphere.
-        sizes, directions = np.linalg.eigh(spread + np.diag([0.02, 0, 0.04]) * np.trace(spread))
+        sizes, directions = np.linalg.eigh(spread + np.diag([0.04, 0, 0.08]) * np.trace(spread))
         right, up = (d * np.sign(d[np.abs(d).argmax()]) for d in directions.T[:0:-1])
         front = np.cross(right, up)
         if sizes[0] < 0.4 * sizes[1]:  # flat: show the rim beside the face
@@ -63,6 +66,19 @@ def view_of(points: Floats, axes: Floats | None = None) -> View:
     flat = points @ axes[:2].T
     margin = 0.02 * np.ptp(flat, axis=0).max() or 1.0
     return View(axes, flat.min(axis=0) - margin, flat.max(axis=0) + margin)
+
+
+def cut_open(frame: Frame, view: View) -> View | None:
+    """The view without its near half, if much is hidden inside, as cristae in a mitochondrion."""
+    if isinstance(frame, Profile):
+        return None
+    a, b, c = frame.points[frame.cells[:, :3].T]
+    layers = np.abs(np.cross(b - a, c - a) @ view.axes[2]).sum() / 2
+    covered = (render(frame, frame.points[:, 0], view, 100, 100).light > 0).sum()
+    # A convex shape covers its outline twice.
+    if layers < 2.5 * covered * view.grid(100, 100)[2] ** 2:
+        return None
+    return replace(view, near=float(np.median(frame.points @ view.axes[2])))
 
 
 def _turned(a: Floats, b: Floats, degrees: float) -> tuple[Floats, Floats]:
@@ -135,8 +151,11 @@ def render(snapshot: Snapshot, values: Floats, view: View, width: int, height: i
         cell, b, c = cell[hit], b[hit], c[hit]
         pixel = ((row[hit] + top[cell]) * columns + column[hit] + left[cell]).astype(int)
         first, second, third = cells[cell].T
-        found = data[:, first] * (1 - b - c) + data[:, second] * b + data[:, third] * c
-        np.maximum.at(pixels[0], pixel, found[0])
+        found = (
+            data.take(first, 1) * (1 - b - c) + data.take(second, 1) * b + data.take(third, 1) * c
+        )
+        found[0, found[0] > view.near] = np.nan
+        np.fmax.at(pixels[0], pixel, found[0])
         nearest = found[0] == pixels[0, pixel]
         pixels[1:, pixel[nearest]] = found[1:, nearest]
     return Picture(*pixels[1:].reshape(2, rows, columns))
