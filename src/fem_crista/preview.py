@@ -25,15 +25,28 @@ class Preview:
     warnings: list[str]
 
 
+def _flares(layout: Layout) -> bool:
+    case = layout.case
+    if case.model.mechanics != "nonlinear" or case.model.scaffold or not tube_radius(case):
+        return False
+    hinged = "hinged" in layout.boundary.conditions.values()
+    return hinged and material(case).spontaneous_curvature is not None
+
+
 def setup_warnings(layout: Layout) -> list[str]:
     case, warnings = layout.case, list(layout.warnings)
     for mode in growing_end_modes(case)[:1]:
         hidden = 2 * mode.rate.real / abs(mode.rate) ** 2
         warnings.append(
             f"The `paper` ends make this tube unstable: it has a growing mode with the rate "
-            f"{mode.rate.real:.4g} / s, in a layer {mode.thickness:.2g} nm thick at the ends. Steady "
-            f"solves and steps longer than {hidden:.2g} s hide it. Clamped, hinged and "
-            "mirror ends have none."
+            f"{mode.rate.real:.4g} / s, in a layer {mode.thickness:.2g} nm thick at the ends. "
+            f"Steady solves and steps longer than {hidden:.2g} s hide it. Clamped, hinged "
+            "and mirror ends have none."
+        )
+    if _flares(layout):
+        warnings.append(
+            "A nonlinear hinged end carries no moment at all, while the tube at rest has "
+            "κ0 (1 − X) / R. So it flares even with no protons, unlike the linear hinged end."
         )
     if not case.time.steady and (step := schedule(case).step) is not None:
         drive = waveform(case)

@@ -39,7 +39,7 @@ def command(
     drives = [
         with_values(
             case,
-            {"drive": {"angular_frequency": text}, "time": {"periods": 1, "steps_per_period": 1}},
+            {"drive": {"angular_frequency": text}, "time": {"periods": 1, "steps_per_period": 2}},
         ).drive
         for text in frequencies
     ]

@@ -37,6 +37,17 @@ def node_means(surface: Surface, cell_values: Floats) -> Floats:
     return _sum_at_nodes(surface, spread) / _sum_at_nodes(surface, np.ones_like(spread))
 
 
+def pieces(surface: Surface) -> Indices:
+    """For each node, the number of the connected piece that it belongs to."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = np.broadcast_arrays(surface.cells[:, :1], surface.cells)
+    size = len(surface.points)
+    graph = coo_array((np.ones(surface.cells.size), [ends.ravel() for ends in links]), (size, size))
+    return connected_components(graph, directed=False)[1]
+
+
 def unit_rows(vectors: Floats) -> Floats:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 

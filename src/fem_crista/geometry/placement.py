@@ -12,7 +12,7 @@ from fem_crista.case.tables import Column, read_table
 from fem_crista.case.units import Quantity
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.geometry.measuring import exact_samples, node_areas
+from fem_crista.geometry.measuring import exact_samples, node_areas, pieces
 from fem_crista.geometry.surface import Surface, sample
 
 # A Gaussian that lies more widths than this from the membrane has been misplaced.
@@ -26,6 +26,9 @@ class Band:
     position: float
     width: float
     totals: Floats
+
+    def bell(self, z: Floats) -> Floats:
+        return np.exp(-(((z - self.position) / self.width) ** 2) / 2)
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,23 @@ def _cell_weights(item: Placement, surface: Surface, key: str) -> Floats:
     return weights / (exact_samples(surface).areas.sum(axis=1) @ weights)
 
 
+def _check_drained(case: Case, surface: Surface, bands: list[Band], spread: Spread) -> None:
+    """Protons do not pass between the pieces of a mesh, so each needs its own sink."""
+    at, piece = exact_samples(surface), pieces(surface)
+    in_cells = at.areas.sum(axis=1) * spread.in_cells[:, 1]
+    for band in bands:
+        weights = (band.bell(at.points[..., -1]) * at.areas).sum(axis=1)
+        in_cells += band.totals[1] * weights / weights.sum()
+    sinks = np.bincount(piece[surface.cells[:, 0]], in_cells)
+    sinks += np.bincount(piece, node_areas(surface) * spread.at_nodes[:, 1])
+    if sinks.min() < 1e-9 * sinks.sum():
+        where = ", ".join(f"{x:.4g}" for x in surface.points[piece == sinks.argmin()].mean(axis=0))
+        raise InputError(
+            f"{case.origin}: protons.sinks: the piece around ({where}) nm has no sink, and so no "
+            "steady state. Place one on it, or leave it out with geometry.pieces."
+        )
+
+
 def place(case: Case, surface: Surface) -> Supply:
     protons = case.protons
     bands, totals = [], np.zeros(2)
@@ -166,6 +186,8 @@ def place(case: Case, surface: Surface) -> Supply:
             f"{case.origin}: protons.sinks: a steady state or a balanced baseline needs a sink "
             "with a rate above zero."
         )
+    if case.time.steady and case.geometry.pieces is not None:
+        _check_drained(case, surface, bands, spread)
     if isinstance(protons.baseline, Quantity):
         baseline = per_area(case, protons.baseline)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.geometry.building import Layout
-from fem_crista.geometry.measuring import exact_samples
+from fem_crista.geometry.measuring import exact_samples, pieces
 from fem_crista.geometry.surface import Surface
 
 # A motion whose mean square normal part is below this share maps the shape onto itself.
@@ -27,15 +27,9 @@ class RigidMotions:
 
 
 def _check_pieces(layout: Layout) -> None:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    surface = layout.surface
-    links = (surface.cells[:, 1:].ravel(), np.repeat(surface.cells[:, 0], 5))
-    graph = coo_array((np.ones(len(links[0])), links), shape=(len(surface.points),) * 2)
-    count, piece = connected_components(graph, directed=False)
-    anchored = set(piece[layout.boundary.nodes(surface, "clamped", "hinged")])
-    if count > 1 and len(anchored) < count:
+    piece = pieces(layout.surface)
+    anchored = set(piece[layout.boundary.nodes(layout.surface, "clamped", "hinged")])
+    if piece.max() > 0 and len(anchored) <= piece.max():
         raise InputError(
             f"{layout.case.origin}: geometry.pieces: with several pieces, each needs a clamped "
             "or hinged end to hold it. Run the others one at a time."

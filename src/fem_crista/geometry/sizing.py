@@ -11,7 +11,6 @@ from fem_crista.geometry.meridian import GRADATION
 # Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
 # the stated accuracy with a margin: see docs/verification.md.
 _SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.4, 0.4)}
-_VESICLE_SHARE = 0.28
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def proton_features(case: Case, share: float = _SHARES["surface"][1]) -> list[Fe
 
 
 def _default(case: Case, kind: str, length: float) -> float:
-    share = min(_SHARES[kind][0], _VESICLE_SHARE if case.geometry.kind == "vesicle" else np.inf)
+    share = _SHARES[kind][0]
     return float(f"{share * min(length, case.model.anchoring_length or length):.3g}")
 
 

@@ -59,7 +59,7 @@ class Discretisation:
         fields, layout, part = self.fields, self.fields.layout, self.fields.part
         state, at = fields.unpack(), exact_samples(self.footing.surface)
         for slot, band in zip(fields.slots["bands"], layout.supply.bands, strict=True):
-            bell = np.exp(-(((at.points[..., -1] - band.position) / band.width) ** 2) / 2)
+            bell = band.bell(at.points[..., -1])
             state.numbers[slot] = fields.scales.length**2 / (bell * at.areas).sum()
         fields.load(state.flat)
         if part.psi is not None and material(layout.case).spontaneous_curvature is None:

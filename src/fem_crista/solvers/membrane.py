@@ -33,6 +33,7 @@ from fem_crista.solvers.stepping import SMALLEST_FIELDS, StepFailed, TimeStep
 _TILT, _TRAVEL = 0.3, 0.4
 # How far the surface may move, over its radius of curvature, between two searches for contact.
 _CONTACT_STRIDE = 0.05
+_DRAG = 10.0
 # What the next step must do first.
 _NOTHING, _NEW_FOOTING, _NEW_MESH = range(3)
 
@@ -45,6 +46,7 @@ class Membrane:
         self.anchored = (
             not self.moves or case.model.scaffold or material(case).spontaneous_curvature is None
         )
+        self._most_tilt = 1.05 if self.anchored else 2.5 * _TILT
         self._diffuses = bool(case.protons and case.protons.diffusivity)
         self._advects = bool(case.protons and case.protons.advection)
         self.cells = self._discretised(Footing.initial(layout))
@@ -56,8 +58,8 @@ class Membrane:
         self._past, self._new = [state.flat] * 3, state
         self._condition: Condition | None = None
         self._ledger, self._largest = Ledger(self._count(self.reading)), np.array(SMALLEST_FIELDS)
-        self._due, self._unchecked_travel = _NOTHING, 0.0
-        self._footings = self._meshes = 0
+        self._due, self._unchecked_travel, self._tilt = _NOTHING, 0.0, 0.0
+        self._meshes = 0
 
     def _discretised(self, footing: Footing) -> Discretisation:
         return Discretisation(self.layout, footing, self.scales, self._law, self._comm)
@@ -68,10 +70,12 @@ class Membrane:
         return reading.totals.get("count", 0.0) + baseline * reading.totals["area"]
 
     def attempt(self, step: TimeStep, resting: bool = False, slack: float = 1.0) -> None:
-        """With `resting`, protons that have a sink take their steady state on the new shape."""
+        """`resting` is for steps towards a steady state. Protons that have a sink are then steady
+        at once, and a drag restrains flat parts, which bend with no viscous resistance."""
         if self._due:
             self._move_on()
         cells, rates = self.cells, np.array(step.rates) * self.scales.time
+        cells.fields.drag.value = _DRAG * resting
         cells.set_step(
             self._past, step.drive, rates, rates * (not resting or not self.layout.supply.sink)
         )
@@ -84,7 +88,7 @@ class Membrane:
             self._new = cells.solve(self._past[0], slack)
         if self.moves:
             surface = cells.instruments.surface(cells.footing, self._new)
-            self._condition = self._safeguards.condition(cells.footing, surface)
+            self._condition = self._safeguards.condition(cells.footing, surface, self._most_tilt)
 
     def _tracked(self, flat: Floats) -> Floats:
         """The largest magnitudes of h and of ψ, leaving out a field that has no time error."""
@@ -97,8 +101,9 @@ class Membrane:
         return float((change / np.maximum(self._largest, self._tracked(self._new.flat))).max())
 
     def stride(self) -> float:
-        """How far the attempted step moves the surface, over its local radius of curvature."""
-        return self.cells.travel(self._new.flat - self._past[0])
+        """How far the attempted step turns the surface, or moves it over its radius of curvature."""
+        turn = self._condition.tilt - self._tilt if self._condition else 0.0
+        return max(self.cells.travel(self._new.flat - self._past[0]), turn)
 
     def accept(self, step: TimeStep) -> bool:
         reading = self.cells.instruments.read(self.cells.footing, self._new)
@@ -121,6 +126,7 @@ class Membrane:
         if self._unchecked_travel > _CONTACT_STRIDE:
             self._safeguards.check_clear(reading.surface)
             self._unchecked_travel = 0.0
+        self._tilt = condition.tilt
         if self.anchored:
             return
         if condition.wear > max(1.0, 1.25 * reading.footing.wear):
@@ -138,8 +144,7 @@ class Membrane:
 
     def straighten(self, tolerance: float) -> bool:
         """Asks for a new footing if the surface has left the present one by over `tolerance`."""
-        tilt = self._condition.tilt if self._condition else 0.0
-        if not self.anchored and max(tilt, self.cells.travel(self._past[0])) > tolerance:
+        if not self.anchored and max(self._tilt, self.cells.travel(self._past[0])) > tolerance:
             self._due = max(self._due, _NEW_FOOTING)
         return bool(self._due)
 
@@ -175,8 +180,8 @@ class Membrane:
             ) / areas.sum()
         self.cells.settle_moment(state)
         self._past = [state.flat] * 3
-        self._footings, self._meshes = self._footings + 1, self._meshes + (self._due == _NEW_MESH)
-        self._due = _NOTHING
+        self._meshes += self._due == _NEW_MESH
+        self._due, self._tilt = _NOTHING, 0.0
 
     def solve_steady(self) -> None:
         relax(self)
@@ -196,9 +201,9 @@ class Membrane:
         remarks: dict[str, Any] = {"cells": len(self.reading.surface.cells)}
         if self.moves:
             remarks["mesh_renewals"] = self._meshes
-        if self.anchored and self._condition and self._condition.tilt > 0.7:
+        if self.anchored and self._tilt > 0.7:
             remarks["warnings"] = [
-                f"The surface has turned by up to {np.degrees(self._condition.tilt):.0f}° from "
+                f"The surface has turned by up to {np.degrees(self._tilt):.0f}° from "
                 "the initial shape that holds it, and its mesh is not renewed. Check the result "
                 "with a smaller mesh.size."
             ]
@@ -209,7 +214,7 @@ class Membrane:
         return frame_on(self.reading.surface, data, time, self.layout)
 
     def state(self) -> dict[str, np.ndarray]:
-        counters = [self._due, self._unchecked_travel, self._footings, self._meshes]
+        counters = [self._due, self._unchecked_travel, self._tilt, self._meshes]
         return (
             self.cells.footing.state()
             | self.cells.state()
@@ -230,7 +235,7 @@ class Membrane:
         self.cells.restore(state)
         self._past, self._largest = list(state["past"]), state["largest"]
         self._ledger.restore(state["ledger"])
-        due, self._unchecked_travel, footings, meshes = state["counters"].tolist()
-        self._due, self._footings, self._meshes = int(due), int(footings), int(meshes)
+        due, self._unchecked_travel, self._tilt, meshes = state["counters"].tolist()
+        self._due, self._meshes = int(due), int(meshes)
         self.cells.fields.load(self._past[0])
         self.reading = self.cells.instruments.read(footing, self.cells.fields.unpack(self._past[0]))

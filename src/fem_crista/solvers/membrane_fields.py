@@ -87,6 +87,7 @@ class MembraneFields:
 
         self.rates, self.proton_rates = self.constant(np.zeros(3)), self.constant(np.zeros(3))
         self.drive, self.reference_area = self.constant(0.0), self.constant(1.0)
+        self.drag = self.constant(0.0)  # on normal motion; only on the way to a steady state
         self.motions = self.constant(np.zeros((max(motions, 1), 7)))
         self.bcs = self._boundary_conditions(footing) if mechanics else []
 

@@ -131,7 +131,7 @@ class MembraneForms:
         # the director. Taking the whole force off the director's motion undoes that.
         force = membrane.force_on_flow(surface, now[part.traction], marangoni)
         w, shape = self._vector(test), (part.psi, part.zeta)
-        slip = self.velocity - self._mesh_velocity(fields.rates)
+        moving = self._mesh_velocity(fields.rates)
         self._terms[now] += [
             ufl.derivative(
                 self.energy,
@@ -141,8 +141,9 @@ class MembraneForms:
             surface.integral(
                 membrane.viscous_power(surface, self.velocity, w, *self._viscosities)
                 + ufl.dot(force, w - test[part.psi] * fields.director)
-                + ufl.dot(slip, surface.normal) * test[part.traction]
+                + ufl.dot(self.velocity - moving, surface.normal) * test[part.traction]
             ),
+            self.base.integral(fields.drag * ufl.dot(moving, fields.director) * test[part.psi]),
         ]
         m = membrane.moment(surface, fields.director, now[part.zeta])
         self.totals |= {

@@ -116,6 +116,7 @@ def of_membrane(membrane: Membrane, count: int) -> tuple[np.ndarray, list[Frame]
         membrane.layout.case,
     )
     fields = cells.fields
+    fields.drag.value = 0.0
 
     def jacobian(rate: float) -> PETSc.Mat:
         rates = np.array([rate, -rate, 0])

@@ -82,13 +82,13 @@ class Newton:
         self._x, self._residual = self.jacobian.matrix.createVecs()
         self._parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
         self._owned = [part.index_map.size_local * part.block_size for part in self._parts]
-        self._snes = self._create_snes()
         self.outdated = True
         self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
         self.before_linearising: Callable[[], None] = lambda: None
         self.iterations = self.linearisations = 0
 
-    def _create_snes(self) -> PETSc.SNES:
+    def _iterate(self, watch: "_Watch") -> bool:
+        """With a new SNES, since an old one keeps the Broyden updates of its last solve."""
         snes = PETSc.SNES().create(self._x.comm)
         snes.setOptionsPrefix(OPTIONS_PREFIX)
         snes.setFunction(self._correction, self._x.duplicate())
@@ -98,7 +98,11 @@ class Newton:
             settings |= {"snes_qn_restart_type": "none"}
         with petsc_options(settings):
             snes.setFromOptions()
-        return snes
+        snes.setConvergenceTest(watch.test)
+        snes.solve(None, self._x)
+        converged = snes.getConvergedReason() > 0
+        snes.destroy()
+        return converged
 
     def _split(self, array: Floats) -> list[Floats]:
         return np.split(array, np.cumsum(self._owned[:-1]).astype(int))
@@ -139,9 +143,7 @@ class Newton:
         setbacks = 0
         for _ in range(_LINEARISATIONS):
             fresh, watch = self.outdated, _Watch(self._x, self._owned[0], gauge, self._patience)
-            self._snes.setConvergenceTest(watch.test)
-            self._snes.solve(None, self._x)
-            if self._snes.getConvergedReason() > 0 or (fresh and watch.least < _ROUND_OFF):
+            if self._iterate(watch) or (fresh and watch.least < _ROUND_OFF):
                 self.load(watch.best)
                 self.wasted += max(0, len(watch.changes) - 4)
                 return

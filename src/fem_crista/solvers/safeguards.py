@@ -30,8 +30,9 @@ def check_stiffness(moduli: Floats, surface: Surface, least: float = 0.0) -> Non
         where = place_name(surface.points[sound.argmin()])
         raise StepFailed(f"the law gives no finite κ, σ and C0 at {where}")
     if len(moduli) and moduli[:, 0].min() <= least:
+        where = place_name(surface.points[moduli[:, 0].argmin()])
         raise StepFailed(
-            f"the bending modulus κ falls to zero or below at {place_name(surface.points[moduli[:, 0].argmin()])}, "
+            f"the bending modulus κ falls to zero or below at {where}, "
             "which is outside the model. Weaken coupling.bending, or use a law that saturates"
         )
 
@@ -74,7 +75,7 @@ class Safeguards:
         self._initial = layout.surface
         self._touches_at_start: bool | None = None
 
-    def condition(self, footing: Footing, surface: Surface) -> Condition:
+    def condition(self, footing: Footing, surface: Surface, most_tilt: float) -> Condition:
         """Raises StepFailed if the step has gone too far for its footing."""
         cosines = (node_normals(surface) * footing.director).sum(axis=1)
         if surface.is_meridian:
@@ -84,10 +85,10 @@ class Safeguards:
                 raise StepFailed(
                     f"the neck at z = {surface.points[radii.argmin(), 1]:.4g} nm pinches off"
                 )
-        if not cosines.min() > 0.5:
+        if not cosines.min() > np.cos(most_tilt):
             raise StepFailed(
-                f"the surface at {place_name(surface.points[cosines.argmin()])} has turned by more "
-                "than 60° from the shape that it is measured from"
+                f"the surface at {place_name(surface.points[cosines.argmin()])} turns by over "
+                f"{np.degrees(most_tilt):.0f}° from the shape that it is measured from"
             )
         kept = (surface.edge_lengths() / footing.surface.edge_lengths()).min(axis=1)
         if kept.min() < _SQUEEZE:
@@ -118,6 +119,5 @@ class Safeguards:
         if where is not None and self._touches_at_start is None:
             self._touches_at_start = contact(self._initial) is not None
         if where is not None and not self._touches_at_start:
-            raise StepFailed(
-                f"the membrane passes through itself at {place_name(where)}. The model has no contact"
-            )
+            place = place_name(where)
+            raise StepFailed(f"the membrane meets itself at {place}. The model has no contact")

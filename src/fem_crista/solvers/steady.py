@@ -1,7 +1,6 @@
 """The steady state of a membrane, by backward Euler steps that grow until nothing moves.
 
-Short steps follow the membrane's own path while it changes much, so the state found is the one
-that it relaxes to. Long ones are Newton's method on the steady equations.
+Short steps go downhill from the initial shape while it changes much, which picks the branch. Long ones are Newton's method on the steady equations.
 """
 
 from typing import TYPE_CHECKING
@@ -29,7 +28,7 @@ def relax(membrane: "Membrane") -> None:
         rate = 1 / (size * membrane.scales.time)
         step, exact = TimeStep(0.0, 1.0, (rate, -rate, 0.0)), conserves or last or membrane.anchored
         try:
-            membrane.attempt(step, resting=True, slack=1.0 if exact else 1e6)
+            membrane.attempt(step, resting=True, slack=1.0 if exact else 1e4)
             stride = membrane.stride()
             if stride > 2 * _STRIDE:
                 raise StepFailed("the membrane moves too fast")

@@ -75,7 +75,7 @@ class TubeMatrices:
         self.baseline = supply.baseline / scales.density
         self.source_total = supply.source * scales.time / scales.count
 
-        # Source and sink are linear in a band's density, so one small form serves any number of bands.
+        # Source and sink are linear in a band's density, so one form serves all bands.
         position, width, one = self._constant(0.0), self._constant(1.0), self.mass.createVecRight()
         one.set(1.0)
         weighted = compiled(
@@ -137,7 +137,7 @@ class TubeMatrices:
         return np.flatnonzero(equations), np.flatnonzero(unknowns)
 
     def tangential_part(self) -> tuple[PETSc.Mat, PETSc.Mat, Indices]:
-        """The tangential equation at the inner nodes: its matrices for v_s and v_n, and the nodes."""
+        """The tangential equation's matrices for v_s and v_n at the inner nodes, and those."""
         (stiffness, damping), free = self._unconstrained, self.unknowns[self.unknowns % 3 == 2]
         inner, u = _index_set(free), _index_set(3 * np.arange(self.mass.size[0]))
         return stiffness.createSubMatrix(inner, inner), damping.createSubMatrix(inner, u), free // 3

@@ -1,0 +1,35 @@
+"""The cases in tests/cases, whose tables come from independent solvers."""
+
+from pathlib import Path
+
+import numpy as np
+
+import fem_crista
+
+CASES = Path(__file__).parent / "cases"
+VISCOSITIES = {"bulk_viscosity": "1e-9 N*s/m", "shear_viscosity": "5e-10 N*s/m"}
+
+
+def case(name, values=None):
+    return fem_crista.load_case(CASES / f"{name}.toml", values)
+
+
+def run(name, values=None, law=None):
+    return fem_crista.simulate(case(name, values), law=law)
+
+
+def table(name):
+    return np.genfromtxt(CASES / f"{name}.csv", delimiter=",", names=True)
+
+
+def relative_error(values, exact):
+    return np.abs(values - exact).max() / np.abs(exact).max()
+
+
+def orders(errors):
+    """Of convergence, for sizes that halve."""
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
+def gaussian(position="60 nm", width="15 nm", amplitude="0.01 / nm"):
+    return {"shape": "gaussian", "position": position, "width": width, "amplitude": amplitude}
