@@ -129,13 +129,13 @@ class _Problem:
         """A signed value with a unit may start at or near 0. Then its effect sets its scale."""
         key = first = self.free[i]
         for _ in range(6):
-            shift = self.step * np.eye(len(self.free))[i]
+            shift, self._latest = self.step * np.eye(len(self.free))[i], None
             effect = np.abs(self.misfit(shift) - start).max() / (self.step * self.radius)
             if 1e-2 < effect < 10 or (effect >= 10 and key.scale == abs(key.start)):
                 return
             factor = np.clip(0.3 / max(effect, 1e-30), 1e-3, 1e3)
             key = self.free[i] = dataclasses.replace(key, scale=float(key.scale or 1) * factor)
-        self.free[i] = first
+        self.free[i], self._latest = first, None
 
     def solve(self) -> Fit:
         x, padding = np.zeros(len(self.free)), np.zeros(len(self.free))

@@ -31,7 +31,7 @@ class Axis:
 
     @property
     def column(self) -> str:
-        unit = plain(self.unit).replace("μ", "u").replace("/", " per ").replace("^", "")
+        unit = plain(self.unit).replace("µ", "u").replace("/", " per ").replace("^", "")
         return "_".join([self.key, *re.findall(r"[\w-]+", unit.removeprefix("1 "))])
 
     @property

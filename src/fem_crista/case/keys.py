@@ -10,6 +10,8 @@ from fem_crista.case.values import ByName, Kind, Unread, nearest
 type Problem = tuple[str, str]  # a key, and what is wrong with it
 type Tables = dict[str, Any]
 
+_TWICE = "is given twice, in different letter case"
+
 
 def subtable(table: type[Table], name: str) -> type[Table] | None:
     annotation = table.model_fields[name].annotation
@@ -121,8 +123,13 @@ def tidy(raw: Any, problems: list[Problem], table: type[Table] = Case, path: str
             if meant is None or meant in tables or meant in names.values():
                 continue
             name, value = meant, value if subtable(table, meant) else Unread()
-        if name in tables:
-            problems.append((path + name, "is given twice, in different letter case"))
+        if isinstance(tables.get(name), dict) and isinstance(value, Mapping):
+            # [protons] and [[Protons.sinks]] are one table.
+            twice = tables[name].keys() & value.keys()
+            problems += [(f"{path}{name}.{inner}", _TWICE) for inner in sorted(twice)]
+            value = {**tables[name], **value}
+        elif name in tables:
+            problems.append((path + name, _TWICE))
         inner = subtable(table, name)
         if inner and is_list(table, name):
             entries = [value] if isinstance(value, Mapping | Table) else value

@@ -23,7 +23,7 @@ def plain(text: str) -> str:
     """The text with typographic signs, raised digits and odd spaces in their keyboard forms."""
     text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]+", lambda run: "^" + run[0].translate(_SUPERSCRIPTS), text)
     text = unicodedata.normalize("NFKC", text.translate(_SIGNS).replace("º", "°"))
-    return " ".join(text.replace("**", "^").split())
+    return " ".join(text.replace("**", "^").replace("\u03bc", "µ").split())
 
 
 def shown(value: object) -> str:

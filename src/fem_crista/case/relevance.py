@@ -62,7 +62,7 @@ def _by_geometry(case: Case) -> Iterator[Unused]:
     elif kind in ("capped_tube", "pancake"):
         yield ["ends.tip"], "on a shape whose only end is the junction"
     elif geometry.is_profile:
-        used = used - {"file", "points", "unit", "inside"}
+        used = used - {"kind", "file", "points", "unit", "inside"}
         yield [*(f"geometry.{key}" for key in sorted(used)), "ends.loops"], "with a profile (z, r)"
     elif kind == "mesh" and geometry.points is None:
         yield ["geometry.faces", "geometry.face_regions"], "without geometry.points"

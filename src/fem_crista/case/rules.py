@@ -2,14 +2,17 @@
 
 import contextlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from fem_crista.case import limits
 from fem_crista.case.keys import Problem, value_at
 from fem_crista.case.relevance import NEUTRAL, TUBES, UNUSED_KEYS, WAVEFORM_KEYS, placements
 from fem_crista.case.schema import Case, Table
-from fem_crista.case.units import Quantity, mentions
+from fem_crista.case.tables import Column, read_table_and_scales
+from fem_crista.case.units import Quantity, length_unit_in_nm, mentions
 from fem_crista.case.values import UnreadValueError
+from fem_crista.errors import InputError
 
 type Problems = Iterator[Problem]
 
@@ -96,6 +99,8 @@ def _mesh(case: Case) -> Problems:
     if geometry.is_profile:
         if case.model.domain != "axisymmetric":
             yield "model.domain", "a profile (z, r) needs 'axisymmetric'"
+        if geometry.file and geometry.unit:
+            yield from _profile_unit(geometry.file, geometry.unit)
         return
     if case.model.domain != "surface":
         yield "model.domain", "a 3D mesh needs 'surface'. For 'axisymmetric', give a CSV profile"
@@ -106,6 +111,16 @@ def _mesh(case: Case) -> Problems:
             yield "geometry.faces", f"vertex numbers must run from 0 to {len(geometry.points) - 1}"
         if faces is not None and regions is not None and len(regions) != len(faces):
             yield "geometry.face_regions", f"needs one number for each of the {len(faces)} faces"
+
+
+def _profile_unit(path: Path, unit: str) -> Problems:
+    try:
+        _, scales = read_table_and_scales(path, [Column("z", "nm"), Column("r", "nm")], unit)
+    except InputError as error:
+        yield "geometry.file", str(error).rstrip(".")
+    else:
+        if length_unit_in_nm(unit) not in scales.values():
+            yield "geometry.unit", f"the header of {path.name} states another unit. Remove this key"
 
 
 def _corners(low: Any, high: Any) -> Iterator[tuple[float, float]]:

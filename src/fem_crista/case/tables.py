@@ -1,7 +1,7 @@
 """Tables of numbers as people save them: drives, profiles, protein lists, measurements."""
 
 import csv
-import math
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_crista.case.cells import Line, cell_value, decimal_mark, numbered_rows, split_cells
 from fem_crista.case.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
-from fem_crista.case.numbers import parse_number, plain, shown
+from fem_crista.case.numbers import plain, shown
 from fem_crista.case.text import read_text
 from fem_crista.case.units import unit_factor
 from fem_crista.errors import InputError
@@ -19,8 +20,7 @@ from fem_crista.frames import Floats
 _DELIMITERS = ";\t,| "
 _HEADER_SEARCH_LINES = 200
 _COMMON_NAMES = {"t": ("time",), "r": ("radius",)}
-
-type Line = tuple[int, str]
+_SUMMARY = re.compile(r"(grand |sub-?)?total|sum|mean|average|median", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,69 +45,95 @@ def read_table(
 
     `default_unit` serves where a header states no unit, or the file has no header.
     """
+    return read_table_and_scales(path, columns, default_unit)[0]
+
+
+def read_table_and_scales(
+    path: str | Path, columns: Sequence[Column], default_unit: str | None
+) -> tuple[dict[str, Floats], dict[str, float]]:
+    """As `read_table`, and with the size of each column's unit."""
     text = read_text(path, MAX_TABLE_BYTES)
     try:
         if text.count("\n") > MAX_TABLE_ROWS + _HEADER_SEARCH_LINES:
             raise ValueError(f"it has more than the limit of {MAX_TABLE_ROWS:,} rows")
-        numbered = enumerate(text.split("\n"), 1)
-        lines = [(number, line) for number, line in numbered if re.search(r'[^\s,;|"]', line)]
-        return _read(lines, columns, default_unit)
+        return _read(numbered_rows(text), columns, default_unit)
     except (ValueError, csv.Error) as error:
-        raise InputError(f"{path}: {str(error).rstrip('.')}.".replace("?.", "?")) from None
+        raise InputError(f"{path}: {error}.") from None
 
 
 def _read(
     lines: list[Line], columns: Sequence[Column], default_unit: str | None
-) -> dict[str, Floats]:
-    header, delimiter, body = _find_header(lines, columns) or _no_header(
-        lines, columns, default_unit
-    )
-    rows = [(n, _split(line, delimiter)) for n, line in body if not _is_comment(line)]
-    rows = [row for row in rows if row[1] != header]  # joined files repeat it
+) -> tuple[dict[str, Floats], dict[str, float]]:
+    found = _find_header(lines, columns)
+    header, delimiter, body = found or _no_header(lines, columns, default_unit)
+    rows = _rows(header, delimiter, body)
     places = _match(header, columns)
-    if rows and _is_unit_row(rows[0][1], places):
-        units = rows.pop(0)[1] + [""] * len(header)
-        places = {c: (i, unit or _bare_unit(units[i])) for c, (i, unit) in places.items()}
+    if rows and (with_units := _with_unit_row(rows[0][1], places)):
+        places, rows = with_units, rows[1:]
     if not rows:
         raise ValueError("there are no rows of numbers under the header")
-    # R writes row names, 1, 2, 3..., with no header of their own.
-    if body[0][1].startswith('"1"') and all(len(cells) == len(header) + 1 for _, cells in rows):
-        rows = [(n, cells[1:]) for n, cells in rows]
+    used = [(number, cells[i]) for number, cells in rows for i, _ in places.values()]
+    mark = decimal_mark(used, delimiter)
+    table: dict[str, Floats] = {}
+    scales: dict[str, float] = {}
+    for column, (i, unit) in places.items():
+        if unit or column.unit_like is None:
+            scale = _scale(unit or (default_unit or "" if column.base else ""), column.base)
+        else:
+            scale = scales.get(column.unit_like)
+        cells = [(number, cells[i]) for number, cells in rows]
+        table[column.name] = _numbers(cells, mark, column, header[i], unit, scale)
+        scales |= {column.name: scale} if scale else {}
+    return table, scales
+
+
+def _rows(header: list[str], delimiter: str, body: list[Line]) -> list[tuple[int, list[str]]]:
+    """The cells of each line, at least as many as the header has names."""
+    rows = [(n, split_cells(line, delimiter)) for n, line in body if not _is_comment(line)]
+    rows = [row for row in rows if row[1] != header]  # joined files repeat it
+    # R writes row names, "1", "2"..., with no header of their own.
+    if rows and body[0][1].startswith('"1"') and all(len(r[1]) == len(header) + 1 for r in rows):
+        rows = [(number, cells[1:]) for number, cells in rows]
     width = max(i for i, name in enumerate(header) if name) + 1
     for number, cells in rows:
         if any(cells[width:]):
-            cause = " Decimal commas need semicolons between the columns" * (delimiter == ",")
-            raise ValueError(f"line {number} has more cells than the header.{cause}")
+            cause = ". Decimal commas need semicolons between the columns" * (delimiter == ",")
+            raise ValueError(f"line {number} has more cells than the header{cause}")
         cells += [""] * (width - len(cells))
+    # Its numbers would pass for one more point. A word that other rows have too is a label.
+    summaries = [
+        row for row in rows[-20:] if any(_SUMMARY.fullmatch(c.rstrip(":")) for c in row[1])
+    ]
+    if 0 < len(summaries) < min(len(rows), 5):
+        raise ValueError(f"line {summaries[0][0]} is a total or a mean, and no data. Delete it")
+    return rows
 
-    cells_used = [(n, cells[i]) for n, cells in rows for i, _ in places.values()]
-    mark = _decimal_mark(cells_used, delimiter)
-    table: dict[str, Floats] = {}
-    factors: dict[str | None, float] = {}
-    for column, (i, unit) in places.items():
-        if not unit and column.unit_like in factors:
-            factors[column.name] = factors[column.unit_like]
-        else:
-            factors[column.name] = _factor(column, header[i], unit, default_unit)
-        values = [_number(cells[i], mark, number, header[i]) for number, cells in rows]
-        table[column.name] = np.array(values) * factors[column.name]
-    return table
+
+def _numbers(
+    cells: list[Line], mark: str, column: Column, title: str, unit: str, scale: float | None
+) -> Floats:
+    """A cell may carry its own unit, unless the header states another."""
+    values = []
+    for number, cell in cells:
+        try:
+            value, own_unit = cell_value(cell, mark)
+            own_scale = _scale(own_unit, column.base) if own_unit else scale
+            if own_unit and (own_scale is None or own_unit == "-" or (unit and own_scale != scale)):
+                raise ValueError(own_unit)
+        except ValueError:
+            cause = f"{shown(cell)} is not a number that fits" if cell else "the cell is empty"
+            raise ValueError(
+                f"line {number}, column {shown(title)}: {cause}. Correct it or delete the row"
+            ) from None
+        if own_scale is None:
+            cause = f"{shown(unit)} is not a unit that fits" if unit else "it states no unit"
+            raise ValueError(f"column {shown(title)}: {cause}. Name it as in '{column.example}'")
+        values.append(value * own_scale)
+    return np.array(values)
 
 
 def _is_comment(line: str) -> bool:
     return bool(re.match(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//)", line))  # not a spreadsheet's #N/A
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        # A unit in brackets belongs to the name before it.
-        cells = re.findall(r'"[^"]*"|[^ \t]+(?: [(\[][^)\]]*[)\]])?', line)
-        return [cell.strip('"') for cell in cells]
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    return [cell.strip().strip("'") for cell in cells]
 
 
 def _find_header(
@@ -123,7 +149,7 @@ def _find_header(
             continue
         data = next((text for _, text in lines[k + 1 : k + 50] if not _is_comment(text)), "")
         for delimiter in _DELIMITERS:
-            header = _split(re.sub(r"^\s*(#+|%|//) *(?![,;\t])", "", line[:20_000]), delimiter)
+            header = split_cells(re.sub(r"^\s*(#+|%|//) *(?![,;\t])", "", line[:20_000]), delimiter)
             names = [_named(cell, columns) for cell in header]
             if required <= {name[0] for name in names if name}:
                 # numpy's savetxt writes the header as it was typed, whatever parts the numbers.
@@ -141,7 +167,7 @@ def _no_header(
     body = [line for line in lines if not _is_comment(line[1])]
     if body and default_unit is not None:
         for delimiter in _DELIMITERS:
-            cells = _split(body[0][1].strip(" \t,;"), delimiter)
+            cells = split_cells(body[0][1].strip(" \t,;"), delimiter)
             if len(cells) == len(required) and all(
                 re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", plain(cell)) for cell in cells
             ):
@@ -185,12 +211,21 @@ def _match(header: list[str], columns: Sequence[Column]) -> dict[Column, tuple[i
     return places
 
 
-def _is_unit_row(cells: list[str], places: dict[Column, tuple[int, str]]) -> bool:
-    units = [(cells[i], column.base) for column, (i, _) in places.items() if i < len(cells)]
-    measured = [_scale(_bare_unit(unit), base) for unit, base in units if base]
-    return bool(measured) and all(measured)
+def _with_unit_row(
+    cells: list[str], places: dict[Column, tuple[int, str]]
+) -> dict[Column, tuple[int, str]] | None:
+    """The places with the units in these cells, if they are a row of units under the header."""
+    merged = {}
+    for column, (i, unit) in places.items():
+        below = _bare_unit(cells[i]).strip("-")
+        scale = _scale(below, column.base)
+        if below and (scale is None or (unit and scale != _scale(unit, column.base))):
+            return None
+        merged[column] = i, unit or below
+    return merged if any(cells[i] for i, _ in places.values()) else None
 
 
+@functools.lru_cache(maxsize=256)
 def _scale(unit: str, base: str) -> float | None:
     if not base:
         return {"": 1.0, "-": 1.0, "1": 1.0, "t": 1.0, "%": 0.01, "percent": 0.01}.get(unit.lower())
@@ -202,61 +237,3 @@ def _scale(unit: str, base: str) -> float | None:
         except ValueError:
             continue
     return None
-
-
-def _factor(column: Column, title: str, unit: str, default_unit: str | None) -> float:
-    factor = _scale(unit or (default_unit or "" if column.base else ""), column.base)
-    if factor is None:
-        cause = f"{shown(unit)} is not a unit that fits" if unit else "it states no unit"
-        raise ValueError(f"column {shown(title)}: {cause}. Name it as in '{column.example}'")
-    return factor
-
-
-def _canonical(cell: str, mark: str) -> str | None:
-    """The cell with a decimal point and no grouping, or None if `mark` is not its decimal mark."""
-    cell = cell if cell.isascii() else plain(cell)
-    group = "[,'’ ]" if mark == "." else "[.'’ ]"
-    if grouped := re.fullmatch(rf"([-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(\{mark}\d*)?", cell):
-        cell = re.sub(group, "", grouped[1]) + (grouped[2] or "")
-    return None if ("," if mark == "." else ".") in cell else cell.replace(",", ".")
-
-
-def _decimal_mark(cells: list[Line], delimiter: str) -> str:
-    """The one mark that fits every cell. "1,500" or "1.500" alone fits both."""
-    commas = [cell for cell in cells if "," in cell[1]]
-    if not commas and delimiter != ";":
-        return "."
-    misfit = {m: next((c for c in cells if _canonical(c[1], m) is None), None) for m in ".,"}
-    if misfit["."] and misfit[","]:
-        (a, first), (b, second) = sorted([misfit["."], misfit[","]])
-        raise ValueError(
-            f"{shown(first)} on line {a} and {shown(second)} on line {b} do not share a decimal "
-            "mark. Use points throughout, or commas throughout"
-        )
-    if misfit["."] or misfit[","]:
-        return "," if misfit["."] else "."
-    dots = [cell for cell in cells if "." in cell[1]]
-    if not commas and len(dots) in (0, len(cells)):
-        return "."
-    if delimiter == ";" and not dots:
-        return ","
-    number, cell = (commas or dots)[0]
-    raise ValueError(
-        f"line {number}: {shown(cell)} is ambiguous: the mark may part decimals or thousands. "
-        "Save the table with commas between the columns and decimal points"
-    )
-
-
-def _number(cell: str, mark: str, line: int, title: str) -> float:
-    try:
-        if mark == "." and "_" not in cell and math.isfinite(value := float(cell)):
-            return value
-    except ValueError:
-        pass
-    try:
-        return parse_number(_canonical(cell, mark) or "")
-    except ValueError:
-        cause = f"{shown(cell)} is not a number" if cell else "the cell is empty"
-        raise ValueError(
-            f"line {line}, column {shown(title)}: {cause}. Correct it or delete the row"
-        ) from None

@@ -1,7 +1,6 @@
 """The one place where a user's file becomes text."""
 
 import codecs
-import re
 from pathlib import Path
 
 from fem_crista.case.limits import MAX_MESH_BYTES, size_text
@@ -38,7 +37,8 @@ def read_text(path: str | Path, limit: int = MAX_MESH_BYTES) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as plain text or CSV.")
     # Joined files carry a byte-order mark in the middle too.
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return text.replace("\r", "\n")
 
 
 def _decode(data: bytes) -> str:
@@ -51,9 +51,15 @@ def _decode(data: bytes) -> str:
     if max(even, odd) > len(head) / 4:
         return data.decode("utf-16-le" if odd > even else "utf-16-be")
     # The code page matters only for µ, Å, ², · and ×. Read wrongly, they make no known unit.
-    for encoding in "utf-8", "cp1252":
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return "\n".join(map(_decode_line, data.split(b"\n")))
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, since two editors may each have left their own encoding in one file."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")

@@ -43,6 +43,8 @@ def parse_value(text: str) -> Any:
 
 def _mended(line: str) -> str:
     """Mend curly quotes, a Windows path, and bare text such as `length = 150 nm` or `−0.35`."""
+    if line.startswith("```"):  # copied from a page of Markdown
+        return ""
     if len(line) > _MAX_LINE or _is_toml(line):
         return line
     line = line.translate(_QUOTES)

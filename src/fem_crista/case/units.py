@@ -177,7 +177,7 @@ def mentions(unit: str, symbol: str) -> bool:
 
 def _expression(unit: str) -> str:
     """The unit in pint's syntax: known symbols, one-digit powers, products and quotients."""
-    text = plain(unit).replace("μ", "u").replace("H^+", "H+").replace("H+", "protons")
+    text = plain(unit).replace("µ", "u").replace("H^+", "H+").replace("H+", "protons")
     text = re.sub(r"\bk_?[bB][ *]?T\b", "kT", text)
     text = re.sub(r"\bper\b", "/", text.replace("_", " ")).strip().removeprefix("*").strip()
     text = "1" + text if text.startswith("/") else text

@@ -1,0 +1,41 @@
+"""Write the part of docs/case-file.md below its marker, from the schema."""
+
+import inspect
+import json
+from pathlib import Path
+
+from fem_crista.case import keys
+from fem_crista.case.schema import Placement, Sink
+from fem_crista.case.units import SYMBOLS
+
+PAGE = Path(__file__).parents[1] / "docs/case-file.md"
+MARKER = "<!-- scripts/make_case_reference.py writes the rest of this page from the schema. -->"
+
+
+def section(path: str, table: type) -> list[str]:
+    title = f"`[[{path}]]`" if issubclass(table, Placement) else f"`[{path}]`"
+    lines = [f"### {title}", "", " ".join(inspect.getdoc(table).split()), ""]
+    lines += ["| key | value | default | meaning |", "|---|---|---|---|"]
+    for name, field in table.model_fields.items():
+        if keys.subtable(table, name) or (table is Sink and name in Placement.model_fields):
+            continue
+        default = "required" if field.is_required() else ""
+        if not field.is_required() and field.default not in (None, {}):
+            default = f"`{json.dumps(field.default)}`"
+        cells = [f"`{name}`", keys.kind(table, name).describe(), default, field.description]
+        lines.append("| " + " | ".join(cells).replace("*", "\\*") + " |")
+    return [*lines, ""]
+
+
+def page() -> str:
+    lines = [PAGE.read_text(encoding="utf-8").partition(MARKER)[0] + MARKER, ""]
+    lines += ["## Units", "", ", ".join(f"`{symbol}`" for symbol in SYMBOLS) + ".", ""]
+    lines += ["## Keys", "", "`format = 1` stands before the first table.", ""]
+    for path, table in keys.all_tables():
+        if path:
+            lines += section(path, table)
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
