@@ -123,7 +123,7 @@ def test_surface_resumes_on_two_ranks_and_back_on_one(
     assert load_result(folder).summary["steps"] == 4
     run(surface, folder, resume=True)
     record_property("difference", difference(folder, surface_folder))
-    assert difference(folder, surface_folder) < 1e-8
+    assert difference(folder, surface_folder) < 1e-10
 
 
 def test_resuming_a_finished_run_changes_nothing(tube, tube_folder):

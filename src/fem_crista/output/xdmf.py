@@ -131,11 +131,11 @@ class Series:
     def _open_spare(self) -> h5py.File:
         if self._in_spare and not _is_being_read(self._spare):
             self._sink = _Sink(self._spare, "r+")
-            self._file = h5py.File(self._sink, "r+")
+            self._file = _thrifty(h5py.File(self._sink, "r+"))
         else:
             self._spare.unlink(missing_ok=True)
             self._sink, self._in_spare = _Sink(self._spare, "w+"), 0
-            self._file = h5py.File(self._sink, "w")
+            self._file = _thrifty(h5py.File(self._sink, "w"))
             archive.start(self._file, FORMAT)
         if self._in_spare < self._published:
             with open_published(self._h5) as published:
@@ -211,9 +211,18 @@ class Series:
 def open_published(h5: Path) -> h5py.File:
     """Open for reading. The lock, where there is one, tells a running job to leave it as it is."""
     try:
-        return h5py.File(h5, "r")
+        return _thrifty(h5py.File(h5, "r"))
     except OSError:
-        return h5py.File(h5, "r", locking=False)
+        return _thrifty(h5py.File(h5, "r", locking=False))
+
+
+def _thrifty(file: h5py.File) -> h5py.File:
+    """Each frame is visited once, and HDF5's cache of them would grow by tens of megabytes."""
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.initial_size = cache.min_size = cache.max_size = 2**17
+    file.id.set_mdc_config(cache)
+    return file
 
 
 def _is_being_read(path: Path) -> bool:
