@@ -15,6 +15,7 @@ from fem_crista import output
 from fem_crista.cli.common import with_case, with_folder
 from fem_crista.cli.progress import progress_bar
 from fem_crista.cli.ranks import is_first_rank
+from fem_crista.errors import SolverError
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -59,6 +60,10 @@ def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimat
         if is_first_rank():
             click.echo(stop, err=True)
         return 128 + stop.signal_number
+    except SolverError as error:
+        if case.time.steady or not (folder / output.XDMF).exists():
+            raise
+        raise SolverError(f"{error}\nThe results up to then are in {folder}.") from error
     if error_estimate:
         from fem_crista.analysis.error_estimate import add_error_estimate
 
@@ -80,7 +85,7 @@ def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
     lines = [f"Done. {work} on {summary['cells']} cells.", ""]
     keys = [key for key in dict.fromkeys([*_HEADLINES, *errors]) if summary.get(key) is not None]
     for key in keys:
-        line = f"  {key:<{max(map(len, keys))}}  {summary[key]:<12.{8 if errors else 4}g}"
+        line = f"  {key:<{max(map(len, keys))}}  {summary[key]:<14.{8 if key in errors else 4}g}"
         if key in errors:
             parts = [
                 f"{part} {errors[key][part]:.1e}"

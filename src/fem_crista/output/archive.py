@@ -11,7 +11,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5d, h5g, h5s, h5t
+from h5py import h5a, h5d, h5g, h5s, h5t
 
 from fem_crista.frames import Frame, Indices, Profile, Snapshot
 
@@ -53,7 +53,9 @@ def write_frame(file: h5py.File, index: int, frame: Frame, arrays: dict[str, np.
         arrays = {**arrays, PROFILE: _table(frame)}
     # h5py's low-level calls: a short run writes thousands of small arrays.
     group = h5g.create(file.id, frame_name(index).encode())
-    h5py.Group(group).attrs.create("time_s", float(frame.time_s))
+    time_s = np.array(frame.time_s, float)
+    kind, space, _ = _description(time_s.dtype, ())
+    h5a.create(group, b"time_s", kind, space).write(time_s, kind)
     for name, values in arrays.items():
         kind, space, options = _description(values.dtype, values.shape)
         dataset = h5d.create(group, name.encode(), kind, space, options)
@@ -64,6 +66,7 @@ def write_frame(file: h5py.File, index: int, frame: Frame, arrays: dict[str, np.
 def _description(dtype: np.dtype, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_obj_track_times(False)
+    options.set_fill_time(h5d.FILL_TIME_NEVER)
     return h5t.py_create(dtype), h5s.create_simple(shape), options
 
 

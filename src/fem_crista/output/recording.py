@@ -28,14 +28,16 @@ class Extent:
 class _Table:
     """A CSV file that only ever ends with a whole batch of rows."""
 
-    def __init__(self, path: Path, size: int) -> None:
-        self.path, self.size = path, size
-        if path.exists():
-            os.truncate(path, size)
+    def __init__(self, out: Claim, name: str, size: int) -> None:
+        self._out, self.path, self.size = out, out.folder / name, size
+        if name in out.files():
+            os.truncate(self.path, size)
 
     def append(self, names: Iterable[str], rows: Floats) -> None:
-        header = b"" if self.size else ",".join(names).encode() + b"\n"
-        text = header + number_lines(rows)
+        text = number_lines(rows)
+        if not self.size:
+            self.path = self._out.path(self.path.name)
+            text = ",".join(names).encode() + b"\n" + text
         try:
             with self.path.open("ab") as file:
                 file.write(text)
@@ -51,8 +53,8 @@ class Recorder:
 
     def __init__(self, out: Claim, extent: Extent) -> None:
         self._series = Series(out.path(XDMF), out.path(H5), extent.frames)
-        self._history = _Table(out.path(HISTORY), extent.history_bytes)
-        self._profiles = _Table(out.path(PROFILES), extent.profile_bytes)
+        self._history = _Table(out, HISTORY, extent.history_bytes)
+        self._profiles = _Table(out, PROFILES, extent.profile_bytes)
 
     @property
     def last_time_s(self) -> float:

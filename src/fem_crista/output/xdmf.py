@@ -79,7 +79,7 @@ class Series:
             self._rewind()
 
     def append(self, frame: Frame) -> None:
-        file = self._file or self._open_spare()
+        file = self._open_spare() if self._file is None else self._file
         if isinstance(frame, Profile):
             stride = 2 if len(frame.columns["r_nm"]) > 1.5 * _RINGS else 1
             surface, precision = as_surface(frame, SECTORS, stride), "f4"
