@@ -124,7 +124,8 @@ def _cropped(mesh: Triangles, box: Floats, centre: Floats, notes: list[str]) -> 
     whole = mesh
     if near.any():
         longest = refining.longest_edge(mesh.select(near))
-        mesh = refining.refine(refining.with_normals(mesh).select(near), longest)
+        mesh = refining.with_normals(mesh).select(near)
+        mesh = refining.refine(mesh.joined_only_at(mesh.twins), longest)
         mesh = refining.without_normals(crop(mesh, box))
     if not near.any() or not len(mesh.faces):
         low, high = (place(centre + bound(whole.points, axis=0)) for bound in (np.min, np.max))
@@ -132,7 +133,7 @@ def _cropped(mesh: Triangles, box: Floats, centre: Floats, notes: list[str]) -> 
             f"geometry.crop holds none of the surface, which spans {low} to {high} nm"
         )
     notes.append(f"Cropped to {100 * mesh.areas.sum() / whole.areas.sum():.3g}% of the area.")
-    return repair.drop_specks(mesh.joined_only_at(mesh.twins), notes, centre)
+    return repair.drop_specks(mesh, notes, centre)
 
 
 def _chosen_pieces(
@@ -182,7 +183,7 @@ def _describe_sides(cleaned: Cleaned, geometry: Geometry, enclosed_clearly: bool
     """Say how `inside` was read. `enclosed_clearly` is about the file's surface, before a crop."""
     mesh, inside = cleaned.mesh, geometry.inside or "lumen"
     face = np.argmax(mesh.areas * (mesh.pieces == 0))
-    direction = place(unit(mesh.area_vectors[face]))
+    direction = place(unit(mesh.area_vectors[face]).round(2))
     example = f"at {place(cleaned.centre + mesh.centres[face])} the matrix lies towards {direction}"
     how = ", before the crop," if geometry.crop else ", with its loops capped," * bool(mesh.loops)
     cleaned.notes.append(f"The file's surface{how} is taken to enclose the {inside}: {example}.")

@@ -16,6 +16,15 @@ def on_planes(points: Floats, box: Floats | None) -> Mask:
     return (np.abs(points[:, None] - box) < 1e-9 * np.ptp(points)).any(axis=1)
 
 
+def box_corners(mesh: Triangles, box: Floats | None) -> Mask:
+    """The boundary vertices at which a loop leaves one of the box's planes."""
+    planes = on_planes(mesh.points, box)
+    tails, heads = mesh.tails[mesh.rim_sides], mesh.heads[mesh.rim_sides]
+    leaving, arriving = np.zeros((2, *planes.shape), dtype=bool)
+    leaving[tails] = arriving[heads] = planes[tails] & planes[heads]
+    return (leaving != arriving).any(axis=1)
+
+
 def _cut(mesh: Triangles, box: Floats, axis: int, side: int) -> Triangles:
     level, sign = box[side, axis], 1 - 2 * side
     pinned = on_planes(mesh.points, box) & mesh.on_rim[:, None]
@@ -27,7 +36,6 @@ def _cut(mesh: Triangles, box: Floats, axis: int, side: int) -> Triangles:
         start, end = mesh.points[edges.T]
         # Lift each cut from its chord to the arc, by a move that stays in the plane.
         lift = (4 * t * (1 - t))[:, None] * bulges(mesh)[crossing]
-        lift[pinned[edges].all(axis=1)] = 0
         along = unit(end - start)
         slide = -lift[:, axis] / along[:, axis]
         sane = np.abs(slide) < 0.5 * np.minimum(t, 1 - t) * norm(end - start)
@@ -63,4 +71,6 @@ def crop(mesh: Triangles, box: Floats) -> Triangles:
         for side in range(2):
             if len(mesh.faces):
                 mesh = _cut(mesh, box, axis, side)
+            if len(mesh.faces):
+                mesh = mesh.joined_only_at(mesh.twins)
     return mesh

@@ -13,9 +13,10 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import refining, remeshing, rims, tagging
 from fem_crista.geometry.cleaning import Cleaned, clean, source_name
 from fem_crista.geometry.contact import find_contact
-from fem_crista.geometry.cropping import on_planes
+from fem_crista.geometry.cropping import box_corners, on_planes
 from fem_crista.geometry.formats.content import FormatError
 from fem_crista.geometry.locating import FlatLocator
+from fem_crista.geometry.patches import Patches
 from fem_crista.geometry.repair import note
 from fem_crista.geometry.smoothing import default_smoothing, smooth
 from fem_crista.geometry.surface import Surface, sample
@@ -65,17 +66,21 @@ def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tupl
         mesh = refining.without_normals(refining.refine(refining.with_normals(mesh), longest))
     if smoothing is None:
         smoothing = default_smoothing(mesh, resolution)
-    corners = mesh.on_rim & (on_planes(mesh.points, cleaned.box).sum(axis=1) > 1)
+    corners = box_corners(mesh, cleaned.box)
     if smoothing < resolution:
         corners |= rims.sharp_corners(mesh)
-    shortest = max(1.2 * smoothing, 0.3 * resolution)
+    shortest = max(0.75 * smoothing, 0.3 * resolution)
     if (mesh.edge_lengths > shortest).any():
-        mesh = refining.refine(refining.with_normals(mesh), np.inf, _FINE_TURN, shortest)
+        mesh = refining.with_normals(mesh, Patches(mesh).normals[mesh.faces])
+        mesh = refining.refine(mesh, np.inf, _FINE_TURN, shortest)
         mesh = refining.without_normals(mesh)
-    corners = np.pad(corners, (0, len(mesh.points) - len(corners)))
+
+    def padded() -> Mask:  # splitting appends vertices
+        return np.pad(corners, (0, len(mesh.points) - len(corners)))
+
     if smoothing > 0:
-        mesh = smooth(mesh.moved(rims.smooth_rims(mesh, corners, smoothing)), smoothing)
-    return Target(mesh, corners), smoothing
+        mesh = smooth(mesh.moved(rims.smooth_rims(mesh, padded(), smoothing)), smoothing)
+    return Target(mesh, padded()), smoothing
 
 
 def _named_ends(cleaned: Cleaned, target: Target, flat: Triangles) -> dict[str, Indices]:

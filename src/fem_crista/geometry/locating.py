@@ -50,13 +50,16 @@ class FlatLocator:
         self._normals = unit(mesh.area_vectors)
         self._sizes = norm(mesh.sides).max(axis=1)
         self._tree = KDTree(mesh.centres)
+        # The centres of needles crowd together, and say less about which of them is closest.
+        candidates *= int(np.clip(1 / np.quantile(mesh.shapes, 0.25), 1, 12))
         self._candidates = list(range(1, min(candidates, len(mesh.faces)) + 1))
 
     def locate(self, points: Floats, normals: Floats) -> tuple[Indices, Floats]:
         """The face under each point, and the barycentric coordinates in it."""
         faces, weights = np.empty(len(points), dtype=np.int64), np.empty((len(points), 3))
-        for start in range(0, len(points), 5000):
-            block = slice(start, start + 5000)
+        step = 40_000 // len(self._candidates)
+        for start in range(0, len(points), step):
+            block = slice(start, start + step)
             found = self._tree.query(points[block], self._candidates)[1]
             a, b, c = np.moveaxis(self._corners[found], 2, 0)
             b, c, offset = b - a, c - a, points[block, None] - a

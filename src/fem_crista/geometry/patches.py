@@ -72,7 +72,7 @@ def _fit(offsets: Floats, weights: Floats, normals: Floats) -> tuple[Floats, ...
         )
         columns = np.stack([np.ones_like(x), x, y, xx / 2, xy, yy / 2], axis=1)
         gram = (columns * weights[:, None]) @ columns.mT
-        gram += gram * _RIDGE + 1e-30 * np.eye(6)
+        gram += gram * _RIDGE + 1e-150 * np.eye(6)
         solution = np.linalg.solve(gram, -columns @ (weights * z)[..., None])
         c = solution[..., 0]
         bend = frames[..., :2] @ c[:, [[3, 4], [4, 5]]] @ frames[..., :2].mT
@@ -162,6 +162,7 @@ class Patches:
                 offsets = result[rows, None] - centres
                 r = np.minimum(norm(offsets) / radii, 0.999)
                 weights = present * ((1 - r) ** 2) ** 2 * (4 * r + 1)  # Wendland's C² function
+                weights /= radii**4  # where sizes mix, the small patches know better
                 weights /= weights.sum(axis=1, keepdims=True)
                 bent = np.einsum("nkij,nkj->nki", hessians, offsets)
                 level = dot(weights, levels + dot(slopes + bent / 2, offsets))

@@ -54,10 +54,12 @@ def creases(mesh: Triangles) -> Mask:
     return dot(one, other) < _CREASE
 
 
-def with_normals(mesh: Triangles) -> Triangles:
-    """Append the normal at each corner to `values`. It jumps across creases."""
-    cut = mesh.joined_only_at(mesh.twins[~creases(mesh)])
-    return replace(mesh, values=np.dstack([mesh.values, Patches(cut).normals[cut.faces]]))
+def with_normals(mesh: Triangles, normals: Floats | None = None) -> Triangles:
+    """Append the normal at each corner to `values`. By default it is fitted, and jumps at creases."""
+    if normals is None:
+        cut = mesh.joined_only_at(mesh.twins[~creases(mesh)])
+        normals = Patches(cut).normals[cut.faces]
+    return replace(mesh, values=np.dstack([mesh.values, normals]))
 
 
 def without_normals(mesh: Triangles) -> Triangles:
@@ -69,6 +71,24 @@ def _end_normals(mesh: Triangles) -> tuple[Floats, Floats]:
     return normals, np.roll(normals, -1, axis=1)
 
 
+def plane_of(points: Floats) -> Floats | None:
+    """The normal of the plane in which a curve lies, if it lies in just one."""
+    _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    return axes[2] if len(points) > 3 and spreads[2] < 1e-3 * spreads[1] else None
+
+
+def _within_rim_planes(mesh: Triangles, bulges: Floats) -> Floats:
+    """Tilt the bulges of planar boundaries, so that they meet the surface in that plane."""
+    for sides in mesh.loops:
+        free = bulges[mesh.edge_of_side[sides]]
+        normal = plane_of(mesh.points[mesh.tails[sides]])
+        flat = free if normal is None else free - np.outer(free @ normal, normal)
+        flat = flat * (mesh.sides.reshape(-1, 3)[sides] != 0)  # a cut along an axis's plane
+        stretch = dot(free, free) / np.maximum(dot(flat, flat), dot(free, free) / 4 + 1e-300)
+        bulges[mesh.edge_of_side[sides]] = stretch[:, None] * flat
+    return bulges
+
+
 def bulges(mesh: Triangles) -> Floats:
     """From the middle of each edge to the arc over it: exact on spheres and cylinders."""
     start, end = _end_normals(mesh)
@@ -78,7 +98,16 @@ def bulges(mesh: Triangles) -> Floats:
     directions = unit(start + end).reshape(-1, 3)
     count = len(mesh.edges)
     overlap = norm(sum_by(mesh.edge_of_side, directions, count)) ** 2 / mesh.faces_per_edge
-    return sum_by(mesh.edge_of_side, of_sides, count) / np.maximum(overlap, 1)[:, None]
+    free = sum_by(mesh.edge_of_side, of_sides, count) / np.maximum(overlap, 1)[:, None]
+    return _within_rim_planes(mesh, free)
+
+
+def halve(mesh: Triangles, chosen: Mask) -> Triangles:
+    """Split the chosen edges on their arcs. The mesh carries its normals."""
+    middles = mesh.points[mesh.edges[chosen]].mean(axis=1) + bulges(mesh)[chosen]
+    mesh = split_edges(mesh, chosen, np.full(len(middles), 0.5), middles)
+    mesh.values[..., -3:] = unit(mesh.values[..., -3:])
+    return mesh
 
 
 def refine(mesh: Triangles, longest: float, turn: float = np.pi, shortest: float = 0) -> Triangles:
@@ -87,14 +116,15 @@ def refine(mesh: Triangles, longest: float, turn: float = np.pi, shortest: float
     The mesh carries its normals, from `with_normals`.
     """
     for _ in range(16):
-        turning: Indices = mesh.edge_of_side[dot(*_end_normals(mesh)).ravel() < np.cos(turn)]
+        cosines = dot(*_end_normals(mesh))
+        # Faces on a fold are split all round, or they would turn into needles.
+        folded = (cosines < np.cos(min(2 * turn, np.pi))).any(axis=1, keepdims=True)
+        turning: Indices = mesh.edge_of_side[((cosines < np.cos(turn)) | folded).ravel()]
         chosen = mesh.edge_lengths > longest
         chosen[turning] |= mesh.edge_lengths[turning] > shortest
         if not chosen.any():
             break
-        middles = mesh.points[mesh.edges[chosen]].mean(axis=1) + bulges(mesh)[chosen]
-        mesh = split_edges(mesh, chosen, np.full(len(middles), 0.5), middles)
-        mesh.values[..., -3:] = unit(mesh.values[..., -3:])
+        mesh = halve(mesh, chosen)
     return mesh
 
 
@@ -102,7 +132,7 @@ def resolution(mesh: Triangles) -> float:
     """The file's typical edge length. Long thin faces count by their width."""
     widths = 4 / 3**0.5 * mesh.areas / np.maximum(norm(mesh.sides).max(axis=1), 1e-300)
     typical = np.quantile(widths, 0.5, weights=mesh.areas, method="inverted_cdf")
-    return float(min(typical, edge_for_count(mesh.areas.sum(), 1000)))
+    return float(min(typical, edge_for_count(mesh.areas.sum(), 2000)))
 
 
 def edge_for_count(area: float, count: float) -> float:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry.patches import Patches
+from fem_crista.geometry.refining import plane_of
 from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
 
 _SAMPLES_PER_EDGE = 16
@@ -73,12 +74,24 @@ def _smooth_loop(points: Floats, held: Mask, length: float) -> Floats:
     return result
 
 
+def _levelled(points: Floats, tolerance: float) -> Floats:
+    """A loop that lies in a plane across an axis but for noise, put exactly into it."""
+    spreads = points.std(axis=0)
+    axis = spreads.argmin()
+    if 0 < spreads[axis] < min(tolerance, 0.05 * np.median(spreads)):
+        points[:, axis] = np.median(points[:, axis])
+    return points
+
+
 def smooth_rims(mesh: Triangles, held: Mask, length: float) -> Floats:
     """The mesh's points with its loops smoothed, and the nearby vertices carried along."""
     shift = np.zeros_like(mesh.points)
     for sides in mesh.loops:
         loop = mesh.tails[sides]
-        shift[loop] = _smooth_loop(mesh.points[loop], held[loop], length) - mesh.points[loop]
+        smoothed = _smooth_loop(mesh.points[loop], held[loop], length)
+        if not held[loop].any():
+            smoothed = _levelled(smoothed, norm(smoothed - mesh.points[loop]).mean())
+        shift[loop] = smoothed - mesh.points[loop]
     inner = ~mesh.on_rim
     for _ in range(8):
         shift[inner] = mesh.neighbour_mean(shift)[inner]
@@ -118,10 +131,8 @@ def _freedom(points: Floats) -> Floats:
     level = np.ptp(points, axis=0) < 1e-9 * np.ptp(points)
     if level.sum() == 1:
         return np.diag(~level * 1.0)
-    _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    if len(points) > 3 and spreads[2] < 1e-3 * spreads[1]:
-        return np.eye(3) - np.outer(axes[2], axes[2])
-    return np.eye(3)
+    normal = plane_of(points)
+    return np.eye(3) if normal is None else np.eye(3) - np.outer(normal, normal)
 
 
 class Rims:

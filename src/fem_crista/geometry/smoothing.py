@@ -2,23 +2,30 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from fem_crista.frames import Floats
 from fem_crista.geometry.patches import Patches
-from fem_crista.geometry.refining import creases
-from fem_crista.geometry.triangles import Triangles, dot
+from fem_crista.geometry.refining import creases, halve, with_normals, without_normals
+from fem_crista.geometry.remeshing import graded
+from fem_crista.geometry.triangles import Triangles, dot, unit
+
+_FOLD = 0.7  # of the smoothing length: a smaller radius of curvature is a fold
 
 
 def default_smoothing(mesh: Triangles, resolution: float) -> float:
     """A length that grows with the scatter of the vertices about local quadrics.
 
-    It is 0 for a clean sphere or tube, about half an edge for a processed tomogram, and about one
-    and a half voxels for a staircase.
+    It is 0 for a clean sphere or tube, about 0.6 edges for a processed tomogram, and about two
+    voxels for a staircase.
     """
     areas = mesh.to_vertices(np.repeat(mesh.areas[:, None], 3, axis=1))
-    scatter = np.average(Patches(mesh).residuals, weights=areas) / resolution
-    edges = 4 * np.sqrt(scatter)
+    scatter = Patches(mesh).residuals / resolution
+    # Noise is everywhere, even in the smoothest quarter. Features that the facets barely resolve
+    # show only in the mean.
+    noise = np.quantile(scatter, 0.25, weights=areas, method="inverted_cdf")
+    edges = max(3.0 * np.sqrt(np.average(scatter, weights=areas)), min(18 * noise, 2.8))
     if creases(mesh).any():
         edges = max(edges, 0.5)
     return float(f"{edges * resolution:.2g}") if edges > 0.2 else 0.0
@@ -38,59 +45,152 @@ def _cotangent_weights(mesh: Triangles) -> tuple[Floats, Floats]:
     )
 
 
-def _filter(mesh: Triangles, points: Floats, length: float) -> Floats:
-    """Minimise ∫ |x − points|² + length⁶ |∇Δx|² in the metric of `mesh`, with its loops held."""
+def _ripples(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
+    """The shift that minimises ∫ |shift|² + length⁶ |∇Δx|², with the loops held.
+
+    With `normals` the shift is along them, and Δx stands for the total curvature.
+    """
     weights, mass = _cotangent_weights(mesh)
     inner = ~mesh.on_rim
     count = len(mesh.edges)
     entries = np.tile([-1.0, 1.0], count), (np.repeat(np.arange(count), 2), mesh.edges.ravel())
     difference = sparse.csr_array(entries)
-    stiffness = (length**2 * difference.T @ sparse.diags_array(weights) @ difference).tocsr()[inner]
-    # Δx is unknown on the loops, so only edges between inner vertices compare it.
-    between = np.abs(weights) * inner[mesh.edges].all(axis=1)
-    variation = length**2 * difference.T @ sparse.diags_array(between) @ difference
-    variation, square = variation.tocsr()[inner][:, inner], stiffness[:, inner]
-    mass = mass[inner, None]
 
-    def force(laplacian: Floats) -> Floats:
-        return square @ (variation @ (laplacian / mass) / mass)
+    def laplacian(edge_weights: Floats) -> sparse.csr_array:
+        return (difference.T @ sparse.diags_array(edge_weights) @ difference).tocsr()[inner]
+
+    on_edges = lengths[mesh.edges].mean(axis=1)
+    stiffness = laplacian(weights)
+    # Δx is unknown on the loops, so only edges between inner vertices compare it.
+    variation = laplacian(on_edges**6 * np.abs(weights) * inner[mesh.edges].all(axis=1))[:, inner]
+    square, mass = stiffness[:, inner], mass[inner, None]
+    bends = stiffness @ mesh.points
+    if normals is not None:
+        bends = dot(bends, normals[inner])[:, None]
+
+    def force(bends: Floats) -> Floats:
+        return square @ (variation @ (bends / mass) / mass)
 
     def apply(flat: Floats) -> Floats:
-        shift = flat.reshape(-1, 3)
+        shift = flat.reshape(bends.shape)
         return (mass * shift + force(square @ shift)).ravel()
 
     # (1 + a)³ is within a factor of 4 of 1 + a³, and needs only a Laplacian's factors.
+    scale = sparse.diags_array(lengths[inner])
     factors = splu(
-        (square + sparse.diags_array(mass[:, 0])).tocsc(),
+        (scale @ square @ scale + sparse.diags_array(mass[:, 0])).tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
     )
 
     def precondition(flat: Floats) -> Floats:
-        once = factors.solve(flat.reshape(-1, 3))
+        once = factors.solve(flat.reshape(bends.shape))
         return factors.solve(mass * factors.solve(mass * once)).ravel()
 
-    shape = (3 * len(mass),) * 2
-    shift, _ = cg(
-        LinearOperator(shape, apply, dtype=float),
-        -force(stiffness @ points).ravel(),
-        M=LinearOperator(shape, precondition, dtype=float),
+    solution, _ = cg(
+        LinearOperator((bends.size,) * 2, apply, dtype=float),
+        -force(bends).ravel(),
+        M=LinearOperator((bends.size,) * 2, precondition, dtype=float),
         rtol=0,
-        atol=1e-4 * length * np.linalg.norm(mass),
+        atol=2e-4 * lengths.max() * np.linalg.norm(mass),
         maxiter=100,
     )
-    result = points.copy()
-    result[inner] += shift.reshape(-1, 3)
-    return result
+    shift = np.zeros_like(mesh.points)
+    shift[inner] = solution.reshape(bends.shape) * (1 if normals is None else normals[inner])
+    return shift
+
+
+def _radii(mesh: Triangles) -> Floats:
+    """One over √(c1² + c2²) at each vertex, from how fast the normal turns."""
+    weights, mass = _cotangent_weights(mesh)
+    turns = np.diff(mesh.normals[mesh.edges], axis=1)[:, 0]
+    energy = np.bincount(mesh.edges.ravel(), np.repeat(weights * dot(turns, turns) / 2, 2))
+    return np.sqrt(mesh.neighbour_mean(mass) / np.maximum(mesh.neighbour_mean(energy), 1e-100))
+
+
+def _evened(mesh: Triangles, lengths: Floats) -> Triangles:
+    """Even out the total curvature, by a shift that stays small beside the local radius."""
+    mesh = _blunted(mesh)
+    limits = graded(mesh, np.clip(0.8 * _radii(mesh), 0.2 * lengths.max(), lengths.max()))
+    return _blunted(
+        mesh.moved(mesh.points + _ripples(mesh, np.minimum(lengths, limits), mesh.normals))
+    )
+
+
+def _resolve_folds(mesh: Triangles, length: float) -> Triangles:
+    """Split the edges about each fold until they can follow a bend of radius `length`."""
+    for _ in range(3):
+        radii = _radii(mesh)
+        wanted = graded(mesh, np.where(radii < _FOLD * length, 0.45 * length, 10 * length))
+        chosen = mesh.edge_lengths > wanted[mesh.edges].mean(axis=1)
+        chosen &= (wanted[mesh.edges] < 1.5 * length).all(axis=1)
+        if not chosen.any():
+            break
+        mesh = without_normals(halve(with_normals(mesh, mesh.normals[mesh.faces]), chosen))
+    return mesh
+
+
+def _blunted(mesh: Triangles) -> Triangles:
+    """Average away tangles and spikes, at which a face leans far from its vertices' normals."""
+    for _ in range(30):
+        leaning = dot(mesh.normals[mesh.faces], unit(mesh.area_vectors)[:, None]).min(axis=1)
+        tangled = np.isin(np.arange(len(mesh.points)), mesh.faces[leaning < 0.75]) & ~mesh.on_rim
+        if not tangled.any():
+            break
+        strength = np.minimum(tangled + mesh.neighbour_mean(mesh.neighbour_mean(3.0 * tangled)), 1)
+        pull = mesh.neighbour_mean(mesh.points) - mesh.points
+        mesh = mesh.moved(mesh.points + 0.6 * (strength * ~mesh.on_rim)[:, None] * pull)
+    return mesh
+
+
+def _spread(mesh: Triangles, strength: Floats) -> Triangles:
+    """Part the vertices, which crowd at a fold as they move along the normal."""
+    for _ in range(2):
+        pull = mesh.neighbour_mean(mesh.points) - mesh.points
+        pull -= dot(pull, mesh.normals)[:, None] * mesh.normals
+        mesh = mesh.moved(mesh.points + 0.5 * (strength * ~mesh.on_rim)[:, None] * pull)
+    return mesh
+
+
+def _round_folds(mesh: Triangles, length: float) -> Triangles:
+    """Go on smoothing wherever the surface still bends much more sharply than `length`."""
+    for _ in range(3):
+        mesh = _resolve_folds(mesh, length)
+        distances = dijkstra(
+            sparse.coo_array((mesh.edge_lengths, mesh.edges.T), shape=mesh.neighbours.shape),
+            directed=False,
+            indices=np.flatnonzero(_radii(mesh) < _FOLD * length),
+            min_only=True,
+            limit=5 * length,
+        )
+        near = np.isfinite(distances)[mesh.faces].all(axis=1)
+        if not near.any() or (part := mesh.select(near)).on_rim.all():
+            break
+        vertices = np.unique(mesh.faces[near])
+        fading = np.clip(1.3 - distances[vertices] / (3 * length), 0.01, 1)
+        for _ in range(6):
+            part = _spread(part, np.clip(2 * fading - 1, 0, 1))
+            part = _evened(part, length * fading)
+        points = mesh.points.copy()
+        points[vertices] = part.points
+        mesh = mesh.moved(points)
+    return mesh
 
 
 def smooth(mesh: Triangles, length: float) -> Triangles:
-    """Damp a ripple of wave number q by 1 / (1 + (q length)⁶). The loops stay."""
+    """Damp a ripple of wave number q by 1 / (1 + (q length)⁶). The loops stay.
+
+    Surfaces of uniform total curvature, such as spheres, tubes and necks, keep their size.
+    """
     if mesh.on_rim.all():
         return mesh
-    smoothed = mesh.moved(_filter(mesh, mesh.points, length))
-    # A staircase has more area than the surface under it, and so misjudges lengths.
-    if smoothed.areas.sum() < 0.97 * mesh.areas.sum():
-        smoothed = mesh.moved(_filter(smoothed, smoothed.points, length))
-    return smoothed
+    lengths = np.full(len(mesh.points), length)
+    # Rough normals mean nothing, so the finest ripples first go coordinate by coordinate. A
+    # staircase has more area than the surface under it, misjudges lengths, and needs that twice.
+    for _ in range(2):
+        area = mesh.areas.sum()
+        mesh = mesh.moved(mesh.points + _ripples(mesh, lengths / 2, None))
+        if mesh.areas.sum() > 0.97 * area:
+            break
+    return _round_folds(_evened(mesh, lengths), length)

@@ -12,7 +12,7 @@ from fem_crista.geometry.triangles import Mask, Triangles, norm
 
 _FEWEST_CELLS = 1300  # at the default size
 _LARGEST_TURN = 0.8  # radians a cell, however large the size
-_GOOD_QUALITY, _USABLE_QUALITY = 0.3, 0.05
+_GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.05
 
 
 class Target:
@@ -24,15 +24,15 @@ class Target:
         self.rims = Rims(mesh, corners) if mesh.loops else None
         self.area = float(mesh.areas.sum())
         squares = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
-        # Half the radius of curvature; on a nearly flat sheet its extent stands in.
-        self._natural_size = 0.5 / np.sqrt(max(mesh.areas @ squares, 4.0) / self.area)
+        # A share of the radius of curvature; on a nearly flat sheet its extent stands in.
+        self._natural_size = 0.4 / np.sqrt(max(mesh.areas @ squares, 4.0) / self.area)
 
     def default_size(self) -> float:
         return float(f"{min(self._natural_size, edge_for_count(self.area, _FEWEST_CELLS)):.2g}")
 
     def sizes(self, size: float) -> Floats:
         """The edge length wanted at each vertex. All shrink in proportion to `size`."""
-        turn = min(0.6 * size / self._natural_size, _LARGEST_TURN)
+        turn = min(0.45 * size / self._natural_size, _LARGEST_TURN)
         curvedness = self.patches.curvedness
         if self.rims:
             curvedness = np.maximum(curvedness, self.rims.curvature)

@@ -46,7 +46,9 @@ def following(corners: Indices) -> Indices:
 
 
 def place(point: Floats) -> str:
-    return "(" + ", ".join(f"{x + 0.0:.6g}" for x in point.round(2)) + ")"
+    """Coordinates for a message, to five digits of the largest."""
+    digits = 4 - int(np.floor(np.log10(np.abs(point).max() or 1)))
+    return "(" + ", ".join(f"{round(float(x), digits) + 0.0:.6g}" for x in point) + ")"
 
 
 @dataclass(frozen=True)

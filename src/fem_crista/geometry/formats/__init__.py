@@ -29,9 +29,8 @@ READERS: dict[str, Callable[[Path], Content]] = {
 }
 
 
-def read_mesh_file(path: Path) -> Content:
-    suffix = path.suffix.lower()
-    if suffix not in READERS:
+def check_mesh_file(path: Path) -> None:
+    if path.suffix.lower() not in READERS:
         raise InputError(
             f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}."
         )
@@ -42,6 +41,11 @@ def read_mesh_file(path: Path) -> Content:
             f"{path}: the file is larger than the limit of {size_text(MAX_MESH_BYTES)}. "
             "Decimate the mesh, or cut out the part that you need."
         )
+
+
+def read_mesh_file(path: Path) -> Content:
+    check_mesh_file(path)
+    suffix = path.suffix.lower()
     try:
         with np.errstate(all="ignore"):
             return READERS[suffix](path).checked()

@@ -1,0 +1,246 @@
+"""What `fem-crista mesh` tells, draws and writes about a mesh file."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_crista.case.limits import check_cells
+from fem_crista.case.schema import Case
+from fem_crista.case.units import length_unit_in_nm
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats, Snapshot
+from fem_crista.geometry.cleaning import Cleaned, clean
+from fem_crista.geometry.importing import Imported, fit_surface
+from fem_crista.geometry.orientation import capped_volumes
+from fem_crista.geometry.refining import plane_of
+from fem_crista.geometry.silence import silenced
+from fem_crista.geometry.surface import sample
+from fem_crista.geometry.tagging import loop_centres, loop_names
+from fem_crista.geometry.triangles import place, sum_by
+from fem_crista.output.folder import Claim
+
+FILES = ("mesh.png", "repaired.vtu", "repaired.ply", "curved.vtu", "mesh.json")
+_LISTED = 20  # pieces or loops printed
+
+
+@dataclass(frozen=True)
+class Survey:
+    case: Case
+    has_unit: bool  # if not, the case says nm, and lengths are really in the file's own unit
+    cleaned: Cleaned
+    imported: Imported | None
+    warnings: list[str]
+
+    @property
+    def unit(self) -> str:
+        return "nm" if self.has_unit else "units"
+
+    def worded(self, text: str) -> str:
+        return re.sub(r"(?<= )nm\b", self.unit, text)
+
+
+def survey(case: Case, has_unit: bool) -> Survey:
+    """Repair and fit the case's mesh as a run would, keeping whatever is unsettled."""
+    cleaned = clean(case.geometry)
+    try:
+        imported = fit_surface(
+            cleaned, case.geometry, case.mesh.size, None, lambda cells: check_cells(case, cells)
+        )
+    except InputError as error:
+        if not cleaned.choices:
+            raise
+        return Survey(case, has_unit, cleaned, None, [*cleaned.warnings, str(error)])
+    warnings = [text for text in imported.warnings if has_unit or "geometry.unit" not in text]
+    return Survey(case, has_unit, cleaned, imported, warnings)
+
+
+def _pieces(found: Survey) -> list[dict[str, Any]]:
+    mesh, unit = found.cleaned.mesh, found.unit
+    pieces = []
+    for number, volume in enumerate(capped_volumes(mesh)):
+        piece = mesh.select(mesh.pieces == number)
+        euler = len(piece.points) - len(piece.edges) + len(piece.faces)
+        pieces.append(
+            {
+                "number": number + 1,
+                "triangles": len(piece.faces),
+                "genus": (2 - euler - len(piece.loops)) // 2,
+                "loops": len(piece.loops),
+                f"area_{unit}2": piece.areas.sum(),
+                f"volume_{unit}3": abs(volume),
+                f"centre_{unit}": found.cleaned.centre + piece.centres.mean(axis=0),
+            }
+        )
+    return pieces
+
+
+def _loops(found: Survey) -> list[dict[str, Any]]:
+    mesh, unit = found.cleaned.mesh, found.unit
+    names = loop_names(found.cleaned.content, mesh)
+    loops = [
+        {
+            "name": name,
+            "edges": len(sides),
+            f"length_{unit}": mesh.edge_lengths[mesh.edge_of_side[sides]].sum(),
+            f"centre_{unit}": found.cleaned.centre + centre,
+            "planar": plane_of(mesh.points[mesh.tails[sides]]) is not None,
+        }
+        for name, sides, centre in zip(names, mesh.loops, loop_centres(mesh), strict=True)
+    ]
+    return sorted(loops, key=lambda loop: (len(loop["name"]), loop["name"]))
+
+
+def figures(found: Survey) -> dict[str, Any]:
+    """The content of mesh.json."""
+    cleaned, imported, unit = found.cleaned, found.imported, found.unit
+    mesh, content = cleaned.mesh, cleaned.content
+    curved = imported and {
+        "cells": len(imported.surface.cells),
+        f"size_{unit}": imported.size,
+        **{key.replace("_nm", f"_{unit}"): value for key, value in imported.report.items()},
+    }
+    return {
+        "format": 1,
+        "triangles": len(mesh.faces),
+        "vertices": len(mesh.points),
+        f"bounds_{unit}": cleaned.centre + np.quantile(mesh.points, [0, 1], axis=0),
+        f"area_{unit}2": mesh.areas.sum(),
+        f"edge_{unit}": np.quantile(mesh.edge_lengths, [0, 0.5, 1]),
+        "quality": np.quantile(mesh.shapes, [0, 0.5]),
+        "pieces": _pieces(found),
+        "loops": _loops(found),
+        "regions": list(imported.surface.regions if imported else content.groups),
+        "fields": [*content.point_fields, *content.cell_fields],
+        "curved": curved,
+        "notes": [found.worded(text) for text in (imported or cleaned).notes],
+        "choices": cleaned.choices,
+        "warnings": [found.worded(text) for text in found.warnings],
+    }
+
+
+def text(found: Survey) -> str:
+    data, unit = figures(found), found.unit
+    (low, high), (shortest, median, longest) = data[f"bounds_{unit}"], data[f"edge_{unit}"]
+    worst, usual = data["quality"]
+    lines = [
+        f"{found.case.geometry.file}" + " (no --unit: lengths are the file's)" * (unit != "nm"),
+        f"  size      {data['triangles']} triangles, {data['vertices']} vertices, "
+        f"area {data[f'area_{unit}2']:.6g} {unit}²",
+        f"  bounds    {place(low)} to {place(high)} {unit}",
+        f"  edges     {shortest:.3g} to {longest:.3g} {unit}, median {median:.3g}",
+        f"  quality   worst {worst:.2f}, median {usual:.2f} (1 is equilateral)",
+        *(f"  {key:<10}{', '.join(data[key])}" for key in ("regions", "fields") if data[key]),
+    ]
+    if curved := data["curved"]:
+        lines.append(
+            f"  curved    {curved['cells']} cells at mesh.size = {curved[f'size_{unit}']:g} {unit}, "
+            f"worst quality {curved['worst_cell_quality']:.2f}"
+        )
+    sections = {
+        "Pieces": [
+            f"{piece['number']}: {piece['triangles']} triangles, genus {piece['genus']}, "
+            f"{'open' if piece['loops'] else 'closed'}, area {piece[f'area_{unit}2']:.6g} {unit}², "
+            f"about {place(piece[f'centre_{unit}'])}"
+            for piece in data["pieces"]
+        ],
+        "Boundary loops": [
+            f"{loop['name']}: {loop['edges']} edges, {loop[f'length_{unit}']:.4g} {unit} long, "
+            f"{'planar, ' * loop['planar']}about {place(loop[f'centre_{unit}'])}"
+            for loop in data["loops"]
+        ],
+        "Done": data["notes"],
+        "Warnings": data["warnings"],
+        "To settle before a run": data["choices"],
+    }
+    for title, items in sections.items():
+        if items:
+            lines += [title, *(f"  {item}" for item in items[:_LISTED])]
+            lines += [f"  and {len(items) - _LISTED} more"] * (len(items) > _LISTED)
+    return "\n".join(lines)
+
+
+def _node_curvature(imported: Imported) -> Floats:
+    surface, samples = imported.surface, sample(imported.surface)
+    means = np.repeat(samples.cell_means(samples.total_curvature), 6)
+    nodes = surface.cells.ravel()
+    return sum_by(nodes, means, len(surface.points)) / np.bincount(nodes)
+
+
+def _draw(found: Survey, path: Path) -> None:
+    from fem_crista.output import drawing, style
+
+    mesh, imported = found.cleaned.mesh, found.imported
+    points = found.cleaned.centre + mesh.points
+    figure, axes = style.new_figure(1, 2, size=(11, 5))
+    # Each face gets its own vertices, so that it is shaded flat.
+    facets = Snapshot(0, points[mesh.tails], np.arange(mesh.faces.size).reshape(-1, 3), {})
+    view = drawing.draw_surface(axes[0], facets, None, scale_unit=found.unit)
+    axes[0].set_title(f"Repaired: {len(mesh.faces)} flat triangles, and their loops")
+    for name, sides in zip(loop_names(found.cleaned.content, mesh), mesh.loops, strict=True):
+        x, y = view.project(points[np.append(mesh.tails[sides], mesh.tails[sides[0]])]).T[:2]
+        axes[0].plot(x, y, color="crimson", linewidth=1)
+        axes[0].annotate(
+            name, (x[y.argmax()], y.max()), (0, 3), textcoords="offset points", color="crimson"
+        )
+    axes[1].set_axis_off()
+    if imported:
+        key, curvature = "curvature_per_nm", _node_curvature(imported)
+        frame = Snapshot(0, imported.surface.points, imported.surface.cells, {key: curvature})
+        reach = float(np.quantile(np.abs(curvature), 0.99)) or 1.0
+        drawing.draw_surface(
+            axes[1],
+            frame,
+            key,
+            limits=(-reach, reach),
+            view=view,
+            colour_bar=False,
+            scale_unit=None,
+        )
+        label = f"c₁ + c₂ (1/{found.unit}), positive round the lumen"
+        drawing.draw_colour_bar(axes[1], (-reach, reach), label)
+        axes[1].set_title(f"Smoothed: {len(frame.cells)} curved cells")
+    style.save_figure(figure, path)
+
+
+def _write_mesh(path: Path, points: Floats, cells: Any, point_data: Any, cell_data: Any) -> None:
+    import meshio
+
+    def safe(name: str) -> str:  # meshio does not escape names
+        return re.sub(r"[^A-Za-z0-9_ :.+-]", "_", name)
+
+    mesh = meshio.Mesh(
+        points,
+        [("triangle" if cells.shape[1] == 3 else "triangle6", cells.astype(np.int32))],
+        {safe(name): values for name, values in point_data.items()},
+        {safe(name): [values] for name, values in cell_data.items()},
+    )
+    with silenced():
+        mesh.write(path)
+
+
+def write(found: Survey, out: Claim) -> None:
+    """The repaired surface is in the file's own unit, so that it can stand in for the file."""
+    from fem_crista.output.tables import write_json
+
+    out.check(FILES)
+    mesh, content = found.cleaned.mesh, found.cleaned.content
+    points = (found.cleaned.centre + mesh.points) / length_unit_in_nm(
+        found.case.geometry.unit or "nm"
+    )
+    values = np.empty((len(points), mesh.values.shape[2]))
+    values[mesh.faces] = mesh.values
+    point_data = dict(zip(content.point_fields, values.T, strict=False))
+    cell_data = {name: field[mesh.origins] for name, field in content.cell_fields.items()}
+    cell_data |= {f"in {n}": np.isin(mesh.origins, c) * 1.0 for n, c in content.groups.items()}
+    _write_mesh(out.path("repaired.vtu"), points, mesh.faces, point_data, cell_data)
+    _write_mesh(out.path("repaired.ply"), points, mesh.faces, {}, {})
+    if found.imported:
+        surface = found.imported.surface
+        point_data = {f"curvature_per_{found.unit}": _node_curvature(found.imported)}
+        cell_data = surface.cell_fields | {f"in {n}": share for n, share in surface.regions.items()}
+        _write_mesh(out.path("curved.vtu"), surface.points, surface.cells, point_data, cell_data)
+    write_json(out.path("mesh.json"), figures(found))
+    _draw(found, out.path("mesh.png"))
