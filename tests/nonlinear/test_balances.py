@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from reference_cases import VISCOSITIES, relative_error, run
+from scipy.integrate import cumulative_trapezoid
 
 import fem_crista
 
@@ -29,7 +30,11 @@ def test_protons_balance_on_a_moving_mesh(advection, scheme):
 
 
 def test_a_band_keeps_its_total_as_the_shape_changes():
-    values = {"protons.sinks": None, "protons.baseline": "1 / nm", "coupling.reference": "0.3 / nm"}
+    values = {
+        "protons.sinks": None,
+        "protons.baseline": "1 / nm",
+        "coupling.reference": "0.15 / nm",
+    }
     result = run("tube_fast_drive", STRONG | values)
     assert result.summary["max_displacement_nm"] > 1.5
     assert result.history["proton_count"][-1] == pytest.approx(600 * np.pi / 40, rel=1e-9)
@@ -74,14 +79,12 @@ def test_with_no_drive_energy_falls_and_area_and_volume_stay(domain, area):
 def test_inextensible_flow_has_no_divergence():
     values = {"model.domain": "axisymmetric", "model.area": "inextensible"}
     frame = run(
-        "vesicle_prolate", values | {"time": {"duration": "2 us", "step": "0.1 us"}}
+        "vesicle_prolate", values | {"time": {"duration": "40 ns", "step": "0.5 ns"}}
     ).frames[-1]
     s, r, v_s, v_n, curvature = (
         frame.columns[key]
         for key in ("s_nm", "r_nm", "v_s_nm_per_s", "v_n_nm_per_s", "curvature_per_nm")
     )
-    from scipy.integrate import cumulative_trapezoid
-
     assert relative_error(r * v_s, -cumulative_trapezoid(r * curvature * v_n, s, initial=0)) < 5e-3
 
 

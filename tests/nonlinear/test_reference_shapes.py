@@ -52,7 +52,7 @@ def test_protons_on_a_sphere_match_the_ode_solution(domain):
 
 
 def test_protons_on_triangles_converge_at_third_order_or_better():
-    assert orders([sphere_error({"mesh.size": f"{size} nm"}) for size in (100, 50)]) > 2.7
+    assert orders([sphere_error({"mesh.size": f"{size} nm"}) for size in (30, 15)]) > 2.7
 
 
 # By shooting: E / 8πκ at C0 = 0.

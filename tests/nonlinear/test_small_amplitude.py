@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from reference_cases import VISCOSITIES, gaussian, orders, relative_error, run
+from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import fem_crista
@@ -86,9 +87,7 @@ def test_a_law_that_ufl_cannot_read_is_refused():
 
 @pytest.mark.parametrize(("scheme", "order"), [("backward_euler", 1), ("bdf2", 2)])
 def test_time_order_through_a_large_swelling(scheme, order):
-    # Between mirrors the tube stays a cylinder, with (η_b + η_s) r' / r² = κ (1/r² − C0²) / (2r) − σ/r.
-    from scipy.integrate import solve_ivp
-
+    # Between mirrors the tube stays a cylinder: (η_b + η_s) r'/r = κ (1/r² − C0²)/2 − σ.
     def swelling(t, r):
         sigma = 1e-4 * (1 - 0.9 * np.sin(50 * t) ** 2)
         return r * (0.02 / 0.91 * (r**-2 - 0.03**2) / 2 - sigma) / 1.5e-6

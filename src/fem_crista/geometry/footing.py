@@ -82,7 +82,7 @@ def wear(surface: Surface, at: Samples, sizing: Sizing) -> float:
     from fem_crista.geometry.adapting import quality
 
     wanted = sizing.size / np.maximum(1, sizing.length * curvedness)
-    return float(max((lengths / wanted).max() / 2.2, 0.45 / max(quality(surface), 1e-9)))
+    return float(max((lengths / wanted).max() / 1.8, 0.45 / max(quality(surface), 1e-9)))
 
 
 def _redivided(curve: Surface, layout: Layout) -> tuple[Surface, Carry, Carry]:

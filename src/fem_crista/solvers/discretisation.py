@@ -33,7 +33,6 @@ class Discretisation:
         self.rest = RestState(self.forms)
         patience = 3 if footing.surface.is_meridian else 16
         self.newton = Newton(self.forms.residuals, fields.unknowns, fields.bcs, patience)
-        self.newton.before_linearising = self._note_linearisation
         self._linearised_at: dict[str, Floats] = {}
         self.stand_on(footing)
         if fields.part.psi is not None:
@@ -106,7 +105,11 @@ class Discretisation:
             newton.outdated |= not 0.55 * then <= now <= 1.8 * then
         fields.load(guess)
         try:
-            newton.solve(functools.partial(self._gauge, slack), self._check_stiffness)
+            newton.solve(
+                functools.partial(self._gauge, slack),
+                self._note_linearisation,
+                self._check_stiffness,
+            )
             self._check_stiffness()
         except StepFailed:
             newton.outdated = True
@@ -114,22 +117,27 @@ class Discretisation:
         return fields.collect()
 
     def _gauge(self, slack: float, correction: Floats) -> tuple[Floats, Floats]:
-        """Each field's correction, and its tolerance: a share of its size plus round-off."""
-        fields, part = self.fields, self.fields.part
+        """Each field's correction, and its tolerance.
+
+        The errors of ψ and h add up over the steps, so theirs is a share of the step's own change.
+        The last terms stand for round-off.
+        """
+        fields, part, owned = self.fields, self.fields.part, len(correction)
+        after = fields.now.x.array[:owned] - correction
         local = [
-            np.abs(values.reshape(-1, part.count)).max(axis=0, initial=0)
-            for values in (correction, fields.now.x.array[: len(correction)] - correction)
+            np.abs(values).reshape(-1, part.count).T.copy().max(axis=1, initial=0)
+            for values in (correction, after, after - fields.before.x.array[:owned])
         ]
-        change, size = np.max(fields.comm.allgather(local), axis=0)
+        left, size, change = np.max(fields.comm.allgather(local), axis=0)
         allowed = np.full(part.count, np.inf)
         if part.psi is not None:
             speed = size[part.velocity].max()
             allowed[part.velocity] = 1e-7 * speed + 1e-9 + 1e-12 * fields.rates.value[0]
-            allowed[part.psi] = 1e-8 * size[part.psi] + 1e-12
+            allowed[part.psi] = 5e-9 * change[part.psi] + 1e-10 * size[part.psi] + 1e-12
             allowed[part.zeta] = 1e-7 * size[part.zeta] + 1e-9
         if part.h is not None:
-            allowed[part.h] = 1e-8 * size[part.h] + 1e-13
-        return change, allowed * slack
+            allowed[part.h] = 5e-9 * change[part.h] + 1e-10 * size[part.h] + 1e-13
+        return left, allowed * slack
 
     def _note_linearisation(self) -> None:
         fields = self.fields
@@ -162,5 +170,6 @@ class Discretisation:
             fields.put(fields.earlier, state["earlier"])
             fields.drive.value, fields.rates.value[:] = state["drive"], state["rates"]
             fields.proton_rates.value[:] = state["proton_rates"]
+            self._note_linearisation()
             self.newton.linearise()
         self.newton.wasted = int(state["wasted"])

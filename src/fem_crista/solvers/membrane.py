@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fem_crista.case.material import material
 from fem_crista.case.schedule import waveform
@@ -70,8 +71,8 @@ class Membrane:
         return reading.totals.get("count", 0.0) + baseline * reading.totals["area"]
 
     def attempt(self, step: TimeStep, resting: bool = False, slack: float = 1.0) -> None:
-        """`resting` is for steps towards a steady state. Protons that have a sink are then steady
-        at once, and a drag restrains flat parts, which bend with no viscous resistance."""
+        """`resting` is for steps towards a steady state. Protons that have a sink are then
+        steady at once, and a drag restrains flat parts, which bend with no viscous resistance."""
         if self._due:
             self._move_on()
         cells, rates = self.cells, np.array(step.rates) * self.scales.time
@@ -166,6 +167,8 @@ class Membrane:
             self.cells.stand_on(footing)
         else:
             self.cells = self._discretised(footing)
+            # Under MPI, PETSc frees the old factors only when all ranks ask for it.
+            PETSc.garbage_cleanup(self._comm)
 
         fields = self.cells.fields
         state, part = fields.unpack(), fields.part

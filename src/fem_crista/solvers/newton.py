@@ -60,7 +60,6 @@ class Newton:
 
     SNES sees Newton's correction J⁻¹F as its function, and its Broyden updates make up for an old
     J. A new one is made when they are too slow, or when the owner sets `outdated`.
-    `before_linearising` lets the owner note the state at which that happens.
     """
 
     # Benchmarks switch this off, to compare with a new Jacobian at each iteration.
@@ -84,14 +83,13 @@ class Newton:
         self._owned = [part.index_map.size_local * part.block_size for part in self._parts]
         self.outdated = True
         self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
-        self.before_linearising: Callable[[], None] = lambda: None
         self.iterations = self.linearisations = 0
 
-    def _iterate(self, watch: "_Watch") -> bool:
+    def _iterate(self, watch: "_Watch", note: Callable[[], None]) -> bool:
         """With a new SNES, since an old one keeps the Broyden updates of its last solve."""
         snes = PETSc.SNES().create(self._x.comm)
         snes.setOptionsPrefix(OPTIONS_PREFIX)
-        snes.setFunction(self._correction, self._x.duplicate())
+        snes.setFunction(self._correction, self._x.duplicate(), args=(note,))
         settings = {"snes_type": "nrichardson", "snes_linesearch_type": "basic"}
         if self.keeps_jacobian:
             settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": "30"}
@@ -113,9 +111,12 @@ class Newton:
             unknown.x.array[: len(owned)] = owned
             unknown.x.scatter_forward()
 
-    def _correction(self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec) -> None:
+    def _correction(
+        self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec, note: Callable[[], None]
+    ) -> None:
         self.load(x)
         if self.outdated or not self.keeps_jacobian:
+            note()
             self.linearise()
         with self._residual as array:
             for form, part, owned in zip(self._forms, self._parts, self._split(array), strict=True):
@@ -130,20 +131,20 @@ class Newton:
         self.iterations += 1
 
     def linearise(self) -> None:
-        self.before_linearising()
         self.jacobian.assemble()
         self.outdated, self.wasted = False, 0
         self.linearisations += 1
 
-    def solve(self, gauge: Gauge, inspect: Callable[[], None]) -> None:
-        """After a setback `inspect` sees the state one update on, and may raise StepFailed."""
+    def solve(self, gauge: Gauge, note: Callable[[], None], inspect: Callable[[], None]) -> None:
+        """`note` sees each state at which a Jacobian is made. After a setback `inspect` sees the
+        state one update on, and may raise StepFailed."""
         for unknown, owned in zip(self._unknowns, self._split(self._x.array), strict=True):
             owned[:] = unknown.x.array[: len(owned)]
         self.outdated |= self.wasted > self._patience
         setbacks = 0
         for _ in range(_LINEARISATIONS):
             fresh, watch = self.outdated, _Watch(self._x, self._owned[0], gauge, self._patience)
-            if self._iterate(watch) or (fresh and watch.least < _ROUND_OFF):
+            if self._iterate(watch, note) or (fresh and watch.least < _ROUND_OFF):
                 self.load(watch.best)
                 self.wasted += max(0, len(watch.changes) - 4)
                 return

@@ -1,6 +1,7 @@
 """The steady state of a membrane, by backward Euler steps that grow until nothing moves.
 
-Short steps go downhill from the initial shape while it changes much, which picks the branch. Long ones are Newton's method on the steady equations.
+Short steps go downhill from the initial shape while it changes much, which picks the branch.
+Long ones are Newton's method on the steady equations.
 """
 
 from typing import TYPE_CHECKING
