@@ -133,8 +133,8 @@ class _Problem:
             effect = np.abs(self.misfit(shift) - start).max() / (self.step * self.radius)
             if 1e-2 < effect < 10 or (effect >= 10 and key.scale == abs(key.start)):
                 return
-            factor = np.clip(0.3 / max(effect, 1e-30), 1e-3, 1e3)
-            key = self.free[i] = dataclasses.replace(key, scale=float(key.scale or 1) * factor)
+            factor = float(np.clip(0.3 / max(effect, 1e-30), 1e-3, 1e3))
+            key = self.free[i] = dataclasses.replace(key, scale=(key.scale or 1) * factor)
         self.free[i], self._latest = first, None
 
     def solve(self) -> Fit:
