@@ -85,8 +85,10 @@ def test_all_problems_of_a_file_come_at_once(tmp_path):
         (("0.8", "0,8"), "comma"),
         (("0.8", "nan"), "out of range"),
         (("0.8", "[" * 5000), "nest too deeply"),
+        (("radius", "a = 1\n" * 40_000), "limit of 30,000 keys"),
         (("radius", "a." * 50_000 + "a"), "key is too long"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_broken_file_is_refused_with_its_cause(tmp_path, pair, cause):
     with pytest.raises(InputError, match=cause):

@@ -1,6 +1,7 @@
 """When things happen: the drive f(t), and the times that a run covers. In s."""
 
 import bisect
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,7 +47,8 @@ def waveform(case: Case) -> Waveform:
         on, off = start * (1 + 1e-12), stop * (1 + 1e-12)
         return Waveform(lambda t: float(on < t <= off), jumps=(start, stop))
     if drive.file is not None:
-        return _tabulated(drive.file)
+        stat = drive.file.stat()
+        return _tabulated(drive.file, (stat.st_mtime_ns, stat.st_size))
     if drive.angular_frequency is not None:
         period = 2 * math.pi / drive.angular_frequency
     else:
@@ -54,7 +56,9 @@ def waveform(case: Case) -> Waveform:
     return Waveform(lambda t: math.sin(math.pi * t / period) ** 2, period=period)
 
 
-def _tabulated(path: Path) -> Waveform:
+@functools.lru_cache(maxsize=4)
+def _tabulated(path: Path, version: tuple[int, int]) -> Waveform:
+    """One job asks for its drive many times. `version` tells when the file has changed."""
     table = read_table(path, _DRIVE_COLUMNS)
     t, f = table["t"], table["f"]
     if f.min() < 0:

@@ -4,6 +4,7 @@ import re
 import tomllib
 from typing import Any
 
+from fem_crista.case.limits import MAX_CASE_KEYS
 from fem_crista.case.numbers import shown
 
 _QUOTES = str.maketrans("“”„«»‘’‚\xa0\u202f\u2009", '"""""\'\'\'   ')
@@ -13,6 +14,8 @@ _MAX_LINE = 1000  # of a line that is not an array
 
 def parse_toml(text: str) -> dict[str, Any]:
     """Raises ValueError with the line and the cause."""
+    if text.count("=") > MAX_CASE_KEYS:
+        raise ValueError(f"it has more than the limit of {MAX_CASE_KEYS:,} keys")
     lines = text.split("\n")
     # tomllib's time grows with the square of the parts of one dotted key.
     if any(len(line) > _MAX_LINE and re.match(r"[^=#,]{1000}", line.strip()) for line in lines):
