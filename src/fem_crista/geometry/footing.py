@@ -78,7 +78,9 @@ def wear(surface: Surface, at: Samples, sizing: Sizing) -> float:
     if surface.is_meridian:
         wanted = sizing(surface.points[surface.cells[:, 2]], curvedness)
         jump = np.exp(np.abs(np.diff(np.log(lengths))).max(initial=0))
-        return float(max((lengths / wanted).max() / 1.6, jump / 2.5))
+        first, last, middle = surface.points[surface.cells.T]
+        off_centre = np.abs(((2 * middle - first - last) * (last - first)).sum(axis=1)) / lengths**2
+        return float(max((lengths / wanted).max() / 1.6, jump / 2.5, off_centre.max() / 0.12))
     from fem_crista.geometry.adapting import quality
 
     wanted = sizing.size / np.maximum(1, sizing.length * curvedness)

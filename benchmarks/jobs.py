@@ -1,0 +1,74 @@
+"""The work that the benchmarks time, each job in a process of its own. Prints one line of JSON."""
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+
+import fem_crista
+
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+PANCAKE = Path(__file__).with_name("pancake.toml")
+
+
+def vesicle(size: str) -> dict:
+    case = fem_crista.load_case(CASES / "vesicle_prolate.toml", {"mesh.size": size})
+    summary = fem_crista.simulate(case).summary
+    return {"energy": summary["bending_energy_over_8pi_kappa"], "triangles": summary["cells"]}
+
+
+def linear_steps(method: str) -> dict:
+    """Stepping alone. `method` is "ours", or the tolerance of the boundary-value solver."""
+    import numpy as np
+    import paper_method
+
+    from fem_crista.simulation import Simulation
+
+    case = fem_crista.load_case(CASES / "tube_fast_drive.toml")
+    table = np.genfromtxt(CASES / "tube_fast_drive.csv", delimiter=",", skip_header=1)
+    exact = table[:, 2:].reshape(4, -1, 3).transpose(2, 0, 1)
+    wanted = np.round(np.unique(table[:, 0]) / (np.pi / 100 / 200)).astype(int).tolist()
+    simulation, fields = Simulation(case), []
+    start = time.perf_counter()
+    if method == "ours":
+        for step in simulation.steps():
+            if step.index in wanted:
+                columns = simulation.frame().columns
+                fields.append([columns[key][::5] for key in ("h_per_nm", "u_n_nm", "u_s_nm")])
+    else:
+        states = paper_method.steps(case, np.unique(table[:, 1]), float(method))
+        fields = [state for index, state in enumerate(states, 1) if index in wanted]
+    seconds = time.perf_counter() - start
+    errors = np.abs(np.swapaxes(fields, 0, 1) - exact).max(axis=(1, 2)) / np.abs(exact).max(
+        axis=(1, 2)
+    )
+    return {"seconds": seconds, "error": errors.max()}
+
+
+def pancake(size: str, steps: str, jacobian: str = "kept") -> dict:
+    """The first `steps` of the period, against the same steps on a fine axisymmetric mesh."""
+    import numpy as np
+    from mpi4py import MPI
+
+    from fem_crista.simulation import Simulation
+    from fem_crista.solvers.newton import Newton
+
+    case = fem_crista.load_case(PANCAKE, {"mesh.size": size, "time.periods": int(steps) / 100})
+    Newton.keeps_jacobian = jacobian == "kept"
+    simulation = Simulation(case)
+    start = time.perf_counter()
+    volumes = np.array([step.measures["volume_nm3"] for step in simulation.steps()])
+    seconds = time.perf_counter() - start
+    memory = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
+    Newton.keeps_jacobian = True
+    curve = fem_crista.with_values(case, {"model.domain": "axisymmetric", "mesh.size": "0.4 nm"})
+    exact = fem_crista.simulate(curve).history["volume_nm3"]
+    error = np.abs(volumes - volumes[0] - exact + exact[0]).max() / np.ptp(exact)
+    facts = {"seconds": seconds, "error": error, "mebibytes": memory}
+    return facts | {"triangles": simulation.summary()["cells"]} if MPI.COMM_WORLD.rank == 0 else {}
+
+
+if __name__ == "__main__":
+    if result := globals()[sys.argv[1]](*sys.argv[2:]):
+        print(json.dumps(result))

@@ -1,0 +1,245 @@
+"""Times fem-crista beside its peers, and writes benchmarks/results.json.
+
+    python benchmarks/run.py [--repeats N] [NAME ...]
+
+Every process has one thread. A first, untimed run compiles the forms. The two sides of a ratio
+take turns, and each figure is the median of the repeats.
+"""
+
+import argparse
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import evolver
+import numpy as np
+from jobs import CASES, PANCAKE
+
+HERE = Path(__file__).parent
+COMMAND = [sys.executable, "-m", "fem_crista"]
+MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
+VESICLE_ENERGY = 1.3874404
+SMALL, LARGE, LARGE_STEPS = "4.2 nm", "1.33 nm", "10"
+
+type Side = Callable[[], dict]
+
+
+def process(*command: object) -> dict:
+    """The wall time and the peak memory of a whole process, and what it printed."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    with tempfile.TemporaryFile("w+") as output:
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            env=os.environ | threads,
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            raise SystemExit(f"Failed with status {child.returncode}: {command}")
+        output.seek(0)
+        return {"seconds": seconds, "mebibytes": usage.ru_maxrss / 1024, "text": output.read()}
+
+
+def job(*arguments: str, ranks: int = 1) -> dict:
+    launcher = [MPIEXEC, "-n", ranks] if ranks > 1 else []
+    whole = process(*launcher, sys.executable, HERE / "jobs.py", *arguments)
+    return whole | json.loads(whole["text"].splitlines()[-1])
+
+
+class Bench:
+    def __init__(self, repeats: int, scratch: Path) -> None:
+        self._repeats, self._scratch = repeats, scratch
+
+    def _medians(self, repeats: int, **sides: Side) -> dict[str, dict]:
+        runs = [{name: side() for name, side in sides.items()} for _ in range(repeats)]
+        return {
+            name: {
+                key: statistics.median(run[name][key] for run in runs)
+                for key in runs[0][name]
+                if key != "text"
+            }
+            for name in sides
+        }
+
+    def _against_evolver(
+        self, tolerance: float, size: str, frequency: int, refinements: int, target: float
+    ) -> dict:
+        # The best of Evolver's four curvature methods here, with as few Hessian steps as reach
+        # the tolerance, and coarse meshes first.
+        script = "hessian_normal on; g; {hessian_seek} 4"
+        script += "; r; {hessian_seek} 3" * (refinements - 1) + "; r; {hessian_seek} 4"
+        path = self._scratch / "vesicle.fe"
+        evolver.write_input(path, "star_eff_area_sq_mean_curvature", frequency, script)
+
+        def peer() -> dict:
+            whole = process(evolver.executable(), path)
+            energy, triangles = re.findall(r"RESULT ([\d.]+) (\d+)", whole["text"])[-1]
+            return whole | {
+                "error": abs(float(energy) / VESICLE_ENERGY - 1),
+                "triangles": int(triangles),
+            }
+
+        def ours() -> dict:
+            whole = job("vesicle", size)
+            return whole | {"error": abs(whole["energy"] / VESICLE_ENERGY - 1)}
+
+        ours()
+        return faster(self._medians(self._repeats, ours=ours, peer=peer), target, tolerance)
+
+    def evolver_surface(self) -> dict:
+        return self._against_evolver(2e-4, "90 nm", 7, 2, target=4)
+
+    def evolver_surface_fine(self) -> dict:
+        return self._against_evolver(5e-5, "60 nm", 7, 3, target=10)
+
+    def linear_vs_bvp(self) -> dict:
+        job("linear_steps", "ours")
+        sides = {
+            "ours": lambda: job("linear_steps", "ours"),
+            "peer": lambda: job("linear_steps", "1e-3"),
+        }
+        return faster(self._medians(self._repeats, **sides), 100, 1e-4)
+
+    def linear_vs_startup(self) -> dict:
+        folder = self._scratch / "tube"
+        exact = np.genfromtxt(CASES / "tube_table1.csv", delimiter=",", names=True)
+
+        def ours() -> dict:
+            whole = process(*COMMAND, "run", CASES / "tube_table1.toml", "-o", folder, "--force")
+            stored = np.genfromtxt(folder / "profiles.csv", delimiter=",", names=True)
+            u_n = stored["u_n_nm"].reshape(201, -1)[50::50, ::5].ravel()
+            return whole | {"error": np.abs(u_n - exact["u_n_nm"]).max() / exact["u_n_nm"].max()}
+
+        def peer() -> dict:
+            imports = "from mpi4py import MPI; import dolfinx; from petsc4py import PETSc"
+            return process(sys.executable, "-c", imports) | {"error": 0.0}
+
+        ours()
+        return at_most(
+            self._medians(2 * self._repeats + 1, ours=ours, peer=peer), "seconds", 4, 1e-4
+        )
+
+    def surface_vs_newton(self) -> dict:
+        job("pancake", "10 nm", "1")
+        sides = {
+            "ours": lambda: job("pancake", SMALL, "100"),
+            "peer": lambda: job("pancake", SMALL, "100", "new"),
+        }
+        return faster(self._medians(self._repeats, **sides), 5, 1e-2)
+
+    def growth(self) -> dict:
+        """Gives three results, which share their runs."""
+        job("pancake", "10 nm", "1")
+        sides = self._medians(
+            self._repeats,
+            small=lambda: job("pancake", SMALL, LARGE_STEPS),
+            large=lambda: job("pancake", LARGE, LARGE_STEPS),
+            two=lambda: job("pancake", LARGE, LARGE_STEPS, ranks=2),
+        )
+        sizes = {"ours": sides["large"], "peer": sides["small"]}
+        return {
+            "growth_time": at_most(sizes, "seconds", 20, 1e-2),
+            "growth_memory": at_most(sizes, "mebibytes", 13, 1e-2),
+            "two_ranks": faster({"ours": sides["two"], "peer": sides["large"]}, 1.5, 1e-2),
+        }
+
+    def sweep_two_workers(self) -> dict:
+        def sweep(workers: int, count: int = 200) -> dict:
+            folder, vary = self._scratch / "sweep", f"coupling.tension=-0.35:0.35:{count}"
+            options = "--vary", vary, "--workers", workers, "-o", folder, "--force"
+            whole = process(*COMMAND, "sweep", CASES / "tube_table1.toml", *options)
+            rows = np.genfromtxt(
+                folder / "sweep.csv", delimiter=",", names=True, usecols=["h_max_per_nm"]
+            )
+            # The protons do not depend on the coupling, so every row has the table's largest h.
+            exact = np.genfromtxt(CASES / "tube_table1.csv", delimiter=",", names=True)[
+                "h_per_nm"
+            ].max()
+            return whole | {"error": np.abs(rows["h_max_per_nm"] / exact - 1).max()}
+
+        sweep(1, 2)
+        return faster(
+            self._medians(self._repeats, ours=lambda: sweep(2), peer=lambda: sweep(1)), 1.7, 1e-3
+        )
+
+    def memory_with_steps(self) -> dict:
+        def run(periods: int) -> dict:
+            folder = self._scratch / "pancake"
+            settings = "--set", f"time.periods={periods}", "--set", "mesh.size=9 nm"
+            whole = process(*COMMAND, "run", PANCAKE, *settings, "-o", folder, "--force")
+            return whole | {
+                "error": json.loads((folder / "summary.json").read_text())["proton_balance_error"]
+            }
+
+        job("pancake", "10 nm", "1")
+        return at_most(
+            self._medians(1, ours=lambda: run(10), peer=lambda: run(1)), "mebibytes", 1.1, 1e-8
+        )
+
+
+def _result(sides: dict[str, dict], ratio: float, target: str, met: bool, tolerance: float) -> dict:
+    accurate = all(side["error"] <= tolerance for side in sides.values())
+    return {
+        "ratio": ratio,
+        "target": target,
+        "met": bool(met and accurate),
+        "tolerance": tolerance,
+        **sides,
+    }
+
+
+def faster(sides: dict[str, dict], target: float, tolerance: float) -> dict:
+    ratio = sides["peer"]["seconds"] / sides["ours"]["seconds"]
+    return _result(sides, ratio, f"at least {target}", ratio >= target, tolerance)
+
+
+def at_most(sides: dict[str, dict], key: str, target: float, tolerance: float) -> dict:
+    ratio = sides["ours"][key] / sides["peer"][key]
+    return _result(sides, ratio, f"at most {target}", ratio <= target, tolerance)
+
+
+def main() -> None:
+    names = [name for name in vars(Bench) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
+    parser.add_argument("--repeats", type=int, default=3)
+    options, path = parser.parse_args(), HERE / "results.json"
+    if unknown := set(options.names) - set(names):
+        parser.error(f"no benchmark is called {', '.join(unknown)}")
+    results = json.loads(path.read_text()) if options.names and path.exists() else {}
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(options.repeats, Path(scratch))
+        for name in options.names or names:
+            found = getattr(bench, name)()
+            for key, result in (found if name == "growth" else {name: found}).items():
+                results[key] = result | {
+                    "repeats": options.repeats,
+                    "threads": 1,
+                    "forms_compiled": True,
+                }
+                sides = [
+                    f"{result[s]['seconds']:.3g} s, error {result[s]['error']:.1e}"
+                    for s in ("ours", "peer")
+                ]
+                verdict = "met" if result["met"] else "MISSED"
+                print(
+                    f"{key}: {result['ratio']:.3g} ({result['target']}: {verdict}); {' against '.join(sides)}",
+                    flush=True,
+                )
+            path.write_text(json.dumps(results, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()
