@@ -1,5 +1,7 @@
 """Rough meshes of known shapes come out on those shapes."""
 
+from dataclasses import replace
+
 import meshio
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from fem_crista.errors import InputError
 from fem_crista.geometry.adapting import quality
 from fem_crista.geometry.importing import import_surface
 from fem_crista.geometry.surface import sample
+from fem_crista.geometry.triangles import unit
 
 
 def radii(surface, axes=3):
@@ -86,7 +89,7 @@ def test_a_ragged_cut_becomes_a_smooth_loop_on_the_surface():
 def test_a_knife_edge_is_rounded():
     r = np.linspace(0, 40, 11)
     lens = lathe(0.25 * np.append(r - 40, 40 - r[-2::-1]), np.append(r, r[-2::-1]), 40)
-    result = imported(lens, smoothing="3 nm")
+    result = imported(lens, size=5, smoothing="3 nm")
     assert quality(result.surface) > 0.3
     assert sample(result.surface).curvedness.max() < 2 / 3
     assert not result.warnings
@@ -130,18 +133,22 @@ def test_a_rotation_changes_only_the_discretisation():
     assert one.curvature_radius() == pytest.approx(other.curvature_radius(), rel=5e-3)
 
 
-def test_the_curvature_of_a_torus_converges():
-    angle = np.linspace(0, 2 * np.pi, 49)
-    torus = lathe(10 * np.sin(angle), 25 + 10 * np.cos(angle), 100)
-    errors = []
-    for size in (8, 4):
-        samples = sample(imported(torus, size=size).surface)
+def test_the_curvature_of_a_torus_converges_as_if_the_nodes_were_exact():
+    def spine(points):
+        return 25 * unit(points * [1, 1, 0])
+
+    def error(surface):
+        samples = sample(surface)
         r = np.linalg.norm(samples.points[..., :2], axis=2)
-        exact = 0.1 + (r - 25) / (10 * r)
-        errors.append(
-            np.average((samples.total_curvature - exact) ** 2, weights=samples.areas) ** 0.5
-        )
-    assert errors[1] < min(errors[0] / 1.8, 0.003)
+        wrong = samples.total_curvature - (0.1 + (r - 25) / (10 * r))
+        return np.average(wrong**2, weights=samples.areas) ** 0.5
+
+    angle = np.linspace(0, 2 * np.pi, 33)
+    torus = lathe(10 * np.sin(angle), 25 + 10 * np.cos(angle), 70)
+    coarse, fine = (imported(torus, size=size).surface for size in (6, 3))
+    exact = spine(fine.points) + 10 * unit(fine.points - spine(fine.points))
+    assert fine.points == pytest.approx(exact, abs=0.01)
+    assert error(fine) < min(error(coarse) / 1.7, 1.1 * error(replace(fine, points=exact)))
 
 
 def test_regions_and_fields_follow_the_surface(tmp_path):

@@ -11,7 +11,13 @@ from rough_meshes import imported, joined, sphere, tube
 
 
 def mesh_command(*arguments):
-    command = [sys.executable, "-c", "from fem_crista.cli import main; main()", "mesh", *arguments]
+    command = [
+        sys.executable,
+        "-c",
+        "from fem_crista.cli import main; exit(main())",
+        "mesh",
+        *arguments,
+    ]
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 

@@ -39,10 +39,8 @@ TEXT = [name for name in BY_MESHIO if "text" in name or name.startswith("a.")]
 
 
 def saved(folder, name):
-    # meshio's text writers print NumPy 2's repr for data, which no reader takes.
-    plain = (
-        name.endswith((".stl", ".STL", ".obj", ".off", ".ply")) or "text" in name and "msh" in name
-    )
+    # These hold no data, or meshio writes it with NumPy 2's repr, which no reader takes.
+    plain = name.lower().endswith((".stl", ".obj", ".off", ".ply", "text22.msh", "text41.msh"))
     data = {} if plain else {"point_data": {"z": POINTS[:, 2]}, "cell_data": {"half": [UPPER]}}
     mesh = meshio.Mesh(POINTS, [("triangle", FACES.astype(np.int32))], **data)
     mesh.write(folder / name, **BY_MESHIO[name])

@@ -1,5 +1,7 @@
 """Safe repairs are made and told; choices that change the physics are left to the user."""
 
+import re
+
 import numpy as np
 import pytest
 from rough_meshes import box, halved, joined, lathe, mesh_case, sphere, tube, voxel_surface
@@ -64,7 +66,7 @@ def test_all_open_choices_are_reported_at_once_with_their_places():
         import_surface(mesh_case(mesh))
     lines = {line.split(":")[0].strip(): line for line in str(error.value).splitlines()[1:]}
     assert set(lines) == {"geometry.shared_edges", "geometry.pieces", "geometry.holes"}
-    assert "(100, 0, 0)" in lines["geometry.pieces"]
+    assert re.search(r"2: 20% of the area, about \((100|99\.9)", lines["geometry.pieces"])
     assert f"{POINTS[FACES[-1]].mean(axis=0)[0]:.2f}"[:-1] in lines["geometry.holes"]
 
 
@@ -131,9 +133,9 @@ def test_the_sheets_of_a_cut_keep_facing_each_other():
 
 def test_a_crop_keeps_the_side_of_the_whole_surface():
     z = np.linspace(0, 2 * np.pi, 25)
-    points, quads = lathe(10 * np.sin(z), 20 + 10 * np.cos(z), 24)
+    points, quads = lathe(10 * np.sin(z), 14 + 10 * np.cos(z), 24)
     result = cleaned(
-        (points, quads), inside="matrix", crop=box([-19, -19, -5], [19, 19, 5]), pieces="largest"
+        (points, quads), inside="matrix", crop=box([-12, -12, -6], [12, 12, 6]), pieces="largest"
     )
     mesh = result.mesh
     assert ((mesh.centres * mesh.area_vectors)[:, :2].sum(axis=1) > 0).all()

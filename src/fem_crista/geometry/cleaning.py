@@ -190,8 +190,8 @@ def _describe_sides(cleaned: Cleaned, geometry: Geometry, enclosed_clearly: bool
     opposite = (orientation.capped_volumes(mesh).sum() < 0) != (inside == "matrix")
     if geometry.inside and not enclosed_clearly:
         cleaned.warnings.append(
-            f"The surface is too open to have a clear inside. As geometry.inside was read, {example}"
-            ". If it lies on the other side, change geometry.inside."
+            "The surface is too open to have a clear inside. As geometry.inside was read, "
+            f"{example}. If it lies on the other side, change geometry.inside."
         )
     elif geometry.inside and opposite and orientation.encloses_clearly(mesh).all():
         cleaned.warnings.append(

@@ -1,9 +1,11 @@
 """Cut a surface by a box, cleanly along the box's planes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.geometry.refining import bulges, split_edges
+from fem_crista.geometry.refining import bulges, resolution, split_edges
 from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
 
 _SNAP = 0.3  # of an edge: a cut this close to a vertex takes the vertex along, to leave no sliver
@@ -65,12 +67,31 @@ def _spoilt(mesh: Triangles, points: Floats, axis: int, level: float) -> Mask:
     return np.isin(np.arange(len(points)), mesh.faces[bad]) & (points != mesh.points).any(axis=1)
 
 
+def _without_short_cuts(mesh: Triangles, box: Floats, shortest: float) -> Triangles:
+    """Collapse the tiny boundary edges that are left where a vertex could not be taken along."""
+    for _ in range(3):
+        points, pinned = mesh.points.copy(), on_planes(mesh.points, box)
+        into, busy = np.arange(len(points)), np.zeros(len(points), dtype=bool)
+        for a, b in mesh.edges[(mesh.faces_per_edge == 1) & (mesh.edge_lengths < shortest)]:
+            around = mesh.neighbours[[a, b]].sum(axis=0)
+            # With a second common neighbour, the collapse would pinch the surface.
+            if not busy[[a, b]].any() and (around == 2).sum() == 1 and (around > 0).sum() > 3:
+                points[a] = np.where(pinned[b], points[b], points[a])
+                into[b] = a
+                busy |= around > 0
+        faces = into[mesh.faces]
+        mesh = replace(mesh, points=points, faces=faces)
+        mesh = mesh.select((faces != np.roll(faces, 1, axis=1)).all(axis=1))
+    return mesh
+
+
 def crop(mesh: Triangles, box: Floats) -> Triangles:
     """The part between `box[0]` and `box[1]`. The mesh carries its normals."""
+    shortest = 0.25 * resolution(mesh)
     for axis in range(3):
         for side in range(2):
-            if len(mesh.faces):
-                mesh = _cut(mesh, box, axis, side)
-            if len(mesh.faces):
-                mesh = mesh.joined_only_at(mesh.twins)
-    return mesh
+            mesh = _cut(mesh, box, axis, side)
+            if not len(mesh.faces):
+                return mesh
+            mesh = mesh.joined_only_at(mesh.twins)
+    return _without_short_cuts(mesh, box, shortest)

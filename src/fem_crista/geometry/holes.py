@@ -24,7 +24,7 @@ def find_holes(mesh: Triangles, intended: Mask) -> list[Indices]:
 
 
 def fill_holes(mesh: Triangles, holes: list[Indices]) -> Triangles:
-    """Close each hole by a fan that follows the curve of its surroundings, and shares their data."""
+    """Close each hole by a fan that follows the curve of its surroundings, with their data."""
     points, faces, origins, values = [mesh.points], [mesh.faces], [mesh.origins], [mesh.values]
     at_vertices = np.zeros((len(mesh.points), mesh.values.shape[2]))
     at_vertices[mesh.faces] = mesh.values

@@ -41,7 +41,7 @@ def _without_ragged_rims(mesh: Triangles, box: Floats | None, notes: list[str]) 
 
     if not (zigzag := ragged(mesh)).any():
         return mesh
-    loops = sum(zigzag[mesh.tails[sides]].any() for sides in mesh.loops)
+    loops = len([sides for sides in mesh.loops if zigzag[mesh.tails[sides]].any()])
     faces = len(mesh.faces)
     for _ in range(10):
         ears = rims.ears(mesh, zigzag)
@@ -80,7 +80,8 @@ def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tupl
 
     if smoothing > 0:
         mesh = smooth(mesh.moved(rims.smooth_rims(mesh, padded(), smoothing)), smoothing)
-    return Target(mesh, padded()), smoothing
+    # A spline would swing wide of a hairpin.
+    return Target(mesh, padded() | (mesh.on_rim & (np.abs(mesh.rim_turning()) > 1.6))), smoothing
 
 
 def _named_ends(cleaned: Cleaned, target: Target, flat: Triangles) -> dict[str, Indices]:
@@ -150,8 +151,8 @@ def _fit(
     radius = sample(surface).curvature_radius()
     if smoothing > 0.45 * radius:
         warnings.append(
-            f"Smoothing below {smoothing:.3g} nm is coarse beside the surface's radius of curvature, "
-            f"{radius:.3g} nm, and may have narrowed thin parts. Lower geometry.smoothing."
+            f"Smoothing below {smoothing:.3g} nm is coarse beside the radius of curvature, "
+            f"{radius:.3g} nm, and may have blurred real features. Lower geometry.smoothing."
         )
     if not 1 < extent < 1e6:
         warnings.append(f"The surface is {extent:.3g} nm across. Check geometry.unit.")
@@ -159,13 +160,20 @@ def _fit(
         warnings.append(
             f"The surface passes through itself at {place(cleaned.centre + contact)} nm."
         )
+    qualities = remeshing.cell_qualities(surface)
+    if qualities.min() < 0.15:
+        where = place(cleaned.centre + flat.centres[qualities.argmin()])
+        warnings.append(
+            f"A cell at {where} nm is distorted (quality {qualities.min():.2g}), so results near "
+            "it are less accurate. The surface has a sharp fold or a pointed corner there."
+        )
     report = {
         "smoothing_nm": float(smoothing),
         "moved_rms_nm": typical,
         "moved_max_nm": largest,
         "area_before_nm2": before,
         "area_after_nm2": after,
-        "worst_cell_quality": float(remeshing.cell_qualities(surface).min()),
+        "worst_cell_quality": float(qualities.min()),
     }
     surface = Surface(surface.points + cleaned.centre, surface.cells, ends, regions, fields)
     return Imported(surface, size, notes, warnings, report)

@@ -115,7 +115,8 @@ class Patches:
         return np.linalg.norm(tangential @ self.hessians @ tangential, axis=(1, 2))
 
     @cached_property
-    def _radii(self) -> Floats:
+    def radii(self) -> Floats:
+        """How far each patch counts."""
         mesh = self.mesh
         ends = mesh.edges.ravel()
         quartic = np.bincount(ends, np.repeat(mesh.edge_lengths**4, 2)) / np.bincount(ends)
@@ -133,7 +134,7 @@ class Patches:
         """The closest vertex on a sheet that faces the same way."""
         distances, found = self._tree.query(points, min(6, len(self.mesh.points)))
         against = np.maximum(0.5 - dot(self.normals[found], normals[:, None]), 0)
-        best = (distances + 2 * self._radii[found] * against).argmin(axis=1)
+        best = (distances + 2 * self.radii[found] * against).argmin(axis=1)
         return found[np.arange(len(points)), best]
 
     def onto_patch(self, points: Floats, vertices: Indices) -> Floats:
@@ -148,15 +149,15 @@ class Patches:
             )
         return points
 
-    def project(self, points: Floats, normals: Floats, freedom: Floats | None = None) -> Floats:
-        """Project on the blend. `freedom` holds a projector on each point's allowed moves."""
+    def project(self, points: Floats, normals: Floats) -> Floats:
+        """Project on the blend."""
         result = points.copy()
         for rows, others, present in _padded_rows(self._reach, self.nearest(points, normals)):
             centres, slopes = self.mesh.points[others], self.normals[others]
             hessians, levels, radii = (
                 self.hessians[others],
                 self.levels[others],
-                self._radii[others],
+                self.radii[others],
             )
             for _ in range(3):
                 offsets = result[rows, None] - centres
@@ -167,9 +168,7 @@ class Patches:
                 bent = np.einsum("nkij,nkj->nki", hessians, offsets)
                 level = dot(weights, levels + dot(slopes + bent / 2, offsets))
                 gradient = (weights[:, None] @ (slopes + bent))[:, 0]
-                if freedom is not None:
-                    gradient = (freedom[rows] @ gradient[..., None])[..., 0]
-                result[rows] -= (level / np.maximum(dot(gradient, gradient), 0.2))[
+                result[rows] -= (level / np.maximum(dot(gradient, gradient), 0.25))[
                     :, None
                 ] * gradient
         return result

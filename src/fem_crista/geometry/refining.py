@@ -21,10 +21,10 @@ def split_edges(mesh: Triangles, chosen: Mask, fractions: Floats, points: Floats
     """Put `points` on the chosen edges, at `fractions` of the way from their first vertices."""
     node_of_edge = np.full(len(chosen), -1)
     node_of_edge[chosen] = len(mesh.points) + np.arange(len(points))
-    along = np.zeros(len(chosen))
-    along[chosen] = fractions
-    along = along[mesh.edge_of_side]
-    along = np.where(mesh.tails < mesh.heads, along, 1 - along).reshape(-1, 3, 1)
+    of_edges = np.zeros(len(chosen))
+    of_edges[chosen] = fractions
+    of_sides = of_edges[mesh.edge_of_side]
+    along = np.where(mesh.tails < mesh.heads, of_sides, 1 - of_sides).reshape(-1, 3, 1)
     nodes = np.hstack([mesh.faces, node_of_edge[mesh.edge_of_side].reshape(-1, 3)])
     between = (1 - along) * mesh.values + along * np.roll(mesh.values, -1, axis=1)
     values = np.hstack([mesh.values, between])
@@ -55,7 +55,7 @@ def creases(mesh: Triangles) -> Mask:
 
 
 def with_normals(mesh: Triangles, normals: Floats | None = None) -> Triangles:
-    """Append the normal at each corner to `values`. By default it is fitted, and jumps at creases."""
+    """Append the normal at each corner to `values`. By default a fit that jumps at creases."""
     if normals is None:
         cut = mesh.joined_only_at(mesh.twins[~creases(mesh)])
         normals = Patches(cut).normals[cut.faces]

@@ -121,7 +121,7 @@ def loop_nodes(mesh: Triangles) -> list[Indices]:
 
 
 def cell_qualities(surface: Surface) -> Floats:
-    """The shape of each cell's corners times the evenness of its Jacobian; not above 0 if folded."""
+    """Each cell's shape times the evenness of its Jacobian; not above 0 if it is folded."""
     flat = Triangles.bare(surface.points, surface.cells[:, :3])
     normals = on_every_cell(surface, np.vstack([NODES, [1 / 3, 1 / 3]]))[1]
     jacobians = dot(normals, unit(flat.area_vectors)[:, None])

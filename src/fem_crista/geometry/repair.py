@@ -94,8 +94,9 @@ def _pair_sides(mesh: Triangles, sides: Indices, reverse: bool) -> list[tuple[in
         bend = round(float(dot(inward[i], inward[j])), 2)
         return pieces[i] != pieces[j], len(sides) > 3 and same_way, bend, pieces[i] + pieces[j]
 
-    count = min(len(sides), 12)
-    candidates = sorted(((i, j) for i in range(count) for j in range(i)), key=rank)
+    # Only faces that follow one another round the edge may join, or the sheets would cross.
+    ring = np.argsort(np.arctan2(inward @ np.cross(along, inward[0]), inward @ inward[0])).tolist()
+    candidates = sorted(zip(ring, ring[1:] + ring[:1], strict=True), key=rank)
     pairs, used = [], set[int]()
     if reverse:
         candidates = [pair for pair in candidates if len(set(pair) & set(candidates[0])) == 1]

@@ -1,5 +1,7 @@
 """Boundary loops: from ragged polygons to smooth curves that keep their corners and planes."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
@@ -8,10 +10,9 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry.patches import Patches
-from fem_crista.geometry.refining import plane_of
 from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
 
-_SAMPLES_PER_EDGE = 16
+_SAMPLES_PER_EDGE = 64
 
 
 def ragged_vertices(mesh: Triangles, cut: Mask) -> Mask:
@@ -90,9 +91,14 @@ def smooth_rims(mesh: Triangles, held: Mask, length: float) -> Floats:
         loop = mesh.tails[sides]
         smoothed = _smooth_loop(mesh.points[loop], held[loop], length)
         if not held[loop].any():
-            smoothed = _levelled(smoothed, norm(smoothed - mesh.points[loop]).mean())
+            smoothed = _levelled(smoothed, 2 * norm(smoothed - mesh.points[loop]).mean())
         shift[loop] = smoothed - mesh.points[loop]
-    inner = ~mesh.on_rim
+    return carried_along(mesh, shift)
+
+
+def carried_along(mesh: Triangles, shift: Floats) -> Floats:
+    """The mesh's points, with a shift of its loops that fades out over the next rows."""
+    inner, shift = ~mesh.on_rim, shift.copy()
     for _ in range(8):
         shift[inner] = mesh.neighbour_mean(shift)[inner]
     return mesh.points + shift
@@ -122,17 +128,8 @@ def _stretches(mesh: Triangles, corners: Mask) -> list[Indices]:
         loop = np.roll(loop, -int(corners[loop].argmax()))
         stops = [0, *(np.flatnonzero(corners[loop[1:]]) + 1), len(loop)]
         loop = np.append(loop, loop[0])
-        stretches += [loop[a : b + 1] for a, b in zip(stops, stops[1:], strict=False)]
+        stretches += [loop[a : b + 1] for a, b in pairwise(stops)]
     return stretches
-
-
-def _freedom(points: Floats) -> Floats:
-    """The projector on the plane of a stretch; the identity if it lies in none."""
-    level = np.ptp(points, axis=0) < 1e-9 * np.ptp(points)
-    if level.sum() == 1:
-        return np.diag(~level * 1.0)
-    normal = plane_of(points)
-    return np.eye(3) if normal is None else np.eye(3) - np.outer(normal, normal)
 
 
 class Rims:
@@ -140,25 +137,22 @@ class Rims:
 
     def __init__(self, mesh: Triangles, corners: Mask) -> None:
         self.curvature = np.zeros(len(mesh.points))
-        chords, freedoms = [], []
+        chords = []
         for stretch in _stretches(mesh, corners):
             points = mesh.points[stretch]
             steps = norm(np.diff(points, axis=0))
             knots = np.append(0, np.cumsum(np.maximum(steps, 1e-3 * steps.mean())))
             spline = CubicSpline(
-                knots, points, bc_type="natural" if corners[stretch[0]] else "periodic"
+                knots, points, bc_type="not-a-knot" if corners[stretch[0]] else "periodic"
             )
             self.curvature[stretch] = norm(spline(knots, 2))
             fine = np.linspace(0, len(steps), _SAMPLES_PER_EDGE * len(steps) + 1)
             samples = spline(np.interp(fine, np.arange(len(knots)), knots))
             chords.append(np.stack([samples[:-1], samples[1:]], axis=1))
-            freedoms.append(np.broadcast_to(_freedom(points), (len(samples) - 1, 3, 3)))
-        self._chords, self._freedoms = np.vstack(chords), np.vstack(freedoms)
+        self._chords = np.vstack(chords)
         self._tree = KDTree(self._chords.mean(axis=1))
 
-    def project(self, points: Floats) -> tuple[Floats, Floats]:
-        """The closest points, and for each the projector on the moves that keep its plane."""
-        found = self._tree.query(points)[1]
-        start, end = self._chords[found].swapaxes(0, 1)
+    def project(self, points: Floats) -> Floats:
+        start, end = self._chords[self._tree.query(points)[1]].swapaxes(0, 1)
         along = unit(end - start)
-        return start + dot(points - start, along)[:, None] * along, self._freedoms[found]
+        return start + dot(points - start, along)[:, None] * along

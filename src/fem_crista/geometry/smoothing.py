@@ -138,7 +138,9 @@ def _blunted(mesh: Triangles) -> Triangles:
         tangled = np.isin(np.arange(len(mesh.points)), mesh.faces[leaning < 0.75]) & ~mesh.on_rim
         if not tangled.any():
             break
-        strength = np.minimum(tangled + mesh.neighbour_mean(mesh.neighbour_mean(3.0 * tangled)), 1)
+        strength = np.minimum(
+            tangled + mesh.neighbour_mean(mesh.neighbour_mean(np.where(tangled, 3.0, 0.0))), 1
+        )
         pull = mesh.neighbour_mean(mesh.points) - mesh.points
         mesh = mesh.moved(mesh.points + 0.6 * (strength * ~mesh.on_rim)[:, None] * pull)
     return mesh

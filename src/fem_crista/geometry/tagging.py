@@ -8,7 +8,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.geometry.formats.content import Content, FormatError
 from fem_crista.geometry.locating import FlatLocator, even_points, on_every_cell
 from fem_crista.geometry.surface import Surface
-from fem_crista.geometry.triangles import Triangles, dot, norm, unit
+from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
 
 _MOST_REGIONS = 1000
 _MOST_SAMPLES = 400_000
@@ -49,13 +49,13 @@ def carry_over(
     weights = norm(normals) / norm(normals).sum(axis=1, keepdims=True)
     origins = source.origins[faces]
 
-    def means(values: Floats) -> Floats:
-        return dot(weights, values.reshape(count, -1))
+    def means(values: Floats | Mask) -> Floats:
+        return dot(weights, values.reshape(count, -1).astype(float))
 
     at_corners = {n: source.values[faces, :, k] for k, n in enumerate(content.point_fields)}
     fields = {n: means(dot(values, corners)) for n, values in at_corners.items()}
     fields |= {n: means(values[origins]) for n, values in content.cell_fields.items()}
-    regions = {n: means(np.isin(origins, cells) * 1.0) for n, cells in content.groups.items()}
+    regions = {n: means(np.isin(origins, cells)) for n, cells in content.groups.items()}
     if name and name in content.cell_fields:
         labels = content.cell_fields[name][origins]
         numbers = _region_numbers(content.cell_fields[name], name)

@@ -1,18 +1,21 @@
 """The smooth surface that a file stands for, and curved meshes of any size on it."""
 
+from functools import cached_property
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import remeshing
 from fem_crista.geometry.patches import Patches
 from fem_crista.geometry.refining import edge_for_count
-from fem_crista.geometry.rims import Rims
+from fem_crista.geometry.rims import Rims, carried_along
 from fem_crista.geometry.surface import Surface
 from fem_crista.geometry.triangles import Mask, Triangles, norm
 
 _FEWEST_CELLS = 1300  # at the default size
 _LARGEST_TURN = 0.8  # radians a cell, however large the size
-_GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.05
+_GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.01
 
 
 class Target:
@@ -25,7 +28,7 @@ class Target:
         self.area = float(mesh.areas.sum())
         squares = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
         # A share of the radius of curvature; on a nearly flat sheet its extent stands in.
-        self._natural_size = 0.4 / np.sqrt(max(mesh.areas @ squares, 4.0) / self.area)
+        self._natural_size = 0.4 / np.sqrt(max(float(mesh.areas @ squares), 4.0) / self.area)
 
     def default_size(self) -> float:
         return float(f"{min(self._natural_size, edge_for_count(self.area, _FEWEST_CELLS)):.2g}")
@@ -40,13 +43,34 @@ class Target:
         wanted = turn / np.maximum(curvedness, turn / largest)
         return remeshing.graded(self.mesh, np.maximum(wanted, largest / 12))
 
-    def _place(self, points: Floats, normals: Floats, on_rim: Mask) -> Floats:
-        placed = points.copy()
-        placed[~on_rim] = self.patches.project(points[~on_rim], normals[~on_rim])
+    def _onto_rim(self, points: Floats) -> Floats:
+        return self.rims.project(points) if self.rims else points
+
+    @cached_property
+    def _rim_gaps(self) -> tuple[KDTree, Floats, Floats]:
+        """Points along the loops, the steps to them from the blend, and how far those reach."""
+        mesh, sides = self.mesh, self.mesh.rim_sides
+        steps = mesh.sides.reshape(-1, 3)[sides]
+        points = np.vstack([mesh.points[mesh.tails[sides]] + k / 6 * steps for k in range(6)])
+        normals = np.tile(mesh.normals[mesh.tails[sides]], (6, 1))
+        points = self._onto_rim(points)
+        gaps = points - self.patches.project(points, normals)
+        return KDTree(points), gaps, np.tile(self.patches.radii[mesh.tails[sides]], 6)
+
+    def _onto_surface(self, points: Floats, normals: Floats) -> Floats:
+        """Project on the blend, bent slightly to meet the loops, which so keep their planes."""
+        points = self.patches.project(points, normals)
         if self.rims:
-            on_curve, freedom = self.rims.project(points[on_rim])
-            placed[on_rim] = self.patches.project(on_curve, normals[on_rim], freedom)
-        return placed
+            tree, gaps, reaches = self._rim_gaps
+            near = np.flatnonzero(
+                np.isfinite(tree.query(points, distance_upper_bound=reaches.max())[0])
+            )
+            distances, found = tree.query(points[near], min(40, len(gaps)))
+            weights = (distances + 1e-6 * reaches.min()) ** -4
+            r = np.minimum(distances / reaches[found], 1)
+            weights *= (1 - r) ** 4 * (4 * r + 1) / weights.sum(axis=1, keepdims=True)
+            points[near] += (weights[:, None] @ gaps[found])[:, 0]
+        return points
 
     def _slide(self, points: Floats, normals: Floats) -> Floats:
         return self.patches.onto_patch(points, self.patches.nearest(points, normals))
@@ -57,13 +81,19 @@ class Target:
         return rim[np.array(found, dtype=np.int64)]
 
     def _curve(self, mesh: Triangles) -> tuple[Triangles, Surface]:
-        mesh = remeshing.relax(mesh, ~mesh.on_rim, self._slide, sweeps=4)
-        points = self._place(mesh.points, mesh.normals, mesh.on_rim)
-        corners = self._corners_of(mesh)
-        # A corner lies in two planes, and so cannot move.
+        rim, corners = mesh.on_rim, self._corners_of(mesh)
+        points = mesh.points.copy()
+        points[rim] = self._onto_rim(points[rim])
         points[corners] = self.mesh.points[self.corners]
+        mesh = mesh.moved(carried_along(mesh, points - mesh.points))
+        mesh = remeshing.relax(mesh, ~rim, self._slide, sweeps=4)
+        points = mesh.points.copy()
+        points[~rim] = self._onto_surface(points[~rim], mesh.normals[~rim])
         mesh = mesh.moved(points)
-        middles = self._place(*remeshing.chord_middles(mesh), mesh.faces_per_edge == 1)
+        middles, normals = remeshing.chord_middles(mesh)
+        rim = mesh.faces_per_edge == 1
+        middles[rim] = self._onto_rim(middles[rim])
+        middles[~rim] = self._onto_surface(middles[~rim], normals[~rim])
         return mesh, remeshing.curved(mesh, middles)
 
     def triangulate(self, sizes: Floats) -> tuple[Triangles, Surface]:

@@ -136,7 +136,7 @@ def text(found: Survey) -> str:
     ]
     if curved := data["curved"]:
         lines.append(
-            f"  curved    {curved['cells']} cells at mesh.size = {curved[f'size_{unit}']:g} {unit}, "
+            f"  curved    {curved['cells']} cells of size {curved[f'size_{unit}']:g} {unit}, "
             f"worst quality {curved['worst_cell_quality']:.2f}"
         )
     sections = {
@@ -234,7 +234,9 @@ def write(found: Survey, out: Claim) -> None:
     values[mesh.faces] = mesh.values
     point_data = dict(zip(content.point_fields, values.T, strict=False))
     cell_data = {name: field[mesh.origins] for name, field in content.cell_fields.items()}
-    cell_data |= {f"in {n}": np.isin(mesh.origins, c) * 1.0 for n, c in content.groups.items()}
+    cell_data |= {
+        f"in {n}": np.isin(mesh.origins, c).astype(float) for n, c in content.groups.items()
+    }
     _write_mesh(out.path("repaired.vtu"), points, mesh.faces, point_data, cell_data)
     _write_mesh(out.path("repaired.ply"), points, mesh.faces, {}, {})
     if found.imported:

@@ -36,6 +36,8 @@ def check_mesh_file(path: Path) -> None:
         )
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
+    if not path.stat().st_size:
+        raise InputError(f"{path}: the file is empty. Copy or export it again.")
     if path.stat().st_size > MAX_MESH_BYTES:
         raise InputError(
             f"{path}: the file is larger than the limit of {size_text(MAX_MESH_BYTES)}. "

@@ -42,8 +42,8 @@ def _elements_2(cursor: Cursor) -> list[Block]:
     while remaining > 0:
         if cursor.byte_order:
             code, count, tags = cursor.integers(3, "i4")
-            table = cursor.read(count * (1 + abs(tags) + _element(code)[1]), "i4")
-            table = table.reshape(count, -1).tolist()
+            flat = cursor.read(count * (1 + abs(tags) + _element(code)[1]), "i4")
+            table = flat.reshape(count, -1).tolist()
         else:
             number, code, tags, *rest = map(int, cursor.line().split())
             table = [[number, *rest]]
@@ -116,7 +116,8 @@ def _fields(data: list[tuple[str, Indices, Floats]], tags: Indices) -> dict[str,
 def _assemble(
     tags: Indices, points: Floats, blocks: list[Block], names: dict[tuple[int, int], str]
 ) -> Content:
-    tables, physical = [], []
+    tables = []
+    physical: list[int] = []
     groups: dict[str, list[int]] = defaultdict(list)
     curves: dict[str, list[int]] = defaultdict(list)
     for code, numbers, rows in blocks:

@@ -23,8 +23,10 @@ def read_stl(path: Path) -> Content:
     # A binary file may begin with "solid" too, so only its length tells.
     with path.open("rb") as file:
         head = file.read(1000)
-    count = int.from_bytes(head[80:84], "little")
-    spare = path.stat().st_size - 84 - count * _FACET.itemsize
+    size = path.stat().st_size - 84
+    # Some programs that write as they go never fill in the count.
+    count = int.from_bytes(head[80:84], "little") or max(size, 0) // _FACET.itemsize
+    spare = size - count * _FACET.itemsize
     if 0 <= spare < _FACET.itemsize:
         return _soup(np.fromfile(path, _FACET, count, offset=84)["corners"].reshape(-1, 3))
     if b"\0" in head and b"facet" not in head.replace(b"\0", b"").lower():
@@ -34,7 +36,7 @@ def read_stl(path: Path) -> Content:
     if not solids or "facet" in rest.lower():
         raise FormatError(CUT_SHORT)
     words: list[str] = []
-    groups = defaultdict(list)
+    groups: dict[str, list[int]] = defaultdict(list)
     for solid in solids:
         first = len(words) // 9
         corners = re.findall(r"(?im)^[^\S\n]*vertex\s+(\S+)\s+(\S+)\s+(\S+)", solid)
@@ -60,7 +62,8 @@ def _points(rows: list[list[str]]) -> Floats:
 
 def read_obj(path: Path) -> Content:
     """Objects, groups and materials become named regions."""
-    vertices, nodes, sizes = [], [], []
+    vertices, nodes = [], []
+    sizes: list[int] = []
     current: dict[str, list[str]] = {}
     groups = defaultdict(list)
     for keyword, *words in _rows(path):

@@ -44,7 +44,7 @@ def _attributes(cursor: Cursor, keyword: str, words: list[str], count: int) -> d
     if keyword == "SCALARS":
         if cursor.peek().upper().startswith("LOOKUP_TABLE"):
             cursor.line()
-        return {unquote(words[0]): _array(cursor, count * int([*words, 1][2]), words[1])}
+        return {unquote(words[0]): _array(cursor, count * int([*words, "1"][2]), words[1])}
     if keyword == "FIELD":
         fields = {}
         for _ in range(int(words[1])):
