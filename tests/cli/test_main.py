@@ -130,3 +130,9 @@ def test_an_error_on_one_rank_ends_the_rank_that_waits_for_it():
     )
     assert done.returncode != 0
     assert done.stderr.count("Rank 1: Internal error: ZeroDivisionError") == 1
+
+
+def test_open_mpis_launcher_is_refused_with_the_right_one(monkeypatch, capsys):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    assert main(["check", TUBE]) == 2
+    assert str(Path(sys.executable).with_name("mpiexec")) in capsys.readouterr().err

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import importlib
 import itertools
 import json
 from collections.abc import Callable, Mapping
@@ -92,7 +93,13 @@ def sweep(
             done = journal.read_journal(place, identity) if going_on and out.files() else {}
             with journal.appending(out.path(journal.NAME), identity) as store:
                 out.path("case.toml").write_text(case_text(case, place), encoding="utf-8")
-                run_rest(run, done, store)
+
+                def store_and_prepare(outcome: Outcome) -> None:
+                    store(outcome)
+                    # Loaded now, it costs one worker's time; at the end all would wait for it.
+                    importlib.import_module("matplotlib.figure")
+
+                run_rest(run, done, store_and_prepare)
             result = _gather(axes, done)
             write_csv(out.path("sweep.csv"), _columns(axes, result))
             name = _diagram_measure(case, _checked(result), measure)

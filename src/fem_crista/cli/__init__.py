@@ -62,8 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # κ and µ on a terminal without them
     ranks = Ranks()
     try:
+        ranks.join()
         with ranks.one_voice():
-            ranks.check_launcher()
             # --traceback may stand anywhere on the line.
             words = [word for word in arguments if word != "--traceback"]
             return program.main(words, "fem-crista", standalone_mode=False) or 0

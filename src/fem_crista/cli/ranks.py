@@ -31,22 +31,30 @@ def is_first_rank() -> bool:
     return MPI.COMM_WORLD.rank == 0
 
 
+def _has_mpich_wheel() -> bool:
+    from importlib import metadata
+
+    return any(metadata.distributions(name="mpich"))
+
+
 class Ranks:
     """The processes of one command, with a communicator that only failures use."""
 
     def __init__(self) -> None:
         self._failures: Any = None
-        if launched_ranks() > 1:
+
+    def join(self) -> None:
+        """Start MPI if a launcher started several processes."""
+        # MPICH would abort under Open MPI's launcher, with a message that names no remedy.
+        foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and _has_mpich_wheel()
+        if not foreign and launched_ranks() > 1:
             from mpi4py import MPI
 
             self._failures = MPI.COMM_WORLD.Dup()
-
-    def check_launcher(self) -> None:
-        if self._failures is not None and self._failures.size == 1:
-            raise InputError(
-                "this mpiexec belongs to another MPI library, so each process would run the whole "
-                f"job alone. Use {Path(sys.executable).with_name('mpiexec')}."
-            )
+            foreign = self._failures.size == 1  # each process would run the whole job alone
+        if foreign:
+            own = Path(sys.executable).with_name("mpiexec")
+            raise InputError(f"this mpiexec belongs to another MPI library. Use {own}.")
 
     @contextlib.contextmanager
     def one_voice(self) -> Iterator[None]:
