@@ -46,6 +46,12 @@ class Layout:
     warnings: list[str]
     report: dict[str, Any]
 
+    @property
+    def anchored(self) -> bool:
+        """Whether the membrane is tied to its initial shape, and so keeps its initial mesh."""
+        model, membrane = self.case.model, self.case.membrane
+        return membrane is None or model.scaffold or membrane.spontaneous_curvature == "initial"
+
 
 def mesh_of_revolution(
     case: Case, domain: str, meridian: Meridian, sizes: Sizing

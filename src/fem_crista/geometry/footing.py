@@ -37,7 +37,7 @@ class Footing:
     @classmethod
     def initial(cls, layout: Layout) -> Self:
         surface = layout.surface
-        worn = wear(surface, exact_samples(surface), layout.sizing)
+        worn = 0.0 if layout.anchored else wear(surface, exact_samples(surface), layout.sizing)
         return cls(
             surface, layout.director, surface.points, layout.supply.spread, layout.held, worn
         )

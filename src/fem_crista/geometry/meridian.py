@@ -96,8 +96,8 @@ def spacing(meridian: Meridian, rule: SizeRule, samples: int = 400) -> Spacing:
         points = meridian.at(t)
         sizes, steps = rule(points, np.interp(t, coarse, curvedness)), _steps(points)
         rise = GRADATION * np.concatenate([[0], np.cumsum(steps)])
-        sizes = np.minimum.accumulate(sizes - rise) + rise
-        sizes = np.minimum.accumulate((sizes + rise)[::-1])[::-1] - rise
+        least, sizes = sizes.min(), np.minimum.accumulate(sizes - rise) + rise
+        sizes = np.maximum(np.minimum.accumulate((sizes + rise)[::-1])[::-1] - rise, least)
         rough = (np.abs(np.diff(np.log(sizes))) > 0.05) | (steps > 4 * sizes[1:])
         # A grid this long belongs to a mesh that the cell limit will refuse.
         if not rough.any() or len(t) > 200_000:

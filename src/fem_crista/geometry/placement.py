@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fem_crista.case.material import per_area
-from fem_crista.case.schema import Case, Placement
+from fem_crista.case.schema import Case, Placement, Sink, Source
 from fem_crista.case.tables import Column, read_table
 from fem_crista.case.units import Quantity
 from fem_crista.errors import InputError
@@ -165,9 +165,9 @@ def place(case: Case, surface: Surface) -> Supply:
         amplitude = per_area(case, protons.prescribed.amplitude)
         return Supply((), spread, 0.0, 0.0, 0.0, abs(amplitude) or 1.0)
 
-    for column, (name, items) in enumerate(
-        [("sources", protons.sources), ("sinks", protons.sinks)]
-    ):
+    kinds: list[tuple[str, tuple[Source | Sink, ...]]]
+    kinds = [("sources", protons.sources), ("sinks", protons.sinks)]
+    for column, (name, items) in enumerate(kinds):
         for index, item in enumerate(items):
             key = f"{case.origin}: protons.{name}.{index}"
             rate = per_area(case, item.rate) if column else float(item.rate)

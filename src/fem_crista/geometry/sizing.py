@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.case.schema import Case
+from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.geometry.meridian import GRADATION
 
 # Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
 # the stated accuracy with a margin: see docs/verification.md.
 _SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.4, 0.4)}
+_THINNEST = 1e-4  # nm
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,11 @@ def proton_features(case: Case, share: float = _SHARES["surface"][1]) -> list[Fe
     for item in (*protons.sources, *protons.sinks, protons.prescribed):
         if item is None or item.width is None:
             continue
+        if item.width < _THINNEST:
+            raise InputError(
+                f"{case.origin}: protons: a width of {item.width:g} nm is too thin to mesh. "
+                f"Give at least {_THINNEST:g} nm."
+            )
         size, reach, point = share * item.width, 3 * item.width, getattr(item, "point", None)
         if point is not None:
             features.append(Feature(size, reach, point[2], float(np.hypot(point[0], point[1]))))

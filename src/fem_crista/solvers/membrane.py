@@ -13,7 +13,6 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_crista.case.material import material
 from fem_crista.case.schedule import waveform
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Frame
@@ -44,10 +43,6 @@ class Membrane:
         self.layout, self._law, self._comm, case = layout, law, comm, layout.case
         self.scales, self._safeguards = scales(layout), Safeguards(layout)
         self.moves = case.model.mechanics != "rigid"
-        self.anchored = (
-            not self.moves or case.model.scaffold or material(case).spontaneous_curvature is None
-        )
-        self._most_tilt = 1.05 if self.anchored else 2.5 * _TILT
         self._diffuses = bool(case.protons and case.protons.diffusivity)
         self._advects = bool(case.protons and case.protons.advection)
         self.cells = self._discretised(Footing.initial(layout))
@@ -89,7 +84,7 @@ class Membrane:
             self._new = cells.solve(self._past[0], slack)
         if self.moves:
             surface = cells.instruments.surface(cells.footing, self._new)
-            self._condition = self._safeguards.condition(cells.footing, surface, self._most_tilt)
+            self._condition = self._safeguards.condition(cells.footing, surface)
 
     def _tracked(self, flat: Floats) -> Floats:
         """The largest magnitudes of h and of ψ, leaving out a field that has no time error."""
@@ -102,7 +97,7 @@ class Membrane:
         return float((change / np.maximum(self._largest, self._tracked(self._new.flat))).max())
 
     def stride(self) -> float:
-        """How far the attempted step turns the surface, or moves it over its radius of curvature."""
+        """How far the attempted step turns the surface, or moves it relative to its curvature."""
         turn = self._condition.tilt - self._tilt if self._condition else 0.0
         return max(self.cells.travel(self._new.flat - self._past[0]), turn)
 
@@ -128,7 +123,7 @@ class Membrane:
             self._safeguards.check_clear(reading.surface)
             self._unchecked_travel = 0.0
         self._tilt = condition.tilt
-        if self.anchored:
+        if self.layout.anchored:
             return
         if condition.wear > max(1.0, 1.25 * reading.footing.wear):
             self._due = _NEW_MESH
@@ -145,7 +140,10 @@ class Membrane:
 
     def straighten(self, tolerance: float) -> bool:
         """Asks for a new footing if the surface has left the present one by over `tolerance`."""
-        if not self.anchored and max(self._tilt, self.cells.travel(self._past[0])) > tolerance:
+        if (
+            not self.layout.anchored
+            and max(self._tilt, self.cells.travel(self._past[0])) > tolerance
+        ):
             self._due = max(self._due, _NEW_FOOTING)
         return bool(self._due)
 
@@ -204,7 +202,7 @@ class Membrane:
         remarks: dict[str, Any] = {"cells": len(self.reading.surface.cells)}
         if self.moves:
             remarks["mesh_renewals"] = self._meshes
-        if self.anchored and self._tilt > 0.7:
+        if self.layout.anchored and self._tilt > 0.7:
             remarks["warnings"] = [
                 f"The surface has turned by up to {np.degrees(self._tilt):.0f}° from "
                 "the initial shape that holds it, and its mesh is not renewed. Check the result "

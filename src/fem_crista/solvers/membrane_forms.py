@@ -64,6 +64,7 @@ class MembraneForms:
     def _number(self, name: str, index: int = 0) -> tuple[Expr, Expr]:
         """A global unknown and its test function."""
         slot, numbers = self.fields.slots[name][index], self.fields.numbers
+        assert numbers is not None
         return numbers[slot], self._tests[numbers][slot]
 
     def _moduli(self, law: Law) -> Moduli:

@@ -86,7 +86,8 @@ class Instruments:
 
     def measures(self, reading: Reading) -> dict[str, float]:
         fields, case, totals = self._fields, self._layout.case, reading.totals
-        scales, points, measures = fields.scales, reading.surface.points, {}
+        scales, points = fields.scales, reading.surface.points
+        measures: dict[str, float] = {}
         if fields.part.h is not None:
             h = reading.state.nodal[:, fields.part.h] * scales.density
             measures |= {"h_min_per_nm2": h.min(), "h_max_per_nm2": h.max()}

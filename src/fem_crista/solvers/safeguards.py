@@ -13,6 +13,8 @@ from fem_crista.solvers.stepping import StepFailed
 
 # A radius of curvature below this share of the shape's own length counts as a pinch-off.
 _PINCH = 1 / 40
+# The normal may turn this far from the director: further if the footing can never be renewed.
+_MOST_TILT = {False: 0.75, True: np.pi / 3}
 # No edge may shrink below this share of its length on the footing.
 _SQUEEZE = 0.3
 # κ/κ0 at which the membrane counts as having lost its stiffness.
@@ -62,20 +64,25 @@ def _crossing(curve: Surface) -> Floats | None:
 def contact(surface: Surface) -> Floats | None:
     if surface.is_meridian:
         return _crossing(surface)
-    from fem_crista.geometry.adapting import find_contact
+    if not surface.ends:
+        # A closed surface that every ray from its centre leaves just once cannot meet itself.
+        at = sample(surface)
+        if (((at.points - surface.points.mean(axis=0)) * at.normals).sum(axis=2) > 0).all():
+            return None
+    from fem_crista.geometry.contact import find_contact
 
     return find_contact(surface)
 
 
 class Safeguards:
     def __init__(self, layout: Layout) -> None:
-        self._sizing = layout.sizing
+        self._sizing, self._anchored = layout.sizing, layout.anchored
         at_start = 1 / sample(layout.surface).curvedness.max(initial=1e-300)
         self._least_radius = min(_PINCH * layout.sizing.length, at_start / 2)
         self._initial = layout.surface
         self._touches_at_start: bool | None = None
 
-    def condition(self, footing: Footing, surface: Surface, most_tilt: float) -> Condition:
+    def condition(self, footing: Footing, surface: Surface) -> Condition:
         """Raises StepFailed if the step has gone too far for its footing."""
         cosines = (node_normals(surface) * footing.director).sum(axis=1)
         if surface.is_meridian:
@@ -85,6 +92,7 @@ class Safeguards:
                 raise StepFailed(
                     f"the neck at z = {surface.points[radii.argmin(), 1]:.4g} nm pinches off"
                 )
+        most_tilt = _MOST_TILT[self._anchored]
         if not cosines.min() > np.cos(most_tilt):
             raise StepFailed(
                 f"the surface at {place_name(surface.points[cosines.argmin()])} turns by over "
@@ -99,7 +107,7 @@ class Safeguards:
         worst = int(curvedness.argmax())
         return Condition(
             tilt=float(np.arccos(min(1.0, cosines.min()))),
-            wear=wear(surface, at, self._sizing),
+            wear=0.0 if self._anchored else wear(surface, at, self._sizing),
             sharpest=at.points[worst].mean(axis=0),
             radius=1 / max(float(curvedness[worst]), 1e-300),
         )

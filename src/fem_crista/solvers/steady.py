@@ -24,10 +24,13 @@ def relax(membrane: "Membrane") -> None:
     conserves = case.model.area == "inextensible" or (
         not membrane.layout.supply.sink and bool(case.protons and case.protons.advection)
     )
-    size, last, moved = _LONGEST if membrane.anchored else 0.3, False, 0.0
+    size, last, moved = _LONGEST if membrane.layout.anchored else 0.3, False, 0.0
     for _ in range(_MOST_STEPS):
         rate = 1 / (size * membrane.scales.time)
-        step, exact = TimeStep(0.0, 1.0, (rate, -rate, 0.0)), conserves or last or membrane.anchored
+        step, exact = (
+            TimeStep(0.0, 1.0, (rate, -rate, 0.0)),
+            conserves or last or membrane.layout.anchored,
+        )
         try:
             membrane.attempt(step, resting=True, slack=1.0 if exact else 1e4)
             stride = membrane.stride()

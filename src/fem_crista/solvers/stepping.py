@@ -96,10 +96,15 @@ class Stepper:
             self.index += 1
             yield
 
+    def _span(self, later: float, earlier: float) -> float:
+        """Free of round-off for a whole fixed step, so that all those share one factorisation."""
+        span, fixed = later - earlier, self._schedule.step
+        return fixed if fixed and abs(span - fixed) < 4e-15 * later else span
+
     def _step_to(self, time: float) -> TimeStep:
-        size, rates = time - self.time, (1.0, -1.0, 0.0)
+        size, rates = self._span(time, self.time), (1.0, -1.0, 0.0)
         if self._order == 2 and len(self._times) > 1:
-            ratio = size / (self.time - self._times[1])
+            ratio = size / self._span(self.time, self._times[1])
             rates = ((1 + 2 * ratio) / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))
         known = self._times[: self._order + 1] if self._tolerance else self._times
         return TimeStep(

@@ -59,7 +59,7 @@ class LinearTube:
 
     def _mechanics(self, rate: float, history: Floats) -> np.ndarray:
         """u, m and v_s for the protons just found, where du/dt = rate u + history."""
-        if not math.isclose(rate, self._factorised_rate, rel_tol=1e-11):
+        if rate != self._factorised_rate:
             self.matrices.stiffness.copy(self._matrix, _SAME)
             self._matrix.axpy(rate, self.matrices.damping, _SAME)
             self._factorised_rate = rate
