@@ -234,10 +234,8 @@ def main() -> None:
                     for s in ("ours", "peer")
                 ]
                 verdict = "met" if result["met"] else "MISSED"
-                print(
-                    f"{key}: {result['ratio']:.3g} ({result['target']}: {verdict}); {' against '.join(sides)}",
-                    flush=True,
-                )
+                headline = f"{key}: {result['ratio']:.3g} ({result['target']}: {verdict})"
+                print(f"{headline}; {' against '.join(sides)}", flush=True)
             path.write_text(json.dumps(results, indent=2) + "\n")
 
 

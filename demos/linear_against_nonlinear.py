@@ -4,7 +4,8 @@
 
 Both models solve Table I in state III, with clamped ends, since the paper's own ends exist only
 in the linear one. They agree for weak couplings. At the paper's strength, protons make the
-membrane up to 3.6 times stiffer, and the nonlinear tube narrows a little where the linear one widens.
+membrane up to 3.6 times stiffer, and the nonlinear tube narrows a little where the linear one
+widens.
 """
 
 import numpy as np

@@ -157,7 +157,7 @@ class Simulation:
         return summary | {"warnings": warnings + summary.get("warnings", [])}
 
 
-def simulate(case: Case, law: Law | None = None, comm: "MPI.Intracomm | None" = None) -> Result:
+def simulate(case: Case, law: Law | None = None, *, comm: "MPI.Intracomm | None" = None) -> Result:
     """Solves `case` in memory. `law` replaces the linear dependence of κ, σ and C0 on h."""
     simulation, frames, rows = Simulation(case, law, comm), [], []
     for step in simulation.steps():

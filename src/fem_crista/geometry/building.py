@@ -14,7 +14,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import shapes
 from fem_crista.geometry.boundary import Boundary, boundary
 from fem_crista.geometry.measuring import VolumeRule, node_normals, restore, unit_rows
-from fem_crista.geometry.meridian import Meridian, curve_mesh, spacing
+from fem_crista.geometry.meridian import Meridian, curve_mesh, node_parameters, spacing
 from fem_crista.geometry.placement import Supply, place
 from fem_crista.geometry.revolving import revolve
 from fem_crista.geometry.sizing import Sizing, proton_features, sizing
@@ -56,22 +56,18 @@ class Layout:
 def mesh_of_revolution(
     case: Case, domain: str, meridian: Meridian, sizes: Sizing
 ) -> tuple[Surface, Floats]:
-    """The mesh and its normals, which are exact at the ends since they set the clamped slope."""
+    """The mesh and its exact normals. Those of the cells would blur a clamped end's slope, and
+    make the displacement of a scaffolded shape five times less accurate."""
     along = spacing(meridian, sizes)
     if domain == "axisymmetric":
         check_cells(case, int(along.segments.sum()))
-        surface = curve_mesh(meridian, along.vertices())
+        surface, t = curve_mesh(meridian, along.vertices()), node_parameters(along.vertices())
     else:
         check_cells(case, int(along.triangles))
-        surface = revolve(meridian, along)
-    normals = node_normals(surface)
-    for name, nodes in surface.ends.items():
-        t_r, t_z = meridian.tangent(
-            np.array([0.0 if name == meridian.ends[0] else len(meridian.pieces)])
-        )[0]
-        radial = unit_rows(surface.points[nodes, :-1])
-        normals[nodes] = unit_rows(np.column_stack([t_z * radial, np.full(len(nodes), -t_r)]))
-    return surface, normals
+        surface, t = revolve(meridian, along)
+    across, tangents = surface.points[:, :-1], meridian.tangent(t)
+    radial = across / np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-300)
+    return surface, unit_rows(np.column_stack([tangents[:, 1:] * radial, -tangents[:, 0]]))
 
 
 def _curvature_radius(surface: Surface) -> float:

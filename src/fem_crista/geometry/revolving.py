@@ -35,8 +35,11 @@ def _closest(meridian: Meridian, points: Floats, t: Floats) -> Floats:
     return t
 
 
-def revolve(meridian: Meridian, spacing: Spacing) -> Surface:
-    """Every node lies on the exact surface, and a ring of edges follows each join of pieces."""
+def revolve(meridian: Meridian, spacing: Spacing) -> tuple[Surface, Floats]:
+    """The mesh, and each node's parameter on the meridian.
+
+    Every node lies on the exact surface, and a ring of edges follows each join of pieces.
+    """
     levels = spacing.vertices(stretch=np.sqrt(3) / 2)
     radii = meridian.at(levels)[:, 0]
     girths = 2 * np.pi * radii / np.interp(levels, spacing.parameters, spacing.sizes)
@@ -58,7 +61,7 @@ def revolve(meridian: Meridian, spacing: Spacing) -> Surface:
     middles = _placed(meridian, edge_t, np.arctan2(chord_middles[:, 1], chord_middles[:, 0]))
 
     node_t = np.concatenate([t, edge_t])
-    return Surface(
+    surface = Surface(
         np.concatenate([vertices, middles]),
         np.column_stack([triangles, len(t) + edge_of_side.reshape(-1, 3)]),
         {
@@ -68,3 +71,4 @@ def revolve(meridian: Meridian, spacing: Spacing) -> Surface:
         },
         piece_regions(meridian, t[triangles].mean(axis=1)),
     )
+    return surface, node_t

@@ -37,7 +37,8 @@ class Discretisation:
         self.stand_on(footing)
         if fields.part.psi is not None:
             given = material(layout.case).spontaneous_curvature
-            fields.rest_curvature.x.array[:] = (given or 0.0) * scales.length
+            for curvature in (fields.rest_curvature, fields.curvature_offset):
+                curvature.x.array[:] = (given or 0.0) * scales.length
 
     def stand_on(self, footing: Footing) -> None:
         self.footing, self.newton.outdated = footing, True
@@ -155,6 +156,7 @@ class Discretisation:
         fields = self.fields
         state = {
             "rest_curvature": fields.get(fields.rest_curvature),
+            "curvature_offset": fields.get(fields.curvature_offset),
             "scaffold_load": fields.get(fields.scaffold_load),
             "wasted": np.array(self.newton.wasted),
         }
@@ -163,6 +165,7 @@ class Discretisation:
     def restore(self, state: dict[str, np.ndarray]) -> None:
         fields = self.fields
         fields.put(fields.rest_curvature, state["rest_curvature"])
+        fields.put(fields.curvature_offset, state["curvature_offset"])
         fields.put(fields.scaffold_load, state["scaffold_load"])
         if "now" in state:
             fields.load(state["now"])

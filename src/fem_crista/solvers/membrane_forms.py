@@ -67,12 +67,12 @@ class MembraneForms:
         assert numbers is not None
         return numbers[slot], self._tests[numbers][slot]
 
-    def _moduli(self, law: Law) -> Moduli:
+    def _moduli(self, law: Law, rest_curvature: Expr) -> Moduli:
         fields, scales, given = self.fields, self.fields.scales, material(self._case)
         rest = Moduli(
             fields.constant(1.0),
             fields.constant(given.tension / scales.tension),
-            fields.rest_curvature,
+            rest_curvature,
         )
         change = Moduli(
             fields.constant(given.bending_change / scales.energy),
@@ -103,7 +103,11 @@ class MembraneForms:
             fields.scales,
             material(self._case),
         )
-        self.moduli = self._moduli(law)
+        self.rest_curvature = (
+            fields.own_curvature * self.base.div(fields.director) + fields.curvature_offset
+        )
+        self.moduli = self._moduli(law, self.rest_curvature)
+        self.nodal_moduli = self._moduli(law, fields.rest_curvature)
         self._added_tension = 0.0 if fields.tension is None else fields.tension
         if fields.slots["area"]:
             self._added_tension = self._number("area")[0]

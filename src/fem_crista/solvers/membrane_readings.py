@@ -45,7 +45,9 @@ class Instruments:
         self._mechanics = fields.part.psi is not None
         if self._mechanics:
             self._moduli = fields.nodal_function((3,))
-            self._law = compiled_at_nodes(ufl.as_vector(forms.moduli), self._moduli.function_space)
+            self._law = compiled_at_nodes(
+                ufl.as_vector(forms.nodal_moduli), self._moduli.function_space
+            )
             if self._layout.surface.ends:
                 self._shift = fields.nodal_function((fields.dimension,))
                 self._forces = compiled(forms.support_forces(self._shift))

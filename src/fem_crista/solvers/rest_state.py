@@ -68,10 +68,15 @@ class RestState:
     def adopt_own_curvature(self) -> None:
         """Sets C00 to the discrete curvature, at which the shape has no moment."""
         fields, base = self._fields, self._forms.base
-        moduli = Moduli(1.0, 0.0, fields.rest_curvature)
+        moduli = Moduli(1.0, 0.0, self._forms.rest_curvature)
         energy = base.integral(membrane.mixed_energy(base, fields.director, self._zeta, moduli))
         self._zeta.x.array[:] = 0
-        _Projection(ufl.derivative(energy, self._zeta), fields.rest_curvature).solve()
+        offset = _Projection(ufl.derivative(energy, self._zeta), fields.curvature_offset)
+        fields.own_curvature.value = 0.0
+        offset.solve()
+        fields.rest_curvature.x.array[:] = fields.curvature_offset.x.array
+        fields.own_curvature.value = 1.0
+        offset.solve()
 
     def cancel_residual(self) -> None:
         """Sets the scaffold's load to the force on the shape, which is then at rest."""
