@@ -184,3 +184,22 @@ def test_a_surface_that_passes_through_itself_earns_a_warning():
     points, faces = sphere()
     result = imported(joined((points, faces), (points + 15, faces)), pieces="all")
     assert "passes through itself" in result.warnings[0]
+
+
+def test_a_stray_vertex_is_named():
+    points, faces = sphere()
+    points[0] = [0, 0, 900]
+    with pytest.raises(InputError, match=r"\(0, 0, 900\) nm is the tip of a spike"):
+        imported((points, faces))
+
+
+def test_long_faces_under_a_round_cap_stay_straight():
+    angle = np.linspace(0, np.pi / 2, 7)
+    capped = lathe([0, *(140 + 10 * np.sin(angle))], [10, *(10 * np.cos(angle))], 32)
+    surface = imported(capped).surface
+    assert radii(surface, 2)[surface.points[:, 2] < 130] == pytest.approx(10, rel=2e-3)
+
+
+def test_a_can_of_long_faces_keeps_its_volume():
+    report = imported(lathe([0, 0, 60, 60], [0, 10, 10, 0], 16)).report
+    assert report["volume_after_nm3"] == pytest.approx(np.pi * 6000, rel=0.01)

@@ -15,7 +15,8 @@ from fem_crista.geometry.cleaning import Cleaned, clean, source_name
 from fem_crista.geometry.contact import find_contact
 from fem_crista.geometry.cropping import box_corners, on_planes
 from fem_crista.geometry.formats.content import FormatError
-from fem_crista.geometry.locating import FlatLocator
+from fem_crista.geometry.locating import FlatLocator, quartered
+from fem_crista.geometry.orientation import capped_volumes, encloses_clearly
 from fem_crista.geometry.patches import Patches
 from fem_crista.geometry.repair import note
 from fem_crista.geometry.smoothing import default_smoothing, smooth
@@ -23,7 +24,7 @@ from fem_crista.geometry.surface import Surface, sample
 from fem_crista.geometry.target import Target
 from fem_crista.geometry.triangles import Mask, Triangles, norm, place
 
-_FINE_TURN = 0.3  # radians an edge, of the flat mesh that the quadrics are fitted to
+_FINE_TURN = 0.18  # radians an edge, of the flat mesh that the quadrics are fitted to
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,29 @@ def _without_ragged_rims(mesh: Triangles, box: Floats | None, notes: list[str]) 
     return rims.straighten(mesh, zigzag)
 
 
+def _refuse_spikes(cleaned: Cleaned) -> None:
+    """A vertex far off the surface is damage: smoothing would turn it into a false bump."""
+    mesh = cleaned.mesh
+    narrow = (mesh.to_vertices(mesh.angles) < 0.8) & ~mesh.on_rim
+    reach = norm(mesh.neighbour_mean(mesh.points) - mesh.points) * narrow
+    if reach.max() > 6 * np.median(mesh.edge_lengths):
+        raise FormatError(
+            f"the vertex at {place(cleaned.centre + mesh.points[reach.argmax()])} nm is the tip of "
+            "a spike. Mend it in a mesh editor"
+        )
+
+
 def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tuple[Target, float]:
     mesh = cleaned.mesh
     resolution, longest = refining.resolution(mesh), refining.longest_edge(mesh)
     mesh = _without_ragged_rims(mesh, cleaned.box, notes)
+    faces = len(mesh.faces)
     if mesh.edge_lengths.max() > longest:
         mesh = refining.without_normals(refining.refine(refining.with_normals(mesh), longest))
     if smoothing is None:
         smoothing = default_smoothing(mesh, resolution)
+    if smoothing > 0 and np.quantile(mesh.shapes, 0.2) < 0.3 and len(mesh.faces) > faces:
+        mesh = remeshing.without_needles(mesh, 0.4 * longest)
     corners = box_corners(mesh, cleaned.box)
     if smoothing < resolution:
         corners |= rims.sharp_corners(mesh)
@@ -125,6 +141,7 @@ def _fit(
     before = float(cleaned.mesh.areas.sum())
     if size or finest:
         check((refining.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
+    _refuse_spikes(cleaned)
     extent = float(np.ptp(cleaned.mesh.points, axis=0).max())
     if geometry.smoothing and geometry.smoothing > extent / 4:
         raise FormatError(
@@ -143,10 +160,17 @@ def _fit(
 
     after = float(sample(surface).areas.sum())
     typical, largest = _distances(cleaned.mesh, surface)
+    # Flat faces miss a volume that falls by 4 when they are quartered.
+    rough, coarse, fine = (
+        abs(capped_volumes(m).sum()) for m in (cleaned.mesh, flat, quartered(surface))
+    )
+    volume = (4 * fine - coarse) / 3
+    encloses = bool(encloses_clearly(cleaned.mesh).all())
     notes.append(
         (f"Smoothed below {smoothing:.3g} nm and fitted" if smoothing else "Fitted")
         + f" {len(surface.cells)} curved cells. The surface moved by {typical:.2g} nm (rms), at "
-        f"most {largest:.2g} nm, and its area changed by {100 * (after / before - 1):+.2f}%."
+        f"most {largest:.2g} nm, and its area changed by {100 * (after / before - 1):+.2f}%"
+        + (f" and its volume by {100 * (volume / rough - 1):+.2f}%." if encloses and rough else ".")
     )
     radius = sample(surface).curvature_radius()
     if smoothing > 0.45 * radius:
@@ -175,6 +199,8 @@ def _fit(
         "area_after_nm2": after,
         "worst_cell_quality": float(qualities.min()),
     }
+    if encloses:
+        report |= {"volume_before_nm3": float(rough), "volume_after_nm3": float(volume)}
     surface = Surface(surface.points + cleaned.centre, surface.cells, ends, regions, fields)
     return Imported(surface, size, notes, warnings, report)
 

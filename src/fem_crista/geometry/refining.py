@@ -10,6 +10,8 @@ from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, sum_by, un
 
 _CREASE = 0.45  # cosine of the angle between two faces past which their edge is meant to be sharp
 
+_MOST_ADDED = 25_000
+
 # Nodes 0 to 2 are a face's corners, 3 to 5 lie on its sides. Children, by the sides that are split:
 _ONE_SIDE = [[0, 3, 2], [3, 1, 2]]
 _TWO_SIDES = [[3, 1, 4], [0, 3, 4], [0, 4, 2]]
@@ -57,7 +59,10 @@ def creases(mesh: Triangles) -> Mask:
 def with_normals(mesh: Triangles, normals: Floats | None = None) -> Triangles:
     """Append the normal at each corner to `values`. By default a fit that jumps at creases."""
     if normals is None:
-        cut = mesh.joined_only_at(mesh.twins[~creases(mesh)])
+        # A long face beside short ones is meant to be straight, like a cylinder under its cap.
+        short, long = np.sort(norm(mesh.sides).max(axis=1)[mesh.twins // 3]).T
+        seams = (long > 4 * short) & (long > longest_edge(mesh))
+        cut = mesh.joined_only_at(mesh.twins[~creases(mesh) & ~seams])
         normals = Patches(cut).normals[cut.faces]
     return replace(mesh, values=np.dstack([mesh.values, normals]))
 
@@ -113,9 +118,11 @@ def halve(mesh: Triangles, chosen: Mask) -> Triangles:
 def refine(mesh: Triangles, longest: float, turn: float = np.pi, shortest: float = 0) -> Triangles:
     """Halve the edges above `longest`, and those above `shortest` that turn by more than `turn`.
 
-    The mesh carries its normals, from `with_normals`.
+    The mesh carries its normals, from `with_normals`. Spikes could take any number of faces, so
+    the splitting stops at a limit.
     """
-    for _ in range(16):
+    most = _MOST_ADDED + 8 * len(mesh.faces)
+    while len(mesh.faces) < most:
         cosines = dot(*_end_normals(mesh))
         # Faces on a fold are split all round, or they would turn into needles.
         folded = (cosines < np.cos(min(2 * turn, np.pi))).any(axis=1, keepdims=True)

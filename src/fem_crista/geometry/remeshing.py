@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.geometry.locating import NODES, on_every_cell
+from fem_crista.geometry.locating import NODES, FlatLocator, on_every_cell
 from fem_crista.geometry.silence import silenced
 from fem_crista.geometry.surface import Surface
 from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
@@ -65,6 +66,19 @@ def isotropic(mesh: Triangles, sizes: Floats, kept: Indices, keep_rim: bool = Fa
     if _topology(result) != _topology(mesh):
         raise RemeshingError
     return result
+
+
+def without_needles(mesh: Triangles, size: float) -> Triangles:
+    """Even triangles on the same facets, with their data and loops. Needles smooth badly."""
+    rim = np.flatnonzero(mesh.on_rim)
+    even = isotropic(mesh, np.full(len(mesh.points), size), rim, keep_rim=True)
+    locator = FlatLocator(mesh)
+    faces, weights = locator.locate(even.points, even.normals)
+    points = (weights[:, None] @ mesh.points[mesh.faces[faces]])[:, 0]
+    points[KDTree(even.points).query(mesh.points[rim])[1]] = mesh.points[rim]
+    values = (weights[:, None] @ mesh.values[faces])[:, 0]
+    under, _ = locator.locate(even.centres, unit(even.area_vectors))
+    return Triangles(points, even.faces, mesh.origins[under], values[even.faces])
 
 
 def _topology(mesh: Triangles) -> tuple[int, int, bool]:

@@ -9,9 +9,10 @@ from fem_crista.frames import Floats
 from fem_crista.geometry.patches import Patches
 from fem_crista.geometry.refining import creases, halve, with_normals, without_normals
 from fem_crista.geometry.remeshing import graded
-from fem_crista.geometry.triangles import Triangles, dot, unit
+from fem_crista.geometry.triangles import Mask, Triangles, dot, unit
 
 _FOLD = 0.7  # of the smoothing length: a smaller radius of curvature is a fold
+_HOPELESS = 300  # tangled vertices, past which mending is not worth the wait
 
 
 def default_smoothing(mesh: Triangles, resolution: float) -> float:
@@ -120,23 +121,29 @@ def _evened(mesh: Triangles, lengths: Floats) -> Triangles:
 
 def _resolve_folds(mesh: Triangles, length: float) -> Triangles:
     """Split the edges about each fold until they can follow a bend of radius `length`."""
+    most = 2 * len(mesh.faces)
     for _ in range(3):
         radii = _radii(mesh)
         wanted = graded(mesh, np.where(radii < _FOLD * length, 0.45 * length, 10 * length))
         chosen = mesh.edge_lengths > wanted[mesh.edges].mean(axis=1)
         chosen &= (wanted[mesh.edges] < 1.5 * length).all(axis=1)
-        if not chosen.any():
+        if not chosen.any() or len(mesh.faces) + chosen.sum() > most:
             break
         mesh = without_normals(halve(with_normals(mesh, mesh.normals[mesh.faces]), chosen))
     return mesh
 
 
+def _tangled(mesh: Triangles) -> Mask:
+    """The inner vertices of faces that lean far from their vertices' normals."""
+    leaning = dot(mesh.normals[mesh.faces], unit(mesh.area_vectors)[:, None]).min(axis=1)
+    return np.isin(np.arange(len(mesh.points)), mesh.faces[leaning < 0.75]) & ~mesh.on_rim
+
+
 def _blunted(mesh: Triangles) -> Triangles:
-    """Average away tangles and spikes, at which a face leans far from its vertices' normals."""
-    for _ in range(30):
-        leaning = dot(mesh.normals[mesh.faces], unit(mesh.area_vectors)[:, None]).min(axis=1)
-        tangled = np.isin(np.arange(len(mesh.points)), mesh.faces[leaning < 0.75]) & ~mesh.on_rim
-        if not tangled.any():
+    """Average away tangles and spikes."""
+    for sweep in range(30):
+        tangled = _tangled(mesh)
+        if not tangled.any() or (sweep > 3 and tangled.sum() > _HOPELESS):
             break
         strength = np.minimum(
             tangled + mesh.neighbour_mean(mesh.neighbour_mean(np.where(tangled, 3.0, 0.0))), 1
@@ -174,6 +181,8 @@ def _round_folds(mesh: Triangles, length: float) -> Triangles:
         for _ in range(6):
             part = _spread(part, np.clip(2 * fading - 1, 0, 1))
             part = _evened(part, length * fading)
+            if _tangled(part).sum() > _HOPELESS / 3:
+                return mesh
         points = mesh.points.copy()
         points[vertices] = part.points
         mesh = mesh.moved(points)

@@ -103,7 +103,8 @@ class Target:
             mesh, surface = self._curve(remeshing.isotropic(mesh, wanted, self._corners_of(mesh)))
             qualities = remeshing.cell_qualities(surface)
             attempts.append((qualities.min(), mesh.centres[qualities.argmin()], mesh, surface))
-            if qualities.min() > _GOOD_QUALITY:
+            # A few poor cells can be mended; many folded ones mean that the surface is at fault.
+            if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > 40:
                 break
             nearest = self.patches.nearest(mesh.points, mesh.normals)
             sizes = sizes.copy()
