@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from fem_crista.case.limits import check_cells
 from fem_crista.case.schema import Case
@@ -171,14 +172,18 @@ def _node_curvature(imported: Imported) -> Floats:
 
 def _draw(found: Survey, path: Path) -> None:
     from fem_crista.output import drawing, style
+    from fem_crista.output.rendering import view_of
 
     mesh, imported = found.cleaned.mesh, found.imported
     points = found.cleaned.centre + mesh.points
     figure, axes = style.new_figure(1, 2, size=(11, 5))
     # Each face gets its own vertices, so that it is shaded flat.
     facets = Snapshot(0, points[mesh.tails], np.arange(mesh.faces.size).reshape(-1, 3), {})
-    view = drawing.draw_surface(axes[0], facets, None, scale_unit=found.unit)
-    axes[0].set_title(f"Repaired: {len(mesh.faces)} flat triangles, and their loops")
+    # Seen along an axis, a voxel surface would show no relief.
+    tilt = Rotation.from_euler("xy", [-40, 15], degrees=True).as_matrix()
+    view = view_of(points, tilt @ view_of(points).axes)
+    drawing.draw_surface(axes[0], facets, None, view=view, scale_unit=found.unit)
+    axes[0].set_title(f"Repaired: {len(mesh.faces)} flat triangles; loops show through")
     for name, sides in zip(loop_names(found.cleaned.content, mesh), mesh.loops, strict=True):
         x, y = view.project(points[np.append(mesh.tails[sides], mesh.tails[sides[0]])]).T[:2]
         axes[0].plot(x, y, color="crimson", linewidth=1)
