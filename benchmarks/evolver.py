@@ -10,6 +10,29 @@ REDUCED_VOLUME = 0.8
 # The spheroid of area 4π and that reduced volume, from which fem-crista starts too.
 SEMI_AXES = 0.65931052, 0.65931052, 1.84039047
 
+# Plain refinement leaves kinks that cost several Hessian steps. This lifts each new vertex onto
+# the arc that its two parents' normals describe.
+REFINE = """
+define vertex attribute nn real[3]
+smooth_refine := {
+  foreach vertex vv do {
+    vv.nn[1] := vv.vertexnormal[1]; vv.nn[2] := vv.vertexnormal[2]; vv.nn[3] := vv.vertexnormal[3]
+  };
+  nold := max(vertex, id); r;
+  foreach vertex vv where id > nold do {
+    ax := 0; ay := 0; az := 0;
+    foreach vv.edge ee do foreach ee.vertex ww where ww.id <= nold do {
+      dd := ((ww.x-vv.x)*ww.nn[1] + (ww.y-vv.y)*ww.nn[2] + (ww.z-vv.z)*ww.nn[3]) / 4;
+      ax += dd*ww.nn[1]; ay += dd*ww.nn[2]; az += dd*ww.nn[3]
+    };
+    vv.x += ax; vv.y += ay; vv.z += az
+  }
+}
+"""
+# The best of Evolver's four curvature methods here, on the coarsest meshes that can reach the
+# tolerances: 980 triangles, and four times as many at each refinement.
+METHOD, FREQUENCY = "star_eff_area_sq_mean_curvature", 7
+
 
 def executable() -> str:
     found = next(filter(None, map(shutil.which, ("evolver", "evolver-nox-d"))), None)
@@ -33,9 +56,9 @@ def geodesic_sphere(frequency: int) -> tuple[np.ndarray, np.ndarray]:
     return points, faces
 
 
-def write_input(path: Path, method: str, frequency: int, script: str) -> None:
-    """The script must leave the vesicle converged. The energy, over 8πκ, is printed at the end."""
-    points, faces = geodesic_sphere(frequency)
+def write_input(path: Path, refinements: int) -> None:
+    """With as few Hessian steps as converge. It prints the energy, over 8πκ, at the end."""
+    points, faces = geodesic_sphere(FREQUENCY)
     edges: dict[tuple[int, int], int] = {}
 
     def edge(a: int, b: int) -> int:
@@ -44,7 +67,7 @@ def write_input(path: Path, method: str, frequency: int, script: str) -> None:
 
     loops = [[edge(a, b), edge(b, c), edge(c, a)] for a, b, c in faces.tolist()]
     lines = [
-        f"quantity bending energy modulus 1/(4*pi) method {method} global",
+        f"quantity bending energy modulus 1/(4*pi) method {METHOD} global",
         "quantity skin fixed = 4*pi method facet_area global",
         "vertices",
         *(f"{i} {x} {y} {z}" for i, (x, y, z) in enumerate(points * SEMI_AXES, 1)),
@@ -57,7 +80,9 @@ def write_input(path: Path, method: str, frequency: int, script: str) -> None:
         + " \\\n".join(str(i + 1) for i in range(len(faces)))
         + f" volume {REDUCED_VOLUME}*4*pi/3",
         "read",
-        f"quiet on; {script}",
+        REFINE,
+        "quiet on; hessian_normal on; g; {hessian_seek} 4",
+        *["smooth_refine; {hessian_seek} 2"] * refinements,
         'quiet off; printf "RESULT %.10f %d\\n", bending.value, facet_count',
         "quit 0",
     ]

@@ -7,6 +7,7 @@ take turns, and each figure is the median of the repeats.
 """
 
 import argparse
+import compileall
 import json
 import os
 import re
@@ -22,11 +23,13 @@ import evolver
 import numpy as np
 from jobs import CASES, PANCAKE
 
+import fem_crista
+
 HERE = Path(__file__).parent
 COMMAND = [sys.executable, "-m", "fem_crista"]
 MPIEXEC = str(Path(sys.executable).with_name("mpiexec"))
 VESICLE_ENERGY = 1.3874404
-SMALL, LARGE, LARGE_STEPS = "4.2 nm", "1.33 nm", "10"
+SMALL, LARGE, LARGE_STEPS = "4.1 nm", "1.265 nm", "10"
 
 type Side = Callable[[], dict]
 
@@ -72,14 +75,10 @@ class Bench:
         }
 
     def _against_evolver(
-        self, tolerance: float, size: str, frequency: int, refinements: int, target: float
+        self, tolerance: float, size: str, refinements: int, target: float
     ) -> dict:
-        # The best of Evolver's four curvature methods here, with as few Hessian steps as reach
-        # the tolerance, and coarse meshes first.
-        script = "hessian_normal on; g; {hessian_seek} 4"
-        script += "; r; {hessian_seek} 3" * (refinements - 1) + "; r; {hessian_seek} 4"
         path = self._scratch / "vesicle.fe"
-        evolver.write_input(path, "star_eff_area_sq_mean_curvature", frequency, script)
+        evolver.write_input(path, refinements)
 
         def peer() -> dict:
             whole = process(evolver.executable(), path)
@@ -97,10 +96,10 @@ class Bench:
         return faster(self._medians(self._repeats, ours=ours, peer=peer), target, tolerance)
 
     def evolver_surface(self) -> dict:
-        return self._against_evolver(2e-4, "90 nm", 7, 2, target=4)
+        return self._against_evolver(2e-4, "125 nm", 2, target=4)
 
     def evolver_surface_fine(self) -> dict:
-        return self._against_evolver(5e-5, "60 nm", 7, 3, target=10)
+        return self._against_evolver(5e-5, "110 nm", 3, target=10)
 
     def linear_vs_bvp(self) -> dict:
         job("linear_steps", "ours")
@@ -218,6 +217,8 @@ def main() -> None:
     options, path = parser.parse_args(), HERE / "results.json"
     if unknown := set(options.names) - set(names):
         parser.error(f"no benchmark is called {', '.join(unknown)}")
+    # As in an installed package, also where Python is set not to keep its bytecode.
+    compileall.compile_dir(Path(fem_crista.__file__).parent, quiet=1)
     results = json.loads(path.read_text()) if options.names and path.exists() else {}
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(options.repeats, Path(scratch))

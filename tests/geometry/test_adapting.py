@@ -7,6 +7,8 @@ import pytest
 from rough_meshes import joined, sphere, tube
 
 from fem_crista.geometry import adapting
+from fem_crista.geometry.contact import find_contact
+from fem_crista.geometry.quality import quality
 from fem_crista.geometry.remeshing import curved, loop_nodes
 from fem_crista.geometry.surface import sample
 from fem_crista.geometry.triangles import Triangles, unit
@@ -36,11 +38,11 @@ def test_quality_is_one_when_ideal_and_not_positive_when_folded():
     corners = np.array([[0, 0, 0], [2, 0, 0], [1, 3**0.5, 0], [1, -(3**0.5), 0]])
     mesh = Triangles.bare(corners, np.array([[0, 1, 2], [1, 0, 3]]))
     flat = curved(mesh, corners[mesh.edges].mean(axis=1))
-    assert adapting.quality(flat) == pytest.approx(1)
+    assert quality(flat) == pytest.approx(1)
     flat.points[flat.cells[0, 3], 0] = 0.4  # past the quarter point
-    assert adapting.quality(flat) <= 0
+    assert quality(flat) <= 0
     corners[3, 1] *= -0.9
-    assert adapting.quality(curved(mesh.moved(corners), corners[mesh.edges].mean(axis=1))) <= 0
+    assert quality(curved(mesh.moved(corners), corners[mesh.edges].mean(axis=1))) <= 0
 
 
 def test_sliding_improves_the_cells_and_leaves_ends_and_fixed_nodes():
@@ -50,7 +52,7 @@ def test_sliding_improves_the_cells_and_leaves_ends_and_fixed_nodes():
     after = adapting.smooth_tangentially(before, np.array([165]))
     still = np.concatenate([[165], *before.ends.values()])
     assert np.array_equal(after.points[still], before.points[still])
-    assert adapting.quality(after) > 1.2 * adapting.quality(before)
+    assert quality(after) > 1.2 * quality(before)
     assert np.linalg.norm(after.points[:, :2], axis=1) == pytest.approx(10, rel=1e-3)
 
 
@@ -69,7 +71,7 @@ def test_remeshing_keeps_ends_fixed_vertices_and_regions():
     old = on_tube(4)
     lower = (old.points[old.cells, 2].mean(axis=1) < 60) * 1.0
     new, fixed = adapting.remesh(replace(old, regions={"a": lower}), 4.0, 0.6, np.array([165, 3]))
-    assert adapting.quality(new) > 0.5 > adapting.quality(old)
+    assert quality(new) > 0.5 > quality(old)
     assert np.array_equal(new.points[fixed], old.points[[165, 3]])
     for name, nodes in old.ends.items():
         assert np.array_equal(new.points[new.ends[name]], old.points[nodes])
@@ -108,7 +110,7 @@ def test_values_never_jump_to_a_facing_sheet():
 
 def test_contact_is_found_only_where_sheets_cross():
     surface = shells((400, 500), 0.02)
-    assert adapting.find_contact(surface) is None
+    assert find_contact(surface) is None
     inner = np.linalg.norm(surface.points, axis=1) < 1.01
     surface.points[inner, 0] += 0.025
-    assert adapting.find_contact(surface)[0] > 0.7
+    assert find_contact(surface)[0] > 0.7

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference_cases import VISCOSITIES, relative_error, run
+from reference_cases import VISCOSITIES, orders, relative_error, run
 from scipy.integrate import cumulative_trapezoid
 
 import fem_crista
@@ -151,5 +151,17 @@ def test_scaffolded_pancake_is_the_same_on_both_domains():
     curve, surface = coupled("axisymmetric"), coupled("surface")
     assert curve["max_displacement_nm"] > 0.1
     for key in ("max_displacement_nm", "h_max_per_nm2", "volume_nm3"):
-        assert surface[key] == pytest.approx(curve[key], rel=1e-2)
+        assert surface[key] == pytest.approx(curve[key], rel=3e-3)
     assert surface["proton_balance_error"] < 1e-9
+
+
+def test_scaffolded_pancake_converges_fast_although_its_curvature_jumps():
+    def volume(size):
+        values = {
+            "mesh.size": f"{size} nm",
+            "protons.sources": [{"region": "faces", "rate": "600 / s"}],
+        }
+        case = fem_crista.with_values(pancake("axisymmetric", True, 0.02), values)
+        return fem_crista.simulate(case).summary["volume_nm3"]
+
+    assert orders(np.abs(np.diff([volume(size) for size in (2, 1, 0.5)]))) > 2.5

@@ -9,24 +9,10 @@ from scipy.spatial import KDTree
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import remeshing
-from fem_crista.geometry.contact import find_contact
 from fem_crista.geometry.locating import NODES, CurvedLocator, even_points, on_every_cell
+from fem_crista.geometry.quality import quality
 from fem_crista.geometry.surface import Surface, sample
 from fem_crista.geometry.triangles import Triangles, norm, place, sum_by, unit
-
-__all__ = [
-    "cell_transfer",
-    "find_contact",
-    "interpolation",
-    "quality",
-    "remesh",
-    "smooth_tangentially",
-]
-
-
-def quality(surface: Surface) -> float:
-    """Of the worst cell: 1 if equilateral and undistorted, not above 0 if folded."""
-    return float(remeshing.cell_qualities(surface).min())
 
 
 def _flat(surface: Surface) -> tuple[Triangles, Indices, Indices]:

@@ -13,12 +13,13 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import shapes
 from fem_crista.geometry.boundary import Boundary, boundary
-from fem_crista.geometry.measuring import VolumeRule, node_normals, restore, unit_rows
+from fem_crista.geometry.measuring import VolumeRule, node_normals, restore
 from fem_crista.geometry.meridian import Meridian, curve_mesh, node_parameters, spacing
 from fem_crista.geometry.placement import Supply, place
 from fem_crista.geometry.revolving import revolve
 from fem_crista.geometry.sizing import Sizing, proton_features, sizing
 from fem_crista.geometry.surface import Surface, sample
+from fem_crista.geometry.triangles import unit
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def mesh_of_revolution(
         surface, t = revolve(meridian, along)
     across, tangents = surface.points[:, :-1], meridian.tangent(t)
     radial = across / np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-300)
-    return surface, unit_rows(np.column_stack([tangents[:, 1:] * radial, -tangents[:, 0]]))
+    return surface, unit(np.column_stack([tangents[:, 1:] * radial, -tangents[:, 0]]))
 
 
 def _curvature_radius(surface: Surface) -> float:
@@ -152,7 +153,7 @@ def lay_out(case: Case, domain: str | None = None, end_layer: float = math.inf) 
         case=case,
         surface=surface,
         sizing=sizes,
-        director=unit_rows(director),
+        director=unit(director),
         boundary=ends,
         held=_held_tip(case, surface),
         volume=_volume_rule(case, shape, ends),

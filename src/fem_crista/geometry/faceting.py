@@ -5,7 +5,7 @@ import numpy as np
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry.formats import content as kinds
 from fem_crista.geometry.formats.content import Content, FormatError
-from fem_crista.geometry.refining import QUARTERS
+from fem_crista.geometry.locating import QUARTERS
 from fem_crista.geometry.triangles import dot, norm
 
 _POLYGONS = (5, kinds.POLYGON, 9)

@@ -9,7 +9,7 @@ import numpy as np
 from fem_crista.case.limits import check_cells
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry.building import Layout
-from fem_crista.geometry.measuring import exact_samples, node_means, node_normals, unit_rows
+from fem_crista.geometry.measuring import exact_samples, node_means, node_normals
 from fem_crista.geometry.meridian import (
     Meridian,
     curve_mesh,
@@ -19,8 +19,10 @@ from fem_crista.geometry.meridian import (
     spacing,
 )
 from fem_crista.geometry.placement import Spread
+from fem_crista.geometry.quality import quality
 from fem_crista.geometry.sizing import Sizing
 from fem_crista.geometry.surface import Samples, Surface
+from fem_crista.geometry.triangles import unit
 
 type Carry = Callable[[Floats], Floats]
 
@@ -81,8 +83,6 @@ def wear(surface: Surface, at: Samples, sizing: Sizing) -> float:
         first, last, middle = surface.points[surface.cells.T]
         off_centre = np.abs(((2 * middle - first - last) * (last - first)).sum(axis=1)) / lengths**2
         return float(max((lengths / wanted).max() / 1.6, jump / 2.5, off_centre.max() / 0.12))
-    from fem_crista.geometry.adapting import quality
-
     wanted = sizing.size / np.maximum(1, sizing.length * curvedness)
     return float(max((lengths / wanted).max() / 1.8, 0.45 / max(quality(surface), 1e-9)))
 
@@ -141,5 +141,5 @@ def move_on(old: Footing, surface: Surface, layout: Layout, renew: bool) -> tupl
     director = node_normals(surface)
     # There the director is part of the boundary condition.
     kept = np.concatenate([held, layout.boundary.nodes(surface, "clamped", "mirror")])
-    director[kept] = unit_rows(at_nodes(old.director)[kept])
+    director[kept] = unit(at_nodes(old.director)[kept])
     return Footing(surface, director, at_nodes(old.origin), spread, held, worn), at_nodes

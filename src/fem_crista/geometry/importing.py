@@ -18,6 +18,7 @@ from fem_crista.geometry.formats.content import FormatError
 from fem_crista.geometry.locating import FlatLocator, quartered
 from fem_crista.geometry.orientation import capped_volumes, encloses_clearly
 from fem_crista.geometry.patches import Patches
+from fem_crista.geometry.quality import cell_qualities
 from fem_crista.geometry.repair import note
 from fem_crista.geometry.smoothing import default_smoothing, smooth
 from fem_crista.geometry.surface import Surface, sample
@@ -184,7 +185,7 @@ def _fit(
         warnings.append(
             f"The surface passes through itself at {place(cleaned.centre + contact)} nm."
         )
-    qualities = remeshing.cell_qualities(surface)
+    qualities = cell_qualities(surface)
     if qualities.min() < 0.15:
         where = place(cleaned.centre + flat.centres[qualities.argmin()])
         warnings.append(

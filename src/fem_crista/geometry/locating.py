@@ -1,13 +1,13 @@
 """Closest points on flat and on curved triangles, never on a sheet that faces the other way."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.geometry.refining import QUARTERS
 from fem_crista.geometry.surface import Surface, quadratic_element
 from fem_crista.geometry.triangles import Triangles, dot, norm, unit
 
+QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 NODES = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0], [0.5, 0.5], [0, 0.5]])
 
 
@@ -49,7 +49,7 @@ class FlatLocator:
         self._corners = mesh.points[mesh.faces]
         self._normals = unit(mesh.area_vectors)
         self._sizes = norm(mesh.sides).max(axis=1)
-        self._tree = KDTree(mesh.centres)
+        self._tree = scipy.spatial.KDTree(mesh.centres)
         # The centres of needles crowd together, and say less about which of them is closest.
         candidates *= int(np.clip(1 / np.quantile(mesh.shapes, 0.25), 1, 12))
         self._candidates = list(range(1, min(candidates, len(mesh.faces)) + 1))

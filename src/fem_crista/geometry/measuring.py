@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry.surface import Samples, Surface, quadratic_element, sample
+from fem_crista.geometry.triangles import components, unit
 
 
 def quadrature_degree(surface: Surface) -> int:
@@ -39,17 +40,8 @@ def node_means(surface: Surface, cell_values: Floats) -> Floats:
 
 def pieces(surface: Surface) -> Indices:
     """For each node, the number of the connected piece that it belongs to."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    links = np.broadcast_arrays(surface.cells[:, :1], surface.cells)
-    size = len(surface.points)
-    graph = coo_array((np.ones(surface.cells.size), [ends.ravel() for ends in links]), (size, size))
-    return connected_components(graph, directed=False)[1]
-
-
-def unit_rows(vectors: Floats) -> Floats:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    first, others = np.broadcast_arrays(surface.cells[:, :1], surface.cells)
+    return components(len(surface.points), first.ravel(), others.ravel())
 
 
 def poles(surface: Surface) -> Indices:
@@ -62,10 +54,10 @@ def node_normals(surface: Surface) -> Floats:
     table = np.asarray(element.tabulate(1, element.points))[1:, :, :, 0]
     tangents = table[:, None] @ surface.points[surface.basix_cells]
     own = tangents[0, ..., ::-1] * [1, -1] if surface.is_meridian else np.cross(*tangents)
-    own = unit_rows(own)
+    own = unit(own)
     normals = np.column_stack([_sum_at_nodes(surface, own[..., i]) for i in range(own.shape[2])])
     normals[poles(surface), 0] = 0
-    return unit_rows(normals)
+    return unit(normals)
 
 
 def _caps(surface: Surface) -> Floats:
@@ -129,7 +121,7 @@ def restore(surface: Surface, rule: VolumeRule, wanted: Floats, directions: Floa
 
     amounts = np.zeros(2)
     left = misfit(amounts)
-    slopes = np.column_stack([(misfit(1e-7 * unit) - left) / 1e-7 for unit in np.eye(2)])
+    slopes = np.column_stack([(misfit(1e-7 * amount) - left) / 1e-7 for amount in np.eye(2)])
     for _ in range(8):
         if np.abs(left).max() < 1e-14:
             break

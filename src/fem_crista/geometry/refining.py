@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
+from fem_crista.geometry.locating import QUARTERS
 from fem_crista.geometry.patches import Patches
 from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, sum_by, unit
 
@@ -16,7 +17,6 @@ _MOST_ADDED = 25_000
 _ONE_SIDE = [[0, 3, 2], [3, 1, 2]]
 _TWO_SIDES = [[3, 1, 4], [0, 3, 4], [0, 4, 2]]
 _TWO_SIDES_OTHER_DIAGONAL = [[3, 1, 4], [0, 3, 2], [3, 4, 2]]
-QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 
 
 def split_edges(mesh: Triangles, chosen: Mask, fractions: Floats, points: Floats) -> Triangles:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.geometry.locating import NODES, FlatLocator, on_every_cell
+from fem_crista.geometry.locating import FlatLocator
 from fem_crista.geometry.silence import silenced
 from fem_crista.geometry.surface import Surface
-from fem_crista.geometry.triangles import Mask, Triangles, dot, norm, unit
+from fem_crista.geometry.triangles import Mask, Triangles, dot, unit
 
 type Projection = Callable[[Floats, Floats], Floats]  # of points, given their rough normals
 
@@ -132,18 +132,3 @@ def loop_nodes(mesh: Triangles) -> list[Indices]:
         np.column_stack([mesh.tails[sides], len(mesh.points) + mesh.edge_of_side[sides]]).ravel()
         for sides in mesh.loops
     ]
-
-
-def cell_qualities(surface: Surface) -> Floats:
-    """Each cell's shape times the evenness of its Jacobian; not above 0 if it is folded."""
-    flat = Triangles.bare(surface.points, surface.cells[:, :3])
-    normals = on_every_cell(surface, np.vstack([NODES, [1 / 3, 1 / 3]]))[1]
-    jacobians = dot(normals, unit(flat.area_vectors)[:, None])
-    qualities = flat.shapes * jacobians.min(axis=1) / np.maximum(norm(normals).max(axis=1), 1e-300)
-    # A cell that has turned over as a whole is sound by itself, but opposes its neighbour.
-    one, other = flat.twins.T
-    at_middles = unit(normals[:, 3:6]).reshape(-1, 3)
-    agreement = dot(at_middles[one], at_middles[other])
-    for sides in (one, other):
-        np.minimum.at(qualities, sides // 3, np.where(agreement > 0.5, 1, 2 * agreement))
-    return qualities

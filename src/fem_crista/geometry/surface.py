@@ -7,6 +7,7 @@ import basix
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
+from fem_crista.geometry.triangles import dot
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,6 @@ def sample(surface: Surface, degree: int = 4) -> Samples:
     nodes, weights = basix.make_quadrature(element.cell_type, degree)
     table = np.asarray(element.tabulate(2, nodes))[..., 0]
     x, *derivatives = table[:, None] @ surface.points[surface.basix_cells]
-
-    def dot(a: Floats, b: Floats) -> Floats:
-        return np.einsum("...i,...i", a, b)
 
     if surface.is_meridian:
         tangent, bend = derivatives

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import remeshing
 from fem_crista.geometry.patches import Patches
+from fem_crista.geometry.quality import cell_qualities
 from fem_crista.geometry.refining import edge_for_count
 from fem_crista.geometry.rims import Rims, carried_along
 from fem_crista.geometry.surface import Surface
@@ -101,7 +102,7 @@ class Target:
         mesh, wanted, attempts = self.mesh, sizes, []
         for _ in range(5):
             mesh, surface = self._curve(remeshing.isotropic(mesh, wanted, self._corners_of(mesh)))
-            qualities = remeshing.cell_qualities(surface)
+            qualities = cell_qualities(surface)
             attempts.append((qualities.min(), mesh.centres[qualities.argmin()], mesh, surface))
             # A few poor cells can be mended; many folded ones mean that the surface is at fault.
             if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > 40:

@@ -8,9 +8,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy  # loads a subpackage at first use, which a small run never gets to
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fem_crista.frames import Floats, Indices
 
@@ -32,13 +31,13 @@ def unit(vectors: Floats) -> Floats:
 def sum_by(groups: Indices, values: Floats, count: int) -> Floats:
     """The sum of the rows of `values` in each of `count` groups."""
     members = (np.ones(len(groups)), (groups, np.arange(len(groups))))
-    return sparse.coo_array(members, shape=(count, len(groups))).tocsr() @ values
+    return scipy.sparse.coo_array(members, shape=(count, len(groups))).tocsr() @ values
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:
     """A label for each of `count` items, shared by those that the given pairs link."""
-    links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(links, directed=False)[1].astype(np.int64)
+    links = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def following(corners: Indices) -> Indices:
@@ -144,9 +143,11 @@ class Triangles:
         return loops
 
     @cached_property
-    def neighbours(self) -> sparse.csr_array:
+    def neighbours(self) -> "scipy.sparse.csr_array":
         pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
-        return sparse.csr_array((np.ones(pairs.shape[1]), pairs), shape=(len(self.points),) * 2)
+        return scipy.sparse.csr_array(
+            (np.ones(pairs.shape[1]), pairs), shape=(len(self.points),) * 2
+        )
 
     def neighbour_mean(self, values: Floats) -> Floats:
         return ((self.neighbours @ values).T / np.diff(self.neighbours.indptr)).T

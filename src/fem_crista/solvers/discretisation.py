@@ -103,7 +103,9 @@ class Discretisation:
         fields, newton = self.fields, self.newton
         if self._linearised_at:
             then, now = self._linearised_at["rates"][0], fields.rates.value[0]
-            newton.outdated |= not 0.55 * then <= now <= 1.8 * then
+            # Steps far longer than the membrane's own time all have much the same Jacobian.
+            both_long = max(then, now) < 0.01 and fields.part.psi is not None and fields.drag.value
+            newton.outdated |= not (both_long or 0.55 * then <= now <= 1.8 * then)
         fields.load(guess)
         try:
             newton.solve(

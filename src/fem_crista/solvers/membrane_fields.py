@@ -64,7 +64,7 @@ class MembraneFields:
         self.director = self.nodal_function((self.dimension,))
         self.rest_curvature, self.scaffold_load = self.nodal_function(()), self.nodal_function(())
         # In the forms C00 is own_curvature × div d + curvature_offset. Where the initial shape's
-        # curvature jumps, as at a pancake's rim, a continuous C00 would converge at first order only.
+        # curvature jumps, as at a pancake's rim, a continuous C00 converges at first order only.
         self.own_curvature, self.curvature_offset = self.constant(0.0), self.nodal_function(())
         self.spread_at_nodes = self.nodal_function((2,))
         self.spread_in_cells = self._function(("DG", 0, (2,)), np.arange(len(self._cells))[:, None])

@@ -11,9 +11,10 @@ from mpi4py import MPI
 from fem_crista.frames import Floats, Frame, Profile, Snapshot
 from fem_crista.geometry.building import Layout
 from fem_crista.geometry.footing import Footing
-from fem_crista.geometry.measuring import node_normals, unit_rows
+from fem_crista.geometry.measuring import node_normals
 from fem_crista.geometry.meridian import evaluate
 from fem_crista.geometry.surface import Surface
+from fem_crista.geometry.triangles import unit
 from fem_crista.solvers.compiling import compiled, compiled_at_nodes
 from fem_crista.solvers.membrane_fields import Unknowns
 from fem_crista.solvers.membrane_forms import MembraneForms
@@ -154,7 +155,7 @@ def frame_on(surface: Surface, data: dict[str, Floats], time: float, layout: Lay
     columns = {"z_nm": z, "r_nm": r, "h_per_nm2": data.pop("h_per_nm2")}
     velocity = data.pop("velocity_nm_per_s", None)
     if velocity is not None:
-        normal = unit_rows(evaluate(surface, node_normals(surface), t))
+        normal = unit(evaluate(surface, node_normals(surface), t))
         columns["v_s_nm_per_s"] = velocity[:, 1] * normal[:, 0] - velocity[:, 0] * normal[:, 1]
         columns["v_n_nm_per_s"] = (velocity * normal).sum(axis=1)
         columns["u_n_nm"] = (data.pop("displacement_nm") * normal).sum(axis=1)

@@ -92,7 +92,7 @@ class Newton:
         snes.setFunction(self._correction, self._x.duplicate(), args=(note,))
         settings = {"snes_type": "nrichardson", "snes_linesearch_type": "basic"}
         if self.keeps_jacobian:
-            settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": "30"}
+            settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": "15"}
             settings |= {"snes_qn_restart_type": "none"}
         with petsc_options(settings):
             snes.setFromOptions()
