@@ -67,6 +67,7 @@ def write_input(path: Path, refinements: int) -> None:
 
     loops = [[edge(a, b), edge(b, c), edge(c, a)] for a, b, c in faces.tolist()]
     lines = [
+        "suppress_warning 1825",  # the rigid motions make its Hessian indefinite
         f"quantity bending energy modulus 1/(4*pi) method {METHOD} global",
         "quantity skin fixed = 4*pi method facet_area global",
         "vertices",
@@ -82,7 +83,7 @@ def write_input(path: Path, refinements: int) -> None:
         "read",
         REFINE,
         "quiet on; hessian_normal on; g; {hessian_seek} 4",
-        *["smooth_refine; {hessian_seek} 2"] * refinements,
+        *(f"smooth_refine; {{hessian_seek}} {steps}" for steps in (2, 2, 3)[:refinements]),
         'quiet off; printf "RESULT %.10f %d\\n", bending.value, facet_count',
         "quit 0",
     ]

@@ -54,7 +54,7 @@ def pancake(size: str, steps: str, jacobian: str = "kept") -> dict:
     from fem_crista.simulation import Simulation
     from fem_crista.solvers.newton import Newton
 
-    case = fem_crista.load_case(PANCAKE, {"mesh.size": size, "time.periods": int(steps) / 100})
+    case = fem_crista.load_case(PANCAKE, {"mesh.size": size, "time.periods": int(steps) / 50})
     Newton.keeps_jacobian = jacobian == "kept"
     simulation = Simulation(case)
     start = time.perf_counter()

@@ -131,8 +131,8 @@ class Bench:
     def surface_vs_newton(self) -> dict:
         job("pancake", "10 nm", "1")
         sides = {
-            "ours": lambda: job("pancake", SMALL, "100"),
-            "peer": lambda: job("pancake", SMALL, "100", "new"),
+            "ours": lambda: job("pancake", SMALL, "50"),
+            "peer": lambda: job("pancake", SMALL, "50", "new"),
         }
         return faster(self._medians(self._repeats, **sides), 5, 1e-2)
 

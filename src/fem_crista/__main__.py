@@ -2,7 +2,7 @@
 
 import sys
 
-from fem_crista.cli import main
+from fem_crista.cli import start
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(start())

@@ -46,7 +46,9 @@ def _one_of(*words: str) -> Choice:
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
+    model_config = ConfigDict(
+        defer_build=True, extra="forbid", frozen=True, arbitrary_types_allowed=True
+    )
 
     def __eq__(self, other: object) -> bool:
         """Equal values, whatever their units and wherever they came from."""

@@ -1,5 +1,7 @@
 """The `fem-crista` command: finds the subcommand, and turns errors into messages and statuses."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -47,6 +49,16 @@ def program() -> None:
 
     Exit status: 0 done, 2 bad input, 3 the solver could not go on.
     """
+
+
+def start() -> int:
+    """The program's entry point: `main`, in a process that ends with it."""
+    # Sweeping the objects of the big libraries, as they load and at exit, takes a fifth of a
+    # short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them is slow
+    return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

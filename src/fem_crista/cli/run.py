@@ -1,7 +1,5 @@
 """`fem-crista run`: solve a case into a folder, and say what came out."""
 
-import atexit
-import gc
 import shlex
 import textwrap
 from collections.abc import Callable, Iterator
@@ -45,11 +43,6 @@ _HEADLINES = (
 )
 def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
     """Solve CASE and write the results into DIR."""
-    # Sweeping the objects of the big libraries, as they load and at exit, takes a fifth of a
-    # short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-
     from fem_crista.output.interrupts import Interrupted
     from fem_crista.running import run
 
