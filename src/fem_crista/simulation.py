@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fem_crista.case.limits import DEFAULT_SAVED_STEPS
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 type State = dict[str, np.ndarray]
-
-_SAVES = 1000
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Step:
 class Result:
     """A run in nm and s. `frames` are the saved states, and `history` has a row for each step."""
 
-    case: Case
+    case: Case | None  # None only if a stored result names files that have gone
     frames: list[Frame]
     history: dict[str, Floats]
     summary: dict[str, Any]
@@ -118,13 +117,15 @@ class Simulation:
             return
         every, count = self.case.output.every, schedule(self.case).steps
         if every is None and count is not None:
-            every = math.ceil(count / _SAVES)
+            every = math.ceil(count / DEFAULT_SAVED_STEPS)
         before = stepper.progress
         for _ in stepper.steps():
             index, progress = stepper.index, stepper.progress
             if every is None:
                 # The number of adaptive steps is not known beforehand, so later ones go by time.
-                due = index <= _SAVES or int(progress * _SAVES) > int(before * _SAVES)
+                due = index <= DEFAULT_SAVED_STEPS or int(progress * DEFAULT_SAVED_STEPS) > int(
+                    before * DEFAULT_SAVED_STEPS
+                )
             else:
                 due = index % every == 0
             before = progress

@@ -1,5 +1,6 @@
 """Where the model ends, a run stops with status 3, says where and when, and keeps its results."""
 
+import itertools
 import json
 import re
 
@@ -45,10 +46,10 @@ def test_a_neck_that_pinches_off_is_reported(tmp_path, capsys):
 
 
 def test_a_step_that_cannot_converge_ends_the_run(tmp_path, capsys, monkeypatch):
-    solve = Newton.solve
+    solve, calls = Newton.solve, itertools.count()
 
     def solve_only_at_first(self, *arguments):
-        if self.iterations > 80:
+        if next(calls) > 5:
             raise StepFailed("Newton's method does not converge")
         solve(self, *arguments)
 
@@ -75,3 +76,15 @@ def test_faces_that_meet_end_the_run():
     }
     with pytest.raises(fem_crista.SolverError, match=r"itself|pinches"):
         run("vesicle_prolate", values)
+
+
+def test_a_run_too_large_for_the_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("fem_crista.case.needs._machine_memory", lambda: 2**28)
+    with pytest.raises(fem_crista.InputError, match=r"mesh\.size.*memory"):
+        run("bulge_surface", {"mesh.size": "2 nm"})
+
+
+def test_more_bands_than_the_forms_can_hold_are_refused():
+    bands = [{"position": f"{z} nm", "width": "5 nm", "rate": "1 / s"} for z in range(31)]
+    with pytest.raises(fem_crista.InputError, match="30 bands"):
+        run("sphere_protons", {"protons.sources": bands})

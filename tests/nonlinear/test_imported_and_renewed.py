@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ive
 
 import fem_crista
+from fem_crista.solvers.membrane_readings import _column_name
 
 PER_AREA = f"{0.01 / (20 * np.pi)!r} / nm^2"
 # The bulge case in the keys of a shape that has no radius.
@@ -136,3 +137,23 @@ def test_a_run_that_renews_its_mesh_agrees_with_the_axisymmetric_one():
     for key in ("r_max_nm", "area_nm2", "volume_nm3", "h_max_per_nm2"):
         assert relative_error(surface.history[key], curve.history[key]) < 1e-2
     assert surface.summary["proton_balance_error"] < 1e-8
+
+
+def test_a_stored_run_repeats_from_its_case_and_opens_without_its_mesh(tmp_path):
+    points, faces = sphere(radius=50)
+    points *= np.random.default_rng(0).normal(1, 0.005, (len(points), 1))
+    meshio.write_points_cells(tmp_path / "ball.off", points, [("triangle", faces)])
+    geometry = {"kind": "mesh", "file": str(tmp_path / "ball.off"), "unit": "nm"}
+    fem_crista.run(case("sphere_protons", {"geometry": geometry}), tmp_path / "out")
+    stored = fem_crista.load_result(tmp_path / "out")
+    assert stored.case.geometry.smoothing == stored.summary["mesh_import"]["smoothing_nm"] > 0
+    again = fem_crista.simulate(stored.case).frames[0].fields["h_per_nm2"]
+    (tmp_path / "ball.off").unlink()
+    orphan = fem_crista.load_result(tmp_path / "out")
+    assert relative_error(orphan.frames[0].fields["h_per_nm2"], again) < 1e-12
+    assert "ball.off" in orphan.summary["warnings"][-1]
+
+
+def test_any_name_of_a_loop_gives_one_column_of_forces():
+    assert _column_name('=left, "outer"') == "%3Dleft%2C%20%22outer%22"
+    assert [_column_name(name) for name in ("junction", "2")] == ["junction", "loop_2"]

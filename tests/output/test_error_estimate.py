@@ -16,11 +16,10 @@ CASES = Path(__file__).parents[1] / "cases"
 
 
 @pytest.fixture
-def check(record_property):
+def check():
     def check(case, key, exact):
         figure = estimate_error(case)["figures"][key]
         ratio = figure["error"] / abs(figure["value"] - exact)
-        record_property("ratio, relative error", (ratio, figure["value"] / exact - 1))
         assert 1 / 3 < ratio < 3
 
     return check

@@ -1,1 +1,1 @@
-"""Questions asked of a case: theory, stability, response, sweeps, fits and errors."""
+"""Questions asked of a case: stability, response, sweeps, fits and errors."""

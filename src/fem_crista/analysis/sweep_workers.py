@@ -99,7 +99,7 @@ def with_workers[T](
 
 def _start_petsc() -> None:
     """PETSc starts on all ranks together, so it cannot wait for each one's first run."""
-    importlib.import_module("petsc4py.PETSc")
+    importlib.import_module("fem_crista.solvers")
 
 
 def _run_locally(

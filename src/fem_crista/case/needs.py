@@ -8,15 +8,20 @@ from dataclasses import dataclass
 from fem_crista.case.limits import DEFAULT_SAVED_STEPS, GIB, size_text
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
+from fem_crista.errors import InputError
 
 # In bytes.
 _BASE_MEMORY = 0.15 * GIB
-_MEMORY_PER_TRIANGLE = {"nonlinear": 60e3, "rigid": 5e3}
+_MEMORY_PER_TRIANGLE = {"nonlinear": 125e3, "rigid": 5e3}
 _MEMORY_PER_SEGMENT = 10e3
 _DISK_PER_TRIANGLE = {"nonlinear": 200, "rigid": 90}  # at each saved step
 _DISK_PER_PROFILE = 0.25e6  # the revolved surface and the rows of profiles.csv
 _DISK_PER_STEP = 200  # a row of history.csv
 _DISK_FOR_FIGURES = 1e6
+
+
+def _machine_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,7 @@ class Needs:
         ]
 
     def warnings(self) -> list[str]:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        disk, warnings = shutil.disk_usage(".").free, []
+        memory, disk, warnings = _machine_memory(), shutil.disk_usage(".").free, []
         if self.memory > memory:
             warnings.append(
                 f"This machine has only {size_text(memory)} of memory. Raise mesh.size."
@@ -54,6 +58,17 @@ def estimate_needs(case: Case, cells: int) -> Needs:
         frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
     else:
         memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE
-    # One frame more for final.vtu.
-    disk = _DISK_FOR_FIGURES + (saved + 1) * frame + steps * _DISK_PER_STEP
+    # A run keeps a second copy of its frames until it ends. One more is for final.vtu.
+    disk = _DISK_FOR_FIGURES + (2 * saved + 1) * frame + steps * _DISK_PER_STEP
     return Needs(_BASE_MEMORY + memory, disk, saved)
+
+
+def check_memory(case: Case, cells: int, ranks: int) -> None:
+    """Refuse a run that the system would kill, even if each rank had a machine of its own."""
+    needed = estimate_needs(case, cells).memory
+    if needed > 1.2 * ranks * _machine_memory():
+        raise InputError(
+            f"{case.origin}: mesh.size: {cells:,} cells need about {size_text(needed)} of memory, "
+            f"and this machine has {size_text(_machine_memory())}. Raise mesh.size, or run on "
+            "several machines."
+        )

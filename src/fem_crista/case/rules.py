@@ -254,6 +254,9 @@ def _protons(case: Case) -> Problems:
     for name in "sources", "sinks":
         if len(getattr(protons, name)) > limits.MAX_PLACEMENTS:
             yield f"protons.{name}", f"the limit is {limits.MAX_PLACEMENTS} entries. Use `file`"
+    bands = sum(entry.position is not None for _, entry in placements(case))
+    if bands > limits.MAX_BANDS and case.model.mechanics != "linear":
+        yield "protons", f"the limit is {limits.MAX_BANDS} bands. Use regions, a field or `file`"
     drained = any(sink.rate for sink in protons.sinks)
     if protons.sources and not drained and case.time.steady:
         yield "protons.sinks", "with sources and no sink there is no steady state. Add a sink"

@@ -66,9 +66,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     # The matrices are too small for BLAS threads, and ranks and workers already fill the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    # PETSc would report a scheduler's SIGTERM, or a closed pipe, as a crash.
-    if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):
-        os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler".strip()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # κ and µ on a terminal without them

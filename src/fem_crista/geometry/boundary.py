@@ -22,8 +22,7 @@ class Boundary:
 
 def _conditions(case: Case, surface: Surface) -> dict[str, End]:
     ends, names = case.ends, list(surface.ends)
-    by_key = {str(number): name for number, name in enumerate(names, 1)}
-    by_key |= {name.casefold(): name for name in names}
+    by_key = {name.casefold(): name for name in names}
     tip = by_key.get("tip")
     if tip is None and len(names) == 2:
         others = [name for name in names if name.casefold() != "junction"]

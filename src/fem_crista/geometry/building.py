@@ -113,6 +113,8 @@ def _imported(case: Case) -> tuple[Case, Shape]:
     sizes = Sizing(imported.size, imported.size, _curvature_radius(surface))
     report = imported.report | {"notes": imported.notes}
     shape = Shape(surface, sizes, node_normals(surface), None, imported.warnings, report)
+    if case.geometry.smoothing is None:
+        case = with_values(case, {"geometry.smoothing": f"{report['smoothing_nm']!r} nm"})
     return _with_anchoring(case, surface), shape
 
 

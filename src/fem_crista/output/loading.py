@@ -93,9 +93,10 @@ def load_result(folder: str | Path) -> "Result":
     folder = Path(folder)
     with open_stored(folder) as stored:
         frames = [stored.frame(index) for index in range(len(stored.times))]
-    return Result(
-        case=load_case(folder / CASE),
-        frames=frames,
-        history=stored.history,
-        summary=read_summary(folder),
-    )
+    summary, case = read_summary(folder), None
+    try:
+        case = load_case(folder / CASE)
+    except InputError as error:
+        # A mesh or a table that has since moved must not lock the numbers away.
+        summary["warnings"].append(f"The result's case cannot be loaded, so it is None. {error}")
+    return Result(case, frames, stored.history, summary)

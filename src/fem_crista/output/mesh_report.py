@@ -15,12 +15,13 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Snapshot
 from fem_crista.geometry.cleaning import Cleaned, clean
 from fem_crista.geometry.importing import Imported, fit_surface
+from fem_crista.geometry.measuring import node_means
 from fem_crista.geometry.orientation import capped_volumes
 from fem_crista.geometry.refining import plane_of
 from fem_crista.geometry.silence import silenced
 from fem_crista.geometry.surface import sample
 from fem_crista.geometry.tagging import loop_centres, loop_names
-from fem_crista.geometry.triangles import place, sum_by
+from fem_crista.geometry.triangles import place
 from fem_crista.output.folder import Claim
 
 FILES = ("mesh.png", "repaired.vtu", "repaired.ply", "curved.vtu", "mesh.json")
@@ -165,9 +166,7 @@ def text(found: Survey) -> str:
 
 def _node_curvature(imported: Imported) -> Floats:
     surface, samples = imported.surface, sample(imported.surface)
-    means = np.repeat(samples.cell_means(samples.total_curvature), 6)
-    nodes = surface.cells.ravel()
-    return sum_by(nodes, means, len(surface.points)) / np.bincount(nodes)
+    return node_means(surface, samples.cell_means(samples.total_curvature))
 
 
 def _draw(found: Survey, path: Path) -> None:

@@ -5,10 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 
-def is_root(comm: Any) -> bool:
-    return comm is None or comm.rank == 0
-
-
 def on_root[T](comm: Any, work: Callable[[], T]) -> T:
     """Call `work` on rank 0. Every rank gets its value, or raises its error. Collective.
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from urllib.parse import quote
 
 import numpy as np
 import ufl
@@ -30,6 +31,11 @@ class Reading:
     moduli: Floats  # κ, σ and C0 at the nodes, scaled
     totals: dict[str, float]  # MembraneForms.totals, scaled
     forces: dict[str, float]  # that the supports exert on the membrane
+
+
+def _column_name(loop: str) -> str:
+    """A mesh file may call a loop anything. Escaping keeps the name one cell of a CSV header."""
+    return "loop_" * loop.isdigit() + quote(loop, safe="")
 
 
 class Instruments:
@@ -73,7 +79,7 @@ class Instruments:
         sums = fields.comm.allreduce(sums, MPI.SUM) * fields.scales.energy / fields.scales.length
         axes = {"z": 1} if fields.dimension == 2 else {"x": 0, "y": 1, "z": 2}
         return {
-            f"{'loop_' * name.isdigit()}{name}_force_{axis}_pN": float(force[i])
+            f"{_column_name(name)}_force_{axis}_pN": float(force[i])
             for name, force in zip(supports, sums, strict=True)
             for axis, i in axes.items()
         }

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
+from fem_crista.case.needs import check_memory
 from fem_crista.errors import InputError
 from fem_crista.frames import Frame
 from fem_crista.geometry.building import Layout
@@ -37,6 +38,8 @@ def create_model(layout: Layout, law: Law | None, comm: MPI.Intracomm | None) ->
         from fem_crista.solvers.tube import LinearTube
 
         return LinearTube(layout)
+    comm = comm or MPI.COMM_WORLD
+    check_memory(case, len(layout.surface.cells), comm.size)
     from fem_crista.solvers.membrane import Membrane
 
-    return Membrane(layout, law, comm or MPI.COMM_WORLD)
+    return Membrane(layout, law, comm)

@@ -83,7 +83,6 @@ class Newton:
         self._owned = [part.index_map.size_local * part.block_size for part in self._parts]
         self.outdated = True
         self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
-        self.iterations = self.linearisations = 0
 
     def _iterate(self, watch: "_Watch", note: Callable[[], None]) -> bool:
         """With a new SNES, since an old one keeps the Broyden updates of its last solve."""
@@ -128,12 +127,10 @@ class Newton:
                 owned[:] = part.array[: len(owned)]
         # A failed factorisation leaves infinities, at which SNES stops.
         self._solver.solve(self._residual, correction)
-        self.iterations += 1
 
     def linearise(self) -> None:
         self.jacobian.assemble()
         self.outdated, self.wasted = False, 0
-        self.linearisations += 1
 
     def solve(self, gauge: Gauge, note: Callable[[], None], inspect: Callable[[], None]) -> None:
         """`note` sees each state at which a Jacobian is made. After a setback `inspect` sees the

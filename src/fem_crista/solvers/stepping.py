@@ -137,20 +137,26 @@ class Stepper:
         ):
             raise SolverError(f"At t = {self.time:.6g} s no step, however short, works: {reason}.")
 
+    def _solved_step(self, stop: float) -> tuple[TimeStep, bool]:
+        """The next step towards `stop` that the model can take, and whether it was shortened."""
+        shortened = False
+        while True:
+            step = self._step_to(self._next_time(stop))
+            try:
+                self._model.attempt(step)
+            except StepFailed as failure:
+                self._shorten((step.time - self.time) / 4, str(failure))
+                shortened = True
+            else:
+                return step, shortened
+
     def _fixed_step(self, stop: float) -> None:
         """One step of the schedule, in parts if the model cannot take it whole."""
         split = False
         while self.time < stop:
-            step = self._step_to(self._next_time(stop))
-            size = step.time - self.time
-            try:
-                self._model.attempt(step)
-            except StepFailed as failure:
-                self._shorten(size / 4, str(failure))
-                split = True
-            else:
-                self._size = _MAX_GROWTH * size
-                self._commit(step)
+            step, shortened = self._solved_step(stop)
+            self._size, split = _MAX_GROWTH * (step.time - self.time), split or shortened
+            self._commit(step)
         self.split_steps += split
 
     def _local_error(self, step: TimeStep) -> float:
@@ -165,13 +171,8 @@ class Stepper:
         while True:
             # A step over much of a period could miss the drive altogether.
             self._size = min(self._size, (self._drive.period or math.inf) / 16)
-            step = self._step_to(self._next_time(stop))
+            step, _ = self._solved_step(stop)
             size = step.time - self.time
-            try:
-                self._model.attempt(step)
-            except StepFailed as failure:
-                self._shorten(size / 4, str(failure))
-                continue
             excess = self._local_error(step) / self._tolerance
             factor = 0.85 * max(excess, 1e-12) ** (-1 / max(2, len(step.guess)))
             if excess <= 1:
