@@ -10,7 +10,7 @@ demo:
 
 test:
 	@scripts/setup.sh test
-	$(RUN) .venv/bin/python -m pytest -n 2
+	$(RUN) .venv/bin/python -m pytest -n 2 --dist worksteal
 
 lint:
 	@scripts/setup.sh lint

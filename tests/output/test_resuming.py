@@ -103,18 +103,15 @@ def test_adaptive_run_resumes_on_a_disk_with_no_hard_links(
     assert difference(tmp_path / "broken", tmp_path / "whole") < 1e-10
 
 
-def test_killed_surface_resumes(
-    surface, surface_folder, tmp_path, launch, difference, no_figures, record_property
-):
+def test_killed_surface_resumes(surface, surface_folder, tmp_path, launch, difference, no_figures):
     folder = tmp_path / "out"
     assert launch(surface, folder, prelude=signal_at(3, "SIGKILL")).returncode == -signal.SIGKILL
     run(surface, folder, resume=True)
-    record_property("difference", difference(folder, surface_folder))
     assert difference(folder, surface_folder) < 1e-10
 
 
 def test_surface_resumes_on_two_ranks_and_back_on_one(
-    surface, surface_folder, tmp_path, launch, difference, no_figures, record_property
+    surface, surface_folder, tmp_path, launch, difference, no_figures
 ):
     folder = tmp_path / "out"
     interrupt(surface, folder, 1)
@@ -122,7 +119,6 @@ def test_surface_resumes_on_two_ranks_and_back_on_one(
     assert stopped.returncode != 0 and stopped.stderr.count("Stopped by SIGTERM") == 1
     assert load_result(folder).summary["steps"] == 4
     run(surface, folder, resume=True)
-    record_property("difference", difference(folder, surface_folder))
     assert difference(folder, surface_folder) < 1e-10
 
 

@@ -72,7 +72,7 @@ def test_no_tube_and_unsorted_positions_are_refused():
 
 @curvatures
 @pytest.mark.parametrize("shape", ["gaussian", "step"])
-def test_steady_shape_of_a_long_tube_is_the_convolution(x, shape, record_property):
+def test_steady_shape_of_a_long_tube_is_the_convolution(x, shape):
     field = {"shape": shape, "position": "600 nm", "width": "5 nm", "amplitude": "0.0138 / nm"}
     changes = {
         "geometry.length": "1200 nm",
@@ -87,5 +87,4 @@ def test_steady_shape_of_a_long_tube_is_the_convolution(x, shape, record_propert
     h = np.exp(-(s**2) / 50) if shape == "gaussian" else erf(s / math.sqrt(50))
     exact = theory.static_displacement(s, h, 10, x, **COUPLINGS)[::100]
     error = np.abs(computed - exact).max() / np.abs(exact).max()
-    record_property("error", error)
     assert error < 1e-4
