@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 # Steps are in the membrane's own time, and strides in its local radius of curvature.
 _SHORTEST, _LONG, _LONGEST = 1e-8, 1e4, 1e6
 _STRIDE = 0.25
-_MOST_STEPS = 400
+_MOST_STEPS, _MOST_FAILURES = 400, 30
 
 
 def relax(membrane: "Membrane") -> None:
@@ -25,6 +25,7 @@ def relax(membrane: "Membrane") -> None:
         not membrane.layout.supply.sink and bool(case.protons and case.protons.advection)
     )
     size, last, moved = _LONGEST if membrane.layout.anchored else 0.3, False, 0.0
+    failures = 0
     for _ in range(_MOST_STEPS):
         rate = 1 / (size * membrane.scales.time)
         step, exact = (
@@ -37,8 +38,8 @@ def relax(membrane: "Membrane") -> None:
             if stride > 2 * _STRIDE:
                 raise StepFailed("the membrane moves too fast")
         except StepFailed as failure:
-            size, last = min(size / 5, 10.0), False
-            if size < _SHORTEST:
+            size, last, failures = min(size / 5, 10.0), False, failures + 1
+            if size < _SHORTEST or failures > _MOST_FAILURES:
                 raise SolverError(f"No steady state was found: {failure}.") from None
             continue
         membrane.accept(step)
