@@ -100,3 +100,18 @@ def test_command_writes_rates_and_modes(tmp_path):
     stored = json.loads((tmp_path / "out" / "stability.json").read_text())
     assert stored["growth_rates_per_s"][0] / unit(0.8) == pytest.approx(-0.3342, rel=2e-4)
     assert (tmp_path / "out" / "modes.xdmf").read_text().count("<Time ") == 3
+
+
+def test_a_nearly_round_disc_is_unstable_only_to_modes_that_break_its_symmetry():
+    # Near the sphere the energy of an ellipsoid of given volume and area is set by a cubic term,
+    # which is least for the prolate and greatest for the oblate one.
+    values = {
+        "model.domain": "axisymmetric",
+        "geometry.shape": "oblate",
+        "geometry.reduced_volume": 0.93,
+    }
+    disc = case("vesicle_prolate", values)
+    assert fem_crista.stability(disc, axisymmetric_only=True).stable
+    rates = fem_crista.stability(disc).growth_rates_per_s
+    assert rates[0] == pytest.approx(rates[1], rel=1e-3)
+    assert rates[1] > 0 > rates[2]

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ive
 
 import fem_crista
+from fem_crista.simulation import Simulation
 from fem_crista.solvers.membrane_readings import _column_name
 
 PER_AREA = f"{0.01 / (20 * np.pi)!r} / nm^2"
@@ -157,3 +158,16 @@ def test_a_stored_run_repeats_from_its_case_and_opens_without_its_mesh(tmp_path)
 def test_any_name_of_a_loop_gives_one_column_of_forces():
     assert _column_name('=left, "outer"') == "%3Dleft%2C%20%22outer%22"
     assert [_column_name(name) for name in ("junction", "2")] == ["junction", "loop_2"]
+
+
+def test_a_run_resumes_exactly_on_either_side_of_a_new_mesh():
+    subject = case("bulge_axisymmetric", SWELLING | {"time.scheme": "bdf2"})
+    unbroken = Simulation(subject)
+    states = [(unbroken.summary()["mesh_renewals"], unbroken.state()) for _ in unbroken.steps()]
+    first = next(index for index, (renewals, _) in enumerate(states) if renewals)
+    for _, state in states[first - 1 : first + 1]:
+        resumed = Simulation(subject, state=state)
+        for _ in resumed.steps():
+            pass
+        for key, values in unbroken.frame().columns.items():
+            assert relative_error(resumed.frame().columns[key], values) < 1e-10
