@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 from fem_crista import output
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
@@ -23,14 +22,14 @@ from fem_crista.output.checkpoint import (
     read_checkpoint,
     write_checkpoint,
 )
-from fem_crista.output.folder import Claim, claim, replacing
+from fem_crista.output.folder import Claim, claim
 from fem_crista.output.interrupts import Interrupted, StopRequest, deferred_signals
 from fem_crista.output.loading import read_summary
 from fem_crista.output.painter import Painter, hired_painter
 from fem_crista.output.parallel import on_root
 from fem_crista.output.plotting import draw_figures
 from fem_crista.output.recording import Extent, Recorder, require_extent
-from fem_crista.output.tables import plain, write_json
+from fem_crista.output.tables import plain, write_case, write_json
 from fem_crista.output.vtu import write_vtu
 from fem_crista.simulation import Simulation, Step
 
@@ -140,10 +139,8 @@ class _Job:
         return self._recorder
 
     def _start_afresh(self) -> None:
-        text = case_text(self._simulation.case, self._out.folder)
         self._out.clear()
-        with replacing(self._out.path(output.CASE)) as draft:
-            draft.write_text(text, encoding="utf-8")
+        write_case(self._out, self._simulation.case)
 
     def solve(self, progress: Callable[[Step], None] | None) -> None:
         comm, began = self._comm, time.monotonic()

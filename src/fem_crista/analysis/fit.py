@@ -17,13 +17,12 @@ from fem_crista.analysis.fit_keys import FreeKey, free_key
 from fem_crista.analysis.fit_report import Fit, Optimum, describe
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats
 from fem_crista.laws import Law
 from fem_crista.output.folder import Claim, claim
 from fem_crista.output.parallel import on_root
-from fem_crista.output.tables import write_csv, write_json
+from fem_crista.output.tables import write_case, write_csv, write_json
 from fem_crista.preview import preview
 from fem_crista.simulation import Simulation
 
@@ -67,7 +66,7 @@ def fit(
 
 
 def _write(result: Fit, out: Claim) -> None:
-    out.path("case.toml").write_text(case_text(result.case, out.folder), encoding="utf-8")
+    write_case(out, result.case)
     write_csv(out.path("residuals.csv"), result.table)
     draw_fit(result, out.path("fit.png"))
     write_json(out.path("fit.json"), result.summary())

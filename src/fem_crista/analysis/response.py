@@ -11,14 +11,14 @@ from fem_crista import theory
 from fem_crista.analysis.stability import at_rest
 from fem_crista.case.material import material
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.geometry.building import Layout, lay_out
+from fem_crista.output import FORMAT
 from fem_crista.output.folder import Claim, claim
 from fem_crista.output.parallel import on_root
 from fem_crista.output.style import new_figure, save_figure
-from fem_crista.output.tables import write_csv, write_json
+from fem_crista.output.tables import write_case, write_csv, write_json
 from fem_crista.preview import setup_warnings
 
 MAX_FREQUENCIES = 1000
@@ -161,9 +161,14 @@ def _write(out: Claim, result: Response) -> None:
     waves = {"h_per_nm": result.h_per_nm, "u_n_nm": result.u_n_nm}
     write_csv(out.path("response_profiles.csv"), grid | _columns(waves))
     _draw(result, table, out.path("response.png"))
-    out.path("case.toml").write_text(case_text(result.case, out.folder), encoding="utf-8")
+    write_case(out, result.case)
     times = {f"{name}_time_s": time for name, time in result.time_scales_s.items()}
-    facts = {"format": 1, "position_nm": result.position_nm, **times, "warnings": result.warnings}
+    facts = {
+        "format": FORMAT,
+        "position_nm": result.position_nm,
+        **times,
+        "warnings": result.warnings,
+    }
     write_json(out.path("response.json"), facts)
 
 

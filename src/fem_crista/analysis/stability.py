@@ -10,16 +10,16 @@ import numpy as np
 from fem_crista.case.end_mode import growing_end_modes
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
 from fem_crista.geometry.building import lay_out
 from fem_crista.laws import Law
+from fem_crista.output import FORMAT
 from fem_crista.output.drawing import draw_surface
 from fem_crista.output.folder import Claim, claim
 from fem_crista.output.parallel import on_root
 from fem_crista.output.style import new_figure, save_figure
-from fem_crista.output.tables import write_json
+from fem_crista.output.tables import write_case, write_json
 from fem_crista.output.xdmf import write_series
 
 MAX_MODES = 50
@@ -114,10 +114,11 @@ def _draw(result: Stability, path: Path) -> None:
 def _write(out: Claim, result: Stability) -> None:
     write_series(out.path("modes.xdmf"), out.path("modes.h5"), result.modes)
     _draw(result, out.path("modes.png"))
-    out.path("case.toml").write_text(case_text(result.case, out.folder), encoding="utf-8")
+    write_case(out, result.case)
     facts = ("growth_rates_per_s", "angular_frequencies_per_s", "stable", "warnings")
     write_json(
-        out.path("stability.json"), {"format": 1} | {key: getattr(result, key) for key in facts}
+        out.path("stability.json"),
+        {"format": FORMAT} | {key: getattr(result, key) for key in facts},
     )
 
 

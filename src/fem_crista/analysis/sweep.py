@@ -18,12 +18,11 @@ from fem_crista.analysis.sweep_figure import draw_sweep
 from fem_crista.analysis.sweep_workers import Outcome, Runner, Task, with_workers
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
 from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law
 from fem_crista.output.checkpoint import fingerprint
 from fem_crista.output.folder import claim
-from fem_crista.output.tables import write_csv
+from fem_crista.output.tables import write_case, write_csv
 
 type Progress = Callable[[int, int], object]
 
@@ -92,7 +91,7 @@ def sweep(
             out.check([journal.NAME, "case.toml", "sweep.csv", "sweep.png"])
             done = journal.read_journal(place, identity) if going_on and out.files() else {}
             with journal.appending(out.path(journal.NAME), identity) as store:
-                out.path("case.toml").write_text(case_text(case, place), encoding="utf-8")
+                write_case(out, case)
 
                 def store_and_prepare(outcome: Outcome) -> None:
                     store(outcome)

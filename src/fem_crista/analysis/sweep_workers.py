@@ -18,7 +18,7 @@ from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law
-from fem_crista.output.parallel import on_root
+from fem_crista.output.parallel import core_count, on_root
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
 type Runner = Callable[[list[Task]], Generator["Outcome"]]
@@ -85,7 +85,8 @@ def with_workers[T](
         _check_portable(law, spawning=comm.size == 1)
     if comm.size == 1:
         # A law may live in a notebook, or in a script that is not safe to import.
-        return lead(functools.partial(_run_locally, case, law, workers or (1 if law else _cores())))
+        workers = workers or (1 if law else core_count())
+        return lead(functools.partial(_run_locally, case, law, workers))
 
     def take_part() -> Any:
         with MPICommExecutor(comm, backoff=_POLL_S) as pool:
@@ -165,10 +166,6 @@ def _own_launcher() -> Iterator[None]:
         yield
     finally:
         os.environ["PATH"] = before
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _in_script(law: Law | None) -> bool:

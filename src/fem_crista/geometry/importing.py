@@ -1,13 +1,12 @@
 """From a user's rough mesh to the smooth curved surface that the solver needs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.case.limits import check_cells
-from fem_crista.case.schema import Case, Geometry
+from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.geometry import refining, remeshing, rims, tagging
@@ -129,19 +128,15 @@ def _distances(before: Triangles, surface: Surface) -> tuple[float, float]:
     return float(np.sqrt(np.average(gaps**2, weights=samples.areas.ravel()))), float(gaps.max())
 
 
-def _fit(
-    cleaned: Cleaned,
-    geometry: Geometry,
-    size: float | None,
-    finest: float | None,
-    check: Callable[[float], None],
-) -> Imported:
+def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
+    geometry = case.geometry
+    size: float | None = case.mesh.size
     notes, warnings = list(cleaned.notes), list(cleaned.warnings)
     if geometry.region_field:
         tagging.region_field_name(cleaned.content, geometry.region_field)
     before = float(cleaned.mesh.areas.sum())
     if size or finest:
-        check((refining.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
+        check_cells(case, (refining.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
     _refuse_spikes(cleaned)
     extent = float(np.ptp(cleaned.mesh.points, axis=0).max())
     if geometry.smoothing and geometry.smoothing > extent / 4:
@@ -152,14 +147,15 @@ def _fit(
     target, smoothing = _target(cleaned, geometry.smoothing, notes)
     size = float(size or min(target.default_size(), finest or np.inf))
     sizes = target.sizes(size)
-    check(remeshing.expected_cells(target.mesh, sizes))
+    check_cells(case, remeshing.expected_cells(target.mesh, sizes))
     flat, surface = target.triangulate(sizes)
     regions, fields = tagging.carry_over(
         cleaned.content, target.mesh, surface, geometry.region_field
     )
     ends = _named_ends(cleaned, target, flat)
 
-    after = float(sample(surface).areas.sum())
+    samples = sample(surface)
+    after = float(samples.areas.sum())
     typical, largest = _distances(cleaned.mesh, surface)
     # Flat faces miss a volume that falls by 4 when they are quartered.
     rough, coarse, fine = (
@@ -173,7 +169,7 @@ def _fit(
         f"most {largest:.2g} nm, and its area changed by {100 * (after / before - 1):+.2f}%"
         + (f" and its volume by {100 * (volume / rough - 1):+.2f}%." if encloses and rough else ".")
     )
-    radius = sample(surface).curvature_radius()
+    radius = samples.curvature_radius()
     if smoothing > 0.45 * radius:
         warnings.append(
             f"Smoothing below {smoothing:.3g} nm is coarse beside the radius of curvature, "
@@ -206,16 +202,11 @@ def _fit(
     return Imported(surface, size, notes, warnings, report)
 
 
-def fit_surface(
-    cleaned: Cleaned,
-    geometry: Geometry,
-    size: float | None,
-    finest: float | None,
-    check: Callable[[float], None],
-) -> Imported:
-    """Curved cells on a repaired mesh. `check` is given the count of cells, and may refuse it."""
+def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Imported:
+    """Curved cells on the case's repaired mesh."""
+    geometry = case.geometry
     try:
-        return _fit(cleaned, geometry, size, finest, check)
+        return _fit(cleaned, case, finest)
     except FormatError as error:
         raise InputError(f"{source_name(geometry)}: {error}.") from None
     except remeshing.RemeshingError as error:
@@ -235,6 +226,4 @@ def import_surface(case: Case, finest: float | None = None) -> Imported:
             f"{case.origin}: {source_name(case.geometry)} leaves choices that change the physics "
             "(places are in nm):" + "".join(f"\n  {choice}" for choice in cleaned.choices)
         )
-    return fit_surface(
-        cleaned, case.geometry, case.mesh.size, finest, lambda cells: check_cells(case, cells)
-    )
+    return fit_surface(cleaned, case, finest)

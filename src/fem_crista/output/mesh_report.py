@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from fem_crista.case.limits import check_cells
 from fem_crista.case.schema import Case
 from fem_crista.case.units import length_unit_in_nm
 from fem_crista.errors import InputError
@@ -22,6 +21,7 @@ from fem_crista.geometry.silence import silenced
 from fem_crista.geometry.surface import sample
 from fem_crista.geometry.tagging import loop_centres, loop_names
 from fem_crista.geometry.triangles import place
+from fem_crista.output import FORMAT
 from fem_crista.output.folder import Claim
 
 FILES = ("mesh.png", "repaired.vtu", "repaired.ply", "curved.vtu", "mesh.json")
@@ -48,9 +48,7 @@ def survey(case: Case, has_unit: bool) -> Survey:
     """Repair and fit the case's mesh as a run would, keeping whatever is unsettled."""
     cleaned = clean(case.geometry)
     try:
-        imported = fit_surface(
-            cleaned, case.geometry, case.mesh.size, None, lambda cells: check_cells(case, cells)
-        )
+        imported = fit_surface(cleaned, case)
     except InputError as error:
         if not cleaned.choices:
             raise
@@ -105,7 +103,7 @@ def figures(found: Survey) -> dict[str, Any]:
         **{key.replace("_nm", f"_{unit}"): value for key, value in imported.report.items()},
     }
     return {
-        "format": 1,
+        "format": FORMAT,
         "triangles": len(mesh.faces),
         "vertices": len(mesh.points),
         f"bounds_{unit}": cleaned.centre + np.quantile(mesh.points, [0, 1], axis=0),

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fem_crista.output.overview import Overview, blank_sheet, draw_overview
+from fem_crista.output.parallel import core_count
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
@@ -36,10 +37,9 @@ class Painter:
 @contextmanager
 def hired_painter() -> Iterator[Painter]:
     """With a process of its own where that helps and is safe: a spare core, and no MPI yet."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     process = None
     if (
-        (cores or 1) > 1
+        core_count() > 1
         and not {"mpi4py.MPI", "matplotlib"} & sys.modules.keys()
         and not any(name in os.environ for name in _LAUNCHER_VARIABLES)
     ):

@@ -1,8 +1,13 @@
-"""Work that only one MPI rank does."""
+"""Work that only one MPI rank does, and the cores that are there for more processes."""
 
+import os
 import pickle
 from collections.abc import Callable
 from typing import Any
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_root[T](comm: Any, work: Callable[[], T]) -> T:

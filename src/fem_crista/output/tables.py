@@ -1,4 +1,4 @@
-"""CSV and JSON files. Each appears whole or not at all."""
+"""CSV, JSON and case files. Each appears whole or not at all."""
 
 import csv
 import json
@@ -11,12 +11,21 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
+from fem_crista.case.schema import Case
+from fem_crista.case.writing import case_text
 from fem_crista.frames import Floats
-from fem_crista.output.folder import replacing
+from fem_crista.output import CASE
+from fem_crista.output.folder import Claim, replacing
 
 DIGITS = 12
 
 _SIGNED_VALUE = re.compile(r"[-+][\d.]+([eE][-+]?\d+)?( [\w/^*· ]+(-\d)?)?")
+
+
+def write_case(out: Claim, case: Case) -> None:
+    text = case_text(case, out.folder)
+    with replacing(out.path(CASE)) as draft:
+        draft.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:

@@ -60,6 +60,14 @@ class Membrane:
     def _discretised(self, footing: Footing) -> Discretisation:
         return Discretisation(self.layout, footing, self.scales, self._law, self._comm)
 
+    def _stand_on(self, footing: Footing) -> None:
+        if np.array_equal(footing.surface.cells, self.cells.footing.surface.cells):
+            self.cells.stand_on(footing)
+        else:
+            self.cells = self._discretised(footing)
+            # Under MPI, PETSc frees the old factors only when all ranks ask for it.
+            PETSc.garbage_cleanup(self._comm)
+
     def _count(self, reading: Reading) -> float:
         """The protons that are conserved: with advection, the baseline too."""
         baseline = self._advects * self.layout.supply.baseline / self.scales.density
@@ -160,13 +168,7 @@ class Membrane:
         surface = restore(footing.surface, layout.volume, wanted, movable)
         spread = footing.spread.scaled_to(layout.supply.spread.totals(layout.surface), surface)
         footing = replace(footing, surface=surface, spread=spread)
-        same_cells = np.array_equal(surface.cells, old.surface.cells)
-        if same_cells:
-            self.cells.stand_on(footing)
-        else:
-            self.cells = self._discretised(footing)
-            # Under MPI, PETSc frees the old factors only when all ranks ask for it.
-            PETSc.garbage_cleanup(self._comm)
+        self._stand_on(footing)
 
         fields = self.cells.fields
         state, part = fields.unpack(), fields.part
@@ -229,10 +231,7 @@ class Membrane:
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         footing = Footing.restored(self.layout, state)
-        if np.array_equal(footing.surface.cells, self.layout.surface.cells):
-            self.cells.stand_on(footing)
-        else:
-            self.cells = self._discretised(footing)
+        self._stand_on(footing)
         self.cells.restore(state)
         self._past, self._largest = list(state["past"]), state["largest"]
         self._ledger.restore(state["ledger"])
