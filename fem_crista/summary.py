@@ -64,7 +64,12 @@ def headline_values(
     largest = [key for field in own for key in (field.output("_max"), field.total_names[1])]
     found |= {key: high[key] for key in (*_LARGEST, *largest) if key in high}
     found |= {key: low[key] for key in (*_SMALLEST, *(f.output("_min") for f in own)) if key in low}
-    last = *_FINAL, *MEASURABLE, *(field.total_names[0] for field in own)
+    last = [*_FINAL, *MEASURABLE, *(field.total_names[0] for field in own)]
+    for species in problem.case.species:
+        last += [f"{species.output}_{end}" for end in ("min", "max")]
+        last += [f"{species.label}_{total}" for total in ("area_nm2", "count")]
+        if (error := f"{species.label}_balance_error") in high:
+            found[error] = high[error]
     return found | {
         key: value
         for key, value in final.items()
@@ -130,6 +135,7 @@ def validity_warnings(problem: Problem, extremes: Extremes) -> list[str]:
     tension = extremes.low.get("tension_min_pN_per_nm", 0)
     # With an area constraint only the sum of σ and the multiplier has a meaning.
     if tension < 0 and problem.case.model.area == "free":
-        cause = "The terms drive" if problem.case.terms else "Protons drive"
-        warnings.append(f"{cause} the tension σ negative, down to {tension / 1e3:.3g} N/m.")
+        cause = "The terms" if problem.case.terms else "Protons"
+        cause = "The species" if problem.case.species and not problem.case.coupling else cause
+        warnings.append(f"{cause} drive the tension σ negative, down to {tension / 1e3:.3g} N/m.")
     return warnings + _proton_warnings(problem, extremes)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_crista.case.reading import with_values
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, has_modes
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
 from fem_crista.laws import Law
@@ -36,7 +36,8 @@ class Stability:
         angular_frequencies_per_s: Zero unless a mode oscillates.
         modes: The steady shape with each mode added at a visible size. Its `time_s` is the mode's
             number, and its `mode_nm` the normal displacement that was added. A rigid shape has
-            `mode_ph` in its place, the mode's change of pH with a peak of 1.
+            `mode_ph` in its place, the mode's change of pH with a peak of 1. Each mobile species
+            adds `mode_<name>_fraction`. One factor scales them all, to fit the largest.
         warnings: Read them.
         neutral: Whether the leading rate is zero to within the error of the mesh.
 
@@ -65,7 +66,7 @@ def at_rest(case: Case, without: tuple[str, ...] = ()) -> Case:
 
 
 def _analysed_case(case: Case, axisymmetric_only: bool) -> Case:
-    if case.model.mechanics == "rigid" and case.energetics is None:
+    if not has_modes(case):
         raise InputError(
             f'{case.origin}: model.mechanics: a "rigid" membrane has no shape modes. '
             'Use "linear" or "nonlinear".'
@@ -107,13 +108,17 @@ def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> 
 
 
 def _draw(result: Stability, path: Path) -> None:
-    shown, rigid = result.modes[:6], result.case.model.mechanics == "rigid"
-    field, label = ("mode_ph", "change of pH") if rigid else ("mode_nm", "normal displacement")
+    shown, labels = result.modes[:6], {"mode_ph": "change of pH"}
+    labels |= {f"mode_{s.output}": f"change of {s.name}" for s in result.case.species}
     figure, _ = new_figure(math.ceil(len(shown) / 2), min(len(shown), 2))
     for axes, mode, rate in zip_longest(figure.axes, shown, result.growth_rates_per_s[:6]):
         if mode is None:
             axes.set_axis_off()
             continue
+        data = mode.columns if isinstance(mode, Profile) else mode.fields
+        sizes = {name: np.abs(data[name]).max() for name in data if name.startswith("mode_")}
+        field = max(sizes, key=sizes.__getitem__)
+        label = labels.get(field, "normal displacement")
         if isinstance(mode, Profile) and result.case.geometry.kind == "tube":
             shape = mode.columns[field]
             axes.plot(mode.columns["z_nm"], shape / (np.abs(shape).max() or 1))

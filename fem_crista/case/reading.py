@@ -128,7 +128,8 @@ def _build(
         tables = keys.tidy(tables, problems, schema)
     # Entries are removed only now, so that several changes all count them as the case did.
     for name, _, key in (path.partition(".") for path, _ in keys.all_tables(schema)):
-        if isinstance(table := tables.get(name), dict) and type(table.get(key)) is list:
+        table, key = (tables.get(name), key) if key else (tables, name)
+        if isinstance(table, dict) and type(table.get(key)) is list:
             table[key] = [entry for entry in table[key] if entry is not None]
     removed = {key.strip().lower() for key, value in changes.items() if value is None}
     schema = _schema(
@@ -161,7 +162,7 @@ def _build(
 
 def _from_shell(key: str, value: Any, folder: Path) -> Any:
     """A path that is not beside the case may have been typed relative to the working folder."""
-    if key.lower().endswith(".file") and isinstance(value, str | Path):
+    if key.lower().endswith((".file", ".wall")) and isinstance(value, str | Path):
         with contextlib.suppress(OSError):
             if not (folder / value).exists() and Path(value).exists():
                 return Path(value).absolute()

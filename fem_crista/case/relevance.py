@@ -5,6 +5,7 @@ from fem_crista.inputs.key_tables import Unused
 from fem_crista.shapes import SHAPES
 from fem_crista.terms.membrane import MembraneKeys
 from fem_crista.terms.placement import unused_widths
+from fem_crista.terms.species import unused_species_keys
 
 WAVEFORM_KEYS = {
     "cosine": ["angular_frequency", "frequency", "period"],
@@ -27,6 +28,7 @@ NEUTRAL = {
     "protons.sinks": (),
     "protons.open_ends": (),
     "protons.buffers": (),
+    "species": (),
     "time.scheme": "backward_euler",
     "ends.loops": {},
 }
@@ -60,12 +62,15 @@ def _by_model(case: Case) -> Unused:
     model = case.model
     if model.mechanics == "rigid":
         keys = ["membrane"]
-        if case.energetics is not None or case.terms:
+        if case.species:
+            keys = ["membrane.bulk_viscosity", "membrane.shear_viscosity"]
+        elif case.energetics is not None or case.terms:
             keys = [f"membrane.{key}" for key in MembraneKeys.model_fields if key != "temperature"]
         keys += ["coupling", "ends.junction", "ends.tip", "ends.loops"]
         yield keys + _NONLINEAR_KEYS, "with model.mechanics = 'rigid'"
     elif model.mechanics == "linear":
-        yield _NONLINEAR_KEYS, "with model.mechanics = 'linear', only with 'nonlinear'"
+        keys = [*_NONLINEAR_KEYS, "membrane.gaussian_modulus", "species"]
+        yield keys, "with model.mechanics = 'linear', only with 'nonlinear'"
     else:
         if not model.scaffold:
             yield ["model.anchoring_length"], "without model.scaffold = true"
@@ -98,4 +103,4 @@ def _by_time(case: Case) -> Unused:
         yield [f"drive.{key}" for keys in others for key in keys], f"by a {waveform} drive"
 
 
-UNUSED_KEYS = (_by_model, _by_geometry, _by_protons, unused_widths, _by_time)
+UNUSED_KEYS = (_by_model, _by_geometry, _by_protons, unused_widths, unused_species_keys, _by_time)

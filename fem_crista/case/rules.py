@@ -14,6 +14,7 @@ from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
 from fem_crista.terms import TERMS
 from fem_crista.terms.material import TUBES
 from fem_crista.terms.placement import placement_faults, placements
+from fem_crista.terms.species import mobile
 
 
 def broken_rules(case: Case) -> list[Fault]:
@@ -96,6 +97,7 @@ def _side(case: Case) -> Faults:
     if geometry.kind != "mesh" or geometry.inside is not None or geometry.is_profile:
         return
     signed = ["coupling.curvature", "membrane.spontaneous_curvature", "model.pressure"]
+    signed += [f"species.{index}.curvature" for index in range(len(case.species))]
     causes = [key for key in signed if value_at(case, key) not in (None, 0, "initial")]
     for key, entry in placements(case):
         causes += [f"{key}.{n}" for n in stated(entry, "curvature_above", "curvature_below")]
@@ -110,8 +112,11 @@ def _side(case: Case) -> Faults:
 def _mechanics(case: Case) -> Faults:
     mechanics = case.model.mechanics
     if mechanics == "rigid":
-        if case.protons is None and not case.terms:
-            yield "protons", "is required: a rigid model solves for the protons alone"
+        if case.protons is None and not (case.terms or mobile(case)):
+            yield (
+                "protons",
+                "is required, or a mobile species: a rigid model solves for these alone",
+            )
         return
     if case.membrane is None:
         yield "membrane", "is required, unless model.mechanics = 'rigid'"
@@ -156,8 +161,12 @@ def _tube_only_values(case: Case) -> Faults:
 
 
 def _temperature(case: Case) -> Faults:
-    if case.membrane and case.membrane.temperature and case.energetics is None:
-        tables = [case.membrane, *(getattr(case, term._table()) for term in case.terms)]
+    if case.membrane and case.membrane.temperature and not (case.energetics or mobile(case)):
+        tables = [
+            case.membrane,
+            *case.species,
+            *(getattr(case, term._table()) for term in case.terms),
+        ]
         values = [case.model.pressure, *(value for table in tables for _, value in table)]
         # bool() stops the rule at a value that could not be read.
         units = [v.unit for v in values if (bool(v) or v == 0) and isinstance(v, Quantity)]
@@ -166,8 +175,17 @@ def _temperature(case: Case) -> Faults:
         ):
             yield (
                 "membrane.temperature",
-                "not used without [energetics] or a value in kT. Remove it",
+                "not used without [energetics], a mobile species or a value in kT. Remove it",
             )
+
+
+def _followers(case: Case) -> Faults:
+    buffers = enumerate(case.protons.buffers if case.protons else ())
+    for path, entry in [*placements(case), *((f"protons.buffers.{i}", b) for i, b in buffers)]:
+        name, names = getattr(entry, "species", None), [species.name for species in case.species]
+        if name and name not in names:
+            remedy = f"Choose from {', '.join(map(str, names))}" if names else "Add [[species]]"
+            yield f"{path}.species", f"there is no species {name!r}. {remedy}"
 
 
 def _time(case: Case) -> Faults:
@@ -201,5 +219,6 @@ _RULES = (
     _tube_only_values,
     _temperature,
     placement_faults,
+    _followers,
     _time,
 )

@@ -33,6 +33,7 @@ from fem_crista.terms.energetics import EnergeticsKeys
 from fem_crista.terms.membrane import MembraneKeys
 from fem_crista.terms.protons import ProtonKeys
 from fem_crista.terms.scaffold import ScaffoldKeys
+from fem_crista.terms.species import SpeciesKeys, mobile
 from fem_crista.terms.term import Term
 
 _NOT_HERTZ = (
@@ -128,7 +129,7 @@ class Geometry(_ShapeKeys):
 class _Equations(Table):
     mechanics: Annotated[
         Literal["linear", "nonlinear", "rigid"], one_of("linear", "nonlinear", "rigid")
-    ] = key("The paper's linear tube, large deformations, or protons alone.", "linear")
+    ] = key("The paper's linear tube, large deformations, or a shape that stays.", "linear")
     domain: Annotated[Literal["axisymmetric", "surface"], one_of("axisymmetric", "surface")] = key(
         "A meridian, or triangles. A 3D mesh defaults to 'surface'.", "axisymmetric"
     )
@@ -215,6 +216,7 @@ class Case(_TermTables):
     coupling: CouplingKeys | None = None
     protons: ProtonKeys | None = None
     energetics: EnergeticsKeys | None = None
+    species: tuple[SpeciesKeys, ...] = ()
     drive: Drive | None = None
     ends: EndKeys = EndKeys()
     time: Time
@@ -234,6 +236,11 @@ class Case(_TermTables):
         return tuple(
             t for t in _PLAIN_TERMS + self.own_terms if getattr(self, t._table()) is not None
         )
+
+
+def has_modes(case: Case) -> bool:
+    """Whether there is anything for a stability analysis to examine."""
+    return case.model.mechanics != "rigid" or case.energetics is not None or bool(mobile(case))
 
 
 @generated

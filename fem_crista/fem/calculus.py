@@ -14,7 +14,8 @@ class Calculus:
     """
 
     def __init__(self, mesh: ufl.Mesh, degree: int, displacement: Expr | None = None) -> None:
-        self._dx = ufl.dx(domain=mesh, degree=degree)
+        self._mesh = mesh
+        self._dx, self._ds = (measure(domain=mesh, degree=degree) for measure in (ufl.dx, ufl.ds))
         self.position = ufl.SpatialCoordinate(mesh)
         self.axisymmetric = self.position.ufl_shape == (2,)
         tangents = reference = ufl.Jacobian(mesh)
@@ -38,6 +39,13 @@ class Calculus:
     def integral(self, density: Expr) -> ufl.Form:
         return density * self.weight * self._dx
 
+    def end_integral(self, density: Expr) -> ufl.Form:
+        """Along the ends of the mesh as it is, with no displacement. A pole is none."""
+        if self.axisymmetric:
+            radius = self.position[0]
+            density = ufl.conditional(radius > 0, 2 * math.pi * radius * density, 0)
+        return density * self._ds
+
     def grad(self, field: Expr) -> Expr:
         return ufl.dot(ufl.grad(field), self._to_surface)
 
@@ -52,3 +60,27 @@ class Calculus:
         tangential = ufl.Identity(len(self.normal)) - ufl.outer(self.normal, self.normal)
         rates = [ufl.sym(tangential * self.grad(velocity)) for velocity in (v, w)]
         return ufl.inner(*rates) + self._hoop(v) * self._hoop(w)
+
+    def _in_space(self, vector: Expr) -> Expr:
+        """A meridian lies in the plane y = 0."""
+        return ufl.as_vector([vector[0], 0, vector[1]]) if self.axisymmetric else vector
+
+    def _grad_in_space(self, vector: Expr) -> Expr:
+        grad = self.grad(vector)
+        if not self.axisymmetric:
+            return grad
+        rows = (self._in_space(grad[i, :]) for i in range(2))
+        return ufl.as_tensor([next(rows), ufl.as_vector([0, self._hoop(vector), 0]), next(rows)])
+
+    def sweep(self, field: Expr) -> Expr:
+        """The area that a field's direction covers on the unit sphere, per area. For normals, K."""
+        turning = ufl.cofac(self._grad_in_space(field)) * self._in_space(self.normal)
+        return ufl.dot(self._in_space(field), turning) / ufl.dot(field, field) ** 1.5
+
+    def sweep_between(self, first: Expr, second: Expr) -> Expr:
+        """On the ends: its integral is that of `sweep` for the second field less the first's."""
+        along = ufl.cross(*map(self._in_space, (self.normal, ufl.FacetNormal(self._mesh))))
+        sized = [(field, ufl.sqrt(ufl.dot(field, field))) for field in (first, second)]
+        a, b = (self._in_space(field) / size for field, size in sized)
+        da, db = (self._grad_in_space(field) * along / size for field, size in sized)
+        return ufl.dot(ufl.cross(a, b), da + db) / (1 + ufl.dot(a, b))

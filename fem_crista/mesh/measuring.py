@@ -1,5 +1,6 @@
 """Normals at nodes, integrals of nodal data, and the volume of a curved mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -25,11 +26,21 @@ def _sum_at_nodes(surface: Surface, values: Floats) -> Floats:
     return np.bincount(surface.basix_cells.ravel(), values.ravel(), len(surface.points))
 
 
-def _cell_weights(surface: Surface) -> Floats:
-    """∫ φ over each cell, for the basis function of each of its nodes."""
+def _basis_at_samples(surface: Surface) -> Floats:
     element = quadratic_element(surface.is_meridian)
     points, _ = basix.make_quadrature(element.cell_type, quadrature_degree(surface))
-    return exact_samples(surface).areas @ np.asarray(element.tabulate(0, points))[0, :, :, 0]
+    return np.asarray(element.tabulate(0, points))[0, :, :, 0]
+
+
+def _cell_weights(surface: Surface) -> Floats:
+    """∫ φ over each cell, for the basis function of each of its nodes."""
+    return exact_samples(surface).areas @ _basis_at_samples(surface)
+
+
+def integral_of(surface: Surface, values: Floats, function: Callable[[Floats], Floats]) -> float:
+    """Of a function of nodal values."""
+    between = values[surface.basix_cells] @ _basis_at_samples(surface).T
+    return float((function(between) * exact_samples(surface).areas).sum())
 
 
 def node_areas(surface: Surface) -> Floats:
@@ -87,14 +98,33 @@ def node_normals(surface: Surface) -> Floats:
     return unit(normals)
 
 
+def _sides(surface: Surface, loop: Indices) -> Indices:
+    """The first, last and middle node of each edge of a loop, with its cell on the left."""
+    sides = surface.cells[:, [[0, 1, 3], [1, 2, 4], [2, 0, 5]]].reshape(-1, 3)
+    return sides[np.isin(sides[:, 2], loop)]
+
+
+def conormals(surface: Surface, normals: Floats) -> Floats:
+    """At each node of an end, the unit tangent that leaves the surface. Elsewhere zero."""
+    found = np.zeros_like(normals)
+    for loop in surface.ends.values():
+        if surface.is_meridian:
+            found[loop] = normals[loop, ::-1] * [-1, 1] * (1 if loop[0] else -1)
+            continue
+        sides, element = _sides(surface, loop), quadratic_element(True)
+        slopes = np.asarray(element.tabulate(1, element.points))[1, :, :, 0]
+        np.add.at(found, sides, unit(slopes @ surface.points[sides]))
+        found[loop] = unit(np.cross(found[loop], normals[loop]))
+    return found
+
+
 def _caps(surface: Surface) -> Floats:
     """Flat triangles that close each boundary loop with a cone from its centre."""
-    sides = surface.cells[:, [[0, 1, 3], [1, 2, 4], [2, 0, 5]]].reshape(-1, 3)
     along = np.linspace(1, 0, 17)[:, None]
     table = np.asarray(quadratic_element(True).tabulate(0, along))[0, :, :, 0]
     fans = [np.empty((0, 3, 3))]
     for loop in surface.ends.values():
-        arcs = table @ surface.points[sides[np.isin(sides[:, 2], loop)]]
+        arcs = table @ surface.points[_sides(surface, loop)]
         centre = np.broadcast_to(surface.points[loop].mean(axis=0), arcs[:, 1:].shape)
         fans.append(np.stack([centre, arcs[:, :-1], arcs[:, 1:]], axis=2).reshape(-1, 3, 3))
     return np.concatenate(fans)

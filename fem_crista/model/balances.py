@@ -19,6 +19,7 @@ from fem_crista.terms.built_in import Unknown
 _SHIFT, _CORRECTIONS = 1e-5, 4
 # A logarithm is solved to 1e-14, so less than this share of what is there cannot balance to 1e-9.
 _LEAST_TURNOVER = 1e-4
+_WHOLE_WAY = TimeStep(1.0, 1.0, (1.0, -1.0, 0.0))
 
 
 class Balances:
@@ -43,7 +44,9 @@ class Balances:
             escaping = discretisation.escaping(field.name, solution.flat, solution.drive)
             net = self._scaled(field, solution.totals[f"{field.name} net"] - escaping)
             gross = self._scaled(field, solution.totals[f"{field.name} gross"] + abs(escaping))
-            book.enter(step, self._amount(field, solution), (gross + net) / 2, (gross - net) / 2)
+            # A species has no flows to balance at rest, so it is held against its initial amount.
+            entry = _WHOLE_WAY if field.mean is not None and not step.bdf[0] else step
+            book.enter(entry, self._amount(field, solution), (gross + net) / 2, (gross - net) / 2)
 
     def errors(self) -> dict[str, float]:
         return {field.total_names[1]: book.error for field, book in self._books.items()}
@@ -60,7 +63,21 @@ def keep_amounts(
     discretisation: Discretisation, values: Values, wanted: dict[str, Floats], drive: float
 ) -> None:
     """Shifts each balanced unknown evenly where it is free, until each piece has what it had."""
-    reference, balanced = discretisation.reference, discretisation.problem.balanced
+    # The species go first, since what they bind counts among the protons.
+    for are_species in True, False:
+        group = [u for u in discretisation.problem.balanced if (u.mean is not None) == are_species]
+        if group:
+            _keep(discretisation, group, values, wanted, drive)
+
+
+def _keep(
+    discretisation: Discretisation,
+    balanced: list[Unknown],
+    values: Values,
+    wanted: dict[str, Floats],
+    drive: float,
+) -> None:
+    reference = discretisation.reference
     piece, fixed = pieces(reference.surface), discretisation.functions.fixed
 
     def lacking() -> list[Any]:
@@ -73,8 +90,6 @@ def keep_amounts(
             even = step if unknown.space == "global" else step[piece]
             values[unknown.name][...] += even * (1 - fixed[unknown.name])
 
-    if not balanced:
-        return
     before = lacking()
     # A field that is far above its scale needs a larger shift, to rise above round-off.
     trials = [_SHIFT * max(1, np.abs(values[unknown.name]).max()) for unknown in balanced]

@@ -12,7 +12,7 @@ from fem_crista.fem.compiling import compiled, compiled_at_nodes
 from fem_crista.frames import Floats, Frame, Profile, Snapshot
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measuring import node_normals, pieces
-from fem_crista.mesh.meridian import evaluate
+from fem_crista.mesh.meridian import evaluate, locate
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import unit
 from fem_crista.model import forms
@@ -34,6 +34,7 @@ class Solution:
     values: dict[str, Floats]  # of each unknown
     surface: Surface
     moduli: Moduli  # at the nodes, with a user's energy in σ; empty on a rigid shape
+    attached: dict[str, Floats]  # at the nodes, for each fixed species
     totals: dict[str, float]
     forces: dict[str, float]  # that the supports exert on the membrane
 
@@ -83,7 +84,12 @@ class Diagnostics:
             ufl.as_vector([*self._densities.values()]),
             ufl.TestFunction(into.function_space),
         )
-        return compiled(self._state.surface.integral(ufl.dot(densities, test)))
+        form = self._state.surface.integral(ufl.dot(densities, test))
+        for name, density in forms.totals_at_ends(self._state).items():
+            form += self._state.reference.end_integral(
+                density * test[[*self._densities].index(name)]
+            )
+        return compiled(form)
 
     def moduli(self) -> Moduli:
         """Of the state that the functions hold, which may be one of Newton's iterates."""
@@ -135,11 +141,21 @@ class Diagnostics:
             self._functions.unpack(flat)[SHAPE] * self._problem.scales.length
         )
 
+    def _thin(self, reference: Reference, surface: Surface) -> dict[str, Floats]:
+        """Also for `moduli`, since the mesh has no derivatives at its nodes."""
+        names = [s.output for s in self._problem.case.species if not s.is_mobile]
+        if not names:
+            return {}
+        thinned = reference.attached.stretched(reference.surface, surface).nodal(surface)
+        self._functions.put(self._functions.thinned, thinned)
+        return {name: thinned[:, self._problem.distributions.column(name)] for name in names}
+
     def solution(self, reference: Reference, flat: Floats, drive: float) -> Solution:
         self._functions.load(flat, drive)
         scaled, surface = self._functions.unpack(flat), self.surface(reference, flat)
         values = {name: u.value(scaled[name]) for name, u in self._problem.unknowns.items()}
-        measured = self.moduli(), self._sums(), self._support_forces(reference)
+        attached = self._thin(reference, surface)
+        measured = self.moduli(), attached, self._sums(), self._support_forces(reference)
         return Solution(reference, scaled, drive, values, surface, *measured)
 
 
@@ -191,7 +207,12 @@ def frame_on(surface: Surface, data: dict[str, Floats], time: float, problem: Pr
     sense = -1 if _runs_backwards(problem.surface) else 1
     t = np.linspace(0, 1, max(400, 2 * len(problem.surface.cells)) + 1)[::sense]
     r, z = evaluate(surface, surface.points, t).T
+    fractions = {s.output: data[s.output] for s in problem.case.species if s.output in data}
     data = _with_derived({name: evaluate(surface, v, t) for name, v in data.items()}, problem)
+    for name, nodal in fractions.items():
+        # A parabola overshoots at the edge of a domain.
+        around = nodal[surface.cells[locate(surface, t)[0]]]
+        data[name] = np.clip(data[name], around.min(axis=1), around.max(axis=1))
     columns = {"z_nm": z, "r_nm": r, "h_per_nm2": data.pop("h_per_nm2")}
     velocity = data.pop("velocity_nm_per_s", None)
     if velocity is not None:

@@ -77,6 +77,9 @@ class Discretisation:
         functions, values = self.functions, self.functions.unpack()
         for name, unknown in self.problem.unknowns.items():
             values[name][...] = unknown.initial / unknown.scale
+        for term in self.problem.built_ins:
+            for name, seed in term.seeds().items():
+                values[name][:] = seed
         for data, function in functions.data.values():
             if data.equation is not None:
                 self.settle(values, 0.0)
@@ -96,10 +99,15 @@ class Discretisation:
     def _stationary(self) -> dict[str, tuple[fem.Function, Projection]]:
         found = {}
         for name, unknown in self.problem.unknowns.items():
-            if unknown.variational and unknown.space == "nodes" and not unknown.evolves:
-                function = self.functions.nodal_function()
-                energy = replace(self._state, stand_ins={name: function}).potential
-                found[name] = function, Projection(ufl.derivative(energy, function), function)
+            if unknown.dual_to:
+                function = self.functions.function_for(name)
+                state = replace(self._state, stand_ins={name: function})
+                test = ufl.TestFunction(function.function_space)
+                if unknown.dual_to != name:
+                    residual = state.variation(unknown.dual_to, test)
+                else:
+                    residual = ufl.derivative(state.potential, function, test)
+                found[name] = function, Projection(residual, function)
         return found
 
     def settle(self, values: Values, drive: float) -> None:
@@ -107,9 +115,15 @@ class Discretisation:
         for name, (function, projection) in self._stationary.items():
             self.functions.load(values.flat, drive)
             self._check_stiffness()
-            fixed = np.flatnonzero(self.functions.fixed[name])
-            projection.solve(self.functions.numbering(function).blocks(fixed))
-            values[name][:] = self.functions.get(function)[:, 0]
+            fixed, stored = (
+                v[name].reshape(len(v[name]), -1) for v in (self.functions.fixed, values)
+            )
+            projection.solve(
+                self.functions.numbering(function).blocks(np.flatnonzero(fixed.all(axis=1)))
+            )
+            found = self.functions.get(function)
+            stored[: len(found)] = found
+            stored[fixed != 0] = 0
 
     def _check_stiffness(self) -> None:
         check_stiffness(self.diagnostics.moduli(), self.reference.surface)

@@ -14,7 +14,7 @@ from fem_crista.terms.built_in import FLOW, BuiltIn, Unknown
 
 
 def _balance(state: FormState, field: Unknown) -> Iterator[ufl.Form]:
-    """d/dt ∫ c φ + ∫ [ D ∇c·∇φ − c (a − ẋ)·∇φ − R φ ], where a is the flow or nothing.
+    """d/dt ∫ c φ + ∫ [ −(j + c (a − ẋ))·∇φ − R φ ], where a is the flow or nothing.
 
     With φ = 1 only R is left, so on any moving mesh the total changes by the reactions alone.
     """
@@ -37,8 +37,8 @@ def _balance(state: FormState, field: Unknown) -> Iterator[ufl.Form]:
         flux = carried - pace * amount(state) * state.mesh_velocity
         yield surface.integral(-ufl.dot(flux, surface.grad(test)))
     if field.evolves:
-        flux = state.constant(field.diffusivity) * surface.grad(state[name])
-        yield surface.integral(ufl.dot(flux, surface.grad(test)) - state.reactions[name] * test)
+        spreading = ufl.dot(state.flux(name), surface.grad(test))
+        yield surface.integral(-spreading - state.reactions[name] * test)
 
 
 def residuals(state: FormState) -> list[ufl.Form]:
@@ -95,11 +95,17 @@ def totals(state: FormState) -> dict[str, Expr]:
     for name, rate in state.reactions.items():
         gross = sum((term.turnover(state).get(name, 0) for term in problem.built_ins), _gross(rate))
         found |= {f"{name} amount": state.amount(name), f"{name} net": rate, f"{name} gross": gross}
-    if problem.moves:
+    if state.energies:
         energies = [(term, state.per_area(energy)) for term, energy in state.energies]
         found |= {f"{t._table()} energy": e for t, e in energies if not isinstance(t, BuiltIn)}
         found["energy"] = sum(energy for _, energy in energies)
     return found | {name: d for term in problem.built_ins for name, d in term.totals(state).items()}
+
+
+def totals_at_ends(state: FormState) -> dict[str, Expr]:
+    """What some of the `totals` have besides, per length."""
+    parts = [energy.boundary for _, energy in state.energies if energy.boundary is not None]
+    return {"energy": sum(parts)} if parts else {}
 
 
 def support_forces(state: FormState, shift: fem.Function) -> ufl.Form:

@@ -14,7 +14,9 @@ from fem_crista.model.kinetics import Kinetics
 from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
 from fem_crista.solvers.pencil import Pencil, times
 from fem_crista.solvers.spectrum import Mode, growing_mode, leading_modes
+from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.built_in import FLOW, SHAPE
+from fem_crista.terms.species import fastest_demixing, mobile
 
 # Flat parts bend, and tubes flatten, with no friction: the rates would be infinite, and no search
 # would see them. This drag, a ten-millionth of water's, keeps them finite.
@@ -70,7 +72,13 @@ class Linearisation:
     def _fastest(self, drag: float) -> float:
         """Under a tension −σ the fastest ripple grows at σ² / 4κ over its friction."""
         reacting = max([0, *self._kinetics.rates]) * self._problem.scales.time / self._field_rate
-        return 100 * max(self._stress**2 / drag, reacting)
+        problem = self._problem
+        demixing = [
+            fastest_demixing(problem.case, s) * problem.scales.time for s in mobile(problem.case)
+        ]
+        return 100 * max(
+            self._stress**2 / drag, reacting, *(r / self._field_rate for r in demixing)
+        )
 
     def leading_modes(self, pencil: Pencil, count: int) -> list[Mode]:
         return leading_modes(pencil, count, 0.01 * self._field_rate, self._fastest(_LEAST_DRAG))
@@ -100,11 +108,24 @@ class Linearisation:
     def _frame(self, number: int, mode: Mode) -> Frame:
         problem, solution = self._problem, self._solution
         nodal, data = self._discretisation.from_vector(mode.state), field_data(problem, solution)
+        changes = {
+            f"mode_{u.name}": nodal[u.name]
+            * solution.values[u.name]
+            * (1 - solution.values[u.name])
+            for u in problem.fields
+            if u.mean is not None
+        }
+        if problem.moves:
+            changes = {"mode_nm": nodal[SHAPE]} | changes
+        elif has_ph(problem.case):
+            changes = {"mode_ph": -nodal["h"] / LN10} | changes
+        # With one factor for all, which keeps their signs and their proportions.
+        shown = visible(np.concatenate([*changes.values()]), 1.0)
+        shown /= 1 if problem.moves else np.abs(shown).max() or 1
+        data |= dict(zip(changes, np.split(shown, len(changes)), strict=True))
         if not problem.moves:
-            change = next(visible(nodal[u.name], 1.0) for u in problem.fields if u.logarithmic)
-            data["mode_ph"] = change / (np.abs(change).max() or 1.0)
             return frame_on(solution.surface, data, number, problem)
-        data["mode_nm"] = shape = visible(nodal[SHAPE], problem.scales.length)
+        data["mode_nm"] = shape = data["mode_nm"] * problem.scales.length
         points = solution.surface.points + shape[:, None] * solution.reference.director
         return frame_on(replace(solution.surface, points=points), data, number, problem)
 

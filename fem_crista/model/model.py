@@ -14,6 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista.case.schedule import waveform
+from fem_crista.case.schema import has_modes
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame
 from fem_crista.laws import Law
@@ -154,6 +155,9 @@ class MembraneModel:
 
     def _check(self, solution: Solution, condition: Condition) -> None:
         self._safeguards.check_viable(solution.surface, solution.moduli, condition)
+        for term in self.problem.built_ins:
+            if reason := term.breakdown(solution):
+                raise StepFailed(reason)
         self._unchecked += self.shape_change()
         if self._unchecked > _CONTACT_INTERVAL:
             self._safeguards.check_clear(solution.surface)
@@ -191,7 +195,10 @@ class MembraneModel:
             values.spaces[space][:] = (np.copy if space == "global" else carry)(
                 before.spaces[space]
             )
-        values[SHAPE][:] = values.flat[functions.fixed.flat != 0] = 0
+        values.flat[functions.fixed.flat != 0] = 0
+        for name, unknown in self.problem.unknowns.items():
+            if unknown.from_reference:
+                values[name][:] = 0
         keep_amounts(self.discretisation, values, kept, old.drive)
         self.discretisation.settle(values, old.drive)
         self._past = [values.flat] * 3
@@ -242,7 +249,7 @@ class MembraneModel:
             )
         for term in self.problem.built_ins:
             yield from term.warnings(self.solution)
-        may_grow = self._at_rest and (self.problem.moves or self.problem.case.terms)
+        may_grow = self._at_rest and (self.problem.moves or not self.problem.is_monotone)
         if reason := self._indeterminacy():
             yield f"{reason} So the multipliers and the end forces are undetermined."
         elif may_grow and len(self.solution.surface.cells) <= _MOST_CELLS_TO_EXAMINE:
@@ -255,7 +262,7 @@ class MembraneModel:
                 yield (
                     "This steady state is unstable: a membrane would leave it. One mode grows at "
                     f"{rate / self._time:.3g} / s"
-                    + ", and `fem-crista stability` shows them all" * self.problem.moves
+                    + ", and `fem-crista stability` shows them all" * has_modes(self.problem.case)
                     + "."
                 )
 

@@ -61,8 +61,7 @@ class _Way:
     def go(self) -> Floats:
         """For each balanced unknown, its least and its largest value at the end."""
         problem = self._model.problem
-        # The package's own reactions are monotone, and so have one steady state on a given shape.
-        near = problem.anchored and (self.is_direct or not problem.case.terms)
+        near = problem.anchored and (self.is_direct or problem.is_monotone)
         relax(self, problem.scales.time, self._exact, near, self._finer)
         values = [self._model.solution.values[unknown.name] for unknown in self._balanced]
         return np.reshape([(each.min(), each.max()) for each in values], (-1, 2))

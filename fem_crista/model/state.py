@@ -15,6 +15,11 @@ from fem_crista.terms.formulas import placed_keys
 from fem_crista.terms.placement import bell
 from fem_crista.terms.term import Term
 
+_OF_FUNCTIONS = (
+    *("constant", "following", "following_field"),
+    *("director", "drive", "reference_area", "linearised"),
+)
+
 
 def _components(vector: Expr, index: int | slice) -> Expr:
     return ufl.as_vector(list(vector)[index]) if isinstance(index, slice) else vector[index]
@@ -37,7 +42,7 @@ class FormState:
     stand_ins: Mapping[str, Expr] = field(default_factory=dict)  # for unknowns, scaled
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("constant", "following", "director", "drive", "reference_area", "linearised"):
+        if name in _OF_FUNCTIONS:
             return getattr(self.functions, name)
         raise AttributeError(name)
 
@@ -63,6 +68,8 @@ class FormState:
         found = {}
         for name, unknown in self.functions.problem.unknowns.items():
             stored = _expm1(self.stored(name)) if unknown.logarithmic else self.stored(name)
+            if unknown.mean is not None:
+                stored = 1 / (1 + self.constant(1 / unknown.mean - 1) * ufl.exp(-stored))
             found[name] = self.functions.scale[name] * stored
             if unknown.offset:
                 found[name] += self.constant(unknown.offset)
@@ -81,11 +88,13 @@ class FormState:
         shares = (term.bound(self).get(name, 0) for term in self.functions.problem.built_ins)
         return sum(shares, self[name])
 
+    def _argument(self, name: str) -> Expr:
+        space, index = self.functions.indices[name]
+        return _components(ufl.TestFunction(self.functions.now[space].function_space), index)
+
     def test(self, name: str) -> Expr:
         """Its unit makes the equation a pure number."""
-        space, index = self.functions.indices[name]
-        test = ufl.TestFunction(self.functions.now[space].function_space)
-        return self.functions.test_scale[name] * _components(test, index)
+        return self.functions.test_scale[name] * self._argument(name)
 
     def data(self, name: str) -> Expr:
         data, function = self.functions.data[name]
@@ -158,15 +167,21 @@ class FormState:
         ]
 
     def per_area(self, density: Density) -> Expr:
-        current, reference = (0.0 if part is None else part for part in density)
+        current, reference = (0.0 if part is None else part for part in density[:2])
         return current + reference * (self.reference.weight / self.surface.weight)
 
     def density(self, key: str) -> Expr:
-        """Of a list of placements. What is attached to the mesh thins out as that stretches."""
+        """Of a list of placements, or a fixed species. What is attached to the mesh thins out as
+        that stretches."""
         distributions = self.functions.problem.distributions
         column, pairs = distributions.column(key), zip(distributions.bands, self.bands, strict=True)
-        in_bands = sum(self.constant(b.total * (b.column == column)) * unit for b, unit in pairs)
-        return self.per_area(Density(in_bands, sum(f[column] for f in self.functions.attached)))
+        if self.at_nodes:
+            return self.functions.thinned[column]
+        free = sum(self.constant(b.total * (b.column == column)) * unit for b, unit in pairs)
+        for follower in distributions.followers:
+            if follower.column == column:
+                free += self.constant(follower.total / follower.area) * self[follower.fraction]
+        return self.per_area(Density(free, sum(f[column] for f in self.functions.attached)))
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -207,14 +222,26 @@ class FormState:
 
     @property
     def potential(self) -> ufl.Form:
-        current, reference = self._potential
-        return self.surface.integral(current) + self.reference.integral(reference)
+        current, reference, boundary = self._potential
+        inside = self.surface.integral(current) + self.reference.integral(reference)
+        return (
+            inside if isinstance(boundary, int) else inside + self.reference.end_integral(boundary)
+        )
 
     def variation(self, name: str, direction: Expr) -> ufl.Form:
-        """Of the energy and the constraints, as a nodal scalar changes by `direction`."""
-        function, index = self.functions.now["nodes"], self.functions.indices[name][1]
-        parts = ufl.as_vector([direction if i == index else 0 for i in range(len(function))])
+        """Of the energy and the constraints, as an unknown that is not global changes."""
+        space, index = self.functions.indices[name]
+        function = self.functions.now[space]
+        components = [0] * len(function)
+        components[index] = list(direction) if isinstance(index, slice) else direction  # type: ignore[call-overload]
+        parts = ufl.as_vector(components)
         return ufl.derivative(1 / self.functions.scale[name] * self.potential, function, parts)
+
+    def stationarity(self, multiplier: str) -> ufl.Form:
+        """The equation of a multiplier, from varying the unknown to which it is dual."""
+        primal = self.functions.problem.unknowns[multiplier].dual_to
+        assert primal is not None
+        return self.functions.test_scale[multiplier] * self.variation(primal, self._argument(multiplier))
 
     @property
     def marangoni(self) -> Expr:
@@ -223,6 +250,14 @@ class FormState:
         carried = [self.stored(name) for name, unknown in unknowns.items() if unknown.marangoni]
         forces = (ufl.diff(self._potential.current, c) * self.surface.grad(c) for c in carried)
         return sum(forces, ufl.zero(self.functions.dimension))
+
+    def flux(self, name: str) -> Expr:
+        """Of a balanced field, through the lipids."""
+        for term in self.functions.problem.built_ins:
+            if name in (own := term.fluxes(self)):
+                return own[name]
+        diffusivity = self.functions.problem.unknowns[name].diffusivity
+        return -self.constant(diffusivity) * self.surface.grad(self[name])
 
     def viscous_power(self, w: Expr) -> Expr:
         powers = (term.viscous_power(self, w) for term in self.functions.problem.built_ins)

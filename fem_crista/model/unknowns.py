@@ -5,6 +5,7 @@ Each unknown is stored over its own scale. The mesh is in nm, from the problem's
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -53,6 +54,7 @@ class Functions:
         self._numberings: dict[fem.Function, Numbering] = {}
         self._surface = surface
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
+        self._following_fields: list[tuple[fem.Function, Callable[[Reference], Floats]]] = []
 
         # The space of each unknown, and its component there, or its slice of components.
         self.indices: dict[str, tuple[str, Any]] = {}
@@ -91,7 +93,7 @@ class Functions:
             function.x.array[:] = data.value / data.scale
         lists, piece = len(problem.distributions.totals), pieces(surface)[surface.cells[:, 0]]
         self.attached = [make(lists) for make in (self.nodal_function, self.cell_function) if lists]
-        self._piece = piece
+        self._piece, self._reference = piece, reference
         self._fix(reference)
 
     def constant(self, value: Any) -> fem.Constant:
@@ -101,6 +103,26 @@ class Functions:
         """A constant that is measured again on each reference configuration."""
         self._following.append((self.constant(measure(self._surface)), measure))
         return self._following[-1][0]
+
+    def following_field(self, measure: Callable[[Reference], Floats]) -> fem.Function:
+        """The same, of a vector at each node."""
+        function = self.nodal_function(self.dimension)
+        self.put(function, measure(self._reference))
+        self._following_fields.append((function, measure))
+        return function
+
+    @cached_property
+    def thinned(self) -> fem.Function:
+        """The attached densities at the nodes, as of the last state that was measured."""
+        function = self.nodal_function(len(self.problem.distributions.totals))
+        self.put(function, self._reference.attached.nodal(self._surface))
+        return function
+
+    def function_for(self, name: str) -> fem.Function:
+        """One that holds this unknown alone, which is not global."""
+        unknown = self.problem.unknowns[name]
+        shape = [unknown.size] * (unknown.size > 1)
+        return (self.nodal_function if unknown.space == "nodes" else self._vertex_function)(*shape)
 
     def calculus(self, displacement: Expr | None = None) -> Calculus:
         return Calculus(self.mesh.ufl_domain(), self._degree, displacement)
@@ -158,7 +180,7 @@ class Functions:
 
     def set_reference(self, reference: Reference) -> None:
         """One that has this object's cells."""
-        self._surface, geometry = reference.surface, self.mesh.geometry
+        self._reference, self._surface, geometry = reference, reference.surface, self.mesh.geometry
         points = reference.surface.points - self.problem.volume.centre
         geometry.x[:, : self.dimension] = points[geometry.input_global_indices]
         self.put(self.director, reference.director)
@@ -167,6 +189,8 @@ class Functions:
             self.put(function, density)
         for constant, measure in self._following:
             constant.value = measure(reference.surface)
+        for function, field in self._following_fields:
+            self.put(function, field(reference))
 
     def unpack(self, flat: Floats | None = None) -> Values:
         """With no argument, a state of zeros."""

@@ -11,9 +11,17 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.csv_tables import Column, read_table
-from fem_crista.mesh.measuring import cell_integrals, exact_samples, node_areas, node_means, pieces
+from fem_crista.mesh.measuring import (
+    cell_integrals,
+    exact_samples,
+    node_areas,
+    node_means,
+    node_normals,
+    pieces,
+)
 from fem_crista.mesh.surface import Surface, sample
-from fem_crista.terms.placement import Placement, placed_lists
+from fem_crista.terms.placement import Place, placed_lists
+from fem_crista.terms.species import SpeciesKeys, named
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case, Geometry
@@ -41,6 +49,16 @@ class Band:
 
 
 @dataclass(frozen=True)
+class Follower:
+    """A total that is spread as a mobile species is, which covers `area`."""
+
+    fraction: str
+    area: float
+    total: float
+    column: int
+
+
+@dataclass(frozen=True)
 class Attached:
     """Densities that move with the mesh, with a column for each list."""
 
@@ -62,6 +80,11 @@ class Attached:
         lost = cell_integrals(before, self.at_nodes) - cell_integrals(after, thinned)
         return type(self)(thinned, (self.in_cells * old[:, None] + lost) / new[:, None])
 
+    def nodal(self, surface: Surface) -> Floats:
+        """Both parts, at the nodes."""
+        means = np.transpose([node_means(surface, column) for column in self.in_cells.T])
+        return np.maximum(self.at_nodes + means, 0)
+
     def scaled_to(self, totals: Floats, surface: Surface) -> Self:
         now = self.totals(surface)
         factors = np.divide(totals, now, out=np.zeros_like(now), where=now != 0)[pieces(surface)]
@@ -71,8 +94,9 @@ class Attached:
 
 @dataclass(frozen=True)
 class Distributions:
-    totals: dict[str, float]  # of each `Placement.column`, in order
+    totals: dict[str, float]  # of each `Placement.column` and each fixed species, in order
     bands: tuple[Band, ...]
+    followers: tuple[Follower, ...]
     attached: Attached
 
     def column(self, key: str) -> int:
@@ -84,7 +108,8 @@ class Distributions:
         bells = ((b.total, b.bell(at.points[..., -1])) for b in self.bands if b.column == column)
         in_bands = sum(total * bell / (bell * at.areas).sum() for total, bell in bells)
         attached = self.attached.at_nodes[:, column].max() + self.attached.in_cells[:, column].max()
-        return float(np.max(in_bands) + attached)
+        followers = sum(f.total / f.area for f in self.followers if f.column == column)
+        return float(np.max(in_bands) + attached + followers)
 
     def by_piece(self, key: str, surface: Surface) -> Floats:
         at, piece = exact_samples(surface), pieces(surface)[surface.cells[:, 0]]
@@ -93,10 +118,11 @@ class Distributions:
             if band.column == self.column(key):
                 weights = (band.bell(at.points[..., -1]) * at.areas).sum(axis=1)
                 totals += band.total * np.bincount(piece, weights) / weights.sum()
-        return totals
+        even = sum(f.total for f in self.followers if f.column == self.column(key))
+        return totals + even * np.bincount(piece, at.areas.sum(axis=1)) / at.areas.sum()
 
 
-def _band_share(band: Placement, surface: Surface, key: str) -> float:
+def _band_share(band: Place, surface: Surface, key: str) -> float:
     assert band.position is not None and band.width is not None
     low, high = surface.points[:, -1].min(), surface.points[:, -1].max()
     if not low - _REACH * band.width < band.position < high + _REACH * band.width:
@@ -109,9 +135,9 @@ def _band_share(band: Placement, surface: Surface, key: str) -> float:
 
 
 def _spots(
-    item: Placement, surface: Surface, key: str, geometry: Geometry, warnings: list[str]
-) -> Floats:
-    """A Gaussian in the distance from each point. They share a total of 1 equally."""
+    item: Place, surface: Surface, key: str, geometry: Geometry, warnings: list[str]
+) -> tuple[Floats, int]:
+    """A Gaussian in the distance from each point, and their number. They share a total of 1."""
     from scipy.spatial import KDTree
 
     if item.file is not None:
@@ -149,7 +175,7 @@ def _spots(
                 f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
                 "and count in full at its nearest place. Remove those of a part that was cut away."
             )
-    return density / len(centres)
+    return density / len(centres), len(centres)
 
 
 def _named(values: dict[str, Floats], name: int | str, key: str, remedy: str) -> Floats:
@@ -162,7 +188,7 @@ def _named(values: dict[str, Floats], name: int | str, key: str, remedy: str) ->
     return values[matches[0]]
 
 
-def _cell_weights(item: Placement, surface: Surface, key: str) -> Floats:
+def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
     if item.region is not None:
         remedy = "It has no regions; for a mesh file, set geometry.region_field."
         weights = _named(surface.regions, item.region, f"{key}.region", remedy)
@@ -186,15 +212,50 @@ def _cell_weights(item: Placement, surface: Surface, key: str) -> Floats:
     return weights / (exact_samples(surface).areas.sum(axis=1) @ weights)
 
 
+def _cover(
+    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, warnings: list[str]
+) -> tuple[Floats | float, Floats | float]:
+    """The fraction of a fixed species, at the nodes and in the cells."""
+    peak, width = float(species.fraction or 0), float(species.width or 0)
+    if species.position is not None:
+        _band_share(species, surface, key)
+        return peak * Band(species.position, width, 0, 0).bell(surface.points[:, -1]), 0.0
+    if species.point is None and species.file is None:
+        weights = _cell_weights(species, surface, key)
+        return 0.0, peak * weights / weights.max()
+    spots, count = _spots(species, surface, key, geometry, warnings)
+    if species.point is not None:
+        # The peak lies at the foot of the point, which is seldom a node.
+        place, top = np.array(species.point)[[0, 2] if surface.is_meridian else ...], spots.argmax()
+        offset = place - surface.points[top]
+        aside = offset @ offset - (offset @ node_normals(surface)[top]) ** 2
+        return peak * math.exp(-aside / (2 * width**2)) * spots / spots[top], 0.0
+    cover = count * float(species.molecular_area or 0) * spots
+    if cover.max() > 1:
+        where = ", ".join(f"{x:.4g}" for x in surface.points[cover.argmax()])
+        raise InputError(
+            f"{key}.file: at ({where}) nm the proteins cover {cover.max():.3g} times the area "
+            "there. Raise width, lower molecular_area, or remove those that are listed twice."
+        )
+    return cover, 0.0
+
+
 def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributions:
-    lists, bands = placed_lists(case), []
+    lists, bands, followers = placed_lists(case), [], []
     columns = [
         column
         for name, items in lists.items()
         for column in dict.fromkeys([item.column(name) for item in items] or [name])
     ]
-    totals = dict.fromkeys(columns, 0.0)
-    at_nodes, in_cells = (np.zeros((len(n), len(totals))) for n in (surface.points, surface.cells))
+    columns += [species.output for species in case.species if not species.is_mobile]
+    at_nodes, in_cells = (np.zeros((len(n), len(columns))) for n in (surface.points, surface.cells))
+    for index, species in enumerate(case.species):
+        if not species.is_mobile:
+            key, column = f"{case.origin}: species.{index}", columns.index(species.output)
+            cover = _cover(species, surface, key, case.geometry, warnings)
+            at_nodes[:, column], in_cells[:, column] = cover
+    attached = Attached(at_nodes, in_cells)
+    totals = dict(zip(columns, attached.totals(surface).sum(axis=0).tolist(), strict=True))
     for name, items in lists.items():
         for index, item in enumerate(items):
             key, total = f"{case.origin}: {name}.{index}", item.total(case)
@@ -203,8 +264,18 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
-                at_nodes[:, column] += total * _spots(item, surface, key, case.geometry, warnings)
-            else:
+                at_nodes[:, column] += (
+                    total * _spots(item, surface, key, case.geometry, warnings)[0]
+                )
+            elif item.species is None:
                 in_cells[:, column] += total * _cell_weights(item, surface, key)
+            elif (leader := named(case, item.species)).is_mobile:
+                area = float(leader.fraction or 0) * exact_samples(surface).areas.sum()
+                followers.append(Follower(leader.output, area, total, column))
+            else:
+                for part in at_nodes, in_cells:
+                    part[:, column] += (
+                        total / totals[leader.output] * part[:, columns.index(leader.output)]
+                    )
             totals[columns[column]] += total
-    return Distributions(totals, tuple(bands), Attached(at_nodes, in_cells))
+    return Distributions(totals, tuple(bands), tuple(followers), attached)

@@ -31,7 +31,8 @@ def gaussians(case: Case, share: float = _SHARES["surface"][1]) -> list[Feature]
         if point is not None:
             features.append(Feature(size, reach, point[2], math.hypot(*point[:2]), carried=True))
         elif item.position is not None:
-            features.append(Feature(size, reach, item.position))
+            carried = getattr(item, "bands_move", False)
+            features.append(Feature(size, reach, item.position, carried=carried))
         else:
             features.append(Feature(size, math.inf, 0.0, carried=True))
     return features

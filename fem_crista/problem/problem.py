@@ -16,6 +16,7 @@ from fem_crista.terms.built_in import BuiltIn, Unknown
 from fem_crista.terms.ends import Ends
 from fem_crista.terms.formulas import configured
 from fem_crista.terms.material import material
+from fem_crista.terms.species import mobile
 from fem_crista.terms.term import Term
 
 
@@ -64,6 +65,11 @@ class Problem:
         model, membrane = self.case.model, self.case.membrane
         initial = membrane is not None and membrane.spontaneous_curvature == "initial"
         return not self.moves or model.scaffold or initial
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether the fields are known to have one steady state on a given shape."""
+        return not (self.case.terms or mobile(self.case))
 
     def term[T: BuiltIn](self, kind: type[T]) -> T:
         return kind._from(None, problem=self)

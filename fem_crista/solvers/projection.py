@@ -21,12 +21,11 @@ class Projection:
         unknown = self._unknown
         fixed = np.zeros(0, np.int32) if zero_at is None else zero_at.astype(np.int32)
         unknown.x.array[:] = 0
-        mass = petsc.assemble_matrix(
-            self._mass, [fem.dirichletbc(0.0, fixed, unknown.function_space)]
-        )
+        zero = fem.Function(unknown.function_space)
+        mass = petsc.assemble_matrix(self._mass, [fem.dirichletbc(zero, fixed)])
         mass.assemble()
         load = fem.assemble_vector(self._load)
-        load.array[fixed] = 0
+        load.array.reshape(-1, load.block_size)[fixed] = 0
         load.scatter_reverse(la.InsertMode.add)
         solver = PETSc.KSP().create(mass.comm)
         solver.setOperators(mass)

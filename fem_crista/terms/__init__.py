@@ -18,5 +18,8 @@ _BUILT_IN = (
     "placement:Bands",
     "acidity:Acidity",
     "energetics:Energetics",
+    "membrane:RigidMembrane",
+    "species:Species",
+    "gaussian:GaussianRigidity",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

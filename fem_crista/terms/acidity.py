@@ -17,15 +17,17 @@ import numpy as np
 
 from fem_crista.frames import Floats
 from fem_crista.inputs import kinds
-from fem_crista.inputs.key_tables import DENSITY, Faults, Table, needed, required, stated
+from fem_crista.inputs.key_tables import DENSITY, Faults, Name, Table, key, needed, required, stated
 from fem_crista.inputs.kinds import NOT_NEGATIVE, Number, Range
 from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import bulges
-from fem_crista.terms.built_in import BuiltIn
+from fem_crista.mesh.measuring import bulges, exact_samples
+from fem_crista.terms.built_in import FLOW, BuiltIn
 from fem_crista.terms.material import per_area
+from fem_crista.terms.species import SpeciesKeys, named
 
 if TYPE_CHECKING:
+    from ufl import Form
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
@@ -40,13 +42,16 @@ _ROUGH_PH = 0.03
 
 
 class BufferKeys(Table):
-    """Immobile sites that bind protons at once. They need `protons.ph`."""
+    """Sites that bind protons at once. They stay, or follow a species, and need `protons.ph`."""
 
     name: Annotated[str, kinds.Name()] = required("For `coupling.buffer` and the outputs.")
     density: Annotated[Quantity, Number((*DENSITY, "1/nm^3"), NOT_NEGATIVE)] = required(
         "N. Per length only on tubes. A concentration is that within `protons.layer`."
     )
     pka: Annotated[float, PH] = required("The pH at which half of the sites are protonated.")
+    species: Name = key(
+        "The sites lie on this one of [[species]]. `density` is their initial mean."
+    )
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class Buffer:
     name: str
     sites: float  # N, per nm²
     dissociation: float  # K / H
+    carrier: SpeciesKeys | None
 
     def share(self, u: Any = 0.0) -> Any:
         """θ, where ln(n / H) is u."""
@@ -64,6 +70,21 @@ class Buffer:
         u, dissociation = state.stored("h"), state.constant(self.dissociation)
         excess = state["h"] / state.functions.scale["h"]
         return dissociation / (1 + dissociation) * excess / (ufl.exp(u) + dissociation)
+
+    def per_fraction(self, state: FormState) -> Expr:
+        """One over the initial mean fraction of its carrier."""
+        assert self.carrier is not None
+        problem = state.functions.problem
+        if self.carrier.is_mobile:
+            return state.constant(1 / float(self.carrier.fraction or 0))
+        area = exact_samples(problem.surface).areas.sum()
+        return state.constant(area / problem.distributions.totals[self.carrier.output])
+
+    def gain(self, state: FormState) -> Expr:
+        """The protons that it has bound since n = H, over N."""
+        if self.carrier is None:
+            return self.rise(state)
+        return self.rise(state) * self.per_fraction(state) * state[self.carrier.output]
 
 
 def has_ph(case: Case) -> bool:
@@ -86,6 +107,7 @@ def buffers(case: Case) -> list[Buffer]:
             b.name,
             b.density * keys.layer if b.density.base == "1/nm^3" else per_area(case, b.density),
             10 ** (keys.ph - b.pka),
+            named(case, b.species) if b.species else None,
         )
         for b in keys.buffers
     ]
@@ -130,8 +152,26 @@ class Acidity(BuiltIn):
         return {"ph": self.ph(state.stored("h"), state.constant)}
 
     def bound(self, state: FormState) -> dict[str, Expr]:
-        amounts = [state.constant(b.sites) * b.rise(state) for b in buffers(self.problem.case)]
+        amounts = [state.constant(b.sites) * b.gain(state) for b in buffers(self.problem.case)]
         return {"h": sum(amounts)} if amounts else {}
+
+    def equations(self, state: FormState) -> Iterator[Form]:
+        """What a species binds goes where it goes."""
+        for buffer in buffers(self.problem.case):
+            if (carrier := buffer.carrier) is None:
+                continue
+            fraction = state[carrier.output]
+            if carrier.is_mobile:
+                flux = state.flux(carrier.output)
+                flux += fraction * state[FLOW] if self.problem.moves else 0 * flux
+            elif self.problem.moves:
+                flux = state.functions.pace["h"] * fraction * state.mesh_velocity
+            else:
+                continue
+            bound = state.constant(buffer.sites) * buffer.rise(state) * buffer.per_fraction(state)
+            yield state.surface.integral(
+                -bound * ufl.dot(flux, state.surface.grad(state.test("h")))
+            )
 
     def totals(self, state: FormState) -> dict[str, Expr]:
         bound = self.bound(state)

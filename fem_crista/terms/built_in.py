@@ -58,6 +58,8 @@ class Unknown(Field):
     evolves: bool = True  # it has a time derivative, and so an error of the time step
     variational: bool = False  # the energy, with its constraints, is stationary in it
     multiplier: bool = False  # of a constraint on the area or the volume
+    dual_to: str | None = None  # it follows from the energy being stationary in that one, or itself
+    from_reference: bool = False  # it is measured from the reference configuration
     marangoni: bool = True  # the membrane carries it, so its share of the tension drives a flow
     accuracy: Accuracy | None = EVOLVING
     # Makes its equation a pure number of order one. By default, that of a balance.
@@ -69,6 +71,7 @@ class Unknown(Field):
     offset: float = 0.0  # it is stored as (value − offset) / scale,
     logarithmic: bool = False  # or as ln(1 + value / scale), so that it stays above −scale
     resting: float = 0.0  # with a logarithm, the whole amount per area that is there at the start
+    mean: float | None = None  # or, for a fraction, as its logit less that of this initial mean
     exponent: bool = False  # rates are exponential in what is stored, so changes above 1 are large
 
     @classmethod
@@ -84,6 +87,8 @@ class Unknown(Field):
         return self.conserved and self.evolves
 
     def value(self, stored: Floats) -> Floats:
+        if self.mean is not None:
+            return 1 / (1 + (1 / self.mean - 1) * np.exp(-stored))
         return self.offset + self.scale * (np.expm1(stored) if self.logarithmic else stored)
 
     def output(self, part: str = "") -> str:
@@ -106,10 +111,11 @@ class Data(NamedTuple):
 
 
 class Density(NamedTuple):
-    """Per area of the displaced surface, and per area of the reference configuration."""
+    """Per area of the displaced surface and of the reference, and per length of its ends."""
 
     current: Any = None
     reference: Any = None
+    boundary: Any = None
 
 
 class BuiltIn(Term):
@@ -152,6 +158,10 @@ class BuiltIn(Term):
         """For balanced unknowns, an immobile amount in equilibrium with them, which counts too."""
         return {}
 
+    def fluxes(self, state: FormState) -> Mapping[str, Expr]:
+        """For balanced unknowns, what passes through the membrane's lipids, in place of −D ∇c."""
+        return {}
+
     def turnover(self, state: FormState) -> Mapping[str, Expr]:
         """For balanced unknowns, gains and losses that cancel within a reversible reaction."""
         return {}
@@ -162,6 +172,10 @@ class BuiltIn(Term):
 
     def given(self, state: FormState) -> Mapping[str, Expr]:
         """Initial values that are not uniform."""
+        return {}
+
+    def seeds(self) -> Mapping[str, Floats]:
+        """The same, as stored at each node."""
         return {}
 
     def totals(self, state: FormState) -> Mapping[str, Expr]:
@@ -178,6 +192,10 @@ class BuiltIn(Term):
     def derived(self, data: Mapping[str, Floats]) -> Mapping[str, Floats]:
         """Outputs that follow from others point by point, and so are not interpolated."""
         return {}
+
+    def breakdown(self, solution: Solution) -> str | None:
+        """Why the model ends at this state, if it does."""
+        return None
 
     def warnings(self, solution: Solution) -> Iterable[str]:
         """About the last state."""

@@ -19,6 +19,7 @@ from fem_crista.mesh.measuring import exact_samples, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import BuiltIn, Density, Unknown
 from fem_crista.terms.ends import column_name
+from fem_crista.terms.species import Species
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -170,7 +171,8 @@ class Inextensibility(BuiltIn):
         return {FixedArea.output: solution.totals["tension"] / solution.totals["area"]}
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
-        return {"tension_pN_per_nm": solution.moduli.tension + solution.values["tension"]}
+        added = solution.values["tension"] + self.problem.term(Species).tension(solution)
+        return {"tension_pN_per_nm": solution.moduli.tension + added}
 
     def indeterminacy(self, surface: Surface) -> str | None:
         return _indeterminacy(self.problem, surface)

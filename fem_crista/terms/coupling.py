@@ -64,7 +64,7 @@ class Coupling(BuiltIn):
         case = self.problem.case
         for buffer in buffers(case):
             if case.coupling is not None and buffer.name == case.coupling.buffer:
-                return buffer.rise(state)
+                return buffer.gain(state)
         return state.constant(1 / (material(case).reference or math.inf)) * state["h"]
 
     def moduli(self, state: FormState) -> Moduli:

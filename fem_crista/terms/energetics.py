@@ -19,6 +19,7 @@ from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import ufl
 from fem_crista.terms.acidity import LN10, PH, Acidity, has_ph, resting_density
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Unknown
+from fem_crista.terms.material import temperature_faults
 from fem_crista.terms.placement import Placement
 from fem_crista.terms.term import Enzyme
 
@@ -34,7 +35,6 @@ type Kind = Literal["pump", "synthase"]
 KINDS: tuple[Kind, ...] = "pump", "synthase"
 # No membrane stands a volt, so more is a mistake in the unit.
 _VOLTAGE = Number(("mV",), Range(-1000, 1000))
-_LIQUID = 250, 400  # K
 # A release that sets the steady state is lost in the round-off of fluxes this many times larger.
 _MOST_FLUX = 1e8
 
@@ -86,10 +86,7 @@ def _energetics(case: Case) -> Faults:
         return
     if not has_ph(case):
         yield "protons.ph", "is required with [energetics], as are protons.layer and diffusivity"
-    if case.membrane is None or case.membrane.temperature is None:
-        yield "membrane.temperature", "is required with [energetics], such as '310 K'"
-    elif not _LIQUID[0] <= case.membrane.temperature <= _LIQUID[1]:
-        yield "membrane.temperature", "water is not liquid there. Write '310 K' or '37 °C'"
+    yield from temperature_faults(case, "[energetics]")
     for name in "sources", "sinks":
         if getattr(case.protons, name, ()):
             yield (

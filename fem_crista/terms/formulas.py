@@ -18,6 +18,7 @@ from fem_crista.laws import Law, Moduli, apply_law, linear_law, symbols, ufl
 from fem_crista.terms.acidity import has_ph
 from fem_crista.terms.energetics import KINDS
 from fem_crista.terms.placement import Placed
+from fem_crista.terms.species import mobile
 from fem_crista.terms.term import RESERVED, Enzyme, Field, Term
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def configured(kind: type[Term], case: Case) -> Term:
 def built_in_names(case: Case) -> list[str]:
     """Those that a `State` has with no term of the user's."""
     present = {"h": case.protons is not None, "ph": has_ph(case), "potential": case.energetics}
-    return [name for name, there in present.items() if there]
+    return [*(name for name, there in present.items() if there), *(s.output for s in case.species)]
 
 
 def _check(field: Field, others: list[str]) -> None:
@@ -118,15 +119,16 @@ def _formulas(term: Term, case: Case, names: list[str]) -> dict[str, Any]:
     found = _outcome(term._with(**keys), state, densities, enzymes)
     if type(term).rate_law is not Term.rate_law and not any(n.startswith(_LAW) for n in found):
         raise ValueError("its rate_law serves none of the case's [energetics] pumps or synthases")
-    given = ["ph", *["h"] * (case.protons is not None and not case.protons.diffusivity)]
+    given = [species.output for species in case.species]
+    given += ["ph", *["h"] * (case.protons is not None and not case.protons.diffusivity)]
     reacting = [name for name in names if name not in given]
     for name, formula in found.items():
         if formula.ufl_shape or ufl.algorithms.extract_type(formula, ufl.classes.Derivative):
             raise ValueError(f"{name} must be one number at each point, with no derivative in it")
         if name.startswith(_REACTION) and name.split()[-1] not in reacting:
             raise ValueError(f"{name} has no field to change. Choose from {reacting}")
-        if not name.startswith("the") and case.model.mechanics == "rigid":
-            raise ValueError(f"its {name} needs model.mechanics = 'nonlinear'")
+        if not name.startswith("the") and case.model.mechanics == "rigid" and not mobile(case):
+            raise ValueError(f"its {name} needs model.mechanics = 'nonlinear', or a mobile species")
     # `if self.k == 1` raises no error, and takes the same branch whatever k is.
     valued = term._with(**{name: ufl.as_ufl(value) for name, value in numbers.items()})
     random, size = np.random.default_rng(0), (_POINTS, len(x))
@@ -178,7 +180,7 @@ def formulas(case: Case, law: Law | None = None) -> dict[str, str]:
             texts[f"the term {term._table()}"] = ""
             _check_methods(type(term))
             for field in term.fields():
-                _check(field, names)
+                _check(field, [*names, *(species.label for species in case.species)])
                 names.append(field.name)
                 parts = (f"{v:.12g}" if isinstance(v, float) else v for v in astuple(field))
                 texts[f"the term {term._table()}"] += str([*parts])

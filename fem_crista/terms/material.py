@@ -6,12 +6,14 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from fem_crista.inputs.key_tables import Faults
 from fem_crista.inputs.units import Quantity
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
 
 TUBES = ("tube", "capped_tube")
+_LIQUID = 250, 400  # K
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,17 @@ def per_area(case: Case, value: Quantity) -> float:
     return value / girth if value.base == "1/nm" else value * girth
 
 
+def temperature_faults(case: Case, user: str) -> Faults:
+    if case.membrane is None or case.membrane.temperature is None:
+        yield "membrane.temperature", f"is required with {user}, such as '310 K'"
+    elif not _LIQUID[0] <= case.membrane.temperature <= _LIQUID[1]:
+        yield "membrane.temperature", "water is not liquid there. Write '310 K' or '37 °C'"
+
+
 def material(case: Case) -> Material:
     membrane, coupling, radius = case.membrane, case.coupling, tube_radius(case)
-    assert membrane is not None
+    if membrane is None:  # as a rigid shape may have
+        return Material(0, 0, 0, 0, 0, 0, None, 0, 0)
     given = membrane.spontaneous_curvature
     curvature: float | None
     if radius and membrane.reduced_curvature is not None:
@@ -75,7 +85,8 @@ def material(case: Case) -> Material:
         curvature = None if given == "initial" else 0.0
 
     kappa, sigma = float(membrane.bending_modulus or 0), float(membrane.tension or 0)
-    if radius and curvature is not None and not case.model.scaffold:
+    is_held = case.model.scaffold or case.model.mechanics == "rigid"
+    if radius and curvature is not None and not is_held:
         resting_ratio = (1 / radius**2 - curvature**2) / 2
         if membrane.tension is None:
             sigma = kappa * resting_ratio

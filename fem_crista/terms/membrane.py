@@ -26,6 +26,7 @@ from fem_crista.inputs.units import Quantity, describe
 from fem_crista.laws import Moduli, ufl
 from fem_crista.mesh.measuring import node_normals, poles
 from fem_crista.terms.built_in import EVOLVING, FLOW, SHAPE, Accuracy, BuiltIn, Data, Unknown
+from fem_crista.terms.gaussian import GaussianRigidity
 from fem_crista.terms.material import TUBES, material
 
 if TYPE_CHECKING:
@@ -40,7 +41,8 @@ if TYPE_CHECKING:
 
 
 class MembraneKeys(Table):
-    """The membrane at h = 0. A rigid one has at most a `temperature`."""
+    """The membrane at h = 0, without its species. A rigid one has no viscosities, and with no
+    species it has at most a `temperature`."""
 
     reduced_curvature: Annotated[float | None, Number()] = key(
         "Tubes: X = C00 R. Between −1 and 1, unless there is a scaffold."
@@ -55,10 +57,13 @@ class MembraneKeys(Table):
         "σ0. A tube at rest takes this or κ0, and the other follows."
     )
     bending_modulus: Annotated[Quantity | None, Number(("pN*nm",), POSITIVE)] = key("κ0.")
+    gaussian_modulus: Annotated[Quantity | None, Number(("pN*nm",))] = key(
+        "κ_G0. It adds a constant to the energy, and acts only at hinged ends. Default 0."
+    )
     bulk_viscosity: Viscosity = key("η_b, against changes of area. Required unless rigid.")
     shear_viscosity: Viscosity = key("η_s, against shear. Required unless rigid.")
     temperature: Annotated[Quantity | None, Number(("K",), POSITIVE)] = key(
-        "For [energetics], and to give the unit kT its value."
+        "For [energetics] and mobile species, and to give the unit kT its value."
     )
 
 
@@ -66,6 +71,7 @@ def _is_resting_tube(case: Case) -> bool:
     """Whether the balance of tension and bending fixes the radius."""
     return (
         case.geometry.kind in TUBES
+        and case.model.mechanics != "rigid"
         and not case.model.scaffold
         and getattr(case.membrane, "spontaneous_curvature", None) != "initial"
     )
@@ -92,7 +98,7 @@ def _moduli(case: Case) -> Faults:
 
 def _curvature(case: Case) -> Faults:
     membrane, radius = case.membrane, case.geometry.radius
-    if membrane is None or case.model.mechanics == "rigid" or case.geometry.kind not in TUBES:
+    if membrane is None or case.geometry.kind not in TUBES:
         return
     names = ["reduced_curvature", "spontaneous_curvature"]
     if len(given := stated(membrane, *names)) == 2 or _is_resting_tube(case):
@@ -149,10 +155,13 @@ class Membrane(BuiltIn):
             length,
             variational=True,
             evolves=True,
+            from_reference=True,
             accuracy=EVOLVING._replace(scale=1e-12),
             most_expected=1e-3,
         )
-        yield Unknown.auxiliary("zeta", force, variational=True, accuracy=Accuracy())
+        yield Unknown.auxiliary(
+            "zeta", force, variational=True, dual_to="zeta", accuracy=Accuracy()
+        )
         yield Unknown.auxiliary("traction", force / length**2, test_scale=scales.time / length**3)
 
     def data(self) -> Iterator[Data]:
@@ -172,7 +181,8 @@ class Membrane(BuiltIn):
         surface, ends = reference.surface, self.problem.ends
         for name in FLOW, SHAPE, "traction":
             yield name, ends.nodes(surface, "clamped", "hinged"), slice(None)
-        yield "zeta", ends.nodes(surface, "hinged"), 0
+        if not GaussianRigidity.applies(self.problem.case):
+            yield "zeta", ends.nodes(surface, "hinged"), 0
         for name, axis in ends.mirror_axes.items():
             yield FLOW, surface.ends[name], axis
         yield FLOW, poles(surface), 0
@@ -231,3 +241,26 @@ class Membrane(BuiltIn):
             "displacement_nm": solution.surface.points - solution.reference.origin,
             "curvature_per_nm": spontaneous + solution.values["zeta"] * tilt / kappa,
         }
+
+
+class RigidMembrane(BuiltIn):
+    """The energy by which species sort on a shape that stays. There C is div d, at every point."""
+
+    @classmethod
+    def applies(cls, case: Case) -> bool:
+        return case.model.mechanics == "rigid" and bool(case.species)
+
+    def moduli(self, state: FormState) -> Moduli:
+        given = material(self.problem.case)
+        own = state.constant(given.spontaneous_curvature is None)
+        kappa, sigma, spontaneous = map(
+            state.constant, (given.bending_modulus, given.tension, given.spontaneous_curvature or 0)
+        )
+        return Moduli(kappa, sigma, spontaneous + own * state.surface.div(state.director))
+
+    def energy(self, state: FormState) -> Expr:
+        kappa, sigma, spontaneous = state.moduli
+        return kappa / 2 * (state.surface.div(state.director) - spontaneous) ** 2 + sigma
+
+    def measures(self, solution: Solution) -> dict[str, float]:
+        return {"energy_pN_nm": solution.totals["energy"]}

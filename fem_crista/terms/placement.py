@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, get_args
 
 import numpy as np
 from pydantic import create_model
@@ -38,8 +38,11 @@ if TYPE_CHECKING:
     from fem_crista.model.state import FormState
 
 
-class Placement(Table):
+class Place(Table):
     """Where proteins sit: exactly one of position, point, file, region, curvature_*, field."""
+
+    ways: ClassVar[tuple[str, ...]] = "position", "point", "file", "region", "field"
+    bands_move: ClassVar[bool] = True  # with the mesh; or they stay at their height
 
     position: Position = key("A Gaussian band at this z.")
     point: Annotated[Point | None, kinds.Point()] = key(
@@ -53,6 +56,15 @@ class Placement(Table):
     curvature_above: Curvature = key("Evenly where the initial c1 + c2 exceeds this.")
     curvature_below: Curvature = key("Evenly where it is less. Both together give a range.")
     field: Name = key("In proportion to this point or cell field of the mesh file.")
+
+
+class Placement(Place):
+    """A place with a total rate. It may also be that of a species."""
+
+    ways = *Place.ways, "species"
+    bands_move = False
+
+    species: Name = key("In proportion to the fraction of this one of [[species]].")
 
     def total(self, case: Case) -> float:
         return float(self.rate)  # type: ignore[attr-defined]
@@ -103,17 +115,24 @@ def placed_lists(case: Case) -> dict[str, tuple[Placement, ...]]:
     }
 
 
-def placements(case: Case) -> list[tuple[str, Placement]]:
-    """Every entry, with its dotted key."""
+def placements(case: Case) -> list[tuple[str, Place]]:
+    """Every entry, and every fixed species, with its dotted key."""
     lists = placed_lists(case).items()
-    return [(f"{name}.{i}", entry) for name, entries in lists for i, entry in enumerate(entries)]
+    return [
+        *((f"{name}.{i}", entry) for name, entries in lists for i, entry in enumerate(entries)),
+        *((f"species.{i}", entry) for i, entry in enumerate(case.species) if not entry.is_mobile),
+    ]
+
+
+def _bands(case: Case) -> list[str]:
+    return [path for path, e in placements(case) if e.position is not None and not e.bands_move]
 
 
 def unused_widths(case: Case) -> Unused:
     for path, entry in placements(case):
-        even = entry.region, entry.curvature_above, entry.curvature_below, entry.field
-        gaussian = entry.position, entry.point, entry.file
-        if all(way is None for way in gaussian) and any(way is not None for way in even):
+        ways = *entry.ways, "curvature_above", "curvature_below"
+        given = {way for way in ways if getattr(entry, way) is not None}
+        if given and not given & {"position", "point", "file"}:
             yield [f"{path}.width"], "without a position, a point or a file"
 
 
@@ -121,15 +140,16 @@ def placement_faults(case: Case) -> Faults:
     for name, entries in placed_lists(case).items():
         if len(entries) > limits.MAX_PLACEMENTS:
             yield name, f"the limit is {limits.MAX_PLACEMENTS} entries. Use `file`"
-    bands = [path for path, entry in placements(case) if entry.position is not None]
+    bands = _bands(case)
     if len(bands) > limits.MAX_BANDS and case.model.mechanics != "linear":
         remedy = "Use regions, a field or `file`"
         yield bands[-1].split(".")[0], f"the limit is {limits.MAX_BANDS} bands. {remedy}"
     for path, entry in placements(case)[: 2 * limits.MAX_PLACEMENTS]:
-        ways = stated(entry, "position", "point", "file", "region", "field")
+        ways = stated(entry, *entry.ways)
         ways += stated(entry, "curvature_above", "curvature_below")[:1]
         if len(ways) != 1:
-            options = "position, point, file, region, field, or curvature_above and _below"
+            options = f"{', '.join(entry.ways)}, or curvature_above and _below"
+            options += ", or a diffusivity" * path.startswith("species.")
             yield path, f"needs exactly one of {options}. It has {' and '.join(ways) or 'none'}"
             continue
         way, above, below = ways[0], entry.curvature_above, entry.curvature_below
@@ -160,7 +180,7 @@ class Bands(BuiltIn):
 
     @classmethod
     def applies(cls, case: Case) -> bool:
-        return any(entry.position is not None for _, entry in placements(case))
+        return bool(_bands(case))
 
     def unknowns(self) -> Iterator[Unknown]:
         bands, surface = self.problem.distributions.bands, self.problem.surface

@@ -48,7 +48,8 @@ class State(Protocol):
     """The membrane at one point, as UFL expressions in nm, s, pN and mV.
 
     `state[name]` is a field of any term. The protons' excess is `state["h"]`. A case with
-    protons.ph also has `state["ph"]`, and one with [energetics] has `state["potential"]`.
+    protons.ph also has `state["ph"]`, and one with [energetics] has `state["potential"]`. The
+    fraction of a species named "dimers" is `state["dimers_fraction"]`.
 
     Attributes:
         x, y: The position across the axis. An axisymmetric case has neither.
