@@ -15,6 +15,7 @@ WAVEFORM_KEYS = {
 _NONLINEAR_KEYS = [
     *(f"model.{key}" for key in ("area", "volume", "pressure", "scaffold", "anchoring_length")),
     "protons.advection",
+    "contact",
 ]
 
 # Values that ask for nothing, and so may stand where their key is unused.
@@ -74,6 +75,8 @@ def _by_model(case: Case) -> Unused:
     else:
         if not model.scaffold:
             yield ["model.anchoring_length"], "without model.scaffold = true"
+        if case.contact is not None and case.contact.wall is None:
+            yield ["contact.wall_unit"], "without contact.wall"
         if model.volume == "fixed":
             yield ["model.pressure"], "with model.volume = 'fixed', where the pressure is a result"
 

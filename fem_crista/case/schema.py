@@ -27,6 +27,7 @@ from fem_crista.shapes.shape import Shape
 from fem_crista.terms import TERMS
 from fem_crista.terms.built_in import BuiltIn
 from fem_crista.terms.constraints import ConstraintKeys
+from fem_crista.terms.contact import ContactKeys
 from fem_crista.terms.coupling import CouplingKeys
 from fem_crista.terms.ends import EndKeys
 from fem_crista.terms.energetics import EnergeticsKeys
@@ -122,7 +123,7 @@ class Geometry(_ShapeKeys):
         if isinstance(self.file, kinds.Unread) or isinstance(self.points, kinds.Unread):
             raise kinds.UnreadValueError
         if self.file is not None:
-            return self.file.suffix.lower() in (".csv", ".tsv", ".txt", ".dat")
+            return kinds.is_table(self.file)
         return self.points is not None and self.points.shape[1] == 2
 
 
@@ -217,6 +218,7 @@ class Case(_TermTables):
     protons: ProtonKeys | None = None
     energetics: EnergeticsKeys | None = None
     species: tuple[SpeciesKeys, ...] = ()
+    contact: ContactKeys | None = None
     drive: Drive | None = None
     ends: EndKeys = EndKeys()
     time: Time

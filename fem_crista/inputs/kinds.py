@@ -209,6 +209,11 @@ class File(Kind):
         return "a path, relative to the case file"
 
 
+def is_table(path: Path) -> bool:
+    """Whether a file of a shape is a profile, and not a mesh."""
+    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat")
+
+
 class Point(Kind):
     def read(self, value: Any, around: Surroundings) -> tuple[Quantity, ...]:
         if not isinstance(value, list | tuple) or len(value) != 3:

@@ -1,6 +1,7 @@
 """What the outputs get from a solved membrane: its measures and its frames, in nm, s and pN."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_crista.fem.compiling import compiled, compiled_at_nodes
-from fem_crista.frames import Floats, Frame, Profile, Snapshot
+from fem_crista.frames import Floats, Frame, Indices, Profile, Snapshot
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measuring import node_normals, pieces
 from fem_crista.mesh.meridian import evaluate, locate
@@ -56,6 +57,17 @@ def _radii_below(surface: Surface, heights: Floats, top: float) -> Floats:
     first, second = first[crossing], second[crossing]
     share = (top - heights[first]) / (heights[second] - heights[first])
     return np.append(radii[heights <= top], radii[first] + share * (radii[second] - radii[first]))
+
+
+def support_sums(reference: Reference, total: Callable[[Indices], Floats]) -> dict[str, float]:
+    """The columns of the supports' forces, from the `total` over the nodes of each."""
+    supports = reference.surface.ends | ({"tip": reference.held} if len(reference.held) else {})
+    axes = {"z": 1} if reference.surface.is_meridian else {"x": 0, "y": 1, "z": 2}
+    return {
+        f"{column_name(name)}_force_{axis}_pN": float(force[i])
+        for name, force in zip(supports, map(total, supports.values()), strict=True)
+        for axis, i in axes.items()
+    }
 
 
 class Diagnostics:
@@ -125,14 +137,10 @@ class Diagnostics:
             return {}
         functions, numbering = self._functions, self._functions.numbering(self._shift)
         work = fem.assemble_vector(self._forces).array.reshape(-1, functions.dimension)
-        supports = reference.surface.ends | ({"tip": reference.held} if len(reference.held) else {})
-        sums = np.array([work[numbering.blocks(nodes)].sum(axis=0) for nodes in supports.values()])
-        axes = {"z": 1} if functions.dimension == 2 else {"x": 0, "y": 1, "z": 2}
-        return {
-            f"{column_name(name)}_force_{axis}_pN": float(force[i])
-            for name, force in zip(supports, functions.comm.allreduce(sums, MPI.SUM), strict=True)
-            for axis, i in axes.items()
-        }
+        return support_sums(
+            reference,
+            lambda nodes: functions.comm.allreduce(work[numbering.blocks(nodes)].sum(axis=0)),
+        )
 
     def surface(self, reference: Reference, flat: Floats) -> Surface:
         if not self._problem.moves:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fem_crista.errors import InputError
 from fem_crista.fem.compiling import compiled_at_nodes
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, Indices
 from fem_crista.laws import Law
 from fem_crista.mesh.measuring import exact_samples, node_means
 from fem_crista.model.diagnostics import Diagnostics
@@ -51,16 +51,16 @@ class Discretisation:
         if problem.case.drive and all(self.functions.drive not in f.constants() for f in forms):
             raise InputError(f"{problem.case.origin}: drive: no term uses it. Remove the table.")
         self.diagnostics = Diagnostics(self._state)
-        self._newton = Newton(forms, list(self.functions.now.values()), self.functions.bcs, lag)
+        self.newton = Newton(forms, list(self.functions.now.values()), self.functions.bcs, lag)
         exponents = self.functions.unpack()
         for name, unknown in problem.unknowns.items():
             exponents[name][...] = unknown.exponent
-        self._newton.damped = np.flatnonzero(self.to_vector(exponents))
+        self.newton.damped = np.flatnonzero(self.to_vector(exponents))
         self._linearised_at: dict[str, Floats] = {}
         self.set_reference(reference)
 
     def set_reference(self, reference: Reference) -> None:
-        self.reference, self._newton.outdated = reference, True
+        self.reference, self.newton.outdated = reference, True
         self.functions.set_reference(reference)
         at = exact_samples(reference.surface)
         curvedness = node_means(reference.surface, at.cell_means(at.curvedness))
@@ -163,14 +163,14 @@ class Discretisation:
             then, now = self._linearised_at["rates"][0], bdf[0]
             both_long = max(then, now) < 1 / _LONG_STEP and self.problem.moves and drag
             similar = _SIMILAR_STEPS[0] * then <= now <= _SIMILAR_STEPS[1] * then
-            self._newton.outdated |= not (both_long or similar)
+            self.newton.outdated |= not (both_long or similar)
         self.functions.load(guess)
         norm = functools.partial(self._convergence_norm, tolerance_factor)
         try:
-            self._newton.solve(norm, self._note_linearisation, self._check_stiffness)
+            self.newton.solve(norm, self._note_linearisation, self._check_stiffness)
             self._check_stiffness()
         except StepFailed:
-            self._newton.outdated = True
+            self.newton.outdated = True
             raise
         return self.functions.collect()
 
@@ -186,14 +186,14 @@ class Discretisation:
         where = functions.unpack()
         where[name][...] = functions.fixed[name]
         functions.load(flat, drive)
-        entering = self._newton.unconstrained_residual() @ functions.local(where)[0]
+        entering = self.newton.unconstrained_residual() @ functions.local(where)[0]
         return -functions.comm.allreduce(entering) / float(functions.test_scale[name].value)
 
     def linear_response(self, past: Sequence[Floats], drive: float, bdf: Floats) -> Values:
         """The first of Newton's updates in a step. It is not finite if that fails."""
         self._set_step(past, drive, bdf, {}, 0.0)
         self.functions.load(past[0])
-        self._newton.update_once()
+        self.newton.update_once()
         return self.functions.collect()
 
     def matrices(
@@ -205,8 +205,8 @@ class Discretisation:
         for rate in 0.0, _LARGE_RATE:
             self._set_step([flat] * 2, 1.0, np.array([rate, -rate, 0.0]), pace, drag)
             self.functions.load(flat)
-            jacobians.append(self._newton.jacobian.assemble().copy())
-        (stiffness, damping), self._newton.outdated = jacobians, True
+            jacobians.append(self.newton.new_matrix())
+        (stiffness, damping), self.newton.outdated = jacobians, True
         self.functions.linearised.value = 0.0
         damping.axpy(-1.0, stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         damping.scale(1 / _LARGE_RATE)
@@ -214,14 +214,20 @@ class Discretisation:
 
     def to_vector(self, values: Values) -> Floats:
         """This rank's part, in the numbering of the matrices."""
-        parts = zip(self.functions.local(values), self._newton.owned, strict=True)
+        parts = zip(self.functions.local(values), self.newton.owned, strict=True)
         return np.concatenate([part[:owned] for part, owned in parts])
+
+    def row_numbers(self, name: str) -> Indices:
+        """In the matrices, of a nodal scalar at each node."""
+        now, first = self.functions.now["nodes"], self.newton.jacobian.matrix.owner_range[0]
+        rows = self.functions.numbering(now).gather(first + np.arange(len(now.x.array)))
+        return rows[:, self.functions.indices[name][1]].astype(np.int64)
 
     def from_vector(self, vector: np.ndarray) -> Values:
         """The nodal unknowns of a complex vector."""
         values, owned = (
             self.functions.unpack(np.zeros_like(self.functions.fixed.flat, complex)),
-            vector[: self._newton.owned[0]],
+            vector[: self.newton.owned[0]],
         )
         gather = self.functions.numbering(self.functions.now["nodes"]).gather
         values.spaces["nodes"][:] = gather(owned.real) + 1j * gather(owned.imag)
@@ -230,7 +236,7 @@ class Discretisation:
     def _convergence_norm(self, factor: float, correction: Floats) -> tuple[Floats, Floats]:
         """For each unknown that has an `Accuracy`, its largest correction and what that allows."""
         functions = self.functions
-        parts = dict(zip(functions.now, self._newton.split(correction), strict=True))
+        parts = dict(zip(functions.now, self.newton.split(correction), strict=True))
         before = {"nodes": functions.past[0].x.array, "global": functions.global_past[0].value}
         judged = [unknown for unknown in self.problem.unknowns.values() if unknown.accuracy]
         local = []
@@ -257,8 +263,8 @@ class Discretisation:
     def state(self) -> dict[str, np.ndarray]:
         """The point of linearisation too, so that a resumed run repeats the same iterations."""
         state = {name: self.functions.get(f) for name, (_, f) in self.functions.data.items()}
-        state["wasted"] = np.array(self._newton.wasted)
-        return state if self._newton.outdated else state | self._linearised_at
+        state["wasted"] = np.array(self.newton.wasted)
+        return state if self.newton.outdated else state | self._linearised_at
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         functions = self.functions
@@ -270,5 +276,5 @@ class Discretisation:
             functions.put(functions.past[1], state["earlier"])
             functions.bdf.value[:] = state["rates"]
             self._note_linearisation()
-            self._newton.linearise()
-        self._newton.wasted = int(state["wasted"])
+            self.newton.linearise()
+        self.newton.wasted = int(state["wasted"])

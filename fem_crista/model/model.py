@@ -25,6 +25,7 @@ from fem_crista.model.kinetics import Kinetics
 from fem_crista.model.linearising import Linearisation
 from fem_crista.model.relaxing import find_steady_state
 from fem_crista.model.safeguards import Condition, Safeguards
+from fem_crista.model.touching import Touching
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference, updated
 from fem_crista.solvers.modes import Modes
@@ -56,6 +57,7 @@ class MembraneModel:
         problem, case = self.problem, self.problem.case
         reference = Reference.initial(problem)
         self.discretisation = Discretisation(problem, reference, self._law, self._comm)
+        self._touching = case.contact and Touching(problem, self.discretisation)
         drive = 0.0 if case.time.steady else waveform(case).level(0.0)
         try:
             self._new = self.discretisation.initial_state(drive).flat
@@ -76,7 +78,8 @@ class MembraneModel:
         return min(self._time, self.problem.diffusion_time, *(1 / rate for rate in rates))
 
     def _solution(self, flat: Floats, drive: float) -> Solution:
-        return self.discretisation.diagnostics.solution(self.discretisation.reference, flat, drive)
+        found = self.discretisation.diagnostics.solution(self.discretisation.reference, flat, drive)
+        return self._touching.measured(found) if self._touching else found
 
     def _set_reference(self, reference: Reference) -> None:
         if np.array_equal(reference.surface.cells, self.discretisation.reference.surface.cells):
@@ -97,17 +100,29 @@ class MembraneModel:
             self._update_reference()
         bdf = np.array(step.bdf) * self._time
         settings = self._past, step.drive, bdf, pace or {}, drag, tolerance_factor
+
+        def solve(guess: Floats) -> Floats:
+            new, reference = (
+                self.discretisation.solve(guess, *settings).flat,
+                self.discretisation.reference,
+            )
+            if self.problem.moves:
+                surface = self.discretisation.diagnostics.surface(reference, new)
+                self._condition = self._safeguards.condition(reference, surface)
+            return new
+
+        def step_from(guess: Floats) -> Floats:
+            return (
+                self._touching.step(solve, guess, self._past[0]) if self._touching else solve(guess)
+            )
+
         try:
-            self._new = self.discretisation.solve(step.extrapolate(self._past), *settings).flat
+            self._new = step_from(step.extrapolate(self._past))
         except StepFailed:
             if len(step.guess) == 1:
                 raise
             # After a sudden change, extrapolation overshoots.
-            self._new = self.discretisation.solve(self._past[0], *settings).flat
-        if self.problem.moves:
-            reference = self.discretisation.reference
-            surface = self.discretisation.diagnostics.surface(reference, self._new)
-            self._condition = self._safeguards.condition(reference, surface)
+            self._new = step_from(self._past[0])
 
     def _sizes(self, flat: Floats) -> Floats:
         """The largest magnitude of each unknown that evolves."""
@@ -146,6 +161,8 @@ class MembraneModel:
             except StepFailed as failure:
                 raise SolverError(f"{when} {failure}.") from None
         self.solution, self._past = solution, [self._new, *self._past[:2]]
+        if self._touching:
+            self._touching.accept()
         self._largest = np.maximum(self._largest, self._sizes(self._new))
 
     def accept(self, step: TimeStep) -> bool:
@@ -188,6 +205,8 @@ class MembraneModel:
             old.reference, old.surface, sizes, self.problem, self._due == _NEW_MESH
         )
         self._set_reference(reference)
+        if self._touching:
+            self._touching.attach(self.discretisation)
 
         functions = self.discretisation.functions
         values = functions.unpack()
@@ -276,6 +295,7 @@ class MembraneModel:
         return (
             self.discretisation.reference.state()
             | self.discretisation.state()
+            | (self._touching.state() if self._touching else {})
             | {
                 "past": np.array(self._past),
                 "largest": self._largest,
@@ -304,6 +324,8 @@ class MembraneModel:
         case, reference = self.problem.case, Reference.restored(self.problem, state)
         self._set_reference(reference)
         self._check_resumable(reference, state["past"][0])
+        if self._touching:
+            self._touching.restore(self.discretisation, state)
         self.discretisation.restore(state)
         # The fields come first and the shape last. There may be a place for one that is absent.
         count, largest = len(self._evolving), state["largest"]

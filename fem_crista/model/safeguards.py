@@ -81,6 +81,11 @@ class Safeguards:
         at_start = 1 / sample(problem.surface).curvedness.max(initial=1e-300)
         self._least_radius = min(_PINCH * problem.sizing.length, at_start / 2)
         self._initial, self._softest = problem.surface, _SOFTEST * problem.scales.energy
+        self._remedy = (
+            "Lower mesh.size, or raise contact.gap"
+            if problem.case.contact
+            else "Add a [contact] table with a gap, to keep its parts apart"
+        )
         self._touches_at_start: bool | None = None
 
     def condition(self, reference: Reference, surface: Surface) -> Condition:
@@ -130,5 +135,4 @@ class Safeguards:
         if where is not None and self._touches_at_start is None:
             self._touches_at_start = contact(self._initial) is not None
         if where is not None and not self._touches_at_start:
-            place = place_name(where)
-            raise StepFailed(f"the membrane meets itself at {place}. The model has no contact")
+            raise StepFailed(f"the membrane meets itself at {place_name(where)}. {self._remedy}")

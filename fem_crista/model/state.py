@@ -241,7 +241,9 @@ class FormState:
         """The equation of a multiplier, from varying the unknown to which it is dual."""
         primal = self.functions.problem.unknowns[multiplier].dual_to
         assert primal is not None
-        return self.functions.test_scale[multiplier] * self.variation(primal, self._argument(multiplier))
+        return self.functions.test_scale[multiplier] * self.variation(
+            primal, self._argument(multiplier)
+        )
 
     @property
     def marangoni(self) -> Expr:

@@ -1,4 +1,4 @@
-"""The edge length that resolves the decay of the protons' excess, near enzymes and open ends."""
+"""The edge lengths that resolve thin layers: of the protons' excess, and between domains."""
 
 import math
 
@@ -6,10 +6,13 @@ from fem_crista.problem.problem import Problem
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.energetics import Energetics
 from fem_crista.terms.protons import Protons
+from fem_crista.terms.species import edge_width, mobile
 
 # Edges over the decay length, for a change of one pH unit. Errors go as the cube of the edge, so a
 # smaller change allows longer ones. See docs/energetics.md.
 _SHARES = {True: 0.08, False: 0.4}
+# The same, over the width of a domain's edge. See docs/species.md.
+_EDGE_SHARES = {True: 0.3, False: 1.0}
 # A change of pH that is no larger than the stated accuracy needs no resolving.
 _NEGLIGIBLE = 1e-3
 # On a curve and on triangles, rigid and moving: the cells of a steady run of about a minute.
@@ -41,6 +44,12 @@ def resolving_size(problem: Problem) -> float:
         return math.inf
     length = math.sqrt(float(protons.keys.diffusivity or 0) / rate)
     return _SHARES[problem.surface.is_meridian] * length / change ** (1 / 3)
+
+
+def domain_edge_size(problem: Problem) -> float:
+    """Infinite if no species can demix by itself."""
+    widths = [edge_width(problem.case, species) for species in mobile(problem.case)]
+    return _EDGE_SHARES[problem.surface.is_meridian] * min(widths, default=math.inf)
 
 
 def affordable_size(problem: Problem) -> float:

@@ -11,6 +11,7 @@ from fem_crista.mesh.measuring import VolumeRule
 from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.distributions import Distributions
+from fem_crista.problem.wall import Facets
 from fem_crista.terms import TERMS
 from fem_crista.terms.built_in import BuiltIn, Unknown
 from fem_crista.terms.ends import Ends
@@ -48,6 +49,7 @@ class Problem:
     held: Indices  # the tip of a capped tube, whose height is fixed
     volume: VolumeRule
     distributions: Distributions
+    wall: Facets | None
     warnings: list[str]
     report: dict[str, Any]
 

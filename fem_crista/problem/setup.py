@@ -17,15 +17,16 @@ from fem_crista.mesh.revolving import revolve
 from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import unit
-from fem_crista.problem.decay import affordable_size, resolving_size
+from fem_crista.problem.decay import affordable_size, domain_edge_size, resolving_size
 from fem_crista.problem.distributions import distribute
 from fem_crista.problem.mesh_sizes import gaussians, sizing
 from fem_crista.problem.problem import Problem
+from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
 from fem_crista.terms.ends import Ends, end_conditions
 
 _COARSE = 1.5  # times the default size, which uses up the margin of the stated accuracy
-_UNRESOLVED = 2.5  # the same, of the size that resolves the protons' decay
+_UNRESOLVED = 2.5  # the same, of the size that resolves a field's thinnest layer
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,7 @@ def _problem(case: Case, domain: str | None, end_layer: float) -> Problem:
         held=_held_tip(case, surface),
         volume=_volume_rule(case, shape, ends),
         distributions=distribute(case, surface, warnings),
+        wall=read_wall(case),
         warnings=warnings,
         report=shape.report,
     )
@@ -152,18 +154,21 @@ def set_up(case: Case, domain: str | None = None, end_layer: float = math.inf) -
     tube's mesh must resolve at its ends."""
     problem = _problem(case, domain, end_layer)
     # Only on a mesh do the enzymes have densities, on which this depends.
-    needed = resolving_size(problem)
-    size = max(needed, affordable_size(problem))
+    needs = {
+        "the protons' decay length": resolving_size(problem),
+        "the edge of a species' domain": domain_edge_size(problem),
+    }
+    size = max(min(needs.values()), affordable_size(problem))
     if case.mesh.size is None and size < problem.sizing.size:
         if domain not in (None, case.model.domain):
             size *= (
                 sizing(case, case.model.domain, problem.sizing.length).size / problem.sizing.size
             )
         problem = _problem(with_values(case, {"mesh.size": f"{size:.3g} nm"}), domain, end_layer)
-    if problem.sizing.size > _UNRESOLVED * needed:
-        problem.warnings.append(
-            f"Edges of {problem.sizing.size:.3g} nm are too long for the protons' decay length, "
-            f"which needs about {needed:.2g} nm. Lower mesh.size, or measure the error with "
-            "`run --error-estimate`."
-        )
+    problem.warnings.extend(
+        f"Edges of {problem.sizing.size:.3g} nm are too long for {what}, which needs about "
+        f"{needed:.2g} nm. Lower mesh.size, or measure the error with `run --error-estimate`."
+        for what, needed in needs.items()
+        if problem.sizing.size > _UNRESOLVED * needed
+    )
     return problem

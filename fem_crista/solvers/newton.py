@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
@@ -19,12 +21,26 @@ from fem_crista.solvers.stepping import StepFailed
 type ConvergenceNorm = Callable[[Floats], tuple[Floats, Floats]]
 
 _REASON = PETSc.SNES.ConvergedReason
-_LINEARISATIONS = 8  # in one solve
+# The Jacobians and the setbacks in one solve. An addition may switch on from place to place.
+_PATIENCE = {False: (8, 1), True: (40, 15)}
 # An update that no longer shrinks is round-off, if it is within this factor of the tolerance.
 _ROUND_OFF = 300.0
 # With a new Jacobian a solve takes about this many iterations. Broyden's method, which keeps 15
 # updates, gains little after the last.
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 4, 25
+
+
+class Addition(Protocol):
+    """A part of the equations that no form can hold. It reads the unknowns by itself."""
+
+    @property
+    def is_active(self) -> bool: ...
+
+    def residual(self) -> Floats:
+        """This rank's part, in the Jacobian's numbering."""
+
+    def jacobian(self) -> "scipy.sparse.coo_array | None":
+        """Whole on every rank."""
 
 
 class Jacobian:
@@ -79,7 +95,8 @@ class Newton:
         self._forms = [compiled(residual) for residual in residuals]
         self._fixed = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
         self.jacobian = Jacobian(residuals, unknowns, bcs)
-        self._solver = factorised(self.jacobian.matrix)
+        self._matrix, self._solver = self.jacobian.matrix, factorised(self.jacobian.matrix)
+        self.addition: Addition | None = None
         self._x, self._residual = self.jacobian.matrix.createVecs()
         self._parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
         self.owned = [part.index_map.size_local * part.block_size for part in self._parts]
@@ -134,6 +151,8 @@ class Newton:
                     part.array[self._fixed] = 0
                 part.scatter_reverse(InsertMode.add)
                 owned[:] = part.array[: len(owned)]
+            if self.addition and self.addition.is_active:
+                array += self.addition.residual()
         # A failed factorisation leaves infinities, at which SNES stops.
         try_solve(self._solver, self._residual, correction)
         with correction as array:
@@ -143,8 +162,33 @@ class Newton:
         """That of the first unknown, over this rank's cells, with its fixed rows left in."""
         return fem.assemble_vector(self._forms[0]).array
 
+    def _assemble(self) -> PETSc.Mat:
+        """The forms' own matrix, or a new one that has the addition's entries too."""
+        matrix = self.jacobian.assemble()
+        added = self.addition.jacobian() if self.addition and self.addition.is_active else None
+        if added is None:
+            return matrix
+        own = added.tocsr()[slice(*matrix.owner_range)]
+        parts = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+        extra, total = (
+            PETSc.Mat().createAIJ(matrix.sizes, csr=parts, comm=matrix.comm),
+            matrix.copy(),
+        )
+        total.axpy(1.0, extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        extra.destroy()
+        return total
+
+    def new_matrix(self) -> PETSc.Mat:
+        """A Jacobian that the caller owns."""
+        matrix = self._assemble()
+        return matrix.copy() if matrix is self.jacobian.matrix else matrix
+
     def linearise(self) -> None:
-        self.jacobian.assemble()
+        if (matrix := self._assemble()) is not self._matrix:
+            self._solver.destroy()
+            if self._matrix is not self.jacobian.matrix:
+                self._matrix.destroy()
+            self._matrix, self._solver = matrix, factorised(matrix)
         self.outdated, self.wasted = False, 0
 
     def update_once(self) -> None:
@@ -164,7 +208,8 @@ class Newton:
         self._gather()
         self.outdated |= self.wasted > self._lag
         setbacks = 0
-        for _ in range(_LINEARISATIONS):
+        linearisations, most_setbacks = _PATIENCE[bool(self.addition and self.addition.is_active)]
+        for _ in range(linearisations):
             fresh, watch = self.outdated, _Watch(self._x, norm, self._lag)
             if self._iterate(watch, note) or (fresh and watch.least < _ROUND_OFF):
                 self._load(watch.best)
@@ -180,7 +225,7 @@ class Newton:
                 self._load(watch.best)
                 inspect()
                 watch.best.copy(self._x)
-                if (setbacks := setbacks + 1) > 1:
+                if (setbacks := setbacks + 1) > most_setbacks:
                     break
             else:
                 watch.start.copy(self._x)

@@ -21,5 +21,6 @@ _BUILT_IN = (
     "membrane:RigidMembrane",
     "species:Species",
     "gaussian:GaussianRigidity",
+    "contact:Contact",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

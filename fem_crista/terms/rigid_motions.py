@@ -75,6 +75,11 @@ class RigidMotions(BuiltIn):
                 f"{problem.case.origin}: geometry.pieces: with several pieces, each needs a "
                 "clamped or hinged end to hold it. Run the others one at a time."
             )
+        if problem.wall is not None and len(_motions(problem, surface)) and not len(held):
+            problem.warnings.append(
+                "No end holds the membrane. Its centre and its orientation are held, against any "
+                "net force of contact.wall."
+            )
         fields = [*built_in_names(problem.case), *(field.name for field in problem.fields)]
         for term in problem.terms[len(problem.built_ins) :]:
             if feels_position(term, fields, surface.is_meridian) and len(

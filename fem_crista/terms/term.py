@@ -12,8 +12,8 @@ from fem_crista.laws import Moduli
 
 # The names of the model's own unknowns and outputs begin with these words.
 RESERVED = re.compile(
-    "(area|atp|bands|bending|bound_proton|charge|curvature|displacement|drive|energy|h|loop|max|mode"
-    "|motions|ph|piece|points|potential|profile|proton|psi|pumped|r|s|t|tension|traction|u_n|u_s"
+    "(area|atp|bands|bending|bound_proton|charge|contact|curvature|displacement|drive|energy|h|loop|max|mode"
+    "|min|motions|ph|piece|points|potential|profile|proton|psi|pumped|r|s|t|tension|traction|u_n|u_s"
     "|v_n|v_s|velocity|volume|z|zeta)(_|$)|.*_protonated$"
 )
 
