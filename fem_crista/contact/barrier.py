@@ -13,6 +13,7 @@ from fem_crista.contact.cells import area_vectors, lattice, shape_functions
 from fem_crista.contact.rays import Images, Rays, Tracer
 from fem_crista.contact.wall import Wall
 from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import dot, norm, unit
 
@@ -26,6 +27,8 @@ _SERVES = 0.15
 _BULGE = 0.01
 _DIVISIONS = 3, 10
 _CLOSEST_CELLS = 24  # in which the least distance is sampled finely, however large it is
+# For the least distance, a ray may end this share of it aside. Its length errs by the square.
+_ASIDE = 0.01
 _PROBE = 1e-6  # in gaps, for second derivatives
 
 
@@ -47,24 +50,27 @@ def _law(overlap: Floats) -> tuple[Floats, Floats, Floats]:
     return pressure * (onset / 3 + beyond) + beyond**2 / 2, pressure + beyond, onset / _ONSET
 
 
+def _extent(points: Floats) -> float:
+    """The diagonal of the box around the membrane."""
+    if points.shape[1] == 2:
+        return math.hypot(*[2 * points[:, 0].max()] * 2, np.ptp(points[:, 1]))
+    return math.hypot(*np.ptp(points, axis=0))
+
+
 class Obstacles:
     """What the membrane can meet, as seen from the samples of one reference configuration."""
 
-    def __init__(self, reference: Surface, gap: float, images: Images, wall: Wall | None) -> None:
+    def __init__(
+        self, reference: Surface, sizing: Sizing, gap: float, images: Images, wall: Wall | None
+    ) -> None:
         self.gap, self.wall, self.tracer = gap, wall, Tracer(reference, images)
-        nodes, sides = reference.points[reference.cells], reference.points.shape[1]
-        chords = (nodes[:, :sides] + np.roll(nodes[:, :sides], -1, axis=1)) / 2
-        bulge = norm(nodes[:, sides:] - chords[:, : nodes.shape[1] - sides]).max()
-        self.places = lattice(
-            reference, int(np.clip(math.ceil(math.sqrt(bulge / (_BULGE * gap))), *_DIVISIONS))
-        )
+        self.edge, bulge = sizing.size, sizing.size * sizing.coarseness / 8
+        divisions = np.clip(math.ceil(math.sqrt(bulge / (_BULGE * gap))), *_DIVISIONS)
+        self.places = lattice(reference, int(divisions))
         self.shapes = shape_functions(self.places)
         frames = self.shapes @ reference.points[self.tracer.cells][:, None]
         girth = 2 * np.pi * frames[:, :, 0, 0] if reference.is_meridian else 1 / 2
         self.areas = girth * norm(area_vectors(frames[:, :, 1:])) / len(self.places)
-        span = np.ptp(reference.points, axis=0)
-        span[0] = 2 * reference.points[:, 0].max() if reference.is_meridian else span[0]
-        self.extent = max(float(np.linalg.norm(span)), _WATCHED * gap)
 
 
 @dataclass(frozen=True)
@@ -100,14 +106,13 @@ class Barrier:
     """Its stiffness is 1: a pressure of 1 for an overlap of one gap."""
 
     def __init__(self, obstacles: Obstacles, anchor: Floats) -> None:
-        self.obstacles, self.anchor, self._gap = obstacles, anchor, obstacles.gap
+        self._edge, self.anchor, self._gap = obstacles.edge, anchor, obstacles.gap
         self._tracer = tracer = obstacles.tracer
-        *pairs, bound = tracer.pairs(anchor)
-        rough = tracer.cast(anchor, tuple(pairs), tracer.middle, 0 * obstacles.areas)
+        pairs = tracer.pairs(anchor)
+        rough = tracer.cast(anchor, pairs[pairs.ahead], tracer.middle, 0 * obstacles.areas)
         closest = rough.source[np.argsort(rough.length, kind="stable")[:_CLOSEST_CELLS]]
-        chosen = (bound < _WATCHED * self._gap) | np.isin(pairs[0], closest)
-        pairs = [part[chosen] for part in pairs]
-        fine = tracer.cast(anchor, tuple(pairs), obstacles.places, obstacles.areas)
+        chosen = (pairs.least < _WATCHED * self._gap) | np.isin(pairs.source, closest)
+        fine = tracer.cast(anchor, pairs[chosen], obstacles.places, obstacles.areas)
         self._watched = fine[fine.length < _WATCHED * self._gap]
         rays = rough + fine
         self._shortest = rays[rays.length < (1 + 3 * _SERVES) * rays.length.min(initial=np.inf)]
@@ -115,12 +120,13 @@ class Barrier:
         self.least = self._least(rays, anchor)
 
     def _least(self, rays: Rays, points: Floats) -> float:
-        least = rays.length.min(initial=self.obstacles.extent)
+        least = rays.length.min(initial=max(_extent(points), _WATCHED * self._gap))
         return float(min(least, self._planes.distances(points).min()) if self._planes else least)
 
     def least_distance(self, points: Floats) -> float:
         """At most the membrane's own extent, which it is if nothing faces anything."""
-        return self._least(self._tracer.follow(self._shortest, points), points)
+        tolerance = min(_ASIDE * self.least / self._edge, 0.3)
+        return self._least(self._tracer.follow(self._shortest, points, tolerance), points)
 
     @property
     def is_near(self) -> bool:

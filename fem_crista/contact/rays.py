@@ -5,7 +5,9 @@ a smooth sheet never count, cells may be far larger than the gap, and the opposi
 tube is seen. The least such distance between two sheets is the true one.
 """
 
-from dataclasses import dataclass, fields
+import itertools
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -22,7 +24,7 @@ from fem_crista.contact.cells import (
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measuring import pieces
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import dot, norm, unit
+from fem_crista.mesh.triangles import Mask, dot, norm, unit
 
 # A ray that meets a cell at a cosine below this only grazes it.
 _GRAZING = 0.2
@@ -31,7 +33,9 @@ _GRAZING = 0.2
 _INSIDE, _ROUGHLY, _BEYOND = 0.02, 0.3, 0.5
 # The next of Newton's updates would be below round-off.
 _CONVERGED, _MOST_UPDATES = 1e-7, 40
-_BLOCK = 2_000_000  # pairs of cells at a time
+# Cells that face the same way, and lie less steeply than this above each other, are neighbours.
+_SAME_SHEET = 0.6
+_CLUSTER, _BLOCK = 16, 200_000  # cells in a cluster, and pairs of a cell and a cluster at a time
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,29 @@ class Images:
 
 
 @dataclass(frozen=True)
-class Rays:
-    """Each array has a row for each ray."""
+class _Rows:
+    """Arrays of one length."""
 
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(
+            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+@dataclass(frozen=True)
+class Pairs(_Rows):
+    source: Indices
+    target: Indices
+    image: Indices
+    least: Floats  # no ray between them is shorter
+    ahead: Mask  # the ray from the middle of the source may hit
+
+
+@dataclass(frozen=True)
+class Rays(_Rows):
     source: Indices
     shapes: Floats  # the `shape_functions` at the sample
     side: Floats  # ±1, along the normal or against it
@@ -55,12 +79,16 @@ class Rays:
     place: Floats  # in the target
     length: Floats
 
-    def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def __add__(self, other: Self) -> Self:
-        names = (field.name for field in fields(self))
-        return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+def _clusters(centres: Floats) -> Indices:
+    """Rows of cells that lie together, by halving. A few cells fill up the rows, and so recur."""
+    halvings = max(0, math.ceil(math.log2(len(centres) / _CLUSTER)))
+    groups = np.resize(np.arange(len(centres)), (1, -(-len(centres) >> halvings) << halvings))
+    for _ in range(halvings):
+        widest = np.ptp(centres[groups], axis=1).argmax(axis=1)
+        order = centres[groups, widest[:, None]].argsort(axis=1, kind="stable")
+        groups = np.take_along_axis(groups, order, axis=1).reshape(2 * len(groups), -1)
+    return groups
 
 
 def _update(start: Floats, heading: Floats, place: Floats, nodes: Floats) -> tuple[Floats, ...]:
@@ -78,7 +106,7 @@ class Tracer:
 
     def __init__(self, surface: Surface, images: Images) -> None:
         self._surface, self.cells, self._images = surface, surface.basix_cells, images
-        self.middle = lattice(surface, 1)
+        self.middle, self._piece = lattice(surface, 1), pieces(surface)[surface.cells[:, 0]]
 
     @cached_property
     def _neighbours(self) -> Indices:
@@ -87,37 +115,43 @@ class Tracer:
     def _reflected(self, nodes: Floats, image: Indices) -> Floats:
         return nodes * self._images.signs[image, None] + self._images.offsets[image, None]
 
-    def pairs(self, points: Floats) -> tuple[Indices, Indices, Indices, Floats]:
-        """Sources, targets and images that some ray may join, and the least length that it has."""
-        nodes, count = points[self.cells], len(self.cells)
+    def pairs(self, points: Floats) -> Pairs:
+        """The cells that some ray may join."""
+        nodes = points[self.cells]
         frames = shape_functions(self.middle) @ nodes
-        origin, normals = points.mean(axis=0), unit(area_vectors(frames[:, 1:]))
+        centres, normals = frames[:, 0], unit(area_vectors(frames[:, 1:]))
         radii = norm(nodes - frames[:, :1]).max(axis=1)
         corners = np.vstack([np.zeros_like(self.middle), np.eye(self.middle.shape[1])])
         tilted = unit(area_vectors((shape_functions(corners) @ nodes[:, None])[:, :, 1:]))
         spreads = norm(tilted - normals[:, None]).max(axis=1)
-        piece, centres, found = pieces(self._surface)[self.cells[:, 0]], frames[:, 0] - origin, []
-        for image, (signs, offset) in enumerate(zip(*vars(self._images).values(), strict=True)):
-            others = frames[:, 0] * signs + offset - origin
-            for rows in np.array_split(np.arange(count), 1 + count**2 // _BLOCK):
-                own = centres[rows]
-                axial = np.abs(normals[rows] @ others.T - dot(normals[rows], own)[:, None])
-                squares = dot(own, own)[:, None] + dot(others, others) - 2 * own @ others.T
-                cone = radii[rows, None] + radii + axial * spreads[rows, None]
-                i, j = np.nonzero(squares - axial**2 < cone**2)
-                distance, axial, i = np.sqrt(np.abs(squares[i, j])), axial[i, j], rows[i]
-                beside = (dot(normals[i], normals[j] * signs) > 0) & (axial < distance / 2)
-                keep = ~(beside & (piece[i] == piece[j])) & ((i != j) | (image > 0))
-                least = distance - radii[i] - radii[j]
-                found.append([part[keep] for part in (i, j, np.full_like(i, image), least)])
-        source, target, images, least = map(np.concatenate, zip(*found, strict=True))
-        return source, target, images, least
 
-    def cast(
-        self, points: Floats, pairs: tuple[Indices, ...], places: Floats, areas: Floats
-    ) -> Rays:
+        def seen(cells: Indices, offsets: Floats, sizes: Floats) -> tuple[Floats, Floats, Mask]:
+            """How far balls lie along and beside the cells' normals, and if within their cones."""
+            axial = np.abs(dot(offsets, normals[cells]))
+            beside = np.sqrt(np.abs(dot(offsets, offsets) - axial**2))
+            return axial, beside, beside < radii[cells] + sizes + (axial + sizes) * spreads[cells]
+
+        groups, found = _clusters(centres), []
+        hubs = centres[groups].mean(axis=1)
+        reach = (norm(centres[groups] - hubs[:, None]) + radii[groups]).max(axis=1)
+        blocks = np.array_split(np.arange(len(nodes)), 1 + len(nodes) * len(groups) // _BLOCK)
+        for image, rows in itertools.product(range(len(self._images.signs)), blocks):
+            signs, shift = self._images.signs[image], self._images.offsets[image]
+            offsets = hubs * signs + shift - centres[rows, None]
+            i, group = np.nonzero(seen(rows[:, None], offsets, reach)[2])
+            i, j = rows[i, None], groups[group]
+            axial, beside, within = seen(i, (centres * signs + shift)[j] - centres[i], radii[j])
+            i, j, axial, beside = (a[within] for a in np.broadcast_arrays(i, j, axial, beside))
+            alike = (self._piece[i] == self._piece[j]) & (dot(normals[i], normals[j] * signs) > 0)
+            keep = ~(alike & (axial < _SAME_SHEET * beside)) & ((i != j) | (image > 0))
+            least = np.hypot(axial, beside) - radii[i] - radii[j]
+            parts = i, j, np.full_like(i, image), least, beside <= radii[j]
+            found.append([part[keep] for part in parts])
+        return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+
+    def cast(self, points: Floats, pairs: Pairs, places: Floats, areas: Floats) -> Rays:
         """From `places` in each source, to the first target on each side."""
-        source, target, image = pairs
+        source, target, image = pairs.source, pairs.target, pairs.image
         shapes, nodes = shape_functions(places), self._reflected(points[self.cells[target]], image)
         cells, inverse = np.unique(source, return_inverse=True)
         frames = shapes @ points[self.cells[cells]][:, None]
@@ -143,7 +177,7 @@ class Tracer:
         names = (2 * (rays.source * len(places) + sample) + (length > 0))[order]
         return rays[order[np.unique(names, return_index=True)[1]]]
 
-    def follow(self, rays: Rays, points: Floats) -> Rays:
+    def follow(self, rays: Rays, points: Floats, tolerance: float = _CONVERGED) -> Rays:
         """To where they end now, from cell to cell. A length is negative once the ray's sample
         has passed through, and infinite if the ray has lost its sheet."""
         frame = rays.shapes @ points[self.cells[rays.source]]
@@ -156,14 +190,16 @@ class Tracer:
             nodes = self._reflected(points[self.cells[target[left]]], rays.image[left])
             found, change, cosine = _update(frame[left, 0], heading[left], place[left], nodes)
             place[left] = np.clip(place[left] + change, -1, 2)
+            settled = np.abs(change).max(axis=1) < tolerance
+            if not update and settled.all() and tolerance > _CONVERGED:
+                return replace(rays, length=found)
             weights = barycentric(place[left])
             outside, beyond = (
                 -weights.min(axis=1),
                 self._neighbours[target[left], weights.argmin(1)],
             )
-            settled = np.abs(change).max(axis=1) < _CONVERGED
             # On an edge, a ray could go back and forth for ever.
-            moves = outside > np.where(settled, _CONVERGED * 1.3**update, _INSIDE)
+            moves = outside > np.where(settled, tolerance * 1.3**update, _INSIDE)
             moves &= beyond != target[left]
             target[left[moves]], place[left[moves]] = beyond[moves], self.middle
             hits = settled & ~moves & (outside < _BEYOND)

@@ -206,7 +206,7 @@ class MembraneModel:
         )
         self._set_reference(reference)
         if self._touching:
-            self._touching.attach(self.discretisation)
+            self._touching.renew(self.discretisation)
 
         functions = self.discretisation.functions
         values = functions.unpack()

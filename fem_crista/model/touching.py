@@ -22,7 +22,7 @@ from fem_crista.terms.built_in import SHAPE
 from fem_crista.terms.material import material
 
 # The pressure at an overlap of one gap, over the case's typical pressure.
-_STIFFNESS = 2e4
+_STIFFNESS = 1e5
 # A way is followed in strides that each of two sheets may take without meeting the other, and
 # only until they overlap by this share of the gap.
 _STRIDE, _DEEP = 2.0, 0.3
@@ -50,7 +50,8 @@ class Touching:
         length, tension = problem.scales.length, material(problem.case).tension
         pressure = abs(problem.case.model.pressure or 0.0)
         self._stiffness = _STIFFNESS * ((problem.scales.tension + tension) / length + pressure)
-        self.attach(discretisation)
+        self._attach(discretisation)
+        self._anchor_at(problem.surface.points)
         if self._barrier.least < (1 - MOST_OVERLAP) * self._gap:
             raise InputError(
                 f"{problem.case.origin}: contact.gap: the initial shape is only "
@@ -58,13 +59,22 @@ class Touching:
                 "Lower the gap, or start from a wider shape."
             )
 
-    def attach(self, discretisation: Discretisation, anchor: Floats | None = None) -> None:
-        """To each new reference configuration."""
+    def _attach(self, discretisation: Discretisation) -> None:
         self._discretisation, discretisation.newton.addition = discretisation, self
-        surface = discretisation.reference.surface
-        obstacles = Obstacles(surface, self._gap, _images(self._problem, surface), self._wall)
-        self._barrier = Barrier(obstacles, surface.points if anchor is None else anchor)
-        self._accepted = self._barrier
+        surface, problem = discretisation.reference.surface, self._problem
+        images = _images(problem, surface)
+        self._obstacles = Obstacles(surface, problem.sizing, self._gap, images, self._wall)
+
+    def _anchor_at(self, points: Floats) -> None:
+        self._accepted = self._barrier = Barrier(self._obstacles, points)
+
+    def renew(self, discretisation: Discretisation) -> None:
+        """For a new reference configuration. Far from contact, the last search may still serve."""
+        same_cells, old = discretisation is self._discretisation, self._accepted
+        self._attach(discretisation)
+        points = discretisation.reference.surface.points
+        if not same_cells or old.is_near or old.strain(old.anchor, points) > 1:
+            self._anchor_at(points)
 
     def _points(self, flat: Floats) -> Floats:
         discretisation = self._discretisation
@@ -108,7 +118,7 @@ class Touching:
         share, barrier = 0.0, self._accepted
         for _ in range(_MOST_STRIDES):
             share = min(1.0, share + _STRIDE / max(barrier.strain(start, end), 1e-9))
-            barrier = Barrier(barrier.obstacles, end + (1 - share) * (start - end))
+            barrier = Barrier(self._obstacles, end + (1 - share) * (start - end))
             if share == 1 or barrier.least < (1 - _DEEP) * self._gap:
                 return share, barrier
         raise StepFailed("the membrane moves too far beside contact.gap")
@@ -162,4 +172,5 @@ class Touching:
 
     def restore(self, discretisation: Discretisation, state: dict[str, np.ndarray]) -> None:
         self._stiffness = float(state["contact_stiffness"])
-        self.attach(discretisation, state["contact_anchor"])
+        self._attach(discretisation)
+        self._anchor_at(state["contact_anchor"])
