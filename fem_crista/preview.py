@@ -13,6 +13,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.terms.acidity import buffer_capacity, has_ph
 from fem_crista.terms.energetics import Energetics
+from fem_crista.terms.gaussian import GaussianRigidity
 from fem_crista.terms.material import material, tube_radius
 from fem_crista.terms.protons import Protons
 
@@ -35,6 +36,7 @@ def _flares(problem: Problem) -> bool:
     if case.model.mechanics != "nonlinear" or case.model.scaffold or not tube_radius(case):
         return False
     hinged = "hinged" in problem.ends.conditions.values()
+    hinged &= not GaussianRigidity.applies(case)  # which gives such an end a moment
     return hinged and material(case).spontaneous_curvature is not None
 
 

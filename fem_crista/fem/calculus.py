@@ -24,6 +24,7 @@ class Calculus:
             tangents = reference + ufl.grad(displacement) * reference
         metric = tangents.T * tangents
         self._to_surface = reference * ufl.inv(metric) * tangents.T
+        self.squared_edge = ufl.tr(metric) / metric.ufl_shape[0]
         element = ufl.sqrt(ufl.det(metric))
         self.weight = element / ufl.sqrt(ufl.det(reference.T * reference))
         if self.axisymmetric:

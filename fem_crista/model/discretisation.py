@@ -54,7 +54,7 @@ class Discretisation:
         self.newton = Newton(forms, list(self.functions.now.values()), self.functions.bcs, lag)
         exponents = self.functions.unpack()
         for name, unknown in problem.unknowns.items():
-            exponents[name][...] = unknown.exponent
+            exponents[name][...] = unknown.exponent and unknown.mean is None
         self.newton.damped = np.flatnonzero(self.to_vector(exponents))
         self._linearised_at: dict[str, Floats] = {}
         self.set_reference(reference)
@@ -102,11 +102,7 @@ class Discretisation:
             if unknown.dual_to:
                 function = self.functions.function_for(name)
                 state = replace(self._state, stand_ins={name: function})
-                test = ufl.TestFunction(function.function_space)
-                if unknown.dual_to != name:
-                    residual = state.variation(unknown.dual_to, test)
-                else:
-                    residual = ufl.derivative(state.potential, function, test)
+                residual = state.stationarity(name, ufl.TestFunction(function.function_space))
                 found[name] = function, Projection(residual, function)
         return found
 
@@ -240,11 +236,17 @@ class Discretisation:
         before = {"nodes": functions.past[0].x.array, "global": functions.global_past[0].value}
         judged = [unknown for unknown in self.problem.unknowns.values() if unknown.accuracy]
         local = []
-        for space, index in (functions.indices[unknown.name] for unknown in judged):
-            left, count = parts[space], len(functions.now[space])
-            after = functions.now[space].x.array[: len(left)] - left
-            columns = left, after - before[space][: len(left)], after
-            local.append([np.abs(c.reshape(-1, count)[:, index]).max(initial=0) for c in columns])
+        for unknown in judged:
+            space, index = functions.indices[unknown.name]
+            left, now, past = (
+                part[: len(parts[space])].reshape(-1, len(functions.now[space]))[:, index]
+                for part in (parts[space], functions.now[space].x.array, before[space])
+            )
+            after = unknown.felt(now - left)
+            left = left if unknown.mean is None else unknown.felt(now) - after
+            local.append(
+                [np.abs(c).max(initial=0) for c in (left, after - unknown.felt(past), after)]
+            )
         left, change, size = np.max(functions.comm.allgather(local), axis=0).T
         shares = np.transpose([unknown.accuracy for unknown in judged])
         terms = change, size, 1.0, functions.bdf.value[0]

@@ -124,10 +124,11 @@ class MembraneModel:
             # After a sudden change, extrapolation overshoots.
             self._new = step_from(self._past[0])
 
-    def _sizes(self, flat: Floats) -> Floats:
-        """The largest magnitude of each unknown that evolves."""
-        values = self.discretisation.functions.unpack(flat)
-        return np.array([np.abs(values[unknown.name]).max() for unknown in self._evolving])
+    def _sizes(self, flat: Floats, less: Floats | None = None) -> Floats:
+        """The largest magnitude of each unknown that evolves, or of its difference from `less`."""
+        values, others = map(self.discretisation.functions.unpack, (flat, less))
+        differences = (u.felt(values[u.name]) - u.felt(others[u.name]) for u in self._evolving)
+        return np.array([np.abs(difference).max() for difference in differences])
 
     def expect(self, trial: TimeStep, tolerance: float) -> None:
         response = self.discretisation.linear_response(
@@ -138,13 +139,13 @@ class MembraneModel:
         self._largest = np.minimum(np.maximum(sizes, ROUND_OFF / tolerance), most)
 
     def extrapolation_error(self, step: TimeStep) -> float:
-        change = self._sizes(self._new - step.extrapolate(self._past))
+        change = self._sizes(self._new, step.extrapolate(self._past))
         return float((change / np.maximum(self._largest, self._sizes(self._new))).max(initial=0))
 
     def field_changes(self) -> tuple[Floats, Floats]:
         """Of each balanced unknown, as stored: its change in the attempt, and its largest size."""
         count, sizes = len(self.problem.balanced), self._sizes(self._past[0])
-        changes = self._sizes(self._new - self._past[0])
+        changes = self._sizes(self._new, self._past[0])
         return changes[:count], np.maximum(self._largest, sizes)[:count]
 
     def shape_change(self) -> float:

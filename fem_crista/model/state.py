@@ -40,6 +40,7 @@ class FormState:
     at_nodes: bool = False  # for interpolation, where the mesh has no derivatives
     shift: Expr | None = None  # a further displacement of the membrane itself, about which to vary
     stand_ins: Mapping[str, Expr] = field(default_factory=dict)  # for unknowns, scaled
+    nudges: Mapping[str, Expr] = field(default_factory=dict)  # add to their values, to vary about
 
     def __getattr__(self, name: str) -> Any:
         if name in _OF_FUNCTIONS:
@@ -71,6 +72,8 @@ class FormState:
             if unknown.mean is not None:
                 stored = 1 / (1 + self.constant(1 / unknown.mean - 1) * ufl.exp(-stored))
             found[name] = self.functions.scale[name] * stored
+            if name in self.nudges:
+                found[name] += self.nudges[name]
             if unknown.offset:
                 found[name] += self.constant(unknown.offset)
         return found
@@ -237,12 +240,22 @@ class FormState:
         parts = ufl.as_vector(components)
         return ufl.derivative(1 / self.functions.scale[name] * self.potential, function, parts)
 
-    def stationarity(self, multiplier: str) -> ufl.Form:
-        """The equation of a multiplier, from varying the unknown to which it is dual."""
-        primal = self.functions.problem.unknowns[multiplier].dual_to
-        assert primal is not None
-        return self.functions.test_scale[multiplier] * self.variation(
-            primal, self._argument(multiplier)
+    def stationarity(self, multiplier: str, test: Expr | None = None) -> ufl.Form:
+        """The equation of an unknown that is dual to another, or to itself."""
+        problem = self.functions.problem
+        primal = problem.unknowns[problem.unknowns[multiplier].dual_to or ""]
+        if test is None:
+            test, factor = self._argument(multiplier), self.functions.test_scale[multiplier]
+            return factor * self.stationarity(multiplier, test)
+        if primal.name == multiplier:
+            return ufl.derivative(self.potential, self.stand_ins[multiplier], test)
+        if primal.mean is None:
+            return self.variation(primal.name, test)
+        # Varying the logit weighs this equation by φ (1 − φ). The floor keeps it from vanishing.
+        phi, nudge = self[primal.name], self.functions.nodal_function()
+        weight = phi * (1 - phi) + self.constant(primal.floor)
+        return ufl.derivative(
+            replace(self, nudges={primal.name: weight * nudge}).potential, nudge, test
         )
 
     @property

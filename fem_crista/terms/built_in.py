@@ -40,6 +40,8 @@ class Accuracy(NamedTuple):
 
 # The errors of a field that evolves add up over the steps, so they must be far smaller than one.
 EVOLVING = Accuracy(change=5e-9, size=1e-10, scale=1e-13)
+# Where φ (1 − φ) is below this share of its initial value, a species counts as absent or packed.
+_SATURATED = 0.03
 # An `exponent` is nonlinear even on a rigid shape, where Newton's error is all of its imbalance.
 EXPONENT = Accuracy(change=5e-10, size=1e-11, scale=1e-14)
 
@@ -86,10 +88,25 @@ class Unknown(Field):
         """Whether its total changes by its reactions alone."""
         return self.conserved and self.evolves
 
+    @property
+    def floor(self) -> float:
+        """For a fraction: the φ (1 − φ) below which it is saturated."""
+        assert self.mean is not None
+        return _SATURATED * self.mean * (1 - self.mean)
+
     def value(self, stored: Floats) -> Floats:
         if self.mean is not None:
             return 1 / (1 + (1 / self.mean - 1) * np.exp(-stored))
         return self.offset + self.scale * (np.expm1(stored) if self.logarithmic else stored)
+
+    def felt(self, stored: Floats) -> Floats:
+        """What is stored, as errors and changes are judged. A fraction that is all but 0 or 1 has
+        a logit that is large, and does not matter."""
+        if self.mean is None:
+            return stored
+        logit, floor = np.clip(stored - np.log(1 / self.mean - 1), -700, 700), self.floor
+        covered, vacant = (1 / (1 + np.exp(sign * logit)) + floor for sign in (-1, 1))
+        return np.log(covered / vacant * (1 - self.mean + floor) / (self.mean + floor))
 
     def output(self, part: str = "") -> str:
         return self.name + part + suffix(self.unit)

@@ -27,7 +27,7 @@ from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import Moduli, ufl
 from fem_crista.mesh.measuring import bulges, integral_of
 from fem_crista.mesh.surface import Surface
-from fem_crista.terms.built_in import EXPONENT, Accuracy, BuiltIn, Density, Unknown
+from fem_crista.terms.built_in import EXPONENT, BuiltIn, Density, Unknown
 from fem_crista.terms.material import material, temperature_faults
 from fem_crista.terms.placement import Place
 
@@ -46,6 +46,9 @@ CRITICAL_INTERACTION = 2.0
 # is about 0.01.
 _ROUGH = 0.04
 _FULL = 1.001  # a fixed species may start at 1, and is measured to about this
+# Of the mobility at the mean. Without it μ would be arbitrary where a species is absent or packed.
+_LEAST_MOBILITY = 1e-4
+_SMOOTHING = 16.0  # squared edges
 _WAVES = 64  # in the noise
 
 
@@ -220,7 +223,6 @@ class Species(BuiltIn):
                 scale,
                 marangoni=True,
                 dual_to=species.output,
-                accuracy=Accuracy(),
                 test_scale=1 / (scale * self.problem.scales.length**2),
             )
 
@@ -256,17 +258,12 @@ class Species(BuiltIn):
             for species in self.problem.case.species
         )
 
-    def _vacancy(self, state: FormState, species: SpeciesKeys) -> Expr:
-        """1 − φ, which would cancel where the species is crowded."""
-        assert species.fraction is not None
-        odds = state.constant(species.fraction / (1 - species.fraction))
-        return 1 / (1 + odds * ufl.exp(state.stored(species.output)))
-
     def _mixing(self, state: FormState, species: SpeciesKeys) -> Expr:
         """g."""
-        phi, vacancy = state[species.output], self._vacancy(state, species)
+        phi, logit = state[species.output], state.stored(species.output)
         mean, interaction = map(state.constant, (species.fraction, species.interaction or 0.0))
-        entropy = phi * ufl.ln(phi / mean) + vacancy * ufl.ln(vacancy / (1 - mean))
+        # The same as φ ln(φ/φ̄) + (1 − φ) ln((1 − φ)/(1 − φ̄)), and its slope in φ is the logit.
+        entropy = phi * logit - ufl.ln(1 - mean + mean * ufl.exp(logit))
         scale = state.constant(pressure_scale(self.problem.case, species))
         return scale * (entropy - interaction * (phi - mean) ** 2)
 
@@ -296,16 +293,31 @@ class Species(BuiltIn):
         return -sum(values[_potential(s)] * values[s.output] for s in mobile(self.problem.case))
 
     def fluxes(self, state: FormState) -> dict[str, Expr]:
-        return {
-            species.output: -state.constant(species.diffusivity)
-            * (state[species.output] * self._vacancy(state, species))
-            * state.surface.grad(state.stored(_potential(species)))
-            for species in mobile(self.problem.case)
-        }
+        found = {}
+        for species in mobile(self.problem.case):
+            phi, mean = state[species.output], state.constant(species.fraction)
+            mobility = (1 - _LEAST_MOBILITY) * phi * (1 - phi) + _LEAST_MOBILITY * mean * (1 - mean)
+            slope = state.surface.grad(state.stored(_potential(species)))  # in kT/a
+            found[species.output] = -state.constant(species.diffusivity) * mobility * slope
+        return found
+
+    def _smoothing(self, state: FormState, species: SpeciesKeys) -> Form:
+        """Where a species with a gradient stiffness becomes packed, its logit jumps. This spreads
+        the jump over a few cells, and is negligible wherever it is not saturated."""
+        phi, floor = state[species.output], state.constant(self._fraction(species).floor)
+        scale = (
+            bool(species.gradient_stiffness)
+            * _SMOOTHING
+            * pressure_scale(self.problem.case, species)
+        )
+        weight = state.constant(scale) * floor**3 / (phi * (1 - phi) + floor) ** 2
+        fields = state.stored(species.output), state.test(_potential(species))
+        slopes = ufl.dot(*map(state.surface.grad, fields))
+        return state.surface.integral(weight * state.reference.squared_edge * slopes)
 
     def equations(self, state: FormState) -> Iterator[Form]:
         for species in mobile(self.problem.case):
-            yield state.stationarity(_potential(species))
+            yield state.stationarity(_potential(species)) + self._smoothing(state, species)
 
     def totals(self, state: FormState) -> dict[str, Expr]:
         return {f"{name} total": fraction for name, fraction in self.quantities(state).items()}
