@@ -32,6 +32,12 @@ def lathe(z, r, around):
     return points.reshape(-1, 3), quads.reshape(-1, 4)
 
 
+def torus(radius, thickness, around=48):
+    """Its first and last ring of points are the same, which the import welds."""
+    angle = np.linspace(0, 2 * np.pi, around // 2 + 1)
+    return lathe(thickness * np.sin(angle), radius + thickness * np.cos(angle), around)
+
+
 def halved(quads):
     return quads[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
 

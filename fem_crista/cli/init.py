@@ -9,7 +9,17 @@ import click
 from fem_crista.cli.ranks import is_first_rank
 from fem_crista.errors import InputError
 
-TEMPLATES = ("tube", "bulge", "capped_tube", "pancake", "vesicle", "protons", "atp", "mesh")
+TEMPLATES = (
+    "tube",
+    "bulge",
+    "capped_tube",
+    "pancake",
+    "dimers",
+    "vesicle",
+    "protons",
+    "atp",
+    "mesh",
+)
 
 
 @click.command("init")
@@ -37,7 +47,8 @@ def command(template: str, path: Path, force: bool) -> None:
     tube         the paper's oscillating crista (the default)
     bulge        a large steady bulge on a tube
     capped_tube  a driven crista with a closed tip
-    pancake      a flat crista that proteins hold
+    pancake      a flat crista that a scaffold holds
+    dimers       a flat crista that dimers, contact and its volume hold
     vesicle      a closed membrane at fixed area and volume
     protons      protons alone, on a sphere
     atp          pH, potential and ATP on a crista, from measurable inputs

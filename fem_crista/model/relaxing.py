@@ -11,6 +11,7 @@ from fem_crista.frames import Floats
 from fem_crista.model.kinetics import Kinetics
 from fem_crista.solvers.steady import relax
 from fem_crista.solvers.stepping import TimeStep
+from fem_crista.terms.species import mobile
 
 if TYPE_CHECKING:
     from fem_crista.model.model import MembraneModel
@@ -26,6 +27,7 @@ _EXPONENT_SIZE = 2.0
 _FINER = 2.5, 6.25
 # Alike: on the initial mesh, and on one that follows the shape and so differs from way to way.
 _ALIKE = {True: 1e-4, False: 2e-2}
+_DOMAINS = "If a species forms domains, they may merge ever more slowly: run in time."
 
 
 class _Way:
@@ -62,7 +64,12 @@ class _Way:
         """For each balanced unknown, its least and its largest value at the end."""
         problem = self._model.problem
         near = problem.anchored and (self.is_direct or problem.is_monotone)
-        relax(self, problem.scales.time, self._exact, near, self._finer)
+        try:
+            relax(self, problem.scales.time, self._exact, near, self._finer)
+        except SolverError as error:
+            if str(error).startswith("No steady") and mobile(problem.case):
+                raise SolverError(f"{error} {_DOMAINS}") from None
+            raise
         values = [self._model.solution.values[unknown.name] for unknown in self._balanced]
         return np.reshape([(each.min(), each.max()) for each in values], (-1, 2))
 

@@ -46,7 +46,7 @@ class Touching:
     def __init__(self, problem: Problem, discretisation: Discretisation) -> None:
         assert problem.case.contact is not None
         self._problem, self._gap = problem, float(problem.case.contact.gap)
-        self._wall = problem.wall and Wall(problem.wall)
+        self._wall = Wall(problem.wall) if problem.wall else None
         length, tension = problem.scales.length, material(problem.case).tension
         pressure = abs(problem.case.model.pressure or 0.0)
         self._stiffness = _STIFFNESS * ((problem.scales.tension + tension) / length + pressure)

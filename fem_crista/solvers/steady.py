@@ -4,6 +4,7 @@ Short steps go downhill from the initial state while it changes much, which pick
 Long ones are Newton's method on the steady equations.
 """
 
+import math
 from typing import Protocol
 
 from fem_crista.errors import SolverError
@@ -23,7 +24,8 @@ _SETTLING = 100
 _BOLD = 4
 # States on the way need not be as accurate as the last.
 _LOOSE = 1e4
-_MOST_STEPS, _MOST_FAILURES = 400, 30
+_MOST_STEPS, _FEW_FAILURES, _MOST_FAILURES = 400, 3, 60
+_RECOVERY = 1.5  # of the longest step after such failures, at each step
 
 
 class Relaxing(Protocol):
@@ -44,7 +46,7 @@ def relax(model: Relaxing, own_time: float, exact: bool, near: bool, finer: floa
     """`exact` solves every step in full. `near` begins with the longest, and takes any change of
     the fields that converges. `finer` divides the change of the fields that a step aims at."""
     size, longest, last = _LONGEST if near else _FIRST, _LONGEST, False
-    moved, last_drift, failures, aim = 0.0, 0.0, 0, _AIM / finer
+    moved, last_drift, failures, aim, ceiling = 0.0, 0.0, 0, _AIM / finer, math.inf
     for _ in range(most_steps := round(finer * _MOST_STEPS)):
         rate = 1 / (size * own_time)
         step = TimeStep(0.0, 1.0, (rate, -rate, 0.0))
@@ -54,6 +56,8 @@ def relax(model: Relaxing, own_time: float, exact: bool, near: bool, finer: floa
             if change > 2 * _AIM:
                 raise StepFailed("the membrane moves too fast")
         except StepFailed as failure:
+            # Failures that recur are of steps that outlast a slow growth, as when domains merge.
+            ceiling = size / 5 if failures >= _FEW_FAILURES else math.inf
             size, last, failures = min(size / 5, _AFTER_FAILURE), False, failures + 1
             if size < _SHORTEST or failures > _MOST_FAILURES:
                 raise SolverError(f"No steady state was found: {failure}.") from None
@@ -73,7 +77,8 @@ def relax(model: Relaxing, own_time: float, exact: bool, near: bool, finer: floa
         last = size >= _LONG and change < _NEAR and not model.straighten(_STRAIGHT)
         growth, last_drift = min(max(_AIM / (change + 1e-300), 1.0), 10.0) ** 2, drift
         stretch = aim / (drift + 1e-100)
-        most = min(size * (max(_BOLD * stretch, 2) if near else stretch), longest)
+        most = min(size * (max(_BOLD * stretch, 2) if near else stretch), longest, ceiling)
+        ceiling *= _RECOVERY
         size = most if last else min(size * max(growth, 1.2), most)
     raise SolverError(
         f"No steady state was found: after {most_steps} steps the membrane still changes. It may "

@@ -96,7 +96,8 @@ class Unknown(Field):
 
     def value(self, stored: Floats) -> Floats:
         if self.mean is not None:
-            return 1 / (1 + (1 / self.mean - 1) * np.exp(-stored))
+            # Round-off would make a packed one exactly 1.
+            return np.minimum(1 / (1 + (1 / self.mean - 1) * np.exp(-stored)), np.nextafter(1, 0))
         return self.offset + self.scale * (np.expm1(stored) if self.logarithmic else stored)
 
     def felt(self, stored: Floats) -> Floats:

@@ -11,7 +11,7 @@ At a hinged end the normal has an angle of its own, on which the bending moment 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class GaussianRigidity(BuiltIn):
         surface = self.problem.surface
         if self._tilts:
             # On triangles, quadratic ones would cost five times as much and be no more accurate.
-            field = {"space": "nodes" if surface.is_meridian else "vertices"}
+            field: dict[str, Any] = {"space": "nodes" if surface.is_meridian else "vertices"}
             field |= {"size": surface.points.shape[1], "variational": True}
             yield Unknown.auxiliary(_TILT, 1.0, from_reference=True, **field)
             yield Unknown.auxiliary(_TORQUE, self.problem.scales.tension, dual_to=_TILT, **field)

@@ -226,26 +226,23 @@ class Species(BuiltIn):
                 test_scale=1 / (scale * self.problem.scales.length**2),
             )
 
-    def seeds(self) -> dict[str, Floats]:
+    def _seed(self, species: SpeciesKeys, number: int) -> Floats:
+        """Its noise, shifted so that the mean fraction is as given."""
         from scipy.optimize import brentq
 
-        surface, sizing, found = self.problem.surface, self.problem.sizing, {}
-        for index, species in enumerate(mobile(self.problem.case)):
-            if not species.noise:
-                continue
-            shortest = min(2 * sizing.length, 4 * edge_width(self.problem.case, species))
-            noise, fraction = (
-                species.noise * _noise(surface, shortest, index),
-                self._fraction(species),
-            )
+        surface, fraction = self.problem.surface, self._fraction(species)
+        shortest = min(2 * self.problem.sizing.length, 4 * edge_width(self.problem.case, species))
+        noise = float(species.noise or 0) * _noise(surface, shortest, number)
+        wanted = integral_of(surface, 0 * noise, fraction.value)
 
-            def excess(shift: float, noise: Floats = noise, fraction: Unknown = fraction) -> float:
-                return integral_of(
-                    surface, noise + shift, lambda u: fraction.value(u) - fraction.mean
-                )
+        def excess(shift: float) -> float:
+            return integral_of(surface, noise + shift, fraction.value) - wanted
 
-            found[species.output] = noise + brentq(excess, -10, 10, xtol=1e-15)
-        return found
+        return noise + brentq(excess, -10, 10, xtol=1e-15)
+
+    def seeds(self) -> dict[str, Floats]:
+        numbered = enumerate(mobile(self.problem.case))
+        return {s.output: self._seed(s, number) for number, s in numbered if s.noise}
 
     def quantities(self, state: FormState) -> dict[str, Expr]:
         fixed = (species for species in self.problem.case.species if not species.is_mobile)
@@ -303,14 +300,17 @@ class Species(BuiltIn):
 
     def _smoothing(self, state: FormState, species: SpeciesKeys) -> Form:
         """Where a species with a gradient stiffness becomes packed, its logit jumps. This spreads
-        the jump over a few cells, and is negligible wherever it is not saturated."""
-        phi, floor = state[species.output], state.constant(self._fraction(species).floor)
+        the jump over a few cells. It vanishes at the mean, and is negligible until saturation."""
+        phi, mean = state[species.output], state.constant(species.fraction)
+        floor = state.constant(self._fraction(species).floor)
+        room, usual = phi * (1 - phi), mean * (1 - mean)
         scale = (
             bool(species.gradient_stiffness)
             * _SMOOTHING
             * pressure_scale(self.problem.case, species)
         )
-        weight = state.constant(scale) * floor**3 / (phi * (1 - phi) + floor) ** 2
+        saturation = floor / (room + floor) * (usual - room) / (usual + room)
+        weight = state.constant(scale) * floor * saturation**2
         fields = state.stored(species.output), state.test(_potential(species))
         slopes = ufl.dot(*map(state.surface.grad, fields))
         return state.surface.integral(weight * state.reference.squared_edge * slopes)
@@ -329,7 +329,8 @@ class Species(BuiltIn):
         }
 
     def measures(self, solution: Solution) -> dict[str, float]:
-        found, fractions = {}, self.point_data(solution)
+        found: dict[str, float] = {}
+        fractions = self.point_data(solution)
         for species in self.problem.case.species:
             name, area = species.output, solution.totals[f"{species.output} total"]
             found |= {f"{name}_min": fractions[name].min(), f"{name}_max": fractions[name].max()}

@@ -1,0 +1,156 @@
+"""Species and contact in time: the energy, the counts, resuming, ranks, sweeps and fits."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from keys.checks.energetics import BUFFERS
+from keys.checks.species import DIMERS, WARM_TUBE
+from keys.registry import make
+from keys.tubes import RIGID_TUBE, L
+from least_energy import Species, Tube, tube_at_rest
+from reference_cases import case, extended, relative_error
+
+import fem_crista
+from fem_crista.case.writing import case_text
+
+SOFT = Species(0.3, 20, curvature=0.05, bending=0.5, gaussian=-30, stiffness=30).keys("soft")
+RIM = {"name": "rim", "fraction": 0.2, "molecular_area": "300 nm^2", "curvature": "0.1 / nm"}
+VESICLE = {"model.domain": "axisymmetric", "membrane.temperature": "310 K", "species": [SOFT]}
+TOUCHING = VESICLE | {
+    "geometry.reduced_volume": 0.45,
+    "geometry.shape": "oblate",
+    "contact.gap": "10 nm",
+}
+PANCAKE = {"kind": "pancake", "radius": "80 nm", "thickness": "20 nm"}
+PANCAKE |= {"junction_radius": "12 nm", "junction_length": "25 nm"}
+ON_TRIANGLES = {"model.domain": "surface", "mesh.size": "110 nm"}
+UNDRIVEN = {
+    "vesicle": ("vesicle_prolate", VESICLE | {"geometry.reduced_volume": 0.7}, 1e-2),
+    "vesicle in contact": ("vesicle_prolate", TOUCHING, 2e-4),
+    "triangles in contact": ("vesicle_prolate", TOUCHING | ON_TRIANGLES, 1e-4),
+    "tube": ("species_tube", {}, 2e-4),
+    "tube in contact": (
+        "species_tube",
+        {"species.0.curvature": "0.4 / nm", "contact.gap": "17 nm"},
+        2e-4,
+    ),
+    "pancake in contact": (
+        "vesicle_prolate",
+        VESICLE
+        | {"geometry": PANCAKE, "contact.gap": "16 nm", "species.1": RIM | {"region": "rim"}},
+        2e-4,
+    ),
+}
+QUICK = "vesicle in contact", "tube"
+
+
+def undriven(name, steps=40, **more):
+    file, values, duration = UNDRIVEN[name]
+    time = {"duration": f"{duration} s", "step": f"{duration / steps} s"}
+    return case(file, values | {"time": time} | more)
+
+
+@pytest.mark.parametrize("name", [name if name in QUICK else extended(name) for name in UNDRIVEN])
+def test_the_energy_never_rises_and_each_count_holds(name):
+    result = fem_crista.simulate(undriven(name))
+    history, energy = result.history, result.history["energy_pN_nm"]
+    print(result.summary, np.diff(energy).max() / (energy[0] - energy[-1]))
+    assert np.diff(energy).max() < 1e-12 * (energy[0] - energy[-1])
+    for species in result.case.species:
+        count = history[f"{species.name}_count"]
+        assert np.ptp(count) < 1e-9 * count[0]
+        assert history.get(f"{species.name}_balance_error", 0 * count).max() < 1e-9
+        least, most = (history[f"{species.name}_fraction_{end}"] for end in ("min", "max"))
+        assert least.min() >= 0 and most.max() < 1
+    assert result.summary["mesh_renewals"] or name.startswith("tube")
+    if result.case.contact:
+        gap = result.case.contact.gap
+        assert 0.95 * gap < history["min_gap_nm"].min() < gap
+
+
+def test_the_balance_error_of_a_steady_state_is_that_of_its_count():
+    summary = fem_crista.simulate(case("species_tube")).summary
+    error = abs(summary["dimers_count"] / (0.3 * 2 * np.pi * 10 * 60 / 20) - 1)
+    assert summary["dimers_balance_error"] == pytest.approx(error, rel=0.1, abs=1e-14)
+
+
+@pytest.mark.parametrize("mechanics", ["rigid", extended("nonlinear")])
+def test_a_species_takes_its_bound_protons_along(tmp_path, mechanics):
+    """Sites that move with their protons leave the pH uniform, as a weak source raises it."""
+    # The protons are far too slow to even out what the sites would leave behind.
+    values = {"protons": {"diffusivity": "1 nm^2/s", "ph": 7.2, "layer": "1 nm"}}
+    values |= {"protons.buffers": [BUFFERS[0] | {"species": "lipid"}]}
+    values |= {"protons.sources": [{"species": "lipid", "rate": "1e13 / s"}]}
+    values |= {
+        "species": [DIMERS._replace(stiffness=0).keys("lipid") | {"noise": 0.5}],
+        "drive.stop": "0.001 ns",
+    }
+    values |= {"time": {"duration": "200 us", "tolerance": 1e-2}, "membrane.temperature": "310 K"}
+    base = (
+        RIGID_TUBE | {"membrane.bending_modulus": "20 pN*nm"} if mechanics == "rigid" else WARM_TUBE
+    )
+    result = fem_crista.simulate(make(tmp_path, base, values))
+    share = 1 / (1 + 10 ** (7.2 - 7.5)) + 10 / (0.02 * 2 * np.pi * 10 * L)
+    assert (
+        np.ptp(result.profiles["lipid_fraction"][0] - result.profiles["lipid_fraction"][-1]) > 0.05
+    )
+    assert result.profiles["ph"][-1] == pytest.approx(7.5 - np.log10(share / (1 - share)), abs=1e-4)
+    assert result.summary["proton_balance_error"] < 1e-9
+
+
+def test_a_run_in_contact_resumes_exactly(tmp_path):
+    whole = fem_crista.simulate(touching := undriven("vesicle in contact", 20))
+
+    def stop(step):
+        if step.index == 4:
+            assert step.measures["min_gap_nm"] < 10
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        fem_crista.run(touching, tmp_path, progress=stop)
+    fem_crista.run(touching, tmp_path, resume=True)
+    resumed = fem_crista.load_result(tmp_path)
+    assert resumed.case.species == touching.species and resumed.case.contact == touching.contact
+    for key in "energy_pN_nm", "min_gap_nm", "soft_fraction_max":
+        assert resumed.history[key] == pytest.approx(whole.history[key], rel=1e-10)
+    assert resumed.profiles["soft_fraction"] == pytest.approx(
+        whole.profiles["soft_fraction"], rel=1e-7
+    )
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("name", ["pancake in contact", "triangles in contact"])
+def test_two_ranks_agree_with_one(tmp_path, name):
+    one = fem_crista.simulate(touching := undriven(name, 8))
+    (tmp_path / "case.toml").write_text(case_text(touching, tmp_path))
+    command = [
+        Path(sys.executable).with_name("mpiexec"),
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "fem_crista",
+    ]
+    subprocess.run(
+        [*command, "run", tmp_path / "case.toml", "-o", tmp_path / "two"], check=True, timeout=900
+    )
+    two = fem_crista.load_result(tmp_path / "two")
+    assert one.summary["min_gap_nm"] < touching.contact.gap
+    for key in "energy_pN_nm", "min_gap_nm", "soft_fraction_max":
+        assert relative_error(two.history[key], one.history[key]) < 1e-6
+
+
+def test_a_sweep_and_a_fit_take_the_keys_of_a_species(tmp_path):
+    start = make(tmp_path, WARM_TUBE, {"species": [DIMERS.keys("dimers")]})
+    exact = [tube_at_rest(Tube((DIMERS._replace(curvature=c),))) for c in (0.15, -0.1)]
+    swept = fem_crista.sweep(start, {"species.0.curvature": ["0.15 / nm", "-0.1 / nm"]}, workers=1)
+    assert list(swept.measures["energy_pN_nm"]) == pytest.approx(
+        [each.energy for each in exact], rel=1e-6
+    )
+    z = np.linspace(2, 38, 10)
+    found = fem_crista.fit(start, {"z_nm": z, "r_nm": exact[1].r(z)}, ["species.0.curvature"])
+    assert found.case.species[0].curvature == pytest.approx(-0.1, rel=1e-3)
