@@ -134,8 +134,10 @@ def validity_warnings(problem: Problem, extremes: Extremes) -> list[str]:
     )
     tension = extremes.low.get("tension_min_pN_per_nm", 0)
     # With an area constraint only the sum of σ and the multiplier has a meaning.
-    if tension < 0 and problem.case.model.area == "free":
-        cause = "The terms" if problem.case.terms else "Protons"
-        cause = "The species" if problem.case.species and not problem.case.coupling else cause
+    # A species that demixes lowers σ by its g, which is no sign of trouble.
+    case = problem.case
+    if tension < 0 and case.model.area == "free" and (case.coupling or case.terms):
+        cause = "The terms" if case.terms else "Protons"
+        cause += " and species" * any(species.is_mobile for species in case.species)
         warnings.append(f"{cause} drive the tension σ negative, down to {tension / 1e3:.3g} N/m.")
     return warnings + _proton_warnings(problem, extremes)

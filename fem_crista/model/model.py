@@ -6,7 +6,7 @@ updates the discrete energy is one fixed function of the displacement, and so fa
 drives it. A shape that is tied to its initial one keeps its first reference configuration.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,9 @@ _WORSENING = 1.25
 _CONTACT_INTERVAL = 0.05
 # On more cells than this, a search for growing modes is too dear for every steady run.
 _MOST_CELLS_TO_EXAMINE = 10_000
+# A flat part that a species bends has no friction at first, so Newton's method overshoots however
+# short the step. These drags, times the step's rate, lead up to the step itself.
+_EASING = *np.logspace(6, -1, 8), 0.0
 # What the next step must do first.
 _NOTHING, _NEW_REFERENCE, _NEW_MESH = range(3)
 
@@ -99,30 +102,35 @@ class MembraneModel:
         if self._due:
             self._update_reference()
         bdf = np.array(step.bdf) * self._time
-        settings = self._past, step.drive, bdf, pace or {}, drag, tolerance_factor
 
-        def solve(guess: Floats) -> Floats:
-            new, reference = (
-                self.discretisation.solve(guess, *settings).flat,
-                self.discretisation.reference,
-            )
+        def solve(guess: Floats, drag: float = drag) -> Floats:
+            settings = self._past, step.drive, bdf, pace or {}, drag, tolerance_factor
+            new = self.discretisation.solve(guess, *settings).flat
             if self.problem.moves:
+                reference = self.discretisation.reference
                 surface = self.discretisation.diagnostics.surface(reference, new)
                 self._condition = self._safeguards.condition(reference, surface)
             return new
 
-        def step_from(guess: Floats) -> Floats:
-            return (
-                self._touching.step(solve, guess, self._past[0]) if self._touching else solve(guess)
-            )
+        def eased(guess: Floats) -> Floats:
+            for resistance in _EASING:
+                self.discretisation.newton.outdated = True
+                guess = solve(guess, resistance / bdf[0])
+            return guess
+
+        def step_by(way: Callable[[Floats], Floats], guess: Floats) -> Floats:
+            return self._touching.step(way, guess, self._past[0]) if self._touching else way(guess)
 
         try:
-            self._new = step_from(step.extrapolate(self._past))
+            self._new = step_by(solve, step.extrapolate(self._past))
         except StepFailed:
-            if len(step.guess) == 1:
+            if len(step.guess) > 1:
+                # After a sudden change, extrapolation overshoots.
+                self._new = step_by(solve, self._past[0])
+            elif self.problem.moves and self.problem.case.species and not drag:
+                self._new = step_by(eased, self._past[0])
+            else:
                 raise
-            # After a sudden change, extrapolation overshoots.
-            self._new = step_from(self._past[0])
 
     def _sizes(self, flat: Floats, less: Floats | None = None) -> Floats:
         """The largest magnitude of each unknown that evolves, or of its difference from `less`."""

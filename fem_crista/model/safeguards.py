@@ -14,6 +14,8 @@ from fem_crista.solvers.stepping import StepFailed
 
 # A radius of curvature below this share of the shape's own length counts as a pinch-off.
 _PINCH = 1 / 40
+# Or this share of the gap, if that is less: a neck that contact holds open has about a third.
+_HELD_NECK = 0.2
 # The normal may turn this far from the director: further if the reference can never be renewed.
 _MOST_TILT = {False: 0.75, True: np.pi / 3}
 # No edge may shrink below this share of its length on the reference.
@@ -80,6 +82,8 @@ class Safeguards:
         self._sizing, self._anchored = problem.sizing, problem.anchored
         at_start = 1 / sample(problem.surface).curvedness.max(initial=1e-300)
         self._least_radius = min(_PINCH * problem.sizing.length, at_start / 2)
+        if problem.case.contact:
+            self._least_radius = min(self._least_radius, _HELD_NECK * problem.case.contact.gap)
         self._initial, self._softest = problem.surface, _SOFTEST * problem.scales.energy
         self._remedy = (
             "Lower mesh.size, or raise contact.gap"
