@@ -18,6 +18,17 @@ def vesicle(size: str) -> dict:
     return {"energy": summary["bending_energy_over_8pi_kappa"], "triangles": summary["cells"]}
 
 
+def unreached_contact(domain: str, gap: str = "") -> dict:
+    """A tube that bulges in time, solved twice so that the forms are loaded."""
+    values = {"model.domain": domain, "time": {"duration": "20 us", "step": "0.2 us"}}
+    case = fem_crista.load_case(CASES / "bulge_axisymmetric.toml", values)
+    plain = fem_crista.simulate(case).history["energy_pN_nm"]
+    start = time.perf_counter()
+    result = fem_crista.simulate(fem_crista.with_values(case, {"contact.gap": gap or None}))
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds, "error": abs(result.history["energy_pN_nm"] / plain - 1).max()}
+
+
 def linear_steps(method: str) -> dict:
     """Stepping alone. `method` is "ours", or the tolerance of the boundary-value solver."""
     import numpy as np

@@ -136,6 +136,19 @@ class Bench:
         }
         return faster(self._medians(self._repeats, **sides), 5, 1e-2)
 
+    def _contact(self, domain: str) -> dict:
+        sides = {
+            "ours": lambda: job("unreached_contact", domain, "4 nm"),
+            "peer": lambda: job("unreached_contact", domain),
+        }
+        return at_most(self._medians(self._repeats, **sides), "seconds", 1.1, 1e-14)
+
+    def contact_on_a_curve(self) -> dict:
+        return self._contact("axisymmetric")
+
+    def contact_on_triangles(self) -> dict:
+        return self._contact("surface")
+
     def growth(self) -> dict:
         """Gives three results, which share their runs."""
         job("pancake", "10 nm", "1")

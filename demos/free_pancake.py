@@ -12,7 +12,7 @@ from templates import template
 import fem_crista
 
 MEASURED_RADIUS = 17  # nm: Strauss et al., EMBO J. 27, 1154 (2008)
-THICKNESSES = 20, 23, 26, 29
+THICKNESSES = 26, 29, 32, 35
 # The chemistry of the template `atp`, with the synthases in the dimers, and ten times the enzymes
 # for the larger area. The lipid's pKa and its change of curvature are illustrative.
 PUMPS = {"region": "faces", "rate": "12000 / s", "stall": "210 mV", "protons_per_cycle": 4}
@@ -57,18 +57,19 @@ def held(out):
     rows = [
         {"geometry.thickness": f"{t} nm", "species.0.fraction": 0.6 * 26 / t} for t in THICKNESSES
     ]
-    rows[0]["species.0.fraction"] = rows[1]["species.0.fraction"]  # or they would overlap
     shapes = [at_rest(values) for values in rows]
     radii = [rim_radius(shape) for shape in shapes]
     print("The rim's radius is", ", ".join(f"{r:.1f}" for r in radii), "nm.")
     figure, (section, rim) = new_figure(1, 2, size=(9.4, 3.4))
     draw(section, at_rest({"species": None}), "--", color="grey", label="no dimers")
-    draw(section, shapes[2], label="dimers on the rim")
-    section.legend(frameon=False, loc="upper left", fontsize="small")
+    draw(section, shapes[0], label="dimers on the rim")
+    section.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     rim.plot(THICKNESSES, radii, "o-")
     rim.axhline(MEASURED_RADIUS, color="grey", linestyle=":")
-    rim.annotate("measured", (THICKNESSES[0], MEASURED_RADIUS), (0, 4), textcoords="offset points")
-    rim.set(xlabel="initial thickness (nm)", ylabel="radius of the rim (nm)", ylim=0)
+    rim.annotate(
+        "measured", (THICKNESSES[-2], MEASURED_RADIUS), (0, -12), textcoords="offset points"
+    )
+    rim.set(xlabel="initial thickness (nm)", ylabel="radius of the rim (nm)", ylim=(0, 25))
     publish(out, "free_pancake", figure, {"thickness_nm": THICKNESSES, "rim_radius_nm": radii})
 
 

@@ -77,15 +77,16 @@ class Discretisation:
         functions, values = self.functions, self.functions.unpack()
         for name, unknown in self.problem.unknowns.items():
             values[name][...] = unknown.initial / unknown.scale
-        for term in self.problem.built_ins:
-            for name, seed in term.seeds().items():
-                values[name][:] = seed
         for data, function in functions.data.values():
             if data.equation is not None:
                 self.settle(values, 0.0)
                 functions.load(values.flat, 0.0)
                 test = ufl.TestFunction(function.function_space)
                 Projection(data.equation(self._state, test), function).solve()
+        # Only now, or a scaffold would hold on to them.
+        for term in self.problem.built_ins:
+            for name, seed in term.seeds().items():
+                values[name][:] = seed
         functions.load(values.flat, drive)
         for term in self.problem.built_ins:
             for name, value in term.given(self._state).items():

@@ -159,16 +159,18 @@ class MembraneModel:
     def shape_change(self) -> float:
         """How far the attempted step turns the surface, or moves it relative to its curvature."""
         turn = self._condition.tilt - self._tilt if self._condition else 0.0
-        return max(self.discretisation.relative_displacement(self._new - self._past[0]), turn)
+        return max(
+            self.discretisation.relative_displacement(self._new - self._past[0]),
+            turn / self._safeguards.leeway,
+        )
 
     def advance(self, step: TimeStep, when: str) -> None:
         """Makes the attempted state current. `when` begins the message if the model ends there."""
         solution = self._solution(self._new, step.drive)
-        if self._condition is not None:
-            try:
-                self._check(solution, self._condition)
-            except StepFailed as failure:
-                raise SolverError(f"{when} {failure}.") from None
+        try:
+            self._check(solution, self._condition)
+        except StepFailed as failure:
+            raise SolverError(f"{when} {failure}.") from None
         self.solution, self._past = solution, [self._new, *self._past[:2]]
         if self._touching:
             self._touching.accept()
@@ -179,11 +181,13 @@ class MembraneModel:
         self._balances.enter(step, self.solution, self.discretisation)
         return bool(self._due)
 
-    def _check(self, solution: Solution, condition: Condition) -> None:
-        self._safeguards.check_viable(solution.surface, solution.moduli, condition)
+    def _check(self, solution: Solution, condition: Condition | None) -> None:
         for term in self.problem.built_ins:
             if reason := term.breakdown(solution):
                 raise StepFailed(reason)
+        if condition is None:
+            return
+        self._safeguards.check_viable(solution.surface, solution.moduli, condition)
         self._unchecked += self.shape_change()
         if self._unchecked > _CONTACT_INTERVAL:
             self._safeguards.check_clear(solution.surface)
@@ -194,13 +198,16 @@ class MembraneModel:
         if condition.distortion > max(1.0, _WORSENING * solution.reference.distortion):
             self._due = _NEW_MESH
         elif (
-            self._tilt > _TILT
+            self._tilt > _TILT * self._safeguards.leeway
             or self.discretisation.relative_displacement(self._new) > _DISPLACEMENT
         ):
             self._due = _NEW_REFERENCE
 
     def straighten(self, tolerance: float) -> bool:
-        departure = max(self._tilt, self.discretisation.relative_displacement(self._past[0]))
+        departure = max(
+            self._tilt / self._safeguards.leeway,
+            self.discretisation.relative_displacement(self._past[0]),
+        )
         if not self.problem.anchored and departure > tolerance:
             self._due = max(self._due, _NEW_REFERENCE)
         return bool(self._due)

@@ -11,6 +11,7 @@ from fem_crista.mesh.surface import Surface, sample
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference, distortion
 from fem_crista.solvers.stepping import StepFailed
+from fem_crista.terms.species import bending_in_place
 
 # A radius of curvature below this share of the shape's own length counts as a pinch-off.
 _PINCH = 1 / 40
@@ -18,6 +19,9 @@ _PINCH = 1 / 40
 _HELD_NECK = 0.2
 # The normal may turn this far from the director: further if the reference can never be renewed.
 _MOST_TILT = {False: 0.75, True: np.pi / 3}
+# The share of every tilt that is allowed with a fixed species, which slides along the membrane as
+# it follows a tilted director: at the default mesh, and on the coarsest. Its error is in proportion.
+_LEEWAY, _MOST_LEEWAY = 0.1, 0.25
 # No edge may shrink below this share of its length on the reference.
 _SQUEEZE = 0.3
 # κ/κ0 at which the membrane counts as having lost its stiffness.
@@ -33,12 +37,13 @@ def check_stiffness(moduli: Moduli, surface: Surface, least: float = 0.0) -> Non
     sound = np.isfinite(moduli).all(axis=0)
     if not sound.all():
         where = place_name(surface.points[sound.argmin()])
-        raise StepFailed(f"the law or a term gives no finite κ, σ and C0 at {where}")
+        raise StepFailed(f"the law, a term or a species gives no finite κ, σ and C0 at {where}")
     if (moduli.bending_modulus <= least).any():
         where = place_name(surface.points[moduli.bending_modulus.argmin()])
         raise StepFailed(
             f"the bending modulus κ falls to zero or below at {where}, "
-            "which is outside the model. Weaken coupling.bending, or use a law that saturates"
+            "which is outside the model. Weaken coupling.bending or a species' bending, or use a "
+            "law that saturates"
         )
 
 
@@ -80,6 +85,9 @@ def contact(surface: Surface) -> Floats | None:
 class Safeguards:
     def __init__(self, problem: Problem) -> None:
         self._sizing, self._anchored = problem.sizing, problem.anchored
+        strict = bending_in_place(problem.case) and not problem.anchored
+        leeway = min(_LEEWAY * problem.sizing.size / problem.sizing.default, _MOST_LEEWAY)
+        self.leeway = leeway if strict else 1.0
         at_start = 1 / sample(problem.surface).curvedness.max(initial=1e-300)
         self._least_radius = min(_PINCH * problem.sizing.length, at_start / 2)
         if problem.case.contact:
@@ -102,7 +110,7 @@ class Safeguards:
                 raise StepFailed(
                     f"the neck at z = {surface.points[radii.argmin(), 1]:.4g} nm pinches off"
                 )
-        most_tilt = _MOST_TILT[self._anchored]
+        most_tilt = _MOST_TILT[self._anchored] * self.leeway
         if not cosines.min() > np.cos(most_tilt):
             raise StepFailed(
                 f"the surface at {place_name(surface.points[cosines.argmin()])} turns by over "

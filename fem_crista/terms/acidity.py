@@ -156,22 +156,21 @@ class Acidity(BuiltIn):
         return {"h": sum(amounts)} if amounts else {}
 
     def equations(self, state: FormState) -> Iterator[Form]:
-        """What a species binds goes where it goes."""
+        """What a species binds goes where it goes. Mobile molecules also trade places, and so
+        carry protons down the gradient of θ even where the species is at rest."""
+        moves, grad = self.problem.moves, state.surface.grad
         for buffer in buffers(self.problem.case):
-            if (carrier := buffer.carrier) is None:
+            if (carrier := buffer.carrier) is None or not (carrier.is_mobile or moves):
                 continue
-            fraction = state[carrier.output]
+            fraction, rise = state[carrier.output], buffer.rise(state)
             if carrier.is_mobile:
-                flux = state.flux(carrier.output)
-                flux += fraction * state[FLOW] if self.problem.moves else 0 * flux
-            elif self.problem.moves:
-                flux = state.functions.pace["h"] * fraction * state.mesh_velocity
+                flux = rise * state.flux(carrier.output)
+                flux -= state.constant(carrier.diffusivity) * fraction * grad(rise)
+                flux += rise * fraction * state[FLOW] if moves else 0 * flux
             else:
-                continue
-            bound = state.constant(buffer.sites) * buffer.rise(state) * buffer.per_fraction(state)
-            yield state.surface.integral(
-                -bound * ufl.dot(flux, state.surface.grad(state.test("h")))
-            )
+                flux = state.functions.pace["h"] * rise * fraction * state.mesh_velocity
+            sites = state.constant(buffer.sites) * buffer.per_fraction(state)
+            yield state.surface.integral(-sites * ufl.dot(flux, grad(state.test("h"))))
 
     def totals(self, state: FormState) -> dict[str, Expr]:
         bound = self.bound(state)

@@ -2,8 +2,8 @@
 
 K dA is the area that the normal sweeps on the unit sphere. The cells' own normals jump at their
 edges, so the sweep is that of a continuous field ν = d + t, where t is the projection of the
-normal's change since the reference. At the ends, the sweep from the director d to ν is taken off
-again. What is left depends on t only through ∇κ_G, as the Gauss–Bonnet theorem demands.
+normal's departure from the director d. At the ends, the sweep from d to ν is taken off again.
+What is left depends on t only through ∇κ_G, as the Gauss–Bonnet theorem demands.
 
 At a hinged end the normal has an angle of its own, on which the bending moment and κ_G both work.
 """
@@ -62,7 +62,7 @@ class GaussianRigidity(BuiltIn):
             # On triangles, quadratic ones would cost five times as much and be no more accurate.
             field: dict[str, Any] = {"space": "nodes" if surface.is_meridian else "vertices"}
             field |= {"size": surface.points.shape[1], "variational": True}
-            yield Unknown.auxiliary(_TILT, 1.0, from_reference=True, **field)
+            yield Unknown.auxiliary(_TILT, 1.0, dual_to=_TORQUE, **field)
             yield Unknown.auxiliary(_TORQUE, self.problem.scales.tension, dual_to=_TILT, **field)
         if self._hinges:
             yield Unknown.auxiliary(
@@ -97,5 +97,5 @@ class GaussianRigidity(BuiltIn):
     def constraint(self, state: FormState) -> Density | None:
         if not self._tilts:
             return None
-        change = state.surface.normal - state.reference.normal
+        change = state.surface.normal - state.director
         return Density(reference=ufl.dot(state[_TORQUE], change - state[_TILT]))

@@ -25,7 +25,7 @@ from fem_crista.inputs.key_tables import Curvature, Faults, Unused, key, needed,
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
 from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import Moduli, ufl
-from fem_crista.mesh.measuring import bulges, integral_of
+from fem_crista.mesh.measuring import bulges, integral_of, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Density, Unknown
 from fem_crista.terms.material import material, temperature_faults
@@ -49,6 +49,7 @@ _FULL = 1.001  # a fixed species may start at 1, and is measured to about this
 # Of the mobility at the mean. Without it μ would be arbitrary where a species is absent or packed.
 _LEAST_MOBILITY = 1e-4
 _SMOOTHING = 16.0  # squared edges
+_FAR = 0.3  # typical lengths: beyond, two ways to rest differ by a percent or more
 _WAVES = 64  # in the noise
 
 
@@ -86,7 +87,7 @@ class SpeciesKeys(Place):
 
     @property
     def label(self) -> str:
-        return re.sub(r"\W+", "_", self.name.strip(), flags=re.ASCII)
+        return re.sub(r"\W+", "_", self.name.strip())
 
     @property
     def output(self) -> str:
@@ -96,6 +97,12 @@ class SpeciesKeys(Place):
 
 def mobile(case: Case) -> list[SpeciesKeys]:
     return [species for species in case.species if species.is_mobile]
+
+
+def bending_in_place(case: Case) -> list[SpeciesKeys]:
+    """The fixed species that act on the shape."""
+    fixed = (species for species in case.species if not species.is_mobile)
+    return [s for s in fixed if s.curvature or s.bending or s.gaussian_modulus]
 
 
 def named(case: Case, name: str) -> SpeciesKeys:
@@ -198,6 +205,14 @@ class Species(BuiltIn):
     def applies(cls, case: Case) -> bool:
         return bool(case.species)
 
+    def check(self) -> None:
+        case = self.problem.case
+        if material(case).spontaneous_curvature is None and any(s.curvature for s in mobile(case)):
+            self.problem.warnings.append(
+                "With the 'initial' spontaneous curvature every place is equally relaxed, so no "
+                "species sorts by the initial shape. Give membrane.spontaneous_curvature a value."
+            )
+
     def _fraction(self, species: SpeciesKeys) -> Unknown:
         return Unknown(
             species.output,
@@ -227,18 +242,19 @@ class Species(BuiltIn):
             )
 
     def _seed(self, species: SpeciesKeys, number: int) -> Floats:
-        """Its noise, shifted so that the mean fraction is as given."""
+        """Its noise, shifted so that each piece has the mean fraction."""
         from scipy.optimize import brentq
 
         surface, fraction = self.problem.surface, self._fraction(species)
         shortest = min(2 * self.problem.sizing.length, 4 * edge_width(self.problem.case, species))
         noise = float(species.noise or 0) * _noise(surface, shortest, number)
-        wanted = integral_of(surface, 0 * noise, fraction.value)
 
-        def excess(shift: float) -> float:
-            return integral_of(surface, noise + shift, fraction.value) - wanted
+        def excess(shift: float, piece: Surface) -> float:
+            mean = integral_of(piece, 0 * noise, fraction.value)
+            return integral_of(piece, noise + shift, fraction.value) - mean
 
-        return noise + brentq(excess, -10, 10, xtol=1e-15)
+        shifts = [brentq(excess, -10, 10, (piece,), xtol=1e-15) for piece in split(surface)]
+        return noise + np.array(shifts)[pieces(surface)]
 
     def seeds(self) -> dict[str, Floats]:
         numbered = enumerate(mobile(self.problem.case))
@@ -340,7 +356,14 @@ class Species(BuiltIn):
         return found
 
     def breakdown(self, solution: Solution) -> str | None:
-        for name, fraction in self.point_data(solution).items():
+        fractions = self.point_data(solution)
+        softening = sum(s.bending * fractions[s.output] for s in self.problem.case.species)
+        if not self.problem.moves and np.min(softening) <= -1:
+            return (
+                "the bending modulus κ falls to zero or below, which is outside the model. Weaken "
+                "the species' bending"
+            )
+        for name, fraction in fractions.items():
             if fraction.max() > _FULL:
                 return (
                     f"{name} exceeds 1, since the membrane under this fixed species has shrunk. "
@@ -356,6 +379,17 @@ class Species(BuiltIn):
                 yield (
                     f"The mesh is too coarse for {species.output}, which bends by {roughness:.2g} "
                     "along one edge. Lower mesh.size, or raise its gradient_stiffness."
+                )
+        moved = np.linalg.norm(solution.surface.points - solution.reference.origin, axis=1)
+        for species in bending_in_place(self.problem.case):
+            if (
+                np.average(moved, weights=fractions[species.output])
+                > _FAR * self.problem.sizing.length
+            ):
+                yield (
+                    f"The fixed species {species.name} has moved far with the mesh, so its place and "
+                    "the shape depend on the way there, by a percent or more of their change. No error "
+                    "estimate covers that. Short adaptive steps follow the true way."
                 )
         if (most := np.max(sum(fractions.values()))) > _FULL:
             yield (

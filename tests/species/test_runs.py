@@ -13,6 +13,8 @@ from keys.registry import make
 from keys.tubes import RIGID_TUBE, L
 from least_energy import Species, Tube, tube_at_rest
 from reference_cases import case, extended, relative_error
+from rough_meshes import joined, tube
+from scipy.optimize import brentq
 
 import fem_crista
 from fem_crista.case.writing import case_text
@@ -100,6 +102,78 @@ def test_a_species_takes_its_bound_protons_along(tmp_path, mechanics):
     )
     assert result.profiles["ph"][-1] == pytest.approx(7.5 - np.log10(share / (1 - share)), abs=1e-4)
     assert result.summary["proton_balance_error"] < 1e-9
+
+
+def test_mobile_sites_shuttle_protons(tmp_path):
+    """At rest D n + D_s N θ falls linearly from the source to the open end."""
+    values = {"protons": {"diffusivity": "1e9 nm^2/s", "ph": 7.2, "layer": "1 nm"}}
+    values |= {
+        "protons.buffers": [BUFFERS[0] | {"species": "lipid"}],
+        "protons.open_ends": ["junction"],
+    }
+    values |= {"protons.sources": [{"position": "30 nm", "width": "2 nm", "rate": "6000 / s"}]}
+    values |= {"species": [Species(0.2).keys("lipid")], "membrane.temperature": "310 K"}
+
+    def carried(ph):
+        return 1e9 * 0.602214076 * 10**-ph + 1e6 * 0.02 / (1 + 10 ** (ph - 7.5))
+
+    ph = brentq(lambda ph: carried(ph) - carried(7.2) - 6000 * 30 / (20 * np.pi), 4, 8)
+    summary = fem_crista.simulate(make(tmp_path, RIGID_TUBE, values)).summary
+    assert summary["ph_min"] - 7.2 == pytest.approx(ph - 7.2, rel=1e-4)
+
+
+def test_a_scaffold_does_not_hold_on_to_the_noise(tmp_path):
+    values = {"species": [DIMERS.keys("dimers") | {"noise": 0.5}], "model.scaffold": True}
+    values |= {"membrane.tension": "1e-5 N/m", "membrane.reduced_curvature": None}
+    summary = fem_crista.simulate(make(tmp_path, WARM_TUBE, values)).summary
+    assert summary["dimers_fraction_max"] == pytest.approx(0.3, abs=1e-8)
+    assert summary["max_displacement_nm"] < 1e-7
+    assert any("no species sorts by the initial shape" in text for text in summary["warnings"])
+
+
+def test_noise_leaves_each_piece_its_mean(tmp_path):
+    first, (points, faces) = tube(), tube()
+    points, faces = joined(first, (points + [50, 0, 0], faces))
+    geometry = {"kind": "mesh", "unit": "nm", "points": points, "faces": faces, "pieces": "all"}
+    values = {"geometry": geometry, "mesh.size": "8 nm", "membrane.temperature": "310 K"}
+    values |= {"species": [Species(0.2).keys("lipid") | {"noise": 0.5}]}
+    last = fem_crista.simulate(make(tmp_path, RIGID_TUBE, values)).frames[-1]
+    assert last.fields["lipid_fraction"] == pytest.approx(0.2, abs=1e-8)
+
+
+def test_where_a_fixed_species_comes_to_rest_hardly_depends_on_the_steps():
+    band = Species(0.5, curvature=-0.4, bending=0.5, gaussian=-1, band=(25, 6)).keys("band")
+    values = {"species": [band], "membrane.temperature": None}
+    steady, stepped = (
+        fem_crista.simulate(case("species_tube", values | {"time": time})).summary
+        for time in ({"steady": True}, {"duration": "20 ms", "step": "10 ms"})
+    )
+    assert stepped["max_displacement_nm"] == pytest.approx(steady["max_displacement_nm"], rel=5e-3)
+    assert stepped["band_fraction_max"] == pytest.approx(steady["band_fraction_max"], rel=3e-2)
+    assert any("has moved far with the mesh" in text for text in steady["warnings"])
+
+
+def test_a_fixed_species_lifts_a_flat_patch_in_time():
+    """Nothing resists its first motion. At rest, a shallow one has κ Δu = −κ C0 + a constant."""
+    spot = {
+        "name": "coat",
+        "fraction": 0.8,
+        "curvature": "0.01 / nm",
+        "gaussian_modulus": "1e-9 pN*nm",
+    }
+    values = {"species": [spot | {"point": ["0 nm"] * 3, "width": "15 nm"}], "ends": None}
+    values |= {"geometry": {"kind": "mesh", "unit": "nm", "points": [[0, 80], [0, 0]]}}
+    values |= {"membrane.reduced_curvature": None, "membrane.temperature": None}
+    values |= {"membrane.tension": "0 N/m", "time": {"duration": "1 s", "step": "0.5 s"}}
+    ratio = 80**2 / (2 * 15**2)
+    height = 0.008 * 15**2 / 2 * (np.log(ratio) + np.euler_gamma - 1)
+    found = fem_crista.simulate(case("species_tube", values)).summary["max_displacement_nm"]
+    assert found == pytest.approx(height, rel=2e-2)
+    strong = values | {
+        "species.0.curvature": "0.2 / nm",
+        "time": {"duration": "10 ns", "step": "10 ns"},
+    }
+    assert fem_crista.simulate(case("species_tube", strong)).summary["max_displacement_nm"] > 5
 
 
 def test_a_run_in_contact_resumes_exactly(tmp_path):

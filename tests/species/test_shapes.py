@@ -67,6 +67,12 @@ def test_the_order_of_the_gaussian_term(tmp_path, domain, tip, sizes, least_orde
     assert orders(found).mean(axis=0).min() > least_order
 
 
+def test_a_gaussian_modulus_with_no_gradient_stiffness(tmp_path):
+    sharp = DIMERS._replace(stiffness=0, gaussian=-6, interaction=0)
+    result = fem_crista.simulate(make(tmp_path, WARM_TUBE, {"species": [sharp.keys("dimers")]}))
+    assert max(errors(result, tube_at_rest(Tube((sharp,))), ["dimers"])) < 1e-3
+
+
 @pytest.mark.extended
 def test_two_species_that_both_bend(tmp_path):
     species = DIMERS, Species(0.15, 5, curvature=-0.2, bending=-0.3, gaussian=10, stiffness=5)
@@ -77,7 +83,7 @@ def test_two_species_that_both_bend(tmp_path):
 
 def test_a_fixed_species_bends_the_tube_and_thins_out(tmp_path):
     # So slight that the mesh moves along r alone, as the reference has it.
-    band = Species(0.05, curvature=0.15, bending=0.5, gaussian=-40, band=(15, 6))
+    band = Species(0.01, curvature=0.15, bending=0.5, gaussian=-40, band=(15, 6))
     values = {"species": [band.keys("band")], "membrane.temperature": None}
     result = fem_crista.simulate(make(tmp_path, WARM_TUBE, values))
     found, exact = along_z(result), tube_at_rest(Tube((band,)))

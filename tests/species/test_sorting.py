@@ -111,3 +111,14 @@ def test_a_mesh_that_is_too_coarse_for_a_domain_earns_warnings():
     warnings = fem_crista.simulate(rigid(TUBE, lipid, {"mesh.size": "4 nm"})).summary["warnings"]
     assert any("edge of a species' domain" in warning for warning in warnings)
     assert any("too coarse for lipid_fraction" in warning for warning in warnings)
+
+
+def test_a_species_that_takes_all_stiffness_stops_the_run():
+    with pytest.raises(fem_crista.SolverError, match="κ falls to zero or below"):
+        on_spheroid(CURVED._replace(bending=-3, area=40), {})
+
+
+def test_species_that_add_up_to_over_one_earn_a_warning():
+    both = {"species.1": Species(0.6).keys("second")}
+    summary = fem_crista.simulate(rigid(TUBE, Species(0.6).keys("first"), both)).summary
+    assert any("add up to 1.2" in warning for warning in summary["warnings"])

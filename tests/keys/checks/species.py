@@ -191,12 +191,13 @@ def fixed_species_by_curvature(result):
 
 # Only the first bends the membrane, so each has its own Boltzmann distribution.
 SORTED = Species(0.2, 40, curvature=0.1), Species(0.3, 40, gaussian=30)
+SLOW = "1 nm^2/s"  # so that the sites carry no protons to speak of
 
 
 @check(
     enzymes({"species": "saddles"}, {"species": "dimers"})
     | {"geometry": SPHEROID, "membrane.bending_modulus": "2e-20 J"}
-    | {"species": [SORTED[0].keys("dimers"), SORTED[1].keys("saddles")]}
+    | {"species": [SORTED[0].keys("dimers", SLOW), SORTED[1].keys("saddles", SLOW)]}
     | {"protons.buffers": [BUFFERS[0] | {"species": "dimers"}]},
     pins=[
         to("energetics.pumps.0.species", "dimers"),
