@@ -177,16 +177,18 @@ class Barrier:
         )
         return (np.stack(moved, axis=1) - here[:, None]) / step
 
-    def hessian(self, points: Floats, director: Floats) -> list[tuple[Indices, Floats]]:
-        """Blocks and their nodes, by the displacements along the director."""
+    def hessian(
+        self, points: Floats, director: Floats, exact: bool
+    ) -> list[tuple[Indices, Floats]]:
+        """Blocks and their nodes, by the displacements along the director. Unless `exact`, the
+        pressure's own share is left out: that of a passing overshoot would buckle the sheets."""
         (rays, pushing), blocks = self._pushing(points), []
         for index, (nodes, overlap, area, slopes) in enumerate(pushing):
-            along = dot(slopes, director[nodes])
-            stiffness = area * _law(overlap)[2] / self._gap
-            block = stiffness[:, None, None] * along[:, :, None] * along[:, None]
-            if index == 0 and len(rays.length):
-                # The pressure of a passing overshoot would make the sheets buckle.
-                pressure = _law(np.minimum(overlap, MOST_OVERLAP))[1] * (overlap < 2 * MOST_OVERLAP)
+            along, (_, pressure, stiffness) = dot(slopes, director[nodes]), _law(overlap)
+            block = (
+                (area * stiffness / self._gap)[:, None, None] * along[:, :, None] * along[:, None]
+            )
+            if exact and index == 0 and len(rays.length):
                 block -= (area * pressure)[:, None, None] * self._bends(rays, points, director)
             blocks.append((nodes, block))
         return blocks

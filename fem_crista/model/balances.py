@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
-from fem_crista.mesh.measuring import pieces
+from fem_crista.mesh.measuring import exact_samples, pieces, split
 from fem_crista.model.diagnostics import Solution
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.unknowns import Values
@@ -19,6 +19,7 @@ from fem_crista.terms.built_in import Unknown
 _SHIFT, _CORRECTIONS = 1e-5, 4
 # A logarithm is solved to 1e-14, so less than this share of what is there cannot balance to 1e-9.
 _LEAST_TURNOVER = 1e-4
+_MOST_RESTORED = 1e-6
 _WHOLE_WAY = TimeStep(1.0, 1.0, (1.0, -1.0, 0.0))
 
 
@@ -68,6 +69,17 @@ def keep_amounts(
         group = [u for u in discretisation.problem.balanced if (u.mean is not None) == are_species]
         if group:
             _keep(discretisation, group, values, wanted, drive)
+
+
+def restore_species(discretisation: Discretisation, flat: Floats) -> Floats:
+    """Steps that are far longer than any diffusion lose some of a species to round-off."""
+    problem, values = discretisation.problem, discretisation.functions.unpack(flat.copy())
+    areas = np.array([exact_samples(piece).areas.sum() for piece in split(problem.surface)])
+    species = [unknown for unknown in problem.balanced if unknown.mean is not None]
+    wanted = {f"{unknown.name} amount": float(unknown.mean or 0) * areas for unknown in species}
+    _keep(discretisation, species, values, wanted, 1.0)
+    # More than this is no round-off, and is left for the balance error to show.
+    return values.flat if np.abs(values.flat - flat).max() < _MOST_RESTORED else flat
 
 
 def _keep(

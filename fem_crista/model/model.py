@@ -18,7 +18,7 @@ from fem_crista.case.schema import has_modes
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame
 from fem_crista.laws import Law
-from fem_crista.model.balances import Balances, keep_amounts
+from fem_crista.model.balances import Balances, keep_amounts, restore_species
 from fem_crista.model.diagnostics import Solution, field_data, frame_on, measures
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.kinetics import Kinetics
@@ -31,6 +31,7 @@ from fem_crista.problem.reference import Reference, updated
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.stepping import EXPECTED_SHARE, ROUND_OFF, StepFailed, TimeStep
 from fem_crista.terms.built_in import SHAPE
+from fem_crista.terms.species import mobile
 
 # An update is due at this angle between normal and director, or at this relative displacement:
 # beyond them the normal force is poorly resolved. Where none is possible, the last earns a warning.
@@ -242,6 +243,9 @@ class MembraneModel:
 
     def solve_steady(self) -> None:
         find_steady_state(self)
+        if mobile(self.problem.case):
+            self._past[0] = restore_species(self.discretisation, self._past[0])
+            self.solution = self._solution(self._past[0], 1.0)
         if self.problem.moves:
             try:
                 self._safeguards.check_clear(self.solution.surface)

@@ -102,7 +102,9 @@ class Safeguards:
 
     def condition(self, reference: Reference, surface: Surface) -> Condition:
         """Raises StepFailed if the step has gone too far for its reference."""
-        cosines = (node_normals(surface) * reference.director).sum(axis=1)
+        # The director itself may be further from the cells' normals than a small leeway allows.
+        untilted = node_normals(reference.surface) if self.leeway < 1 else reference.director
+        cosines = (node_normals(surface) * untilted).sum(axis=1)
         if surface.is_meridian:
             radii = surface.points[:, 0].copy()
             radii[poles(reference.surface)] = np.inf

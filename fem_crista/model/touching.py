@@ -96,7 +96,8 @@ class Touching:
     def jacobian(self) -> "scipy.sparse.coo_array | None":
         discretisation, scales = self._discretisation, self._problem.scales
         functions, director = discretisation.functions, discretisation.reference.director
-        blocks = self._barrier.hessian(self._points(functions.collect().flat), director)
+        points, exact = self._points(functions.collect().flat), bool(functions.linearised.value)
+        blocks = self._barrier.hessian(points, director, exact)
         if not blocks:
             return None
         numbers, free = discretisation.row_numbers(SHAPE), functions.fixed[SHAPE] == 0

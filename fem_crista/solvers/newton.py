@@ -23,6 +23,7 @@ type ConvergenceNorm = Callable[[Floats], tuple[Floats, Floats]]
 _REASON = PETSc.SNES.ConvergedReason
 # The Jacobians and the setbacks in one solve. An addition may switch on from place to place.
 _PATIENCE = {False: (8, 1), True: (40, 15)}
+_RUNAWAY = 30.0  # the growth of the updates, from setback to setback, from which none recovers
 # An update that no longer shrinks is round-off, if it is within this factor of the tolerance.
 _ROUND_OFF = 300.0
 # With a new Jacobian a solve takes about this many iterations. Broyden's method, which keeps 15
@@ -207,7 +208,7 @@ class Newton:
         state one update on, and may raise StepFailed."""
         self._gather()
         self.outdated |= self.wasted > self._lag
-        setbacks = 0
+        setbacks, first = 0, math.inf
         linearisations, most_setbacks = _PATIENCE[bool(self.addition and self.addition.is_active)]
         for _ in range(linearisations):
             fresh, watch = self.outdated, _Watch(self._x, norm, self._lag)
@@ -225,7 +226,8 @@ class Newton:
                 self._load(watch.best)
                 inspect()
                 watch.best.copy(self._x)
-                if (setbacks := setbacks + 1) > most_setbacks:
+                setbacks, first = setbacks + 1, min(first, size := watch.changes[0].max())
+                if setbacks > most_setbacks or size > _RUNAWAY * first:
                     break
             else:
                 watch.start.copy(self._x)

@@ -141,6 +141,6 @@ def test_forces_and_stiffness_are_derivatives_of_the_energy(domain):
         for step in (-1e-7, 0, 1e-7)
     )
     assert (above - below) / 2e-7 == pytest.approx((here * director).sum(axis=1) @ change, rel=1e-5)
-    ((nodes, blocks),), product = barrier.hessian(points, director), 0 * change
+    ((nodes, blocks),), product = barrier.hessian(points, director, True), 0 * change
     np.add.at(product, nodes, (blocks @ change[nodes, None])[..., 0])
     assert relative_error(product, ((after - before) * director).sum(axis=1) / 2e-7) < 1e-4

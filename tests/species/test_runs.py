@@ -18,6 +18,7 @@ from scipy.optimize import brentq
 
 import fem_crista
 from fem_crista.case.writing import case_text
+from fem_crista.model.discretisation import Discretisation
 
 SOFT = Species(0.3, 20, curvature=0.05, bending=0.5, gaussian=-30, stiffness=30).keys("soft")
 RIM = {"name": "rim", "fraction": 0.2, "molecular_area": "300 nm^2", "curvature": "0.1 / nm"}
@@ -74,10 +75,28 @@ def test_the_energy_never_rises_and_each_count_holds(name):
         assert 0.95 * gap < history["min_gap_nm"].min() < gap
 
 
-def test_the_balance_error_of_a_steady_state_is_that_of_its_count():
-    summary = fem_crista.simulate(case("species_tube")).summary
-    error = abs(summary["dimers_count"] / (0.3 * 2 * np.pi * 10 * 60 / 20) - 1)
-    assert summary["dimers_balance_error"] == pytest.approx(error, rel=0.1, abs=1e-14)
+def test_a_slow_species_keeps_its_count_in_a_steady_state():
+    summary = fem_crista.simulate(
+        case("species_tube", {"species.0.diffusivity": "1 nm^2/s"})
+    ).summary
+    assert summary["dimers_count"] == pytest.approx(0.3 * 2 * np.pi * 10 * 60 / 20, rel=1e-12)
+    assert summary["dimers_balance_error"] < 1e-12
+
+
+@pytest.mark.parametrize("time", [{"steady": True}, {"duration": "20 us", "step": "10 us"}])
+def test_the_balance_error_tells_of_a_leak(monkeypatch, time):
+    def leaking(*arguments):
+        values = solve(*arguments)
+        values["dimers_fraction"][:] -= 1e-4 * (not leaks)
+        leaks.append(True)
+        return values
+
+    solve, leaks = Discretisation.solve, []
+    monkeypatch.setattr(Discretisation, "solve", leaking)
+    weak = {"species.0.curvature": "-0.01 / nm", "time": time}
+    summary = fem_crista.simulate(case("species_tube", weak)).summary
+    lost = 1 - summary["dimers_count"] / (0.3 * 2 * np.pi * 10 * 60 / 20)
+    assert lost > 1e-5 and summary["dimers_balance_error"] == pytest.approx(lost, rel=1e-3)
 
 
 @pytest.mark.parametrize("mechanics", ["rigid", extended("nonlinear")])
