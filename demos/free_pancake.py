@@ -2,7 +2,7 @@
 
     python demos/free_pancake.py [FOLDER]
 
-Its stability takes some minutes, on triangles. `python demos/free_pancake_modes.py` finds that.
+free_pancake_modes.py tells whether it is stable.
 """
 
 import numpy as np

@@ -94,9 +94,9 @@ class Kinetics:
         values = self._discretisation.functions.unpack()
         for piece, weights in by_piece.items():
             for field, weight in zip(self._fields, weights, strict=True):
-                values[field.name][... if field.space == "global" else self._piece == piece] = (
-                    weight
-                )
+                values[field.rows_of or field.name][
+                    ... if field.space == "global" else self._piece == piece
+                ] = weight
         values.flat[:] /= np.abs(values.flat).max()
         return values
 

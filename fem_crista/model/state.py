@@ -92,7 +92,7 @@ class FormState:
         return sum(shares, self[name])
 
     def _argument(self, name: str) -> Expr:
-        space, index = self.functions.indices[name]
+        space, index = self.functions.indices[self.functions.problem.unknowns[name].rows_of or name]
         return _components(ufl.TestFunction(self.functions.now[space].function_space), index)
 
     def test(self, name: str) -> Expr:

@@ -103,7 +103,7 @@ class Newton:
         self.owned = [part.index_map.size_local * part.block_size for part in self._parts]
         # Where the equations are exponential in an unknown, a large correction overshoots by far.
         self.damped = np.zeros(0, int)
-        self.outdated = True
+        self.outdated = self._is_sound = True
         self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
 
     def _iterate(self, watch: "_Watch", note: Callable[[], None]) -> bool:
@@ -155,7 +155,10 @@ class Newton:
             if self.addition and self.addition.is_active:
                 array += self.addition.residual()
         # A failed factorisation leaves infinities, at which SNES stops.
-        try_solve(self._solver, self._residual, correction)
+        if self._is_sound:
+            try_solve(self._solver, self._residual, correction)
+        else:
+            correction.set(math.inf)
         with correction as array:
             array[self.damped] = np.arcsinh(array[self.damped])
 
@@ -190,6 +193,8 @@ class Newton:
             if self._matrix is not self.jacobian.matrix:
                 self._matrix.destroy()
             self._matrix, self._solver = matrix, factorised(matrix)
+        # After an overflow MUMPS would search for pivots a hundred times as long, and in vain.
+        self._is_sound = math.isfinite(matrix.norm())
         self.outdated, self.wasted = False, 0
 
     def update_once(self) -> None:

@@ -61,6 +61,8 @@ class Unknown(Field):
     variational: bool = False  # the energy, with its constraints, is stationary in it
     multiplier: bool = False  # of a constraint on the area or the volume
     dual_to: str | None = None  # it follows from the energy being stationary in that one, or itself
+    # Its equation takes the rows of that unknown, where the diagonal is strong. Pivoting is dear.
+    rows_of: str | None = None
     from_reference: bool = False  # it is measured from the reference configuration
     marangoni: bool = True  # the membrane carries it, so its share of the tension drives a flow
     accuracy: Accuracy | None = EVOLVING

@@ -222,6 +222,7 @@ class Species(BuiltIn):
             advected=True,
             marangoni=False,
             mean=species.fraction,
+            rows_of=_potential(species),
             exponent=True,
             accuracy=EXPONENT._replace(scale=1e-13),
             totals_as=(f"{species.label}_area_nm2", f"{species.label}_balance_error"),
@@ -238,6 +239,7 @@ class Species(BuiltIn):
                 scale,
                 marangoni=True,
                 dual_to=species.output,
+                rows_of=species.output,
                 test_scale=1 / (scale * self.problem.scales.length**2),
             )
 

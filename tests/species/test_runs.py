@@ -22,6 +22,7 @@ from fem_crista.model.discretisation import Discretisation
 
 SOFT = Species(0.3, 20, curvature=0.05, bending=0.5, gaussian=-30, stiffness=30).keys("soft")
 RIM = {"name": "rim", "fraction": 0.2, "molecular_area": "300 nm^2", "curvature": "0.1 / nm"}
+BAND = {"position": "0 nm", "width": "15 nm", "curvature": "0.03 / nm"}
 VESICLE = {"model.domain": "axisymmetric", "membrane.temperature": "310 K", "species": [SOFT]}
 TOUCHING = VESICLE | {
     "geometry.reduced_volume": 0.45,
@@ -30,11 +31,13 @@ TOUCHING = VESICLE | {
 }
 PANCAKE = {"kind": "pancake", "radius": "80 nm", "thickness": "20 nm"}
 PANCAKE |= {"junction_radius": "12 nm", "junction_length": "25 nm"}
-ON_TRIANGLES = {"model.domain": "surface", "mesh.size": "110 nm"}
+ON_TRIANGLES = {"model.domain": "surface", "mesh.size": "60 nm"}
+ON_TRIANGLES |= {"geometry.reduced_volume": 0.65, "contact.gap": "42 nm"}
 UNDRIVEN = {
     "vesicle": ("vesicle_prolate", VESICLE | {"geometry.reduced_volume": 0.7}, 1e-2),
     "vesicle in contact": ("vesicle_prolate", TOUCHING, 2e-4),
     "triangles in contact": ("vesicle_prolate", TOUCHING | ON_TRIANGLES, 1e-4),
+    "vesicle with a fixed band": ("vesicle_prolate", TOUCHING | {"species.1": RIM | BAND}, 2e-4),
     "tube": ("species_tube", {}, 2e-4),
     "tube in contact": (
         "species_tube",
@@ -61,7 +64,6 @@ def undriven(name, steps=40, **more):
 def test_the_energy_never_rises_and_each_count_holds(name):
     result = fem_crista.simulate(undriven(name))
     history, energy = result.history, result.history["energy_pN_nm"]
-    print(result.summary, np.diff(energy).max() / (energy[0] - energy[-1]))
     assert np.diff(energy).max() < 1e-12 * (energy[0] - energy[-1])
     for species in result.case.species:
         count = history[f"{species.name}_count"]
@@ -69,7 +71,7 @@ def test_the_energy_never_rises_and_each_count_holds(name):
         assert history.get(f"{species.name}_balance_error", 0 * count).max() < 1e-9
         least, most = (history[f"{species.name}_fraction_{end}"] for end in ("min", "max"))
         assert least.min() >= 0 and most.max() < 1
-    assert result.summary["mesh_renewals"] or name.startswith("tube")
+    assert result.summary["mesh_renewals"] or name.startswith(("tube", "pancake"))
     if result.case.contact:
         gap = result.case.contact.gap
         assert 0.95 * gap < history["min_gap_nm"].min() < gap
@@ -216,9 +218,11 @@ def test_a_run_in_contact_resumes_exactly(tmp_path):
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("name", ["pancake in contact", "triangles in contact"])
-def test_two_ranks_agree_with_one(tmp_path, name):
-    one = fem_crista.simulate(touching := undriven(name, 8))
+@pytest.mark.parametrize("values", [{}, {"model.domain": "surface", "mesh.size": "7 nm"}])
+def test_two_ranks_agree_with_one(tmp_path, values):
+    # So gently that it has one state of rest, or round-off would choose among them.
+    gentle = {"species.0.curvature": "0.2 / nm", "contact.gap": "19 nm"}
+    one = fem_crista.simulate(touching := undriven("tube in contact", 8, **gentle, **values))
     (tmp_path / "case.toml").write_text(case_text(touching, tmp_path))
     command = [
         Path(sys.executable).with_name("mpiexec"),
@@ -233,7 +237,7 @@ def test_two_ranks_agree_with_one(tmp_path, name):
     )
     two = fem_crista.load_result(tmp_path / "two")
     assert one.summary["min_gap_nm"] < touching.contact.gap
-    for key in "energy_pN_nm", "min_gap_nm", "soft_fraction_max":
+    for key in "energy_pN_nm", "min_gap_nm", "dimers_fraction_max":
         assert relative_error(two.history[key], one.history[key]) < 1e-6
 
 

@@ -63,7 +63,6 @@ def test_the_order_of_the_gaussian_term(tmp_path, domain, tip, sizes, least_orde
     values |= {"ends.tip": tip, "model.domain": domain, "model.pressure": "0.005 pN/nm^2"}
     cases = [make(tmp_path, WARM_TUBE, values, {"mesh.size": f"{h} nm"}) for h in sizes]
     found = np.array([errors(fem_crista.simulate(each), exact, ["s"]) for each in cases])
-    print(found, orders(found))
     assert orders(found).mean(axis=0).min() > least_order
 
 
@@ -130,7 +129,6 @@ def test_the_gauss_bonnet_energy(genus):
     tables |= {"membrane": {"gaussian_modulus": "-70 pN*nm", "temperature": "310 K"}}
     tables |= {"species": [Species(0.3).keys("idle")], "time": {"steady": True}}
     energy = fem_crista.simulate(fem_crista.make_case(tables)).summary["energy_pN_nm"]
-    print(energy / (-70 * 4 * np.pi))
     assert energy / (-70 * 4 * np.pi) == pytest.approx(1 - genus, abs=1e-5)
 
 

@@ -37,20 +37,22 @@ def on_spheroid(species, values):
 
 @pytest.mark.parametrize(
     ("domain", "sizes", "tolerance"),
-    [("axisymmetric", (2.4, 1.2, 0.6), 1e-3), extended("surface", (12, 6), 1e-2)],
+    [("axisymmetric", (2.4, 1.2, 0.6), 1e-3), extended("surface", (9, 4.5), 1e-2)],
 )
 def test_a_rigid_spheroid_has_boltzmanns_distribution(domain, sizes, tolerance):
     runs = [on_spheroid(CURVED, {"model.domain": domain, "mesh.size": f"{h} nm"}) for h in sizes]
     fractions, energies, summaries = zip(*runs, strict=True)
-    print(fractions, energies)
     assert summaries[0]["cl_fraction_max"] > 2 * summaries[0]["cl_fraction_min"]
     assert fractions[0] < tolerance and energies[0] < tolerance / 10
-    assert orders(fractions).min() > 1.7
+    # The sharp rim has most of the cells, and they do not halve with mesh.size.
+    refinements = np.diff(np.log2([each["cells"] for each in summaries])) / (
+        1 + (domain == "surface")
+    )
+    assert (orders(fractions) / refinements).min() > (1.7 if domain == "axisymmetric" else 1.3)
 
 
 def test_a_large_protein_is_packed_in_places_and_absent_in_others():
     error, energy, summary = on_spheroid(CURVED._replace(area=300, curvature=0.05, bending=0), {})
-    print(error, energy, summary)
     assert (
         0 < summary["cl_fraction_min"] < 1e-9
         and 1e-9 > 1 - summary["cl_fraction_max"] > 0
@@ -100,7 +102,6 @@ def test_the_default_mesh_gives_a_domain_its_binodal_and_its_line_tension(
     edges = (summary["energy_pN_nm"] - least * summary["area_nm2"]) / line
     # Edges go round the tube, or on triangles along it, as a stripe.
     edges /= 6 * np.pi if domain == "axisymmetric" else 40
-    print(edges, summary, poor)
     assert round(edges) >= 1 and edges == pytest.approx(round(edges), rel=tolerance)
     assert summary["lipid_fraction_min"] == pytest.approx(poor, abs=10 * tolerance)
     assert not summary["warnings"]
