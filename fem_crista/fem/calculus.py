@@ -40,11 +40,13 @@ class Calculus:
     def integral(self, density: Expr) -> ufl.Form:
         return density * self.weight * self._dx
 
-    def end_integral(self, density: Expr) -> ufl.Form:
-        """Along the ends of the mesh as it is, with no displacement. A pole is none."""
+    def end_integral(self, density: Expr, is_end: Expr) -> ufl.Form:
+        """Along the ends of the mesh as it is, with no displacement. `is_end` is 1 on them.
+
+        On a curve DOLFINx also takes a pole for an end, and a node that two ranks share.
+        """
         if self.axisymmetric:
-            radius = self.position[0]
-            density = ufl.conditional(radius > 0, 2 * math.pi * radius * density, 0)
+            density = ufl.conditional(is_end > 0.5, 2 * math.pi * self.position[0] * density, 0)
         return density * self._ds
 
     def grad(self, field: Expr) -> Expr:

@@ -99,7 +99,7 @@ class Diagnostics:
         form = self._state.surface.integral(ufl.dot(densities, test))
         for name, density in forms.totals_at_ends(self._state).items():
             form += self._state.reference.end_integral(
-                density * test[[*self._densities].index(name)]
+                density * test[[*self._densities].index(name)], self._functions.is_end
             )
         return compiled(form)
 

@@ -228,7 +228,9 @@ class FormState:
         current, reference, boundary = self._potential
         inside = self.surface.integral(current) + self.reference.integral(reference)
         return (
-            inside if isinstance(boundary, int) else inside + self.reference.end_integral(boundary)
+            inside
+            if isinstance(boundary, int)
+            else inside + self.reference.end_integral(boundary, self.functions.is_end)
         )
 
     def variation(self, name: str, direction: Expr) -> ufl.Form:

@@ -112,6 +112,14 @@ class Functions:
         return function
 
     @cached_property
+    def is_end(self) -> fem.Function:
+        function, marks = self.nodal_function(), np.zeros(self._node_count)
+        for nodes in self._surface.ends.values():
+            marks[nodes] = 1
+        self.put(function, marks)
+        return function
+
+    @cached_property
     def thinned(self) -> fem.Function:
         """The attached densities at the nodes, as of the last state that was measured."""
         function = self.nodal_function(len(self.problem.distributions.totals))

@@ -217,10 +217,8 @@ def test_a_run_in_contact_resumes_exactly(tmp_path):
     )
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize("values", [{}, {"model.domain": "surface", "mesh.size": "7 nm"}])
+@pytest.mark.parametrize("values", [{}, extended({"model.domain": "surface", "mesh.size": "7 nm"})])
 def test_two_ranks_agree_with_one(tmp_path, values):
-    # So gently that it has one state of rest, or round-off would choose among them.
     gentle = {"species.0.curvature": "0.2 / nm", "contact.gap": "19 nm"}
     one = fem_crista.simulate(touching := undriven("tube in contact", 8, **gentle, **values))
     (tmp_path / "case.toml").write_text(case_text(touching, tmp_path))
