@@ -55,9 +55,8 @@ def growth(out):
         axes.set(xlabel="$x$ (nm)", ylabel="$z$ (nm)")
         axes.label_outer()
     figure.colorbar(dots, ax=panels, label="fraction of the area under the coat")
-    print(
-        f"The bud is {heights[-1]:.0f} nm high, on a neck {result.summary['min_gap_nm']:.1f} nm wide."
-    )
+    neck = result.summary["min_gap_nm"]
+    print(f"The bud is {heights[-1]:.0f} nm high, on a neck {neck:.1f} nm wide.")
     publish(out, "bud", figure, long_table(stages, "r_nm", "z_nm", "coat_fraction"))
 
 

@@ -20,7 +20,7 @@ _HELD_NECK = 0.2
 # The normal may turn this far from the director: further if the reference can never be renewed.
 _MOST_TILT = {False: 0.75, True: np.pi / 3}
 # The share of every tilt that is allowed with a fixed species, which slides along the membrane as
-# it follows a tilted director: at the default mesh, and on the coarsest. Its error is in proportion.
+# it follows a tilted director: at the default mesh, and on the coarsest. Errors go with it.
 _LEEWAY, _MOST_LEEWAY = 0.1, 0.25
 # No edge may shrink below this share of its length on the reference.
 _SQUEEZE = 0.3

@@ -389,9 +389,9 @@ class Species(BuiltIn):
                 > _FAR * self.problem.sizing.length
             ):
                 yield (
-                    f"The fixed species {species.name} has moved far with the mesh, so its place and "
-                    "the shape depend on the way there, by a percent or more of their change. No error "
-                    "estimate covers that. Short adaptive steps follow the true way."
+                    f"The fixed species {species.name} has moved far with the mesh, so its place "
+                    "and the shape depend on the way there, by a percent or more of their change. "
+                    "No error estimate covers that. Short adaptive steps follow the true way."
                 )
         if (most := np.max(sum(fractions.values()))) > _FULL:
             yield (

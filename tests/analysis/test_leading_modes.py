@@ -316,6 +316,7 @@ def test_the_area_of_a_flat_disc_is_no_constraint():
         fem_crista.stability(fem_crista.make_case(tables), axisymmetric_only=True)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("curvature", "unstable"), [(0.6, True), (0.0, False)])
 def test_a_steady_run_on_triangles_warns_of_a_growing_mode(curvature, unstable):
     tables = tube(0.8, 36, curvature, area="inextensible", domain="surface")

@@ -115,6 +115,7 @@ def test_an_open_end_balances_through_a_remeshing_a_resume_and_two_ranks(tmp_pat
         assert relative_error(resumed.history[name], unbroken.history[name]) < 1e-8, name
 
 
+@pytest.mark.extended
 def test_triangles_balance_and_move_as_the_curve_does():
     short = with_values(NARROWING, {"time.duration": "2 ms", "coupling.curvature": 0.5})
     curve = fem_crista.simulate(short)

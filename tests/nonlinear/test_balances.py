@@ -61,7 +61,11 @@ RELAXING = {"time": {"duration": "10 us", "step": "0.4 us"}}
 
 @pytest.mark.parametrize(
     ("domain", "area"),
-    [("axisymmetric", "fixed"), ("axisymmetric", "inextensible"), ("surface", "inextensible")],
+    [
+        ("axisymmetric", "fixed"),
+        ("axisymmetric", "inextensible"),
+        extended("surface", "inextensible"),
+    ],
 )
 def test_with_no_drive_energy_falls_and_area_and_volume_stay(domain, area):
     size = "70 nm" if domain == "surface" else None

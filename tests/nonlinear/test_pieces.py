@@ -70,6 +70,7 @@ def test_each_piece_keeps_its_own_volume_and_has_its_own_pressure():
         assert both.summary[name] == pytest.approx(near.summary[name] + far.summary[name], 1e-3)
 
 
+@pytest.mark.extended
 def test_a_new_reference_moves_no_protons_or_volume_between_pieces():
     case = pumped([NEAR, FAR], {"duration": "0.2 ms", "step": "20 us"}, volume="fixed")
     simulation = Simulation(fem_crista.with_values(case, {"coupling.curvature": "0.6 / nm"}))

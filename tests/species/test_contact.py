@@ -35,6 +35,7 @@ def test_an_oblate_vesicle_rests_on_its_gap(values):
     assert result.summary["min_gap_nm"] == pytest.approx(10, rel=0.02)
 
 
+@pytest.mark.extended
 def test_half_of_it_rests_on_its_mirror_image():
     points = arc((0, 0), spheroid(100, 0.45, "oblate"), (0, 90))[:, ::250].T
     half = {"geometry": {"kind": "mesh", "unit": "nm", "points": points}, "ends.junction": "mirror"}
@@ -103,6 +104,7 @@ def test_a_long_step_does_not_jump_over_a_thin_gap(tmp_path):
     assert result.history["r_max_nm"][1:] == pytest.approx(10.4, abs=0.005)
 
 
+@pytest.mark.extended
 def test_a_load_far_beyond_the_usual_keeps_the_gap(tmp_path):
     class Press(fem_crista.Term):
         def energy(self, state):
@@ -113,6 +115,7 @@ def test_a_load_far_beyond_the_usual_keeps_the_gap(tmp_path):
     assert fem_crista.simulate(pressed).summary["min_gap_nm"] == pytest.approx(3, rel=0.05)
 
 
+@pytest.mark.extended
 def test_the_slowest_rate_in_contact_is_that_of_a_run(tmp_path):
     steady = make(tmp_path, BARE, {"model.pressure": "-0.1 pN/nm^2", "contact.gap": "15 nm"})
     rate = fem_crista.stability(steady, count=1, axisymmetric_only=True).growth_rates_per_s[0]

@@ -51,7 +51,7 @@ UNDRIVEN = {
         2e-4,
     ),
 }
-QUICK = "vesicle in contact", "tube"
+QUICK = "tube", "tube in contact"
 
 
 def undriven(name, steps=40, **more):
@@ -125,6 +125,7 @@ def test_a_species_takes_its_bound_protons_along(tmp_path, mechanics):
     assert result.summary["proton_balance_error"] < 1e-9
 
 
+@pytest.mark.extended
 def test_mobile_sites_shuttle_protons(tmp_path):
     """At rest D n + D_s N θ falls linearly from the source to the open end."""
     values = {"protons": {"diffusivity": "1e9 nm^2/s", "ph": 7.2, "layer": "1 nm"}}
@@ -152,9 +153,10 @@ def test_a_scaffold_does_not_hold_on_to_the_noise(tmp_path):
     assert any("no species sorts by the initial shape" in text for text in summary["warnings"])
 
 
+@pytest.mark.extended
 def test_noise_leaves_each_piece_its_mean(tmp_path):
     first, (points, faces) = tube(), tube()
-    points, faces = joined(first, (points + [50, 0, 0], faces))
+    points, faces = joined(first, (points + np.array([50, 0, 0]), faces))
     geometry = {"kind": "mesh", "unit": "nm", "points": points, "faces": faces, "pieces": "all"}
     values = {"geometry": geometry, "mesh.size": "8 nm", "membrane.temperature": "310 K"}
     values |= {"species": [Species(0.2).keys("lipid") | {"noise": 0.5}]}
@@ -162,6 +164,7 @@ def test_noise_leaves_each_piece_its_mean(tmp_path):
     assert last.fields["lipid_fraction"] == pytest.approx(0.2, abs=1e-8)
 
 
+@pytest.mark.extended
 def test_where_a_fixed_species_comes_to_rest_hardly_depends_on_the_steps():
     band = Species(0.5, curvature=-0.4, bending=0.5, gaussian=-1, band=(25, 6)).keys("band")
     values = {"species": [band], "membrane.temperature": None}
@@ -174,6 +177,7 @@ def test_where_a_fixed_species_comes_to_rest_hardly_depends_on_the_steps():
     assert any("has moved far with the mesh" in text for text in steady["warnings"])
 
 
+@pytest.mark.extended
 def test_a_fixed_species_lifts_a_flat_patch_in_time():
     """Nothing resists its first motion. At rest, a shallow one has κ Δu = −κ C0 + a constant."""
     spot = {
@@ -197,6 +201,7 @@ def test_a_fixed_species_lifts_a_flat_patch_in_time():
     assert fem_crista.simulate(case("species_tube", strong)).summary["max_displacement_nm"] > 5
 
 
+@pytest.mark.extended
 def test_a_run_in_contact_resumes_exactly(tmp_path):
     whole = fem_crista.simulate(touching := undriven("vesicle in contact", 20))
 
@@ -239,6 +244,7 @@ def test_two_ranks_agree_with_one(tmp_path, values):
         assert relative_error(two.history[key], one.history[key]) < 1e-6
 
 
+@pytest.mark.extended
 def test_a_sweep_and_a_fit_take_the_keys_of_a_species(tmp_path):
     start = make(tmp_path, WARM_TUBE, {"species": [DIMERS.keys("dimers")]})
     exact = [tube_at_rest(Tube((DIMERS._replace(curvature=c),))) for c in (0.15, -0.1)]

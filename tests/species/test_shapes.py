@@ -66,6 +66,7 @@ def test_the_order_of_the_gaussian_term(tmp_path, domain, tip, sizes, least_orde
     assert orders(found).mean(axis=0).min() > least_order
 
 
+@pytest.mark.extended
 def test_a_gaussian_modulus_with_no_gradient_stiffness(tmp_path):
     sharp = DIMERS._replace(stiffness=0, gaussian=-6, interaction=0)
     result = fem_crista.simulate(make(tmp_path, WARM_TUBE, {"species": [sharp.keys("dimers")]}))
@@ -80,6 +81,7 @@ def test_two_species_that_both_bend(tmp_path):
     assert max(errors(result, tube_at_rest(Tube(species)), "ab")) < 1e-4
 
 
+@pytest.mark.extended
 def test_a_fixed_species_bends_the_tube_and_thins_out(tmp_path):
     # So slight that the mesh moves along r alone, as the reference has it.
     band = Species(0.01, curvature=0.15, bending=0.5, gaussian=-40, band=(15, 6))
@@ -98,6 +100,7 @@ def test_a_fixed_species_bends_the_tube_and_thins_out(tmp_path):
     assert relative_error(inner - 1 / R, curvature - 1 / R) < 1e-2
 
 
+@pytest.mark.extended
 def test_a_fixed_species_that_is_squeezed_beyond_one_stops_the_run(tmp_path):
     band = Species(0.99, gaussian=1e-3, band=(20, 6)).keys("band")
     values = {"species": [band], "membrane.temperature": None, "model.pressure": "-0.01 pN/nm^2"}

@@ -119,6 +119,7 @@ def test_a_species_that_takes_all_stiffness_stops_the_run():
         on_spheroid(CURVED._replace(bending=-3, area=40), {})
 
 
+@pytest.mark.extended
 def test_species_that_add_up_to_over_one_earn_a_warning():
     both = {"species.1": Species(0.6).keys("second")}
     summary = fem_crista.simulate(rigid(TUBE, Species(0.6).keys("first"), both)).summary

@@ -8,7 +8,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from reference_cases import relative_error
+from reference_cases import extended, relative_error
 from second_field import CASE, VALUES, Calcium
 
 import fem_crista
@@ -80,7 +80,7 @@ def run_in_two_parts(case, folder, monkeypatch, stop):
 
 
 @pytest.mark.parametrize(
-    ("values", "stop"), [({}, 19), (ON_TRIANGLES, 10)], ids=["curve", "surface"]
+    ("values", "stop"), [({}, 19), extended(ON_TRIANGLES, 10)], ids=["curve", "surface"]
 )
 def test_it_equals_the_protons_through_a_remeshing_and_a_resume(
     values, stop, tmp_path, monkeypatch
