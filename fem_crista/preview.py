@@ -13,9 +13,9 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.terms.acidity import buffer_capacity, has_ph
 from fem_crista.terms.energetics import Energetics
-from fem_crista.terms.gaussian import GaussianRigidity
 from fem_crista.terms.material import material, tube_radius
 from fem_crista.terms.protons import Protons
+from fem_crista.terms.species.gaussian import GaussianRigidity
 
 type Rows = list[tuple[str, str]]
 

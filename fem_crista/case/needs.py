@@ -9,6 +9,7 @@ from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS, GIB, size_text
+from fem_crista.terms.species.keys import mobile
 
 # In bytes.
 _BASE_MEMORY = 0.15 * GIB
@@ -56,6 +57,8 @@ def estimate_needs(case: Case, cells: int) -> Needs:
     saved = 1 + math.ceil(steps / every)
     if case.model.domain == "surface":
         memory = cells * _MEMORY_PER_TRIANGLE[case.model.mechanics]
+        # Each mobile species adds two unknowns to a node's seven, or to its one.
+        memory *= (1 + 2 * len(mobile(case)) / (1 if case.model.mechanics == "rigid" else 7)) ** 1.5
         frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
     else:
         memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE

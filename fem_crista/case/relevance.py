@@ -5,7 +5,7 @@ from fem_crista.inputs.key_tables import Unused
 from fem_crista.shapes import SHAPES
 from fem_crista.terms.membrane import MembraneKeys
 from fem_crista.terms.placement import unused_widths
-from fem_crista.terms.species import unused_species_keys
+from fem_crista.terms.species.keys import unused_species_keys
 
 WAVEFORM_KEYS = {
     "cosine": ["angular_frequency", "frequency", "period"],

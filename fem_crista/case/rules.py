@@ -14,7 +14,7 @@ from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
 from fem_crista.terms import TERMS
 from fem_crista.terms.material import TUBES
 from fem_crista.terms.placement import placement_faults, placements
-from fem_crista.terms.species import mobile
+from fem_crista.terms.species.keys import mobile
 
 
 def broken_rules(case: Case) -> list[Fault]:

@@ -34,7 +34,7 @@ from fem_crista.terms.energetics import EnergeticsKeys
 from fem_crista.terms.membrane import MembraneKeys
 from fem_crista.terms.protons import ProtonKeys
 from fem_crista.terms.scaffold import ScaffoldKeys
-from fem_crista.terms.species import SpeciesKeys, mobile
+from fem_crista.terms.species.keys import SpeciesKeys, mobile
 from fem_crista.terms.term import Term
 
 _NOT_HERTZ = (

@@ -24,6 +24,7 @@ _HEADLINES = (
     "h_max_per_nm",
     "h_max_per_nm2",
     "max_displacement_nm",
+    "min_gap_nm",
     "area_nm2",
     "volume_nm3",
     "bending_energy_over_8pi_kappa",

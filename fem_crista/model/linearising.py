@@ -16,7 +16,7 @@ from fem_crista.solvers.pencil import Pencil, times
 from fem_crista.solvers.spectrum import Mode, growing_mode, leading_modes
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.built_in import FLOW, SHAPE
-from fem_crista.terms.species import fastest_demixing, mobile
+from fem_crista.terms.species.keys import fastest_demixing, mobile
 
 # Flat parts bend, and tubes flatten, with no friction: the rates would be infinite, and no search
 # would see them. This drag, a ten-millionth of water's, keeps them finite.

@@ -31,7 +31,7 @@ from fem_crista.problem.reference import Reference, updated
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.stepping import EXPECTED_SHARE, ROUND_OFF, StepFailed, TimeStep
 from fem_crista.terms.built_in import SHAPE
-from fem_crista.terms.species import mobile
+from fem_crista.terms.species.keys import mobile
 
 # An update is due at this angle between normal and director, or at this relative displacement:
 # beyond them the normal force is poorly resolved. Where none is possible, the last earns a warning.

@@ -11,7 +11,7 @@ from fem_crista.frames import Floats
 from fem_crista.model.kinetics import Kinetics
 from fem_crista.solvers.steady import relax
 from fem_crista.solvers.stepping import TimeStep
-from fem_crista.terms.species import mobile
+from fem_crista.terms.species.keys import mobile
 
 if TYPE_CHECKING:
     from fem_crista.model.model import MembraneModel

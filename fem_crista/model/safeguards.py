@@ -11,7 +11,7 @@ from fem_crista.mesh.surface import Surface, sample
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference, distortion
 from fem_crista.solvers.stepping import StepFailed
-from fem_crista.terms.species import bending_in_place
+from fem_crista.terms.species.keys import bending_in_place
 
 # A radius of curvature below this share of the shape's own length counts as a pinch-off.
 _PINCH = 1 / 40

@@ -6,7 +6,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.energetics import Energetics
 from fem_crista.terms.protons import Protons
-from fem_crista.terms.species import edge_width, mobile
+from fem_crista.terms.species.keys import edge_width, mobile
 
 # Edges over the decay length, for a change of one pH unit. Errors go as the cube of the edge, so a
 # smaller change allows longer ones. See docs/energetics.md.

@@ -21,7 +21,7 @@ from fem_crista.mesh.measuring import (
 )
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.terms.placement import Place, placed_lists
-from fem_crista.terms.species import SpeciesKeys, named
+from fem_crista.terms.species.keys import SpeciesKeys, named
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case, Geometry

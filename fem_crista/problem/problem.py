@@ -17,7 +17,7 @@ from fem_crista.terms.built_in import BuiltIn, Unknown
 from fem_crista.terms.ends import Ends
 from fem_crista.terms.formulas import configured
 from fem_crista.terms.material import material
-from fem_crista.terms.species import mobile
+from fem_crista.terms.species.keys import mobile
 from fem_crista.terms.term import Term
 
 

@@ -19,8 +19,8 @@ _BUILT_IN = (
     "acidity:Acidity",
     "energetics:Energetics",
     "membrane:RigidMembrane",
-    "gaussian:GaussianRigidity",
-    "species:Species",
+    "species.gaussian:GaussianRigidity",
+    "species.term:Species",
     "contact:Contact",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

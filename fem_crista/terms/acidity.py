@@ -24,7 +24,7 @@ from fem_crista.laws import ufl
 from fem_crista.mesh.measuring import bulges, exact_samples
 from fem_crista.terms.built_in import FLOW, BuiltIn
 from fem_crista.terms.material import per_area
-from fem_crista.terms.species import SpeciesKeys, named
+from fem_crista.terms.species.keys import SpeciesKeys, named
 
 if TYPE_CHECKING:
     from ufl import Form

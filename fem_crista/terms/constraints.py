@@ -19,7 +19,7 @@ from fem_crista.mesh.measuring import exact_samples, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import BuiltIn, Density, Unknown
 from fem_crista.terms.ends import column_name
-from fem_crista.terms.species import Species
+from fem_crista.terms.species.term import Species
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr

@@ -18,7 +18,7 @@ from fem_crista.laws import Law, Moduli, apply_law, linear_law, symbols, ufl
 from fem_crista.terms.acidity import has_ph
 from fem_crista.terms.energetics import KINDS
 from fem_crista.terms.placement import Placed
-from fem_crista.terms.species import mobile
+from fem_crista.terms.species.keys import mobile
 from fem_crista.terms.term import RESERVED, Enzyme, Field, Term
 
 if TYPE_CHECKING:

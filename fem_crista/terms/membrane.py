@@ -26,8 +26,8 @@ from fem_crista.inputs.units import Quantity, describe
 from fem_crista.laws import Moduli, ufl
 from fem_crista.mesh.measuring import node_normals, poles
 from fem_crista.terms.built_in import EVOLVING, FLOW, SHAPE, Accuracy, BuiltIn, Data, Unknown
-from fem_crista.terms.gaussian import GaussianRigidity
 from fem_crista.terms.material import TUBES, material
+from fem_crista.terms.species.gaussian import GaussianRigidity
 
 if TYPE_CHECKING:
     from ufl import Form

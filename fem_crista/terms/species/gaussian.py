@@ -20,7 +20,7 @@ from fem_crista.frames import Indices
 from fem_crista.laws import ufl
 from fem_crista.mesh.measuring import conormals, poles
 from fem_crista.terms.built_in import Accuracy, BuiltIn, Density, Unknown
-from fem_crista.terms.species import Species
+from fem_crista.terms.species.term import Species
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr

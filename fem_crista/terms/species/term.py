@@ -12,24 +12,25 @@ dissipate. A fixed one is attached to the mesh, and thins out as that stretches.
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.inputs import kinds, limits
-from fem_crista.inputs.key_tables import Curvature, Faults, Unused, key, needed, required
-from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
-from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import Moduli, ufl
 from fem_crista.mesh.measuring import bulges, integral_of, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Density, Unknown
-from fem_crista.terms.material import material, temperature_faults
-from fem_crista.terms.placement import Place
+from fem_crista.terms.material import material
+from fem_crista.terms.species.keys import (
+    RULES,
+    SpeciesKeys,
+    bending_in_place,
+    edge_width,
+    mobile,
+    pressure_scale,
+)
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -39,9 +40,6 @@ if TYPE_CHECKING:
     from fem_crista.model.diagnostics import Solution
     from fem_crista.model.state import FormState
 
-FRACTION = "_fraction"
-_TAKEN = "proton", "bound_proton", "charge"  # their counts and balances are outputs already
-CRITICAL_INTERACTION = 2.0
 # Where a fraction in the middle of an edge departs this far from the mean of its ends, its error
 # is about 0.01.
 _ROUGH = 0.04
@@ -51,135 +49,6 @@ _LEAST_MOBILITY = 1e-4
 _SMOOTHING = 16.0  # squared edges
 _FAR = 0.3  # typical lengths: beyond, two ways to rest differ by a percent or more
 _WAVES = 64  # in the noise
-
-
-class SpeciesKeys(Place):
-    """A lipid or a protein. With a `diffusivity` it is mobile and starts evenly spread. Without,
-    it is fixed, and is placed with the same keys as the sources."""
-
-    name: Annotated[str, kinds.Name()] = required("For the outputs, and for what follows it.")
-    fraction: Annotated[float | None, Number(range=Range(0, 1, open_below=True))] = key(
-        "Of the area. Mobile: its mean. Fixed: its peak, unless `file` lists the proteins."
-    )
-    molecular_area: Annotated[Quantity | None, Number(("nm^2",), POSITIVE)] = key(
-        "a. Required if it is mobile or listed in a `file`; else it only gives the count."
-    )
-    curvature: Curvature = key("What it adds to C0 at a fraction of 1. Default 0.")
-    bending: Annotated[float, Number()] = key("Likewise, δκ/κ0.", 0.0)
-    gaussian_modulus: Annotated[Quantity | None, Number(("pN*nm",))] = key(
-        "Likewise, what it adds to κ_G. Default 0."
-    )
-    diffusivity: Annotated[Quantity | None, Number(("nm^2/s",), POSITIVE)] = key("D.")
-    interaction: Annotated[float | None, Number()] = key(
-        "Mobile: χ. Above 2 it can demix by itself. Default 0."
-    )
-    gradient_stiffness: Annotated[Quantity | None, Number(("pN*nm",), NOT_NEGATIVE)] = key(
-        "Mobile: b, which gives a domain's edge its width and its line tension. Default 0."
-    )
-    noise: Annotated[float | None, Number(range=Range(0, 1))] = key(
-        "Mobile: the rms of a smooth, repeatable disturbance of ln(φ / (1 − φ)) at the start, "
-        "from which domains can grow. Default 0."
-    )
-
-    @property
-    def is_mobile(self) -> bool:
-        return self.diffusivity is not None
-
-    @property
-    def label(self) -> str:
-        return re.sub(r"\W+", "_", self.name.strip())
-
-    @property
-    def output(self) -> str:
-        """Of its fraction, which a `State` has under this name too."""
-        return self.label + FRACTION
-
-
-def mobile(case: Case) -> list[SpeciesKeys]:
-    return [species for species in case.species if species.is_mobile]
-
-
-def bending_in_place(case: Case) -> list[SpeciesKeys]:
-    """The fixed species that act on the shape."""
-    fixed = (species for species in case.species if not species.is_mobile)
-    return [s for s in fixed if s.curvature or s.bending or s.gaussian_modulus]
-
-
-def named(case: Case, name: str) -> SpeciesKeys:
-    return next(species for species in case.species if species.name == name)
-
-
-def pressure_scale(case: Case, species: SpeciesKeys) -> float:
-    """kT/a, in pN/nm."""
-    assert case.membrane is not None and species.molecular_area is not None
-    return in_unit(1.0, "kT", "pN*nm", case.membrane.temperature) / species.molecular_area
-
-
-def edge_width(case: Case, species: SpeciesKeys) -> float:
-    """The w of tanh(x / w) at the edge of a domain near the critical point. Infinite below it."""
-    excess = (species.interaction or 0) - CRITICAL_INTERACTION
-    if excess <= 0:
-        return math.inf
-    return math.sqrt((species.gradient_stiffness or 0) / (excess * pressure_scale(case, species)))
-
-
-def fastest_demixing(case: Case, species: SpeciesKeys) -> float:
-    """The growth rate of the fastest wave in a flat mixture with φ = 1/2, per s."""
-    excess = max((species.interaction or 0) - CRITICAL_INTERACTION, 0)
-    return float(species.diffusivity or 0) * excess / (4 * edge_width(case, species) ** 2)
-
-
-def unused_species_keys(case: Case) -> Unused:
-    for index, species in enumerate(case.species):
-        if species.is_mobile:
-            keys, reason = list(Place.model_fields), "by a species that has a diffusivity"
-        else:
-            keys, reason = ["interaction", "gradient_stiffness", "noise"], "without a diffusivity"
-            if species.file is not None:
-                yield [f"species.{index}.fraction"], "with a file, where each protein covers its a"
-        yield [f"species.{index}.{name}" for name in keys], reason
-
-
-def _amounts(case: Case) -> Faults:
-    if len(case.species) > limits.MAX_SPECIES:
-        yield "species", f"the limit is {limits.MAX_SPECIES} species"
-    for index, species in enumerate(case.species):
-        path = f"species.{index}"
-        if species.is_mobile:
-            yield from needed(species, path, ["fraction", "molecular_area"], "with a diffusivity")
-            if species.fraction == 1:
-                yield f"{path}.fraction", "must be below 1 for a mobile species"
-            if (species.interaction or 0) > CRITICAL_INTERACTION and not species.gradient_stiffness:
-                yield (
-                    f"{path}.gradient_stiffness",
-                    "must be > 0 with an interaction above 2, or domains would be infinitely fine",
-                )
-        elif species.file is None:
-            yield from needed(species, path, ["fraction"], "unless a file lists the proteins")
-        else:
-            yield from needed(species, path, ["molecular_area"], "with a file")
-
-
-def _names(case: Case) -> Faults:
-    labels = [species.label for species in case.species if species.name]
-    for index, label in enumerate(labels):
-        if label in (*labels[:index], *_TAKEN) or not label.strip("_"):
-            yield (
-                f"species.{index}.name",
-                "this name is taken, or has no letter or digit. Change it",
-            )
-
-
-def _surroundings(case: Case) -> Faults:
-    if mobile(case):
-        yield from temperature_faults(case, "a mobile species")
-    bends = any(species.curvature or species.bending for species in case.species)
-    if (
-        bends
-        and case.model.mechanics == "rigid"
-        and not (case.membrane and case.membrane.bending_modulus)
-    ):
-        yield "membrane.bending_modulus", "is required by a species' curvature or bending"
 
 
 def _noise(surface: Surface, shortest: float, seed: int) -> Floats:
@@ -199,7 +68,7 @@ def _potential(species: SpeciesKeys) -> str:
 
 
 class Species(BuiltIn):
-    rules = _amounts, _names, _surroundings
+    rules = RULES
 
     @classmethod
     def applies(cls, case: Case) -> bool:
