@@ -9,7 +9,7 @@ from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.inputs.csv_tables import Column, read_table_and_scales
 from fem_crista.inputs.key_tables import Fault, Faults, exactly_one, needed, stated
-from fem_crista.inputs.kinds import UnreadValueError
+from fem_crista.inputs.kinds import UnreadValueError, is_table
 from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
 from fem_crista.terms import TERMS
 from fem_crista.terms.material import TUBES
@@ -69,7 +69,7 @@ def _mesh(case: Case) -> Faults:
         if case.model.domain != "axisymmetric":
             yield "model.domain", "a profile (z, r) needs 'axisymmetric'"
         if geometry.file and geometry.unit:
-            yield from _profile_unit(geometry.file, geometry.unit)
+            yield from _profile_unit(geometry.file, geometry.unit, "geometry.file", "geometry.unit")
         return
     if case.model.domain != "surface":
         yield "model.domain", "a 3D mesh needs 'surface'. For 'axisymmetric', give a CSV profile"
@@ -82,14 +82,22 @@ def _mesh(case: Case) -> Faults:
             yield "geometry.face_regions", f"needs one number for each of the {len(faces)} faces"
 
 
-def _profile_unit(path: Path, unit: str) -> Faults:
+def _profile_unit(path: Path, unit: str, file_key: str, unit_key: str) -> Faults:
     try:
         _, scales = read_table_and_scales(path, [Column("z", "nm"), Column("r", "nm")], unit)
     except InputError as error:
-        yield "geometry.file", str(error).rstrip(".")
+        yield file_key, str(error).rstrip(".")
     else:
         if length_unit_in_nm(unit) not in scales.values():
-            yield "geometry.unit", f"the header of {path.name} states another unit. Remove this key"
+            yield unit_key, f"the header of {path.name} states another unit. Remove this key"
+
+
+def _wall_unit(case: Case) -> Faults:
+    contact = case.contact
+    if contact and contact.wall and contact.wall_unit and is_table(contact.wall):
+        yield from _profile_unit(
+            contact.wall, contact.wall_unit, "contact.wall", "contact.wall_unit"
+        )
 
 
 def _side(case: Case) -> Faults:
@@ -213,6 +221,7 @@ _RULES = (
     _unused_keys,
     _built_in_shape,
     _mesh,
+    _wall_unit,
     _side,
     _mechanics,
     *(rule for term in TERMS for rule in getattr(term, "rules", ())),

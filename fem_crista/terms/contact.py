@@ -19,8 +19,8 @@ class ContactKeys(Table):
 
     gap: Annotated[Quantity, LENGTH] = required("The least distance between mid-surfaces.")
     wall: File = key(
-        "A fixed surface that is kept at the gap too: a CSV profile (z, r), or on triangles also "
-        "a mesh file."
+        "A fixed surface that is kept at the gap too: a CSV profile (z, r) with its rows in "
+        "order, or on triangles also a mesh file."
     )
     wall_unit: Annotated[str | None, kinds.LengthUnit()] = key(
         "Of `wall`, unless its CSV header states one. Default `geometry.unit`, or else nm."

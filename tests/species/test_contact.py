@@ -6,7 +6,7 @@ import pytest
 from keys.checks.contact import BARE, sleeve
 from keys.meridians import arc, spheroid
 from keys.registry import File, make
-from keys.tubes import MIRRORS
+from keys.tubes import KAPPA, MIRRORS, L, R
 from least_energy import Tube, tube_at_rest
 from reference_cases import case, extended, relative_error, run
 from rough_meshes import lathe
@@ -93,6 +93,14 @@ def test_triangles_close_to_their_gap(tmp_path):
     last = fem_crista.simulate(make(tmp_path, BARE, values)).frames[-1]
     exact = tube_at_rest(Tube(pressure=-0.1, limits=(7.5, None)), 40).r(last.points[:, 2])
     assert np.hypot(*last.points[:, :2].T) == pytest.approx(exact, abs=0.05 * 7.5)
+
+
+def test_the_energy_of_contact_is_the_work_of_its_pressure(tmp_path):
+    """A pressure that is quadratic in the overlap has done a third of their product."""
+    summary = fem_crista.simulate(make(tmp_path, SWOLLEN, SLEEVE, MIRRORS)).summary
+    r, overlap = 14.5 - summary["min_gap_nm"], 3 - summary["min_gap_nm"]
+    force = 2 * np.pi * L * (0.05 * r - KAPPA / 2 * (1 / R**2 - 1 / r**2))
+    assert summary["contact_energy_pN_nm"] == pytest.approx(force * overlap / 3, rel=1e-6)
 
 
 def test_a_long_step_does_not_jump_over_a_thin_gap(tmp_path):

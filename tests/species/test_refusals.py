@@ -79,6 +79,14 @@ WALL = {"contact.gap": "2 nm"}
             WALL | {"contact.wall": File("wall.csv", "z,r\n1,11\n9,11\n")},
             "only 1 nm from itself or the wall",
         ),
+        (
+            WALL
+            | {
+                "contact.wall": File("wall.csv", "z_nm,r_nm\n1,20\n9,20\n"),
+                "contact.wall_unit": "um",
+            },
+            "contact.wall_unit: the header of wall.csv states another unit",
+        ),
         ({"contact.gap": "25 nm"}, "contact.gap: the initial shape is only 20 nm from itself"),
     ],
 )

@@ -144,3 +144,21 @@ def test_the_tension_and_the_forces_of_a_species_between_mirrors(tmp_path):
     tension = kappa * excess / R - kappa * excess**2 / 2
     assert along_z(result)["tension_pN_per_nm"] == pytest.approx(tension, rel=1e-6)
     assert result.summary["tip_force_z_pN"] == pytest.approx(GIRTH * kappa * excess / R, rel=1e-6)
+
+
+@pytest.mark.extended
+def test_titrating_a_species_gives_it_a_curvature(tmp_path):
+    # Sources and sinks that lie alike make the density of protons their ratio.
+    ph = -np.log10(600 / 2e9 / 0.602214076)
+    rise = 1 / (1 + 10 ** (ph - 7.5)) - 1 / (1 + 10 ** (7.2 - 7.5))
+    values = {"protons": {"diffusivity": "5800 um^2/s", "ph": 7.2, "layer": "1 nm"}}
+    values |= {
+        "protons.buffers": [{"name": "b", "density": "0.02 / nm^2", "pka": 7.5, "species": "cl"}]
+    }
+    values |= {"protons.sources": [{"region": "tube", "rate": "600 / s"}]}
+    values |= {"protons.sinks": [{"region": "tube", "rate": "2e9 nm^2/s"}]}
+    values |= {"coupling": {"buffer": "b", "curvature": "0.1 / nm"}}
+    lipid = Species(0.25, stiffness=10)
+    result = fem_crista.simulate(make(tmp_path, WARM_TUBE, values, {"species": [lipid.keys("cl")]}))
+    exact = tube_at_rest(Tube((lipid._replace(curvature=0.1 * rise / 0.25),)))
+    assert max(errors(result, exact, ["cl"])) < 1e-4

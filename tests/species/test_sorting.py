@@ -7,6 +7,7 @@ from least_energy import KT, Species, boltzmann
 from reference_cases import extended, orders
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import expit
 
 import fem_crista
 
@@ -124,3 +125,14 @@ def test_species_that_add_up_to_over_one_earn_a_warning():
     both = {"species.1": Species(0.6).keys("second")}
     summary = fem_crista.simulate(rigid(TUBE, Species(0.6).keys("first"), both)).summary
     assert any("add up to 1.2" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.extended
+def test_a_species_moves_down_the_energy_of_a_term():
+    class Slope(fem_crista.Term):
+        def energy(self, state):
+            return KT / 20 * state.z / 10 * state["lipid_fraction"]
+
+    case = fem_crista.with_values(rigid(TUBE, Species(0.5).keys("lipid")), {}, terms=[Slope])
+    last = fem_crista.simulate(case).frames[-1].columns
+    assert last["lipid_fraction"] == pytest.approx(expit((20 - last["z_nm"]) / 10), abs=1e-5)
