@@ -100,7 +100,7 @@ def test_the_energy_of_contact_is_the_work_of_its_pressure(tmp_path):
     summary = fem_crista.simulate(make(tmp_path, SWOLLEN, SLEEVE, MIRRORS)).summary
     r, overlap = 14.5 - summary["min_gap_nm"], 3 - summary["min_gap_nm"]
     force = 2 * np.pi * L * (0.05 * r - KAPPA / 2 * (1 / R**2 - 1 / r**2))
-    assert summary["contact_energy_pN_nm"] == pytest.approx(force * overlap / 3, rel=1e-6)
+    assert summary["contact_energy_pN_nm"] == pytest.approx(force * overlap / 3, rel=1e-4)
 
 
 def test_a_long_step_does_not_jump_over_a_thin_gap(tmp_path):

@@ -30,10 +30,10 @@ def sleeve(radius):
 
 @check(
     BARE
-    | {"model.pressure": "0.05 pN/nm^2", "contact.gap": "3 nm"}
-    | {"contact.wall": sleeve(0.0145), "contact.wall_unit": "um"},
-    pins=[to("contact.wall", sleeve(0.015)), to("contact.wall_unit", "mm")],
+    | {"model.pressure": "0.005 pN/nm^2", "contact.gap": "3 nm"}
+    | {"contact.wall": sleeve(0.0135), "contact.wall_unit": "um"},
+    pins=[to("contact.wall", sleeve(0.0137)), to("contact.wall_unit", "mm")],
     tolerance=5e-3,
 )
 def tube_swells_against_a_wall(result):
-    yield from pressed(result, 3, pressure=0.05, limits=(None, 11.5))
+    yield from pressed(result, 3, pressure=0.005, limits=(None, 10.5))
