@@ -21,13 +21,6 @@ def lattice(surface: Surface, divisions: int) -> Floats:
     return even_points(divisions)
 
 
-def area_vectors(tangents: Floats) -> Floats:
-    """Normals, as long as the Jacobian, of tangents with the last axes (which, component)."""
-    if tangents.shape[-1] == 2:
-        return tangents[..., 0, ::-1] * [1, -1]
-    return np.cross(tangents[..., 0, :], tangents[..., 1, :])
-
-
 def duals(tangents: Floats, normals: Floats) -> Floats:
     """The gradients of a cell's own coordinates. `normals` are `area_vectors`."""
     if tangents.shape[-1] == 3:

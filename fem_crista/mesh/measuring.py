@@ -86,13 +86,19 @@ def poles(surface: Surface) -> Indices:
     return np.flatnonzero(surface.is_meridian & (surface.points[:, 0] == 0))
 
 
+def area_vectors(tangents: Floats) -> Floats:
+    """Normals, as long as the Jacobian, of tangents with the last axes (which, component)."""
+    if tangents.shape[-1] == 2:
+        return tangents[..., 0, ::-1] * [1, -1]
+    return np.cross(tangents[..., 0, :], tangents[..., 1, :])
+
+
 def node_normals(surface: Surface) -> Floats:
     """The mean of the cells' own normals at each node. At a pole it is axial."""
     element = quadratic_element(surface.is_meridian)
     table = np.asarray(element.tabulate(1, element.points))[1:, :, :, 0]
     tangents = table[:, None] @ surface.points[surface.basix_cells]
-    own = tangents[0, ..., ::-1] * [1, -1] if surface.is_meridian else np.cross(*tangents)
-    own = unit(own)
+    own = unit(area_vectors(np.moveaxis(tangents, 0, -2)))
     normals = np.column_stack([_sum_at_nodes(surface, own[..., i]) for i in range(own.shape[2])])
     normals[poles(surface), 0] = 0
     return unit(normals)

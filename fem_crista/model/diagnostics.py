@@ -137,10 +137,9 @@ class Diagnostics:
             return {}
         functions, numbering = self._functions, self._functions.numbering(self._shift)
         work = fem.assemble_vector(self._forces).array.reshape(-1, functions.dimension)
-        return support_sums(
-            reference,
-            lambda nodes: functions.comm.allreduce(work[numbering.blocks(nodes)].sum(axis=0)),
-        )
+        own = support_sums(reference, lambda nodes: work[numbering.blocks(nodes)].sum(axis=0))
+        sums = functions.comm.allreduce(np.array([*own.values()]), MPI.SUM)
+        return dict(zip(own, sums.tolist(), strict=True))
 
     def surface(self, reference: Reference, flat: Floats) -> Surface:
         if not self._problem.moves:

@@ -27,7 +27,7 @@ _EXPONENT_SIZE = 2.0
 _FINER = 2.5, 6.25
 # Alike: on the initial mesh, and on one that follows the shape and so differs from way to way.
 _ALIKE = {True: 1e-4, False: 2e-2}
-_DOMAINS = "If a species forms domains, they may merge ever more slowly: run in time."
+_DOMAINS = " If a species forms domains, they may merge ever more slowly: run in time."
 
 
 class _Way:
@@ -64,12 +64,8 @@ class _Way:
         """For each balanced unknown, its least and its largest value at the end."""
         problem = self._model.problem
         near = problem.anchored and (self.is_direct or problem.is_monotone)
-        try:
-            relax(self, problem.scales.time, self._exact, near, self._finer)
-        except SolverError as error:
-            if str(error).startswith("No steady") and mobile(problem.case):
-                raise SolverError(f"{error} {_DOMAINS}") from None
-            raise
+        remedy = _DOMAINS if mobile(problem.case) else ""
+        relax(self, problem.scales.time, self._exact, near, self._finer, remedy)
         values = [self._model.solution.values[unknown.name] for unknown in self._balanced]
         return np.reshape([(each.min(), each.max()) for each in values], (-1, 2))
 

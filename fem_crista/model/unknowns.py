@@ -52,7 +52,7 @@ class Functions:
         self.dimension, self._degree = surface.points.shape[1], quadrature_degree(surface)
         self._cells, self._node_count = surface.basix_cells, len(surface.points)
         self._numberings: dict[fem.Function, Numbering] = {}
-        self._surface = surface
+        self._reference = reference
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
         self._following_fields: list[tuple[fem.Function, Callable[[Reference], Floats]]] = []
 
@@ -93,7 +93,7 @@ class Functions:
             function.x.array[:] = data.value / data.scale
         lists, piece = len(problem.distributions.totals), pieces(surface)[surface.cells[:, 0]]
         self.attached = [make(lists) for make in (self.nodal_function, self.cell_function) if lists]
-        self._piece, self._reference = piece, reference
+        self._piece = piece
         self._fix(reference)
 
     def constant(self, value: Any) -> fem.Constant:
@@ -101,7 +101,7 @@ class Functions:
 
     def following(self, measure: Callable[[Surface], Any]) -> fem.Constant:
         """A constant that is measured again on each reference configuration."""
-        self._following.append((self.constant(measure(self._surface)), measure))
+        self._following.append((self.constant(measure(self._reference.surface)), measure))
         return self._following[-1][0]
 
     def following_field(self, measure: Callable[[Reference], Floats]) -> fem.Function:
@@ -114,7 +114,7 @@ class Functions:
     @cached_property
     def is_end(self) -> fem.Function:
         function, marks = self.nodal_function(), np.zeros(self._node_count)
-        for nodes in self._surface.ends.values():
+        for nodes in self._reference.surface.ends.values():
             marks[nodes] = 1
         self.put(function, marks)
         return function
@@ -123,7 +123,7 @@ class Functions:
     def thinned(self) -> fem.Function:
         """The attached densities at the nodes, as of the last state that was measured."""
         function = self.nodal_function(len(self.problem.distributions.totals))
-        self.put(function, self._reference.attached.nodal(self._surface))
+        self.put(function, self._reference.attached.nodal(self._reference.surface))
         return function
 
     def function_for(self, name: str) -> fem.Function:
@@ -188,7 +188,7 @@ class Functions:
 
     def set_reference(self, reference: Reference) -> None:
         """One that has this object's cells."""
-        self._reference, self._surface, geometry = reference, reference.surface, self.mesh.geometry
+        self._reference, geometry = reference, self.mesh.geometry
         points = reference.surface.points - self.problem.volume.centre
         geometry.x[:, : self.dimension] = points[geometry.input_global_indices]
         self.put(self.director, reference.director)

@@ -42,9 +42,12 @@ class Relaxing(Protocol):
         """Whether the next step first updates the reference, as it does beyond `tolerance`."""
 
 
-def relax(model: Relaxing, own_time: float, exact: bool, near: bool, finer: float = 1.0) -> None:
+def relax(
+    model: Relaxing, own_time: float, exact: bool, near: bool, finer: float = 1.0, remedy: str = ""
+) -> None:
     """`exact` solves every step in full. `near` begins with the longest, and takes any change of
-    the fields that converges. `finer` divides the change of the fields that a step aims at."""
+    the fields that converges. `finer` divides the change of the fields that a step aims at.
+    `remedy` ends the message if none is found."""
     size, longest, last = _LONGEST if near else _FIRST, _LONGEST, False
     moved, last_drift, failures, aim, ceiling = 0.0, 0.0, 0, _AIM / finer, math.inf
     for _ in range(most_steps := round(finer * _MOST_STEPS)):
@@ -60,7 +63,7 @@ def relax(model: Relaxing, own_time: float, exact: bool, near: bool, finer: floa
             ceiling = size / 5 if failures >= _FEW_FAILURES else math.inf
             size, last, failures = min(size / 5, _AFTER_FAILURE), False, failures + 1
             if size < _SHORTEST or failures > _MOST_FAILURES:
-                raise SolverError(f"No steady state was found: {failure}.") from None
+                raise SolverError(f"No steady state was found: {failure}.{remedy}") from None
             continue
         if drift > 2 * aim and not near:
             size /= 5
@@ -82,5 +85,5 @@ def relax(model: Relaxing, own_time: float, exact: bool, near: bool, finer: floa
         size = most if last else min(size * max(growth, 1.2), most)
     raise SolverError(
         f"No steady state was found: after {most_steps} steps the membrane still changes. It may "
-        "grow, shrink or oscillate for ever; a run in time shows which."
+        f"grow, shrink or oscillate for ever; a run in time shows which.{remedy}"
     )
