@@ -103,6 +103,27 @@ def test_the_energy_of_contact_is_the_work_of_its_pressure(tmp_path):
     assert summary["contact_energy_pN_nm"] == pytest.approx(force * overlap / 3, rel=1e-4)
 
 
+def test_where_nothing_faces_anything_the_gap_is_the_extent(tmp_path):
+    patch = {"geometry": {"kind": "mesh", "unit": "nm", "points": [[0, 80], [0, 0]]}}
+    patch |= {"membrane.reduced_curvature": None, "membrane.tension": "1e-5 N/m"}
+    summary = fem_crista.simulate(make(tmp_path, BARE, patch, {"contact.gap": "5 nm"})).summary
+    assert summary["min_gap_nm"] == pytest.approx(160 * 2**0.5)
+
+
+def test_the_force_on_an_end_includes_the_wall_that_presses_on_it(tmp_path):
+    patch = {"geometry": {"kind": "mesh", "unit": "nm", "points": [[0, 80], [0, 0]]}}
+    patch |= {"membrane.reduced_curvature": None, "membrane.tension": "1e-5 N/m"}
+    # The wall's pressure is its energy over a third of the overlap and the area.
+    patch |= {"contact.gap": "5 nm", "contact.wall": File("lid.csv", "z,r\n4.99,0\n4.99,99\n")}
+    patch |= {"time": {"duration": "1 ns", "step": "1 ns"}}
+    history = fem_crista.simulate(make(tmp_path, BARE, patch)).history
+    pressure = 3 * history["contact_energy_pN_nm"][0] / 0.01 / (np.pi * 80**2)
+    # At the start only that acts on the end's node, which has a sixth of its cell.
+    cell = 80 / np.ceil(80 / (0.08 * np.sqrt(np.pi) * 80))
+    share = 2 * np.pi * 80 * cell / 6
+    assert history["junction_force_z_pN"][0] == pytest.approx(pressure * share, rel=0.2)
+
+
 def test_a_long_step_does_not_jump_over_a_thin_gap(tmp_path):
     """With no wall the tube would rest beyond it, and out of its reach."""
     values = {"model.pressure": "0.005 pN/nm^2", "time": {"duration": "2 s", "step": "1 s"}}

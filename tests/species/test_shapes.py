@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from keys.checks.species import DIMERS, WARM_TUBE
 from keys.registry import make
-from keys.tubes import GIRTH, L, R
+from keys.tubes import GIRTH, SIGMA, L, R
 from least_energy import Species, Tube, tube_at_rest
 from reference_cases import case, extended, orders, relative_error, run, table
 from rough_meshes import torus
@@ -162,3 +162,21 @@ def test_titrating_a_species_gives_it_a_curvature(tmp_path):
     result = fem_crista.simulate(make(tmp_path, WARM_TUBE, values, {"species": [lipid.keys("cl")]}))
     exact = tube_at_rest(Tube((lipid._replace(curvature=0.1 * rise / 0.25),)))
     assert max(errors(result, exact, ["cl"])) < 1e-4
+
+
+def test_a_swelling_mode_thins_the_species_in_proportion():
+    short = case("species_tube", MIRRORS | {"geometry.length": "10 nm"})
+    modes = fem_crista.stability(short, count=2, axisymmetric_only=True).modes
+    even = min((mode.columns for mode in modes), key=lambda columns: np.ptp(columns["mode_nm"]))
+    assert even["mode_nm"] == pytest.approx(0.2 * R, rel=1e-5)
+    # The count keeps φ r as it was at the start.
+    at_rest = even["r_nm"] - even["mode_nm"]
+    thinning = -0.3 * R * even["mode_nm"] / at_rest**2
+    assert even["mode_dimers_fraction"] == pytest.approx(thinning, rel=1e-5)
+
+
+def test_the_least_tension_includes_the_energy_of_mixing(tmp_path):
+    values = MIRRORS | {"species": [DIMERS.keys("dimers")], "model.pressure": "0.002 pN/nm^2"}
+    result = fem_crista.simulate(make(tmp_path, WARM_TUBE, values))
+    mixing = DIMERS.mixing(0.3 * R / result.history["r_max_nm"][-1])
+    assert result.history["tension_min_pN_per_nm"][-1] - SIGMA == pytest.approx(mixing, rel=1e-5)

@@ -136,3 +136,19 @@ def test_a_species_moves_down_the_energy_of_a_term():
     case = fem_crista.with_values(rigid(TUBE, Species(0.5).keys("lipid")), {}, terms=[Slope])
     last = fem_crista.simulate(case).frames[-1].columns
     assert last["lipid_fraction"] == pytest.approx(expit((20 - last["z_nm"]) / 10), abs=1e-5)
+
+
+@pytest.mark.extended
+def test_a_mode_changes_the_ph_in_proportion_to_the_pumps_that_it_moves():
+    # The pumps are saturated, and the leak takes back all that they bring, so that n = H at rest.
+    pumps = {"species": "lipid", "rate": "1200 / s", "stall": "900 mV", "protons_per_cycle": 4}
+    values = {"protons": {"diffusivity": "1e9 nm^2/s", "ph": 7, "layer": "1 nm"}}
+    values |= {"energetics": {"matrix_ph": 7, "potential": "150 mV", "capacitance": "1 uF/cm^2"}}
+    values |= {"protons.release_rate": "1e7 / s", "energetics.leak": "0.5 S/m^2"}
+    values |= {"energetics.pumps": [pumps]}
+    case = rigid(TUBE, Species(0.2).keys("lipid", "1000 nm^2/s"), values)
+    mode = fem_crista.stability(case, count=1, axisymmetric_only=True).modes[0].columns
+    leak = 0.5e-18 * KT * 1e-21 / 1.602176634e-19**2
+    drain = 6.02214076e-8 * (1e7 + 1e9 * (np.pi / 40) ** 2) + leak
+    ratio = -1200 / (800 * np.pi * 0.2) / drain / np.log(10)
+    assert mode["mode_ph"] == pytest.approx(ratio * mode["mode_lipid_fraction"], abs=1e-4)
