@@ -162,7 +162,7 @@ def _build(
 
 def _from_shell(key: str, value: Any, folder: Path) -> Any:
     """A path that is not beside the case may have been typed relative to the working folder."""
-    if key.lower().endswith((".file", ".wall")) and isinstance(value, str | Path):
+    if key.lower().endswith((".file", ".wall", ".outer")) and isinstance(value, str | Path):
         with contextlib.suppress(OSError):
             if not (folder / value).exists() and Path(value).exists():
                 return Path(value).absolute()

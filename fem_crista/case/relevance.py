@@ -57,6 +57,13 @@ def _by_geometry(case: Case) -> Unused:
         yield ["geometry.faces", "geometry.face_regions"], "without geometry.points"
     else:
         yield ["geometry.region_field"], "with geometry.points, which takes face_regions"
+    if not geometry.is_segmentation:
+        keys = ["geometry.label", "geometry.voxel_size", "geometry.labelled"]
+        yield keys, "unless geometry.file is a segmentation"
+        return
+    yield ["geometry.region_field"], "with a segmentation, which has no fields"
+    if geometry.labelled != "volume":
+        yield ["geometry.double_wall"], "with a membrane's label, which gives its mid-surface"
 
 
 def _by_model(case: Case) -> Unused:

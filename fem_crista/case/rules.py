@@ -63,7 +63,9 @@ def _mesh(case: Case) -> Faults:
         a >= b for a, b in zip(geometry.crop.min or (), geometry.crop.max or (), strict=True)
     ):
         yield "geometry.crop", "each coordinate of min must be less than that of max"
-    if not (geometry.is_profile and geometry.file):
+    if geometry.is_segmentation:
+        yield from _segmentation(case)
+    elif not (geometry.is_profile and geometry.file):
         yield from needed(geometry, "geometry", ["unit"], "for a mesh, which states none itself")
     if geometry.is_profile:
         if case.model.domain != "axisymmetric":
@@ -73,6 +75,8 @@ def _mesh(case: Case) -> Faults:
         return
     if case.model.domain != "surface":
         yield "model.domain", "a 3D mesh needs 'surface'. For 'axisymmetric', give a CSV profile"
+    if isinstance(geometry.outer, int) and not geometry.is_segmentation:
+        yield "geometry.outer", "a label needs a segmentation as geometry.file. Give a mesh file"
     if geometry.points is not None:
         yield from needed(geometry, "geometry", ["faces"], "with points (x, y, z)")
         faces, regions = geometry.faces, geometry.face_regions
@@ -80,6 +84,17 @@ def _mesh(case: Case) -> Faults:
             yield "geometry.faces", f"vertex numbers must run from 0 to {len(geometry.points) - 1}"
         if faces is not None and regions is not None and len(regions) != len(faces):
             yield "geometry.face_regions", f"needs one number for each of the {len(faces)} faces"
+
+
+def _segmentation(case: Case) -> Faults:
+    geometry = case.geometry
+    if geometry.unit and length_unit_in_nm(geometry.unit) != 1:
+        yield "geometry.unit", "a segmentation takes voxel_size in its place. Remove it"
+    for name, labels in ("label", geometry.label or ()), ("outer", [geometry.outer]):
+        if 0 in labels:
+            yield f"geometry.{name}", "0 is the background. Give the label's value"
+    if isinstance(geometry.outer, int) and geometry.outer in (geometry.label or [geometry.outer]):
+        yield "geometry.outer", "needs a geometry.label, and another value than that"
 
 
 def _profile_unit(path: Path, unit: str, file_key: str, unit_key: str) -> Faults:
@@ -103,6 +118,8 @@ def _wall_unit(case: Case) -> Faults:
 def _side(case: Case) -> Faults:
     geometry = case.geometry
     if geometry.kind != "mesh" or geometry.inside is not None or geometry.is_profile:
+        return
+    if geometry.outer is not None:
         return
     signed = ["coupling.curvature", "membrane.spontaneous_curvature", "model.pressure"]
     signed += [f"species.{index}.curvature" for index in range(len(case.species))]

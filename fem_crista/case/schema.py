@@ -1,5 +1,6 @@
 """The tables and keys of a case file. docs/case-file.md is made from this module."""
 
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import create_model
@@ -80,7 +81,9 @@ class Crop(Table):
 class Geometry(_ShapeKeys):
     """The initial shape. The axis is z, and a junction lies at z = 0."""
 
-    file: File = key("Mesh: a surface, or a CSV profile (z, r) for the axisymmetric domain.")
+    file: File = key(
+        "Mesh: a surface, a segmentation, or a CSV profile (z, r) for the axisymmetric domain."
+    )
     points: Annotated[Any, kinds.Array((2, 3))] = key(
         "Mesh, in place of `file`: the vertices (x, y, z), or a profile (z, r)."
     )
@@ -106,6 +109,26 @@ class Geometry(_ShapeKeys):
     shared_edges: Annotated[Literal["split", "trim"] | None, one_of("split", "trim")] = key(
         "Mesh: what to do at an edge that three or more faces share."
     )
+    label: Annotated[tuple[int, ...] | None, kinds.WholeNumbers()] = key(
+        "Segmentation: the value of the membrane's voxels; several are joined. Required if the "
+        "file has more than one."
+    )
+    voxel_size: Annotated[tuple[Quantity, ...] | None, kinds.VoxelSize()] = key(
+        "Segmentation: in place of the header's."
+    )
+    labelled: Annotated[Literal["membrane", "volume"] | None, one_of("membrane", "volume")] = key(
+        "Segmentation: whether the label is the membrane (the default), or fills what it encloses."
+    )
+    outer: Annotated[int | Path | None, kinds.LabelOrFile()] = key(
+        "Mesh: the outer membrane, as a label of the segmentation or as a mesh file in `unit`. "
+        "The side that faces it is the lumen's."
+    )
+    flip: Annotated[tuple[int, ...] | None, kinds.WholeNumbers(Range(1))] = key(
+        "Mesh: pieces whose sides are swapped, numbered as for `pieces`."
+    )
+    double_wall: Annotated[Literal["keep"] | None, one_of("keep")] = key(
+        "Mesh: take walls within 7 nm of each other for two membranes, and not for one label's."
+    )
     crop: Crop | None = None
     smoothing: Annotated[Quantity | None, Number(("nm",), NOT_NEGATIVE)] = key(
         "Mesh: roughness below this length is removed; '0 nm' for none."
@@ -114,6 +137,10 @@ class Geometry(_ShapeKeys):
     @property
     def built_in(self) -> Shape | None:
         return None if self.kind == "mesh" else SHAPES[self.kind]._from(self)
+
+    @property
+    def is_segmentation(self) -> bool:
+        return self.kind == "mesh" and bool(self.file and kinds.segmentation_format(self.file))
 
     @property
     def is_profile(self) -> bool:

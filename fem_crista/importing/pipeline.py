@@ -1,11 +1,13 @@
 """From a user's rough mesh to the smooth curved surface that the solver needs."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing import tagging
@@ -16,9 +18,11 @@ from fem_crista.importing.repair.defects import note
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
 from fem_crista.importing.repair.orientation import capped_volumes, encloses_clearly
 from fem_crista.importing.smoothing import boundaries, subdividing
+from fem_crista.importing.smoothing.covering import Covered, covered
 from fem_crista.importing.smoothing.denoising import default_smoothing, smooth
 from fem_crista.importing.smoothing.quadrics import Patches
-from fem_crista.importing.smoothing.smooth_surface import Target
+from fem_crista.importing.smoothing.smooth_surface import Target, default_size, natural_size
+from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.intersections import find_contact
@@ -36,6 +40,10 @@ _MOST_SMOOTHING, _POOR_CELL, _EXTENTS = 0.45, 0.15, (1, 1e6)
 _SPIKE_ANGLE, _HAIRPIN = 0.8, 1.6
 # Faces of a shape below this smooth badly. With a fifth of them so, all are replaced.
 _NEEDLE = 0.3
+_REMEDY = (
+    "It may be folded, spiky or too thin there. Change geometry.smoothing, lower mesh.size, or "
+    "leave the place out with geometry.crop."
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,30 @@ class Imported:
     notes: list[str]
     warnings: list[str]
     report: dict[str, float]
+    numbers: Indices  # of each cell's piece, as `geometry.pieces` takes them
+    marks: Floats  # the places that the warnings name
+    resolution: float  # nm: the file's typical edge
+    roughness: float  # nm: the default of `geometry.smoothing`
+
+
+class FitError(InputError):
+    """`where` is the place at fault, in nm, if one is known."""
+
+    def __init__(self, message: str, where: Floats | None = None) -> None:
+        super().__init__(message)
+        self.where = where
+
+
+@dataclass(frozen=True)
+class _Alarms:
+    centre: Floats
+    warnings: list[str]
+    marks: list[Floats]
+
+    def at(self, places: Floats) -> str:
+        """Words for the first of these places about `centre`. All will be marked."""
+        self.marks.extend(self.centre + np.atleast_2d(places))
+        return f"{place(self.centre + np.atleast_2d(places)[0])} nm"
 
 
 def _without_ragged_boundaries(mesh: Triangles, box: Floats | None, notes: list[str]) -> Triangles:
@@ -70,19 +102,24 @@ def _without_ragged_boundaries(mesh: Triangles, box: Floats | None, notes: list[
     return boundaries.straighten(mesh, zigzag)
 
 
-def _refuse_spikes(cleaned: Cleaned) -> None:
+def _without_spikes(mesh: Triangles, alarms: _Alarms) -> Triangles:
     """A vertex far off the surface is damage: smoothing would turn it into a false bump."""
-    mesh = cleaned.mesh
     narrow = (mesh.to_vertices(mesh.angles) < _SPIKE_ANGLE) & ~mesh.on_boundary
-    reach = norm(mesh.neighbour_mean(mesh.points) - mesh.points) * narrow
-    if reach.max() > 6 * np.median(mesh.edge_lengths):
-        raise FormatError(
-            f"the vertex at {place(cleaned.centre + mesh.points[reach.argmax()])} nm is the tip of "
-            "a spike. Mend it in a mesh editor"
-        )
+    means = mesh.neighbour_mean(mesh.points)
+    tips = narrow & (norm(means - mesh.points) > 6 * np.median(mesh.edge_lengths))
+    if not tips.any():
+        return mesh
+    alarms.warnings.append(
+        f"Flattened {tips.sum()} spike{'s' * int(tips.sum() > 1)}, the first with its foot at "
+        f"{alarms.at(means[tips])}. The file may be damaged."
+    )
+    return mesh.moved(np.where(tips[:, None], means, mesh.points))
 
 
-def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tuple[Target, float]:
+def _targets(
+    cleaned: Cleaned, smoothing: float | None, notes: list[str]
+) -> tuple[list[Target], float]:
+    """One for each piece, and the default smoothing."""
     mesh = cleaned.mesh
     resolution, longest = subdividing.resolution(mesh), subdividing.longest_edge(mesh)
     mesh = _without_ragged_boundaries(mesh, cleaned.box, notes)
@@ -91,10 +128,12 @@ def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tupl
         mesh = subdividing.without_normals(
             subdividing.refine(subdividing.with_normals(mesh), longest)
         )
-    if smoothing is None:
-        smoothing = default_smoothing(mesh, resolution)
+    segmentation = cleaned.segmentation
+    roughness = segmentation.smoothing if segmentation else default_smoothing(mesh, resolution)
+    smoothing = roughness if smoothing is None else smoothing
     if smoothing > 0 and np.quantile(mesh.shapes, 0.2) < _NEEDLE and len(mesh.faces) > faces:
-        mesh = isotropic.without_needles(mesh, 0.4 * longest)
+        with contextlib.suppress(isotropic.RemeshingError):
+            mesh = isotropic.without_needles(mesh, 0.4 * longest)
     corners = box_corners(mesh, cleaned.box)
     if smoothing < resolution:
         corners |= boundaries.sharp_corners(mesh)
@@ -111,25 +150,78 @@ def _target(cleaned: Cleaned, smoothing: float | None, notes: list[str]) -> tupl
         mesh = smooth(
             mesh.moved(boundaries.smooth_boundaries(mesh, padded(), smoothing)), smoothing
         )
-    return Target(
-        mesh, padded() | (mesh.on_boundary & (np.abs(mesh.boundary_turning()) > _HAIRPIN))
-    ), smoothing
+    corners = padded() | (mesh.on_boundary & (np.abs(mesh.boundary_turning()) > _HAIRPIN))
+    return [
+        Target(piece, corners[np.unique(mesh.faces[mesh.pieces == k])])
+        for k, piece in enumerate(mesh.each_piece())
+    ], roughness
 
 
-def _named_ends(cleaned: Cleaned, target: Target, flat: Triangles) -> dict[str, Indices]:
-    if not flat.loops:
-        return {}
-    names = tagging.loop_names(cleaned.content, target.mesh)
-    old = target.mesh
-    owners = np.repeat(np.arange(len(names)), [len(sides) for sides in old.loops])
-    tree = KDTree(old.points[old.tails[np.concatenate(old.loops)]])
-    ends = {}
-    for sides, nodes in zip(flat.loops, isotropic.loop_nodes(flat), strict=True):
-        votes = owners[tree.query(flat.points[flat.tails[sides]])[1]]
-        ends[names[np.bincount(votes).argmax()]] = nodes
-    if len(ends) < len(names):
-        raise isotropic.RemeshingError(flat.points[flat.on_boundary][0])
+def _cover(
+    cleaned: Cleaned, targets: list[Target], size: float, alarms: _Alarms
+) -> list[tuple[Target, Covered]]:
+    """The pieces that could be covered, each with its cells."""
+    done, failures, natural = [], [], natural_size(targets)
+    for target in targets:
+        number = cleaned.numbers[target.mesh.origins[0]]
+        try:
+            piece = covered(target, size, natural)
+        except isotropic.RemeshingError as error:
+            failures.append(error)
+            alarms.warnings.append(
+                f"Piece {number}, of {target.area:.4g} nm², was left out: no smooth surface could "
+                f"be fitted near {alarms.at(target.sharpest() if error.where is None else error.where)}"
+                f". {_REMEDY}"
+            )
+            continue
+        done.append((target, piece))
+        if piece.remedy:
+            alarms.warnings.append(
+                f"Piece {number} has a fold or a sharp point at {alarms.at(piece.spots)}, so "
+                f"{piece.area:.3g} nm² round such places were {piece.remedy}."
+                + " The cut is an end of the membrane."
+                * (piece.remedy == "cut out")
+            )
+    if sum(target.area for target, _ in done) < sum(target.area for target in targets) / 2:
+        raise failures[0]
+    return done
+
+
+def _named_ends(cleaned: Cleaned, pieces: list[tuple[Target, Covered]]) -> dict[str, Indices]:
+    """In the numbering of `_joined`. Loops that mending made are named `cut_1`, `cut_2`."""
+    before = Triangles.joined([target.mesh for target, _ in pieces])
+    names = iter(tagging.loop_names(cleaned.content, before) if before.loops else [])
+    ends, cuts = {}, []
+    for (target, piece), nodes in zip(pieces, _node_numbers(pieces), strict=True):
+        old, loops = target.mesh, [nodes[loop] for loop in isotropic.loop_nodes(piece.flat)]
+        votes = np.zeros((len(old.loops), len(loops)))
+        if votes.size:
+            sides = np.concatenate(old.loops)
+            owners = np.repeat(np.arange(len(old.loops)), [len(loop) for loop in old.loops])
+            steps = np.linspace(0, 1, 8)[:, None, None] * old.sides.reshape(-1, 3)[sides]
+            tree = KDTree((old.points[old.tails[sides]] + steps).reshape(-1, 3))
+            for k, loop in enumerate(piece.flat.loops):
+                gaps, found = tree.query(piece.flat.points[piece.flat.tails[loop]])
+                near = found[gaps < old.edge_lengths.max()] % len(sides)
+                votes[:, k] = np.bincount(owners[near], minlength=len(votes))
+        matched = dict(zip(*linear_sum_assignment(votes, maximize=True), strict=True))
+        own = {k: name for k, name in zip(range(len(votes)), names, strict=False)}
+        matched = {new: own[k] for k, new in matched.items() if votes[k, new]}
+        ends |= {name: loops[new] for new, name in matched.items()}
+        cuts += [loop for new, loop in enumerate(loops) if new not in matched]
+    ends |= {f"cut_{k + 1}": loop for k, loop in enumerate(cuts)}
     return dict(sorted(ends.items(), key=lambda end: (len(end[0]), end[0])))
+
+
+def _node_numbers(pieces: list[tuple[Target, Covered]]) -> list[Indices]:
+    counts = np.cumsum([len(piece.surface.points) for _, piece in pieces])
+    return np.split(np.arange(counts[-1]), counts[:-1])
+
+
+def _joined(pieces: list[tuple[Target, Covered]]) -> Surface:
+    surfaces = [piece.surface for _, piece in pieces]
+    cells = [nodes[s.cells] for s, nodes in zip(surfaces, _node_numbers(pieces), strict=True)]
+    return Surface(np.vstack([surface.points for surface in surfaces]), np.vstack(cells))
 
 
 def _distances(before: Triangles, surface: Surface) -> tuple[float, float]:
@@ -158,32 +250,52 @@ def _check_uses(case: Case, cleaned: Cleaned, carried: tagging.Carried) -> list[
     return list(dict.fromkeys(warnings))
 
 
+def _check_walls(cleaned: Cleaned, geometry: Geometry, alarms: _Alarms) -> None:
+    if geometry.double_wall or (cleaned.segmentation and not cleaned.segmentation.filled):
+        return
+    if (wall := double_wall(cleaned.mesh)) is None:
+        return
+    message = wall.message(alarms.at(wall.where), cleaned.segmentation is not None)
+    if wall.certain:
+        raise FitError(f"{source_name(geometry)}: {message}.", cleaned.centre + wall.where)
+    alarms.warnings.append(f"In part, {message}.")
+
+
 def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
     geometry = case.geometry
     size: float | None = case.mesh.size
     notes, warnings = list(cleaned.notes), list(cleaned.warnings)
     if geometry.region_field:
         tagging.region_field_name(cleaned.content, geometry.region_field)
+    alarms = _Alarms(cleaned.centre, warnings, [])
+    cleaned = replace(cleaned, mesh=_without_spikes(cleaned.mesh, alarms))
     before = float(cleaned.mesh.areas.sum())
     if size or finest:
         check_cells(case, (subdividing.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
-    _refuse_spikes(cleaned)
+    _check_walls(cleaned, geometry, alarms)
     extent = float(np.ptp(cleaned.mesh.points, axis=0).max())
     if geometry.smoothing and geometry.smoothing > extent / 4:
         raise FormatError(
             f"geometry.smoothing would erase a surface that is only {extent:.3g} nm across. Lower "
             "it, or check geometry.unit"
         )
-    target, smoothing = _target(cleaned, geometry.smoothing, notes)
-    size = float(size or min(target.default_size(), finest or np.inf))
-    sizes = target.sizes(size)
-    check_cells(case, isotropic.expected_cells(target.mesh, sizes))
-    flat, surface = target.triangulate(sizes)
-    carried = tagging.carry_over(cleaned, target.mesh, surface, geometry.region_field)
+    targets, roughness = _targets(cleaned, geometry.smoothing, notes)
+    smoothing = roughness if geometry.smoothing is None else geometry.smoothing
+    size, natural = (
+        float(size or min(default_size(targets), finest or np.inf)),
+        natural_size(targets),
+    )
+    check_cells(
+        case, sum(isotropic.expected_cells(t.mesh, t.sizes(size, natural)) for t in targets)
+    )
+    pieces = _cover(cleaned, targets, size, alarms)
+    source = Triangles.joined([piece.target.mesh for _, piece in pieces])
+    surface, flat = _joined(pieces), Triangles.joined([piece.flat for _, piece in pieces])
+    carried = tagging.carry_over(cleaned, source, surface, geometry.region_field)
     warnings += [*carried.warnings, *_check_uses(case, cleaned, carried)]
-    ends = _named_ends(cleaned, target, flat)
-    notes += left_out([*carried.skipped, *tagging.unused_curves(cleaned.content, target.mesh)])
-    warnings += tagging.misleading_names(cleaned.content, target.mesh)
+    ends = _named_ends(cleaned, pieces)
+    notes += left_out([*carried.skipped, *tagging.unused_curves(cleaned.content, source)])
+    warnings += tagging.misleading_names(cleaned.content, source)
 
     samples = sample(surface)
     after = float(samples.areas.sum())
@@ -209,14 +321,12 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
     if not _EXTENTS[0] < extent < _EXTENTS[1]:
         warnings.append(f"The surface is {extent:.3g} nm across. Check geometry.unit.")
     if (contact := find_contact(surface)) is not None:
-        warnings.append(
-            f"The surface passes through itself at {place(cleaned.centre + contact)} nm."
-        )
+        warnings.append(f"The surface passes through itself at {alarms.at(contact)}.")
     qualities = cell_qualities(surface)
     if qualities.min() < _POOR_CELL:
-        where = place(cleaned.centre + flat.centres[qualities.argmin()])
+        where = alarms.at(flat.centres[qualities.argmin()])
         warnings.append(
-            f"A cell at {where} nm is distorted (quality {qualities.min():.2g}), so results near "
+            f"A cell at {where} is distorted (quality {qualities.min():.2g}), so results near "
             "it are less accurate. The surface has a sharp fold or a pointed corner there."
         )
     report = {
@@ -231,7 +341,11 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         report |= {"volume_before_nm3": float(rough), "volume_after_nm3": float(volume)}
     points = surface.points + cleaned.centre
     surface = Surface(points, surface.cells, ends, carried.regions, carried.fields)
-    return Imported(surface, size, notes, warnings, report)
+    numbers = np.concatenate(
+        [np.full(len(p.flat.faces), cleaned.numbers[t.mesh.origins[0]]) for t, p in pieces]
+    )
+    marks, resolution = np.reshape(alarms.marks, (-1, 3)), subdividing.resolution(cleaned.mesh)
+    return Imported(surface, size, notes, warnings, report, numbers, marks, resolution, roughness)
 
 
 def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Imported:
@@ -240,13 +354,12 @@ def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Im
     try:
         return _fit(cleaned, case, finest)
     except FormatError as error:
-        raise InputError(f"{source_name(geometry)}: {error}.") from None
+        raise FitError(f"{source_name(geometry)}: {error}.") from None
     except isotropic.RemeshingError as error:
-        where = "" if error.where is None else f" near {place(cleaned.centre + error.where)} nm"
-        raise InputError(
-            f"{source_name(geometry)}: no smooth surface could be fitted{where}. It may be folded, "
-            "spiky or too thin there. Change geometry.smoothing, lower mesh.size, or leave the "
-            "place out with geometry.crop."
+        where = None if error.where is None else cleaned.centre + error.where
+        near = "" if where is None else f" near {place(where)} nm"
+        raise FitError(
+            f"{source_name(geometry)}: no smooth surface could be fitted{near}. {_REMEDY}", where
         ) from None
 
 

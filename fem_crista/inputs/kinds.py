@@ -189,7 +189,7 @@ class LengthUnit(Kind):
         return value.strip()
 
     def describe(self) -> str:
-        return "a unit of length, such as 'nm', 'um' or 'Å'"
+        return "a unit of length, such as 'nm', 'um' or 'Å', or a length, such as '1.244 nm'"
 
 
 class File(Kind):
@@ -214,6 +214,18 @@ def is_table(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat")
 
 
+SEGMENTATION_FORMATS = {
+    **{suffix + gz: "MRC" for gz in ("", ".gz") for suffix in (".mrc", ".rec", ".map")},
+    **{".tif": "TIFF", ".tiff": "TIFF", ".npy": "NumPy", ".npz": "NumPy"},
+}
+
+
+def segmentation_format(path: Path) -> str | None:
+    """None for a file that holds no voxels."""
+    name = path.name.lower()
+    return next((kind for end, kind in SEGMENTATION_FORMATS.items() if name.endswith(end)), None)
+
+
 class Point(Kind):
     def read(self, value: Any, around: Surroundings) -> tuple[Quantity, ...]:
         if not isinstance(value, list | tuple) or len(value) != 3:
@@ -224,12 +236,44 @@ class Point(Kind):
         return "three lengths, such as ['0 nm', '0 nm', '50 nm']"
 
 
+class VoxelSize(Kind):
+    def read(self, value: Any, around: Surroundings) -> tuple[Quantity, ...]:
+        listed = value if isinstance(value, list | tuple) else [value]
+        if len(listed) not in (1, 3):
+            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+        return tuple(Number(("nm",), POSITIVE).read(part, around) for part in listed)
+
+    def describe(self) -> str:
+        return "a length, or three for x, y and z"
+
+
+@dataclass(frozen=True)
+class WholeNumbers(Kind):
+    range: Range = ANY
+
+    def read(self, value: Any, around: Surroundings) -> tuple[int, ...]:
+        listed = value if isinstance(value, list | tuple) and value else [value]
+        return tuple(Number(range=self.range, whole=True).read(item, around) for item in listed)
+
+    def describe(self) -> str:
+        return "a whole number, or a list of them"
+
+
+class LabelOrFile(Kind):
+    def read(self, value: Any, around: Surroundings) -> int | Path:
+        if isinstance(value, str | os.PathLike) and not re.fullmatch(r"-?\d+", str(value)):
+            return File().read(value, around)
+        return Number(whole=True).read(value, around)
+
+    def describe(self) -> str:
+        return "a whole number, or a path relative to the case file"
+
+
 class Pieces(Kind):
     def read(self, value: Any, around: Surroundings) -> str | tuple[int, ...]:
         if isinstance(value, str):
             return Choice(("largest", "all")).read(value, around)
-        listed = value if isinstance(value, list | tuple) and value else [value]
-        return tuple(Number(range=Range(1), whole=True).read(item, around) for item in listed)
+        return WholeNumbers(Range(1)).read(value, around)
 
     def describe(self) -> str:
         return "'largest', 'all' or a list of numbers"

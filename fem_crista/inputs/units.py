@@ -189,6 +189,11 @@ def in_unit(number: float, unit: str, wanted: str, temperature: float | None = N
 
 
 def length_unit_in_nm(unit: str) -> float:
+    """The unit may be a length, as in "1.244 nm"."""
+    if re.match(r"[-+.\d]", unit):
+        if (length := float(parse_quantity(unit, "nm"))) <= 0:
+            raise ValueError(f"must be a positive length, not {shown(unit)}")
+        return length
     factor = unit_factor(unit, "nm")
     if factor is None:
         raise ValueError(f"{shown(unit)} is not a unit of length, such as 'nm', 'um' or 'Å'")

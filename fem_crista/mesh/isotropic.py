@@ -1,5 +1,6 @@
 """Well-shaped flat triangles from Mmg, and curved cells on top of them."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +18,7 @@ _GRADATION = 0.35  # the most that the size grows per unit of distance
 
 
 class RemeshingError(RuntimeError):
-    """No valid mesh was found. `where` is the worst place, if there is one."""
+    """No valid mesh was found. `where` is the worst place, or several, if any is known."""
 
     def __init__(self, where: Floats | None = None) -> None:
         super().__init__("remeshing failed")
@@ -68,6 +69,16 @@ def isotropic(
     if _topology(result) != _topology(mesh):
         raise RemeshingError
     return result
+
+
+def coarsened(mesh: Triangles, size: float) -> Triangles:
+    """Even triangles with no data. A piece that Mmg would change in kind stays as it is."""
+    pieces = []
+    for piece in mesh.each_piece():
+        with contextlib.suppress(RemeshingError):
+            piece = isotropic(piece, np.full(len(piece.points), size), np.empty(0, np.int64))
+        pieces.append(Triangles.bare(piece.points, piece.faces))
+    return Triangles.joined(pieces)
 
 
 def without_needles(mesh: Triangles, size: float) -> Triangles:

@@ -9,6 +9,7 @@ from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 NODES = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0], [0.5, 0.5], [0, 0.5]])
+_OFF = 0.3  # of a face: a point farther from it may belong to another sheet
 _FACING_AWAY = -0.1  # the cosine below which a face belongs to the opposite sheet
 
 
@@ -38,7 +39,7 @@ def quartered(surface: Surface) -> Triangles:
     return Triangles.bare(surface.points, surface.cells[:, QUARTERS].reshape(-1, 3))
 
 
-def _coordinates(a: Floats, b: Floats, offset: Floats) -> Floats:
+def plane_coordinates(a: Floats, b: Floats, offset: Floats) -> Floats:
     """The (u, v) that brings u a + v b closest to `offset`."""
     aa, ab, bb, ao, bo = dot(a, a), dot(a, b), dot(b, b), dot(a, offset), dot(b, offset)
     determinant = np.maximum(aa * bb - ab**2, 1e-14 * aa * bb + 1e-200)
@@ -53,28 +54,38 @@ class FlatLocator:
         self._tree = scipy.spatial.KDTree(mesh.centres)
         # The centres of needles crowd together, and say less about which of them is closest.
         candidates *= int(np.clip(1 / np.quantile(mesh.shapes, 0.25), 1, 12))
-        self._candidates = list(range(1, min(candidates, len(mesh.faces)) + 1))
+        self._candidates = candidates
 
     def locate(self, points: Floats, normals: Floats) -> tuple[Indices, Floats]:
         """The face under each point, and the barycentric coordinates in it."""
         faces, weights = np.empty(len(points), dtype=np.int64), np.empty((len(points), 3))
-        step = 40_000 // len(self._candidates)
-        for start in range(0, len(points), step):
-            block = slice(start, start + step)
-            found = self._tree.query(points[block], self._candidates)[1]
-            a, b, c = np.moveaxis(self._corners[found], 2, 0)
-            b, c, offset = b - a, c - a, points[block, None] - a
-            uv = _coordinates(b, c, offset)
-            inside = np.maximum(np.dstack([1 - uv[..., 0] - uv[..., 1], uv]), 0)
-            inside /= inside.sum(axis=2, keepdims=True)
-            distance = norm(offset - inside[..., 1:2] * b - inside[..., 2:] * c)
-            against = dot(self._normals[found], normals[block, None]) < _FACING_AWAY
-            best = (
-                np.arange(len(found)),
-                (distance + 10 * self._sizes[found] * against).argmin(axis=1),
-            )
-            faces[block], weights[block] = found[best], inside[best]
+        left = np.arange(len(points))
+        # The small faces of a sheet close by may crowd out the large one that a point lies on.
+        for factor in 1, 8, 64:
+            count = min(factor * self._candidates, len(self._sizes))
+            off = np.zeros(len(points), dtype=bool)
+            for block in np.array_split(left, 1 + len(left) * count // 40_000):
+                faces[block], weights[block], gaps = self._best(
+                    points[block], normals[block], count
+                )
+                off[block] = gaps > (_OFF if factor == 1 else 10) * self._sizes[faces[block]]
+            if not len(left := np.flatnonzero(off)):
+                break
         return faces, weights
+
+    def _best(self, points: Floats, normals: Floats, count: int) -> tuple[Indices, Floats, Floats]:
+        found = self._tree.query(points, list(range(1, count + 1)))[1]
+        a, b, c = np.moveaxis(self._corners[found], 2, 0)
+        b, c, offset = b - a, c - a, points[:, None] - a
+        uv = plane_coordinates(b, c, offset)
+        inside = np.maximum(np.dstack([1 - uv[..., 0] - uv[..., 1], uv]), 0)
+        inside /= inside.sum(axis=2, keepdims=True)
+        gaps = norm(offset - inside[..., 1:2] * b - inside[..., 2:] * c)
+        gaps += (
+            10 * self._sizes[found] * (dot(self._normals[found], normals[:, None]) < _FACING_AWAY)
+        )
+        best = np.arange(len(found)), gaps.argmin(axis=1)
+        return found[best], inside[best], gaps[best]
 
 
 class CurvedLocator:
@@ -91,7 +102,7 @@ class CurvedLocator:
         for _ in range(3):
             x, a, b = (basis(reference)[:, :, None] @ nodes)[:, :, 0]
             # A point just over an edge is served by this cell's own continuation.
-            reference = reference + np.clip(_coordinates(a, b, points - x), -0.1, 0.1)
+            reference = reference + np.clip(plane_coordinates(a, b, points - x), -0.1, 0.1)
         return cells, basis(reference)[0]
 
     def project(self, points: Floats, normals: Floats) -> Floats:

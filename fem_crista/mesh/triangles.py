@@ -3,6 +3,7 @@
 Corner 3 f + k is vertex k of face f. The side with the same number runs from it to the next corner.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -151,6 +152,29 @@ class Triangles:
 
     def neighbour_mean(self, values: Floats) -> Floats:
         return ((self.neighbours @ values).T / np.diff(self.neighbours.indptr)).T
+
+    def distances_from(self, sources: Mask, limit: float) -> Floats:
+        """Of each vertex, along the edges. Beyond the `limit` they are infinite."""
+        graph = scipy.sparse.coo_array((self.edge_lengths, self.edges.T), self.neighbours.shape)
+        return scipy.sparse.csgraph.dijkstra(
+            graph, directed=False, indices=np.flatnonzero(sources), min_only=True, limit=limit
+        )
+
+    def each_piece(self) -> list[Self]:
+        order = np.argsort(self.pieces, kind="stable")
+        return [
+            self.select(own) for own in np.split(order, np.cumsum(np.bincount(self.pieces))[:-1])
+        ]
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        starts = np.cumsum([0, *(len(part.points) for part in parts)])
+        return cls(
+            np.vstack([part.points for part in parts]),
+            np.vstack([part.faces + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.origins for part in parts]),
+            np.vstack([part.values for part in parts]),
+        )
 
     @cached_property
     def pieces(self) -> Indices:

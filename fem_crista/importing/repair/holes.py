@@ -10,18 +10,20 @@ from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 _FEW_EDGES, _SHORT, _HOLE_TURN = 12, 0.3, -1.1 * np.pi
 
 
-def find_holes(mesh: Triangles, intended: Mask) -> list[Indices]:
+def find_holes(mesh: Triangles, intended: Mask, girth: float | None = None) -> list[Indices]:
     """The small loops across which the surface would simply go on.
 
     Round a hole the boundary turns by nearly -2π within the surface; round the end of a tube or a
-    neck by about 0. A loop with an `intended` vertex, named or cut, is an end.
+    neck by about 0. A loop with an `intended` vertex, named or cut, is an end. With a `girth`,
+    small means shorter than that.
     """
     turning, areas = mesh.boundary_turning(), np.bincount(mesh.pieces, mesh.areas)
     holes = []
     for sides in mesh.loops:
         loop, area = mesh.tails[sides], areas[mesh.pieces[sides[0] // 3]]
-        girth = mesh.edge_lengths[mesh.edge_of_side[sides]].sum() / np.sqrt(area)
-        small = len(sides) <= _FEW_EDGES or girth < _SHORT
+        length = mesh.edge_lengths[mesh.edge_of_side[sides]].sum()
+        small = len(sides) <= _FEW_EDGES or length < _SHORT * np.sqrt(area)
+        small = small if girth is None else length < girth
         if small and turning[loop].sum() < _HOLE_TURN and not intended[loop].any():
             holes.append(sides)
     return holes

@@ -1,6 +1,7 @@
 """From a file's cells to an oriented manifold of flat triangles, and the choices left open."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats import read_mesh_file
 from fem_crista.importing.formats.content import POLYGON, Content, FormatError
 from fem_crista.importing.formats.fields import Caveat, left_out
-from fem_crista.importing.repair import defects, orientation
+from fem_crista.importing.repair import defects, trimming
 from fem_crista.importing.repair.cropping import crop, on_planes
 from fem_crista.importing.repair.faceting import facets, unused_nodes
 from fem_crista.importing.repair.holes import fill_holes, find_holes
+from fem_crista.importing.segmentations.extracting import Segmentation, extract
 from fem_crista.importing.smoothing import subdividing
+from fem_crista.importing.walls import orienting
 from fem_crista.inputs.limits import MAX_TRIANGLES
 from fem_crista.inputs.units import length_unit_in_nm
-from fem_crista.mesh.triangles import Triangles, place, unit
+from fem_crista.mesh.triangles import Triangles, place
 
 _LISTED = 6  # places named in one message
 
@@ -34,6 +37,12 @@ class Cleaned:
     notes: list[str]
     warnings: list[str]
     choices: list[str]  # what the user must still settle; meanwhile all was kept
+    # For each cell of the file: its piece's number, as `pieces` and `flip` take it, and the
+    # `sides.EVIDENCE` for its sides.
+    numbers: Indices
+    evidence: Indices
+    outer: Triangles | None  # the outer membrane, about `centre`
+    segmentation: Segmentation | None
 
     def in_file(self, points: Floats) -> Floats:
         """Places about `centre`, in the frame and the unit of the file."""
@@ -49,7 +58,11 @@ def _listing(items: list[str]) -> str:
     return "; ".join(items[:_LISTED]) + more
 
 
-def _read(geometry: Geometry) -> Content:
+def _read(geometry: Geometry, segmentation: Segmentation | None) -> Content:
+    if segmentation:
+        mesh = segmentation.mesh
+        content = Content.of_blocks(mesh.points, [(POLYGON, mesh.faces)]).checked()
+        return replace(content, notes=segmentation.notes, warnings=segmentation.warnings)
     if geometry.file:
         return read_mesh_file(geometry.file)
     content = Content.of_blocks(geometry.points, [(POLYGON, np.asarray(geometry.faces))])
@@ -176,6 +189,11 @@ def _chosen_pieces(
     if len(numbers) < len(areas):
         share = 100 * areas[numbers - 1].sum() / areas.sum()
         notes.append(f"Kept {len(numbers)} of {len(areas)} pieces, with {share:.3g}% of the area.")
+    if dropped := sorted(set(geometry.flip or ()) - set(numbers.tolist())):
+        raise FormatError(
+            f"geometry.flip names piece {dropped[0]}, which geometry.pieces leaves out. Both take "
+            "the numbers of all the pieces"
+        )
     return mesh.select(np.isin(mesh.pieces + 1, numbers))
 
 
@@ -188,32 +206,35 @@ def _settle_holes(cleaned: Cleaned, geometry: Geometry) -> Triangles:
         return fill_holes(mesh, holes)
     if holes and geometry.holes is None:
         places = [place(cleaned.centre + mesh.points[mesh.tails[s]].mean(axis=0)) for s in holes]
-        cleaned.choices.append(
+        # Gaps are the rule in a label, where in a mesh they are damage.
+        (cleaned.warnings if cleaned.segmentation else cleaned.choices).append(
             f"geometry.holes: the surface has {len(holes)} small hole{'s' * (len(holes) > 1)}, at "
             f"{_listing(places)}. Write 'fill' to close holes, or 'ends' to keep them as open ends."
         )
     return mesh
 
 
-def _describe_sides(cleaned: Cleaned, geometry: Geometry, enclosed_clearly: bool) -> None:
-    """Say how `inside` was read. `enclosed_clearly` is about the file's surface, before a crop."""
-    mesh, inside = cleaned.mesh, geometry.inside or "lumen"
-    face = np.argmax(mesh.areas * (mesh.pieces == 0))
-    direction = place(unit(mesh.area_vectors[face]).round(2))
-    example = f"at {place(cleaned.centre + mesh.centres[face])} the matrix lies towards {direction}"
-    how = ", before the crop," if geometry.crop else ", with its loops capped," * bool(mesh.loops)
-    cleaned.notes.append(f"The file's surface{how} is taken to enclose the {inside}: {example}.")
-    opposite = (orientation.capped_volumes(mesh).sum() < 0) != (inside == "matrix")
-    if geometry.inside and not enclosed_clearly:
-        cleaned.warnings.append(
-            "The surface is too open to have a clear inside. As geometry.inside was read, "
-            f"{example}. If it lies on the other side, change geometry.inside."
-        )
-    elif geometry.inside and opposite and orientation.encloses_clearly(mesh).all():
-        cleaned.warnings.append(
-            f"geometry.inside = '{inside}' describes the file's whole surface, so the part that "
-            f"was kept encloses the {'lumen' if inside == 'matrix' else 'matrix'}."
-        )
+def _two_sided(mesh: Triangles, warnings: list[str]) -> Triangles:
+    """A piece like a Möbius strip cannot part a lumen from a matrix."""
+    if not (twisted := trimming.twists(mesh, mesh.shapes)).any():
+        return mesh
+    warnings.append(
+        f"The piece at {place(mesh.centres[twisted][0])} nm has only one side, like a Möbius "
+        "strip, so it was cut open there. Look at the place: two sheets may have been joined."
+    )
+    if not len((mesh := trimming.without(mesh, twisted)).faces):
+        raise FormatError("it has only one side, like a Möbius strip. Mend it in a mesh editor")
+    return mesh
+
+
+def _outer(geometry: Geometry, scale: float) -> Triangles | None:
+    if not isinstance(geometry.outer, Path):
+        return None if geometry.outer is None else extract(geometry, outer=True).mesh
+    content = read_mesh_file(geometry.outer)
+    try:
+        return _tidied(content, scale, [])[0]
+    except FormatError as error:
+        raise InputError(f"{geometry.outer}: geometry.outer: {error}.") from None
 
 
 def _clean(geometry: Geometry) -> Cleaned:
@@ -221,24 +242,26 @@ def _clean(geometry: Geometry) -> Cleaned:
     choices: list[str] = []
     box = np.array([geometry.crop.min, geometry.crop.max], dtype=float) if geometry.crop else None
     scale = length_unit_in_nm(geometry.unit or "nm")
-    mesh, content = _tidied(_read(geometry), scale, notes)
-    mesh = defects.drop_specks(_manifold(mesh, geometry, box, notes, choices), notes, np.zeros(3))
-    if (twisted := orientation.one_sided(mesh)).any():
-        raise FormatError(
-            f"the piece about {place(mesh.centres[twisted].mean(axis=0))} has only one side, like "
-            "a Möbius strip, so it cannot part a lumen from a matrix. Mend it in a mesh editor"
-        )
-    mesh = orientation.point_outwards(orientation.make_consistent(mesh, notes), notes)
-    enclosed_clearly = bool(orientation.encloses_clearly(mesh).all())
-    mesh = mesh.flipped(np.full(len(mesh.faces), geometry.inside == "matrix"))
+    segmentation = extract(geometry) if geometry.is_segmentation else None
+    mesh, content = _tidied(_read(geometry, segmentation), scale, notes)
+    warnings = [*content.warnings, *unused_nodes(content)]
+    mesh = _two_sided(_manifold(mesh, geometry, box, notes, choices), warnings)
+    mesh = defects.drop_specks(mesh, notes, np.zeros(3))
+    outer, evidence = _outer(geometry, scale), np.zeros(len(content.sizes), dtype=np.int64)
+    mesh, of_faces = orienting.oriented(mesh, geometry, outer, notes, warnings)
+    evidence[mesh.origins] = of_faces
     mesh, centre, box = _canonical(mesh, box)
     if box is not None:
         mesh = _cropped(mesh, box, centre, notes)
+    numbers = np.zeros_like(evidence)
+    numbers[mesh.origins] = mesh.pieces + 1
+    mesh = orienting.flipped(mesh, geometry, evidence, notes)
     mesh = _chosen_pieces(mesh, geometry, centre, notes, choices)
-    warnings = [*content.warnings, *unused_nodes(content)]
-    cleaned = Cleaned(mesh, centre, box, content, scale, notes, warnings, choices)
+    outer = outer and outer.moved(outer.points - centre)
+    found = notes, warnings, choices, numbers, evidence, outer, segmentation
+    cleaned = Cleaned(mesh, centre, box, content, scale, *found)
     cleaned = replace(cleaned, mesh=_settle_holes(cleaned, geometry))
-    _describe_sides(cleaned, geometry, enclosed_clearly)
+    orienting.describe_sides(cleaned, geometry)
     return cleaned
 
 

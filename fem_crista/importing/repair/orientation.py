@@ -13,14 +13,14 @@ _MOST_OPEN = 0.8
 
 def one_sided(mesh: Triangles) -> Mask:
     """The faces of pieces that cannot be oriented, like a Möbius strip."""
-    as_given, turned = _sides(mesh)
+    as_given, turned = camps(mesh, mesh.twins)
     return as_given == turned
 
 
-def _sides(mesh: Triangles) -> Indices:
+def camps(mesh: Triangles, twins: Indices) -> Indices:
     """Labels of each face as given and turned over. Equal labels can stand together."""
     count = len(mesh.faces)
-    one, other = mesh.twins.T
+    one, other = twins.T
     clash = count * (mesh.tails[one] == mesh.tails[other])
     first = np.concatenate([one // 3, one // 3 + count])
     second = np.concatenate([other // 3 + clash, other // 3 + count - clash])
@@ -29,7 +29,7 @@ def _sides(mesh: Triangles) -> Indices:
 
 def make_consistent(mesh: Triangles, notes: list[str]) -> Triangles:
     """In each piece, turn the faces that disagree with most of its area."""
-    as_given, turned = _sides(mesh)
+    as_given, turned = camps(mesh, mesh.twins)
     camp = np.where(as_given < turned, 1, -1)
     majority = np.where(np.bincount(mesh.pieces, camp * mesh.areas) >= 0, 1, -1)
     wrong = camp != majority[mesh.pieces]
@@ -72,19 +72,24 @@ def encloses_clearly(mesh: Triangles) -> Mask:
     return boundaries < _MOST_OPEN * np.bincount(mesh.pieces, mesh.areas)
 
 
-def point_outwards(mesh: Triangles, notes: list[str]) -> Triangles:
-    """Turn consistent pieces so that their normals leave the space that they enclose."""
+def closed(mesh: Triangles) -> Mask:
+    return np.bincount(mesh.pieces, mesh.on_boundary[mesh.faces].any(axis=1)) == 0
+
+
+def point_outwards(mesh: Triangles, notes: list[str], related: bool = True) -> Triangles:
+    """Turn consistent pieces so that their normals leave the space that they enclose.
+
+    If `related`, the way in which open pieces point relative to one another means something.
+    """
     volumes, clear = capped_volumes(mesh), encloses_clearly(mesh)
     areas = np.bincount(mesh.pieces, mesh.areas)
-    closed = np.bincount(mesh.pieces, mesh.on_boundary[mesh.faces].any(axis=1)) == 0
-    # Open pieces are cut from one membrane, so only the file knows how they relate.
-    one_cut = not clear[~closed].all()
-    together = volumes[~closed].sum() < -1e-6 * areas[~closed].sum() ** 1.5
-    inward = np.where(~closed & one_cut, together, volumes < 0)
-    if one_cut and (~closed).sum() > 1:
-        notes.append("The open pieces keep the file's orientation relative to one another.")
+    whole = closed(mesh)
+    # Open pieces are cut from one membrane, and the file may know how they relate.
+    one_cut = related and not clear[~whole].all()
+    together = volumes[~whole].sum() < -1e-6 * areas[~whole].sum() ** 1.5
+    inward = np.where(~whole & one_cut, together, volumes < 0)
     if 1 < len(areas) <= _MOST_NESTED:
-        nested = np.array([own and _is_nested(mesh, k, clear) for k, own in enumerate(closed)])
+        nested = np.array([own and _is_nested(mesh, k, clear) for k, own in enumerate(whole)])
         note(notes, nested.sum(), "Took {} piece{s} inside another to enclose the opposite side.")
         inward ^= nested
     note(notes, inward.sum(), "Turned {} piece{s} that faced inwards.")

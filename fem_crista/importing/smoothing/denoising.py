@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from fem_crista.frames import Floats
@@ -169,13 +168,7 @@ def _round_folds(mesh: Triangles, length: float) -> Triangles:
     """Go on smoothing wherever the surface still bends much more sharply than `length`."""
     for _ in range(3):
         mesh = _resolve_folds(mesh, length)
-        distances = dijkstra(
-            sparse.coo_array((mesh.edge_lengths, mesh.edges.T), shape=mesh.neighbours.shape),
-            directed=False,
-            indices=np.flatnonzero(_radii(mesh) < _FOLD * length),
-            min_only=True,
-            limit=5 * length,
-        )
+        distances = mesh.distances_from(_radii(mesh) < _FOLD * length, 5 * length)
         near = np.isfinite(distances)[mesh.faces].all(axis=1)
         if not near.any() or (part := mesh.select(near)).on_boundary.all():
             break

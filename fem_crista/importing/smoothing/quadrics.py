@@ -13,12 +13,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.triangles import Triangles, dot, norm, unit
+from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
 _SUPPORT = 2.2  # radius of a patch's weight, in local edge lengths
 # Where the neighbours leave a coefficient open, the first normal holds and the curvature gives way.
 _RIDGE = np.diag([0, 1e-3, 1e-3, 1e-7, 1e-7, 1e-7])
 _SANE = 0.95  # the cosine to the plain normal, below which thin faces have misled Max's weights
+_OFF = 0.2  # of a patch's radius: a point higher above it may belong to another sheet
 _FEW_NEIGHBOURS = 11  # for the six coefficients of a quadric, as at a corner of the boundary
 
 
@@ -88,6 +89,37 @@ def _fit(offsets: Floats, weights: Floats, normals: Floats) -> tuple[Floats, ...
     return c[:, 0] / slope, normals, hessians / slope[:, None, None], residuals / slope
 
 
+def _fitted_to(mesh: Triangles, sure: Mask, rows: Indices, rings: int) -> tuple[Floats, Floats]:
+    """For each of `rows`, the step onto a quadric through the `sure` vertices, and its misfit."""
+    ring = (mesh.neighbours + sparse.eye_array(len(sure))).tocsr()
+    stencil, steps, misfits = ring[rows], np.empty((len(rows), 3)), np.empty(len(rows))
+    for _ in range(rings - 1):
+        stencil = stencil @ ring
+    for block, others, paths in _padded_rows(stencil.tocsr(), np.arange(len(rows))):
+        weights = paths**0.25 * np.where(sure[others], 1, 1e-3)
+        weights /= weights.sum(axis=1, keepdims=True)
+        offsets = mesh.points[others] - mesh.points[rows[block], None]
+        first = unit((weights[:, None] @ mesh.normals[others])[:, 0])
+        levels, normals, _, misfits[block] = _fit(offsets, weights, first)
+        steps[block] = -levels[:, None] * normals
+    return steps, misfits
+
+
+def with_rims_extrapolated(mesh: Triangles, width: float) -> Triangles:
+    """Put the vertices within `width` of a loop on quadrics through those farther in.
+
+    A wide fit is the steadier, but serves only where it fits about as well as a narrow one.
+    """
+    depths = mesh.distances_from(mesh.on_boundary, width)
+    rows, points = np.flatnonzero(depths <= width), mesh.points.copy()
+    wide, wide_misfits = _fitted_to(mesh, depths > width, rows, 6)
+    narrow, misfits = _fitted_to(mesh, depths > width / 2, rows, 4)
+    narrow *= depths[rows, None] <= width / 2
+    steps = np.where((wide_misfits < 1.5 * misfits)[:, None], wide, narrow)
+    points[rows] += steps * (norm(steps) < width / 2)[:, None]  # or too few vertices were sure
+    return mesh.moved(points)
+
+
 class Patches:
     def __init__(self, mesh: Triangles) -> None:
         self.mesh = mesh
@@ -133,10 +165,24 @@ class Patches:
 
     def nearest(self, points: Floats, normals: Floats) -> Indices:
         """The closest vertex on a sheet that faces the same way."""
-        distances, found = self._tree.query(points, min(6, len(self.mesh.points)))
-        against = np.maximum(0.5 - dot(self.normals[found], normals[:, None]), 0)
-        best = (distances + 2 * self.radii[found] * against).argmin(axis=1)
-        return found[np.arange(len(points)), best]
+        best, left = np.empty(len(points), dtype=np.int64), np.arange(len(points))
+        for count in 6, 48, 384:
+            for rows in np.array_split(left, 1 + len(left) * count // 200_000):
+                distances, found = self._tree.query(points[rows], min(count, self._tree.n))
+                cosines = dot(self.normals[found], normals[rows, None])
+                distances += 2 * self.radii[found] * np.maximum(0.5 - cosines, 0)
+                if count > 6:
+                    offsets = points[rows, None] - self.mesh.points[found]
+                    distances += 4 * np.abs(dot(offsets, self.normals[found]))
+                    distances += 3 * distances.max(axis=1, keepdims=True) * (cosines < 0)
+                best[rows] = found[np.arange(len(rows)), distances.argmin(axis=1)]
+            # The dense vertices of a sheet close by may crowd out all those of the point's own.
+            own = self.normals[best[left]]
+            heights = np.abs(dot(points[left] - self.mesh.points[best[left]], own))
+            off = (dot(own, normals[left]) < 0) | (heights > _OFF * self.radii[best[left]])
+            if not len(left := left[off]):
+                break
+        return best
 
     def onto_patch(self, points: Floats, vertices: Indices) -> Floats:
         """Project each point on the patch of one vertex: quick, but not smooth."""

@@ -28,20 +28,19 @@ class Target:
         self.patches = Patches(mesh)
         self.boundaries = Rims(mesh, corners) if mesh.loops else None
         self.area = float(mesh.areas.sum())
-        squares = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
-        # A share of the radius of curvature; on a nearly flat sheet its extent stands in.
-        self._natural_size = 0.4 / np.sqrt(max(float(mesh.areas @ squares), 4.0) / self.area)
+        self.bending = float(mesh.areas @ (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1))
 
-    def default_size(self) -> float:
-        return float(f"{min(self._natural_size, edge_for_count(self.area, _FEWEST_CELLS)):.2g}")
+    def sharpest(self) -> Floats:
+        """The few places where it bends most."""
+        return self.mesh.points[np.argsort(-self.patches.curvedness)[:3]]
 
-    def sizes(self, size: float) -> Floats:
+    def sizes(self, size: float, natural: float) -> Floats:
         """The edge length wanted at each vertex. All shrink in proportion to `size`."""
-        turn = min(0.45 * size / self._natural_size, _LARGEST_TURN)
+        turn = min(0.45 * size / natural, _LARGEST_TURN)
         curvedness = self.patches.curvedness
         if self.boundaries:
             curvedness = np.maximum(curvedness, self.boundaries.curvature)
-        largest = min(size, 2 * self._natural_size)
+        largest = min(size, 2 * natural)
         wanted = turn / np.maximum(curvedness, turn / largest)
         return isotropic.graded(self.mesh, np.maximum(wanted, largest / 12))
 
@@ -102,9 +101,15 @@ class Target:
         """A curved mesh, and its flat counterpart. Poor cells are refined away."""
         mesh, wanted, attempts = self.mesh, sizes, []
         for _ in range(5):
-            mesh, surface = self._curve(isotropic.isotropic(mesh, wanted, self._corners_of(mesh)))
+            try:
+                flat = isotropic.isotropic(mesh, wanted, self._corners_of(mesh))
+            except isotropic.RemeshingError:  # Mmg closes a loop or a handle that is too small
+                sizes, wanted = 0.6 * sizes, 0.6 * wanted
+                continue
+            mesh, surface = self._curve(flat)
             qualities = cell_qualities(surface)
-            attempts.append((qualities.min(), mesh.centres[qualities.argmin()], mesh, surface))
+            worst = np.argsort(qualities)[: (qualities <= _USABLE_QUALITY).sum()]
+            attempts.append((qualities.min(), mesh.centres[worst], mesh, surface))
             if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > _MOST_FOLDED:
                 break
             nearest = self.patches.nearest(mesh.points, mesh.normals)
@@ -112,7 +117,20 @@ class Target:
             sizes[nearest[mesh.faces[qualities <= _GOOD_QUALITY]]] *= 0.7
             sizes = isotropic.graded(self.mesh, sizes)
             wanted = sizes[nearest]
-        worst, where, mesh, surface = max(attempts, key=lambda attempt: attempt[0])
-        if not worst > _USABLE_QUALITY:
-            raise isotropic.RemeshingError(where)
+        if not attempts:
+            raise isotropic.RemeshingError
+        least, where, mesh, surface = max(attempts, key=lambda attempt: attempt[0])
+        if not least > _USABLE_QUALITY:
+            raise isotropic.RemeshingError(where if len(where) else None)
         return mesh, surface
+
+
+def natural_size(pieces: list[Target]) -> float:
+    """A share of the radius of curvature; on a nearly flat sheet its extent stands in."""
+    bending, area = sum(piece.bending for piece in pieces), sum(piece.area for piece in pieces)
+    return float(0.4 / np.sqrt(max(bending, 4.0) / area))
+
+
+def default_size(pieces: list[Target]) -> float:
+    area = sum(piece.area for piece in pieces)
+    return float(f"{min(natural_size(pieces), edge_for_count(area, _FEWEST_CELLS)):.2g}")

@@ -1,0 +1,89 @@
+"""Curved cells on each piece by itself, so that a bad spot costs no more than that spot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_crista.frames import Floats
+from fem_crista.importing.repair import trimming
+from fem_crista.importing.repair.holes import fill_holes
+from fem_crista.importing.smoothing import boundaries
+from fem_crista.importing.smoothing.smooth_surface import Target
+from fem_crista.mesh.isotropic import RemeshingError
+from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.triangles import Mask, Triangles
+
+# What is tried in turn, and how far round each bad spot, in edges of the flat mesh there.
+_REMEDIES = ("smoothed", 3), ("replaced by a patch", 3), ("cut out", 4), ("cut out", 8)
+_MOST_TOUCHED = 0.25  # of a piece's area; beyond this the piece is at fault, and not a spot
+
+
+@dataclass(frozen=True)
+class Covered:
+    target: Target  # after any mending
+    flat: Triangles
+    surface: Surface
+    spots: Floats  # the places that were mended
+    remedy: str
+    area: float  # that the remedy touched
+
+
+def _around(mesh: Triangles, spots: Floats, edges: float) -> Mask:
+    near = np.isin(np.arange(len(mesh.points)), KDTree(mesh.points).query(spots)[1])
+    edge = np.mean(mesh.edge_lengths[(mesh.neighbours @ near > 0)[mesh.edges].any(axis=1)])
+    return np.isfinite(mesh.distances_from(near, edges * max(edge, np.median(mesh.edge_lengths))))
+
+
+def _relaxed(mesh: Triangles, loose: Mask) -> Triangles:
+    points, open_edges = mesh.points.copy(), mesh.edges[mesh.faces_per_edge == 1]
+    rim = loose & mesh.on_boundary
+    for sweep in range(40):
+        goal = mesh.neighbour_mean(points)
+        along = np.zeros_like(points)
+        np.add.at(along, open_edges, points[open_edges[:, ::-1]] / 2)
+        goal[rim] = along[rim] if sweep < 8 else points[rim]
+        points[loose] = (points[loose] + goal[loose]) / 2
+    return mesh.moved(points)
+
+
+def _mended(target: Target, bad: Mask, remedy: str) -> Target:
+    mesh = target.mesh
+    if remedy == "smoothed":
+        return Target(_relaxed(mesh, bad), target.corners & ~bad)
+    known = KDTree(mesh.points[mesh.on_boundary])
+    mesh = trimming.without(mesh, bad[mesh.faces].all(axis=1))
+    if not len(mesh.faces):
+        raise RemeshingError
+    areas = np.bincount(mesh.pieces, mesh.areas)
+    mesh = mesh.select((areas > 0.02 * areas[0])[mesh.pieces])
+    new = mesh.on_boundary & (known.query(mesh.points)[0] > 0)
+    if remedy == "cut out":
+        mesh = mesh.moved(boundaries.smooth_boundaries(mesh, ~new, np.median(mesh.edge_lengths)))
+    else:
+        mesh = fill_holes(mesh, [sides for sides in mesh.loops if new[mesh.tails[sides]].all()])
+        new = np.pad(new, (0, len(mesh.points) - len(new)), constant_values=True)
+    mesh = _relaxed(mesh, new | (mesh.neighbours @ new > 0) & ~mesh.on_boundary)
+    corners = KDTree(target.mesh.points[target.corners]).query(mesh.points)[0] == 0
+    return Target(mesh, corners & mesh.on_boundary)
+
+
+def covered(target: Target, size: float, natural: float) -> Covered:
+    """Raises RemeshingError if no remedy helps. See `Target.sizes` for the two lengths."""
+    spots, mended, remedy, area = np.empty((0, 3)), target, "", 0.0
+    remedies = iter(_REMEDIES)
+    while True:
+        try:
+            flat, surface = mended.triangulate(mended.sizes(size, natural))
+        except RemeshingError as error:
+            found = mended.sharpest() if error.where is None else np.atleast_2d(error.where)
+            spots = np.vstack([spots, found])
+            if (following := next(remedies, None)) is None:
+                raise RemeshingError(spots[0]) from None
+            remedy, bad = following[0], _around(target.mesh, spots, following[1])
+            area = float(target.mesh.areas @ bad[target.mesh.faces].all(axis=1))
+            if area > _MOST_TOUCHED * target.area:
+                raise RemeshingError(spots[0]) from None
+            mended = _mended(target, bad, remedy)
+        else:
+            return Covered(mended, flat, surface, spots, remedy, area)

@@ -1,0 +1,1 @@
+"""What follows from how sheets face one another: their sides, and double walls."""

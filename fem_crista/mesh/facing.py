@@ -1,0 +1,70 @@
+"""Where rays meet flat triangles: what a membrane faces, and how far off."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.locating import even_points, plane_coordinates
+from fem_crista.mesh.triangles import Triangles, dot, norm, unit
+
+_CANDIDATES, _BLOCK = 10, 20_000
+_SEAM = 1e-6  # of a face: a ray along an edge must not slip between its two faces
+
+
+class Screen:
+    """Rays step through empty space as far as the nearest face allows."""
+
+    def __init__(self, mesh: Triangles) -> None:
+        self._corners, self._normals = mesh.points[mesh.faces], unit(mesh.area_vectors)
+        sizes = norm(mesh.sides).max(axis=1)
+        self._spacing = float(max(np.quantile(sizes, 0.8), np.sqrt(np.mean(sizes**2))))
+        # Large faces are stood for by several points.
+        divisions = np.ceil(sizes / self._spacing).astype(np.int64)
+        points, faces = [], []
+        for count in np.unique(divisions[divisions > 0]):
+            own, uv = np.flatnonzero(divisions == count), even_points(count)
+            weights = np.column_stack([1 - uv.sum(axis=1), uv])
+            points.append((weights @ self._corners[own]).reshape(-1, 3))
+            faces.append(np.repeat(own, len(uv)))
+        self._tree, self._faces = KDTree(np.vstack(points)), np.concatenate(faces)
+        self._sizes = (sizes / np.maximum(divisions, 1))[self._faces]
+
+    def _lengths(self, starts: Floats, headings: Floats, faces: Indices) -> Floats:
+        a, b, c = np.moveaxis(self._corners[faces], 2, 0)
+        cosines = dot(self._normals[faces], headings[:, None])
+        lengths = dot(self._normals[faces], a - starts[:, None]) / np.where(cosines, cosines, 1e-30)
+        offsets = starts[:, None] + lengths[..., None] * headings[:, None] - a
+        uv = plane_coordinates(b - a, c - a, offsets)
+        return np.where((uv > -_SEAM).all(axis=2) & (uv.sum(axis=2) < 1 + _SEAM), lengths, np.inf)
+
+    def _cast(self, starts: Floats, headings: Floats, span: Floats) -> tuple[Indices, Floats]:
+        faces, lengths = np.zeros(len(starts), dtype=np.int64), np.full(len(starts), np.inf)
+        rays, gone = np.arange(len(starts)), np.full(len(starts), span[0])
+        while len(rays):
+            here = starts[rays] + gone[rays, None] * headings[rays]
+            gaps, nearest = self._tree.query(here, eps=0.2)
+            steps = np.max([0.8 * gaps - self._spacing, 0.3 * gaps, self._sizes[nearest] / 2], 0)
+            near = gaps < 2 * self._sizes[nearest]
+            close, count = rays[near], min(_CANDIDATES, self._tree.n)
+            found = self._faces[self._tree.query(here[near], list(range(1, count + 1)))[1]]
+            tried = self._lengths(starts[close], headings[close], found)
+            tried[tried < span[0]] = np.inf
+            better = tried.min(axis=1) < lengths[close]
+            lengths[close[better]] = tried.min(axis=1)[better]
+            faces[close[better]] = found[better, tried.argmin(axis=1)[better]]
+            limits = np.minimum(lengths[rays], span[1])
+            gone[rays] += steps
+            rays = rays[gone[rays] < limits + (steps * np.isinf(lengths[rays]))]
+        return faces, np.where(lengths <= span[1], lengths, np.inf)
+
+    def cast(
+        self, starts: Floats, headings: Floats, least: float, most: float
+    ) -> tuple[Indices, Floats]:
+        """The first face that each ray meets between those distances, and the distance to it.
+
+        That is infinite if there is none.
+        """
+        span, count = np.array([least, most]), 1 + len(starts) // _BLOCK
+        blocks = zip(np.array_split(starts, count), np.array_split(headings, count), strict=True)
+        faces, lengths = zip(*(self._cast(*block, span) for block in blocks), strict=True)
+        return np.concatenate(faces), np.concatenate(lengths)
