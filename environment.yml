@@ -18,12 +18,16 @@ dependencies:
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - meshio>=5.3.5
+  - mrcfile>=1.5.4
   - numpy>=2.1
   - pillow>=10.2
   - pint>=0.24.4
   - pydantic>=2.7,<3
   - rich>=13
+  - scikit-image>=0.25
   - scipy>=1.15
+  - starfile>=0.5.10
+  - tifffile>=2024.8.30
   - tomli-w>=1
   - pip
   - pip:

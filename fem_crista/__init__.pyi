@@ -2,6 +2,7 @@ from . import theory as theory
 from .analysis.error_estimate import estimate_error as estimate_error
 from .analysis.fits.fit import fit as fit
 from .analysis.fits.report import Fit as Fit
+from .analysis.meshes.inspecting import inspect_mesh as inspect_mesh
 from .analysis.response import Response as Response
 from .analysis.response import response as response
 from .analysis.stability import Stability as Stability

@@ -170,6 +170,14 @@ def preview(case: Case) -> Preview:
         *_energetics_rows(problem),
         *_time_rows(case),
         ("mesh", f"{cells} cells, size {problem.sizing.size:.3g} nm"),
+        *(
+            (
+                f"particles of {key}",
+                f"{found['kept']} of {found['listed']}, a median of "
+                f"{found['distance_median_nm']:.3g} nm from the membrane",
+            )
+            for key, found in problem.distributions.particles.items()
+        ),
         *(("mesh repair", note) for note in problem.report.get("notes", [])),
     ]
     return Preview(problem.case, cells, values, setup_warnings(problem))

@@ -4,7 +4,7 @@ from fem_crista.case.schema import Case, Geometry
 from fem_crista.inputs.key_tables import Unused
 from fem_crista.shapes import SHAPES
 from fem_crista.terms.membrane import MembraneKeys
-from fem_crista.terms.placement import unused_widths
+from fem_crista.terms.placement import unused_place_keys
 from fem_crista.terms.species.keys import unused_species_keys
 
 WAVEFORM_KEYS = {
@@ -113,4 +113,11 @@ def _by_time(case: Case) -> Unused:
         yield [f"drive.{key}" for keys in others for key in keys], f"by a {waveform} drive"
 
 
-UNUSED_KEYS = (_by_model, _by_geometry, _by_protons, unused_widths, unused_species_keys, _by_time)
+UNUSED_KEYS = (
+    _by_model,
+    _by_geometry,
+    _by_protons,
+    unused_place_keys,
+    unused_species_keys,
+    _by_time,
+)

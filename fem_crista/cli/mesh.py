@@ -6,16 +6,29 @@ from typing import Any
 
 import click
 
-from fem_crista.errors import InputError
+from fem_crista.results import VIEW
 
 
 def _either(*choices: str) -> click.Choice[str]:
     return click.Choice(choices, case_sensitive=False)
 
 
+def _lengths(text: str) -> list[str]:
+    """One, or several that commas or spaces part. Each has its own unit."""
+    return re.split(r"(?<=[^\d\s.,])\s*[,\s]\s*(?=[\d.])", re.sub(r"[][\"']", "", text).strip())
+
+
 @click.command("mesh")
 @click.argument("file", type=click.Path(path_type=Path))
-@click.option("--unit", help="The file's unit of length, such as nm, um or Å.")
+@click.option("--unit", help="The file's unit of length, such as nm, Å or 1.244nm.")
+@click.option("--label", metavar="N", help="A segmentation's label, or several such as 2,3.")
+@click.option(
+    "--voxel-size", metavar="LENGTH", help="As in 1.244nm, or 1nm,1nm,2nm for x, y and z."
+)
+@click.option("--labelled", type=_either("membrane", "volume"), help="What the label fills.")
+@click.option("--outer", metavar="N|FILE", help="The outer membrane: its label, or a mesh.")
+@click.option("--flip", metavar="WHICH", help="Swap the sides of these pieces, such as 1,3.")
+@click.option("--double-wall", type=_either("keep"), help="Close walls are two membranes.")
 @click.option("--inside", type=_either("lumen", "matrix"), help="What the surface encloses.")
 @click.option("--region-field", metavar="NAME", help="The field that holds region numbers.")
 @click.option("--pieces", metavar="WHICH", help="largest, all, or numbers such as 1,3.")
@@ -32,62 +45,24 @@ def _either(*choices: str) -> click.Choice[str]:
     "folder",
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="Draw the surface, and write the repaired and the curved one, in this folder.",
+    help="Write the report, the surfaces and their pictures into this folder.",
 )
 @click.option("--force", is_flag=True, help="Replace the results already in DIR.")
-def command(
-    file: Path,
-    unit: str | None,
-    inside: str | None,
-    region_field: str | None,
-    pieces: str | None,
-    holes: str | None,
-    shared_edges: str | None,
-    crop: tuple[str, ...] | None,
-    smoothing: str | None,
-    size: str | None,
-    folder: Path | None,
-    force: bool,
-) -> None:
-    """Report on a mesh file: its size, topology, loops, quality and defects.
+def command(file: Path, folder: Path | None, force: bool, size: str | None, **keys: Any) -> None:
+    """Report on a mesh or a segmentation: its pieces, their shape, and its defects.
 
     The options are the keys of a case's [geometry] table, and mesh.size.
     """
-    from fem_crista.case.reading import make_case
-    from fem_crista.importing.formats import check_mesh_file
-    from fem_crista.plotting import mesh_report
-    from fem_crista.results.folder import claim
+    from fem_crista.analysis.meshes.inspecting import inspect_mesh
 
-    check_mesh_file(file)
-    if not unit and (crop or smoothing or size):
-        raise InputError(f"{file}: --crop, --smoothing and --size need the file's --unit.")
-    numbered = pieces and re.fullmatch(r"[\[\]\d, ]+", pieces)
-    keys: dict[str, Any] = {
-        "file": str(file),
-        "unit": unit or "nm",
-        "inside": inside,
-        "region_field": region_field,
-        "pieces": [int(n) for n in re.findall(r"\d+", numbered[0])] if numbered else pieces,
-        "holes": holes,
-        "shared_edges": shared_edges,
-        "crop": crop and {"min": list(crop[:3]), "max": list(crop[3:])},
-        "smoothing": smoothing,
-    }
-    # The least case that holds a surface, so that the options are checked like its keys.
-    tables = {
-        "geometry": {"kind": "mesh"} | {key: value for key, value in keys.items() if value},
-        "model": {"mechanics": "rigid", "domain": "surface"},
-        "protons": {"prescribed": {"shape": "uniform", "amplitude": "1 / nm^2"}},
-        "time": {"steady": True},
-        "mesh": {"size": size} if size else {},
-    }
-    try:
-        case = make_case(tables)
-    except InputError as error:
-        raise InputError(re.sub(r"^case\b", lambda _: str(file), str(error))) from None
-    found = mesh_report.survey(case, has_unit=bool(unit))
-    click.echo(mesh_report.text(found))
+    keys = {key: value for key, value in keys.items() if value}
+    for key in {"pieces", "flip", "label"} & set(keys):
+        if re.fullmatch(r"[-\[\]\d, ]+", keys[key]):
+            keys[key] = re.findall(r"[-\d]+", keys[key])
+    if "voxel_size" in keys:
+        keys["voxel_size"] = _lengths(keys["voxel_size"])
+    if crop := keys.get("crop"):
+        keys["crop"] = {"min": list(crop[:3]), "max": list(crop[3:])}
+    inspect_mesh(file, folder, size=size, force=force, show=click.echo, **keys)
     if folder:
-        with claim(folder, force=force) as out:
-            mesh_report.write(found, out)
-        click.echo(f"Wrote {folder}")
+        click.echo(f"Wrote {folder}. Open {folder / VIEW} in a browser to turn the surface.")

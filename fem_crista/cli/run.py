@@ -102,7 +102,7 @@ def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
         )
     for paragraph in paragraphs:
         lines += ["", textwrap.fill(paragraph, 100, subsequent_indent="  ", break_on_hyphens=False)]
-    figures = [folder / name for name in (results.OVERVIEW, results.ANIMATION)]
+    figures = [folder / name for name in (results.OVERVIEW, results.ANIMATION, results.VIEW)]
     return "\n".join(
         [
             *lines,

@@ -55,7 +55,6 @@ class Imported:
     report: dict[str, float]
     numbers: Indices  # of each cell's piece, as `geometry.pieces` takes them
     marks: Floats  # the places that the warnings name
-    resolution: float  # nm: the file's typical edge
     roughness: float  # nm: the default of `geometry.smoothing`
 
 
@@ -168,10 +167,10 @@ def _cover(
             piece = covered(target, size, natural)
         except isotropic.RemeshingError as error:
             failures.append(error)
+            where = alarms.at(target.sharpest() if error.where is None else error.where)
             alarms.warnings.append(
                 f"Piece {number}, of {target.area:.4g} nm², was left out: no smooth surface could "
-                f"be fitted near {alarms.at(target.sharpest() if error.where is None else error.where)}"
-                f". {_REMEDY}"
+                f"be fitted near {where}. {_REMEDY}"
             )
             continue
         done.append((target, piece))
@@ -331,6 +330,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         )
     report = {
         "smoothing_nm": float(smoothing),
+        "resolution_nm": subdividing.resolution(cleaned.mesh),
         "moved_rms_nm": typical,
         "moved_max_nm": largest,
         "area_before_nm2": before,
@@ -344,8 +344,8 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
     numbers = np.concatenate(
         [np.full(len(p.flat.faces), cleaned.numbers[t.mesh.origins[0]]) for t, p in pieces]
     )
-    marks, resolution = np.reshape(alarms.marks, (-1, 3)), subdividing.resolution(cleaned.mesh)
-    return Imported(surface, size, notes, warnings, report, numbers, marks, resolution, roughness)
+    marks = np.reshape(alarms.marks, (-1, 3))
+    return Imported(surface, size, notes, warnings, report, numbers, marks, roughness)
 
 
 def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Imported:

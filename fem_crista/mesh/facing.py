@@ -26,7 +26,13 @@ class Screen:
             weights = np.column_stack([1 - uv.sum(axis=1), uv])
             points.append((weights @ self._corners[own]).reshape(-1, 3))
             faces.append(np.repeat(own, len(uv)))
-        self._tree, self._faces = KDTree(np.vstack(points)), np.concatenate(faces)
+        self._tree, self._faces = (
+            KDTree(np.vstack(points)),
+            np.concatenate(faces),
+        )
+        # A tree of many points is slow to search from afar.
+        side = 2 * self._spacing
+        self._boxes = KDTree(side * np.unique(np.rint(self._tree.data / side), axis=0))
         self._sizes = (sizes / np.maximum(divisions, 1))[self._faces]
 
     def _lengths(self, starts: Floats, headings: Floats, faces: Indices) -> Floats:
@@ -42,9 +48,12 @@ class Screen:
         rays, gone = np.arange(len(starts)), np.full(len(starts), span[0])
         while len(rays):
             here = starts[rays] + gone[rays, None] * headings[rays]
-            gaps, nearest = self._tree.query(here, eps=0.2)
-            steps = np.max([0.8 * gaps - self._spacing, 0.3 * gaps, self._sizes[nearest] / 2], 0)
-            near = gaps < 2 * self._sizes[nearest]
+            steps = self._boxes.query(here)[0] - 2.5 * self._spacing
+            wary = np.flatnonzero(steps < self._spacing)
+            gaps, nearest = self._tree.query(here[wary], eps=0.3)
+            sizes = self._sizes[nearest]
+            steps[wary] = np.max([0.75 * gaps - self._spacing, 0.4 * gaps, 0.7 * sizes], axis=0)
+            near = wary[gaps < 1.4 * sizes]
             close, count = rays[near], min(_CANDIDATES, self._tree.n)
             found = self._faces[self._tree.query(here[near], list(range(1, count + 1)))[1]]
             tried = self._lengths(starts[close], headings[close], found)

@@ -1,6 +1,5 @@
 """Well-shaped flat triangles from Mmg, and curved cells on top of them."""
 
-import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -73,12 +72,12 @@ def isotropic(
 
 def coarsened(mesh: Triangles, size: float) -> Triangles:
     """Even triangles with no data. A piece that Mmg would change in kind stays as it is."""
-    pieces = []
-    for piece in mesh.each_piece():
-        with contextlib.suppress(RemeshingError):
-            piece = isotropic(piece, np.full(len(piece.points), size), np.empty(0, np.int64))
-        pieces.append(Triangles.bare(piece.points, piece.faces))
-    return Triangles.joined(pieces)
+    try:
+        return isotropic(mesh, np.full(len(mesh.points), size), np.empty(0, dtype=np.int64))
+    except RemeshingError:
+        if not mesh.pieces.any():
+            return Triangles.bare(mesh.points, mesh.faces)
+        return Triangles.joined([coarsened(piece, size) for piece in mesh.each_piece()])
 
 
 def without_needles(mesh: Triangles, size: float) -> Triangles:

@@ -69,9 +69,17 @@ def quadratic_element(meridian: bool) -> basix.finite_element.FiniteElement:
 atexit.register(quadratic_element.cache_clear)
 
 
+def quadrature(surface: Surface, degree: int) -> tuple[Floats, Floats]:
+    """The points of the reference cell that `sample` takes, and their weights."""
+    points, weights = basix.make_quadrature(
+        quadratic_element(surface.is_meridian).cell_type, degree
+    )
+    return np.asarray(points), np.asarray(weights)
+
+
 def sample(surface: Surface, degree: int = 4) -> Samples:
     element = quadratic_element(surface.is_meridian)
-    nodes, weights = basix.make_quadrature(element.cell_type, degree)
+    nodes, weights = quadrature(surface, degree)
     table = np.asarray(element.tabulate(2, nodes))[..., 0]
     x, *derivatives = table[:, None] @ surface.points[surface.basix_cells]
 

@@ -227,6 +227,21 @@ class Triangles:
         """At the vertices, weighted by angle, which slivers do not upset."""
         return unit(self.to_vertices(self.angles[..., None] * unit(self.area_vectors)[:, None]))
 
+    def cotangent_weights(self) -> tuple[Floats, Floats]:
+        """The weight of each edge, and each vertex's area after Meyer et al. (2003)."""
+        squares = dot(self.sides, self.sides)
+        areas = np.maximum(self.areas, 1e-3 * squares.max(axis=1) + 1e-6 * self.areas.mean())[
+            :, None
+        ]
+        of_sides = (squares.sum(axis=1, keepdims=True) - 2 * squares) / (8 * areas)
+        voronoi = (of_sides * squares + np.roll(of_sides * squares, 1, axis=1)) / 4
+        obtuse = np.roll(of_sides, -1, axis=1) < 0
+        shares = np.where(obtuse.any(axis=1, keepdims=True), areas * (1 + obtuse) / 4, voronoi)
+        mass = self.to_vertices(shares)
+        return np.bincount(self.edge_of_side, of_sides.ravel()), np.maximum(
+            mass, 1e-2 * np.median(mass)
+        )
+
     def boundary_turning(self) -> Floats:
         """The angle by which the boundary turns within the surface, at each of its vertices."""
         return np.pi - self.to_vertices(self.angles)

@@ -116,12 +116,16 @@ def round_length(limit: float) -> float:
     return max((step * decade for step in (2, 5) if step * decade <= limit), default=decade)
 
 
+def flat_cells(snapshot: Snapshot) -> Indices:
+    if (cells := snapshot.cells).shape[1] == 3:
+        return cells
+    return cells[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
+
+
 def render(snapshot: Snapshot, values: Floats, view: View, width: int, height: int) -> Picture:
     """The nearest triangle at each pixel, smoothly shaded. `values` has one number a point."""
     columns, rows, pitch = view.grid(width, height)
-    cells = snapshot.cells
-    if cells.shape[1] == 6:
-        cells = cells[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
+    cells = flat_cells(snapshot)
     points = snapshot.points @ view.axes.T
     x = (points[:, 0] - view.low[0]) / pitch - 0.5
     y = (view.high[1] - points[:, 1]) / pitch - 0.5

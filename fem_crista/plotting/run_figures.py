@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.frames import Floats, Profile
+from fem_crista.frames import Floats, Frame, Profile, Snapshot
 from fem_crista.plotting.animation import draw_animation
 from fem_crista.plotting.background import BackgroundFigure
 from fem_crista.plotting.overview import (
@@ -20,16 +20,20 @@ from fem_crista.plotting.overview import (
     own_fields,
     range_keys,
 )
+from fem_crista.plotting.rasteriser import SIDE_ON, is_tubular
 from fem_crista.plotting.style import split_suffix
-from fem_crista.results import ANIMATION, OVERVIEW
+from fem_crista.plotting.viewer import write_page
+from fem_crista.results import ANIMATION, OVERVIEW, VIEW
 from fem_crista.results.folder import Claim, claim
 from fem_crista.results.loading import Stored, open_stored, read_summary
+from fem_crista.results.revolving import as_surface
 
 _FRAMES_PER_CYCLE, _MOST_FRAMES = 40, 200
+_PAGE_NUMBERS = 500_000  # in the further states of view.html
 
 
 def plot(folder: str | Path) -> list[Path]:
-    """Draw the figures of a stored result again, and return their paths.
+    """Draw the figures of a stored result again, and return their paths. Also write view.html.
 
     Args:
         folder: Of a run that is done, has stopped, or is going on.
@@ -43,7 +47,7 @@ def plot(folder: str | Path) -> list[Path]:
     with open_stored(folder):
         pass  # refuses a folder with no result before anything is created in it
     with claim(folder, resume=True) as out:
-        out.check([OVERVIEW, ANIMATION])
+        out.check([OVERVIEW, ANIMATION, VIEW])
         draw_figures(out, read_summary(folder).get("status", "unfinished"), BackgroundFigure())()
         return [folder / name for name in (OVERVIEW, ANIMATION) if name in out.files()]
 
@@ -60,7 +64,25 @@ def draw_figures(out: Claim, status: str, background: BackgroundFigure) -> Calla
             small = isinstance(overview.peak, Profile)
             read = functools.lru_cache(_MOST_FRAMES + 1 if small else 0)(stored.frame)
             draw_animation(read, _animated(stored), main_field(overview.peak), out.path(ANIMATION))
+        _write_view(stored, overview.peak, out.path(VIEW))
     return finish
+
+
+def _write_view(stored: Stored, peak: Frame, path: Path) -> None:
+    """It opens on the overview's state, and has as many others as keep it light."""
+
+    def surface(frame: Frame) -> Snapshot:
+        count = len(frame.columns["z_nm"]) if isinstance(frame, Profile) else 0
+        return as_surface(frame, 32, 1 + count // 130)
+
+    first, shown = surface(peak), _animated(stored) if len(stored.times) > 1 else []
+    count = min(_PAGE_NUMBERS // (len(first.points) * (3 + len(first.fields))), len(shown), 21)
+    indices = {shown[k] for k in np.linspace(len(shown) - 1, 0, count).round().astype(int)}
+    others = [surface(stored.frame(k)) for k in sorted(indices) if stored.times[k] != peak.time_s]
+    start = sum(frame.time_s < peak.time_s for frame in others)
+    frames = [*others[:start], first, *others[start:]]
+    axes = SIDE_ON if isinstance(peak, Profile) and is_tubular(peak) else None
+    write_page(path, path.resolve().parent.name, frames, main_field(peak), start=start, axes=axes)
 
 
 def as_html(stored: Stored, summary: dict[str, Any]) -> str:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.inputs.csv_tables import Column, read_table
 from fem_crista.mesh.measuring import (
     cell_integrals,
     exact_samples,
@@ -20,6 +19,7 @@ from fem_crista.mesh.measuring import (
     pieces,
 )
 from fem_crista.mesh.surface import Surface, sample
+from fem_crista.problem.spots import REACH, Findings, spots
 from fem_crista.terms.placement import Place, placed_lists
 from fem_crista.terms.species.keys import SpeciesKeys, named
 
@@ -27,12 +27,8 @@ if TYPE_CHECKING:
     from fem_crista.case.schema import Case, Geometry
 
 
-# A Gaussian that lies more widths than this from the membrane has been misplaced.
-_REACH = 4.0
-# Beyond this many widths a Gaussian is below 1e-10 of its peak.
-_TAIL = 7.0
-# A spot whose nodes weigh less than this, together, falls between them.
-_LEAST_NODES = 2.0
+_FINE = 10  # the degree of the samples that find where the curvature passes a limit
+_FAINT = 0.01  # a soft limit that nowhere lets more pass misses the membrane
 
 
 @dataclass(frozen=True)
@@ -98,6 +94,7 @@ class Distributions:
     bands: tuple[Band, ...]
     followers: tuple[Follower, ...]
     attached: Attached
+    particles: dict[str, dict[str, Any]]
 
     def column(self, key: str) -> int:
         return list(self.totals).index(key)
@@ -125,57 +122,13 @@ class Distributions:
 def _band_share(band: Place, surface: Surface, key: str) -> float:
     assert band.position is not None and band.width is not None
     low, high = surface.points[:, -1].min(), surface.points[:, -1].max()
-    if not low - _REACH * band.width < band.position < high + _REACH * band.width:
+    if not low - REACH * band.width < band.position < high + REACH * band.width:
         raise InputError(
             f"{key}.position: {band.position:g} nm is off the membrane. Give a height between "
             f"{low:g} nm and {high:g} nm."
         )
     scale = math.sqrt(2) * band.width
     return (math.erf((high - band.position) / scale) - math.erf((low - band.position) / scale)) / 2
-
-
-def _spots(
-    item: Place, surface: Surface, key: str, geometry: Geometry, warnings: list[str]
-) -> tuple[Floats, int]:
-    """A Gaussian in the distance from each point, and their number. They share a total of 1."""
-    from scipy.spatial import KDTree
-
-    if item.file is not None:
-        table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
-        centres, key = np.column_stack([table[axis] for axis in "xyz"]), f"{key}.file"
-    else:
-        centres, key = np.array([item.point], dtype=float), f"{key}.point"
-    width, tree = float(item.width or 0), KDTree(surface.points)
-    areas, density = node_areas(surface), np.zeros(len(surface.points))
-    for centre in centres:
-        place = centre[[0, 2]] if surface.is_meridian else centre
-        gap, _ = tree.query(place)
-        near = np.array(tree.query_ball_point(place, math.hypot(gap, _TAIL * width)))
-        squares = ((surface.points[near] - place) ** 2).sum(axis=1) - gap**2
-        bell = np.exp(-squares / (2 * width**2))
-        where = ", ".join(f"{x:.6g}" for x in centre)
-        if gap > _REACH * width:
-            raise InputError(
-                f"{key}: the point ({where}) nm is {gap:.3g} nm from the mesh, more than "
-                f"{_REACH:g} widths. Check its unit and its frame, or raise width."
-            )
-        if bell.sum() < _LEAST_NODES:
-            raise InputError(
-                f"{key}: the mesh is too coarse for the spot at ({where}) nm. Lower mesh.size "
-                "or raise width."
-            )
-        density[near] += bell / (areas[near] @ bell)
-    # A protein on a part that was cut away counts in full on the nearest part that was kept.
-    if geometry.crop or geometry.pieces not in (None, "all"):
-        stray = tree.query(centres)[0] > width
-        if geometry.crop:
-            stray |= ((centres < geometry.crop.min) | (centres > geometry.crop.max)).any(axis=1)
-        if stray.any():
-            warnings.append(
-                f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
-                "and count in full at its nearest place. Remove those of a part that was cut away."
-            )
-    return density / len(centres), len(centres)
 
 
 def _named(values: dict[str, Floats], name: int | str, key: str, remedy: str) -> Floats:
@@ -188,6 +141,32 @@ def _named(values: dict[str, Floats], name: int | str, key: str, remedy: str) ->
     return values[matches[0]]
 
 
+def _within_curvatures(item: Place, surface: Surface, key: str) -> Floats:
+    at = sample(surface, _FINE)
+    curvature = at.total_curvature
+    if item.curvature_scale:
+        from fem_crista.mesh.averaging import averaged
+
+        curvature = averaged(surface, curvature, at.areas, _FINE, item.curvature_scale)
+    above = -np.inf if item.curvature_above is None else item.curvature_above
+    below = np.inf if item.curvature_below is None else item.curvature_below
+    shares = ((curvature > above) & (curvature < below)).astype(float)
+    if softness := item.curvature_softness:
+        # A difference, so that ranges which meet add up to 1.
+        shares = (
+            np.subtract(*np.tanh([(curvature - x) / (2 * softness) for x in (above, below)])) / 2
+        )
+    if shares.max() < _FAINT:
+        scale = (
+            f", at a curvature_scale of {item.curvature_scale:g} nm" if item.curvature_scale else ""
+        )
+        raise InputError(
+            f"{key}: no part of the membrane has such a curvature. Choose limits between "
+            f"{curvature.min():.3g} and {curvature.max():.3g} / nm{scale}."
+        )
+    return at.cell_means(shares)
+
+
 def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
     if item.region is not None:
         remedy = "It has no regions; for a mesh file, set geometry.region_field."
@@ -197,23 +176,14 @@ def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
         if not np.isfinite(weights).all() or weights.min() < -1e-9 * np.abs(weights).max():
             raise InputError(f"{key}.field: a density must be finite and not negative.")
     else:
-        at = sample(surface, 10)
-        curvature = at.total_curvature
-        above = -np.inf if item.curvature_above is None else item.curvature_above
-        below = np.inf if item.curvature_below is None else item.curvature_below
-        weights = at.cell_means(((curvature > above) & (curvature < below)).astype(float))
-        if not weights.any():
-            raise InputError(
-                f"{key}: no part of the membrane has such a curvature. Choose limits between "
-                f"{curvature.min():.3g} and {curvature.max():.3g} / nm."
-            )
+        weights = _within_curvatures(item, surface, key)
     if not weights.any():
         raise InputError(f"{key}: this covers no part of the membrane. Check any crop.")
     return weights / (exact_samples(surface).areas.sum(axis=1) @ weights)
 
 
 def _cover(
-    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, warnings: list[str]
+    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, findings: Findings
 ) -> tuple[Floats | float, Floats | float]:
     """The fraction of a fixed species, at the nodes and in the cells."""
     peak, width = float(species.fraction or 0), float(species.width or 0)
@@ -223,14 +193,14 @@ def _cover(
     if species.point is None and species.file is None:
         weights = _cell_weights(species, surface, key)
         return 0.0, peak * weights / weights.max()
-    spots, count = _spots(species, surface, key, geometry, warnings)
+    bells, count = spots(species, surface, key, geometry, findings)
     if species.point is not None:
         # The peak lies at the foot of the point, which is seldom a node.
-        place, top = np.array(species.point)[[0, 2] if surface.is_meridian else ...], spots.argmax()
+        place, top = np.array(species.point)[[0, 2] if surface.is_meridian else ...], bells.argmax()
         offset = place - surface.points[top]
         aside = offset @ offset - (offset @ node_normals(surface)[top]) ** 2
-        return peak * math.exp(-aside / (2 * width**2)) * spots / spots[top], 0.0
-    cover = count * float(species.molecular_area or 0) * spots
+        return peak * math.exp(-aside / (2 * width**2)) * bells / bells[top], 0.0
+    cover = count * float(species.molecular_area or 0) * bells
     if cover.max() > 1:
         where = ", ".join(f"{x:.4g}" for x in surface.points[cover.argmax()])
         raise InputError(
@@ -242,6 +212,7 @@ def _cover(
 
 def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributions:
     lists, bands, followers = placed_lists(case), [], []
+    findings = Findings(warnings)
     columns = [
         column
         for name, items in lists.items()
@@ -252,7 +223,7 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
     for index, species in enumerate(case.species):
         if not species.is_mobile:
             key, column = f"{case.origin}: species.{index}", columns.index(species.output)
-            cover = _cover(species, surface, key, case.geometry, warnings)
+            cover = _cover(species, surface, key, case.geometry, findings)
             at_nodes[:, column], in_cells[:, column] = cover
     attached = Attached(at_nodes, in_cells)
     totals = dict(zip(columns, attached.totals(surface).sum(axis=0).tolist(), strict=True))
@@ -264,9 +235,7 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
-                at_nodes[:, column] += (
-                    total * _spots(item, surface, key, case.geometry, warnings)[0]
-                )
+                at_nodes[:, column] += total * spots(item, surface, key, case.geometry, findings)[0]
             elif item.species is None:
                 in_cells[:, column] += total * _cell_weights(item, surface, key)
             elif (leader := named(case, item.species)).is_mobile:
@@ -278,4 +247,4 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
                         total / totals[leader.output] * part[:, columns.index(leader.output)]
                     )
             totals[columns[column]] += total
-    return Distributions(totals, tuple(bands), tuple(followers), attached)
+    return Distributions(totals, tuple(bands), tuple(followers), attached, findings.particles)

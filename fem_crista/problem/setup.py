@@ -24,7 +24,9 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
 from fem_crista.terms.ends import Ends, end_conditions
+from fem_crista.terms.placement import placements
 
+_CURVATURE_SCALE = 6.0  # nm: half the width of a respiratory complex or an ATP synthase
 _COARSE = 1.5  # times the default size, which uses up the margin of the stated accuracy
 _UNRESOLVED = 2.5  # the same, of the size that resolves a field's thinnest layer
 
@@ -95,6 +97,11 @@ def _imported(case: Case) -> tuple[Case, _Meshed]:
     sizes = Sizing(imported.size, imported.size, _curvature_radius(surface), tuple(features))
     report = imported.report | {"notes": imported.notes}
     shape = _Meshed(surface, sizes, node_normals(surface), None, imported.warnings, report)
+    if imported.roughness:
+        # It follows the file and not geometry.smoothing, so that proteins stay where they are.
+        scale = f"{max(_CURVATURE_SCALE, 2 * imported.roughness):g} nm"
+        unscaled = (k for k, e in placements(case) if e.by_curvature and e.curvature_scale is None)
+        case = with_values(case, {f"{key}.curvature_scale": scale for key in unscaled})
     if case.geometry.smoothing is None:
         case = with_values(case, {"geometry.smoothing": f"{report['smoothing_nm']!r} nm"})
     return _with_anchoring(case, surface), shape

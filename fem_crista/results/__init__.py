@@ -11,8 +11,9 @@ HISTORY = "history.csv"
 OVERVIEW = "overview.png"
 PROFILES = "profiles.csv"
 SUMMARY = "summary.json"
+VIEW = "view.html"
 XDMF = "crista.xdmf"
 
 # What only the end of a run writes, and everything that a run writes.
-CLOSING_FILES = (SUMMARY, FINAL, OVERVIEW, ANIMATION)
+CLOSING_FILES = (SUMMARY, FINAL, OVERVIEW, ANIMATION, VIEW)
 RUN_FILES = (*CLOSING_FILES, CASE, CHECKPOINT, H5, HISTORY, PROFILES, XDMF)

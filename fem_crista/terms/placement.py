@@ -24,8 +24,9 @@ from fem_crista.inputs.key_tables import (
     needed,
     stated,
 )
-from fem_crista.inputs.kinds import NOT_NEGATIVE
+from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
 from fem_crista.inputs.parameters import Key, number_in
+from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
 from fem_crista.mesh.measuring import exact_samples
 from fem_crista.terms.built_in import BuiltIn, Unknown
@@ -48,14 +49,39 @@ class Place(Table):
     point: Annotated[Point | None, kinds.Point()] = key(
         "A Gaussian spot; on the axis if axisymmetric."
     )
-    file: File = key("A CSV list of protein positions x, y, z: one spot each.")
+    file: File = key("A list of protein positions, as CSV (x, y, z) or STAR: one spot each.")
     width: Size = key("The standard deviation, with `position`, `point` or `file`.")
     region: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
         "Evenly on this region of the shape or mesh."
     )
     curvature_above: Curvature = key("Evenly where the initial c1 + c2 exceeds this.")
     curvature_below: Curvature = key("Evenly where it is less. Both together give a range.")
+    curvature_scale: Annotated[Quantity | None, Number(("nm",), NOT_NEGATIVE)] = key(
+        "The curvature is first averaged along the surface, by a Gaussian of this standard "
+        "deviation. Default 0, but 6 nm or more on a rough mesh."
+    )
+    curvature_softness: Annotated[Quantity | None, Number(("1/nm",), POSITIVE)] = key(
+        "Each limit becomes a logistic step, from 27% to 73% between limit ∓ softness."
+    )
     field: Name = key("In proportion to this point or cell field of the mesh file.")
+    tomogram: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
+        "STAR: whose particles to take. Required if the file has several."
+    )
+    pixel_size: Size = key("STAR: of its coordinates, in place of the file's.")
+    tomogram_centre: Annotated[Point | None, kinds.Point()] = key(
+        "STAR: from where RELION 5's coordinates count. Default the centre of the segmentation."
+    )
+    max_distance: Size = key(
+        "STAR: particles farther from the membrane are left out. Default 20 nm."
+    )
+
+    @property
+    def by_curvature(self) -> bool:
+        return self.curvature_above is not None or self.curvature_below is not None
+
+    @property
+    def is_star(self) -> bool:
+        return bool(self.file and self.file.suffix.lower() == ".star")
 
 
 class Placement(Place):
@@ -128,12 +154,18 @@ def _bands(case: Case) -> list[str]:
     return [path for path, e in placements(case) if e.position is not None and not e.bands_move]
 
 
-def unused_widths(case: Case) -> Unused:
+def unused_place_keys(case: Case) -> Unused:
     for path, entry in placements(case):
         ways = *entry.ways, "curvature_above", "curvature_below"
         given = {way for way in ways if getattr(entry, way) is not None}
         if given and not given & {"position", "point", "file"}:
             yield [f"{path}.width"], "without a position, a point or a file"
+        if given and not entry.by_curvature:
+            keys = "curvature_scale", "curvature_softness"
+            yield [f"{path}.{name}" for name in keys], "without a limit of the curvature"
+        if given and not entry.is_star:
+            names = "tomogram", "pixel_size", "tomogram_centre", "max_distance"
+            yield [f"{path}.{name}" for name in names], "without a STAR file"
 
 
 def placement_faults(case: Case) -> Faults:

@@ -15,6 +15,7 @@ from fem_crista.importing.formats import gmsh, ply, simple
 from fem_crista.importing.formats.content import Content, FormatError
 from fem_crista.importing.formats.vtk import bezier, legacy, xml_files
 from fem_crista.importing.formats.xdmf import grids
+from fem_crista.inputs.kinds import SEGMENTATION_FORMATS, segmentation_format
 from fem_crista.inputs.limits import MAX_MESH_BYTES, size_text
 
 READERS: dict[str, Callable[[Path], Content]] = {
@@ -31,16 +32,23 @@ READERS: dict[str, Callable[[Path], Content]] = {
 }
 
 
-def check_mesh_file(path: Path) -> None:
-    if path.suffix.lower() not in READERS:
+def check_mesh_file(path: Path, or_segmentation: bool = False) -> None:
+    voxels = segmentation_format(path) is not None
+    if voxels and not or_segmentation:
         raise InputError(
-            f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}."
+            f"{path}: only geometry.file may be a segmentation. Make a mesh of it with "
+            "`fem-crista mesh -o DIR`, and give DIR/repaired.ply, which is in nm."
+        )
+    if path.suffix.lower() not in READERS and not voxels:
+        raise InputError(
+            f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}; or "
+            f"for a segmentation {', '.join(SEGMENTATION_FORMATS)}."
         )
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
     if not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Copy or export it again.")
-    if path.stat().st_size > MAX_MESH_BYTES:
+    if path.stat().st_size > MAX_MESH_BYTES and not voxels:
         raise InputError(
             f"{path}: the file is larger than the limit of {size_text(MAX_MESH_BYTES)}. "
             "Decimate the mesh, or cut out the part that you need."

@@ -1,5 +1,6 @@
 """The label under a Gaussian, on a cubic grid of its own, one tile at a time."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from scipy.special import ndtr
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.segmentations.voxels import BLOCK, Voxels
 
-TILE = 24  # grid points along a tile
+TILE = 28  # grid points along a tile
 UPPER = np.triu_indices(3)
 _TAIL = 4.0  # widths, beyond which the Gaussian is left out
 _SHIFT = 0.2137  # of a step, so that no grid point lies in a plane of symmetry of the voxels
@@ -59,7 +60,7 @@ class Grid:
         bell = np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
         return np.diff([ndtr(u), -bell / self.width, -u * bell / self.width**2], axis=2)
 
-    def blurred(self, first: Indices, count: int) -> Blurred | None:
+    def blurred(self, first: Indices, count: int, kind: type = np.float64) -> Blurred | None:
         """On `count`³ grid points. None if all is 0."""
         places = self.places(first[:, None] + np.arange(count))
         size, counts, reach = self.voxels.size, self.voxels.counts, _TAIL * self.width
@@ -67,11 +68,15 @@ class Grid:
         high = np.clip(np.ceil((places[:, -1] + reach) / size) + 1, 1, counts).astype(np.int64)
         if not (label := self.voxels.window(low, high)).any():
             return None
-        x, y, z = (self._weights(places[a], a, low[a], high[a]) for a in range(3))
-        along_x = np.tensordot(x, label.astype(float), 1)
+        x, y, z = (self._weights(places[a], a, low[a], high[a]).astype(kind) for a in range(3))
+        along_z = [label.astype(kind).reshape(-1, label.shape[2]) @ weights.T for weights in z]
+
+        @functools.cache
+        def along_y(j: int, k: int) -> Floats:
+            return (y[j] @ along_z[k].reshape(len(label), -1, count)).reshape(len(label), -1)
 
         def derivative(i: int, j: int, k: int) -> Floats:
-            return y[j] @ along_x[i] @ z[k].T
+            return (x[i] @ along_y(j, k)).reshape((count,) * 3)
 
         axes = np.eye(3, dtype=int)
         gradient = np.array([derivative(*orders) for orders in axes])

@@ -29,6 +29,8 @@ class Segmentation:
     mesh: Triangles
     filled: bool  # if so, the faces point out of the label
     voxel_size: Floats  # nm, along x, y and z
+    origin: Floats  # the centre of the first voxel
+    counts: Floats  # of the voxels
     smoothing: float  # the default, in nm
     report: dict[str, object]
     notes: list[str]
@@ -127,8 +129,9 @@ def _extract(
             )
     mirrored = np.linalg.det(np.eye(3)[order]) < 0
     mesh = Triangles.bare(origin + mesh.points[:, back], mesh.faces[:, :: -1 if mirrored else 1])
+    smoothing = float(f"{_SMOOTHING * blur:.2g}")
     return Segmentation(
-        mesh, filled, size, float(f"{_SMOOTHING * blur:.2g}"), report, notes, warnings
+        mesh, filled, size, origin, volume.counts, smoothing, report, notes, warnings
     )
 
 

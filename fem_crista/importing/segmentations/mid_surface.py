@@ -18,10 +18,10 @@ from fem_crista.mesh.triangles import Triangles, dot, unit
 # In thicknesses of the label: the blur, which keeps two sheets apart whose gap is half of one; the
 # faces' edges; the radius of a hole and of a piece that are only noise; and the rim, in which the
 # label may end obliquely, so that its middle is not the membrane's.
-_BLUR, _EDGE, _PINHOLE, _SPECK, _RIM = 0.35, 0.7, 1.0, 1.5, 0.9
+_BLUR, _EDGE, _PINHOLE, _SPECK, _RIM = 0.35, 0.85, 1.0, 1.5, 0.9
 _LEAST_BLUR, _STEP = 0.65, 1.3  # in the voxels' longest sides, and the grid's step in blurs
+_BILAYER = 4.4  # nm
 _FAINTEST = 0.25  # of the typical height of the ridge
-_CALM = 1.0
 _SAMPLES = 12  # of the label along the normal, to each side
 
 
@@ -120,7 +120,9 @@ def _onto_box(mesh: Triangles, voxels: Voxels, reach: float) -> Triangles:
 
 
 def blur(voxels: Voxels) -> float:
-    return max(_BLUR * voxels.thickness, _LEAST_BLUR * float(voxels.size.max()))
+    """A thin label gets that of a bilayer, as far as it stays clearly visible."""
+    thickness = max(voxels.thickness, min(_BILAYER, 1.4 * voxels.thickness))
+    return max(_BLUR * thickness, _LEAST_BLUR * float(voxels.size.max()))
 
 
 def mid_surface(voxels: Voxels) -> tuple[Triangles, int]:
@@ -136,6 +138,8 @@ def mid_surface(voxels: Voxels) -> tuple[Triangles, int]:
     holes = find_holes(mesh, np.zeros(len(mesh.points), bool), girth=2 * np.pi * _PINHOLE * scale)
     if not len((mesh := _without_specks(fill_holes(mesh, holes), _SPECK * scale)).faces):
         return mesh, 0
-    mesh = isotropic.coarsened(_centred(mesh, voxels, scale), _EDGE * scale)
-    mesh = _with_calm_rims(with_rims_extrapolated(mesh, _RIM * scale), _CALM * scale)
+    mesh = _centred(mesh, voxels, scale)
+    mesh = mesh.moved(smooth_boundaries(mesh, np.zeros(len(mesh.points), dtype=bool), width))
+    mesh = isotropic.coarsened(mesh, _EDGE * scale)
+    mesh = _with_calm_rims(with_rims_extrapolated(mesh, _RIM * scale), scale)
     return _onto_box(mesh, voxels, scale / 2), len(holes)

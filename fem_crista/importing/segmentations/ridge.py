@@ -15,8 +15,7 @@ from fem_crista.importing.segmentations.blurring import TILE, UPPER, Grid
 from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by
 
 # The Hessian is averaged over this many grid steps, and needs that many beyond a tile.
-_AVERAGING, _HALO = 1.2, 3
-_CREST = 3
+_AVERAGING, _HALO = 1.7, 4
 _FAINT = 0.03  # no edge that crosses the ridge ends at a lower value
 _ALIGNED = 0.5  # the cosine between two normals, below which they belong to no one sheet
 _STRIDES, _MARGIN = np.array([2**40, 2**20, 1]), 2**10  # give each grid point one number
@@ -37,13 +36,16 @@ def _band(grid: Grid) -> _Band:
     inner = (slice(_HALO, -_HALO),) * 3
     parts = [(np.empty((0, 3), np.int64), *(np.empty(s) for s in (0, (0, 3), 0, 0)))]
     for first in grid.tiles():
-        if (found := grid.blurred(first - _HALO, TILE + 2 * _HALO)) is None:
+        if (found := grid.blurred(first - _HALO, TILE + 2 * _HALO, np.float32)) is None:
             continue
         if not (near := (value := found.value[inner]) > _FAINT).any():
             continue
         # The crest weighs most, so that its normal also holds on the flanks and past an edge.
         averaged = gaussian_filter(
-            found.value**_CREST * found.hessian, _AVERAGING, radius=_HALO, axes=(1, 2, 3)
+            np.maximum(found.value, _FAINT) ** 6 * found.hessian,
+            _AVERAGING,
+            radius=_HALO,
+            axes=(1, 2, 3),
         )
         tensors = np.empty((2, near.sum(), 3, 3))
         for tensor, entries in zip(tensors, (averaged, found.hessian), strict=True):

@@ -76,7 +76,7 @@ def _mrc(path: Path, stack: ExitStack) -> Volume:
         raise FormatError("its header's origin is no place. Set it to 0")
     stream: Any = stack.enter_context(path.open("rb"))
     if stream.peek(2)[:2] == b"\x1f\x8b" and header.nx % 2**16 != 0x8B1F:
-        stream = stack.enter_context(gzip.open(stream))
+        stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
     stream.seek(header.nbytes + int(header.nsymbt))
     shape = int(header.nz), int(header.ny), int(header.nx)
     with np.errstate(all="ignore"):

@@ -34,26 +34,12 @@ def default_smoothing(mesh: Triangles, resolution: float) -> float:
     return float(f"{edges * resolution:.2g}") if edges > _LEAST_SMOOTHING else 0.0
 
 
-def _cotangent_weights(mesh: Triangles) -> tuple[Floats, Floats]:
-    """The weight of each edge, and each vertex's area after Meyer et al. (2003)."""
-    squares = dot(mesh.sides, mesh.sides)
-    areas = np.maximum(mesh.areas, 1e-3 * squares.max(axis=1) + 1e-6 * mesh.areas.mean())[:, None]
-    of_sides = (squares.sum(axis=1, keepdims=True) - 2 * squares) / (8 * areas)
-    voronoi = (of_sides * squares + np.roll(of_sides * squares, 1, axis=1)) / 4
-    obtuse = np.roll(of_sides, -1, axis=1) < 0
-    shares = np.where(obtuse.any(axis=1, keepdims=True), areas * (1 + obtuse) / 4, voronoi)
-    mass = mesh.to_vertices(shares)
-    return np.bincount(mesh.edge_of_side, of_sides.ravel()), np.maximum(
-        mass, 1e-2 * np.median(mass)
-    )
-
-
 def _ripples(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
     """The shift that minimises ∫ |shift|² + length⁶ |∇Δx|², with the loops held.
 
     With `normals` the shift is along them, and Δx stands for the total curvature.
     """
-    weights, mass = _cotangent_weights(mesh)
+    weights, mass = mesh.cotangent_weights()
     inner = ~mesh.on_boundary
     count = len(mesh.edges)
     entries = np.tile([-1.0, 1.0], count), (np.repeat(np.arange(count), 2), mesh.edges.ravel())
@@ -106,7 +92,7 @@ def _ripples(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats
 
 def _radii(mesh: Triangles) -> Floats:
     """One over √(c1² + c2²) at each vertex, from how fast the normal turns."""
-    weights, mass = _cotangent_weights(mesh)
+    weights, mass = mesh.cotangent_weights()
     turns = np.diff(mesh.normals[mesh.edges], axis=1)[:, 0]
     energy = np.bincount(mesh.edges.ravel(), np.repeat(weights * dot(turns, turns) / 2, 2))
     return np.sqrt(mesh.neighbour_mean(mass) / np.maximum(mesh.neighbour_mean(energy), 1e-100))

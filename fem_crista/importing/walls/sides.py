@@ -1,10 +1,12 @@
 """Which side of each piece is the lumen's.
 
 Two sheets that face each other have one compartment between them, so their normals are opposed.
-That ties pieces into groups. The outer membrane, or else `geometry.inside`, then settles each group.
+That ties pieces into groups. The outer membrane, a crista's narrow lumen, or else
+`geometry.inside` then settles each group.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,7 @@ FILE, BEND, ENCLOSES, FACING, OUTER, LABEL, FLIP = range(len(EVIDENCE))
 # that was not labelled may well lie between two that were.
 NARROW, _FARTHEST = 45.0, 100.0
 _LEAST_SHARE, _LEAST_AGREEMENT = 0.1, 0.6  # of the smaller piece, and of the rays between two
+_CRISTA = 0.3  # the `_narrow_side` of one
 
 
 @dataclass(frozen=True)
@@ -53,18 +56,53 @@ def _rays(mesh: Triangles, outer: Triangles | None, reach: float) -> _Rays:
     return _Rays(mesh.pieces[faces], side, np.tile(probes.areas, 2), target, length, opposed)
 
 
-def _links(rays: _Rays, areas: Floats) -> list[tuple[int, int, float]]:
-    """Pieces that face each other, the surest first, with 1 if they agree as they are, or -1."""
+class _Link(NamedTuple):
+    one: int
+    other: int
+    agree: float  # 1 if their sides agree as they are, or -1
+    narrow: bool
+
+
+def _links(rays: _Rays, areas: Floats) -> list[_Link]:
+    """Pieces that face each other, the surest first."""
     seen = np.isfinite(rays.length) & (rays.source != rays.target)
     ends = np.sort(np.column_stack([rays.source, rays.target])[seen])
     pairs, pair = np.unique(ends, axis=0, return_inverse=True)
-    weights = (rays.area / (1 + (2 * rays.length / NARROW) ** 4))[seen]
-    columns = np.column_stack([rays.area[seen], weights, weights * rays.opposed[seen]])
-    area, weight, vote = sum_by(pair, columns, len(pairs)).T
-    smaller = np.append(areas, np.inf)[pairs].min(axis=1)
-    sure = (area > _LEAST_SHARE * smaller) & (np.abs(vote) > _LEAST_AGREEMENT * weight)
-    order = np.argsort(-np.abs(vote) / smaller, kind="stable")
-    return [(*pairs[k].tolist(), np.sign(vote[k])) for k in order[sure[order]]]
+    weights = rays.area / (1 + (2 * rays.length / NARROW) ** 4)
+    columns = rays.area, rays.area * (rays.length < NARROW), weights, weights * rays.opposed
+    area, close, weight, vote = sum_by(pair, np.column_stack(columns)[seen], len(pairs)).T
+    least = _LEAST_SHARE * np.append(areas, np.inf)[pairs].min(axis=1)
+    sure = (area > least) & (np.abs(vote) > _LEAST_AGREEMENT * weight)
+    order = np.lexsort([-np.abs(vote) / least, pairs[:, 1] != len(areas)])
+    return [
+        _Link(pairs[k, 0], pairs[k, 1], np.sign(vote[k]), close[k] > least[k])
+        for k in order[sure[order]]
+    ]
+
+
+class _Groups:
+    """Pieces whose sides are tied together. One past the last stands for the true sides."""
+
+    def __init__(self, count: int) -> None:
+        self.labels, self.signs, self.truth = np.arange(count + 1), np.ones(count + 1), count
+
+    def tie(self, one: int, other: int, agree: float) -> None:
+        if not (moved := self.labels == self.labels[other])[one]:
+            self.signs[moved] *= self.signs[one] * self.signs[other] * agree
+            self.labels[moved] = self.labels[one]
+
+    def settle(self, own: Floats, turn: float) -> None:
+        """The pieces of one of the `open_ones` are to point as `turn` × `own`."""
+        self.tie(self.truth, first := int(np.abs(own).argmax()), turn * own[first])
+
+    @property
+    def settled(self) -> Mask:
+        return self.labels[:-1] == self.labels[-1]
+
+    def open_ones(self) -> list[Floats]:
+        """For each group that is not settled, the signs of its pieces, and 0 for the others."""
+        labels = self.labels[:-1]
+        return [self.signs[:-1] * (labels == k) for k in np.unique(labels[~self.settled])]
 
 
 def _enclosed(mesh: Triangles, signs: Floats) -> float:
@@ -74,8 +112,9 @@ def _enclosed(mesh: Triangles, signs: Floats) -> float:
 
 
 def _narrow_side(rays: _Rays, signs: Floats) -> float:
-    """The share of the pieces' area that has a narrow lumen, less that with a narrow matrix."""
-    narrow = (rays.length < NARROW) & (rays.target < len(signs))
+    """The share of the pieces' area that has a narrow lumen, less that with a narrower matrix."""
+    lengths = np.where(rays.target < len(signs), rays.length, np.inf)
+    narrow = lengths < np.minimum(np.roll(lengths, len(lengths) // 2), NARROW)
     areas = rays.area * signs[rays.source]
     return float(-2 * areas @ (narrow * rays.side) / np.abs(areas).sum())
 
@@ -89,47 +128,42 @@ def infer_sides(
     `source` is the evidence that the file gives: FILE, LABEL, or BEND for none.
     """
     areas, clear = np.bincount(mesh.pieces, mesh.areas), encloses_clearly(mesh)
-    count, settled = len(areas), closed(mesh) | (source == LABEL)
-    evidence = np.where(settled | (clear.all() if source == FILE else clear), ENCLOSES, source)
+    count, given = len(areas), closed(mesh) | (source == LABEL)
+    evidence = np.where(given | (clear.all() if source == FILE else clear), ENCLOSES, source)
     evidence[:] = LABEL if source == LABEL else evidence
-    if outer is None and (count == 1 or settled.all()):
+    if outer is None and (count == 1 or given.all()):
         return np.zeros(count, dtype=bool), evidence
     rays = _rays(mesh, outer, NARROW if source == FILE else _FARTHEST)
-    links, first = _links(rays, areas), int(settled.argmax())
-    links.sort(key=lambda link: link[1] != count)
-    groups, signs = np.arange(count + 1), np.ones(count + 1)
-    for one, other, agree in [*((first, k, 1.0) for k in np.flatnonzero(settled)), *links]:
-        if groups[one] != groups[other]:
-            signs[groups == groups[other]] *= signs[one] * signs[other] * agree
-            groups[groups == groups[other]] = groups[one]
-    for group in np.unique(groups[:count]):
-        members = (groups == group)[:count]
-        own = signs[:count] * members
-        if groups[count] == group:
-            turn = signs[count]
-            evidence[members & ~settled] = FACING
-            evidence[[one for one, other, _ in links if other == count]] = OUTER
-            evidence[members & settled & (turn * own < 0)] = OUTER
-        elif (members & settled).any():
-            turn = signs[first]
-            evidence[members & ~settled & (evidence != ENCLOSES) | (turn * own < 0)] = FACING
-        elif members.sum() == 1:
-            continue
+    links, groups, first = _links(rays, areas), _Groups(count), int(given.argmax())
+    for piece in np.flatnonzero(given):
+        groups.tie(first, piece, 1)
+    for link in links:
+        if link.narrow:
+            groups.tie(link.other, link.one, link.agree)
+    if given.any():
+        groups.tie(groups.truth, first, 1)
+    for own in groups.open_ones():
+        # Among other pieces, sheets round a narrow gap are a crista, whatever those enclose.
+        undoubted = source == FILE and np.ptp(own[own != 0]) == 0
+        if not (own.all() or undoubted) and abs(narrow := _narrow_side(rays, own)) > _CRISTA:
+            groups.settle(own, np.sign(narrow))
+    for link in links:
+        groups.tie(link.other, link.one, link.agree)
+    faced = groups.settled
+    for own in groups.open_ones():
+        volume, members = _enclosed(mesh, own), own != 0
+        told = abs(own @ capped_volumes(mesh)) > 0.05 * abs(volume) or not members.all()
+        if np.ptp(own[members]) == 0 and (members.sum() == 1 or (source == FILE and told)):
+            groups.settle(own, own[members][0])  # nothing contradicts it as it is
         else:
-            volume = _enclosed(mesh, own)
-            turn = np.sign(volume) * (-1 if matrix_inside else 1)
-            # Among other pieces, sheets round a narrow gap are a crista, whatever those enclose.
-            if not members.all() and abs(narrow := _narrow_side(rays, own)) > 0.3:
-                turn = np.sign(narrow)
-            told = abs(own @ capped_volumes(mesh)) > 0.05 * abs(volume) or not members.all()
-            if source == FILE and told and np.ptp(own[members]) == 0 and turn * own.sum() < 0:
-                turn = -turn  # the file's own orientation has no contradiction in it, and stands
-            else:
-                evidence[members & ((evidence != ENCLOSES) | (turn * own < 0))] = FACING
-        signs[:count][members] *= turn
-    return signs[:count] < 0, evidence
+            groups.settle(own, np.sign(volume) * (-1 if matrix_inside else 1) or 1)
+            faced |= members
+    turned = groups.signs[:-1] != groups.signs[-1]
+    evidence[turned | (faced & (evidence < ENCLOSES))] = FACING
+    evidence[[link.one for link in links if link.other == count]] = OUTER
+    return turned, evidence
 
 
 def matrix_is_narrow(mesh: Triangles) -> bool:
-    """Whether much more of the area faces another sheet closely across the matrix than the lumen."""
-    return _narrow_side(_rays(mesh, None, NARROW), np.ones(mesh.pieces.max() + 1)) < -0.3
+    """Whether sheets face each other closely across the matrix, rather than across the lumen."""
+    return _narrow_side(_rays(mesh, None, NARROW), np.ones(mesh.pieces.max() + 1)) < -_CRISTA

@@ -1,0 +1,46 @@
+"""Gaussian means along a surface, which never mix two sheets that lie close."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.locating import quartered
+from fem_crista.mesh.surface import Surface, quadrature
+from fem_crista.mesh.triangles import norm
+
+_STEPS = 24  # of implicit diffusion, which together are within 2% of a Gaussian
+
+
+def _hats(surface: Surface, degree: int) -> Floats:
+    """At each quadrature point, the weights of a cell's nodes that are linear between them."""
+    places = quadrature(surface, degree)[0]
+    own = np.column_stack([1 - places.sum(axis=1), places])
+    if surface.is_meridian:
+        middles = 2 * own.min(axis=1, keepdims=True)
+    else:
+        middles = np.min([2 * own, 2 * np.roll(own, -1, 1), 1 - 2 * np.roll(own, 1, 1)], axis=0)
+    return np.maximum(np.hstack([2 * own - 1, middles]), 0)
+
+
+def _conductances(surface: Surface) -> tuple[Indices, Floats]:
+    if not surface.is_meridian:
+        mesh = quartered(surface)
+        return mesh.edges, mesh.cotangent_weights()[0]
+    edges = surface.cells[:, [[0, 2], [2, 1]]].reshape(-1, 2)
+    start, end = surface.points[edges.T]
+    return edges, np.pi * (start + end)[:, 0] / norm(end - start)
+
+
+def averaged(surface: Surface, values: Floats, areas: Floats, degree: int, width: float) -> Floats:
+    """Of `values` at the samples of that `degree`, with the standard deviation `width`."""
+    hats, (edges, conductances) = _hats(surface, degree), _conductances(surface)
+    mass, sums = (
+        np.bincount(surface.cells.ravel(), (w @ hats).ravel()) for w in (areas, areas * values)
+    )
+    links = sparse.coo_array((conductances, edges.T), shape=mass.shape * 2)
+    step = width**2 / (2 * _STEPS) * sparse.csgraph.laplacian(links + links.T)
+    solve, means = splu((sparse.diags_array(mass) + step).tocsc()).solve, sums / mass
+    for _ in range(_STEPS):
+        means = solve(mass * means)
+    return means[surface.cells] @ hats.T

@@ -1,0 +1,161 @@
+"""A STAR file's particles in the frame of the membrane, and how well they fit it."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.inputs.star_files import Particles, read_particles
+from fem_crista.inputs.units import length_unit_in_nm
+from fem_crista.mesh.locating import FlatLocator, quartered
+from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.triangles import norm
+
+if TYPE_CHECKING:
+    from fem_crista.case.schema import Geometry
+    from fem_crista.terms.placement import Place
+
+# In nm. The centre of an ATP synthase's head lies about 12 nm from the middle of the membrane, and
+# one kind of particle lies at one height, give or take the quartiles' range.
+MAX_DISTANCE, _TALLEST, _SCATTER = 20.0, 15.0, 6.0
+_FEWEST, _TRIED = 8, 300  # particles whose scatter means something, and that test another frame
+_SCALES = 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16
+
+
+@dataclass(frozen=True)
+class _Tomogram:
+    origin: Floats
+    centre: Floats | None
+    voxel: Floats | None  # stands in for a pixel size that nothing else gives
+    voxel_source: str
+
+
+def _tomogram(item: Place, geometry: Geometry) -> _Tomogram:
+    centre = None if item.tomogram_centre is None else np.array(item.tomogram_centre, dtype=float)
+    if geometry.is_segmentation:
+        from fem_crista.importing.segmentations.extracting import extract
+
+        found = extract(geometry)
+        middle = found.origin + found.counts / 2 * found.voxel_size
+        centre = middle if centre is None else centre
+        return _Tomogram(found.origin, centre, found.voxel_size, "the segmentation's voxels")
+    in_pixels = geometry.unit and re.match(r"[\d.]", geometry.unit)
+    voxel = np.full(3, length_unit_in_nm(str(geometry.unit))) if in_pixels else None
+    return _Tomogram(np.zeros(3), centre, voxel, "geometry.unit")
+
+
+def _places(
+    read: Particles, item: Place, frame: _Tomogram, key: str
+) -> tuple[Floats, Floats, dict[str, Any]]:
+    """The particles, the point from which their coordinates count, and how they were read."""
+    if read.centred is not None and item.pixel_size is None and frame.centre is not None:
+        return frame.centre + read.centred + read.shifts, frame.centre, {"coordinates": "centred"}
+    if read.pixels is None and item.pixel_size is not None:
+        raise InputError(f"{key}.pixel_size: the file's coordinates are in Å. Remove this key.")
+    if read.pixels is None:
+        raise InputError(
+            f"{key}.tomogram_centre is required: the file's coordinates count from the centre of "
+            "the tomogram. Give that point, in the frame of the geometry."
+        )
+    if item.tomogram_centre is not None:
+        raise InputError(
+            f"{key}.tomogram_centre: coordinates in pixels count from a corner. Remove this key."
+        )
+    given = None if item.pixel_size is None else np.array(float(item.pixel_size))
+    for size, source in [
+        (given, "pixel_size"),
+        (read.pixel_size, read.pixel_source),
+        (frame.voxel, frame.voxel_source),
+    ]:
+        if size is not None:
+            places = frame.origin + (read.pixels + read.pixel_shifts) * size + read.shifts
+            how = {"pixel_size_nm": float(np.median(size)), "pixel_size_from": source}
+            return places, frame.origin, {"coordinates": "pixels", **how}
+    raise InputError(
+        f"{key}.pixel_size is required: the file's coordinates are in pixels, and it does not say "
+        "how large those are."
+    )
+
+
+class _Membrane:
+    def __init__(self, surface: Surface) -> None:
+        self._mesh = quartered(surface)
+        self._locator = FlatLocator(self._mesh, 2)
+
+    def distances(self, points: Floats) -> Floats:
+        faces, weights = self._locator.locate(points, np.zeros_like(points))
+        return norm((weights[:, None] @ self._mesh.points[self._mesh.faces[faces]])[:, 0] - points)
+
+    def fit(self, points: Floats) -> tuple[float, float]:
+        """The median distance, and the range between its quartiles."""
+        low, median, high = np.quantile(self.distances(points), [0.25, 0.5, 0.75])
+        return median, high - low
+
+
+def _other_frames(points: Floats, zero: Floats, frame: _Tomogram) -> dict[str, Floats]:
+    """The usual mistakes, undone."""
+    others = {f"its coordinates multiplied by {k:g}": zero + (points - zero) * k for k in _SCALES}
+    others |= {f"its coordinates divided by {k:g}": zero + (points - zero) / k for k in _SCALES}
+    for pair, order in {"x and y": [1, 0, 2], "x and z": [2, 1, 0], "y and z": [0, 2, 1]}.items():
+        others[f"{pair} swapped"] = zero + (points - zero)[:, order]
+    if frame.centre is not None:
+        for axis, name in zip(np.eye(3), "xyz", strict=True):
+            others[f"{name} mirrored"] = points - 2 * axis * (points - frame.centre)
+        others["its origin at the tomogram's centre"] = points + frame.centre - frame.origin
+        others["its origin at the tomogram's corner"] = points - frame.centre + frame.origin
+    return others
+
+
+def _doubt(membrane: _Membrane, points: Floats, zero: Floats, frame: _Tomogram) -> str | None:
+    """Why the scale or the frame may be wrong."""
+    points = points[:: 1 + len(points) // _TRIED]
+    (median, scatter), many = membrane.fit(points), len(points) >= _FEWEST
+    odd = median > _TALLEST or (many and scatter > _SCATTER)
+    doubt = "That suggests a wrong scale or frame."
+    if many and (odd or scatter > _SCATTER / 3):
+        fits = {
+            how: membrane.fit(moved) for how, moved in _other_frames(points, zero, frame).items()
+        }
+        how = min(fits, key=lambda how: fits[how][1] + fits[how][0] / 10)
+        if fits[how][0] < _TALLEST and fits[how][1] < min(scatter / 2.5, _SCATTER):
+            return f"{doubt} With {how}, the list would lie {fits[how][0]:.2g} nm from it."
+    return doubt if odd else None
+
+
+def particles_on(
+    surface: Surface, item: Place, geometry: Geometry, key: str, warnings: list[str]
+) -> tuple[Floats, dict[str, Any]]:
+    """Those within `max_distance` of the surface, in nm, and the figures of the whole list."""
+    assert item.file is not None
+    name, frame = key.rpartition(": ")[2], _tomogram(item, geometry)
+    read = read_particles(item.file, None if item.tomogram is None else str(item.tomogram), name)
+    points, zero, how = _places(read, item, frame, key)
+    membrane, reach = _Membrane(surface), float(item.max_distance or MAX_DISTANCE)
+    distances = membrane.distances(points)
+    near, (median, most) = distances <= reach, np.quantile(distances, [0.5, 0.9])
+    lie = f"{key}.file: the particles lie a median of {median:.3g} nm from the membrane."
+    if doubt := _doubt(membrane, points, zero, frame):
+        lie += f" {doubt} Check pixel_size, tomogram and the binning"
+        part = geometry.crop or geometry.pieces not in (None, "all")
+        lie += ", unless most belong to parts that were not kept." if part else "."
+        warnings.append(lie)
+    if not near.any():
+        raise InputError(f"{lie} None is within max_distance, {reach:g} nm.")
+    if not near.all():
+        warnings.append(
+            f"{key}.file: {(~near).sum()} of {len(near)} particles lie over {reach:g} nm from the "
+            f"membrane, and were left out. Any rate is the total of the other {near.sum()}. "
+            "max_distance sets that limit."
+        )
+    return points[near], how | {
+        "listed": len(near),
+        "kept": int(near.sum()),
+        "distance_median_nm": float(median),
+        "distance_90_percent_nm": float(most),
+        "distance_max_nm": float(distances.max()),
+    }

@@ -1,0 +1,80 @@
+"""Proteins at single places: a Gaussian spot each."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.inputs.csv_tables import Column, read_table
+from fem_crista.mesh.measuring import node_areas
+from fem_crista.mesh.surface import Surface
+from fem_crista.problem.particles import particles_on
+
+if TYPE_CHECKING:
+    from fem_crista.case.schema import Geometry
+    from fem_crista.terms.placement import Place
+
+# A Gaussian that lies more widths than this from the membrane has been misplaced.
+REACH = 4.0
+# Beyond this many widths a Gaussian is below 1e-10 of its peak.
+_TAIL = 7.0
+# A spot whose nodes weigh less than this, together, falls between them.
+_LEAST_NODES = 2.0
+
+
+@dataclass(frozen=True)
+class Findings:
+    warnings: list[str]
+    particles: dict[str, dict[str, Any]] = field(default_factory=dict)  # by each STAR list's key
+
+
+def spots(
+    item: Place, surface: Surface, key: str, geometry: Geometry, findings: Findings
+) -> tuple[Floats, int]:
+    """A Gaussian in the distance from each point, and their number. They share a total of 1."""
+    from scipy.spatial import KDTree
+
+    if item.is_star:
+        centres, figures = particles_on(surface, item, geometry, key, findings.warnings)
+        findings.particles[key.rpartition(": ")[2]], key = figures, f"{key}.file"
+    elif item.file is not None:
+        table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
+        centres, key = np.column_stack([table[axis] for axis in "xyz"]), f"{key}.file"
+    else:
+        centres, key = np.array([item.point], dtype=float), f"{key}.point"
+    width, tree = float(item.width or 0), KDTree(surface.points)
+    areas, density = node_areas(surface), np.zeros(len(surface.points))
+    for centre in centres:
+        place = centre[[0, 2]] if surface.is_meridian else centre
+        gap, _ = tree.query(place)
+        near = np.array(tree.query_ball_point(place, math.hypot(gap, _TAIL * width)))
+        squares = ((surface.points[near] - place) ** 2).sum(axis=1) - gap**2
+        bell = np.exp(-squares / (2 * width**2))
+        where = ", ".join(f"{x:.6g}" for x in centre)
+        if gap > REACH * width and not item.is_star:
+            raise InputError(
+                f"{key}: the point ({where}) nm is {gap:.3g} nm from the mesh, more than "
+                f"{REACH:g} widths. Check its unit and its frame, or raise width."
+            )
+        if bell.sum() < _LEAST_NODES:
+            raise InputError(
+                f"{key}: the mesh is too coarse for the spot at ({where}) nm. Lower mesh.size "
+                "or raise width."
+            )
+        density[near] += bell / (areas[near] @ bell)
+    # A protein on a part that was cut away counts in full on the nearest part that was kept.
+    if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_star:
+        stray = tree.query(centres)[0] > width
+        if geometry.crop:
+            stray |= ((centres < geometry.crop.min) | (centres > geometry.crop.max)).any(axis=1)
+        if stray.any():
+            findings.warnings.append(
+                f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
+                "and count in full at its nearest place. Remove those of a part that was cut away."
+            )
+    return density / len(centres), len(centres)
