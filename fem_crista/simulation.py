@@ -170,6 +170,8 @@ class Simulation:
             summary["anchoring_length_nm"] = float(self.case.model.anchoring_length)
         if problem.report:
             summary["mesh_import"] = problem.report
+        if problem.distributions.particles:
+            summary["particles"] = problem.distributions.particles
         warnings = setup_warnings(problem) + validity_warnings(problem, self._extremes)
         if stepper is not None:
             summary["steps"] = stepper.index

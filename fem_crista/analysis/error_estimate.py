@@ -1,4 +1,4 @@
-"""The discretisation error of a run's summary figures, by Richardson extrapolation."""
+"""The error of a run's summary figures: of its discretisation, and of an imported shape."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +14,7 @@ from fem_crista.results.loading import read_summary
 from fem_crista.results.parallel import on_root
 from fem_crista.results.tables import write_json
 from fem_crista.simulation import Simulation, Step
+from fem_crista.terms.placement import unscaled_placements
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -24,6 +25,9 @@ type Progress = Callable[[Step], None]
 _NOT_FIGURES = ("mesh_size_nm", "anchoring_length_nm", "_balance_error")
 # Adaptive steps are made this many times shorter, whatever limits them.
 _STEP_PARTS = 3
+# Factors on the lengths that have no true value, and the standard errors by which a surface moves.
+_SMOOTHING, _ANCHORING, _STANDARD_ERRORS = 1.5, 1.1, 4
+SHARES = "mesh", "time", "smoothing", "offset", "curvature_scale", "anchoring"
 
 
 def estimate_error(
@@ -36,9 +40,12 @@ def estimate_error(
 ) -> dict[str, Any]:
     """Solve a case with a finer mesh and, apart from that, with shorter steps.
 
+    An imported shape is also solved with other values of the lengths that model its roughness.
+
     In the result, `figures[key]` has the run's `value`, the `extrapolated` one, the absolute
-    errors due to the `mesh` and the `time` step, and their sum `error`. `refined` has the settings
-    that were tried.
+    errors due to the `mesh`, the `time` step, the `smoothing`, the `offset`, the `curvature_scale`
+    and the `anchoring`, where they apply, and their sum `error`. `refined` and `varied` have the
+    settings that were tried.
 
     Args:
         case: What to solve.
@@ -52,6 +59,9 @@ def estimate_error(
         True
     """
     summary = summary or _solve(case, law, progress, comm)
+    unscaled, imported = list(unscaled_placements(case)), summary.get("mesh_import")
+    if imported:
+        case = with_values(case, _scales(unscaled, imported.get("curvature_scale_nm", 0)))
     # What a default takes from the mesh must not move with it.
     case = with_values(
         case,
@@ -69,22 +79,66 @@ def estimate_error(
         for key, value in summary.items()
         if isinstance(value, float) and not key.endswith(_NOT_FIGURES)
     }
-    refined = {}
-    for part, (key, setting, gain) in _refinements(case).items():
-        refined[key], parts = setting, _STEP_PARTS if key == "time.tolerance" else 1
+
+    def changes(settings: dict[str, Any]) -> dict[str, float]:
+        parts = _STEP_PARTS if "time.tolerance" in settings else 1
         try:
-            finer = _solve(with_values(case, {key: setting}), law, progress, comm, parts)
+            other = _solve(with_values(case, settings), law, progress, comm, parts)
         except (InputError, SolverError) as error:
-            raise type(error)(
-                f"The run itself is done, but its error estimate needs {key} = {setting}: {error}"
+            needs = ", ".join(f"{key} = {value}" for key, value in settings.items())
+            kind = InputError if isinstance(error, InputError) else SolverError
+            raise kind(
+                f"The run itself is done, but its error estimate needs {needs}: {error}"
             ) from error
-        figures = {name: figure for name, figure in figures.items() if name in finer}
-        for name, figure in figures.items():
-            correction = (finer[name] - figure["value"]) / (1 - 1 / gain)
-            figure[part] = abs(correction)
-            figure["error"] += abs(correction)
-            figure["extrapolated"] += correction
-    return {"figures": figures, "refined": refined}
+        for name in figures.keys() - other.keys():
+            del figures[name]
+        return {name: other[name] - figure["value"] for name, figure in figures.items()}
+
+    found: dict[str, Any] = {"figures": figures, "refined": {}}
+    for part, (key, setting, gain) in _refinements(case).items():
+        found["refined"][key] = setting
+        for name, change in changes({key: setting}).items():
+            figures[name][part] = abs(correction := change / (1 - 1 / gain))
+            figures[name]["extrapolated"] += correction
+    for part, trials in (_variations(case, imported, unscaled) if imported else {}).items():
+        for settings in trials:
+            for key, setting in settings.items():
+                found.setdefault("varied", {}).setdefault(key, []).append(setting)
+            gain = 2 if part == "curvature_scale" else 1  # its trial goes half of the way to 0
+            for name, change in changes(settings).items():
+                figures[name][part] = max(figures[name].get(part, 0.0), gain * abs(change))
+    for figure in figures.values():
+        figure["error"] = sum(figure.get(part, 0.0) for part in SHARES)
+    return found
+
+
+def _scales(entries: list[str], scale: float) -> dict[str, str]:
+    return {f"{key}.curvature_scale": f"{scale:.6g} nm" for key in entries}
+
+
+def _variations(
+    case: Case, imported: dict[str, Any], unscaled: list[str]
+) -> dict[str, list[dict[str, str]]]:
+    """The settings to try for each share, of which the largest change counts."""
+
+    def trials(key: str, *lengths: float) -> list[dict[str, str]]:
+        return [{key: f"{length:.6g} nm"} for length in lengths]
+
+    found = {}
+    if smoothing := imported["smoothing_nm"]:
+        lengths = smoothing / _SMOOTHING, smoothing * _SMOOTHING
+        found["smoothing"] = trials("geometry.smoothing", *lengths)
+    elif resolution := imported.get("resolution_nm"):
+        found["smoothing"] = trials("geometry.smoothing", resolution / 2)
+    if error := imported.get("offset_error_nm"):
+        offset = (case.geometry.offset or 0) + _STANDARD_ERRORS * error
+        found["offset"] = trials("geometry.offset", offset)
+    if unscaled and (scale := imported.get("curvature_scale_nm")):
+        # With a larger one the limits might select nothing, and with none they select noise.
+        found["curvature_scale"] = [_scales(unscaled, scale / 2)]
+    if length := case.model.anchoring_length:
+        found["anchoring"] = trials("model.anchoring_length", length * _ANCHORING)
+    return found
 
 
 def _refinements(case: Case) -> dict[str, tuple[str, Any, float]]:

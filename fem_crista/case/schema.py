@@ -12,6 +12,7 @@ from fem_crista.inputs.key_tables import (
     File,
     Name,
     Point,
+    Position,
     Size,
     Switch,
     Table,
@@ -132,6 +133,9 @@ class Geometry(_ShapeKeys):
     crop: Crop | None = None
     smoothing: Annotated[Quantity | None, Number(("nm",), NOT_NEGATIVE)] = key(
         "Mesh: roughness below this length is removed; '0 nm' for none."
+    )
+    offset: Position = key(
+        "Mesh: move the smoothed surface this far along its normal, to the matrix."
     )
 
     @property

@@ -38,6 +38,7 @@ def _lengths(text: str) -> list[str]:
     "--crop", nargs=6, metavar="X0 Y0 Z0 X1 Y1 Z1", help="Keep this box. Each value as in 40nm."
 )
 @click.option("--smoothing", metavar="LENGTH", help="Remove roughness below this, as in 3nm.")
+@click.option("--offset", metavar="LENGTH", help="Move the surface towards the matrix, as in 2nm.")
 @click.option("--size", metavar="LENGTH", help="The edge length of the curved cells.")
 @click.option(
     "-o",

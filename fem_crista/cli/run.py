@@ -41,7 +41,7 @@ _HEADLINES = (
 @click.option(
     "--error-estimate",
     is_flag=True,
-    help="Solve again with a finer mesh and with shorter steps, and report each figure's error.",
+    help="Report each figure's error, from the mesh, the steps and an imported shape's smoothing.",
 )
 def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
     """Solve CASE and write the results into DIR."""
@@ -75,6 +75,7 @@ def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
 
 
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
+    from fem_crista.analysis.error_estimate import SHARES
     from fem_crista.summary import MEASURABLE
 
     errors = summary.get("error_estimate", {}).get("figures", {})
@@ -86,11 +87,7 @@ def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
         digits = 8 if key in errors else 5 if key in MEASURABLE else 4
         line = f"  {key:<{max(map(len, keys))}}  {summary[key]:<14.{digits}g}"
         if key in errors:
-            parts = [
-                f"{part} {errors[key][part]:.1e}"
-                for part in ("mesh", "time")
-                if part in errors[key]
-            ]
+            parts = [f"{part} {errors[key][part]:.1e}" for part in SHARES if part in errors[key]]
             line += f"  ± {errors[key]['error']:.1e}  ({', '.join(parts)})"
         lines.append(line.rstrip())
     paragraphs = [f"Warning: {warning}" for warning in summary["warnings"]]

@@ -1,27 +1,22 @@
 """From a user's rough mesh to the smooth curved surface that the solver needs."""
 
-import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial import KDTree
 
 from fem_crista.case.schema import Case, Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing import tagging
+from fem_crista.importing.alarms import REMEDY, Alarms, FitError
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.formats.fields import left_out
-from fem_crista.importing.repair.cropping import box_corners, on_planes
-from fem_crista.importing.repair.defects import note
+from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
 from fem_crista.importing.repair.orientation import capped_volumes, encloses_clearly
-from fem_crista.importing.smoothing import boundaries, subdividing
-from fem_crista.importing.smoothing.covering import Covered, covered
-from fem_crista.importing.smoothing.denoising import default_smoothing, smooth
-from fem_crista.importing.smoothing.quadrics import Patches
-from fem_crista.importing.smoothing.smooth_surface import Target, default_size, natural_size
+from fem_crista.importing.smoothing import subdividing
+from fem_crista.importing.smoothing.preparing import smooth_pieces, without_spikes
+from fem_crista.importing.smoothing.smooth_surface import default_size, natural_size
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
@@ -29,21 +24,12 @@ from fem_crista.mesh.intersections import find_contact
 from fem_crista.mesh.locating import FlatLocator, quartered
 from fem_crista.mesh.quality import cell_qualities
 from fem_crista.mesh.surface import Surface, sample
-from fem_crista.mesh.triangles import Mask, Triangles, norm, place
+from fem_crista.mesh.triangles import Triangles, norm, place
 from fem_crista.terms.placement import placements
 
-_FINE_TURN = 0.18  # radians an edge, of the flat mesh that the quadrics are fitted to
 # Warnings: smoothing beyond this share of the radius of curvature blurs features, and a cell below
 # this quality spoils the accuracy. No membrane lies outside these extents, in nm.
 _MOST_SMOOTHING, _POOR_CELL, _EXTENTS = 0.45, 0.15, (1, 1e6)
-# In radians: the angles round a spike add up to less, and a spline would swing wide of this turn.
-_SPIKE_ANGLE, _HAIRPIN = 0.8, 1.6
-# Faces of a shape below this smooth badly. With a fifth of them so, all are replaced.
-_NEEDLE = 0.3
-_REMEDY = (
-    "It may be folded, spiky or too thin there. Change geometry.smoothing, lower mesh.size, or "
-    "leave the place out with geometry.crop."
-)
 
 
 @dataclass(frozen=True)
@@ -58,181 +44,26 @@ class Imported:
     roughness: float  # nm: the default of `geometry.smoothing`
 
 
-class FitError(InputError):
-    """`where` is the place at fault, in nm, if one is known."""
-
-    def __init__(self, message: str, where: Floats | None = None) -> None:
-        super().__init__(message)
-        self.where = where
-
-
-@dataclass(frozen=True)
-class _Alarms:
-    centre: Floats
-    warnings: list[str]
-    marks: list[Floats]
-
-    def at(self, places: Floats) -> str:
-        """Words for the first of these places about `centre`. All will be marked."""
-        self.marks.extend(self.centre + np.atleast_2d(places))
-        return f"{place(self.centre + np.atleast_2d(places)[0])} nm"
-
-
-def _without_ragged_boundaries(mesh: Triangles, box: Floats | None, notes: list[str]) -> Triangles:
-    def ragged(mesh: Triangles) -> Mask:
-        return boundaries.ragged_vertices(mesh, on_planes(mesh.points, box).any(axis=1))
-
-    if not (zigzag := ragged(mesh)).any():
-        return mesh
-    loops = len([sides for sides in mesh.loops if zigzag[mesh.tails[sides]].any()])
-    faces = len(mesh.faces)
-    for _ in range(10):
-        ears = boundaries.ears(mesh, zigzag)
-        # A strip one face wide would be eaten whole.
-        ears &= (np.bincount(mesh.pieces) > 4 * np.bincount(mesh.pieces, ears))[mesh.pieces]
-        if not ears.any():
-            break
-        zigzag = zigzag[np.unique(mesh.faces[~ears])]
-        mesh = mesh.select(~ears)
-        zigzag = (zigzag | (mesh.neighbours @ zigzag > 1)) & mesh.on_boundary
-        zigzag &= ~on_planes(mesh.points, box).any(axis=1)
-    note(notes, faces - len(mesh.faces), "Removed {} face{s} that dangled from a ragged edge.")
-    note(notes, loops, "Smoothed the zigzag out of {} boundary loop{s}.")
-    return boundaries.straighten(mesh, zigzag)
-
-
-def _without_spikes(mesh: Triangles, alarms: _Alarms) -> Triangles:
-    """A vertex far off the surface is damage: smoothing would turn it into a false bump."""
-    narrow = (mesh.to_vertices(mesh.angles) < _SPIKE_ANGLE) & ~mesh.on_boundary
-    means = mesh.neighbour_mean(mesh.points)
-    tips = narrow & (norm(means - mesh.points) > 6 * np.median(mesh.edge_lengths))
-    if not tips.any():
-        return mesh
-    alarms.warnings.append(
-        f"Flattened {tips.sum()} spike{'s' * int(tips.sum() > 1)}, the first with its foot at "
-        f"{alarms.at(means[tips])}. The file may be damaged."
-    )
-    return mesh.moved(np.where(tips[:, None], means, mesh.points))
-
-
-def _targets(
-    cleaned: Cleaned, smoothing: float | None, notes: list[str]
-) -> tuple[list[Target], float]:
-    """One for each piece, and the default smoothing."""
-    mesh = cleaned.mesh
-    resolution, longest = subdividing.resolution(mesh), subdividing.longest_edge(mesh)
-    mesh = _without_ragged_boundaries(mesh, cleaned.box, notes)
-    faces = len(mesh.faces)
-    if mesh.edge_lengths.max() > longest:
-        mesh = subdividing.without_normals(
-            subdividing.refine(subdividing.with_normals(mesh), longest)
-        )
-    segmentation = cleaned.segmentation
-    roughness = segmentation.smoothing if segmentation else default_smoothing(mesh, resolution)
-    smoothing = roughness if smoothing is None else smoothing
-    if smoothing > 0 and np.quantile(mesh.shapes, 0.2) < _NEEDLE and len(mesh.faces) > faces:
-        with contextlib.suppress(isotropic.RemeshingError):
-            mesh = isotropic.without_needles(mesh, 0.4 * longest)
-    corners = box_corners(mesh, cleaned.box)
-    if smoothing < resolution:
-        corners |= boundaries.sharp_corners(mesh)
-    shortest = max(0.75 * smoothing, 0.3 * resolution)
-    if (mesh.edge_lengths > shortest).any():
-        mesh = subdividing.with_normals(mesh, Patches(mesh).normals[mesh.faces])
-        mesh = subdividing.refine(mesh, np.inf, _FINE_TURN, shortest)
-        mesh = subdividing.without_normals(mesh)
-
-    def padded() -> Mask:  # splitting appends vertices
-        return np.pad(corners, (0, len(mesh.points) - len(corners)))
-
-    if smoothing > 0:
-        mesh = smooth(
-            mesh.moved(boundaries.smooth_boundaries(mesh, padded(), smoothing)), smoothing
-        )
-    corners = padded() | (mesh.on_boundary & (np.abs(mesh.boundary_turning()) > _HAIRPIN))
-    return [
-        Target(piece, corners[np.unique(mesh.faces[mesh.pieces == k])])
-        for k, piece in enumerate(mesh.each_piece())
-    ], roughness
-
-
-def _cover(
-    cleaned: Cleaned, targets: list[Target], size: float, alarms: _Alarms
-) -> list[tuple[Target, Covered]]:
-    """The pieces that could be covered, each with its cells."""
-    done, failures, natural = [], [], natural_size(targets)
-    for target in targets:
-        number = cleaned.numbers[target.mesh.origins[0]]
-        try:
-            piece = covered(target, size, natural)
-        except isotropic.RemeshingError as error:
-            failures.append(error)
-            where = alarms.at(target.sharpest() if error.where is None else error.where)
-            alarms.warnings.append(
-                f"Piece {number}, of {target.area:.4g} nm², was left out: no smooth surface could "
-                f"be fitted near {where}. {_REMEDY}"
-            )
-            continue
-        done.append((target, piece))
-        if piece.remedy:
-            alarms.warnings.append(
-                f"Piece {number} has a fold or a sharp point at {alarms.at(piece.spots)}, so "
-                f"{piece.area:.3g} nm² round such places were {piece.remedy}."
-                + " The cut is an end of the membrane."
-                * (piece.remedy == "cut out")
-            )
-    if sum(target.area for target, _ in done) < sum(target.area for target in targets) / 2:
-        raise failures[0]
-    return done
-
-
-def _named_ends(cleaned: Cleaned, pieces: list[tuple[Target, Covered]]) -> dict[str, Indices]:
-    """In the numbering of `_joined`. Loops that mending made are named `cut_1`, `cut_2`."""
-    before = Triangles.joined([target.mesh for target, _ in pieces])
-    names = iter(tagging.loop_names(cleaned.content, before) if before.loops else [])
-    ends, cuts = {}, []
-    for (target, piece), nodes in zip(pieces, _node_numbers(pieces), strict=True):
-        old, loops = target.mesh, [nodes[loop] for loop in isotropic.loop_nodes(piece.flat)]
-        votes = np.zeros((len(old.loops), len(loops)))
-        if votes.size:
-            sides = np.concatenate(old.loops)
-            owners = np.repeat(np.arange(len(old.loops)), [len(loop) for loop in old.loops])
-            steps = np.linspace(0, 1, 8)[:, None, None] * old.sides.reshape(-1, 3)[sides]
-            tree = KDTree((old.points[old.tails[sides]] + steps).reshape(-1, 3))
-            for k, loop in enumerate(piece.flat.loops):
-                gaps, found = tree.query(piece.flat.points[piece.flat.tails[loop]])
-                near = found[gaps < old.edge_lengths.max()] % len(sides)
-                votes[:, k] = np.bincount(owners[near], minlength=len(votes))
-        matched = dict(zip(*linear_sum_assignment(votes, maximize=True), strict=True))
-        own = {k: name for k, name in zip(range(len(votes)), names, strict=False)}
-        matched = {new: own[k] for k, new in matched.items() if votes[k, new]}
-        ends |= {name: loops[new] for new, name in matched.items()}
-        cuts += [loop for new, loop in enumerate(loops) if new not in matched]
-    ends |= {f"cut_{k + 1}": loop for k, loop in enumerate(cuts)}
-    return dict(sorted(ends.items(), key=lambda end: (len(end[0]), end[0])))
-
-
-def _node_numbers(pieces: list[tuple[Target, Covered]]) -> list[Indices]:
-    counts = np.cumsum([len(piece.surface.points) for _, piece in pieces])
-    return np.split(np.arange(counts[-1]), counts[:-1])
-
-
-def _joined(pieces: list[tuple[Target, Covered]]) -> Surface:
-    surfaces = [piece.surface for _, piece in pieces]
-    cells = [nodes[s.cells] for s, nodes in zip(surfaces, _node_numbers(pieces), strict=True)]
-    return Surface(np.vstack([surface.points for surface in surfaces]), np.vstack(cells))
-
-
-def _distances(before: Triangles, surface: Surface) -> tuple[float, float]:
-    """The rms and the largest distance from the curved cells to the file's facets."""
+def _distances(before: Triangles, surface: Surface, offset: float) -> tuple[float, float]:
+    """The rms and the largest distance from the curved cells, less the offset, to the facets."""
     samples = sample(surface, 2)
-    points = samples.points.reshape(-1, 3)
+    points = (samples.points - offset * samples.normals).reshape(-1, 3)
     if before.edge_lengths.max() > (longest := subdividing.longest_edge(before)):
         flat = np.repeat(before.area_vectors[:, None], 3, axis=1)  # these normals bend nothing
         before = subdividing.refine(replace(before, values=flat / norm(flat)[..., None]), longest)
     faces, weights = FlatLocator(before, 12).locate(points, samples.normals.reshape(-1, 3))
     gaps = norm((weights[:, None] @ before.points[before.faces[faces]])[:, 0] - points)
     return float(np.sqrt(np.average(gaps**2, weights=samples.areas.ravel()))), float(gaps.max())
+
+
+def _offset_error(removed: float, smoothing: float, resolution: float, area: float) -> float:
+    """The standard error of the surface's mean position along its normal.
+
+    Noise is taken to be as strong in long waves as in the short ones that the smoothing `removed`.
+    """
+    shortest = np.pi / resolution
+    band = shortest**2 - min(shortest / 2, 1 / (smoothing or 1e-9)) ** 2
+    return float(removed * np.sqrt(4 * np.pi / (band * area)))
 
 
 def _check_uses(case: Case, cleaned: Cleaned, carried: tagging.Carried) -> list[str]:
@@ -249,7 +80,7 @@ def _check_uses(case: Case, cleaned: Cleaned, carried: tagging.Carried) -> list[
     return list(dict.fromkeys(warnings))
 
 
-def _check_walls(cleaned: Cleaned, geometry: Geometry, alarms: _Alarms) -> None:
+def _check_walls(cleaned: Cleaned, geometry: Geometry, alarms: Alarms) -> None:
     if geometry.double_wall or (cleaned.segmentation and not cleaned.segmentation.filled):
         return
     if (wall := double_wall(cleaned.mesh)) is None:
@@ -266,8 +97,8 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
     notes, warnings = list(cleaned.notes), list(cleaned.warnings)
     if geometry.region_field:
         tagging.region_field_name(cleaned.content, geometry.region_field)
-    alarms = _Alarms(cleaned.centre, warnings, [])
-    cleaned = replace(cleaned, mesh=_without_spikes(cleaned.mesh, alarms))
+    alarms = Alarms(cleaned.centre, warnings, [])
+    cleaned = replace(cleaned, mesh=without_spikes(cleaned.mesh, alarms))
     before = float(cleaned.mesh.areas.sum())
     if size or finest:
         check_cells(case, (subdividing.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
@@ -278,7 +109,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
             f"geometry.smoothing would erase a surface that is only {extent:.3g} nm across. Lower "
             "it, or check geometry.unit"
         )
-    targets, roughness = _targets(cleaned, geometry.smoothing, notes)
+    targets, roughness = smooth_pieces(cleaned, geometry, notes)
     smoothing = roughness if geometry.smoothing is None else geometry.smoothing
     size, natural = (
         float(size or min(default_size(targets), finest or np.inf)),
@@ -287,18 +118,18 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
     check_cells(
         case, sum(isotropic.expected_cells(t.mesh, t.sizes(size, natural)) for t in targets)
     )
-    pieces = _cover(cleaned, targets, size, alarms)
+    pieces = cover_pieces(cleaned, targets, size, alarms)
     source = Triangles.joined([piece.target.mesh for _, piece in pieces])
-    surface, flat = _joined(pieces), Triangles.joined([piece.flat for _, piece in pieces])
+    surface, flat = joined_surface(pieces), Triangles.joined([piece.flat for _, piece in pieces])
     carried = tagging.carry_over(cleaned, source, surface, geometry.region_field)
     warnings += [*carried.warnings, *_check_uses(case, cleaned, carried)]
-    ends = _named_ends(cleaned, pieces)
+    ends = named_ends(cleaned, pieces)
     notes += left_out([*carried.skipped, *tagging.unused_curves(cleaned.content, source)])
     warnings += tagging.misleading_names(cleaned.content, source)
 
     samples = sample(surface)
     after = float(samples.areas.sum())
-    typical, largest = _distances(cleaned.mesh, surface)
+    typical, largest = _distances(cleaned.mesh, surface, geometry.offset or 0)
     # Flat faces miss a volume that falls by 4 when they are quartered.
     rough, coarse, fine = (
         abs(capped_volumes(m).sum()) for m in (cleaned.mesh, flat, quartered(surface))
@@ -311,6 +142,10 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         f"most {largest:.2g} nm, and its area changed by {100 * (after / before - 1):+.2f}%"
         + (f" and its volume by {100 * (volume / rough - 1):+.2f}%." if encloses and rough else ".")
     )
+    if geometry.offset:
+        notes.append(
+            f"Moved it by {geometry.offset:g} nm towards the matrix, which those changes include."
+        )
     radius = samples.curvature_radius()
     if smoothing > _MOST_SMOOTHING * radius:
         warnings.append(
@@ -330,7 +165,8 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         )
     report = {
         "smoothing_nm": float(smoothing),
-        "resolution_nm": subdividing.resolution(cleaned.mesh),
+        "resolution_nm": (resolution := subdividing.resolution(cleaned.mesh)),
+        "offset_error_nm": _offset_error(typical, smoothing, resolution, after) if roughness else 0,
         "moved_rms_nm": typical,
         "moved_max_nm": largest,
         "area_before_nm2": before,
@@ -359,7 +195,7 @@ def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Im
         where = None if error.where is None else cleaned.centre + error.where
         near = "" if where is None else f" near {place(where)} nm"
         raise FitError(
-            f"{source_name(geometry)}: no smooth surface could be fitted{near}. {_REMEDY}", where
+            f"{source_name(geometry)}: no smooth surface could be fitted{near}. {REMEDY}", where
         ) from None
 
 

@@ -49,7 +49,7 @@ def _tables(path: Path) -> list[Any]:
     import starfile
 
     lines = read_text(path, MAX_STAR_BYTES).splitlines()
-    # starfile ends a loop's header at a blank line or a comment, and keeps files in a cache by name.
+    # starfile ends a loop's header at a blank line or a comment, and caches files by name.
     text = "\n".join(line for line in map(str.strip, lines) if line and line[0] != "#")
     with tempfile.TemporaryDirectory() as folder:
         (tidy := Path(folder) / "particles.star").write_text(text + "\n", encoding="utf-8")

@@ -19,7 +19,8 @@ def _hats(surface: Surface, degree: int) -> Floats:
     if surface.is_meridian:
         middles = 2 * own.min(axis=1, keepdims=True)
     else:
-        middles = np.min([2 * own, 2 * np.roll(own, -1, 1), 1 - 2 * np.roll(own, 1, 1)], axis=0)
+        ends = np.minimum(own, np.roll(own, -1, axis=1))
+        middles = np.minimum(2 * ends, 1 - 2 * np.roll(own, 1, axis=1))
     return np.maximum(np.hstack([2 * own - 1, middles]), 0)
 
 

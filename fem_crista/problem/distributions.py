@@ -141,7 +141,7 @@ def _named(values: dict[str, Floats], name: int | str, key: str, remedy: str) ->
     return values[matches[0]]
 
 
-def _within_curvatures(item: Place, surface: Surface, key: str) -> Floats:
+def within_curvatures(item: Place, surface: Surface, key: str) -> Floats:
     at = sample(surface, _FINE)
     curvature = at.total_curvature
     if item.curvature_scale:
@@ -176,7 +176,7 @@ def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
         if not np.isfinite(weights).all() or weights.min() < -1e-9 * np.abs(weights).max():
             raise InputError(f"{key}.field: a density must be finite and not negative.")
     else:
-        weights = _within_curvatures(item, surface, key)
+        weights = within_curvatures(item, surface, key)
     if not weights.any():
         raise InputError(f"{key}: this covers no part of the membrane. Check any crop.")
     return weights / (exact_samples(surface).areas.sum(axis=1) @ weights)

@@ -1,5 +1,6 @@
 """From a case to its problem: the initial mesh, and what lies on it."""
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,13 +19,13 @@ from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import unit
 from fem_crista.problem.decay import affordable_size, domain_edge_size, resolving_size
-from fem_crista.problem.distributions import distribute
+from fem_crista.problem.distributions import distribute, within_curvatures
 from fem_crista.problem.mesh_sizes import gaussians, sizing
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
 from fem_crista.terms.ends import Ends, end_conditions
-from fem_crista.terms.placement import placements
+from fem_crista.terms.placement import Place, unscaled_placements
 
 _CURVATURE_SCALE = 6.0  # nm: half the width of a respiratory complex or an ATP synthase
 _COARSE = 1.5  # times the default size, which uses up the margin of the stated accuracy
@@ -86,6 +87,26 @@ def _revolved(case: Case, domain: str, end_layer: float) -> tuple[Case, _Meshed]
     return case, _Meshed(surface, sizes, normals, volume)
 
 
+def _curvature_scale(
+    entries: dict[str, Place], surface: Surface, roughness: float, warnings: list[str]
+) -> float:
+    """It follows the file and not geometry.smoothing, so that the proteins stay where they are."""
+    usual = float(f"{max(_CURVATURE_SCALE, 1.5 * roughness):.2g}")
+    for scale in usual, usual / 2:
+        with contextlib.suppress(InputError):
+            for key, entry in entries.items():
+                within_curvatures(entry.model_copy(update={"curvature_scale": scale}), surface, key)
+            break
+    else:
+        scale = 0.0
+    if scale < usual:
+        warnings.append(
+            f"Averaged over {usual:g} nm, the curvature nowhere passes one of the limits that "
+            f"place proteins, so curvature_scale is {scale:g} nm. They may sit on mere roughness."
+        )
+    return scale
+
+
 def _imported(case: Case) -> tuple[Case, _Meshed]:
     from fem_crista.importing.pipeline import import_surface
 
@@ -95,13 +116,13 @@ def _imported(case: Case) -> tuple[Case, _Meshed]:
     # The whole mesh is as fine as they need, so they matter only where they shrink.
     features = [replace(feature, size=max(feature.size, imported.size)) for feature in features]
     sizes = Sizing(imported.size, imported.size, _curvature_radius(surface), tuple(features))
-    report = imported.report | {"notes": imported.notes}
+    report: dict[str, Any] = imported.report | {"notes": imported.notes}
     shape = _Meshed(surface, sizes, node_normals(surface), None, imported.warnings, report)
-    if imported.roughness:
-        # It follows the file and not geometry.smoothing, so that proteins stay where they are.
-        scale = f"{max(_CURVATURE_SCALE, 2 * imported.roughness):g} nm"
-        unscaled = (k for k, e in placements(case) if e.by_curvature and e.curvature_scale is None)
-        case = with_values(case, {f"{key}.curvature_scale": scale for key in unscaled})
+    if imported.roughness and (unscaled := unscaled_placements(case)):
+        scale = _curvature_scale(unscaled, surface, imported.roughness, imported.warnings)
+        case = with_values(case, {f"{key}.curvature_scale": f"{scale} nm" for key in unscaled})
+        report["curvature_scale_nm"] = scale
+        imported.notes.append(f"Proteins are placed by the curvature's mean over {scale:g} nm.")
     if case.geometry.smoothing is None:
         case = with_values(case, {"geometry.smoothing": f"{report['smoothing_nm']!r} nm"})
     return _with_anchoring(case, surface), shape

@@ -150,6 +150,11 @@ def placements(case: Case) -> list[tuple[str, Place]]:
     ]
 
 
+def unscaled_placements(case: Case) -> dict[str, Place]:
+    """Those by curvature that leave its scale open."""
+    return {k: e for k, e in placements(case) if e.by_curvature and e.curvature_scale is None}
+
+
 def _bands(case: Case) -> list[str]:
     return [path for path, e in placements(case) if e.position is not None and not e.bands_move]
 

@@ -63,8 +63,8 @@ def inspect_mesh(
     file, keys = Path(file), {key: value for key, value in geometry.items() if value is not None}
     check_mesh_file(file, or_segmentation=True)
     has_unit = "unit" in keys or segmentation_format(file) is not None
-    if not has_unit and (size or {"crop", "smoothing", "outer"} & set(keys)):
-        raise InputError(f"{file}: --crop, --smoothing, --outer and --size need the file's --unit.")
+    if not has_unit and (size or {"crop", "smoothing", "offset", "outer"} & set(keys)):
+        raise InputError(f"{file}: --crop, --smoothing, --offset, --outer and --size need --unit.")
     case = _least_case(file, keys, size)
     found = survey(case, has_unit)
     if show:

@@ -79,7 +79,7 @@ def _legend(figure: Any, marked: bool) -> None:
         Patch(color=lumen, label="side that faces the lumen or the intermembrane space"),
     ]
     if marked:
-        ring = {"marker": "o", "markerfacecolor": "none", "markersize": 10, "linestyle": ""}
+        ring: Any = {"marker": "o", "markerfacecolor": "none", "markersize": 10, "linestyle": ""}
         handles.append(Line2D([], [], color="magenta", label="fault: see the warnings", **ring))
     figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
 
@@ -99,7 +99,7 @@ def draw_whole(found: Survey, view: View, path: Path) -> None:
     )
     rows, columns = (count, 1) if wide else (1, count)
     figure, _ = style.new_figure(rows, columns, (columns * panel[0], rows * panel[1] + 0.4))
-    axes = list(figure.axes)
+    axes: Any = figure.axes
     _draw_sides(axes[0], mesh, view, found.unit)
     pieces = f"{len(found.pieces)} piece{'s' * (len(found.pieces) > 1)}"
     axes[0].set_title(f"Repaired: {pieces}, {len(mesh.faces):,} flat triangles")
@@ -182,7 +182,7 @@ def draw_histograms(found: Survey, measures: Morphometry, path: Path) -> None:
         bins = np.linspace(
             max(low - margin, 0 if values.min() >= 0 else -np.inf), high + margin, 51
         )
-        axes.hist(values, bins, weights=areas, color="0.8", label="all")
+        axes.hist(values, bins.tolist(), weights=areas, color="0.8", label="all")
         for number in numbers[: _MOST_CURVES * (len(numbers) > 1)]:
             values, areas = measures.distribution(key, number)
             axes.stairs(np.histogram(values, bins, weights=areas)[0], bins, label=f"piece {number}")

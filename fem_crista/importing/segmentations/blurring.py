@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -60,7 +61,7 @@ class Grid:
         bell = np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
         return np.diff([ndtr(u), -bell / self.width, -u * bell / self.width**2], axis=2)
 
-    def blurred(self, first: Indices, count: int, kind: type = np.float64) -> Blurred | None:
+    def blurred(self, first: Indices, count: int, kind: Any = np.float64) -> Blurred | None:
         """On `count`³ grid points. None if all is 0."""
         places = self.places(first[:, None] + np.arange(count))
         size, counts, reach = self.voxels.size, self.voxels.counts, _TAIL * self.width

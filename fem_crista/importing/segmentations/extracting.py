@@ -48,7 +48,7 @@ def _check_thickness(voxels: Voxels, stated: bool, warnings: list[str]) -> None:
         if not stated:
             raise FormatError(f"the {fault}, or state geometry.labelled = 'membrane'")
         warnings.append(f"The {fault}.")
-    elif (thickness < thinnest and thickness > 1.5 * voxels.size.max()) or thickness > 3 * thickest:
+    elif 1.5 * voxels.size.max() < thickness < thinnest or thickness > 3 * thickest:
         warnings.append(
             f"The label is {thickness:.3g} nm thick, and a membrane's is about 4 to 5 nm. Check "
             "geometry.voxel_size."
@@ -140,8 +140,7 @@ def extract(geometry: Geometry, outer: bool = False) -> Segmentation:
     assert geometry.file is not None
     stat = geometry.file.stat()
     version = stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+    file, size = geometry.file, geometry.voxel_size
     if outer:
-        chosen = (geometry.outer,), geometry.voxel_size, None, "geometry.outer"
-    else:
-        chosen = geometry.label, geometry.voxel_size, geometry.labelled, "geometry.label"
-    return _extract(geometry.file, version, *chosen)
+        return _extract(file, version, (geometry.outer,), size, None, "geometry.outer")
+    return _extract(file, version, geometry.label, size, geometry.labelled, "geometry.label")

@@ -78,7 +78,7 @@ class _Census:
         if values.dtype.kind == "f" and (values != values.round()).any():
             raise FormatError(_GREYSCALE.format("its values are not whole numbers"))
         self.counts.update(dict(zip(map(int, values), counts.tolist(), strict=True)))
-        self._changes += np.count_nonzero((np.diff(where) == 1) & (found[1:] != found[:-1]))
+        self._changes += int(np.sum((np.diff(where) == 1) & (found[1:] != found[:-1])))
         if len(self.counts) > _MOST_LABELS:
             raise FormatError(_GREYSCALE.format(f"it has over {_MOST_LABELS:,} values"))
 
@@ -110,7 +110,7 @@ def labelled_voxels(
 ) -> Voxels:
     """With the axes x, y and z. If none is `wanted`, the file must have just one label."""
     census, stored = _Census(), [np.zeros((1, BLOCK, BLOCK, BLOCK), dtype=bool)]
-    table = np.zeros([-(-count // BLOCK) for count in volume.shape], dtype=np.int32)
+    table = np.zeros([-(-count // BLOCK) for count in volume.shape], dtype=np.int64)
 
     def chosen(section: np.ndarray) -> Mask:
         census.add(section)

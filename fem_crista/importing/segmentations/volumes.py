@@ -121,7 +121,7 @@ def _tiff(path: Path, stack: ExitStack) -> Volume:
     handler = _Damage()
     tifffile.logger().addHandler(handler)
     stack.callback(tifffile.logger().removeHandler, handler)
-    file = stack.enter_context(tifffile.TiffFile(path))
+    file: Any = stack.enter_context(tifffile.TiffFile(path))
     series = file.series[0]
     pages, shape = series.pages, tuple(count for count in series.shape if count > 1)
     if series.keyframe.samplesperpixel > 1 and series.axes.endswith("S"):

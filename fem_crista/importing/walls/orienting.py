@@ -79,7 +79,7 @@ def describe_sides(cleaned: Cleaned, geometry: Geometry) -> None:
     mesh, inside = cleaned.mesh, _inside(geometry)
     evidence, numbers = cleaned.evidence[mesh.origins], cleaned.numbers[mesh.origins]
 
-    def example(piece: int) -> str:
+    def example(piece: np.integer) -> str:
         face = np.argmax(mesh.areas * (numbers == piece))
         direction = place(unit(mesh.area_vectors[face]).round(2))
         return (

@@ -135,7 +135,7 @@ def infer_sides(
         return np.zeros(count, dtype=bool), evidence
     rays = _rays(mesh, outer, NARROW if source == FILE else _FARTHEST)
     links, groups, first = _links(rays, areas), _Groups(count), int(given.argmax())
-    for piece in np.flatnonzero(given):
+    for piece in np.flatnonzero(given).tolist():
         groups.tie(first, piece, 1)
     for link in links:
         if link.narrow:
