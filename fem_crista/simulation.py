@@ -162,9 +162,13 @@ class Simulation:
         state |= {f"extremes.{key}": value for key, value in self._extremes.state().items()}
         return state | ({"stepper": self._stepper.state()} if self._stepper else {})
 
+    def figures(self) -> dict[str, Any]:
+        """The summary's results alone, without the cost of the checks behind its warnings."""
+        return headline_values(self._problem, self._extremes, self._final)
+
     def summary(self) -> dict[str, Any]:
         problem, stepper = self._problem, self._stepper
-        summary = headline_values(problem, self._extremes, self._final) | self._model.remarks()
+        summary = self.figures() | self._model.remarks()
         summary["mesh_size_nm"] = problem.sizing.size
         if self.case.model.anchoring_length is not None:
             summary["anchoring_length_nm"] = float(self.case.model.anchoring_length)

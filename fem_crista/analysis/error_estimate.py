@@ -58,7 +58,7 @@ def estimate_error(
         >>> estimate_error(bulge)["figures"]["max_displacement_nm"]["error"] < 1e-2
         True
     """
-    summary = summary or _solve(case, law, progress, comm)
+    summary = summary or _solved(case, law, progress, comm).summary()
     unscaled, imported = list(unscaled_placements(case)), summary.get("mesh_import")
     if imported:
         case = with_values(case, _scales(unscaled, imported.get("curvature_scale_nm", 0)))
@@ -83,7 +83,7 @@ def estimate_error(
     def changes(settings: dict[str, Any]) -> dict[str, float]:
         parts = _STEP_PARTS if "time.tolerance" in settings else 1
         try:
-            other = _solve(with_values(case, settings), law, progress, comm, parts)
+            other = _solved(with_values(case, settings), law, progress, comm, parts).figures()
         except (InputError, SolverError) as error:
             needs = ", ".join(f"{key} = {value}" for key, value in settings.items())
             kind = InputError if isinstance(error, InputError) else SolverError
@@ -106,7 +106,7 @@ def estimate_error(
                 found.setdefault("varied", {}).setdefault(key, []).append(setting)
             gain = 2 if part == "curvature_scale" else 1  # its trial goes half of the way to 0
             for name, change in changes(settings).items():
-                figures[name][part] = max(figures[name].get(part, 0.0), gain * abs(change))
+                figures[name][part] = figures[name].get(part, 0) + gain * abs(change) / len(trials)
     for figure in figures.values():
         figure["error"] = sum(figure.get(part, 0.0) for part in SHARES)
     return found
@@ -119,7 +119,7 @@ def _scales(entries: list[str], scale: float) -> dict[str, str]:
 def _variations(
     case: Case, imported: dict[str, Any], unscaled: list[str]
 ) -> dict[str, list[dict[str, str]]]:
-    """The settings to try for each share, of which the largest change counts."""
+    """The settings to try for each share, which is the mean size of their changes."""
 
     def trials(key: str, *lengths: float) -> list[dict[str, str]]:
         return [{key: f"{length:.6g} nm"} for length in lengths]
@@ -163,18 +163,18 @@ def _refinements(case: Case) -> dict[str, tuple[str, Any, float]]:
     return found
 
 
-def _solve(
+def _solved(
     case: Case,
     law: Law | None,
     progress: Progress | None,
     comm: "MPI.Intracomm | None",
     step_parts: int = 1,
-) -> dict[str, Any]:
+) -> Simulation:
     simulation = Simulation(case, law, comm, step_parts=step_parts)
     for step in simulation.steps():
         if progress is not None:
             progress(step)
-    return simulation.summary()
+    return simulation
 
 
 def add_error_estimate(case: Case, folder: Path, progress: Progress | None) -> dict[str, Any]:

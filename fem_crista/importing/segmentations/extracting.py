@@ -20,6 +20,7 @@ from fem_crista.mesh.triangles import Triangles, place
 # In nm. A bilayer's label is thinner than the second, or else only so many voxels thick.
 _THICKNESSES, _FEW_VOXELS = (1.5, 9.0), 3.5
 _UNEXPLAINED = 0.1  # the share of a label that may lie away from its mid-surface
+_UNEVEN = 1.45  # its volume over its area and its thickness, beyond which it is no slab
 _SMOOTHING = 1.9  # blurs
 _MOST_SQUARES = 3e6  # of area, in blurs squared, which gives about the limit of triangles
 
@@ -126,6 +127,11 @@ def _extract(
                 f"{share:.0%} of the label lies away from the mid-surface, as at "
                 f"{place(origin + where[back])} nm. Those voxels are specks, or too thick for a "
                 "sheet. If the label fills a compartment, set geometry.labelled = 'volume'."
+            )
+        elif (mean := voxels.count * size.prod() / mesh.areas.sum()) > _UNEVEN * thickness > 5:
+            warnings.append(
+                f"The label is {mean:.2g} nm thick on average, and no even slab. If it fills a "
+                "compartment, set geometry.labelled = 'volume'."
             )
     mirrored = np.linalg.det(np.eye(3)[order]) < 0
     mesh = Triangles.bare(origin + mesh.points[:, back], mesh.faces[:, :: -1 if mirrored else 1])
