@@ -83,7 +83,8 @@ def _mrc(path: Path, stack: ExitStack) -> Volume:
         size = np.array(header.cella.tolist()) / [header.mx, header.my, header.mz] / 10
     start = np.array([header.nzstart, header.nystart, header.nxstart], float)[np.argsort(axes)]
     sections = _raw_sections(stream, shape, dtype)
-    return Volume(shape, axes, sections, size, origin, start, not (complaints or unset))
+    standard = not (unset or any(found.category is RuntimeWarning for found in complaints))
+    return Volume(shape, axes, sections, size, origin, start, standard)
 
 
 def _tiff_size(file: Any) -> Floats | None:
