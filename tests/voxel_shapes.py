@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import mrcfile
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
@@ -41,27 +42,30 @@ def ring(radius=24.0, tube=10.0):
     return Shape(distance, -reach, reach, 4 * np.pi**2 * radius * tube, 1, 0)
 
 
-def pancake(radius=32.0, half=10.0, neck=9.0, fillet=7.0, height=14.0):
-    """Its neck leaves the box through the floor."""
-    s, floor = np.linspace(0, 1, 2000), height + fillet
+def pancake_meridian(radius, below=0.0, half=10.0, neck=9.0, fillet=7.0, height=14.0):
+    """(z, r) from `below` the floor, up the neck and round the rim to the pole."""
+    s, floor = np.arange(2000) / 2000, height + fillet
     quarter, turn = s * np.pi / 2, (s - 0.5) * np.pi
-    meridian = np.hstack(
-        [
-            [neck + 0 * s, height - (height + 10) * (1 - s)],
-            [neck + fillet * (1 - np.cos(quarter)), height + fillet * np.sin(quarter)],
-            [neck + fillet + (radius - neck - fillet) * s, floor + 0 * s],
-            [radius + half * np.cos(turn), floor + half * (1 + np.sin(turn))],
-            [radius * (1 - s), floor + 2 * half + 0 * s],
-        ]
-    ).T
-    r, z = meridian[meridian[:, 1] >= 0].T
+    parts = [
+        [height - (height + below) * (1 - s), neck + 0 * s],
+        [height + fillet * np.sin(quarter), neck + fillet * (1 - np.cos(quarter))],
+        [floor + 0 * s, neck + fillet + (radius - neck - fillet) * s],
+        [floor + half * (1 + np.sin(turn)), radius + half * np.cos(turn)],
+        [floor + 2 * half + 0 * s, radius * (1 - s)],
+    ]
+    return np.hstack(parts)
+
+
+def pancake(radius=32.0):
+    """Its neck leaves the box through the floor."""
+    z, r = pancake_meridian(radius)
     area = np.pi * (r[1:] + r[:-1]) @ np.hypot(np.diff(r), np.diff(z))
-    tree, reach = KDTree(meridian), radius + half + 6
+    tree, reach = KDTree(pancake_meridian(radius, below=10)[::-1, ::10].T), r.max() + 6
 
     def distance(x):
         return tree.query(np.stack([radial(x), x[..., 2]], axis=-1), distance_upper_bound=6)[0]
 
-    return Shape(distance, (-reach, -reach, 0), (reach, reach, floor + 2 * half + 6), area, 0, 1)
+    return Shape(distance, (-reach, -reach, 0), (reach, reach, z.max() + 6), area, 0, 1)
 
 
 def nested(radius=22.0, gap=8.0):
@@ -113,3 +117,34 @@ def label(shape, size=1.3, thickness=4.5, noise=0.4, flips=0.0, seed=0):
     if shape.kept:
         inside &= shape.kept(x)
     return inside.T.astype(np.int8), x[0, 0, 0]
+
+
+def save_mrc(path, voxels, size=1.3, origin=(0, 0, 0), **header):
+    """Lengths are in nm, but those in `header` as the format has them."""
+    with mrcfile.new(path, voxels, "gzip" if str(path).endswith(".gz") else None, True) as file:
+        file.voxel_size = tuple(10 * np.broadcast_to(size, 3))
+        file.header.origin = tuple(10 * np.array(origin))
+        for key, value in header.items():
+            file.header[key] = value
+    return path
+
+
+def saved(path, shape, size=1.3, **noise):
+    voxels, origin = label(shape, size, **noise)
+    return save_mrc(path, voxels, size, origin)
+
+
+def star_text(columns, optics=None):
+    def block(name, table):
+        rows = zip(*np.broadcast_arrays(*map(np.atleast_1d, table.values())), strict=True)
+        head = "".join(f"_rln{key} #{k + 1}\n" for k, key in enumerate(table))
+        lines = "".join(" ".join(map(str, row)) + "\n" for row in rows)
+        return f"\n# version 30001\n\ndata_{name}\n\nloop_\n{head}{lines}\n"
+
+    return block("optics", optics) + block("particles", columns) if optics else block("", columns)
+
+
+def xyz(pattern, rows):
+    return {
+        pattern.format(axis): column for axis, column in zip("XYZ", np.transpose(rows), strict=True)
+    }

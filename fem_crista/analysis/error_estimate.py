@@ -25,8 +25,9 @@ type Progress = Callable[[Step], None]
 _NOT_FIGURES = ("mesh_size_nm", "anchoring_length_nm", "_balance_error")
 # Adaptive steps are made this many times shorter, whatever limits them.
 _STEP_PARTS = 3
-# Factors on the lengths that have no true value, and the standard errors by which a surface moves.
-_SMOOTHING, _ANCHORING, _STANDARD_ERRORS = 1.5, 1.1, 4
+_SMOOTHING, _ANCHORING = 1.5, 1.1  # factors on the lengths that have no true value
+# A peak depends on a part of the surface. This is three standard errors of a sixteenth of it.
+_STANDARD_ERRORS = 12
 SHARES = "mesh", "time", "smoothing", "offset", "curvature_scale", "anchoring"
 
 

@@ -9,7 +9,8 @@ from fem_crista.mesh.locating import quartered
 from fem_crista.mesh.surface import Surface, quadrature
 from fem_crista.mesh.triangles import norm
 
-_STEPS = 24  # of implicit diffusion, which together are within 2% of a Gaussian
+# The mean is diffusion for the time width² / 2, in steps of Alexander's two-stage implicit method.
+_STEPS, _STAGE = 12, 1 - 0.5**0.5
 
 
 def _hats(surface: Surface, degree: int) -> Floats:
@@ -40,8 +41,8 @@ def averaged(surface: Surface, values: Floats, areas: Floats, degree: int, width
         np.bincount(surface.cells.ravel(), (w @ hats).ravel()) for w in (areas, areas * values)
     )
     links = sparse.coo_array((conductances, edges.T), shape=mass.shape * 2)
-    step = width**2 / (2 * _STEPS) * sparse.csgraph.laplacian(links + links.T)
+    step = _STAGE * width**2 / (2 * _STEPS) * sparse.csgraph.laplacian(links + links.T)
     solve, means = splu((sparse.diags_array(mass) + step).tocsc()).solve, sums / mass
     for _ in range(_STEPS):
-        means = solve(mass * means)
+        means = solve(mass * (means + (1 / _STAGE - 1) * (solve(mass * means) - means)))
     return means[surface.cells] @ hats.T

@@ -73,7 +73,7 @@ class Screen:
 
         That is infinite if there is none.
         """
-        span, count = np.array([least, most]), 1 + len(starts) // _BLOCK
+        span, count = np.array([least, most], dtype=float), 1 + len(starts) // _BLOCK
         blocks = zip(np.array_split(starts, count), np.array_split(headings, count), strict=True)
         faces, lengths = zip(*(self._cast(*block, span) for block in blocks), strict=True)
         return np.concatenate(faces), np.concatenate(lengths)

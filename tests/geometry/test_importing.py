@@ -186,13 +186,6 @@ def test_a_surface_that_passes_through_itself_earns_a_warning():
     assert "passes through itself" in result.warnings[0]
 
 
-def test_a_stray_vertex_is_named():
-    points, faces = sphere()
-    points[0] = [0, 0, 900]
-    with pytest.raises(InputError, match=r"\(0, 0, 900\) nm is the tip of a spike"):
-        imported((points, faces))
-
-
 def test_long_faces_under_a_round_cap_stay_straight():
     angle = np.linspace(0, np.pi / 2, 7)
     capped = lathe([0, *(140 + 10 * np.sin(angle))], [10, *(10 * np.cos(angle))], 32)

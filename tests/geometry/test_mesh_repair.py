@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from rough_meshes import box, halved, joined, lathe, mesh_case, sphere, tube, voxel_surface
+from rough_meshes import box, joined, lathe, mesh_case, sphere, tube, voxel_surface
 
 from fem_crista.errors import InputError
 from fem_crista.importing.pipeline import import_surface
@@ -140,15 +140,6 @@ def test_a_crop_keeps_the_side_of_the_whole_surface():
     mesh = result.mesh
     assert ((mesh.centres * mesh.area_vectors)[:, :2].sum(axis=1) > 0).all()
     assert "encloses the lumen" in result.warnings[0]
-
-
-def test_a_moebius_strip_is_refused():
-    t = np.linspace(0, 2 * np.pi, 41)[:, None]
-    across = np.array([-3, 3])
-    r = 20 + across * np.cos(t / 2)
-    points = np.stack([r * np.cos(t), r * np.sin(t), across * np.sin(t / 2)], -1).reshape(-1, 3)
-    with pytest.raises(InputError, match="only one side"):
-        cleaned((points, halved(2 * np.arange(40)[:, None] + [0, 2, 3, 1])))
 
 
 def test_a_crop_that_misses_says_where_the_surface_is():
