@@ -28,6 +28,8 @@ _STEP_PARTS = 3
 _SMOOTHING, _ANCHORING = 1.5, 1.1  # factors on the lengths that have no true value
 # A peak depends on a part of the surface. This is three standard errors of a sixteenth of it.
 _STANDARD_ERRORS = 12
+# Halving the scale of the curvature removes about a third of its blur, as the smoothing's stays.
+_SCALE_GAIN = 3
 SHARES = "mesh", "time", "smoothing", "offset", "curvature_scale", "anchoring"
 
 
@@ -105,7 +107,7 @@ def estimate_error(
         for settings in trials:
             for key, setting in settings.items():
                 found.setdefault("varied", {}).setdefault(key, []).append(setting)
-            gain = 2 if part == "curvature_scale" else 1  # its trial goes half of the way to 0
+            gain = _SCALE_GAIN if part == "curvature_scale" else 1
             for name, change in changes(settings).items():
                 figures[name][part] = figures[name].get(part, 0) + gain * abs(change) / len(trials)
     for figure in figures.values():
