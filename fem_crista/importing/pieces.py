@@ -1,5 +1,7 @@
 """The cells of all pieces as one surface, with names for its ends."""
 
+import contextlib
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
@@ -9,21 +11,26 @@ from fem_crista.importing import tagging
 from fem_crista.importing.alarms import REMEDY, Alarms
 from fem_crista.importing.repair.manifold import Cleaned
 from fem_crista.importing.smoothing.covering import Covered, covered
-from fem_crista.importing.smoothing.smooth_surface import Target, natural_size
+from fem_crista.importing.smoothing.smooth_surface import Target
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 
 
 def cover_pieces(
-    cleaned: Cleaned, targets: list[Target], size: float, alarms: Alarms
+    cleaned: Cleaned, whole: Target, size: float, alarms: Alarms
 ) -> list[tuple[Target, Covered]]:
-    """The pieces that could be covered, each with its cells."""
-    done, failures, natural = [], [], natural_size(targets)
-    for target in targets:
+    """The parts that could be covered, each with its cells."""
+    several = whole.mesh.pieces.any()
+    # All at once where that is safe: it gives the cells that stored checkpoints have.
+    if several and not (cleaned.segmentation or whole.mistakable()):
+        with contextlib.suppress(isotropic.RemeshingError):
+            return [(whole, Covered(whole, *whole.triangulate(whole.sizes(size))))]
+    done, failures = [], []
+    for target in whole.each_piece() if several else [whole]:
         number = cleaned.numbers[target.mesh.origins[0]]
         try:
-            piece = covered(target, size, natural)
+            piece = covered(target, size)
         except isotropic.RemeshingError as error:
             failures.append(error)
             where = alarms.at(target.sharpest() if error.where is None else error.where)
@@ -40,7 +47,7 @@ def cover_pieces(
                 + " The cut is an end of the membrane."
                 * (piece.remedy == "cut out")
             )
-    if sum(target.area for target, _ in done) < sum(target.area for target in targets) / 2:
+    if sum(target.area for target, _ in done) < whole.area / 2:
         raise failures[0]
     return done
 
@@ -81,3 +88,11 @@ def joined_surface(pieces: list[tuple[Target, Covered]]) -> Surface:
     surfaces = [piece.surface for _, piece in pieces]
     cells = [nodes[s.cells] for s, nodes in zip(surfaces, _node_numbers(pieces), strict=True)]
     return Surface(np.vstack([surface.points for surface in surfaces]), np.vstack(cells))
+
+
+def piece_numbers(cleaned: Cleaned, piece: Covered) -> Indices:
+    """Of each cell, as `geometry.pieces` takes them."""
+    mesh, flat = piece.target.mesh, piece.flat
+    at_vertices = np.empty(len(mesh.points), dtype=np.int64)
+    at_vertices[mesh.faces] = cleaned.numbers[mesh.origins, None]
+    return at_vertices[piece.target.patches.nearest(flat.points, flat.normals)[flat.faces[:, 0]]]

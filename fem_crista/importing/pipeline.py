@@ -11,12 +11,11 @@ from fem_crista.importing import tagging
 from fem_crista.importing.alarms import REMEDY, Alarms, FitError
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.formats.fields import left_out
-from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends
+from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends, piece_numbers
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
 from fem_crista.importing.repair.orientation import capped_volumes, encloses_clearly
 from fem_crista.importing.smoothing import subdividing
-from fem_crista.importing.smoothing.preparing import smooth_pieces, without_spikes
-from fem_crista.importing.smoothing.smooth_surface import default_size, natural_size
+from fem_crista.importing.smoothing.preparing import smoothed, without_spikes
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
@@ -109,16 +108,11 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
             f"geometry.smoothing would erase a surface that is only {extent:.3g} nm across. Lower "
             "it, or check geometry.unit"
         )
-    targets, roughness = smooth_pieces(cleaned, geometry, notes)
+    whole, roughness = smoothed(cleaned, geometry, notes)
     smoothing = roughness if geometry.smoothing is None else geometry.smoothing
-    size, natural = (
-        float(size or min(default_size(targets), finest or np.inf)),
-        natural_size(targets),
-    )
-    check_cells(
-        case, sum(isotropic.expected_cells(t.mesh, t.sizes(size, natural)) for t in targets)
-    )
-    pieces = cover_pieces(cleaned, targets, size, alarms)
+    size = float(size or min(whole.default_size(), finest or np.inf))
+    check_cells(case, isotropic.expected_cells(whole.mesh, whole.sizes(size)))
+    pieces = cover_pieces(cleaned, whole, size, alarms)
     source = Triangles.joined([piece.target.mesh for _, piece in pieces])
     surface, flat = joined_surface(pieces), Triangles.joined([piece.flat for _, piece in pieces])
     carried = tagging.carry_over(cleaned, source, surface, geometry.region_field)
@@ -177,9 +171,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         report |= {"volume_before_nm3": float(rough), "volume_after_nm3": float(volume)}
     points = surface.points + cleaned.centre
     surface = Surface(points, surface.cells, ends, carried.regions, carried.fields)
-    numbers = np.concatenate(
-        [np.full(len(p.flat.faces), cleaned.numbers[t.mesh.origins[0]]) for t, p in pieces]
-    )
+    numbers = np.concatenate([piece_numbers(cleaned, piece) for _, piece in pieces])
     marks = np.reshape(alarms.marks, (-1, 3))
     return Imported(surface, size, notes, warnings, report, numbers, marks, roughness)
 

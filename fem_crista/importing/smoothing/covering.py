@@ -1,6 +1,6 @@
-"""Curved cells on each piece by itself, so that a bad spot costs no more than that spot."""
+"""Curved cells on one piece, where a bad spot costs no more than that spot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,9 +24,9 @@ class Covered:
     target: Target  # after any mending
     flat: Triangles
     surface: Surface
-    spots: Floats  # the places that were mended
-    remedy: str
-    area: float  # that the remedy touched
+    spots: Floats = field(default_factory=lambda: np.empty((0, 3)))  # the places that were mended
+    remedy: str = ""
+    area: float = 0.0  # that the remedy touched
 
 
 def _around(mesh: Triangles, spots: Floats, edges: float) -> Mask:
@@ -50,7 +50,7 @@ def _relaxed(mesh: Triangles, loose: Mask) -> Triangles:
 def _mended(target: Target, bad: Mask, remedy: str) -> Target:
     mesh = target.mesh
     if remedy == "smoothed":
-        return Target(_relaxed(mesh, bad), target.corners & ~bad)
+        return Target(_relaxed(mesh, bad), target.corners & ~bad, target.natural_size)
     known = KDTree(mesh.points[mesh.on_boundary])
     mesh = trimming.without(mesh, bad[mesh.faces].all(axis=1))
     if not len(mesh.faces):
@@ -65,16 +65,16 @@ def _mended(target: Target, bad: Mask, remedy: str) -> Target:
         new = np.pad(new, (0, len(mesh.points) - len(new)), constant_values=True)
     mesh = _relaxed(mesh, new | (mesh.neighbours @ new > 0) & ~mesh.on_boundary)
     corners = KDTree(target.mesh.points[target.corners]).query(mesh.points)[0] == 0
-    return Target(mesh, corners & mesh.on_boundary)
+    return Target(mesh, corners & mesh.on_boundary, target.natural_size)
 
 
-def covered(target: Target, size: float, natural: float) -> Covered:
-    """Raises RemeshingError if no remedy helps. See `Target.sizes` for the two lengths."""
+def covered(target: Target, size: float) -> Covered:
+    """Raises RemeshingError if no remedy helps."""
     spots, mended, remedy, area = np.empty((0, 3)), target, "", 0.0
     remedies = iter(_REMEDIES)
     while True:
         try:
-            flat, surface = mended.triangulate(mended.sizes(size, natural))
+            flat, surface = mended.triangulate(mended.sizes(size))
         except RemeshingError as error:
             found = mended.sharpest() if error.where is None else np.atleast_2d(error.where)
             spots = np.vstack([spots, found])

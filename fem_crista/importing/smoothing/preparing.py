@@ -1,4 +1,4 @@
-"""From a repaired mesh to the smooth surface of each piece."""
+"""From a repaired mesh to the smooth surface that it stands for."""
 
 import contextlib
 
@@ -79,10 +79,8 @@ def _offset(mesh: Triangles, offset: float) -> Triangles:
     return mesh.moved(mesh.points + offset * normals)
 
 
-def smooth_pieces(
-    cleaned: Cleaned, geometry: Geometry, notes: list[str]
-) -> tuple[list[Target], float]:
-    """One for each piece, and the default smoothing."""
+def smoothed(cleaned: Cleaned, geometry: Geometry, notes: list[str]) -> tuple[Target, float]:
+    """Also the default smoothing."""
     mesh = cleaned.mesh
     resolution, longest = subdividing.resolution(mesh), subdividing.longest_edge(mesh)
     mesh = _without_ragged_boundaries(mesh, cleaned.box, notes)
@@ -116,7 +114,4 @@ def smooth_pieces(
     if geometry.offset:
         mesh = _offset(mesh, geometry.offset)
     corners = padded() | (mesh.on_boundary & (np.abs(mesh.boundary_turning()) > _HAIRPIN))
-    return [
-        Target(piece, corners[np.unique(mesh.faces[mesh.pieces == k])])
-        for k, piece in enumerate(mesh.each_piece())
-    ], roughness
+    return Target(mesh, corners), roughness

@@ -12,7 +12,7 @@ from fem_crista.importing.smoothing.subdividing import edge_for_count
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.quality import cell_qualities
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Mask, Triangles, norm
+from fem_crista.mesh.triangles import Mask, Triangles, dot, norm
 
 _FEWEST_CELLS = 1300  # at the default size
 _LARGEST_TURN = 0.8  # radians a cell, however large the size
@@ -23,24 +23,46 @@ _MOST_FOLDED = 40  # a few folded cells can be mended; more mean that the surfac
 class Target:
     """Blended quadrics bounded by splines. Nothing in it depends on the mesh size."""
 
-    def __init__(self, mesh: Triangles, corners: Mask) -> None:
+    def __init__(self, mesh: Triangles, corners: Mask, natural_size: float | None = None) -> None:
         self.mesh, self.corners = mesh, corners
         self.patches = Patches(mesh)
         self.boundaries = Rims(mesh, corners) if mesh.loops else None
         self.area = float(mesh.areas.sum())
-        self.bending = float(mesh.areas @ (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1))
+        squares = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
+        # A share of the radius of curvature; on a nearly flat sheet its extent stands in.
+        own = 0.4 / np.sqrt(max(float(mesh.areas @ squares), 4.0) / self.area)
+        self.natural_size = natural_size or float(own)
+
+    def default_size(self) -> float:
+        return float(f"{min(self.natural_size, edge_for_count(self.area, _FEWEST_CELLS)):.2g}")
+
+    def each_piece(self) -> list["Target"]:
+        """With the sizes that they have in the whole."""
+        mesh = self.mesh
+        return [
+            Target(piece, self.corners[np.unique(mesh.faces[mesh.pieces == k])], self.natural_size)
+            for k, piece in enumerate(mesh.each_piece())
+        ]
+
+    def mistakable(self) -> bool:
+        """Whether a node could jump between two close pieces that face the same way."""
+        patches, piece = self.patches, np.empty(len(self.mesh.points), dtype=np.int64)
+        piece[self.mesh.faces] = self.mesh.pieces[:, None]
+        near = KDTree(self.mesh.points).query(self.mesh.points, min(12, len(piece)))[1]
+        alike = dot(patches.normals[near], patches.normals[:, None]) > 0
+        return bool((alike & (piece[near] != piece[:, None])).any())
 
     def sharpest(self) -> Floats:
         """The few places where it bends most."""
         return self.mesh.points[np.argsort(-self.patches.curvedness)[:3]]
 
-    def sizes(self, size: float, natural: float) -> Floats:
+    def sizes(self, size: float) -> Floats:
         """The edge length wanted at each vertex. All shrink in proportion to `size`."""
-        turn = min(0.45 * size / natural, _LARGEST_TURN)
+        turn = min(0.45 * size / self.natural_size, _LARGEST_TURN)
         curvedness = self.patches.curvedness
         if self.boundaries:
             curvedness = np.maximum(curvedness, self.boundaries.curvature)
-        largest = min(size, 2 * natural)
+        largest = min(size, 2 * self.natural_size)
         wanted = turn / np.maximum(curvedness, turn / largest)
         return isotropic.graded(self.mesh, np.maximum(wanted, largest / 12))
 
@@ -123,14 +145,3 @@ class Target:
         if not least > _USABLE_QUALITY:
             raise isotropic.RemeshingError(where if len(where) else None)
         return mesh, surface
-
-
-def natural_size(pieces: list[Target]) -> float:
-    """A share of the radius of curvature; on a nearly flat sheet its extent stands in."""
-    bending, area = sum(piece.bending for piece in pieces), sum(piece.area for piece in pieces)
-    return float(0.4 / np.sqrt(max(bending, 4.0) / area))
-
-
-def default_size(pieces: list[Target]) -> float:
-    area = sum(piece.area for piece in pieces)
-    return float(f"{min(natural_size(pieces), edge_for_count(area, _FEWEST_CELLS)):.2g}")
