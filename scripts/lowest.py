@@ -25,6 +25,7 @@ TESTS = [
     "tests/case",
     "tests/cli",
     "tests/geometry",
+    "tests/tomograms",
     "tests/output",
     "tests/paper/test_theory.py",
     "tests/nonlinear/test_reference_shapes.py",

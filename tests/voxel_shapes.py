@@ -148,3 +148,14 @@ def xyz(pattern, rows):
     return {
         pattern.format(axis): column for axis, column in zip("XYZ", np.transpose(rows), strict=True)
     }
+
+
+def sac(gap=10.0, radius=25.0):
+    """A closed pancake, askew."""
+
+    def distance(x):
+        x = x @ TILT
+        return np.hypot(np.maximum(radial(x) - radius, 0), x[..., 2]) - gap / 2
+
+    area, reach = np.pi * (2 * radius**2 + np.pi * radius * gap + gap**2), radius + gap / 2 + 5
+    return Shape(distance, np.full(3, -reach), np.full(3, reach), area, 0, 0)

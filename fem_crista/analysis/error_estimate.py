@@ -26,8 +26,6 @@ _NOT_FIGURES = ("mesh_size_nm", "anchoring_length_nm", "_balance_error")
 # Adaptive steps are made this many times shorter, whatever limits them.
 _STEP_PARTS = 3
 _SMOOTHING, _ANCHORING = 1.5, 1.1  # factors on the lengths that have no true value
-# A peak depends on a part of the surface. This is three standard errors of a sixteenth of it.
-_STANDARD_ERRORS = 12
 # Halving the scale of the curvature removes about a third of its blur, as the smoothing's stays.
 _SCALE_GAIN = 3
 SHARES = "mesh", "time", "smoothing", "offset", "curvature_scale", "anchoring"
@@ -133,8 +131,8 @@ def _variations(
         found["smoothing"] = trials("geometry.smoothing", *lengths)
     elif resolution := imported.get("resolution_nm"):
         found["smoothing"] = trials("geometry.smoothing", resolution / 2)
-    if error := imported.get("offset_error_nm"):
-        offset = (case.geometry.offset or 0) + _STANDARD_ERRORS * error
+    if error := imported.get("position_error_nm"):
+        offset = (case.geometry.offset or 0) + error
         found["offset"] = trials("geometry.offset", offset)
     if unscaled and (scale := imported.get("curvature_scale_nm")):
         # With a larger one the limits might select nothing, and with none they select noise.

@@ -47,7 +47,7 @@ def cover_pieces(
                 + " The cut is an end of the membrane."
                 * (piece.remedy == "cut out")
             )
-    if sum(target.area for target, _ in done) < whole.area / 2:
+    if not done:
         raise failures[0]
     return done
 

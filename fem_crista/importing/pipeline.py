@@ -15,20 +15,23 @@ from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
 from fem_crista.importing.repair.orientation import capped_volumes, encloses_clearly
 from fem_crista.importing.smoothing import subdividing
-from fem_crista.importing.smoothing.preparing import smoothed, without_spikes
+from fem_crista.importing.smoothing.preparing import Planes, smoothed, without_spikes
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.intersections import find_contact
 from fem_crista.mesh.locating import FlatLocator, quartered
 from fem_crista.mesh.quality import cell_qualities
-from fem_crista.mesh.surface import Surface, sample
+from fem_crista.mesh.surface import Samples, Surface, sample
 from fem_crista.mesh.triangles import Triangles, norm, place
 from fem_crista.terms.placement import placements
 
 # Warnings: smoothing beyond this share of the radius of curvature blurs features, and a cell below
 # this quality spoils the accuracy. No membrane lies outside these extents, in nm.
 _MOST_SMOOTHING, _POOR_CELL, _EXTENTS = 0.45, 0.15, (1, 1e6)
+# A peak depends on a part of the surface. This is four standard errors of a sixteenth of it.
+_STANDARD_ERRORS = 16
+_LEVEL = np.cos(np.radians(2))
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Imported:
     numbers: Indices  # of each cell's piece, as `geometry.pieces` takes them
     marks: Floats  # the places that the warnings name
     roughness: float  # nm: the default of `geometry.smoothing`
+    uncut: Triangles | None  # the file's whole surface, if only a part was kept
 
 
 def _distances(before: Triangles, surface: Surface, offset: float) -> tuple[float, float]:
@@ -55,14 +59,19 @@ def _distances(before: Triangles, surface: Surface, offset: float) -> tuple[floa
     return float(np.sqrt(np.average(gaps**2, weights=samples.areas.ravel()))), float(gaps.max())
 
 
-def _offset_error(removed: float, smoothing: float, resolution: float, area: float) -> float:
-    """The standard error of the surface's mean position along its normal.
+def _position_error(cleaned: Cleaned, at: Samples, removed: float, smoothing: float) -> float:
+    """How far a part of a rough surface may lie off along its normal.
 
     Noise is taken to be as strong in long waves as in the short ones that the smoothing `removed`.
     """
-    shortest = np.pi / resolution
+    shortest = np.pi / subdividing.resolution(cleaned.mesh)
     band = shortest**2 - min(shortest / 2, 1 / (smoothing or 1e-9)) ** 2
-    return float(removed * np.sqrt(4 * np.pi / (band * area)))
+    error = _STANDARD_ERRORS * removed * np.sqrt(4 * np.pi / (band * at.areas.sum()))
+    if cleaned.segmentation:
+        # Where it lies in a plane of voxels, their rounding is the same throughout.
+        level = (np.abs(at.normals) > _LEVEL) @ cleaned.segmentation.voxel_size
+        error += np.average(level, weights=at.areas) / 2
+    return float(error)
 
 
 def _check_uses(case: Case, cleaned: Cleaned, carried: tagging.Carried) -> list[str]:
@@ -82,7 +91,7 @@ def _check_uses(case: Case, cleaned: Cleaned, carried: tagging.Carried) -> list[
 def _check_walls(cleaned: Cleaned, geometry: Geometry, alarms: Alarms) -> None:
     if geometry.double_wall or (cleaned.segmentation and not cleaned.segmentation.filled):
         return
-    if (wall := double_wall(cleaned.mesh)) is None:
+    if (wall := double_wall(cleaned.mesh, 2 * abs(geometry.offset or 0))) is None:
         return
     message = wall.message(alarms.at(wall.where), cleaned.segmentation is not None)
     if wall.certain:
@@ -90,13 +99,13 @@ def _check_walls(cleaned: Cleaned, geometry: Geometry, alarms: Alarms) -> None:
     alarms.warnings.append(f"In part, {message}.")
 
 
-def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
-    geometry = case.geometry
+def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) -> Imported:
+    geometry, segmentation = case.geometry, cleaned.segmentation
     size: float | None = case.mesh.size
     notes, warnings = list(cleaned.notes), list(cleaned.warnings)
     if geometry.region_field:
         tagging.region_field_name(cleaned.content, geometry.region_field)
-    alarms = Alarms(cleaned.centre, warnings, [])
+    alarms = Alarms(cleaned.centre, warnings, [*segmentation.marks] if segmentation else [])
     cleaned = replace(cleaned, mesh=without_spikes(cleaned.mesh, alarms))
     before = float(cleaned.mesh.areas.sum())
     if size or finest:
@@ -108,7 +117,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
             f"geometry.smoothing would erase a surface that is only {extent:.3g} nm across. Lower "
             "it, or check geometry.unit"
         )
-    whole, roughness = smoothed(cleaned, geometry, notes)
+    whole, roughness = smoothed(cleaned, geometry, mirrors, notes)
     smoothing = roughness if geometry.smoothing is None else geometry.smoothing
     size = float(size or min(whole.default_size(), finest or np.inf))
     check_cells(case, isotropic.expected_cells(whole.mesh, whole.sizes(size)))
@@ -129,7 +138,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         abs(capped_volumes(m).sum()) for m in (cleaned.mesh, flat, quartered(surface))
     )
     volume = (4 * fine - coarse) / 3
-    encloses = bool(encloses_clearly(cleaned.mesh).all())
+    encloses = bool(encloses_clearly(cleaned.mesh).all()) and not geometry.flip
     notes.append(
         (f"Smoothed below {smoothing:.3g} nm and fitted" if smoothing else "Fitted")
         + f" {len(surface.cells)} curved cells. The surface moved by {typical:.2g} nm (rms), at "
@@ -159,8 +168,8 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
         )
     report = {
         "smoothing_nm": float(smoothing),
-        "resolution_nm": (resolution := subdividing.resolution(cleaned.mesh)),
-        "offset_error_nm": _offset_error(typical, smoothing, resolution, after) if roughness else 0,
+        "resolution_nm": subdividing.resolution(cleaned.mesh),
+        "position_error_nm": roughness and _position_error(cleaned, samples, typical, smoothing),
         "moved_rms_nm": typical,
         "moved_max_nm": largest,
         "area_before_nm2": before,
@@ -173,14 +182,18 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None) -> Imported:
     surface = Surface(points, surface.cells, ends, carried.regions, carried.fields)
     numbers = np.concatenate([piece_numbers(cleaned, piece) for _, piece in pieces])
     marks = np.reshape(alarms.marks, (-1, 3))
-    return Imported(surface, size, notes, warnings, report, numbers, marks, roughness)
+    return Imported(
+        surface, size, notes, warnings, report, numbers, marks, roughness, cleaned.uncut
+    )
 
 
-def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Imported:
+def fit_surface(
+    cleaned: Cleaned, case: Case, finest: float | None = None, mirrors: Planes = ()
+) -> Imported:
     """Curved cells on the case's repaired mesh."""
     geometry = case.geometry
     try:
-        return _fit(cleaned, case, finest)
+        return _fit(cleaned, case, finest, mirrors)
     except FormatError as error:
         raise FitError(f"{source_name(geometry)}: {error}.") from None
     except isotropic.RemeshingError as error:
@@ -191,12 +204,15 @@ def fit_surface(cleaned: Cleaned, case: Case, finest: float | None = None) -> Im
         ) from None
 
 
-def import_surface(case: Case, finest: float | None = None) -> Imported:
-    """The case's mesh as curved cells. The default size is at most `finest`."""
+def import_surface(case: Case, finest: float | None = None, mirrors: Planes = ()) -> Imported:
+    """The case's mesh as curved cells. The default size is at most `finest`.
+
+    The surface is made to meet the `mirrors` at a right angle.
+    """
     cleaned = clean(case.geometry)
     if cleaned.choices:
         raise InputError(
             f"{case.origin}: {source_name(case.geometry)} leaves choices that change the physics "
             "(places are in nm):" + "".join(f"\n  {choice}" for choice in cleaned.choices)
         )
-    return fit_surface(cleaned, case, finest)
+    return fit_surface(cleaned, case, finest, mirrors)

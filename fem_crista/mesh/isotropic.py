@@ -1,5 +1,6 @@
 """Well-shaped flat triangles from Mmg, and curved cells on top of them."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -70,14 +71,16 @@ def isotropic(
     return result
 
 
-def coarsened(mesh: Triangles, size: float) -> Triangles:
-    """Even triangles with no data. A piece that Mmg would change in kind stays as it is."""
+def coarsened(mesh: Triangles, sizes: Floats) -> Triangles:
+    """Well-shaped triangles with no data. A piece that Mmg would change in kind stays as it is."""
     try:
-        return isotropic(mesh, np.full(len(mesh.points), size), np.empty(0, dtype=np.int64))
+        return isotropic(mesh, sizes, np.empty(0, dtype=np.int64))
     except RemeshingError:
         if not mesh.pieces.any():
             return Triangles.bare(mesh.points, mesh.faces)
-        return Triangles.joined([coarsened(piece, size) for piece in mesh.each_piece()])
+        owned = (np.unique(mesh.faces[mesh.pieces == k]) for k in itertools.count())
+        pieces = zip(mesh.each_piece(), owned, strict=False)
+        return Triangles.joined([coarsened(piece, sizes[own]) for piece, own in pieces])
 
 
 def without_needles(mesh: Triangles, size: float) -> Triangles:

@@ -77,7 +77,9 @@ def quadrature(surface: Surface, degree: int) -> tuple[Floats, Floats]:
     return np.asarray(points), np.asarray(weights)
 
 
-def sample(surface: Surface, degree: int = 4) -> Samples:
+def sample(surface: Surface, degree: int = 4, node_normals: Floats | None = None) -> Samples:
+    """With `node_normals` the curvatures of triangles are how those turn, which also counts the
+    kinks between cells."""
     element = quadratic_element(surface.is_meridian)
     nodes, weights = quadrature(surface, degree)
     table = np.asarray(element.tabulate(2, nodes))[..., 0]
@@ -95,6 +97,10 @@ def sample(surface: Surface, degree: int = 4) -> Samples:
     stretch = np.linalg.norm(normals, axis=2)
     normals /= stretch[..., None]
     aa, ab, bb = (-dot(bend, normals) for bend in bends)
+    if node_normals is not None:
+        between, turn_a, turn_b = table[:3, None] @ node_normals[surface.basix_cells]
+        mixed = (dot(a, turn_b) + dot(b, turn_a)) / 2
+        aa, ab, bb = np.array([dot(a, turn_a), mixed, dot(b, turn_b)]) / dot(between, normals)
     total = (aa * dot(b, b) - 2 * ab * dot(a, b) + bb * dot(a, a)) / stretch**2
     gaussian = (aa * bb - ab**2) / stretch**2
     curvedness = np.sqrt(np.maximum(total**2 - 2 * gaussian, 0))

@@ -155,10 +155,15 @@ class Triangles:
 
     def distances_from(self, sources: Mask, limit: float) -> Floats:
         """Of each vertex, along the edges. Beyond the `limit` they are infinite."""
-        graph = scipy.sparse.coo_array((self.edge_lengths, self.edges.T), self.neighbours.shape)
+        starts = np.flatnonzero(sources)
         return scipy.sparse.csgraph.dijkstra(
-            graph, directed=False, indices=np.flatnonzero(sources), min_only=True, limit=limit
+            self._paths, indices=starts, min_only=True, limit=limit
         )
+
+    @cached_property
+    def _paths(self) -> "scipy.sparse.csr_array":
+        pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
+        return scipy.sparse.csr_array((np.tile(self.edge_lengths, 2), pairs), self.neighbours.shape)
 
     def each_piece(self) -> list[Self]:
         order = np.argsort(self.pieces, kind="stable")

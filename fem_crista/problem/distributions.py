@@ -19,7 +19,7 @@ from fem_crista.mesh.measuring import (
     pieces,
 )
 from fem_crista.mesh.surface import Surface, sample
-from fem_crista.problem.spots import REACH, Findings, spots
+from fem_crista.problem.spots import REACH, Listing, spots
 from fem_crista.terms.placement import Place, placed_lists
 from fem_crista.terms.species.keys import SpeciesKeys, named
 
@@ -142,7 +142,8 @@ def _named(values: dict[str, Floats], name: int | str, key: str, remedy: str) ->
 
 
 def within_curvatures(item: Place, surface: Surface, key: str) -> Floats:
-    at = sample(surface, _FINE)
+    # A mean must count the kinks between the cells too.
+    at = sample(surface, _FINE, node_normals(surface) if item.curvature_scale else None)
     curvature = at.total_curvature
     if item.curvature_scale:
         from fem_crista.mesh.averaging import averaged
@@ -183,17 +184,19 @@ def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
 
 
 def _cover(
-    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, findings: Findings
+    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, listing: Listing
 ) -> tuple[Floats | float, Floats | float]:
     """The fraction of a fixed species, at the nodes and in the cells."""
     peak, width = float(species.fraction or 0), float(species.width or 0)
     if species.position is not None:
         _band_share(species, surface, key)
         return peak * Band(species.position, width, 0, 0).bell(surface.points[:, -1]), 0.0
+    if species.curvature_softness:  # which has no peak that a mesh could find
+        return 0.0, peak * within_curvatures(species, surface, key)
     if species.point is None and species.file is None:
         weights = _cell_weights(species, surface, key)
         return 0.0, peak * weights / weights.max()
-    bells, count = spots(species, surface, key, geometry, findings)
+    bells, count = spots(species, surface, key, geometry, listing)
     if species.point is not None:
         # The peak lies at the foot of the point, which is seldom a node.
         place, top = np.array(species.point)[[0, 2] if surface.is_meridian else ...], bells.argmax()
@@ -210,9 +213,8 @@ def _cover(
     return cover, 0.0
 
 
-def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributions:
+def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
     lists, bands, followers = placed_lists(case), [], []
-    findings = Findings(warnings)
     columns = [
         column
         for name, items in lists.items()
@@ -223,7 +225,7 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
     for index, species in enumerate(case.species):
         if not species.is_mobile:
             key, column = f"{case.origin}: species.{index}", columns.index(species.output)
-            cover = _cover(species, surface, key, case.geometry, findings)
+            cover = _cover(species, surface, key, case.geometry, listing)
             at_nodes[:, column], in_cells[:, column] = cover
     attached = Attached(at_nodes, in_cells)
     totals = dict(zip(columns, attached.totals(surface).sum(axis=0).tolist(), strict=True))
@@ -235,7 +237,7 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
-                at_nodes[:, column] += total * spots(item, surface, key, case.geometry, findings)[0]
+                at_nodes[:, column] += total * spots(item, surface, key, case.geometry, listing)[0]
             elif item.species is None:
                 in_cells[:, column] += total * _cell_weights(item, surface, key)
             elif (leader := named(case, item.species)).is_mobile:
@@ -247,4 +249,4 @@ def distribute(case: Case, surface: Surface, warnings: list[str]) -> Distributio
                         total / totals[leader.output] * part[:, columns.index(leader.output)]
                     )
             totals[columns[column]] += total
-    return Distributions(totals, tuple(bands), tuple(followers), attached, findings.particles)
+    return Distributions(totals, tuple(bands), tuple(followers), attached, listing.particles)

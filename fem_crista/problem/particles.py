@@ -12,9 +12,10 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.star_files import Particles, read_particles
 from fem_crista.inputs.units import length_unit_in_nm
+from fem_crista.mesh.facing import Screen
 from fem_crista.mesh.locating import FlatLocator, quartered
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import norm
+from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Geometry
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 # one kind of particle lies at one height, give or take the quartiles' range.
 MAX_DISTANCE, _TALLEST, _SCATTER = 20.0, 15.0, 6.0
 _FEWEST, _TRIED = 8, 300  # particles whose scatter means something, and that test another frame
+_SAME_PLACE = 2.0  # nm: the smoothing moves a surface by less
+_RIVAL, _UNSURE = 1.35, 0.1  # a ratio of distances, and a share of the particles
 _SCALES = 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16
 
 
@@ -83,13 +86,22 @@ def _places(
 
 
 class _Membrane:
-    def __init__(self, surface: Surface) -> None:
-        self._mesh = quartered(surface)
-        self._locator = FlatLocator(self._mesh, 2)
+    def __init__(self, mesh: Triangles) -> None:
+        self.mesh, self._locator = mesh, FlatLocator(mesh, 2)
+
+    def offsets(self, points: Floats) -> Floats:
+        """From the closest places."""
+        faces, weights = self._locator.locate(points, np.zeros_like(points))
+        return points - (weights[:, None] @ self.mesh.points[self.mesh.faces[faces]])[:, 0]
 
     def distances(self, points: Floats) -> Floats:
-        faces, weights = self._locator.locate(points, np.zeros_like(points))
-        return norm((weights[:, None] @ self._mesh.points[self._mesh.faces[faces]])[:, 0] - points)
+        return norm(self.offsets(points))
+
+    def between_two(self, points: Floats) -> Mask:
+        """Which lie nearly as close to a sheet on their other side."""
+        offsets = self.offsets(points)
+        beyond = Screen(self.mesh).cast(points, unit(offsets), _SAME_PLACE / 10, 2 * _TALLEST)[1]
+        return (beyond < _RIVAL * norm(offsets)) & (norm(offsets) > _SAME_PLACE)
 
     def fit(self, points: Floats) -> tuple[float, float]:
         """The median distance, and the range between its quartiles."""
@@ -128,29 +140,43 @@ def _doubt(membrane: _Membrane, points: Floats, zero: Floats, frame: _Tomogram) 
 
 
 def particles_on(
-    surface: Surface, item: Place, geometry: Geometry, key: str, warnings: list[str]
+    surface: Surface,
+    uncut: Triangles | None,
+    item: Place,
+    geometry: Geometry,
+    key: str,
+    warnings: list[str],
 ) -> tuple[Floats, dict[str, Any]]:
-    """Those within `max_distance` of the surface, in nm, and the figures of the whole list."""
+    """Those that belong to the surface, in nm, and the figures of the whole list.
+
+    These are taken to the `uncut` surface, if `surface` is only a part of that.
+    """
     assert item.file is not None
     name, frame = key.rpartition(": ")[2], _tomogram(item, geometry)
     read = read_particles(item.file, None if item.tomogram is None else str(item.tomogram), name)
     points, zero, how = _places(read, item, frame, key)
-    membrane, reach = _Membrane(surface), float(item.max_distance or MAX_DISTANCE)
-    distances = membrane.distances(points)
-    near, (median, most) = distances <= reach, np.quantile(distances, [0.5, 0.9])
+    kept, reach = _Membrane(quartered(surface)), float(item.max_distance or MAX_DISTANCE)
+    whole, own = kept if uncut is None else _Membrane(uncut), kept.distances(points)
+    distances = own if uncut is None else whole.distances(points)
+    elsewhere = own > distances + _SAME_PLACE + abs(geometry.offset or 0)
+    near, (median, most) = (own <= reach) & ~elsewhere, np.quantile(distances, [0.5, 0.9])
     lie = f"{key}.file: the particles lie a median of {median:.3g} nm from the membrane."
-    if doubt := _doubt(membrane, points, zero, frame):
-        lie += f" {doubt} Check pixel_size, tomogram and the binning"
-        part = geometry.crop or geometry.pieces not in (None, "all")
-        lie += ", unless most belong to parts that were not kept." if part else "."
-        warnings.append(lie)
+    if doubt := _doubt(whole, points, zero, frame):
+        warnings.append(lie := f"{lie} {doubt} Check pixel_size, tomogram and the binning.")
     if not near.any():
-        raise InputError(f"{lie} None is within max_distance, {reach:g} nm.")
+        raise InputError(f"{lie} None is on the part that was kept, within max_distance.")
     if not near.all():
         warnings.append(
-            f"{key}.file: {(~near).sum()} of {len(near)} particles lie over {reach:g} nm from the "
-            f"membrane, and were left out. Any rate is the total of the other {near.sum()}. "
-            "max_distance sets that limit."
+            f"{key}.file: {(~near).sum()} of {len(near)} particles were left out: "
+            f"{(far := (distances > reach) | ~(near | elsewhere)).sum()} beyond max_distance, "
+            f"{reach:g} nm, and {(~near & ~far).sum()} on parts that were not kept. Any rate is "
+            f"the total of the other {near.sum()}."
+        )
+    if (unsure := whole.between_two(points[near])).mean() > _UNSURE:
+        warnings.append(
+            f"{key}.file: {unsure.sum()} of {len(unsure)} particles lie about half-way between two "
+            "sheets. Each counts on the closer one, which may be wrong. Recentre them on their "
+            "part in the membrane."
         )
     return points[near], how | {
         "listed": len(near),

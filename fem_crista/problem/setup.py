@@ -17,17 +17,19 @@ from fem_crista.mesh.meridian import Meridian, curve_mesh, node_parameters, spac
 from fem_crista.mesh.revolving import revolve
 from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface, sample
-from fem_crista.mesh.triangles import unit
+from fem_crista.mesh.triangles import Triangles, unit
 from fem_crista.problem.decay import affordable_size, domain_edge_size, resolving_size
 from fem_crista.problem.distributions import distribute, within_curvatures
 from fem_crista.problem.mesh_sizes import gaussians, sizing
 from fem_crista.problem.problem import Problem
+from fem_crista.problem.spots import Listing
 from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
 from fem_crista.terms.ends import Ends, end_conditions
 from fem_crista.terms.placement import Place, unscaled_placements
 
 _CURVATURE_SCALE = 6.0  # nm: half the width of a respiratory complex or an ATP synthase
+_MOST_LEAN = 1.5, 10  # degrees: of a mesh, and of a label, whose noise is smoothed across a mirror
 _COARSE = 1.5  # times the default size, which uses up the margin of the stated accuracy
 _UNRESOLVED = 2.5  # the same, of the size that resolves a field's thinnest layer
 
@@ -40,6 +42,7 @@ class _Meshed:
     volume: VolumeRule | None  # None: the caps of an imported mesh are still to be measured
     warnings: list[str] = field(default_factory=list)
     report: dict[str, Any] = field(default_factory=dict)
+    uncut: Triangles | None = None
 
 
 def mesh_of_revolution(
@@ -107,17 +110,39 @@ def _curvature_scale(
     return scale
 
 
+def _mirrors(case: Case, surface: Surface) -> tuple[set[tuple[int, float]], list[str]]:
+    """The planes of the mirror ends, and warnings of those at which the image has a kink."""
+    normals, planes, warnings = node_normals(surface), set(), []
+    for name, axis in end_conditions(case, surface, normals).mirror_axes.items():
+        nodes = surface.ends[name]
+        planes.add((axis, round(float(surface.points[nodes, axis].mean()), 4)))
+        lean = math.degrees(math.asin(np.sqrt(np.mean(normals[nodes, axis] ** 2))))
+        if lean > _MOST_LEAN[case.geometry.is_segmentation]:
+            warnings.append(
+                f"The membrane leans by {lean:.2g}° (rms) at the mirror end {name}. With its image "
+                "it has a bend there that the file does not show, so results near it are off."
+            )
+    return planes, warnings
+
+
 def _imported(case: Case) -> tuple[Case, _Meshed]:
     from fem_crista.importing.pipeline import import_surface
 
     features = gaussians(case)
-    imported = import_surface(case, min((feature.size for feature in features), default=None))
+    finest = min((feature.size for feature in features), default=None)
+    imported = import_surface(case, finest)
+    mirrors, leaning = _mirrors(case, imported.surface)
+    if mirrors and case.geometry.is_segmentation:
+        imported = import_surface(case, finest, mirrors)
+    imported.warnings.extend(leaning)
     surface = imported.surface
     # The whole mesh is as fine as they need, so they matter only where they shrink.
     features = [replace(feature, size=max(feature.size, imported.size)) for feature in features]
     sizes = Sizing(imported.size, imported.size, _curvature_radius(surface), tuple(features))
     report: dict[str, Any] = imported.report | {"notes": imported.notes}
-    shape = _Meshed(surface, sizes, node_normals(surface), None, imported.warnings, report)
+    shape = _Meshed(
+        surface, sizes, node_normals(surface), None, imported.warnings, report, imported.uncut
+    )
     if imported.roughness and (unscaled := unscaled_placements(case)):
         scale = _curvature_scale(unscaled, surface, imported.roughness, imported.warnings)
         case = with_values(case, {f"{key}.curvature_scale": f"{scale} nm" for key in unscaled})
@@ -170,7 +195,7 @@ def _problem(case: Case, domain: str | None, end_layer: float) -> Problem:
         ends=ends,
         held=_held_tip(case, surface),
         volume=_volume_rule(case, shape, ends),
-        distributions=distribute(case, surface, warnings),
+        distributions=distribute(case, surface, Listing(shape.uncut, warnings)),
         wall=read_wall(case),
         warnings=warnings,
         report=shape.report,

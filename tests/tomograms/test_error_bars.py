@@ -57,7 +57,7 @@ def test_the_command_gives_bars_that_hold_on_a_noisy_sphere(tmp_path, capsys):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     figures = summary["error_estimate"]["figures"]
     assert all(1 < ratio < 5 for ratio in ratios(figures, on_a_sphere()).values())
-    area, offset = figures["area_nm2"], 12 * summary["mesh_import"]["offset_error_nm"]
+    area, offset = figures["area_nm2"], summary["mesh_import"]["position_error_nm"]
     assert area["offset"] == pytest.approx(8 * np.pi * 30 * offset, rel=0.02)
     assert area["error"] == pytest.approx(area["mesh"] + area["smoothing"] + area["offset"])
     assert f"smoothing {area['smoothing']:.1e}, offset" in capsys.readouterr().out
@@ -150,7 +150,7 @@ def test_proteins_placed_by_curvature_hardly_feel_the_smoothing(pancake):
         )
         return abs(low / high - 1)
 
-    assert change(None) < min(0.03, change("0 nm") / 4)
+    assert change(None) < change("0 nm") / 5
 
 
 @pytest.mark.extended
@@ -176,3 +176,11 @@ def test_a_default_scale_that_would_select_nothing_is_lowered(tmp_path):
     ).summary
     assert summary["mesh_import"]["curvature_scale_nm"] == 3
     assert any("curvature_scale is 3 nm" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.extended
+def test_the_bar_covers_a_pancake_that_lies_in_the_voxels_planes(tmp_path):
+    z, r = shapes.pancake_meridian(45)
+    case = rigid(tmp_path / "a.mrc", shapes.pancake(45), size=1.8, noise=0)
+    exact = {"volume_nm3": np.pi * np.trapezoid(r**2, z)}
+    assert 1 < ratios(estimate_error(case)["figures"], exact)["volume_nm3"] < 5

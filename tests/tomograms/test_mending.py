@@ -34,14 +34,14 @@ def test_a_crumpled_patch_is_mended_and_the_rest_is_untouched():
 
 @pytest.fixture
 def failing(monkeypatch):
-    """No cells can be laid on the tube at SPOT, so many times."""
+    """No cells can be laid on the tube at SPOT, so many times when it is tried alone."""
 
     def failing(times):
         triangulate, left = Target.triangulate, iter(range(times))
 
         def attempt(target, sizes):
-            girth = np.ptp(target.mesh.points[:, 1])
-            if girth < 25 and next(left, None) is not None:
+            is_tube = np.ptp(target.mesh.points[:, 1]) < 25
+            if target.mesh.pieces.any() or (is_tube and next(left, None) is not None):
                 raise RemeshingError(target.mesh.points.mean(axis=0) + SPOT * [1, 0, 0])
             return triangulate(target, sizes)
 
@@ -84,6 +84,13 @@ def test_a_failure_still_writes_the_report_and_marks_the_place(failing, tmp_path
     drawn = np.nonzero(np.ptp(above_legend, axis=2) > 30)[1]
     # The spot is half-way along the tube, and a radius off its axis.
     assert mark.mean() == pytest.approx((drawn.min() + drawn.max()) / 2, abs=np.ptp(drawn) / 12)
+
+
+def test_a_large_piece_that_fails_does_not_cost_a_small_one(failing):
+    failing(9)
+    points, faces = sphere(13, 200)
+    found = imported(joined(tube(), (points + 40, faces)), 6, pieces="all")
+    assert areas(found) == pytest.approx([0, 676 * np.pi], rel=1e-3)
 
 
 def test_a_stray_vertex_is_flattened():

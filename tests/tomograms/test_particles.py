@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from rough_meshes import mesh_case, sphere
+from rough_meshes import joined, mesh_case, sphere
 from voxel_shapes import save_mrc, star_text, xyz
 
 from fem_crista import InputError, simulate, with_values
@@ -65,7 +65,9 @@ def with_list(case, folder, text, **keys):
 def read(ball, tmp_path):
     def read(text, geometry=None, **keys):
         case, warnings = with_list(geometry or ball[0], tmp_path, text, **keys), []
-        found = particles_on(ball[1], case.protons.sources[0], case.geometry, "case: k", warnings)
+        found = particles_on(
+            ball[1], None, case.protons.sources[0], case.geometry, "case: k", warnings
+        )
         return *found, " ".join(warnings)
 
     return read
@@ -125,7 +127,7 @@ def test_a_wrong_scale_or_frame_is_named(pixels, hint, read):
         (star_text(xyz("Coordinate{}", [[1, 2, 3], [1, "nan", 3]])), "particle 2 has no number"),
         (FILES["voxels"].rstrip().rpartition(" ")[0], "particle 60 has no number"),
         (2 * FILES["voxels"], "one name"),
-        (star_text(xyz("Coordinate{}", [[900, 2, 3]])), "None is within max_distance"),
+        (star_text(xyz("Coordinate{}", [[900, 2, 3]])), "None is on the part.*max_distance"),
     ],
 )
 def test_a_bad_list_is_refused(text, message, read):
@@ -148,3 +150,25 @@ def test_a_run_reports_its_particles_and_leaves_out_the_far_ones(ball, tmp_path)
         0.6 / (4 * np.pi * 26**2), rel=0.01
     )
     assert dict(preview(case).values)["particles of protons.sources.0"].startswith("60 of 75")
+
+
+def stacked(folder, gap, pieces):
+    """Heads 12 nm above the smaller of two balls, facing the larger one across that gap."""
+    small, large = sphere(30, 500), sphere(40, 500)
+    mesh = joined(small, (np.add(large[0], [0, 0, 70 + gap]), large[1]))
+    heads = [[0, 0, 42], [3, 0, 41.9], [0, -3, 41.9], [0, 0, 70 + gap + 52]]
+    text = star_text(xyz("Coordinate{}", heads))
+    return set_up(with_list(mesh_case(mesh, 6, pieces=pieces), folder, text, pixel_size="1 nm"))
+
+
+def test_a_particle_counts_on_its_own_sheet_alone(tmp_path):
+    both = stacked(tmp_path, 30, "all")
+    totals = both.distributions.by_piece("protons.sources", both.surface)
+    assert sorted(totals) == pytest.approx([150, 450]) and not both.warnings
+    larger = stacked(tmp_path, 30, [1])
+    assert larger.distributions.particles["protons.sources.0"]["kept"] == 1
+    assert "3 on parts that were not kept" in larger.warnings[0]
+
+
+def test_particles_half_way_between_two_sheets_earn_a_warning(tmp_path):
+    assert "3 of 4 particles lie about half-way" in stacked(tmp_path, 25, "all").warnings[0]

@@ -108,7 +108,7 @@ def test_the_spread_of_a_torus_and_the_share_that_faces_itself(tmp_path):
         sd = np.sqrt(np.cov(values, aweights=weights, ddof=0))
         assert row[key.format("sd")] == pytest.approx(sd, rel=0.01)
         assert row[key.format("mean")] == pytest.approx(
-            np.average(values, weights=weights), abs=0.01 * sd
+            np.average(values, weights=weights), abs=1e-3 * sd
         )
     assert row["lumen_width_median_nm"] == pytest.approx(30, rel=0.01)
     # A normal through the hole meets the far side if its slope is below the tube's over 80 nm.

@@ -91,6 +91,7 @@ WRITERS = {
     "pages.tiff": (page_by_page, GIVEN),
     "imagej.tif": (lambda path: tifffile.imwrite(path, VOXELS.astype("u1"), **IMAGEJ), {}),
     "a.ome.tif": (lambda path: tifffile.imwrite(path, VOXELS, metadata=OME), {}),
+    "xyz.tif": (lambda path: tifffile.imwrite(path, VOXELS.T, metadata={"axes": "XYZ"}), GIVEN),
     "a.npy": (lambda path: np.save(path, VOXELS[None] > 0), GIVEN),
     "fortran.npy": (lambda path: np.save(path, np.asfortranarray(VOXELS)), GIVEN),
     "a.npz": (lambda path: np.savez_compressed(path, labels=VOXELS), GIVEN),

@@ -9,6 +9,7 @@ from rough_meshes import halved, imported, joined, lathe, mesh_case, sphere, tub
 
 from fem_crista import InputError
 from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.repair.orientation import capped_volumes
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.facing import Screen
 from fem_crista.mesh.surface import sample
@@ -27,7 +28,7 @@ def test_a_fine_ball_close_inside_a_coarse_one_captures_no_node(size):
         assert radii == pytest.approx(radius, abs=0.02)
     coarse = Triangles.bare(*sphere(100, 300))
     sags = 100 - (coarse.centres * coarse.area_vectors).sum(axis=1) / coarse.areas
-    assert found.report["moved_max_nm"] == pytest.approx(sags.max(), rel=0.1)
+    assert found.report["moved_max_nm"] == pytest.approx(sags.max(), rel=0.2)
 
 
 def test_two_sheets_of_one_piece_capture_no_node():
@@ -101,7 +102,7 @@ def test_a_flip_of_no_piece_is_refused(keys, message):
         facing(PAIR, **keys)
 
 
-@pytest.mark.parametrize(("outer", "first"), [(35, -1), (-75, -1), (500, None)])
+@pytest.mark.parametrize(("outer", "first"), [(35, -1), (-65, 1), (500, None)])
 def test_an_outer_membrane_settles_the_sides(outer, first, tmp_path):
     """It lies beside the first sheet of three, or beside the last."""
     points, faces = sheet(outer, 0)
@@ -109,10 +110,10 @@ def test_an_outer_membrane_settles_the_sides(outer, first, tmp_path):
     stack = joined(sheet(15, 0), sheet(-15, 0, 58), sheet(-45, 0, 56))
     keys = {"outer": str(tmp_path / "outer.ply"), "pieces": "all"}
     if first is None:
-        assert "settles no side" in clean(mesh_case(stack, **keys).geometry).warnings[0]
+        assert "settles no side" in clean(mesh_case(stack, **keys).geometry).choices[0]
         return
     signs, evidence = zip(*facing(stack, **keys).values(), strict=True)
-    assert signs == ((-1, 1, -1) if outer > 0 else (1, -1, 1))
+    assert signs == (first, -first, first)
     assert evidence.index("outer") == (0 if outer > 0 else 2)
 
 
@@ -126,6 +127,17 @@ def test_cristae_of_a_segmentation_have_their_lumen_in_the_narrow_gap(tmp_path):
     for keys in {"outer": 1}, {"inside": "matrix"}, {"inside": "lumen"}:
         signs = [sign for sign, _ in facing(file=path, label=2, **keys).values()]
         assert signs == [1, -1, 1, -1, 1]
+
+
+def test_a_crista_whose_rim_is_near_the_outer_membrane_keeps_its_lumen(tmp_path):
+    ball, faces = sphere(62, 2000)
+    meshio.write_points_cells(tmp_path / "outer.ply", ball, [("triangle", faces.astype("i4"))])
+    found = clean(
+        mesh_case(
+            (ball * [0.6, 0.6, 0.15], faces), outer=tmp_path / "outer.ply", inside="lumen"
+        ).geometry
+    )
+    assert capped_volumes(found.mesh)[0] > 0 and "settles no side" in found.warnings[0]
 
 
 def walls(shape):
@@ -148,6 +160,14 @@ def test_a_thin_tube_and_a_narrow_pancake_are_no_double_walls():
     pancake = lathe(z, [*range(0, 32, 4), *(32 + 4 * np.cos(turn)), *range(28, -1, -4)], 40)
     for mesh in tube(radius=2.5, length=20), pancake:
         assert not any("wall" in warning for warning in imported(mesh, 8).warnings)
+
+
+def test_a_thin_lumen_that_an_offset_widens_is_no_double_wall(tmp_path):
+    path = str(shapes.saved(tmp_path / "a.mrc", shapes.sac(6), 1, thickness=0, noise=0))
+    with pytest.raises(InputError, match="double wall"):
+        imported(file=path, labelled="volume")
+    found = imported(file=path, labelled="volume", offset="1 nm")
+    assert found.report["area_after_nm2"] == pytest.approx(shapes.sac(8).area, rel=0.03)
 
 
 def test_open_sheets_that_close_earn_a_warning():

@@ -8,8 +8,8 @@ import numpy as np
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.facing import Screen
 from fem_crista.mesh.locating import quartered
-from fem_crista.mesh.measuring import exact_samples, node_means, node_normals
-from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.measuring import node_means, node_normals
+from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, sum_by
 
 REACH = 200.0  # nm: a membrane farther off is not looked for
@@ -61,7 +61,7 @@ def measure(
     surface: Surface, numbers: Indices, outer: Triangles | None, reach: float
 ) -> Morphometry:
     """Distances run along the normal. The `outer` membrane is seen, but not measured itself."""
-    at, normals = exact_samples(surface), node_normals(surface)
+    at = sample(surface, 5, normals := node_normals(surface))
     total, areas = at.total_curvature, at.areas.sum(axis=1)
     means = {
         "curvature_per_nm": at.cell_means(total),

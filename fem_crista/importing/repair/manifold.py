@@ -43,6 +43,7 @@ class Cleaned:
     evidence: Indices
     outer: Triangles | None  # the outer membrane, about `centre`
     segmentation: Segmentation | None
+    uncut: Triangles | None  # the surface before `crop` and `pieces`, in its own frame, if cut
 
     def in_file(self, points: Floats) -> Floats:
         """Places about `centre`, in the frame and the unit of the file."""
@@ -248,8 +249,9 @@ def _clean(geometry: Geometry) -> Cleaned:
     mesh = _two_sided(_manifold(mesh, geometry, box, notes, choices), warnings)
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
     outer, evidence = _outer(geometry, scale), np.zeros(len(content.sizes), dtype=np.int64)
-    mesh, of_faces = orienting.oriented(mesh, geometry, outer, notes, warnings)
+    mesh, of_faces = orienting.oriented(mesh, geometry, outer, notes, warnings, choices)
     evidence[mesh.origins] = of_faces
+    uncut = mesh if geometry.crop or geometry.pieces not in (None, "all") else None
     mesh, centre, box = _canonical(mesh, box)
     if box is not None:
         mesh = _cropped(mesh, box, centre, notes)
@@ -258,7 +260,7 @@ def _clean(geometry: Geometry) -> Cleaned:
     mesh = orienting.flipped(mesh, geometry, evidence, notes)
     mesh = _chosen_pieces(mesh, geometry, centre, notes, choices)
     outer = outer and outer.moved(outer.points - centre)
-    found = notes, warnings, choices, numbers, evidence, outer, segmentation
+    found = notes, warnings, choices, numbers, evidence, outer, segmentation, uncut
     cleaned = Cleaned(mesh, centre, box, content, scale, *found)
     cleaned = replace(cleaned, mesh=_settle_holes(cleaned, geometry))
     orienting.describe_sides(cleaned, geometry)

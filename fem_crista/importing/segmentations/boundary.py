@@ -49,4 +49,8 @@ def boundary(voxels: Voxels) -> Triangles:
     mesh = defects.drop_degenerate(subdividing.without_normals(mesh), [])
     areas = np.bincount(mesh.pieces, mesh.areas)
     mesh = mesh.select((areas > 4 * np.pi * (_SPECK * width) ** 2)[mesh.pieces])
-    return isotropic.coarsened(mesh, _EDGE * width) if len(mesh.faces) else mesh
+    return (
+        isotropic.coarsened(mesh, np.full(len(mesh.points), _EDGE * width))
+        if len(mesh.faces)
+        else mesh
+    )

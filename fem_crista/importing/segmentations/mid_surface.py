@@ -1,7 +1,9 @@
 """The surface half-way between the two walls of a membrane's label."""
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from fem_crista.frames import Floats
 from fem_crista.importing.repair import trimming
@@ -10,7 +12,8 @@ from fem_crista.importing.repair.orientation import make_consistent
 from fem_crista.importing.segmentations.blurring import Grid
 from fem_crista.importing.segmentations.ridge import ridge
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.importing.smoothing.boundaries import smooth_boundaries
+from fem_crista.importing.smoothing.boundaries import carried_along, smooth_boundaries
+from fem_crista.importing.smoothing.denoising import curvature_radii
 from fem_crista.importing.smoothing.quadrics import with_rims_extrapolated
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.triangles import Triangles, dot, unit
@@ -23,6 +26,16 @@ _LEAST_BLUR, _STEP = 0.65, 1.3  # in the voxels' longest sides, and the grid's s
 _BILAYER = 4.4  # nm
 _FAINTEST = 0.25  # of the typical height of the ridge
 _SAMPLES = 12  # of the label along the normal, to each side
+_UNBROKEN = 0.85  # of that height: where a rim is higher, the label goes on
+_TIGHT, _TURN = 0.05, 0.45  # the share of the area whose bends count as tight, and radians an edge
+
+
+@dataclass(frozen=True)
+class MidSurface:
+    mesh: Triangles
+    pinholes: int  # that were filled
+    tightest: float  # nm: the radius of curvature of its tight bends
+    cuts: Floats  # the vertices of rims at which the label does not end
 
 
 def _at_vertices(mesh: Triangles) -> Floats:
@@ -60,6 +73,16 @@ def _trimmed(mesh: Triangles, typical: float) -> Triangles:
     return trimming.where_positive(mesh, heights - half)
 
 
+def _extended(mesh: Triangles, heights: Floats, width: float) -> Triangles:
+    """Move a rim on to half height where the ridge was lost before, as beside another sheet."""
+    sides, outward = mesh.boundary_sides, np.zeros_like(mesh.points)
+    across = np.cross(mesh.sides.reshape(-1, 3)[sides], mesh.normals[mesh.tails[sides]])
+    for ends in mesh.tails, mesh.heads:
+        outward[ends[sides]] += across
+    shifts = width * ndtri(np.maximum(heights, 0.5))[:, None] * unit(outward)
+    return mesh.moved(carried_along(mesh, shifts))
+
+
 def _without_specks(mesh: Triangles, radius: float) -> Triangles:
     """Nor the threads that are narrower than that."""
     if not len(mesh.faces):
@@ -85,7 +108,9 @@ def _centred(mesh: Triangles, voxels: Voxels, thickness: float) -> Triangles:
         label = voxels.between(lines)
         # Once it has fallen it must not rise again, which would be the next sheet.
         label[..., _SAMPLES // 3 :] = np.minimum.accumulate(label[..., _SAMPLES // 3 :], axis=2)
-        bounded = label[..., -1].max(axis=1) < 0.5
+        # In a narrow gap it never reaches 0, and that floor is not this sheet's.
+        floor, bounded = np.minimum(label[..., -1:], 0.5), label[..., -1].max(axis=1) < 0.5
+        label = np.maximum(label - floor, 0) / (1 - floor)
         moments[rows], masses[rows] = bounded * np.sum([label * offsets, label], axis=(2, 3))
     for _ in range(2):
         moments, masses = (part + 3 * mesh.neighbour_mean(part) for part in (moments, masses))
@@ -125,21 +150,29 @@ def blur(voxels: Voxels) -> float:
     return max(_BLUR * thickness, _LEAST_BLUR * float(voxels.size.max()))
 
 
-def mid_surface(voxels: Voxels) -> tuple[Triangles, int]:
-    """Flat triangles, which may be none, and the number of pinholes that were filled."""
+def mid_surface(voxels: Voxels) -> MidSurface | None:
+    """None if the label has no sheet."""
     width = blur(voxels)
     scale = width / _BLUR
     typical = float(2 * ndtr(voxels.thickness / (2 * width)) - 1)
     mesh = _two_sided(ridge(Grid(voxels, width, _STEP * width), _FAINTEST * typical))
     if len(mesh.faces):
-        mesh = _trimmed(mesh, float(np.median(mesh.values)))
+        mesh = _trimmed(mesh, typical := float(np.median(mesh.values)))
     if not len(mesh.faces):
-        return mesh, 0
+        return None
     holes = find_holes(mesh, np.zeros(len(mesh.points), bool), girth=2 * np.pi * _PINHOLE * scale)
     if not len((mesh := _without_specks(fill_holes(mesh, holes), _SPECK * scale)).faces):
-        return mesh, 0
+        return None
+    heights = _at_vertices(mesh) / typical * mesh.on_boundary
+    cuts = mesh.points[heights > _UNBROKEN]
+    mesh = _extended(mesh, heights * (heights <= _UNBROKEN), width)
+    # Of the ridge, which has less noise than the centroids. Rims bend as they please.
+    radii = 1 / mesh.neighbour_mean(mesh.neighbour_mean(1 / curvature_radii(mesh)))
+    inner = np.isinf(mesh.distances_from(mesh.on_boundary, scale))
+    tightest = float(np.quantile(radii[inner], _TIGHT)) if inner.any() else np.inf
+    sizes = np.where(inner, np.clip(_TURN * radii, _EDGE * scale / 2, _EDGE * scale), _EDGE * scale)
     mesh = _centred(mesh, voxels, scale)
     mesh = mesh.moved(smooth_boundaries(mesh, np.zeros(len(mesh.points), dtype=bool), width))
-    mesh = isotropic.coarsened(mesh, _EDGE * scale)
+    mesh = isotropic.coarsened(mesh, sizes)
     mesh = _with_calm_rims(with_rims_extrapolated(mesh, _RIM * scale), scale)
-    return _onto_box(mesh, voxels, scale / 2), len(holes)
+    return MidSurface(_onto_box(mesh, voxels, scale / 2), len(holes), tightest, cuts)

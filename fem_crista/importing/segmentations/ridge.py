@@ -14,8 +14,9 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.importing.segmentations.blurring import TILE, UPPER, Grid
 from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by
 
-# The Hessian is averaged over this many grid steps, and needs that many beyond a tile.
-_AVERAGING, _HALO = 1.7, 4
+# In grid steps: the Hessian is averaged over both widths, the first for tight bends and the second
+# for noise and edges, and needs so many beyond a tile.
+_AVERAGING, _HALO = (0.7, 1.7), 4
 _FAINT = 0.03  # no edge that crosses the ridge ends at a lower value
 _ALIGNED = 0.5  # the cosine between two normals, below which they belong to no one sheet
 _STRIDES, _MARGIN = np.array([2**40, 2**20, 1]), 2**10  # give each grid point one number
@@ -41,14 +42,13 @@ def _band(grid: Grid) -> _Band:
         if not (near := (value := found.value[inner]) > _FAINT).any():
             continue
         # The crest weighs most, so that its normal also holds on the flanks and past an edge.
-        averaged = gaussian_filter(
-            np.maximum(found.value, _FAINT) ** 6 * found.hessian,
-            _AVERAGING,
-            radius=_HALO,
-            axes=(1, 2, 3),
+        weighted = np.maximum(found.value, _FAINT) ** 6 * found.hessian
+        narrow, wide = (
+            gaussian_filter(weighted, width, truncate=_HALO / max(_AVERAGING), axes=(1, 2, 3))
+            for width in _AVERAGING
         )
         tensors = np.empty((2, near.sum(), 3, 3))
-        for tensor, entries in zip(tensors, (averaged, found.hessian), strict=True):
+        for tensor, entries in zip(tensors, (narrow + wide, found.hessian), strict=True):
             tensor[:, *UPPER] = tensor[:, *UPPER[::-1]] = entries[:, *inner][:, near].T
         normals = np.linalg.eigh(tensors[0])[1][..., 0]
         slopes = dot(normals, found.gradient[:, *inner][:, near].T)

@@ -32,11 +32,6 @@ class Volume:
     start: Floats = field(default_factory=lambda: np.zeros(3))  # the same in voxels, if that is 0
     standard: bool = True  # whether the header keeps to its format
 
-    @property
-    def counts(self) -> Floats:
-        """Of voxels along x, y and z."""
-        return np.array(self.shape, dtype=float)[np.argsort(self.axes)]
-
     def first_centre(self, size: Floats) -> Floats:
         return self.origin if self.origin.any() else self.start * size
 
@@ -81,6 +76,7 @@ def _mrc(path: Path, stack: ExitStack) -> Volume:
     shape = int(header.nz), int(header.ny), int(header.nx)
     with np.errstate(all="ignore"):
         size = np.array(header.cella.tolist()) / [header.mx, header.my, header.mz] / 10
+    size[~np.isfinite(size)] = 0
     start = np.array([header.nzstart, header.nystart, header.nxstart], float)[np.argsort(axes)]
     sections = _raw_sections(stream, shape, dtype)
     standard = not (unset or any(found.category is RuntimeWarning for found in complaints))
@@ -147,7 +143,9 @@ def _tiff(path: Path, stack: ExitStack) -> Volume:
                     "stack with no compression or with ZIP"
                 ) from None
 
-    return Volume(shape, _ZYX, sections(), _tiff_size(file))
+    named = [axis for axis, count in zip(series.axes, series.shape, strict=True) if count > 1]
+    axes = tuple(map("XYZ".index, named)) if sorted(named) == list("XYZ") else _ZYX
+    return Volume(shape, axes, sections(), _tiff_size(file))
 
 
 def _numpy(path: Path, stack: ExitStack) -> Volume:

@@ -43,6 +43,10 @@ class Voxels:
     def count(self) -> int:
         return int(self._per_block.sum())
 
+    @property
+    def volume(self) -> float:
+        return self.count * float(self.size.prod())
+
     def spreads(self) -> Floats:
         """The label's variance along each axis, block by block, in nm²."""
         return np.diag(np.cov(self.corners.T, fweights=self._per_block, ddof=0)) * self.size**2

@@ -90,7 +90,7 @@ def _ripples(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats
     return shift
 
 
-def _radii(mesh: Triangles) -> Floats:
+def curvature_radii(mesh: Triangles) -> Floats:
     """One over √(c1² + c2²) at each vertex, from how fast the normal turns."""
     weights, mass = mesh.cotangent_weights()
     turns = np.diff(mesh.normals[mesh.edges], axis=1)[:, 0]
@@ -101,7 +101,7 @@ def _radii(mesh: Triangles) -> Floats:
 def _evened(mesh: Triangles, lengths: Floats) -> Triangles:
     """Even out the total curvature, by a shift that stays small beside the local radius."""
     mesh = _blunted(mesh)
-    limits = graded(mesh, np.clip(0.8 * _radii(mesh), 0.2 * lengths.max(), lengths.max()))
+    limits = graded(mesh, np.clip(0.8 * curvature_radii(mesh), 0.2 * lengths.max(), lengths.max()))
     return _blunted(
         mesh.moved(mesh.points + _ripples(mesh, np.minimum(lengths, limits), mesh.normals))
     )
@@ -111,7 +111,7 @@ def _resolve_folds(mesh: Triangles, length: float) -> Triangles:
     """Split the edges about each fold until they can follow a bend of radius `length`."""
     most = 2 * len(mesh.faces)
     for _ in range(3):
-        radii = _radii(mesh)
+        radii = curvature_radii(mesh)
         wanted = graded(mesh, np.where(radii < _FOLD * length, 0.45 * length, 10 * length))
         chosen = mesh.edge_lengths > wanted[mesh.edges].mean(axis=1)
         chosen &= (wanted[mesh.edges] < 1.5 * length).all(axis=1)
@@ -154,7 +154,7 @@ def _round_folds(mesh: Triangles, length: float) -> Triangles:
     """Go on smoothing wherever the surface still bends much more sharply than `length`."""
     for _ in range(3):
         mesh = _resolve_folds(mesh, length)
-        distances = mesh.distances_from(_radii(mesh) < _FOLD * length, 5 * length)
+        distances = mesh.distances_from(curvature_radii(mesh) < _FOLD * length, 5 * length)
         near = np.isfinite(distances)[mesh.faces].all(axis=1)
         if not near.any() or (part := mesh.select(near)).on_boundary.all():
             break
@@ -169,6 +169,24 @@ def _round_folds(mesh: Triangles, length: float) -> Triangles:
         points[vertices] = part.points
         mesh = mesh.moved(points)
     return mesh
+
+
+def squared_off(mesh: Triangles, axis: int, level: float, length: float) -> Triangles:
+    """Smooth the surface together with its mirror image, so that it meets that plane squarely."""
+    on_plane = mesh.on_boundary & (np.abs(mesh.points[:, axis] - level) < 1e-3 * length)
+    near = np.isfinite(mesh.distances_from(on_plane, 8 * length))[mesh.faces].all(axis=1)
+    vertices, part = np.unique(mesh.faces[near]), mesh.select(near)
+    image = part.points.copy()
+    image[:, axis] = 2 * level - image[:, axis]
+    twins = np.arange(len(image)) + len(image) * ~on_plane[vertices]
+    faces = np.vstack([part.faces, twins[part.faces[:, ::-1]]])
+    both = Triangles.bare(np.vstack([part.points, image]), faces).select(np.arange(len(faces)))
+    for _ in range(2):
+        both = _evened(both, np.full(len(both.points), length))
+    points = mesh.points.copy()
+    points[vertices] = both.points[: len(image)]
+    points[on_plane, axis] = mesh.points[on_plane, axis]
+    return mesh.moved(points)
 
 
 def smooth(mesh: Triangles, length: float) -> Triangles:

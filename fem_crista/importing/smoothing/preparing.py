@@ -1,6 +1,7 @@
 """From a repaired mesh to the smooth surface that it stands for."""
 
 import contextlib
+from collections.abc import Collection
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from fem_crista.importing.repair.cropping import box_corners, on_planes
 from fem_crista.importing.repair.defects import note
 from fem_crista.importing.repair.manifold import Cleaned
 from fem_crista.importing.smoothing import boundaries, subdividing
-from fem_crista.importing.smoothing.denoising import default_smoothing, smooth
+from fem_crista.importing.smoothing.denoising import default_smoothing, smooth, squared_off
 from fem_crista.importing.smoothing.quadrics import Patches
 from fem_crista.importing.smoothing.smooth_surface import Target
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm
+
+type Planes = Collection[tuple[int, float]]  # each across an axis, at a level in nm
 
 _FINE_TURN = 0.18  # radians an edge, of the flat mesh that the quadrics are fitted to
 # In radians: the angles round a spike add up to less, and a spline would swing wide of this turn.
@@ -79,7 +82,9 @@ def _offset(mesh: Triangles, offset: float) -> Triangles:
     return mesh.moved(mesh.points + offset * normals)
 
 
-def smoothed(cleaned: Cleaned, geometry: Geometry, notes: list[str]) -> tuple[Target, float]:
+def smoothed(
+    cleaned: Cleaned, geometry: Geometry, mirrors: Planes, notes: list[str]
+) -> tuple[Target, float]:
     """Also the default smoothing."""
     mesh = cleaned.mesh
     resolution, longest = subdividing.resolution(mesh), subdividing.longest_edge(mesh)
@@ -111,6 +116,8 @@ def smoothed(cleaned: Cleaned, geometry: Geometry, notes: list[str]) -> tuple[Ta
         mesh = smooth(
             mesh.moved(boundaries.smooth_boundaries(mesh, padded(), smoothing)), smoothing
         )
+    for axis, level in mirrors:
+        mesh = squared_off(mesh, axis, level - cleaned.centre[axis], max(smoothing, resolution))
     if geometry.offset:
         mesh = _offset(mesh, geometry.offset)
     corners = padded() | (mesh.on_boundary & (np.abs(mesh.boundary_turning()) > _HAIRPIN))

@@ -26,7 +26,7 @@ class DoubleWall:
     def message(self, where: str, of_voxels: bool) -> str:
         remedy = "Give the segmentation itself as the file"
         if of_voxels:
-            remedy = "Set geometry.labelled = 'membrane'"
+            remedy = "If the label is a membrane's, set geometry.labelled = 'membrane'"
         return (
             f"two walls run {self.thickness:.2g} nm apart, as at {where}. That is a double wall, "
             "which marching cubes makes of a membrane's label. The model needs the mid-surface, "
@@ -35,11 +35,12 @@ class DoubleWall:
         )
 
 
-def double_wall(mesh: Triangles) -> DoubleWall | None:
+def double_wall(mesh: Triangles, widening: float) -> DoubleWall | None:
+    """`widening` is how much an offset will part the walls."""
     probes, normals, screen = Probes.on(mesh, 600), steady_normals(mesh), Screen(mesh)
     starts, own = mesh.centres[probes.faces], normals[probes.faces]
     (ahead, gaps), (behind, other_gaps) = (
-        screen.cast(starts, side * own, NEAREST, _THICKEST) for side in (1, -1)
+        screen.cast(starts, side * own, NEAREST, _THICKEST - widening) for side in (1, -1)
     )
     back = other_gaps < gaps
     met, gaps = np.where(back, behind, ahead), np.minimum(gaps, other_gaps)

@@ -34,6 +34,7 @@ def oriented(
     outer: Triangles | None,
     notes: list[str],
     warnings: list[str],
+    choices: list[str],
 ) -> tuple[Triangles, Indices]:
     """Also the evidence at each face."""
     if geometry.labelled == "volume":
@@ -51,9 +52,9 @@ def oriented(
         if (evidence == sides.FILE).sum() > 1:
             notes.append("The open pieces keep the file's orientation relative to one another.")
     if outer is not None and sides.OUTER not in evidence:
-        warnings.append(
-            f"No piece runs within {sides.NARROW:g} nm of the outer membrane, so that settles no "
-            "side. Check geometry.outer, its unit and its frame."
+        (warnings if geometry.inside else choices).append(
+            "geometry.outer: no piece runs along the outer membrane, so that settles no side and "
+            "geometry.inside must. Check its unit and its frame."
         )
     elif geometry.inside and (turned & (orientation.closed(mesh) | (source == sides.LABEL))).any():
         warnings.append(
@@ -107,7 +108,8 @@ def describe_sides(cleaned: Cleaned, geometry: Geometry) -> None:
             f"geometry.inside = '{inside}' describes the file's whole surface, so the part that "
             f"was kept encloses the {'lumen' if inside == 'matrix' else 'matrix'}."
         )
-    if sides.FACING in evidence and sides.matrix_is_narrow(mesh):
+    inferred = sides.FACING in evidence or geometry.outer is not None
+    if inferred and sides.matrix_is_narrow(mesh, cleaned.outer):
         cleaned.warnings.append(
             "The narrow gaps between sheets are taken for the matrix, while those of cristae are "
             "the lumen. Check geometry.inside and geometry.flip."

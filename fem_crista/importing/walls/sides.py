@@ -49,7 +49,8 @@ def _rays(mesh: Triangles, outer: Triangles | None, reach: float) -> _Rays:
     target, opposed = mesh.pieces[met], -np.sign(cosine)
     if outer is not None:
         to_outer = Screen(outer).cast(starts, headings, NEAREST, NARROW)[1]
-        first = to_outer < length
+        # Behind a crista's face lies its narrow lumen, and behind a boundary membrane the matrix.
+        first = to_outer < np.minimum(length, np.roll(length, len(length) // 2))
         # The normal points to the matrix, and so away from the outer membrane.
         target[first], opposed[first] = mesh.pieces.max() + 1, -side[first]
         length[first] = to_outer[first]
@@ -113,8 +114,7 @@ def _enclosed(mesh: Triangles, signs: Floats) -> float:
 
 def _narrow_side(rays: _Rays, signs: Floats) -> float:
     """The share of the pieces' area that has a narrow lumen, less that with a narrower matrix."""
-    lengths = np.where(rays.target < len(signs), rays.length, np.inf)
-    narrow = lengths < np.minimum(np.roll(lengths, len(lengths) // 2), NARROW)
+    narrow = rays.length < np.minimum(np.roll(rays.length, len(rays.length) // 2), NARROW)
     areas = rays.area * signs[rays.source]
     return float(-2 * areas @ (narrow * rays.side) / np.abs(areas).sum())
 
@@ -135,6 +135,13 @@ def infer_sides(
         return np.zeros(count, dtype=bool), evidence
     rays = _rays(mesh, outer, NARROW if source == FILE else _FARTHEST)
     links, groups, first = _links(rays, areas), _Groups(count), int(given.argmax())
+    # A piece that the outer membrane would give a narrow matrix is a crista that comes close to it.
+    links = [
+        link
+        for link in links
+        if link.other < count
+        or _narrow_side(rays, link.agree * (np.arange(count) == link.one)) > -_CRISTA
+    ]
     for piece in np.flatnonzero(given).tolist():
         groups.tie(first, piece, 1)
     for link in links:
@@ -164,6 +171,6 @@ def infer_sides(
     return turned, evidence
 
 
-def matrix_is_narrow(mesh: Triangles) -> bool:
+def matrix_is_narrow(mesh: Triangles, outer: Triangles | None) -> bool:
     """Whether sheets face each other closely across the matrix, rather than across the lumen."""
-    return _narrow_side(_rays(mesh, None, NARROW), np.ones(mesh.pieces.max() + 1)) < -_CRISTA
+    return _narrow_side(_rays(mesh, outer, NARROW), np.ones(mesh.pieces.max() + 1)) < -_CRISTA

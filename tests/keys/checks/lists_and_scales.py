@@ -165,4 +165,4 @@ def enzymes_by_mean_curvature(result):
 @check(followed(SPHEROID, RANGE, STEP) | {"mesh.size": "0.2 nm"}, softened(SPECIES[:1]), 2e-3)
 def species_by_mean_curvature(result):
     first, second = soft_range(*MERIDIAN), soft_step(*MERIDIAN)
-    yield from covered(result, MERIDIAN, 0.6 * first / first.max(), 0.3 * second / second.max())
+    yield from covered(result, MERIDIAN, 0.6 * first, 0.3 * second)
