@@ -1,6 +1,6 @@
 """Well-shaped flat triangles from Mmg, and curved cells on top of them."""
 
-import itertools
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -73,14 +73,14 @@ def isotropic(
 
 def coarsened(mesh: Triangles, sizes: Floats) -> Triangles:
     """Well-shaped triangles with no data. A piece that Mmg would change in kind stays as it is."""
-    try:
-        return isotropic(mesh, sizes, np.empty(0, dtype=np.int64))
-    except RemeshingError:
-        if not mesh.pieces.any():
-            return Triangles.bare(mesh.points, mesh.faces)
-        owned = (np.unique(mesh.faces[mesh.pieces == k]) for k in itertools.count())
-        pieces = zip(mesh.each_piece(), owned, strict=False)
-        return Triangles.joined([coarsened(piece, sizes[own]) for piece, own in pieces])
+    for factor in (1, 0.9, 0.7)[: 1 if mesh.pieces.any() else 3]:
+        with contextlib.suppress(RemeshingError):
+            return isotropic(mesh, factor * sizes, np.empty(0, dtype=np.int64))
+    if not mesh.pieces.any():
+        return Triangles.bare(mesh.points, mesh.faces)
+    return Triangles.joined(
+        [coarsened(piece, sizes[own]) for piece, own in mesh.pieces_and_vertices()]
+    )
 
 
 def without_needles(mesh: Triangles, size: float) -> Triangles:

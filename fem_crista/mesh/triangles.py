@@ -165,11 +165,14 @@ class Triangles:
         pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
         return scipy.sparse.csr_array((np.tile(self.edge_lengths, 2), pairs), self.neighbours.shape)
 
-    def each_piece(self) -> list[Self]:
+    def pieces_and_vertices(self) -> list[tuple[Self, Indices]]:
+        """Each piece, with the numbers that its vertices have here."""
         order = np.argsort(self.pieces, kind="stable")
-        return [
-            self.select(own) for own in np.split(order, np.cumsum(np.bincount(self.pieces))[:-1])
-        ]
+        owned = np.split(order, np.cumsum(np.bincount(self.pieces))[:-1])
+        return [(self.select(own), np.unique(self.faces[own])) for own in owned]
+
+    def each_piece(self) -> list[Self]:
+        return [piece for piece, _ in self.pieces_and_vertices()]
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:

@@ -7,12 +7,14 @@ import meshio
 import numpy as np
 import pytest
 from PIL import Image
-from rough_meshes import halved, imported, joined, sphere, tube
+from rough_meshes import halved, imported, joined, lathe, sphere, tube
 
 from fem_crista import InputError, inspect_mesh
+from fem_crista.importing.repair.trimming import twists
 from fem_crista.importing.smoothing.smooth_surface import Target
 from fem_crista.mesh.isotropic import RemeshingError
 from fem_crista.mesh.surface import sample
+from fem_crista.mesh.triangles import Triangles
 
 BALL = sphere(30, 400)[0] + [100, 0, 0], sphere(30, 400)[1]
 SPOT = np.array([10.0, 0, 60])
@@ -110,3 +112,13 @@ def test_a_moebius_strip_is_cut_open():
     assert "only one side" in found.warnings[0]
     assert areas(found)[0] == pytest.approx(3600 * np.pi, rel=1e-3)
     assert 0.8 < areas(found)[1] / (320 * np.pi) < 1
+
+
+def test_a_small_twist_is_cut_where_it_is():
+    """A hole in a sphere, sewn shut crosswise, makes all of it one-sided."""
+    angle = np.linspace(0.1, np.pi, 30)
+    points, quads = lathe(-20 * np.cos(angle), 20 * np.sin(angle), 24)
+    faces = halved(np.where(quads < 24, quads % 12, quads))
+    mesh = Triangles.bare(points, faces).select(np.arange(len(faces)))
+    cut = mesh.centres[twists(mesh)]
+    assert len(cut) and np.linalg.norm(cut - [0, 0, -20], axis=1).max() < 8

@@ -49,3 +49,16 @@ def fill_holes(mesh: Triangles, holes: list[Indices]) -> Triangles:
     return Triangles(
         np.vstack(points), np.vstack(faces), np.concatenate(origins), np.vstack(values)
     )
+
+
+def relaxed(mesh: Triangles, loose: Mask) -> Triangles:
+    """With those vertices drawn to their neighbours, which undoes folds. Rims shrink less."""
+    points, open_edges = mesh.points.copy(), mesh.edges[mesh.faces_per_edge == 1]
+    rim = loose & mesh.on_boundary
+    for sweep in range(40):
+        goal = mesh.neighbour_mean(points)
+        along = np.zeros_like(points)
+        np.add.at(along, open_edges, points[open_edges[:, ::-1]] / 2)
+        goal[rim] = along[rim] if sweep < 8 else points[rim]
+        points[loose] = (points[loose] + goal[loose]) / 2
+    return mesh.moved(points)

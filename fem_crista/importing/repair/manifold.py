@@ -217,7 +217,7 @@ def _settle_holes(cleaned: Cleaned, geometry: Geometry) -> Triangles:
 
 def _two_sided(mesh: Triangles, warnings: list[str]) -> Triangles:
     """A piece like a Möbius strip cannot part a lumen from a matrix."""
-    if not (twisted := trimming.twists(mesh, mesh.shapes)).any():
+    if not (twisted := trimming.twists(mesh)).any():
         return mesh
     warnings.append(
         f"The piece at {place(mesh.centres[twisted][0])} nm has only one side, like a Möbius "

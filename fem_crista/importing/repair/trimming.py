@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from fem_crista.frames import Floats
 from fem_crista.importing.repair.orientation import camps, one_sided
 from fem_crista.importing.smoothing.subdividing import split_edges
-from fem_crista.mesh.triangles import Mask, Triangles
+from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
 _SNAP = 0.25  # of an edge: a cut this close to a vertex takes the vertex along, to leave no sliver
 
@@ -23,13 +23,19 @@ def without(mesh: Triangles, removed: Mask) -> Triangles:
     return mesh
 
 
-def twists(mesh: Triangles, strengths: Floats) -> Mask:
-    """The weakest faces without which every piece has two sides."""
+def agreements(mesh: Triangles) -> Floats:
+    """The cosine between the faces of each of `mesh.twins`, were they to point the same way."""
+    clash = np.equal(*mesh.tails[mesh.twins.T])
+    return dot(*unit(mesh.area_vectors)[mesh.twins.T // 3]) * (1 - 2 * clash)
+
+
+def twists(mesh: Triangles) -> Mask:
+    """Faces without which every piece has two sides. The cut runs where the surface bends most."""
     found = np.zeros(len(mesh.faces), dtype=bool)
     if not one_sided(mesh).any():
         return found
     pairs = mesh.twins // 3
-    order = np.argsort(-strengths[pairs].min(axis=1), kind="stable")
+    order = np.argsort(-agreements(mesh), kind="stable")
     ranks = sparse.coo_array((np.argsort(order) + 1.0, pairs.T), shape=found.shape * 2)
     tree = order[minimum_spanning_tree(ranks).data.astype(np.int64) - 1]
     as_given, turned = camps(mesh, mesh.twins[tree[tree < len(order)]])

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from fem_crista.frames import Floats
 from fem_crista.importing.repair import trimming
-from fem_crista.importing.repair.holes import fill_holes, find_holes
+from fem_crista.importing.repair.holes import fill_holes, find_holes, relaxed
 from fem_crista.importing.repair.orientation import make_consistent
 from fem_crista.importing.segmentations.blurring import Grid
 from fem_crista.importing.segmentations.ridge import ridge
@@ -48,14 +48,15 @@ def _two_sided(mesh: Triangles) -> Triangles:
     """Cut out the places where sheets meet, twist or fold back."""
     mesh = trimming.without(mesh, np.zeros(len(mesh.faces), dtype=bool))
     if len(mesh.faces):
-        mesh = trimming.without(mesh, trimming.twists(mesh, mesh.values[..., 0].min(axis=1)))
+        # A fold would pass the wrong side on to all that lies behind it.
+        folded = mesh.twins[trimming.agreements(mesh) < 0] // 3
+        mesh = trimming.without(mesh, np.isin(np.arange(len(mesh.faces)), folded))
+    if len(mesh.faces):
+        mesh = trimming.without(mesh, trimming.twists(mesh))
     if not len(mesh.faces):
         return mesh
     mesh = make_consistent(mesh, [])
-    mesh = mesh.moved(mesh.points + _along_surface(mesh))
-    pairs = mesh.twins // 3
-    folded = pairs[dot(*unit(mesh.area_vectors)[pairs.T]) < 0]
-    return trimming.without(mesh, np.isin(np.arange(len(mesh.faces)), folded))
+    return mesh.moved(mesh.points + _along_surface(mesh))
 
 
 def _along_surface(mesh: Triangles) -> Floats:
@@ -161,7 +162,11 @@ def mid_surface(voxels: Voxels) -> MidSurface | None:
     if not len(mesh.faces):
         return None
     holes = find_holes(mesh, np.zeros(len(mesh.points), bool), girth=2 * np.pi * _PINHOLE * scale)
-    if not len((mesh := _without_specks(fill_holes(mesh, holes), _SPECK * scale)).faces):
+    patched = np.arange(len(mesh.points) + len(holes)) >= len(mesh.points)
+    mesh = fill_holes(mesh, holes)
+    # A fan over a crooked hole is folded.
+    mesh = relaxed(mesh, patched | (mesh.neighbours @ patched > 0))
+    if not len((mesh := _without_specks(mesh, _SPECK * scale)).faces):
         return None
     heights = _at_vertices(mesh) / typical * mesh.on_boundary
     cuts = mesh.points[heights > _UNBROKEN]

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats
 from fem_crista.importing.repair import trimming
-from fem_crista.importing.repair.holes import fill_holes
+from fem_crista.importing.repair.holes import fill_holes, relaxed
 from fem_crista.importing.smoothing import boundaries
 from fem_crista.importing.smoothing.smooth_surface import Target
 from fem_crista.mesh.isotropic import RemeshingError
@@ -35,22 +35,10 @@ def _around(mesh: Triangles, spots: Floats, edges: float) -> Mask:
     return np.isfinite(mesh.distances_from(near, edges * max(edge, np.median(mesh.edge_lengths))))
 
 
-def _relaxed(mesh: Triangles, loose: Mask) -> Triangles:
-    points, open_edges = mesh.points.copy(), mesh.edges[mesh.faces_per_edge == 1]
-    rim = loose & mesh.on_boundary
-    for sweep in range(40):
-        goal = mesh.neighbour_mean(points)
-        along = np.zeros_like(points)
-        np.add.at(along, open_edges, points[open_edges[:, ::-1]] / 2)
-        goal[rim] = along[rim] if sweep < 8 else points[rim]
-        points[loose] = (points[loose] + goal[loose]) / 2
-    return mesh.moved(points)
-
-
 def _mended(target: Target, bad: Mask, remedy: str) -> Target:
     mesh = target.mesh
     if remedy == "smoothed":
-        return Target(_relaxed(mesh, bad), target.corners & ~bad, target.natural_size)
+        return Target(relaxed(mesh, bad), target.corners & ~bad, target.natural_size)
     known = KDTree(mesh.points[mesh.on_boundary])
     mesh = trimming.without(mesh, bad[mesh.faces].all(axis=1))
     if not len(mesh.faces):
@@ -63,7 +51,7 @@ def _mended(target: Target, bad: Mask, remedy: str) -> Target:
     else:
         mesh = fill_holes(mesh, [sides for sides in mesh.loops if new[mesh.tails[sides]].all()])
         new = np.pad(new, (0, len(mesh.points) - len(new)), constant_values=True)
-    mesh = _relaxed(mesh, new | (mesh.neighbours @ new > 0) & ~mesh.on_boundary)
+    mesh = relaxed(mesh, new | (mesh.neighbours @ new > 0) & ~mesh.on_boundary)
     corners = KDTree(target.mesh.points[target.corners]).query(mesh.points)[0] == 0
     return Target(mesh, corners & mesh.on_boundary, target.natural_size)
 

@@ -38,11 +38,8 @@ class Target:
 
     def each_piece(self) -> list["Target"]:
         """With the sizes that they have in the whole."""
-        mesh = self.mesh
-        return [
-            Target(piece, self.corners[np.unique(mesh.faces[mesh.pieces == k])], self.natural_size)
-            for k, piece in enumerate(mesh.each_piece())
-        ]
+        pieces = self.mesh.pieces_and_vertices()
+        return [Target(piece, self.corners[own], self.natural_size) for piece, own in pieces]
 
     def mistakable(self) -> bool:
         """Whether a node could jump between two close pieces that face the same way."""
