@@ -122,11 +122,11 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
     size = float(size or min(whole.default_size(), finest or np.inf))
     check_cells(case, isotropic.expected_cells(whole.mesh, whole.sizes(size)))
     pieces = cover_pieces(cleaned, whole, size, alarms)
-    source = Triangles.joined([piece.target.mesh for _, piece in pieces])
-    surface, flat = joined_surface(pieces), Triangles.joined([piece.flat for _, piece in pieces])
+    source = Triangles.joined([piece.target.mesh for piece in pieces])
+    surface, flat = joined_surface(pieces), Triangles.joined([piece.flat for piece in pieces])
     carried = tagging.carry_over(cleaned, source, surface, geometry.region_field)
     warnings += [*carried.warnings, *_check_uses(case, cleaned, carried)]
-    ends = named_ends(cleaned, pieces)
+    ends = named_ends(cleaned, whole, pieces)
     notes += left_out([*carried.skipped, *tagging.unused_curves(cleaned.content, source)])
     warnings += tagging.misleading_names(cleaned.content, source)
 
@@ -180,7 +180,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
         report |= {"volume_before_nm3": float(rough), "volume_after_nm3": float(volume)}
     points = surface.points + cleaned.centre
     surface = Surface(points, surface.cells, ends, carried.regions, carried.fields)
-    numbers = np.concatenate([piece_numbers(cleaned, piece) for _, piece in pieces])
+    numbers = np.concatenate([piece_numbers(cleaned, piece) for piece in pieces])
     marks = np.reshape(alarms.marks, (-1, 3))
     return Imported(
         surface, size, notes, warnings, report, numbers, marks, roughness, cleaned.uncut

@@ -220,6 +220,7 @@ def test_uniform_tubes_have_the_exact_rates(x, curvature, length, shear, model):
     assert not result.angular_frequencies_per_s.any()
 
 
+@pytest.mark.extended
 def test_an_unstable_inextensible_vesicle_has_the_rates_of_a_dense_solve(monkeypatch):
     tables = inextensible_vesicle(np.random.default_rng(0))
     tables["geometry"] |= {"reduced_volume": 0.75, "shape": "prolate"}

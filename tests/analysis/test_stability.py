@@ -102,6 +102,7 @@ def test_command_writes_rates_and_modes(tmp_path):
     assert (tmp_path / "out" / "modes.xdmf").read_text().count("<Time ") == 3
 
 
+@pytest.mark.extended
 def test_a_nearly_round_disc_is_unstable_only_to_modes_that_break_its_symmetry():
     # Near the sphere the energy of an ellipsoid of given volume and area is set by a cubic term,
     # which is least for the prolate and greatest for the oblate one.

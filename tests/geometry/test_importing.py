@@ -86,6 +86,7 @@ def test_a_ragged_cut_becomes_a_smooth_loop_on_the_surface():
     assert quality(surface) > 0.35
 
 
+@pytest.mark.extended
 def test_a_knife_edge_is_rounded():
     r = np.linspace(0, 40, 11)
     lens = lathe(0.25 * np.append(r - 40, 40 - r[-2::-1]), np.append(r, r[-2::-1]), 40)

@@ -63,6 +63,7 @@ def test_negative_stiffness_has_no_steady_state():
         run("bulge_axisymmetric", {"coupling.bending": -2})
 
 
+@pytest.mark.extended
 def test_a_tube_that_swells_for_ever_has_no_steady_state():
     values = {"coupling.tension": -3, "protons.prescribed": gaussian(width="1 um")}
     with pytest.raises(fem_crista.SolverError):

@@ -26,6 +26,7 @@ def vesicle(width, size=None):
     )
 
 
+@pytest.mark.extended
 def test_halving_a_spot_raises_its_peak_by_the_logarithm_after_a_remeshing():
     wide, narrow = (fem_crista.simulate(vesicle(width)).summary for width in (2, 1))
     assert wide["mesh_renewals"] and narrow["mesh_renewals"]

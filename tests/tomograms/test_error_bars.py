@@ -145,12 +145,12 @@ def test_proteins_placed_by_curvature_hardly_feel_the_smoothing(pancake):
         low, high = (
             simulate(
                 with_values(pancake, keys | {"geometry.smoothing": length, "mesh.size": "6 nm"})
-            ).summary["h_min_per_nm2"]
-            for length in ("1 nm", "3 nm")
+            ).summary["h_max_per_nm2"]
+            for length in ("1.3 nm", "3 nm")
         )
         return abs(low / high - 1)
 
-    assert change(None) < change("0 nm") / 5
+    assert change(None) < min(0.02, change("0 nm") / 5)
 
 
 @pytest.mark.extended

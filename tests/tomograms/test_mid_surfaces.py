@@ -56,6 +56,7 @@ def test_a_rim_as_tight_as_the_label_is_thick_stays_closed(tmp_path):
     assert found.report["area_after_nm2"] == pytest.approx(shapes.sac(8).area, rel=0.02)
 
 
+@pytest.mark.extended
 def test_a_narrow_filled_lumen_is_doubted_as_a_membrane(tmp_path):
     path = saved(tmp_path / "a.mrc", shapes.sac(8.5, 30), thickness=0, noise=0)
     assert "labelled = 'volume'" in imported(file=str(path)).warnings[0]
@@ -68,6 +69,7 @@ def test_specks_and_pinholes_leave_no_trace(tmp_path):
     assert_is(shape, save_mrc(tmp_path / "a.mrc", voxels, origin=origin))
 
 
+@pytest.mark.extended
 def test_a_larger_hole_stays_an_end_unless_it_is_filled(tmp_path):
     shape = shapes.ball(45)
     voxels, origin = label(shape, 1.6, noise=0)
@@ -132,6 +134,7 @@ def test_the_position_converges_with_the_voxels(tmp_path):
     assert errors[0] > 4 * errors[1]
 
 
+@pytest.mark.extended
 def test_three_sheets_that_meet_keep_their_area(tmp_path):
     def distance(x):
         x = x @ shapes.TILT

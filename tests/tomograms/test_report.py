@@ -6,8 +6,8 @@ import json
 import meshio
 import numpy as np
 import pytest
-from rough_meshes import halved, joined, sphere, torus
-from voxel_shapes import save_mrc
+from rough_meshes import halved, imported, joined, sphere, torus
+from voxel_shapes import Shape, save_mrc, saved
 
 from fem_crista import inspect_mesh
 from fem_crista.cli import main
@@ -152,3 +152,17 @@ def test_the_thickness_of_a_label_and_the_share_that_is_no_sheet(tmp_path):
     found = inspect_mesh(tmp_path / "a.npy", voxel_size="1 nm")["segmentation"]
     assert found["thickness_nm"] == pytest.approx(4.5, rel=0.05)
     assert found["left_out_share"] == pytest.approx(1 - sheet / voxels.sum(), rel=0.1)
+
+
+@pytest.mark.extended
+def test_a_run_names_the_ends_as_the_report_does(tmp_path):
+    """The rims of two upright discs lie at one height but for noise."""
+    kept = lambda x: np.hypot(x[..., 1], x[..., 2]) < 18  # noqa: E731
+    discs = Shape(lambda x: abs(x[..., 0]) - 8, (-14, -22, -22), (14, 22, 22), 0, 0, 2, kept=kept)
+    path = saved(tmp_path / "a.mrc", discs)
+    loops = inspect_mesh(path, pieces="all")["loops"]
+    for smoothing in "1 nm", "5 nm":
+        surface = imported(file=path, pieces="all", smoothing=smoothing).surface
+        for loop in loops:
+            nodes = surface.points[surface.ends[loop["name"]]]
+            assert nodes[:, 0].mean() == pytest.approx(loop["centre_nm"][0], abs=1)

@@ -162,6 +162,7 @@ def test_a_thin_tube_and_a_narrow_pancake_are_no_double_walls():
         assert not any("wall" in warning for warning in imported(mesh, 8).warnings)
 
 
+@pytest.mark.extended
 def test_a_thin_lumen_that_an_offset_widens_is_no_double_wall(tmp_path):
     path = str(shapes.saved(tmp_path / "a.mrc", shapes.sac(6), 1, thickness=0, noise=0))
     with pytest.raises(InputError, match="double wall"):

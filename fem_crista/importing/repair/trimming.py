@@ -36,7 +36,7 @@ def twists(mesh: Triangles) -> Mask:
         return found
     pairs = mesh.twins // 3
     order = np.argsort(-agreements(mesh), kind="stable")
-    ranks = sparse.coo_array((np.argsort(order) + 1.0, pairs.T), shape=found.shape * 2)
+    ranks = sparse.coo_array((np.argsort(order) + 1.0, pairs.T.astype(np.int32)), found.shape * 2)
     tree = order[minimum_spanning_tree(ranks).data.astype(np.int64) - 1]
     as_given, turned = camps(mesh, mesh.twins[tree[tree < len(order)]])
     one, other = (as_given < turned)[pairs.T]

@@ -25,8 +25,8 @@ _BLUR, _EDGE, _PINHOLE, _SPECK, _RIM = 0.35, 0.85, 1.0, 1.5, 0.9
 _LEAST_BLUR, _STEP = 0.65, 1.3  # in the voxels' longest sides, and the grid's step in blurs
 _BILAYER = 4.4  # nm
 _FAINTEST = 0.25  # of the typical height of the ridge
-_SAMPLES = 12  # of the label along the normal, to each side
 _UNBROKEN = 0.85  # of that height: where a rim is higher, the label goes on
+_SAMPLES = 12  # of the label along the normal, to each side
 _TIGHT, _TURN = 0.05, 0.45  # the share of the area whose bends count as tight, and radians an edge
 
 

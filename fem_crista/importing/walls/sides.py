@@ -163,8 +163,8 @@ def infer_sides(
         if np.ptp(own[members]) == 0 and (members.sum() == 1 or (source == FILE and told)):
             groups.settle(own, own[members][0])  # nothing contradicts it as it is
         else:
-            groups.settle(own, np.sign(volume) * (-1 if matrix_inside else 1) or 1)
-            faced |= members
+            groups.settle(own, turn := np.sign(volume) * (-1 if matrix_inside else 1) or 1)
+            faced |= members & (source != FILE or (turn * own < 0).any())
     turned = groups.signs[:-1] != groups.signs[-1]
     evidence[turned | (faced & (evidence < ENCLOSES))] = FACING
     evidence[[link.one for link in links if link.other == count]] = OUTER
