@@ -15,7 +15,7 @@ from fem_crista.inputs.csv_rows import Line, cell_value, decimal_mark, numbered_
 from fem_crista.inputs.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
 from fem_crista.inputs.numerals import plain, shown
 from fem_crista.inputs.text import read_text
-from fem_crista.inputs.units import unit_factor
+from fem_crista.inputs.units import length_unit_in_nm, unit_factor
 
 _DELIMITERS = ";\t,| "
 _HEADER_SEARCH_LINES = 200
@@ -77,10 +77,12 @@ def _read(
     table: dict[str, Floats] = {}
     scales: dict[str, float] = {}
     for column, (i, unit) in places.items():
-        if unit or column.unit_like is None:
-            scale = _scale(unit or (default_unit or "" if column.base else ""), column.base)
-        else:
+        if not unit and column.unit_like is not None:
             scale = scales.get(column.unit_like)
+        elif not unit and default_unit and column.base == "nm":
+            scale = length_unit_in_nm(default_unit)
+        else:
+            scale = _scale(unit or (default_unit or "" if column.base else ""), column.base)
         cells = [(number, cells[i]) for number, cells in rows]
         table[column.name] = _numbers(cells, mark, column, header[i], unit, scale)
         scales |= {column.name: scale} if scale else {}

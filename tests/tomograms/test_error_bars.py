@@ -9,7 +9,7 @@ from keys.meridians import arc
 from keys.solutions import steady_protons
 from keys.tubes import bell
 from reference_cases import VISCOSITIES
-from rough_meshes import lathe, sphere
+from rough_meshes import imported, lathe, mesh_case, sphere
 
 from fem_crista import estimate_error, load_case, make_case, simulate, with_values
 from fem_crista.case.writing import case_text
@@ -184,3 +184,25 @@ def test_the_bar_covers_a_pancake_that_lies_in_the_voxels_planes(tmp_path):
     case = rigid(tmp_path / "a.mrc", shapes.pancake(45), size=1.8, noise=0)
     exact = {"volume_nm3": np.pi * np.trapezoid(r**2, z)}
     assert 1 < ratios(estimate_error(case)["figures"], exact)["volume_nm3"] < 5
+
+
+def is_face_width(length, radius, count):
+    """The points of `sphere` lie between a square lattice and a hexagonal one."""
+    return 2 / 3 < length**2 / (4 * np.pi * radius**2 / count) < 2 / np.sqrt(3)
+
+
+def test_the_position_error_is_that_of_white_noise():
+    """The mean of N independent offsets has the standard error σ / √N."""
+    points, faces = sphere(30, 4000)
+    radii = 1 + np.random.default_rng(0).normal(0, 0.15, (len(points), 1)) / 30
+    report = imported((points * radii, faces), 6).report
+    assert is_face_width(report["resolution_nm"], 30, 4000)
+    assert report["position_error_nm"] == pytest.approx(16 * 0.15 / np.sqrt(4000), rel=0.35)
+
+
+def test_a_clean_mesh_gets_a_share_for_some_smoothing_and_none_for_noise():
+    found = estimate_error(mesh_case(sphere(20, 1500), 8))
+    (tried,) = found["varied"].pop("geometry.smoothing")
+    assert is_face_width(2 * float(tried.split()[0]), 20, 1500)
+    assert not found["varied"]
+    assert found["figures"]["area_nm2"]["error"] < 1e-3 * 1600 * np.pi

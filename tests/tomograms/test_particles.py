@@ -172,3 +172,17 @@ def test_a_particle_counts_on_its_own_sheet_alone(tmp_path):
 
 def test_particles_half_way_between_two_sheets_earn_a_warning(tmp_path):
     assert "3 of 4 particles lie about half-way" in stacked(tmp_path, 25, "all").warnings[0]
+
+
+def test_a_unit_that_is_a_length_also_serves_tables(tmp_path):
+    (tmp_path / "list.csv").write_text("x,y,z\n0,0,10\n")
+    (tmp_path / "profile.csv").write_text("z,r\n0,5\n10,5\n20,5\n")
+    case = with_list(
+        mesh_case(sphere(10), 6, unit="2 nm"), tmp_path, "", file=tmp_path / "list.csv"
+    )
+    problem = set_up(case)
+    peak = problem.surface.points[problem.distributions.attached.at_nodes[:, 0].argmax()]
+    assert peak[2] == pytest.approx(20, abs=0.3)
+    geometry = {"kind": "mesh", "file": tmp_path / "profile.csv", "unit": "2 nm"}
+    tube = with_values(mesh_case(sphere()), {"geometry": geometry, "model.domain": "axisymmetric"})
+    assert set_up(tube).surface.points.max(axis=0) == pytest.approx([10, 40])
