@@ -12,7 +12,7 @@ from reference_cases import extended
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "meshes" / "README.md"]
 DEMOS = [path for path in sorted(ROOT.glob("demos/*.py")) if '"__main__"' in path.read_text()]
-QUICK_DEMOS = "paper_figures", "second_field", "energy_term", "pancake", "capped_crista"
+QUICK_DEMOS = "paper_figures", "second_field", "pancake", "capped_crista"
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 

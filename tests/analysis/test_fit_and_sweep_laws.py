@@ -66,6 +66,7 @@ def assert_is_exact(displacements):
     np.testing.assert_allclose(displacements, exact, rtol=1e-6)
 
 
+@pytest.mark.extended
 def test_a_fit_reports_the_couplings_of_the_slope_of_its_law(tmp_path):
     data = {"z_nm": [1, 4, 6, 9], "r_nm": exact_radius(0.1), "r_err_nm": 0.02}
     fit(TUBE, data, ["coupling.curvature"], tmp_path, law=functools.partial(saturating))

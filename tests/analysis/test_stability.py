@@ -75,6 +75,7 @@ def test_nonlinear_tube_at_rest_has_the_linear_rate():
     assert result.growth_rates_per_s[0] / unit(0.8) == pytest.approx(-0.3629, rel=2e-4)
 
 
+@pytest.mark.extended
 def test_sphere_has_the_exact_rate_for_all_five_modes_of_degree_two():
     # At fixed volume and free area, a sphere with C0 = 0 and tension σ has, for degree l,
     # the stiffness (l − 1)(l + 2)(σ + κ l (l + 1) / R²) / R². Its flow eliminated, the friction

@@ -95,6 +95,7 @@ def test_too_many_pieces_with_their_own_volume_are_refused(monkeypatch):
         Simulation(pumped([NEAR, FAR], {"duration": "1 us", "step": "1 us"}, volume="fixed"))
 
 
+@pytest.mark.extended
 def test_a_stored_run_with_one_pressure_or_too_strong_a_source_is_not_resumed():
     case = pumped([NEAR, FAR], {"duration": "1 us", "step": "1 us"}, volume="fixed")
     state = Simulation(case).state()

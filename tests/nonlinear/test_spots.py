@@ -38,6 +38,7 @@ def test_halving_a_spot_raises_its_peak_by_the_logarithm_after_a_remeshing():
         assert renewed["h_max_per_nm2"] == pytest.approx(fine["h_max_per_nm2"], rel=1e-3)
 
 
+@pytest.mark.extended
 def test_each_of_two_spots_keeps_its_total_while_one_is_squeezed_sevenfold():
     spots = [
         {"point": ["0 nm", "0 nm", f"{z} nm"], "width": f"{width} nm", "rate": "1000 / s"}

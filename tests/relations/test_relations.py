@@ -28,7 +28,7 @@ def seeds(*numbers, further=()):
     return pytest.mark.parametrize("seed", [*numbers, *map(extended, further)])
 
 
-ON_CURVES = seeds(*range(5), further=range(5, 10))
+ON_CURVES = seeds(0, 1, 4, further=(2, 3, *range(5, 10)))
 ON_TUBES = seeds(0, further=(5, 10, 15))
 ON_HORNS = seeds(4, further=(9, 14, 19))
 ON_SURFACES = seeds(0, further=(1, 2, 3))
@@ -204,6 +204,7 @@ def test_new_meshes_change_nothing(seed, monkeypatch):
 
 
 @ON_SURFACES
+@pytest.mark.extended
 def test_triangles_agree_with_the_curve(seed):
     case = draw(seed)
     agree(figures(solve(case | {"model.domain": "surface"})), figures(solve(case)), 1e-2)
