@@ -16,6 +16,8 @@ from fem_crista.cli import main
 from fem_crista.model import linearising
 from fem_crista.solvers import spectrum
 
+pytestmark = pytest.mark.extended
+
 KAPPA, RADIUS, ETA_B = 10.0, 10.0, 1e-6  # pN nm, nm, pN s / nm
 UNIFORM = {"shape": "uniform", "amplitude": "0.01 / nm"}
 
@@ -220,7 +222,6 @@ def test_uniform_tubes_have_the_exact_rates(x, curvature, length, shear, model):
     assert not result.angular_frequencies_per_s.any()
 
 
-@pytest.mark.extended
 def test_an_unstable_inextensible_vesicle_has_the_rates_of_a_dense_solve(monkeypatch):
     tables = inextensible_vesicle(np.random.default_rng(0))
     tables["geometry"] |= {"reduced_volume": 0.75, "shape": "prolate"}
@@ -231,7 +232,6 @@ def test_an_unstable_inextensible_vesicle_has_the_rates_of_a_dense_solve(monkeyp
     assert result.growth_rates_per_s[0] == pytest.approx(344, rel=1e-2)
 
 
-@pytest.mark.extended
 def test_repeated_rates_on_triangles_are_those_of_a_dense_solve(monkeypatch):
     tables = tube(0.8, 20, 0.3, area="inextensible", domain="surface") | {"mesh": {"size": "7 nm"}}
     result, error = compare_with_dense(monkeypatch, tables, 7)
@@ -317,7 +317,6 @@ def test_the_area_of_a_flat_disc_is_no_constraint():
         fem_crista.stability(fem_crista.make_case(tables), axisymmetric_only=True)
 
 
-@pytest.mark.extended
 @pytest.mark.parametrize(("curvature", "unstable"), [(0.6, True), (0.0, False)])
 def test_a_steady_run_on_triangles_warns_of_a_growing_mode(curvature, unstable):
     tables = tube(0.8, 36, curvature, area="inextensible", domain="surface")
@@ -342,7 +341,6 @@ def test_a_steady_run_warns_of_a_saddle():
         assert any("is unstable" in text for text in warnings) == unstable
 
 
-@pytest.mark.extended
 def test_the_turns_of_a_nearly_round_vesicle_are_no_modes():
     tables = {
         "geometry": {"kind": "vesicle", "radius": "100 nm", "reduced_volume": 0.9995},

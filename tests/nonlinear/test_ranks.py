@@ -10,6 +10,8 @@ from reference_cases import CASES, case, extended, relative_error
 
 import fem_crista
 
+pytestmark = pytest.mark.extended
+
 DRIVEN = [
     "model.mechanics=nonlinear",
     "ends.tip=mirror",
