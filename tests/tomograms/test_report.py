@@ -166,3 +166,13 @@ def test_a_run_names_the_ends_as_the_report_does(tmp_path):
         for loop in loops:
             nodes = surface.points[surface.ends[loop["name"]]]
             assert nodes[:, 0].mean() == pytest.approx(loop["centre_nm"][0], abs=1)
+
+
+def test_the_report_gives_the_origin_and_the_number_that_a_kept_piece_has_in_the_file(tmp_path):
+    radii = np.linalg.norm(np.mgrid[:42, :42, :42].T - 20.3, axis=-1)
+    voxels = (abs(radii - 9) < 1.6) | (abs(radii - 17) < 1.6)
+    path = save_mrc(tmp_path / "a.mrc", voxels.astype(np.int8), origin=(5, -7, 9))
+    report = inspect_mesh(path, pieces=[2], size="6 nm")
+    assert report["segmentation"]["origin_nm"] == pytest.approx([5, -7, 9])
+    (piece,), (row,) = report["pieces"], report["measures"]
+    assert (piece["number"], piece["piece"], row["piece"]) == (1, 2, 2)
