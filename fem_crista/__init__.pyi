@@ -3,8 +3,8 @@ from .analysis.error_estimate import estimate_error as estimate_error
 from .analysis.fits.fit import fit as fit
 from .analysis.fits.report import Fit as Fit
 from .analysis.meshes.inspecting import inspect_mesh as inspect_mesh
-from .analysis.response import Response as Response
-from .analysis.response import response as response
+from .analysis.responses.response import response as response
+from .analysis.responses.result import Response as Response
 from .analysis.stability import Stability as Stability
 from .analysis.stability import stability as stability
 from .analysis.sweeps.sweep import Sweep as Sweep

@@ -50,3 +50,8 @@ class Snapshot:
 
 
 type Frame = Profile | Snapshot
+
+
+def under[T](prefix: str, named: dict[str, T]) -> dict[str, T]:
+    """The entries whose names begin so, without that beginning."""
+    return {key.removeprefix(prefix): named[key] for key in named if key.startswith(prefix)}

@@ -12,10 +12,11 @@ from fem_crista.laws import Law
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.stepping import Stepped
+from fem_crista.terms.material import is_paper_model
 
 
 class Model(Stepped, Protocol):
-    """What the linear tube and the nonlinear membrane have in common."""
+    """What the paper's tube, the membrane and its first order have in common."""
 
     @property
     def own_time(self) -> float:
@@ -30,6 +31,15 @@ class Model(Stepped, Protocol):
     def restore(self, state: dict[str, np.ndarray], time: float) -> None: ...
 
 
+class Leading(Protocol):
+    """What sensitivities need. The paper's tube lacks it: a whole run of that is as quick."""
+
+    is_lost: bool
+
+    def tighten(self) -> None: ...
+    def lead(self, other: Any) -> None: ...
+
+
 def create_model(problem: Problem, law: Law | None, comm: MPI.Intracomm | None) -> Model:
     case = problem.case
     if law is not None and (case.model.mechanics != "nonlinear" or case.coupling is None):
@@ -37,12 +47,16 @@ def create_model(problem: Problem, law: Law | None, comm: MPI.Intracomm | None) 
             f'{case.origin}: a law needs model.mechanics = "nonlinear" and a [coupling] table. '
             "The linear model knows only a law's slopes at h = 0, which are the couplings."
         )
-    if case.model.mechanics == "linear":
+    if is_paper_model(case):
         from fem_crista.linear_tube.model import LinearTube
 
         return LinearTube(problem)
     comm = comm or MPI.COMM_WORLD
     check_memory(case, len(problem.surface.cells), comm.size)
+    if case.model.mechanics == "linear":
+        from fem_crista.linear_membrane.model import LinearMembrane
+
+        return LinearMembrane(problem, comm)
     from fem_crista.model.model import MembraneModel
 
     return MembraneModel(problem, law, comm)

@@ -13,7 +13,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.terms.acidity import buffer_capacity, has_ph
 from fem_crista.terms.energetics import Energetics
-from fem_crista.terms.material import material, tube_radius
+from fem_crista.terms.material import is_paper_model, material, tube_radius
 from fem_crista.terms.protons import Protons
 from fem_crista.terms.species.gaussian import GaussianRigidity
 
@@ -33,7 +33,7 @@ class Preview:
 
 def _flares(problem: Problem) -> bool:
     case = problem.case
-    if case.model.mechanics != "nonlinear" or case.model.scaffold or not tube_radius(case):
+    if not problem.moves or is_paper_model(case) or case.model.scaffold or not tube_radius(case):
         return False
     hinged = "hinged" in problem.ends.conditions.values()
     hinged &= not GaussianRigidity.applies(case)  # which gives such an end a moment
@@ -52,8 +52,8 @@ def setup_warnings(problem: Problem) -> list[str]:
         )
     if _flares(problem):
         warnings.append(
-            "A nonlinear hinged end carries no moment at all, while the tube at rest has "
-            "κ0 (1 − X) / R. So it flares even with no protons, unlike the linear hinged end."
+            "This hinged end carries no moment at all, while the tube at rest has "
+            "κ0 (1 − X) / R. So it flares even with no protons, unlike that of the paper's tube."
         )
     if not case.time.steady and (step := schedule(case).step) is not None:
         drive = waveform(case)

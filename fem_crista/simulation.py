@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -13,15 +13,19 @@ from fem_crista.case.reading import Terms, load_case
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
-from fem_crista.frames import Floats, Frame, Profile
+from fem_crista.frames import Floats, Frame, Profile, under
 from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS
 from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.setup import set_up
+from fem_crista.results.parallel import shared
 from fem_crista.summary import Extremes, headline_values, validity_warnings
+from fem_crista.terms.material import is_paper_model
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+    from fem_crista.models import Leading
 
 type State = dict[str, np.ndarray]
 
@@ -78,10 +82,6 @@ class Result:
         return as_html(Stored(self.frames.__getitem__, self.times, self.history), self.summary)
 
 
-def _under(prefix: str, state: State) -> State:
-    return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
-
-
 class Simulation:
     """Under MPI every method is collective, and gives the same on all ranks."""
 
@@ -94,9 +94,9 @@ class Simulation:
         step_parts: int = 1,
     ) -> None:
         """`step_parts` is for error estimates: see `Stepper`."""
-        self._problem = set_up(case)
+        self._problem = set_up(case, share=shared(comm))
         self.case = self._problem.case
-        self._drive = waveform(case)
+        self._drive, self._law, self._comm = waveform(case), law, comm
         # Only now, since importing the solvers starts MPI.
         from fem_crista.models import create_model
         from fem_crista.solvers.stepping import Stepper
@@ -108,24 +108,46 @@ class Simulation:
         self._extremes = Extremes()
         self._final: dict[str, float] = {}
         if state is not None:
-            self._extremes.restore(_under("extremes.", state))
+            self._extremes.restore(under("extremes.", state))
             if self._stepper is not None:
                 self._stepper.restore(state["stepper"])
-            self._model.restore(_under("model.", state), self._time)
-            self._final = self._measures()
+            self._model.restore(under("model.", state), self._time)
+            self._final = self.measures()
 
     @property
     def _time(self) -> float:
         return self._stepper.time if self._stepper else 0.0
 
-    def _measures(self) -> dict[str, float]:
+    @property
+    def length(self) -> float:
+        """The shape's typical one, in nm."""
+        return self._problem.sizing.length
+
+    def tighten(self) -> None:
+        """Before the first step, if its results are to be subtracted from another's."""
+        if not is_paper_model(self.case):
+            cast("Leading", self._model).tighten()
+
+    def follower(self, case: Case) -> "Simulation":
+        """Of a case with nearly the same values and the same drive. Unless it `is_lost`, it then
+        takes each of this one's steps with this one's factors."""
+        other = Simulation(case, self._law, self._comm)
+        other.tighten()
+        cast("Leading", self._model).lead(other._model)
+        return other
+
+    @property
+    def is_lost(self) -> bool:
+        return getattr(self._model, "is_lost", False)
+
+    def measures(self) -> dict[str, float]:
         drive = (
             {"drive": self._drive.level(self._time)} if self.case.protons or self.case.terms else {}
         )
         return {"t_s": self._time} | drive | self._model.measures()
 
     def _record(self, index: int, progress: float, saved: bool) -> Step:
-        self._final = self._measures()
+        self._final = self.measures()
         self._extremes.add(self._final)
         return Step(index, self._time, progress, self._final, saved)
 

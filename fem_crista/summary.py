@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.acidity import has_ph
-from fem_crista.terms.material import material
+from fem_crista.terms.material import is_paper_model, material, tube_radius
 from fem_crista.terms.protons import Protons
 
 _LARGEST = (
@@ -26,6 +26,7 @@ MEASURABLE = (
 _FINAL_PARTS = ("_multiplier_", "_force_", "energy_pN_nm")
 # Where "small" ends, for u/R and for h/H.
 SMALL = 0.1
+TRY_NONLINEAR = 'These are the linear model\'s numbers; mechanics = "nonlinear" may give others.'
 
 
 class Extremes:
@@ -82,13 +83,13 @@ def _linear_warnings(problem: Problem, extremes: Extremes) -> list[str]:
     reach = high["max_displacement_nm"] / problem.sizing.length
     kappa = material(problem.case).bending_modulus
     kappa_low, kappa_high = low["bending_modulus_min_pN_nm"], high["bending_modulus_max_pN_nm"]
-    advice = 'These are the linear model\'s numbers; mechanics = "nonlinear" may give others.'
     if reach > SMALL:
+        radius = "radius" if tube_radius(problem.case) else "typical radius of curvature"
         warnings.append(
-            f"The displacement reaches {reach:.0%} of the radius, beyond the linear range "
-            f"(about {SMALL:.0%}). {advice}"
+            f"The displacement reaches {reach:.0%} of the {radius}, beyond the linear range "
+            f"(about {SMALL:.0%}). {TRY_NONLINEAR}"
         )
-    if low["r_min_nm"] <= 0:
+    if is_paper_model(problem.case) and low["r_min_nm"] <= 0:
         warnings.append(
             "The radius R + u_n falls to zero or below, so this is no shape and bump_to_neck "
             "is left out. Weaken the coupling."
@@ -98,7 +99,7 @@ def _linear_warnings(problem: Problem, extremes: Extremes) -> list[str]:
             f"Protons drive the bending modulus κ negative, down to {kappa_low / kappa:.3g} κ0. "
             "The linear model goes on; the nonlinear one would stop."
         )
-    elif max(kappa_high / kappa, kappa / kappa_low) > 2:
+    elif not problem.case.species and max(kappa_high / kappa, kappa / kappa_low) > 2:
         warnings.append(
             f"The bending modulus ranges from {kappa_low / kappa:.3g} to {kappa_high / kappa:.3g} "
             "κ0, while the linear model takes its change to be small."
@@ -111,7 +112,7 @@ def _proton_warnings(problem: Problem, extremes: Extremes) -> list[str]:
     if case.protons is None or case.protons.prescribed is not None or has_ph(case):
         return []
     unit = "per_nm2"
-    if case.model.mechanics == "linear":
+    if is_paper_model(case):
         unit, baseline = "per_nm", baseline * 2 * math.pi * problem.sizing.length
     least, most = extremes.low[f"h_min_{unit}"], extremes.high[f"h_max_{unit}"]
     warnings, largest = [], max(most, -least)

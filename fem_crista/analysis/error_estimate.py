@@ -8,12 +8,14 @@ from fem_crista import results
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
+from fem_crista.importing.keeping import imports_kept
 from fem_crista.laws import Law
 from fem_crista.results.folder import claim
 from fem_crista.results.loading import read_summary
 from fem_crista.results.parallel import on_root
 from fem_crista.results.tables import write_json
 from fem_crista.simulation import Simulation, Step
+from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import unscaled_placements
 
 if TYPE_CHECKING:
@@ -31,6 +33,7 @@ _SCALE_GAIN = 3
 SHARES = "mesh", "time", "smoothing", "offset", "curvature_scale", "anchoring"
 
 
+@imports_kept()
 def estimate_error(
     case: Case,
     law: Law | None = None,
@@ -147,7 +150,7 @@ def _refinements(case: Case) -> dict[str, tuple[str, Any, float]]:
     assert case.mesh.size is not None
     # Halving the edges of triangles would cost about eight times the run.
     ratio = 2.0 if case.model.domain == "axisymmetric" else 1.5
-    order = 5 if case.model.mechanics == "linear" else 3
+    order = 5 if is_paper_model(case) else 3
     found: dict[str, tuple[str, Any, float]] = {
         "mesh": ("mesh.size", f"{case.mesh.size / ratio!r} nm", ratio**order)
     }

@@ -18,9 +18,10 @@ from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE, FORMAT
 from fem_crista.results.folder import Claim, claim
-from fem_crista.results.parallel import on_root
+from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
+from fem_crista.terms.material import is_paper_model
 
 MAX_MODES = 50
 _FILES = ("modes.xdmf", "modes.h5", "modes.png", CASE, "stability.json")
@@ -78,15 +79,15 @@ def _analysed_case(case: Case, axisymmetric_only: bool) -> Case:
         )
     # Protons that leave the modes of the shape alone need not even have a steady state.
     apart = case.model.mechanics == "linear" or not (case.coupling or case.energetics or case.terms)
-    return at_rest(case, ("protons", "coupling") if apart else ())
+    return at_rest(case, ("protons", "coupling", "energetics") if apart else ())
 
 
 def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> Stability:
     analysed = _analysed_case(case, axisymmetric_only)
     end_modes = growing_end_modes(analysed)
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
-    whole = case.model.mechanics != "linear" and not axisymmetric_only
-    problem = set_up(analysed, "surface" if whole else None, thinnest)
+    whole = not is_paper_model(case) and not axisymmetric_only
+    problem = set_up(analysed, "surface" if whole else None, thinnest, shared())
 
     from fem_crista.models import create_model
 
@@ -152,7 +153,7 @@ def stability(
     """The leading modes about the steady state at full drive.
 
     Args:
-        case: Unless it is linear, it is examined on the whole surface, whatever its domain.
+        case: Unless it is the paper's tube, it is examined on the whole surface, in any domain.
         folder: Where to write the results too.
         count: How many modes, up to 50.
         axisymmetric_only: Whether to examine only those of the meridian.

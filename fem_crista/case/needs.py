@@ -13,9 +13,9 @@ from fem_crista.terms.species.keys import mobile
 
 # In bytes.
 _BASE_MEMORY = 0.15 * GIB
-_MEMORY_PER_TRIANGLE = {"nonlinear": 125e3, "rigid": 5e3}
+_MEMORY_PER_TRIANGLE = {"whole": 125e3, "split": 65e3, "rigid": 5e3}
 _MEMORY_PER_SEGMENT = 10e3
-_DISK_PER_TRIANGLE = {"nonlinear": 200, "rigid": 90}  # at each saved step
+_DISK_PER_TRIANGLE = {"nonlinear": 200, "linear": 200, "rigid": 90}  # at each saved step
 _DISK_PER_PROFILE = 0.25e6  # the revolved surface and the rows of profiles.csv
 _DISK_PER_STEP = 200  # a row of history.csv
 _DISK_FOR_FIGURES = 1e6
@@ -50,13 +50,23 @@ class Needs:
         return warnings
 
 
+def _factors(case: Case) -> str:
+    """How the equations are likely to be factorised."""
+    if case.model.mechanics == "rigid":
+        return "rigid"
+    advected = case.protons is not None and case.protons.advection
+    inextensible = case.model.area == "inextensible"
+    tied = any([case.terms, mobile(case), inextensible, advected, case.time.tolerance])
+    return "split" if case.model.scaffold and not tied else "whole"
+
+
 def estimate_needs(case: Case, cells: int) -> Needs:
     """An adaptive run counts as one of 1000 steps."""
     steps = 0 if case.time.steady else schedule(case).steps or DEFAULT_SAVED_STEPS
     every = case.output.every or max(1, math.ceil(steps / DEFAULT_SAVED_STEPS))
     saved = 1 + math.ceil(steps / every)
     if case.model.domain == "surface":
-        memory = cells * _MEMORY_PER_TRIANGLE[case.model.mechanics]
+        memory = cells * _MEMORY_PER_TRIANGLE[_factors(case)]
         # Each mobile species adds two unknowns to a node's seven, or to its one.
         memory *= (1 + 2 * len(mobile(case)) / (1 if case.model.mechanics == "rigid" else 7)) ** 1.5
         frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])

@@ -3,6 +3,7 @@
 from fem_crista.case.schema import Case, Geometry
 from fem_crista.inputs.key_tables import Unused
 from fem_crista.shapes import SHAPES
+from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.membrane import MembraneKeys
 from fem_crista.terms.placement import unused_place_keys
 from fem_crista.terms.species.keys import unused_species_keys
@@ -76,10 +77,13 @@ def _by_model(case: Case) -> Unused:
             keys = [f"membrane.{key}" for key in MembraneKeys.model_fields if key != "temperature"]
         keys += ["coupling", "ends.junction", "ends.tip", "ends.loops"]
         yield keys + _NONLINEAR_KEYS, "with model.mechanics = 'rigid'"
-    elif model.mechanics == "linear":
+    elif is_paper_model(case):
         keys = [*_NONLINEAR_KEYS, "membrane.gaussian_modulus", "species"]
-        yield keys, "with model.mechanics = 'linear', only with 'nonlinear'"
+        yield keys, "with model.mechanics = 'linear' on the paper's tube, only with 'nonlinear'"
     else:
+        if model.mechanics == "linear":
+            reason = "with model.mechanics = 'linear', only with 'nonlinear'"
+            yield ["protons.advection", "contact"], reason
         if not model.scaffold:
             yield ["model.anchoring_length"], "without model.scaffold = true"
         if case.contact is not None and case.contact.wall is None:

@@ -12,7 +12,7 @@ from fem_crista.inputs.key_tables import Fault, Faults, exactly_one, needed, sta
 from fem_crista.inputs.kinds import UnreadValueError, is_table
 from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
 from fem_crista.terms import TERMS
-from fem_crista.terms.material import TUBES
+from fem_crista.terms.material import TUBES, is_paper_model
 from fem_crista.terms.placement import placement_faults, placements
 from fem_crista.terms.species.keys import mobile
 
@@ -145,24 +145,24 @@ def _mechanics(case: Case) -> Faults:
         return
     if case.membrane is None:
         yield "membrane", "is required, unless model.mechanics = 'rigid'"
-    if mechanics == "nonlinear":
+    if not is_paper_model(case):
         loops = {f"loops.{name}": end for name, end in (case.ends.loops or {}).items()}
         for name, end in {"junction": case.ends.junction, "tip": case.ends.tip, **loops}.items():
             if end == "paper":
-                remedy = "Use 'clamped', 'hinged' or 'mirror'"
-                yield f"ends.{name}", f"'paper' is for the linear model only. {remedy}"
-    elif case.terms:
-        yield (
-            "model.mechanics",
-            "'linear' is the paper's model, and takes no terms. Use 'nonlinear'",
-        )
-    elif case.geometry.kind != "tube" or case.model.domain != "axisymmetric":
-        yield (
-            "model.mechanics",
-            "'linear', the default, is for the axisymmetric tube only. Use 'nonlinear' or 'rigid'",
-        )
+                yield (
+                    f"ends.{name}",
+                    "'paper' is for the linear model only, on an axisymmetric tube with no "
+                    "scaffold. Use 'clamped', 'hinged' or 'mirror'",
+                )
     elif case.membrane and case.membrane.spontaneous_curvature == "initial":
-        yield "membrane.spontaneous_curvature", "'initial' needs model.mechanics = 'nonlinear'"
+        yield (
+            "membrane.spontaneous_curvature",
+            "on this tube 'initial' needs model.mechanics = 'nonlinear', or a scaffold",
+        )
+    if mechanics == "linear" and case.terms:
+        yield "model.mechanics", "'linear', the default, takes no terms. Use 'nonlinear'"
+    if mechanics == "linear" and not is_paper_model(case) and mobile(case):
+        yield "model.mechanics", "'linear', the default, takes no mobile species. Use 'nonlinear'"
 
 
 def _tube_only_values(case: Case) -> Faults:

@@ -161,7 +161,7 @@ class Geometry(_ShapeKeys):
 class _Equations(Table):
     mechanics: Annotated[
         Literal["linear", "nonlinear", "rigid"], one_of("linear", "nonlinear", "rigid")
-    ] = key("The paper's linear tube, large deformations, or a shape that stays.", "linear")
+    ] = key("First order in the couplings, large deformations, or a shape that stays.", "linear")
     domain: Annotated[Literal["axisymmetric", "surface"], one_of("axisymmetric", "surface")] = key(
         "A meridian, or triangles. A 3D mesh defaults to 'surface'.", "axisymmetric"
     )

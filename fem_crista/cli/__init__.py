@@ -23,7 +23,7 @@ COMMANDS = {
     "stability": "Growth rates and mode shapes.",
     "response": "Amplitude and phase against drive frequency.",
     "sweep": "Run a case over the values of one or two keys.",
-    "fit": "Fit keys of a case to a measured radius profile.",
+    "fit": "Fit keys of a case to a measured shape, pH or ATP rate.",
 }
 
 

@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 )
 @with_folder
 def command(case: "Case", data: Path, free: tuple[str, ...], folder: Path, force: bool) -> None:
-    """Fit keys of CASE to the radii in DATA, starting from their values in CASE.
+    """Fit keys of CASE to the measurements in DATA, starting from their values in CASE.
 
-    DATA is a CSV file with z_nm and r_nm, and optionally t_s and r_err_nm.
+    DATA is a CSV file of radii (z_nm, r_nm), of points (x_nm, y_nm, z_nm), of ph at such places,
+    or of totals such as atp_per_s. It may also have t_s, and errors.
     """
     from fem_crista.analysis.fits.fit import fit
     from fem_crista.analysis.fits.report import estimate_text
@@ -30,9 +31,12 @@ def command(case: "Case", data: Path, free: tuple[str, ...], folder: Path, force
     for name, item in (result.parameters | result.combinations).items():
         click.echo(f"{name} = {estimate_text(item)}")
     statistics = result.statistics
-    click.echo(
-        f"{statistics['points']} points, rms residual {statistics['rms_residual_nm']:.3g} nm"
+    sizes = (
+        f"{name.removesuffix('_nm').replace('_', ' ')} {value:.3g}{' nm' * name.endswith('_nm')}"
+        for name, value in statistics.items()
+        if name.startswith("rms_")
     )
+    click.echo(f"{statistics['points']} points, {', '.join(sizes)}")
     for warning in result.warnings:
         click.echo(f"Warning: {warning}")
     click.echo(f"Results are in {folder}.")

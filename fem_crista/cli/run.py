@@ -3,7 +3,7 @@
 import shlex
 import textwrap
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +45,13 @@ _HEADLINES = (
 )
 def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
     """Solve CASE and write the results into DIR."""
+    from fem_crista.importing.keeping import imports_kept
+
+    with imports_kept() if error_estimate else nullcontext():
+        return _run(case, folder, force, resume, error_estimate)
+
+
+def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
     from fem_crista.results.interrupts import Interrupted
     from fem_crista.running import run
 
@@ -77,6 +84,7 @@ def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
     from fem_crista.analysis.error_estimate import SHARES
     from fem_crista.summary import MEASURABLE
+    from fem_crista.terms.material import is_paper_model
 
     errors = summary.get("error_estimate", {}).get("figures", {})
     work = "Steady state" if case.time.steady else f"{summary['steps']} steps"
@@ -91,7 +99,7 @@ def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
             line += f"  ± {errors[key]['error']:.1e}  ({', '.join(parts)})"
         lines.append(line.rstrip())
     paragraphs = [f"Warning: {warning}" for warning in summary["warnings"]]
-    if case.model.mechanics == "linear" and abs(summary.get("bump_to_neck", 0) - 1.6) < 0.05:
+    if is_paper_model(case) and abs(summary.get("bump_to_neck", 0) - 1.6) < 0.05:
         paragraphs.insert(
             0,
             "The paper's bump_to_neck of 1.6 is a calibration, not a prediction: the paper gives "

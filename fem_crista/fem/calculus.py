@@ -23,7 +23,8 @@ class Calculus:
             self.position += displacement
             tangents = reference + ufl.grad(displacement) * reference
         metric = tangents.T * tangents
-        self._to_surface = reference * ufl.inv(metric) * tangents.T
+        self._reference, self._metric, self._inverse = reference, metric, ufl.inv(metric)
+        self._cotangents = self._inverse * tangents.T
         self.squared_edge = ufl.tr(metric) / metric.ufl_shape[0]
         element = ufl.sqrt(ufl.det(metric))
         self.weight = element / ufl.sqrt(ufl.det(reference.T * reference))
@@ -49,20 +50,27 @@ class Calculus:
             density = ufl.conditional(is_end > 0.5, 2 * math.pi * self.position[0] * density, 0)
         return density * self._ds
 
+    def _partials(self, field: Expr) -> Expr:
+        """Along the cell's own coordinates, in which the kernels are far shorter than in space."""
+        return ufl.dot(ufl.grad(field), self._reference)
+
     def grad(self, field: Expr) -> Expr:
-        return ufl.dot(ufl.grad(field), self._to_surface)
+        return ufl.dot(self._partials(field), self._cotangents)
 
     def _hoop(self, vector: Expr) -> Expr | float:
         return vector[0] / self.position[0] if self.axisymmetric else 0.0
 
+    def _tangential_grad(self, vector: Expr) -> Expr:
+        return self._cotangents * self._partials(vector)
+
     def div(self, vector: Expr) -> Expr:
-        return ufl.tr(self.grad(vector)) + self._hoop(vector)
+        return ufl.tr(self._tangential_grad(vector)) + self._hoop(vector)
 
     def strain_product(self, v: Expr, w: Expr) -> Expr:
         """D(v) : D(w), where D is the strain rate in the tangent plane."""
-        tangential = ufl.Identity(len(self.normal)) - ufl.outer(self.normal, self.normal)
-        rates = [ufl.sym(tangential * self.grad(velocity)) for velocity in (v, w)]
-        return ufl.inner(*rates) + self._hoop(v) * self._hoop(w)
+        first, second = map(self._tangential_grad, (v, w))
+        twice_symmetric = first.T + self._metric * first * self._inverse
+        return ufl.inner(twice_symmetric, second) / 2 + self._hoop(v) * self._hoop(w)
 
     def _in_space(self, vector: Expr) -> Expr:
         """A meridian lies in the plane y = 0."""

@@ -40,9 +40,7 @@ def _target() -> tuple[str, list[str]]:
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith("flags")), "")
     if features:
-        flags += ["-march=native", "-ftree-vectorize", "-fvect-cost-model=dynamic"][
-            : 2 if "clang" in _compiler() else 3
-        ]
+        flags.append("-march=native")
     digest = hashlib.sha256(" ".join([features, *flags]).encode()).hexdigest()[:12]
     return f"{platform.machine()}-{digest}", flags
 
@@ -153,9 +151,22 @@ def _build_aside[T](cache: Path, folder: Path, build: Build[T]) -> T:
     return result
 
 
+@functools.cache
+def _announce_once() -> None:
+    if MPI.COMM_WORLD.rank == 0 and MPI.Comm.Get_parent() == MPI.COMM_NULL:
+        print(
+            "Compiling the equations. Later runs of this kind skip that.",
+            file=sys.stderr,
+            flush=True,
+        )
+
+
 def _cached[T](signature: str, build: Build[T]) -> T:
     cache = jit.get_options()["cache_dir"] / "fem-crista"
     folder = cache / _target()[0] / signature[:24]
+    with contextlib.suppress(OSError):
+        if not any(folder.glob("*" + _DIGEST)):
+            _announce_once()
     with contextlib.suppress(*_FAILURES), _locked(folder):
         return _build_in(folder, build)[0]
     try:

@@ -11,6 +11,7 @@ from fem_crista.importing import tagging
 from fem_crista.importing.alarms import REMEDY, Alarms, FitError
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.formats.fields import left_out
+from fem_crista.importing.keeping import recalled
 from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends, piece_numbers
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
 from fem_crista.importing.repair.orientation import capped_volumes, encloses_clearly
@@ -204,15 +205,41 @@ def fit_surface(
         ) from None
 
 
-def import_surface(case: Case, finest: float | None = None, mirrors: Planes = ()) -> Imported:
-    """The case's mesh as curved cells. The default size is at most `finest`.
+def _before_smoothing(geometry: Geometry) -> Geometry:
+    return geometry.model_copy(update={"smoothing": None, "offset": None})
 
-    The surface is made to meet the `mirrors` at a right angle.
-    """
-    cleaned = clean(case.geometry)
+
+def _cleaned(case: Case) -> Cleaned:
+    source = _before_smoothing(case.geometry)
+    _, cleaned = recalled(
+        "repaired", lambda kept: kept[0] == source, lambda: (source, clean(source))
+    )
     if cleaned.choices:
         raise InputError(
             f"{case.origin}: {source_name(case.geometry)} leaves choices that change the physics "
             "(places are in nm):" + "".join(f"\n  {choice}" for choice in cleaned.choices)
         )
-    return fit_surface(cleaned, case, finest, mirrors)
+    return cleaned
+
+
+def import_surface(case: Case, finest: float | None = None, mirrors: Planes = ()) -> Imported:
+    """The case's mesh as curved cells. The default size is at most `finest`.
+
+    The surface is made to meet the `mirrors` at a right angle.
+    """
+    geometry, size = case.geometry, case.mesh.size
+    uses = [(item.field, item.region) for _, item in placements(case)]
+    source = _before_smoothing(geometry), geometry.offset, set(mirrors), uses
+
+    def serves(kept: tuple[object, object, Imported]) -> bool:
+        """A default that is stated gives the same mesh."""
+        made_from, sized_by, found = kept
+        smoothing = found.roughness if geometry.smoothing is None else geometry.smoothing
+        same_size = size == found.size or sized_by == (size, finest)
+        return same_size and smoothing == found.report["smoothing_nm"] and made_from == source
+
+    def fitted() -> tuple[object, object, Imported]:
+        return source, (size, finest), fit_surface(_cleaned(case), case, finest, mirrors)
+
+    found = recalled("fitted", serves, fitted)[2]
+    return replace(found, notes=list(found.notes), warnings=list(found.warnings))

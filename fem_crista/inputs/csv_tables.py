@@ -15,7 +15,7 @@ from fem_crista.inputs.csv_rows import Line, cell_value, decimal_mark, numbered_
 from fem_crista.inputs.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
 from fem_crista.inputs.numerals import plain, shown
 from fem_crista.inputs.text import read_text
-from fem_crista.inputs.units import length_unit_in_nm, unit_factor
+from fem_crista.inputs.units import length_unit_in_nm, suffix, unit_factor
 
 _DELIMITERS = ";\t,| "
 _HEADER_SEARCH_LINES = 200
@@ -35,7 +35,7 @@ class Column:
 
     @property
     def example(self) -> str:
-        return f"{self.name}_{self.base}" if self.base else self.name
+        return self.name + suffix(self.base)
 
 
 def read_table(
@@ -46,6 +46,14 @@ def read_table(
     `default_unit` serves where a header states no unit, or the file has no header.
     """
     return read_table_and_scales(path, columns, default_unit)[0]
+
+
+def has_columns(path: str | Path, columns: Sequence[Column]) -> bool:
+    """Whether a header names all those that are required."""
+    try:
+        return _find_header(numbered_rows(read_text(path, MAX_TABLE_BYTES)), columns) is not None
+    except (ValueError, csv.Error):
+        return False
 
 
 def read_table_and_scales(

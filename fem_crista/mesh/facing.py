@@ -1,7 +1,7 @@
 """Where rays meet flat triangles: what a membrane faces, and how far off."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.locating import even_points, plane_coordinates
@@ -27,12 +27,14 @@ class Screen:
             points.append((weights @ self._corners[own]).reshape(-1, 3))
             faces.append(np.repeat(own, len(uv)))
         self._tree, self._faces = (
-            KDTree(np.vstack(points)),
+            scipy.spatial.KDTree(np.vstack(points)),
             np.concatenate(faces),
         )
         # A tree of many points is slow to search from afar.
         side = 2 * self._spacing
-        self._boxes = KDTree(side * np.unique(np.rint(self._tree.data / side), axis=0))
+        self._boxes = scipy.spatial.KDTree(
+            side * np.unique(np.rint(self._tree.data / side), axis=0)
+        )
         self._sizes = (sizes / np.maximum(divisions, 1))[self._faces]
 
     def _lengths(self, starts: Floats, headings: Floats, faces: Indices) -> Floats:

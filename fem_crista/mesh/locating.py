@@ -111,3 +111,9 @@ class CurvedLocator:
 
     def cells_under(self, points: Floats, normals: Floats) -> Indices:
         return self._flat.locate(points, normals)[0] // 4
+
+
+def nearest_values(surface: Surface, values: np.ndarray, points: Floats) -> np.ndarray:
+    """Nodal values, at the place on curved triangles that is closest to each point."""
+    cells, shapes = CurvedLocator(surface).locate(points, np.zeros_like(points))
+    return np.asarray(np.einsum("pn,pn...->p...", shapes, values[surface.cells[cells]]))

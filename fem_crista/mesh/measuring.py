@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
-import basix
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.surface import Samples, Surface, quadratic_element, sample
+from fem_crista.mesh.surface import Samples, Surface, quadratic_element, quadrature, sample
 from fem_crista.mesh.triangles import components, unit
 
 
@@ -27,9 +26,8 @@ def _sum_at_nodes(surface: Surface, values: Floats) -> Floats:
 
 
 def _basis_at_samples(surface: Surface) -> Floats:
-    element = quadratic_element(surface.is_meridian)
-    points, _ = basix.make_quadrature(element.cell_type, quadrature_degree(surface))
-    return np.asarray(element.tabulate(0, points))[0, :, :, 0]
+    points, _ = quadrature(surface, quadrature_degree(surface))
+    return np.asarray(quadratic_element(surface.is_meridian).tabulate(0, points))[0, :, :, 0]
 
 
 def _cell_weights(surface: Surface) -> Floats:
@@ -97,9 +95,16 @@ def node_normals(surface: Surface) -> Floats:
     """The mean of the cells' own normals at each node. At a pole it is axial."""
     element = quadratic_element(surface.is_meridian)
     table = np.asarray(element.tabulate(1, element.points))[1:, :, :, 0]
-    tangents = table[:, None] @ surface.points[surface.basix_cells]
-    own = unit(area_vectors(np.moveaxis(tangents, 0, -2)))
-    normals = np.column_stack([_sum_at_nodes(surface, own[..., i]) for i in range(own.shape[2])])
+    # With the cells along the last axis, NumPy is five times as fast.
+    nodes = surface.basix_cells.T
+    a, *others = table[:, None] @ np.ascontiguousarray(surface.points.T).take(nodes, axis=1)
+    if surface.is_meridian:
+        own = [a[1], -a[0]]
+    else:
+        own = [a[i - 2] * others[0][i - 1] - a[i - 1] * others[0][i - 2] for i in range(3)]
+    sizes = np.sqrt(sum(part**2 for part in own)).clip(1e-300)
+    sums = [np.bincount(nodes.ravel(), (p / sizes).ravel(), len(surface.points)) for p in own]
+    normals = np.column_stack(sums)
     normals[poles(surface), 0] = 0
     return unit(normals)
 

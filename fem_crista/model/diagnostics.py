@@ -206,14 +206,23 @@ def _runs_backwards(curve: Surface) -> bool:
     return bool(curve.points[0, 1] > curve.points[-1, 1])
 
 
+def profile_parameters(problem: Problem) -> Floats:
+    """Evenly among the cells, so that the points gather where the shape is sharp."""
+    sense = -1 if _runs_backwards(problem.surface) else 1
+    return np.linspace(0, 1, max(400, 2 * len(problem.surface.cells)) + 1)[::sense]
+
+
+def arclengths(points: Floats) -> Floats:
+    return np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points, axis=0).T))])
+
+
 def frame_on(surface: Surface, data: dict[str, Floats], time: float, problem: Problem) -> Frame:
     """Nodal `data` as a snapshot of triangles, or as a profile of a meridian."""
     if not surface.is_meridian:
         return Snapshot(time, surface.points, surface.cells, _with_derived(data, problem))
-    # Evenly among the cells, so that the points gather where the shape is sharp.
-    sense = -1 if _runs_backwards(problem.surface) else 1
-    t = np.linspace(0, 1, max(400, 2 * len(problem.surface.cells)) + 1)[::sense]
-    r, z = evaluate(surface, surface.points, t).T
+    t = profile_parameters(problem)
+    points, sense = evaluate(surface, surface.points, t), np.sign(t[-1] - t[0])
+    r, z = points.T
     fractions = {s.output: data[s.output] for s in problem.case.species if s.output in data}
     data = _with_derived({name: evaluate(surface, v, t) for name, v in data.items()}, problem)
     for name, nodal in fractions.items():
@@ -229,5 +238,4 @@ def frame_on(surface: Surface, data: dict[str, Floats], time: float, problem: Pr
         )
         columns["v_n_nm_per_s"] = (velocity * normal).sum(axis=1)
         columns["u_n_nm"] = (data.pop("displacement_nm") * normal).sum(axis=1)
-    arclength = np.concatenate([[0], np.cumsum(np.hypot(np.diff(r), np.diff(z)))])
-    return Profile(time, columns | data | {"s_nm": arclength}, velocity)
+    return Profile(time, columns | data | {"s_nm": arclengths(points)}, velocity)

@@ -15,6 +15,7 @@ from fem_crista.fem.compiling import compiled_at_nodes
 from fem_crista.frames import Floats, Indices
 from fem_crista.laws import Law
 from fem_crista.mesh.measuring import exact_samples, node_means
+from fem_crista.model import economies
 from fem_crista.model.diagnostics import Diagnostics
 from fem_crista.model.forms import is_linear, residuals
 from fem_crista.model.safeguards import check_stiffness
@@ -24,6 +25,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference
 from fem_crista.solvers.newton import Newton
 from fem_crista.solvers.projection import Projection
+from fem_crista.solvers.splitting import Block
 from fem_crista.solvers.stepping import StepFailed
 from fem_crista.terms.built_in import SHAPE
 
@@ -33,6 +35,9 @@ _JACOBIAN_LAG = 16, 3
 # A Jacobian serves for steps within these factors of its own. With a drag, all that are this many
 # times the membrane's own time have much the same one.
 _SIMILAR_STEPS, _LONG_STEP = (0.55, 1.8), 100
+# A loose solve stays within this share of how far it ends from its guess, which measures the error
+# of the time step. The flow follows the shape one correction late, and no later step depends on it.
+_OF_GUESS, _LAGGING = 0.05, 50
 # A power of two, so that a state less itself is exactly nothing. It lifts the damping far above
 # the stiffness's round-off.
 _LARGE_RATE = 2.0**60
@@ -48,7 +53,8 @@ class Discretisation:
         self._state = FormState(self.functions, law)
         is_cheap = reference.surface.is_meridian or not (problem.moves or self.is_linear)
         forms, lag = residuals(self._state), _JACOBIAN_LAG[is_cheap]
-        if problem.case.drive and all(self.functions.drive not in f.constants() for f in forms):
+        self.is_driven = any(self.functions.drive in form.constants() for form in forms)
+        if problem.case.drive and not self.is_driven:
             raise InputError(f"{problem.case.origin}: drive: no term uses it. Remove the table.")
         self.diagnostics = Diagnostics(self._state)
         self.newton = Newton(forms, list(self.functions.now.values()), self.functions.bcs, lag)
@@ -56,6 +62,9 @@ class Discretisation:
         for name, unknown in problem.unknowns.items():
             exponents[name][...] = unknown.exponent and unknown.mean is None
         self.newton.damped = np.flatnonzero(self.to_vector(exponents))
+        self.solves_loosely = True  # where that is safe. Off where states are to be subtracted
+        self.newton.likely_solves = economies.likely_solves(problem)
+        self._rebalancing = economies.Rebalancing(self.functions, forms[0])
         self._linearised_at: dict[str, Floats] = {}
         self.set_reference(reference)
 
@@ -143,6 +152,17 @@ class Discretisation:
         functions.drive.value, functions.bdf.value[:], functions.drag.value = drive, bdf, drag
         for name, constant in functions.pace.items():
             constant.value = pace.get(name, 1.0)
+        self._choose_blocks()
+
+    @functools.cached_property
+    def blocks(self) -> dict[str, Block]:
+        return economies.blocks(self.functions, self.newton.owned)
+
+    def _choose_blocks(self) -> None:
+        functions = self.functions
+        splits = economies.splits(self.problem, functions.bdf.value[0], float(functions.drag.value))
+        self.newton.outdated |= bool(self.newton.blocks) and not splits
+        self.newton.blocks = self.blocks if splits else {}
 
     def solve(
         self,
@@ -162,9 +182,14 @@ class Discretisation:
             similar = _SIMILAR_STEPS[0] * then <= now <= _SIMILAR_STEPS[1] * then
             self.newton.outdated |= not (both_long or similar)
         self.functions.load(guess)
-        norm = functools.partial(self._convergence_norm, tolerance_factor)
+        may_loosen = self.solves_loosely and self.problem.anchored and not drag
+        loose = economies.loose_share(self.problem) if may_loosen else 0.0
+        guessed = self.functions.now["nodes"].x.array.copy()
+        norm = functools.partial(self._convergence_norm, tolerance_factor, loose, guessed)
         try:
-            self.newton.solve(norm, self._note_linearisation, self._check_stiffness)
+            self.newton.solve(norm, self._note_linearisation, self._check_stiffness, not loose)
+            if loose:
+                self._rebalancing.apply()
             self._check_stiffness()
         except StepFailed:
             self.newton.outdated = True
@@ -194,13 +219,18 @@ class Discretisation:
         return self.functions.collect()
 
     def matrices(
-        self, flat: Floats, pace: Mapping[str, float], drag: float
+        self,
+        flat: Floats,
+        pace: Mapping[str, float],
+        drag: float,
+        drive: float = 1.0,
+        for_modes: bool = True,
     ) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The stiffness and the damping at a steady state. The caller owns them."""
-        jacobians, self.functions.linearised.value = [], 1.0
+        jacobians, self.functions.linearised.value = [], float(for_modes)
         # The Jacobian of a backward Euler step is stiffness + rate × damping.
         for rate in 0.0, _LARGE_RATE:
-            self._set_step([flat] * 2, 1.0, np.array([rate, -rate, 0.0]), pace, drag)
+            self._set_step([flat] * 2, drive, np.array([rate, -rate, 0.0]), pace, drag)
             self.functions.load(flat)
             jacobians.append(self.newton.new_matrix())
         (stiffness, damping), self.newton.outdated = jacobians, True
@@ -209,6 +239,17 @@ class Discretisation:
         damping.scale(1 / _LARGE_RATE)
         return stiffness, damping
 
+    def residual(self, flat: Floats, before: Floats, drive: float, rate: float) -> Floats:
+        """This rank's part, for a backward Euler step."""
+        self._set_step([before] * 2, drive, np.array([rate, -rate, 0.0]), {}, 0.0)
+        self.functions.load(flat)
+        return self.newton.residual().array_r.copy()
+
+    def to_values(self, vector: Floats) -> Values:
+        """The inverse of `to_vector`."""
+        self.newton.load(vector)
+        return self.functions.collect()
+
     def to_vector(self, values: Values) -> Floats:
         """This rank's part, in the numbering of the matrices."""
         parts = zip(self.functions.local(values), self.newton.owned, strict=True)
@@ -216,7 +257,7 @@ class Discretisation:
 
     def row_numbers(self, name: str) -> Indices:
         """In the matrices, of a nodal scalar at each node."""
-        now, first = self.functions.now["nodes"], self.newton.jacobian.matrix.owner_range[0]
+        now, first = self.functions.now["nodes"], self.newton.first_row
         rows = self.functions.numbering(now).gather(first + np.arange(len(now.x.array)))
         return rows[:, self.functions.indices[name][1]].astype(np.int64)
 
@@ -230,7 +271,9 @@ class Discretisation:
         values.spaces["nodes"][:] = gather(owned.real) + 1j * gather(owned.imag)
         return values
 
-    def _convergence_norm(self, factor: float, correction: Floats) -> tuple[Floats, Floats]:
+    def _convergence_norm(
+        self, factor: float, loose: float, guessed: Floats, correction: Floats
+    ) -> tuple[Floats, Floats]:
         """For each unknown that has an `Accuracy`, its largest correction and what that allows."""
         functions = self.functions
         parts = dict(zip(functions.now, self.newton.split(correction), strict=True))
@@ -239,19 +282,22 @@ class Discretisation:
         local = []
         for unknown in judged:
             space, index = functions.indices[unknown.name]
-            left, now, past = (
+            arrays = parts[space], functions.now[space].x.array, before[space]
+            left, now, past, guess = (
                 part[: len(parts[space])].reshape(-1, len(functions.now[space]))[:, index]
-                for part in (parts[space], functions.now[space].x.array, before[space])
+                for part in (*arrays, guessed if space == "nodes" else before[space])
             )
             after = unknown.felt(now - left)
             left = left if unknown.mean is None else unknown.felt(now) - after
-            local.append(
-                [np.abs(c).max(initial=0) for c in (left, after - unknown.felt(past), after)]
-            )
-        left, change, size = np.max(functions.comm.allgather(local), axis=0).T
+            sizes = left, after - unknown.felt(past), after, after - guess if loose else 0.0
+            local.append([np.abs(each).max(initial=0) for each in sizes])
+        left, change, size, surprise = np.max(functions.comm.allgather(local), axis=0).T
         shares = np.transpose([unknown.accuracy for unknown in judged])
         terms = change, size, 1.0, functions.bdf.value[0]
-        return left, factor * (shares * np.broadcast_arrays(*terms)).sum(axis=0)
+        tight = factor * (shares * np.broadcast_arrays(*terms)).sum(axis=0)
+        lags = [unknown.block == "flow" for unknown in judged]
+        added = np.minimum(loose * change, _OF_GUESS * surprise)
+        return left, tight + np.where(lags, _LAGGING * loose * size, added)
 
     def _note_linearisation(self) -> None:
         functions = self.functions
@@ -279,5 +325,6 @@ class Discretisation:
             functions.put(functions.past[1], state["earlier"])
             functions.bdf.value[:] = state["rates"]
             self._note_linearisation()
+            self._choose_blocks()
             self.newton.linearise()
         self.newton.wasted = int(state["wasted"])

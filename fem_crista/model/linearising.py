@@ -44,7 +44,7 @@ class Linearisation:
         self._discretisation, self._solution = discretisation, solution
         self._problem = problem = discretisation.problem
         scales, self._kinetics = problem.scales, Kinetics(discretisation, solution)
-        self._field_rate = min(1.0, self._kinetics.slowest * scales.time)
+        self.field_rate = min(1.0, self._kinetics.slowest * scales.time)
         self._mesh_error = max(_LEAST_ERROR, _MESH_ERROR * problem.sizing.coarseness**4)
         kappa, sigma, spontaneous = np.abs(solution.moduli).max(axis=1, initial=0)
         stresses = [kappa / scales.length**2, sigma, kappa * spontaneous**2]
@@ -59,10 +59,12 @@ class Linearisation:
     @contextmanager
     def pencil(self, drag: float = _LEAST_DRAG, hasten: bool = False) -> Iterator[Pencil]:
         """With `hasten`, the fields are no slower than the shape."""
-        share = 2.0 ** np.floor(np.log2(self._field_rate)) if hasten else 1.0
+        share = 2.0 ** np.floor(np.log2(self.field_rate)) if hasten else 1.0
         pace = {unknown.name: share for unknown in self._problem.balanced}
         conserved = [self._discretisation.to_vector(row) for row in self._kinetics.conserved]
-        stiffness, damping = self._discretisation.matrices(self._solution.flat, pace, drag)
+        stiffness, damping = self._discretisation.matrices(
+            self._solution.flat, pace, drag, self._solution.drive
+        )
         try:
             yield Pencil(stiffness, damping, conserved)
         finally:
@@ -71,17 +73,15 @@ class Linearisation:
 
     def _fastest(self, drag: float) -> float:
         """Under a tension −σ the fastest ripple grows at σ² / 4κ over its friction."""
-        reacting = max([0, *self._kinetics.rates]) * self._problem.scales.time / self._field_rate
+        reacting = max([0, *self._kinetics.rates]) * self._problem.scales.time / self.field_rate
         problem = self._problem
         demixing = [
             fastest_demixing(problem.case, s) * problem.scales.time for s in mobile(problem.case)
         ]
-        return 100 * max(
-            self._stress**2 / drag, reacting, *(r / self._field_rate for r in demixing)
-        )
+        return 100 * max(self._stress**2 / drag, reacting, *(r / self.field_rate for r in demixing))
 
     def leading_modes(self, pencil: Pencil, count: int) -> list[Mode]:
-        return leading_modes(pencil, count, 0.01 * self._field_rate, self._fastest(_LEAST_DRAG))
+        return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(_LEAST_DRAG))
 
     def _lacks_friction(self, pencil: Pencil, mode: Mode) -> bool:
         """Whether the mesh or the least drag sets the mode's rate, and not the viscosity."""
@@ -146,7 +146,7 @@ class Linearisation:
         """Whether the sign of the leading rate is within the error of the mesh."""
         if abs(leading.rate.real) < _UNDAMPED * abs(leading.rate.imag):
             return True
-        if abs(leading.rate.real) < self._mesh_error and self._field_rate < 1:
+        if abs(leading.rate.real) < self._mesh_error and self.field_rate < 1:
             # Slow fields have small rates that are no less certain. A zero stays a zero.
             with self.pencil(hasten=True) as pencil:
                 leading = self.leading_modes(pencil, 1)[0]
@@ -161,6 +161,6 @@ class Linearisation:
                 if growing_mode(pencil, slowest, self._fastest(_SCREENING_DRAG)) is None:
                     return None
         with self.pencil() as pencil:
-            slowest = self._mesh_error * self._field_rate
+            slowest = self._mesh_error * self.field_rate
             mode = growing_mode(pencil, slowest, self._fastest(_LEAST_DRAG))
         return None if mode is None or self._is_neutral(mode) else mode.rate.real

@@ -7,7 +7,7 @@ drives it. A shape that is tied to its initial one keeps its first reference con
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,8 @@ from fem_crista.case.schema import has_modes
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame
 from fem_crista.laws import Law
+from fem_crista.mesh.measuring import exact_samples
+from fem_crista.mesh.surface import Surface
 from fem_crista.model.balances import Balances, keep_amounts, restore_species
 from fem_crista.model.diagnostics import Solution, field_data, frame_on, measures
 from fem_crista.model.discretisation import Discretisation
@@ -38,13 +40,15 @@ from fem_crista.terms.species.keys import mobile
 _TILT, _DISPLACEMENT, _DOUBTFUL_TILT = 0.3, 0.4, 0.7
 # A mesh that was made distorted is renewed only once it is this much more so.
 _WORSENING = 1.25
-# The relative displacement between two searches for contact, which are dear.
+# The relative displacement between two searches for contact or for a pinch, which are dear.
 _CONTACT_INTERVAL = 0.05
 # On more cells than this, a search for growing modes is too dear for every steady run.
 _MOST_CELLS_TO_EXAMINE = 10_000
 # A flat part that a species bends has no friction at first, so Newton's method overshoots however
 # short the step. These drags, times the step's rate, lead up to the step itself.
 _EASING = *np.logspace(6, -1, 8), 0.0
+# Times the usual tolerance. A follower is a thousandth away, and need be no better than that.
+_FOLLOWING = 30.0
 # What the next step must do first.
 _NOTHING, _NEW_REFERENCE, _NEW_MESH = range(3)
 
@@ -53,11 +57,52 @@ class MembraneModel:
     def __init__(self, problem: Problem, law: Law | None, comm: MPI.Intracomm) -> None:
         self.problem, self._law, self._comm = problem, law, comm
         self._safeguards, self._time = Safeguards(problem), problem.scales.time
-        self._evolving = problem.balanced + ([problem.unknowns[SHAPE]] if problem.moves else [])
+        self.evolving = problem.balanced + ([problem.unknowns[SHAPE]] if problem.moves else [])
+        self.steady_drive = 1.0
+        self._keeps_reference = False  # whatever the shape does
+        self.followers: list[MembraneModel] = []
+        self.is_lost = False
+        self._past: list[Floats]
+        self.solution: Solution
         self.start()
+
+    def tighten(self) -> None:
+        """From now on it solves to near round-off, so that its states can be subtracted."""
+        self.discretisation.solves_loosely = False
+
+    def lead(self, other: Self) -> None:
+        """Has a model of nearly the same problem take each of this one's steps, from its result and
+        with its factors. One that cannot, as on other cells, `is_lost`."""
+        self.followers.append(other)
+        other.is_lost = bool(self._touching) or not other._shares_cells(self)
+
+    def _shares_cells(self, other: "MembraneModel") -> bool:
+        mine, theirs = (model.discretisation.functions for model in (self, other))
+        same = np.array_equal(mine.cells, theirs.cells) and mine.indices == theirs.indices
+        own, led = (each.numbering(each.now["nodes"]).rows for each in (mine, theirs))
+        return all(self._comm.allgather(same and np.array_equal(own, led)))
+
+    def _following(self) -> list["MembraneModel"]:
+        return [follower for follower in self.followers if not follower.is_lost]
+
+    def _follow(self, leader: "MembraneModel", step: TimeStep) -> None:
+        """Takes the step that `leader` is about to accept."""
+        lags = [own - led for own, led in zip(self._past, leader._past, strict=True)]
+        pace, drag, factor = leader._settings
+        settings = self._past, step.drive, np.array(step.bdf) * self._time, pace, drag
+        self.discretisation.newton.borrow_factors(leader.discretisation.newton)
+        try:
+            guess = leader._new + step.extrapolate(lags)
+            new = self.discretisation.solve(guess, *settings, max(factor, _FOLLOWING)).flat
+        except StepFailed:
+            self.is_lost = True
+        else:
+            self.solution, self._past = self._solution(new, step.drive), [new, *self._past[:2]]
 
     def start(self) -> None:
         """From the initial state."""
+        for follower in self._following():
+            follower.start()
         problem, case = self.problem, self.problem.case
         reference = Reference.initial(problem)
         self.discretisation = Discretisation(problem, reference, self._law, self._comm)
@@ -70,9 +115,10 @@ class MembraneModel:
         self._past, self.solution = [self._new] * 3, self._solution(self._new, drive)
         self._condition: Condition | None = None
         self._balances = Balances(problem, self.solution)
-        self._largest = np.zeros(len(self._evolving))
+        self._largest = np.zeros(len(self.evolving))
         self._due, self._unchecked, self._tilt = _NOTHING, 0.0, 0.0
         self._meshes, self._at_rest = 0, False
+        self._settings: tuple[Mapping[str, float], float, float] = {}, 0.0, 1.0
 
     @property
     def own_time(self) -> float:
@@ -101,8 +147,13 @@ class MembraneModel:
         drag: float = 0.0,
     ) -> None:
         if self._due:
+            for follower in self._following():
+                follower._due = self._due
+                follower._update_reference()
             self._update_reference()
-        bdf = np.array(step.bdf) * self._time
+            for follower in self._following():
+                follower.is_lost = not follower._shares_cells(self)
+        bdf, self._settings = np.array(step.bdf) * self._time, (pace or {}, drag, tolerance_factor)
 
         def solve(guess: Floats, drag: float = drag) -> Floats:
             settings = self._past, step.drive, bdf, pace or {}, drag, tolerance_factor
@@ -133,28 +184,42 @@ class MembraneModel:
             else:
                 raise
 
-    def _sizes(self, flat: Floats, less: Floats | None = None) -> Floats:
+    @property
+    def past(self) -> list[Floats]:
+        """The last three states, newest first."""
+        return self._past
+
+    def go_on_from(self, past: list[Floats]) -> None:
+        """On the present reference configuration, which then stays."""
+        self._past, self._due, self._keeps_reference = past, _NOTHING, True
+
+    def sizes(self, flat: Floats, less: Floats | None = None) -> Floats:
         """The largest magnitude of each unknown that evolves, or of its difference from `less`."""
         values, others = map(self.discretisation.functions.unpack, (flat, less))
-        differences = (u.felt(values[u.name]) - u.felt(others[u.name]) for u in self._evolving)
+        differences = (u.felt(values[u.name]) - u.felt(others[u.name]) for u in self.evolving)
         return np.array([np.abs(difference).max() for difference in differences])
 
+    @property
+    def attempted(self) -> Floats:
+        return self._new
+
+    def linear_response(self, trial: TimeStep) -> Floats:
+        bdf = np.array(trial.bdf) * self._time
+        return self.discretisation.linear_response(self._past, trial.drive, bdf).flat
+
     def expect(self, trial: TimeStep, tolerance: float) -> None:
-        response = self.discretisation.linear_response(
-            self._past, trial.drive, np.array(trial.bdf) * self._time
-        )
-        sizes = np.nan_to_num(EXPECTED_SHARE * self._sizes(response.flat), posinf=0)
-        most = [unknown.most_expected for unknown in self._evolving]
+        sizes = np.nan_to_num(EXPECTED_SHARE * self.sizes(self.linear_response(trial)), posinf=0)
+        most = [unknown.most_expected for unknown in self.evolving]
         self._largest = np.minimum(np.maximum(sizes, ROUND_OFF / tolerance), most)
 
     def extrapolation_error(self, step: TimeStep) -> float:
-        change = self._sizes(self._new, step.extrapolate(self._past))
-        return float((change / np.maximum(self._largest, self._sizes(self._new))).max(initial=0))
+        change = self.sizes(self._new, step.extrapolate(self._past))
+        return float((change / np.maximum(self._largest, self.sizes(self._new))).max(initial=0))
 
     def field_changes(self) -> tuple[Floats, Floats]:
         """Of each balanced unknown, as stored: its change in the attempt, and its largest size."""
-        count, sizes = len(self.problem.balanced), self._sizes(self._past[0])
-        changes = self._sizes(self._new, self._past[0])
+        count, sizes = len(self.problem.balanced), self.sizes(self._past[0])
+        changes = self.sizes(self._new, self._past[0])
         return changes[:count], np.maximum(self._largest, sizes)[:count]
 
     def shape_change(self) -> float:
@@ -172,10 +237,12 @@ class MembraneModel:
             self._check(solution, self._condition)
         except StepFailed as failure:
             raise SolverError(f"{when} {failure}.") from None
+        for follower in self._following():
+            follower._follow(self, step)
         self.solution, self._past = solution, [self._new, *self._past[:2]]
         if self._touching:
             self._touching.accept()
-        self._largest = np.maximum(self._largest, self._sizes(self._new))
+        self._largest = np.maximum(self._largest, self.sizes(self._new))
 
     def accept(self, step: TimeStep) -> bool:
         self.advance(step, f"At t = {step.time:.6g} s")
@@ -188,13 +255,15 @@ class MembraneModel:
                 raise StepFailed(reason)
         if condition is None:
             return
-        self._safeguards.check_viable(solution.surface, solution.moduli, condition)
+        self._safeguards.check_stiff(solution.surface, solution.moduli)
         self._unchecked += self.shape_change()
+        if condition.samples or self._unchecked > _CONTACT_INTERVAL:
+            self._safeguards.check_whole(condition.samples or exact_samples(solution.surface))
         if self._unchecked > _CONTACT_INTERVAL:
             self._safeguards.check_clear(solution.surface)
             self._unchecked = 0.0
         self._tilt = condition.tilt
-        if self.problem.anchored:
+        if self.problem.anchored or self._keeps_reference:
             return
         if condition.distortion > max(1.0, _WORSENING * solution.reference.distortion):
             self._due = _NEW_MESH
@@ -243,15 +312,16 @@ class MembraneModel:
 
     def solve_steady(self) -> None:
         find_steady_state(self)
-        if mobile(self.problem.case):
-            self._past[0] = restore_species(self.discretisation, self._past[0])
-            self.solution = self._solution(self._past[0], 1.0)
+        for model in (self, *self._following()) if mobile(self.problem.case) else ():
+            model._past[0] = restore_species(model.discretisation, model._past[0])
+            model.solution = model._solution(model._past[0], self.steady_drive)
         if self.problem.moves:
             try:
                 self._safeguards.check_clear(self.solution.surface)
             except StepFailed as failure:
                 raise SolverError(f"In the steady state {failure}.") from None
-        self._balances.enter(TimeStep(0.0, 1.0, (0, 0, 0)), self.solution, self.discretisation)
+        still = TimeStep(0.0, self.steady_drive, (0, 0, 0))
+        self._balances.enter(still, self.solution, self.discretisation)
         self._at_rest = True
 
     def _indeterminacy(self) -> str | None:
@@ -279,6 +349,11 @@ class MembraneModel:
             "warnings": [*self._warnings()],
         }
 
+    @staticmethod
+    def examines(surface: Surface) -> bool:
+        """Whether a steady run on these cells searches for growing modes."""
+        return len(surface.cells) <= _MOST_CELLS_TO_EXAMINE
+
     def _warnings(self) -> Iterator[str]:
         if self.problem.anchored and self._tilt > _DOUBTFUL_TILT:
             yield (
@@ -291,7 +366,7 @@ class MembraneModel:
         may_grow = self._at_rest and (self.problem.moves or not self.problem.is_monotone)
         if reason := self._indeterminacy():
             yield f"{reason} So the multipliers and the end forces are undetermined."
-        elif may_grow and len(self.solution.surface.cells) <= _MOST_CELLS_TO_EXAMINE:
+        elif may_grow and self.examines(self.solution.surface):
             try:
                 rate = Linearisation(self.discretisation, self.solution).growth_rate()
             except SolverError:
@@ -305,11 +380,14 @@ class MembraneModel:
                     + "."
                 )
 
-    def frame(self, time: float) -> Frame:
+    def nodal_data(self) -> dict[str, Floats]:
         data = field_data(self.problem, self.solution)
         for term in self.problem.built_ins:
             data |= term.point_data(self.solution)
-        return frame_on(self.solution.surface, data, time, self.problem)
+        return data
+
+    def frame(self, time: float) -> Frame:
+        return frame_on(self.solution.surface, self.nodal_data(), time, self.problem)
 
     def state(self) -> dict[str, np.ndarray]:
         return (
@@ -348,7 +426,7 @@ class MembraneModel:
             self._touching.restore(self.discretisation, state)
         self.discretisation.restore(state)
         # The fields come first and the shape last. There may be a place for one that is absent.
-        count, largest = len(self._evolving), state["largest"]
+        count, largest = len(self.evolving), state["largest"]
         self._past, self._largest = (
             list(state["past"]),
             largest[-count:] if self.problem.moves else largest[:count],

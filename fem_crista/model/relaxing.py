@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from fem_crista.model.model import MembraneModel
 
 # It restrains flat parts, which bend with no viscous resistance.
-_DRAG = 10.0
+DRAG = 10.0
 # A field's change is relative to at least this share of its scale, so that it can leave zero. Once
 # its size is known, it is a share of that.
 _LEAST_SIZE, _LEAST_SHARE = 1e-3, 1e-2
@@ -42,12 +43,15 @@ class _Way:
         # Errors in a conserved amount would add up from step to step.
         self._exact = model.problem.anchored or bool(kinetics.conserved)
 
+    def _driven(self, step: TimeStep) -> TimeStep:
+        return replace(step, drive=self._model.steady_drive)
+
     def attempt(self, step: TimeStep, tolerance_factor: float) -> None:
         pace = {unknown.name: 0.0 for unknown in self._balanced if self.is_direct}
-        self._model.attempt(step, tolerance_factor, pace, _DRAG)
+        self._model.attempt(self._driven(step), tolerance_factor, pace, DRAG)
 
     def accept(self, step: TimeStep) -> None:
-        self._model.advance(step, "On the way to the steady state")
+        self._model.advance(self._driven(step), "On the way to the steady state")
 
     def changes(self) -> tuple[float, float]:
         changes, sizes = self._model.field_changes()

@@ -7,7 +7,7 @@ import numpy as np
 from fem_crista.frames import Floats
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measuring import exact_samples, node_normals, poles
-from fem_crista.mesh.surface import Surface, sample
+from fem_crista.mesh.surface import Samples, Surface, sample
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference, distortion
 from fem_crista.solvers.stepping import StepFailed
@@ -51,8 +51,7 @@ def check_stiffness(moduli: Moduli, surface: Surface, least: float = 0.0) -> Non
 class Condition:
     tilt: float  # the largest angle between the normal and the director
     distortion: float
-    sharpest: Floats  # the point of greatest curvedness
-    radius: float  # of curvature there
+    samples: Samples | None  # if the distortion has needed them
 
 
 def _crossing(curve: Surface) -> Floats | None:
@@ -122,25 +121,24 @@ class Safeguards:
         if kept.min() < _SQUEEZE:
             where = place_name(surface.points[surface.cells[kept.argmin(), 0]])
             raise StepFailed(f"the mesh at {where} is squeezed by the displacement")
-        at = exact_samples(surface)
-        curvedness = at.cell_means(at.curvedness)
-        worst = int(curvedness.argmax())
+        at = None if self._anchored else exact_samples(surface)
         return Condition(
             tilt=float(np.arccos(min(1.0, cosines.min()))),
-            distortion=0.0
-            if self._anchored
-            else distortion(surface, reference.origin, self._sizing, at),
-            sharpest=at.points[worst].mean(axis=0),
-            radius=1 / max(float(curvedness[worst]), 1e-300),
+            distortion=distortion(surface, reference.origin, self._sizing, at) if at else 0.0,
+            samples=at,
         )
 
-    def check_viable(self, surface: Surface, moduli: Moduli, condition: Condition) -> None:
-        """Raises StepFailed if the model ends at this state, however it was reached."""
+    def check_stiff(self, surface: Surface, moduli: Moduli) -> None:
         check_stiffness(moduli, surface, self._softest)
-        if condition.radius < self._least_radius:
+
+    def check_whole(self, at: Samples) -> None:
+        """Raises StepFailed if the membrane is about to part."""
+        curvedness = at.cell_means(at.curvedness)
+        if curvedness.max() * self._least_radius > 1:
+            where = place_name(at.points[curvedness.argmax()].mean(axis=0))
             raise StepFailed(
-                f"the membrane pinches off at {place_name(condition.sharpest)}, where its radius "
-                f"of curvature has fallen to {condition.radius:.2g} nm. The model has no fission"
+                f"the membrane pinches off at {where}, where its radius of curvature has fallen "
+                f"to {1 / curvedness.max():.2g} nm. The model has no fission"
             )
 
     def check_clear(self, surface: Surface) -> None:

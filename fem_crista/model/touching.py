@@ -104,7 +104,7 @@ class Touching:
         parts = [np.broadcast_arrays(block, n[:, :, None], n[:, None]) for n, block in blocks]
         entries, rows, columns = (np.concatenate([p[i].ravel() for p in parts]) for i in range(3))
         entries *= free[rows] * free[columns] * self._stiffness * scales.length**2 / scales.energy
-        size = discretisation.newton.jacobian.matrix.size
+        size = (discretisation.newton.size,) * 2
         return scipy.sparse.coo_array((entries, (numbers[rows], numbers[columns])), size)
 
     def _use(self, barrier: Barrier) -> None:

@@ -50,7 +50,7 @@ class Functions:
         self.problem, self.comm, surface = problem, comm, reference.surface
         self.mesh = distributed_mesh(comm, surface)
         self.dimension, self._degree = surface.points.shape[1], quadrature_degree(surface)
-        self._cells, self._node_count = surface.basix_cells, len(surface.points)
+        self.cells, self._node_count = surface.basix_cells, len(surface.points)
         self._numberings: dict[fem.Function, Numbering] = {}
         self._reference = reference
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
@@ -145,13 +145,13 @@ class Functions:
         return function
 
     def nodal_function(self, *shape: int) -> fem.Function:
-        return self._function(("Lagrange", 2, shape), self._cells)
+        return self._function(("Lagrange", 2, shape), self.cells)
 
     def _vertex_function(self, size: int) -> fem.Function:
-        return self._function(("Lagrange", 1, (size,)), self._cells[:, : self.dimension])
+        return self._function(("Lagrange", 1, (size,)), self.cells[:, : self.dimension])
 
     def cell_function(self, size: int) -> fem.Function:
-        return self._function(("DG", 0, (size,)), np.arange(len(self._cells))[:, None])
+        return self._function(("DG", 0, (size,)), np.arange(len(self.cells))[:, None])
 
     def in_piece(self) -> fem.Function | None:
         """For each of several pieces, 1 on it and 0 on the others."""
@@ -234,7 +234,7 @@ class Functions:
         if "vertices" in self.now:
             linear, (vertices, middles) = (
                 values.spaces["vertices"],
-                np.hsplit(self._cells, [self.dimension]),
+                np.hsplit(self.cells, [self.dimension]),
             )
             ends = [[0, 1]] if self.dimension == 2 else [[1, 2], [0, 2], [0, 1]]
             linear[middles] = linear[vertices[:, ends]].mean(axis=2)

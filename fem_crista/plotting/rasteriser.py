@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_crista.frames import Floats, Frame, Indices, Profile, Snapshot
+from fem_crista.mesh.locating import QUARTERS
 
 # ColorBrewer's RdYlBu (Cynthia Brewer), reversed. Its hue carries the value, which leaves the
 # lightness to the shading.
@@ -119,7 +120,7 @@ def round_length(limit: float) -> float:
 def flat_cells(snapshot: Snapshot) -> Indices:
     if (cells := snapshot.cells).shape[1] == 3:
         return cells
-    return cells[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, 3)
+    return cells[:, QUARTERS].reshape(-1, 3)
 
 
 def render(snapshot: Snapshot, values: Floats, view: View, width: int, height: int) -> Picture:
@@ -131,10 +132,11 @@ def render(snapshot: Snapshot, values: Floats, view: View, width: int, height: i
     y = (view.high[1] - points[:, 1]) / pitch - 0.5
     data = np.array([points[:, 2], values, _lighting(points, cells)])
 
-    left, top = np.ceil(x[cells].min(axis=1)).clip(0), np.ceil(y[cells].min(axis=1)).clip(0)
-    across = (np.floor(x[cells].max(axis=1)).clip(None, columns - 1) - left + 1).clip(0)
-    down = (np.floor(y[cells].max(axis=1)).clip(None, rows - 1) - top + 1).clip(0)
-    (ax, bx, cx), (ay, by, cy) = x[cells].T, y[cells].T
+    corners = cells.T[:, points[:, 2].take(cells.T).min(axis=0) <= view.near]
+    (ax, bx, cx), (ay, by, cy) = xs, ys = x.take(corners), y.take(corners)
+    left, top = np.ceil(xs.min(axis=0)).clip(0), np.ceil(ys.min(axis=0)).clip(0)
+    across = (np.floor(xs.max(axis=0)).clip(None, columns - 1) - left + 1).clip(0)
+    down = (np.floor(ys.max(axis=0)).clip(None, rows - 1) - top + 1).clip(0)
     twice_area = (bx - ax) * (cy - ay) - (cx - ax) * (by - ay)
     seen = np.flatnonzero((across * down > 0) & (np.abs(twice_area) > 1e-12))
     counts = (across * down).astype(int)
@@ -154,7 +156,7 @@ def render(snapshot: Snapshot, values: Floats, view: View, width: int, height: i
         hit = np.flatnonzero((b >= -1e-9) & (c >= -1e-9) & (b + c <= 1 + 1e-9))
         cell, b, c = cell[hit], b[hit], c[hit]
         pixel = ((row[hit] + top[cell]) * columns + column[hit] + left[cell]).astype(int)
-        first, second, third = cells[cell].T
+        first, second, third = corners.take(cell, axis=1)
         found = (
             data.take(first, 1) * (1 - b - c) + data.take(second, 1) * b + data.take(third, 1) * c
         )
@@ -167,10 +169,13 @@ def render(snapshot: Snapshot, values: Floats, view: View, width: int, height: i
 
 def _lighting(points: Floats, cells: Indices) -> Floats:
     """Both sides are lit, and the faces need not agree on their orientation."""
-    a, b, c = points[cells.T]
-    normals = np.cross(b - a, c - a)
-    facing = np.bincount(cells.ravel(), np.abs(normals @ _LAMP).repeat(3), len(points))
-    areas = np.bincount(cells.ravel(), np.linalg.norm(normals, axis=1).repeat(3), len(points))
+    corners = np.ascontiguousarray(cells.T)
+    at = np.ascontiguousarray(points.T).take(corners, axis=1)
+    normals = np.cross(at[:, 1] - at[:, 0], at[:, 2] - at[:, 0], axis=0)
+    facing, areas = (
+        np.bincount(corners.ravel(), np.tile(weights, 3), len(points))
+        for weights in (np.abs(_LAMP @ normals), np.sqrt((normals**2).sum(axis=0)))
+    )
     return _AMBIENT + (1 - _AMBIENT) * facing / np.maximum(areas, 1e-300)
 
 

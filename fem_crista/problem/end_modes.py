@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.case.schema import Case
-from fem_crista.terms.material import material
+from fem_crista.terms.material import is_paper_model, material
 
 # The search covers these |λ|. At the top the layer is 1e-5 R thick, far below any molecule.
 _RATES = 1e-6, 1e20
@@ -85,7 +85,7 @@ def _growing(tube: _Tube) -> list[complex]:
 def growing_end_modes(case: Case) -> list[EndMode]:
     """Those of a linear tube, fastest first. Only `paper` ends can have any."""
     ends = case.ends.junction, case.ends.tip
-    if case.model.mechanics != "linear" or "paper" not in ends:
+    if not is_paper_model(case) or "paper" not in ends:
         return []
     membrane, radius = material(case), float(case.geometry.radius or 0)
     shear = membrane.shear_viscosity / membrane.bulk_viscosity

@@ -5,6 +5,7 @@ import math
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.mesh.sizing import Feature, Sizing
+from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import placements
 
 # Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
@@ -47,7 +48,7 @@ def sizing(case: Case, domain: str, length: float, end_layer: float = math.inf) 
 
     On a `domain` other than the case's own, mesh.size keeps its ratio to the default.
     """
-    shape, linear = case.geometry.built_in, case.model.mechanics == "linear"
+    shape, linear = case.geometry.built_in, is_paper_model(case)
     kind, own_kind = ("linear", "linear") if linear else (domain, case.model.domain)
     features, default = gaussians(case, _SHARES[kind][1]), _default(case, kind, length)
     size = (
@@ -56,6 +57,6 @@ def sizing(case: Case, domain: str, length: float, end_layer: float = math.inf) 
     if linear:
         finest = min(_END_EDGE * length, end_layer / 2)
         features += [Feature(finest, 0, z) for z in (0.0, float(case.geometry.length))]
-    elif shape is not None and case.model.mechanics == "nonlinear":
+    elif shape is not None and case.model.mechanics != "rigid":
         features += shape.features(default)
     return Sizing(size, default, length, tuple(features))

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing.keeping import imports_kept
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh.measuring import VolumeRule, node_normals, resize
 from fem_crista.mesh.meridian import Meridian, curve_mesh, node_parameters, spacing
@@ -27,6 +30,8 @@ from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
 from fem_crista.terms.ends import Ends, end_conditions
 from fem_crista.terms.placement import Place, unscaled_placements
+
+type Share = Callable[[Callable[[], Any]], Any]
 
 _CURVATURE_SCALE = 6.0  # nm: half the width of a respiratory complex or an ATP synthase
 _MOST_LEAN = 1.5, 10  # degrees: of a mesh, and of a label, whose noise is smoothed across a mirror
@@ -84,7 +89,7 @@ def _revolved(case: Case, domain: str, end_layer: float) -> tuple[Case, _Meshed]
     sizes = sizing(case, domain, length or _curvature_radius(exact), end_layer)
     surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
     volume = VolumeRule.about_axis(surface)
-    if shape and (wanted := shape.area_and_volume()) and case.model.mechanics == "nonlinear":
+    if shape and (wanted := shape.area_and_volume()) and case.model.mechanics != "rigid":
         # The constraints keep the initial area and volume, so those must be the ones asked for.
         surface = resize(surface, volume, np.array(wanted), normals)
     return case, _Meshed(surface, sizes, normals, volume)
@@ -125,15 +130,15 @@ def _mirrors(case: Case, surface: Surface) -> tuple[set[tuple[int, float]], list
     return planes, warnings
 
 
-def _imported(case: Case) -> tuple[Case, _Meshed]:
+def _imported(case: Case, share: Share) -> tuple[Case, _Meshed]:
     from fem_crista.importing.pipeline import import_surface
 
     features = gaussians(case)
     finest = min((feature.size for feature in features), default=None)
-    imported = import_surface(case, finest)
+    imported = share(lambda: import_surface(case, finest))
     mirrors, leaning = _mirrors(case, imported.surface)
     if mirrors and case.geometry.is_segmentation:
-        imported = import_surface(case, finest, mirrors)
+        imported = share(lambda: import_surface(case, finest, mirrors))
     imported.warnings.extend(leaning)
     surface = imported.surface
     # The whole mesh is as fine as they need, so they matter only where they shrink.
@@ -168,10 +173,12 @@ def _held_tip(case: Case, surface: Surface) -> Indices:
     return surface.points[:, -1].argmax(keepdims=True)[: int(held)]
 
 
-def _problem(case: Case, domain: str | None, end_layer: float) -> Problem:
+def _problem(case: Case, domain: str | None, end_layer: float, share: Share) -> Problem:
     imported = case.geometry.kind == "mesh" and case.model.domain == "surface"
     case, shape = (
-        _imported(case) if imported else _revolved(case, domain or case.model.domain, end_layer)
+        _imported(case, share)
+        if imported
+        else _revolved(case, domain or case.model.domain, end_layer)
     )
     surface, sizes, warnings = shape.surface, shape.sizing, list(shape.warnings)
     if case.mesh.size is None:
@@ -202,10 +209,17 @@ def _problem(case: Case, domain: str | None, end_layer: float) -> Problem:
     )
 
 
-def set_up(case: Case, domain: str | None = None, end_layer: float = math.inf) -> Problem:
+def set_up(
+    case: Case, domain: str | None = None, end_layer: float = math.inf, share: Share = call
+) -> Problem:
     """`domain` overrides that of a shape of revolution. `end_layer` is a thickness that a linear
-    tube's mesh must resolve at its ends."""
-    problem = _problem(case, domain, end_layer)
+    tube's mesh must resolve at its ends. `share` gets the import of a mesh done."""
+    with imports_kept():
+        return _resolved(case, domain, end_layer, share)
+
+
+def _resolved(case: Case, domain: str | None, end_layer: float, share: Share) -> Problem:
+    problem = _problem(case, domain, end_layer, share)
     # Only on a mesh do the enzymes have densities, on which this depends.
     needs = {
         "the protons' decay length": resolving_size(problem),
@@ -217,7 +231,9 @@ def set_up(case: Case, domain: str | None = None, end_layer: float = math.inf) -
             size *= (
                 sizing(case, case.model.domain, problem.sizing.length).size / problem.sizing.size
             )
-        problem = _problem(with_values(case, {"mesh.size": f"{size:.3g} nm"}), domain, end_layer)
+        problem = _problem(
+            with_values(case, {"mesh.size": f"{size:.3g} nm"}), domain, end_layer, share
+        )
     problem.warnings.extend(
         f"Edges of {problem.sizing.size:.3g} nm are too long for {what}, which needs about "
         f"{needed:.2g} nm. Lower mesh.size, or measure the error with `run --error-estimate`."

@@ -37,3 +37,14 @@ def _portable(error: BaseException) -> BaseException:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"on rank 0: {error!r}")
+
+
+def shared(comm: Any = None) -> Callable[[Callable[[], Any]], Any]:
+    """`on_root` for that communicator, by default the world's. It starts MPI only when called."""
+
+    def share(work: Callable[[], Any]) -> Any:
+        from mpi4py import MPI
+
+        return on_root(comm or MPI.COMM_WORLD, work)
+
+    return share

@@ -11,7 +11,7 @@ OPTIONS_PREFIX = "crista_"
 
 # MUMPS's setting for the workspace beyond its own estimate, in percent. Saddle points delay
 # pivots, and so need more than its analysis foresees.
-_EXTRA_WORKSPACE, _FIRST_EXTRA, _WIDENINGS = 14, 100, 8
+_EXTRA_WORKSPACE, FIRST_EXTRA, _WIDENINGS = 14, 100, 8
 # Its errors for a workspace or a buffer that is too small. PETSc calls them "out of memory".
 _TOO_SMALL = (-8, -9, -11, -14, -17, -20)
 
@@ -49,11 +49,12 @@ def factorised(matrix: PETSc.Mat, pivoting: bool = True) -> PETSc.KSP:
     solver.setOptionsPrefix(OPTIONS_PREFIX)
     solver.setOperators(matrix)
     if pivoting:
-        _use_mumps(solver, _FIRST_EXTRA)
+        _use_mumps(solver, FIRST_EXTRA)
     else:
         solver.setType("preonly")
         solver.getPC().setType("lu")
         solver.getPC().setFactorOrdering("rcm")
+    solver.setFromOptions()
     return solver
 
 

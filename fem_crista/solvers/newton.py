@@ -1,7 +1,8 @@
 """Newton's method by PETSc's SNES, with the factorised Jacobian kept for as long as it serves."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +15,8 @@ from petsc4py import PETSc
 
 from fem_crista.fem.compiling import compiled
 from fem_crista.frames import Floats
-from fem_crista.solvers.factorising import OPTIONS_PREFIX, factorised, petsc_options, try_solve
+from fem_crista.solvers.factorising import OPTIONS_PREFIX, petsc_options
+from fem_crista.solvers.splitting import Block, Factors, Split, Whole
 from fem_crista.solvers.stepping import StepFailed
 
 # For this rank's part of a correction: each field's largest change, and what is allowed.
@@ -26,9 +28,11 @@ _PATIENCE = {False: (8, 1), True: (40, 15)}
 _RUNAWAY = 30.0  # the growth of the updates, from setback to setback, from which none recovers
 # An update that no longer shrinks is round-off, if it is within this factor of the tolerance.
 _ROUND_OFF = 300.0
-# With a new Jacobian a solve takes about this many iterations. Broyden's method, which keeps 15
-# updates, gains little after the last.
+# With a new Jacobian a solve takes about this many iterations. Broyden's method gains little after
+# the last.
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 4, 25
+# Those that it keeps, in a tight solve and in a loose one. Making room for them takes time.
+_UPDATES = {True: 15, False: 4}
 
 
 class Addition(Protocol):
@@ -65,7 +69,15 @@ class Jacobian:
         # A single block keeps its block size, which speeds up insertion and ordering.
         self._forms = blocks[0][0] if len(unknowns) == 1 else blocks
         self._bcs = bcs
-        self.matrix = petsc.create_matrix(self._forms)
+
+    @functools.cached_property
+    def matrix(self) -> PETSc.Mat:
+        return petsc.create_matrix(self._forms)
+
+    def hand_over(self, matrix: PETSc.Mat) -> None:
+        """If that is its own matrix, it makes another when next it needs one."""
+        if vars(self).get("matrix") is matrix:
+            del self.matrix
 
     def assemble(self) -> PETSc.Mat:
         self.matrix.zeroEntries()
@@ -92,28 +104,46 @@ class Newton:
         lag: int,
     ) -> None:
         """`lag` is the number of iterations that cost about as much as a new Jacobian."""
-        self._unknowns, self._lag = unknowns, lag
-        self._forms = [compiled(residual) for residual in residuals]
+        self._residuals, self._unknowns, self._bcs, self._lag = residuals, unknowns, bcs, lag
         self._fixed = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
-        self.jacobian = Jacobian(residuals, unknowns, bcs)
-        self._matrix, self._solver = self.jacobian.matrix, factorised(self.jacobian.matrix)
         self.addition: Addition | None = None
-        self._x, self._residual = self.jacobian.matrix.createVecs()
         self._parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
         self.owned = [part.index_map.size_local * part.block_size for part in self._parts]
+        comm = unknowns[0].function_space.mesh.comm
+        self._x = PETSc.Vec().createMPI((sum(self.owned), None), comm=comm)
+        self._residual, self.size = self._x.duplicate(), self._x.size
+        self.first_row = self._x.owner_range[0]
+        self._factors: Factors | None = None  # none for a Jacobian that is not finite
+        self._held: PETSc.Mat | None = None  # the matrix that they need, if they need one
+        self._borrowed: Factors | None = None
+        # If there are any, the next Jacobian is factorised in these, for about so many solves.
+        self.blocks: Mapping[str, Block] = {}
+        self.likely_solves, self._solves = 0.0, 0
         # Where the equations are exponential in an unknown, a large correction overshoots by far.
         self.damped = np.zeros(0, int)
-        self.outdated = self._is_sound = True
+        self.outdated = True
         self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
 
-    def _iterate(self, watch: "_Watch", note: Callable[[], None]) -> bool:
+    @functools.cached_property
+    def _forms(self) -> list[fem.Form]:
+        return [compiled(residual) for residual in self._residuals]
+
+    @functools.cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self._residuals, self._unknowns, self._bcs)
+
+    def borrow_factors(self, other: "Newton") -> None:
+        """For the next solve, from equations that are nearly the same. They stay `other`'s."""
+        self._borrowed, self.outdated, self.wasted = other._factors, other._factors is None, 0
+
+    def _iterate(self, watch: "_Watch", note: Callable[[], None], updates: int) -> bool:
         """With a new SNES, since an old one keeps the Broyden updates of its last solve."""
         snes = PETSc.SNES().create(self._x.comm)
         snes.setOptionsPrefix(OPTIONS_PREFIX)
         snes.setFunction(self._correction, self._x.duplicate(), args=(note,))
         settings = {"snes_type": "nrichardson", "snes_linesearch_type": "basic"}
         if self.keeps_jacobian:
-            settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": "15"}
+            settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": str(updates)}
             settings |= {"snes_qn_restart_type": "none"}
         with petsc_options(settings):
             snes.setFromOptions()
@@ -131,19 +161,14 @@ class Newton:
         for unknown, owned in zip(self._unknowns, self.split(self._x.array), strict=True):
             owned[:] = unknown.x.array[: len(owned)]
 
-    def _load(self, x: PETSc.Vec) -> None:
-        """Sets the unknowns from a vector in the Jacobian's numbering."""
-        for unknown, owned in zip(self._unknowns, self.split(x.array_r), strict=True):
+    def load(self, array: Floats) -> None:
+        """Sets the unknowns from this rank's part of a vector in the Jacobian's numbering."""
+        for unknown, owned in zip(self._unknowns, self.split(array), strict=True):
             unknown.x.array[: len(owned)] = owned
             unknown.x.scatter_forward()
 
-    def _correction(
-        self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec, note: Callable[[], None]
-    ) -> None:
-        self._load(x)
-        if self.outdated or not self.keeps_jacobian:
-            note()
-            self.linearise()
+    def residual(self) -> PETSc.Vec:
+        """At the present values of the unknowns. The next call overwrites it."""
         with self._residual as array:
             for form, part, owned in zip(self._forms, self._parts, self.split(array), strict=True):
                 part.array[:] = 0
@@ -154,9 +179,19 @@ class Newton:
                 owned[:] = part.array[: len(owned)]
             if self.addition and self.addition.is_active:
                 array += self.addition.residual()
+        return self._residual
+
+    def _correction(
+        self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec, note: Callable[[], None]
+    ) -> None:
+        self.load(x.array_r)
+        if self.outdated or not self.keeps_jacobian:
+            note()
+            self.linearise()
         # A failed factorisation leaves infinities, at which SNES stops.
-        if self._is_sound:
-            try_solve(self._solver, self._residual, correction)
+        if factors := self._borrowed or self._factors:
+            factors.try_solve(self.residual(), correction)
+            self._solves += 1
         else:
             correction.set(math.inf)
         with correction as array:
@@ -168,7 +203,7 @@ class Newton:
 
     def _assemble(self) -> PETSc.Mat:
         """The forms' own matrix, or a new one that has the addition's entries too."""
-        matrix = self.jacobian.assemble()
+        matrix = self._jacobian.assemble()
         added = self.addition.jacobian() if self.addition and self.addition.is_active else None
         if added is None:
             return matrix
@@ -184,18 +219,35 @@ class Newton:
 
     def new_matrix(self) -> PETSc.Mat:
         """A Jacobian that the caller owns."""
-        matrix = self._assemble()
-        return matrix.copy() if matrix is self.jacobian.matrix else matrix
+        matrix: PETSc.Mat = self._assemble()
+        if self._held is not None and matrix is self._held:
+            return matrix.copy()
+        self._jacobian.hand_over(matrix)
+        return matrix
+
+    def _drop_factors(self) -> None:
+        if self._factors is not None:
+            self._factors.destroy()
+        if self._held is not None and self._held is not self._jacobian.matrix:
+            self._held.destroy()
+        self._factors = self._held = None
 
     def linearise(self) -> None:
-        if (matrix := self._assemble()) is not self._matrix:
-            self._solver.destroy()
-            if self._matrix is not self.jacobian.matrix:
-                self._matrix.destroy()
-            self._matrix, self._solver = matrix, factorised(matrix)
+        if self.blocks or self._held is None:
+            self._drop_factors()  # first, so that they and the matrix never need memory together
+        if self._solves:
+            self.likely_solves = min(self.likely_solves, self._solves)
+        matrix = self._assemble()
+        self.outdated, self.wasted, self._solves, self._borrowed = False, 0, 0, None
         # After an overflow MUMPS would search for pivots a hundred times as long, and in vain.
-        self._is_sound = math.isfinite(matrix.norm())
-        self.outdated, self.wasted = False, 0
+        is_sound = math.isfinite(matrix.norm())
+        if matrix is not self._held or not is_sound:
+            self._drop_factors()
+        if is_sound and self.blocks:
+            self._jacobian.hand_over(matrix)
+            self._factors = Split(matrix, self.blocks, self.likely_solves)
+        elif is_sound and self._factors is None:
+            self._factors, self._held = Whole(matrix), matrix
 
     def update_once(self) -> None:
         """One update with a new Jacobian, which is not kept: the linear response."""
@@ -203,22 +255,28 @@ class Newton:
         correction, self.outdated = self._x.duplicate(), True
         self._correction(None, self._x, correction, lambda: None)
         self._x.axpy(-1.0, correction)
-        self._load(self._x)
+        self.load(self._x.array_r)
         self.outdated = True
 
     def solve(
-        self, norm: ConvergenceNorm, note: Callable[[], None], inspect: Callable[[], None]
+        self,
+        norm: ConvergenceNorm,
+        note: Callable[[], None],
+        inspect: Callable[[], None],
+        is_tight: bool = True,
     ) -> None:
         """`note` sees each state at which a Jacobian is made. After a setback `inspect` sees the
-        state one update on, and may raise StepFailed."""
+        state one update on, and may raise StepFailed. A tight `norm` is near round-off."""
         self._gather()
         self.outdated |= self.wasted > self._lag
         setbacks, first = 0, math.inf
         linearisations, most_setbacks = _PATIENCE[bool(self.addition and self.addition.is_active)]
         for _ in range(linearisations):
             fresh, watch = self.outdated, _Watch(self._x, norm, self._lag)
-            if self._iterate(watch, note) or (fresh and watch.least < _ROUND_OFF):
-                self._load(watch.best)
+            if self._iterate(watch, note, _UPDATES[is_tight]) or (
+                is_tight and fresh and watch.least < _ROUND_OFF
+            ):
+                self.load(watch.best.array_r)
                 self.wasted += max(0, len(watch.changes) - _USUAL_ITERATIONS)
                 return
             self.outdated = True
@@ -228,7 +286,7 @@ class Newton:
                 watch.best.copy(self._x)
             elif fresh:
                 # Newton's first update often overshoots after a sudden load, and then recovers.
-                self._load(watch.best)
+                self.load(watch.best.array_r)
                 inspect()
                 watch.best.copy(self._x)
                 setbacks, first = setbacks + 1, min(first, size := watch.changes[0].max())

@@ -98,6 +98,10 @@ class Resolvent:
         state = self._solved(load)
         return state - self._responses @ self.pencil.dot(self._amounts, state)
 
+    def adding(self, amounts: Floats) -> Floats:
+        """The slowest change of state that adds so much to each conserved amount."""
+        return np.asarray(self._responses @ amounts)
+
     def advance(self, dynamic: np.ndarray) -> np.ndarray:
         """The whole state after one implicit step. It divides a mode by shift − rate."""
         state = np.zeros(self._load.local_size, dynamic.dtype)

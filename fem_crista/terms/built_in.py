@@ -66,6 +66,8 @@ class Unknown(Field):
     from_reference: bool = False  # it is measured from the reference configuration
     marangoni: bool = True  # the membrane carries it, so its share of the tension drives a flow
     accuracy: Accuracy | None = EVOLVING
+    # Those of one block are factorised together. With None, all must be.
+    block: Literal["fields", "flow", "shape"] | None = None
     # Makes its equation a pure number of order one. By default, that of a balance.
     test_scale: float | None = None
     # The most that the step control expects it to reach, over its scale: a linear response that

@@ -41,12 +41,12 @@ _SCATTER, _LEAST_SCATTER = (0.06, 0.01), 1e-4
 class ConstraintKeys(Table):
     area: Annotated[
         Literal["free", "fixed", "inextensible"], one_of("free", "fixed", "inextensible")
-    ] = key("Nonlinear: keep the total area, or the area of every patch.", "free")
+    ] = key("Keep the total area, or the area of every patch.", "free")
     volume: Annotated[Literal["free", "fixed"], one_of("free", "fixed")] = key(
-        "Nonlinear: keep the enclosed volume.", "free"
+        "Keep the enclosed volume.", "free"
     )
     pressure: Annotated[Quantity | None, Number(("pN/nm^2",))] = key(
-        "Nonlinear, with a free volume: the lumen's pressure minus the matrix's."
+        "With a free volume: the lumen's pressure minus the matrix's."
     )
 
 
@@ -100,7 +100,13 @@ class _KeptByEachPiece(BuiltIn):
     def unknowns(self) -> Iterator[Unknown]:
         count = len(split(self.problem.surface))
         yield Unknown.auxiliary(
-            self.name, self._scale, space="global", size=count, variational=True, multiplier=True
+            self.name,
+            self._scale,
+            space="global",
+            size=count,
+            variational=True,
+            multiplier=True,
+            block="shape",
         )
 
     def _multiplier(self, state: FormState) -> Expr:

@@ -6,11 +6,14 @@ import math
 from operator import mul, sub, truediv
 from typing import TYPE_CHECKING, Annotated, Literal
 
+import numpy as np
+
+from fem_crista.frames import Floats
 from fem_crista.inputs.key_tables import DENSITY, Faults, Name, Table, exactly_one, key
 from fem_crista.inputs.kinds import POSITIVE, Number
 from fem_crista.inputs.units import Quantity
 from fem_crista.laws import Moduli, apply_law, linear_law
-from fem_crista.terms.acidity import buffers
+from fem_crista.terms.acidity import Buffer, buffers
 from fem_crista.terms.built_in import BuiltIn
 from fem_crista.terms.material import material
 from fem_crista.terms.membrane import Membrane
@@ -59,13 +62,25 @@ class Coupling(BuiltIn):
     def applies(cls, case: Case) -> bool:
         return super().applies(case) and case.protons is not None
 
+    @property
+    def _buffer(self) -> Buffer | None:
+        case = self.problem.case
+        return next(
+            (b for b in buffers(case) if case.coupling and b.name == case.coupling.buffer), None
+        )
+
     def _reduced(self, state: FormState) -> Expr:
         """ĥ."""
-        case = self.problem.case
-        for buffer in buffers(case):
-            if case.coupling is not None and buffer.name == case.coupling.buffer:
-                return buffer.gain(state)
-        return state.constant(1 / (material(case).reference or math.inf)) * state["h"]
+        if self._buffer is not None:
+            return self._buffer.gain(state)
+        return state.constant(1 / (material(self.problem.case).reference or math.inf)) * state["h"]
+
+    def straightened(self, stored: Floats) -> Floats:
+        """What h, as stored, would be for the same ĥ if ĥ kept its slope at h = 0."""
+        if not self.problem.unknowns["h"].logarithmic:
+            return stored
+        excess = np.expm1(stored)
+        return excess / (1 + excess * self._buffer.share()) if self._buffer else excess
 
     def moduli(self, state: FormState) -> Moduli:
         given, scales = material(self.problem.case), self.problem.scales

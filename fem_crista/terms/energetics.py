@@ -173,6 +173,7 @@ class Energetics(BuiltIn):
             offset=float(self.keys.potential),
             exponent=True,
             marangoni=False,
+            block="fields",
             # Its round-off is that of the offset.
             accuracy=EXPONENT._replace(scale=1e-13),
             totals_as=("charge", "charge_balance_error"),

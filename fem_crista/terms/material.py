@@ -54,6 +54,17 @@ def tube_radius(case: Case) -> float | None:
     return case.geometry.radius if case.geometry.kind in TUBES else None
 
 
+def is_paper_model(case: Case) -> bool:
+    """Whether it is the linear tube, and not the general membrane to first order."""
+    model = case.model
+    return (
+        model.mechanics == "linear"
+        and case.geometry.kind == "tube"
+        and model.domain == "axisymmetric"
+        and not model.scaffold
+    )
+
+
 def per_area(case: Case, value: Quantity) -> float:
     """A density per nm², or a sink rate in nm²/s, from either form that a tube accepts."""
     if value.base in ("1/nm^2", "nm^2/s"):

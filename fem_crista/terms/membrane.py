@@ -148,7 +148,12 @@ class Membrane(BuiltIn):
         scales, dimension = self.problem.scales, self.problem.surface.points.shape[1]
         length, force = scales.length, scales.energy / scales.length
         yield Unknown.auxiliary(
-            FLOW, scales.speed, size=dimension, test_scale=1 / force, accuracy=Accuracy(rate=1e-12)
+            FLOW,
+            scales.speed,
+            size=dimension,
+            test_scale=1 / force,
+            accuracy=Accuracy(rate=1e-12),
+            block="flow",
         )
         yield Unknown.auxiliary(
             SHAPE,
@@ -158,11 +163,14 @@ class Membrane(BuiltIn):
             from_reference=True,
             accuracy=EVOLVING._replace(scale=1e-12),
             most_expected=1e-3,
+            block="shape",
         )
         yield Unknown.auxiliary(
-            "zeta", force, variational=True, dual_to="zeta", accuracy=Accuracy()
+            "zeta", force, variational=True, dual_to="zeta", accuracy=Accuracy(), block="shape"
         )
-        yield Unknown.auxiliary("traction", force / length**2, test_scale=scales.time / length**3)
+        yield Unknown.auxiliary(
+            "traction", force / length**2, test_scale=scales.time / length**3, block="flow"
+        )
 
     def data(self) -> Iterator[Data]:
         """C00 at the nodes, and what the forms add to div d if C00 is the shape's own."""

@@ -30,6 +30,7 @@ from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
 from fem_crista.mesh.measuring import exact_samples
 from fem_crista.terms.built_in import BuiltIn, Unknown
+from fem_crista.terms.material import is_paper_model
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -178,7 +179,7 @@ def placement_faults(case: Case) -> Faults:
         if len(entries) > limits.MAX_PLACEMENTS:
             yield name, f"the limit is {limits.MAX_PLACEMENTS} entries. Use `file`"
     bands = _bands(case)
-    if len(bands) > limits.MAX_BANDS and case.model.mechanics != "linear":
+    if len(bands) > limits.MAX_BANDS and not is_paper_model(case):
         remedy = "Use regions, a field or `file`"
         yield bands[-1].split(".")[0], f"the limit is {limits.MAX_BANDS} bands. {remedy}"
     for path, entry in placements(case)[: 2 * limits.MAX_PLACEMENTS]:
@@ -192,8 +193,11 @@ def placement_faults(case: Case) -> Faults:
         way, above, below = ways[0], entry.curvature_above, entry.curvature_below
         if way in ("position", "point", "file"):
             yield from needed(entry, path, ["width"], f"with {way}")
-        if way != "position" and case.model.mechanics == "linear":
-            yield f"{path}.{way}", "the linear model takes only rings: give position and width"
+        if way != "position" and is_paper_model(case):
+            yield (
+                f"{path}.{way}",
+                "the paper's linear tube takes only rings: give position and width",
+            )
         elif way in ("file", "field") and case.model.domain == "axisymmetric":
             yield f"{path}.{way}", "needs model.domain = 'surface'"
         elif way == "field" and (case.geometry.kind != "mesh" or case.geometry.file is None):
@@ -225,7 +229,13 @@ class Bands(BuiltIn):
         factors = np.array([1 / (band.bell(at.points[..., -1]) * at.areas).sum() for band in bands])
         scale = self.problem.scales.length**-2
         yield Unknown.auxiliary(
-            "bands", scale, space="global", size=len(bands), initial=factors, test_scale=1.0
+            "bands",
+            scale,
+            space="global",
+            size=len(bands),
+            initial=factors,
+            test_scale=1.0,
+            block="fields",
         )
 
     def equations(self, state: FormState) -> Iterator[Form]:

@@ -38,7 +38,7 @@ from fem_crista.mesh.measuring import pieces
 from fem_crista.terms.acidity import PH, BufferKeys, buffers, has_ph, resting_density
 from fem_crista.terms.built_in import EVOLVING, EXPONENT, BuiltIn, Unknown
 from fem_crista.terms.ends import named_loops
-from fem_crista.terms.material import per_area
+from fem_crista.terms.material import is_paper_model, per_area
 from fem_crista.terms.placement import Placement, bell
 
 if TYPE_CHECKING:
@@ -123,11 +123,11 @@ def _protons(case: Case) -> Faults:
         return
     yield from needed(protons, "protons", ["diffusivity"], "unless the field is prescribed")
     escapes = [name for name in ("release_rate", "open_ends") if getattr(protons, name)]
-    if case.model.mechanics == "linear" and (beyond := stated(protons, "ph") + escapes):
+    if is_paper_model(case) and (beyond := stated(protons, "ph") + escapes):
         yield (
             "model.mechanics",
-            f"'linear', the default, is the paper's model, and has no protons.{beyond[0]}. "
-            "Use 'nonlinear' or 'rigid'",
+            f"'linear', the default, is on this tube the paper's model, and has no "
+            f"protons.{beyond[0]}. Use 'nonlinear' or 'rigid'",
         )
     drained = any(sink.rate for sink in protons.sinks)
     if protons.sources and not (drained or escapes or case.terms) and case.time.steady:
@@ -241,6 +241,7 @@ class Protons(BuiltIn):
             resting=as_ph * (self.baseline + bound),
             exponent=as_ph,
             accuracy=EXPONENT if as_ph else EVOLVING,
+            block=None if self.keys.advection else "fields",
         )
 
     def fixed(self, reference: Reference) -> Iterator[tuple[str, Indices, int]]:

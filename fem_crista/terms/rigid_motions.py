@@ -94,8 +94,10 @@ class RigidMotions(BuiltIn):
         scales = self.problem.scales
         if count := len(_motions(self.problem, self.problem.surface)):
             scale, per_volume = scales.energy / scales.length**3, scales.length**-3
+            # A scaffold leaves only those free that slide.
+            block = "flow" if self.problem.case.model.scaffold else None
             yield Unknown.auxiliary(
-                "motions", scale, space="global", size=count, test_scale=per_volume
+                "motions", scale, space="global", size=count, test_scale=per_volume, block=block
             )
 
     def equations(self, state: FormState) -> Iterator[Form]:

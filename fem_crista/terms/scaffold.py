@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class ScaffoldKeys(Table):
-    scaffold: Switch = key("Nonlinear: proteins hold the initial shape at h = 0.", False)
+    scaffold: Switch = key("Proteins hold the initial shape at h = 0.", False)
     anchoring_length: Size = key(
         "The scaffold's stiffness is κ0 over this length to the fourth power. "
         "The default is the shape's typical radius of curvature."

@@ -9,6 +9,7 @@ from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.problem.setup import set_up
+from fem_crista.results.parallel import shared
 
 _SHAPE_DEFAULTS = ("mesh.size", "model.anchoring_length")
 # A drive that is this much faster than the one stated is a stray trial, and a costly one.
@@ -34,4 +35,4 @@ def lasting_until(case: Case, time: float) -> Case:
 def with_own_defaults(case: Case, stated: Case, free: Collection[str]) -> Case:
     """`case` with the defaults of its own shape, for those that `stated` leaves open."""
     still_open = [k for k in _SHAPE_DEFAULTS if value_at(stated, k) is None and k not in free]
-    return set_up(with_values(case, dict.fromkeys(still_open))).case
+    return set_up(with_values(case, dict.fromkeys(still_open)), share=shared()).case

@@ -1,5 +1,6 @@
-"""Keys of a case from measured radii, by least squares."""
+"""Keys of a case from measurements, by least squares."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import least_squares
 
-from fem_crista.analysis.fits import measurements
+from fem_crista.analysis.fits.comparing import Comparison, check_range, compare
 from fem_crista.analysis.fits.defaults import lasting_until, with_own_defaults
 from fem_crista.analysis.fits.figure import draw_fit
 from fem_crista.analysis.fits.free_keys import FreeKey, free_key
-from fem_crista.analysis.fits.measurements import Comparison, Measurements
+from fem_crista.analysis.fits.measurements import Measurements, check_comparable, read_measurements
 from fem_crista.analysis.fits.report import Fit, Optimum, describe
 from fem_crista.analysis.fits.sensitivity import Sensitivity
 from fem_crista.case.reading import with_values
@@ -21,26 +22,30 @@ from fem_crista.case.schema import Case
 from fem_crista.case.writing import case_text
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats
+from fem_crista.importing.keeping import imports_kept
 from fem_crista.laws import Law
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import Claim, claim, replacing
-from fem_crista.results.parallel import on_root
+from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_csv, write_json
 from fem_crista.simulation import Simulation
+from fem_crista.terms.material import is_paper_model
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", "case.toml")
 _MAX_TRIALS = 60
 _MAX_SEARCHES = 8
-# A change of the radii below this share of them may be the solver's own noise.
-_NOISE = {"linear": 1e-10, "nonlinear": 1e-8}
+# A change below this share of the data may be the solver's noise: on the paper's tube, and else.
+_NOISE = {True: 1e-10, False: 1e-8}
 # Defaults have settled: the anchoring length, whose last digit may go to and fro, and the mesh.
 _SAME_ANCHORING, _SAME_MESH = 2e-3, 1.1
 # At a minimum a further step gains less than this share of one residual's variance.
 _NO_GAIN = 0.1
-# A key's scale suits the differences if it moves the radii by between these shares.
+_EXACT = 0.01  # of its error: how closely a total with no others is to be met
+# A key's scale suits the differences if it moves the data by between these shares.
 _WEAKEST, _STRONGEST = 1e-2, 10
 
 
+@imports_kept()
 def fit(
     case: Case,
     data: str | Path | Mapping[str, Any],
@@ -50,11 +55,13 @@ def fit(
     law: Law | None = None,
     force: bool = False,
 ) -> Fit:
-    """Fit keys of a case to measured radii, by least squares.
+    """Fit keys of a case to a measured shape, pH or ATP rate, by least squares.
 
     Args:
         case: Its values are the first guess.
-        data: A CSV file, or arrays named z_nm, r_nm, and optionally t_s and r_err_nm.
+        data: A CSV file, or arrays named as its columns: radii as z_nm and r_nm; points as x_nm,
+            y_nm and z_nm; ph with such a place; or columns of history.csv such as atp_per_s. Each
+            may have t_s, and errors as r_err_nm, err_nm, ph_err or atp_err_per_s.
         free: The dotted keys to fit.
         folder: Where to write fit.json, the residuals, their plot and the fitted case.
         law: As in `simulate`.
@@ -66,15 +73,19 @@ def fit(
         >>> round(fit(bulge, data, ["coupling.tension"]).case.coupling.tension, 3)
         -0.7
     """
-    measured = measurements.read_measurements(data)
-    measurements.check_comparable(case, measured)
-    stated, case = case, set_up(case).case
+    measured = read_measurements(data, case)
+    check_comparable(case, measured)
+    problem = set_up(case, share=shared())
+    stated, case = case, problem.case
     keys = [free_key(case, name) for name in ([free] if isinstance(free, str) else free)]
     if not keys or len({key.key for key in keys}) < len(keys):
         raise InputError("--free: name one or more keys, each once.")
-    if len(measured.r) <= len(keys):
-        raise InputError(f"{measured.origin}: a fit needs more rows than it has free keys.")
-    search = _Search(case, measured, keys, law)
+    # With stated errors a total needs no scatter, and there may be just one of it.
+    spare = measured.kind != "totals" or measured.errors is None
+    if np.prod(measured.shape) < len(keys) + spare:
+        remedy = ", or as many with their errors" * (measured.kind == "totals")
+        raise InputError(f"{measured.origin}: a fit needs more rows than it has free keys{remedy}.")
+    search = _Search(case, measured, keys, law, problem.sizing.length)
     if folder is None:
         return _settled(search, stated)
     with claim(folder, force=force, comm=MPI.COMM_WORLD) as out:
@@ -99,7 +110,8 @@ def _settled(search: "_Search", stated: Case) -> Fit:
         if anchored and (fitted.mesh.size or 0) <= _SAME_MESH * (own.mesh.size or 0):
             break
         case, runs = with_values(own, {"time.periods": periods}), search.runs
-        search = _Search(case, search.data, [free_key(case, n) for n in names], search.law)
+        keys = [free_key(case, name) for name in names]
+        search = _Search(case, search.data, keys, search.law, search.length)
         search.runs = runs
     else:
         raise SolverError(
@@ -127,17 +139,24 @@ def _write(result: Fit, out: Claim) -> None:
 
 class _Search:
     def __init__(
-        self, case: Case, data: Measurements, free: list[FreeKey], law: Law | None
+        self, case: Case, data: Measurements, free: list[FreeKey], law: Law | None, length: float
     ) -> None:
-        self.case, self.data, self.free, self.law = case, data, free, law
-        self.weights = np.ones_like(data.r) if data.errors is None else 1 / data.errors
-        self.radius = float(np.abs(data.r).max()) or 1.0
+        self.case, self.data, self.free, self.law, self.length = case, data, free, law, length
+        self.sizes = data.sizes(length)
+        self.weights = np.ones_like(self.sizes) if data.errors is None else 1 / data.errors
         # Adaptive steps make the result jump by about their tolerance as a key changes.
         self.step = float(np.clip(np.sqrt(case.time.tolerance or 0), 1e-3, 0.03))
         self.runs = 0
         self._refusal = ""
         self._latest: tuple[bytes, Comparison] | None = None
+        self._beside: dict[bytes, Floats] = {}  # the misfits of the latest run's followers
         self._linearised: tuple[bytes, Sensitivity] | None = None
+        # The drive sets the steps, and a follower takes another run's.
+        self._followed = [
+            i
+            for i, key in enumerate(free)
+            if not (is_paper_model(case) or case.contact or key.key.startswith("drive."))
+        ]
 
     def case_at(self, x: Floats) -> Case:
         values = {key.key: key.value(at) for key, at in zip(self.free, x, strict=True)}
@@ -146,24 +165,39 @@ class _Search:
             return case
         return lasting_until(case, self.data.t[-1])
 
-    def compare(self, x: Floats) -> Comparison:
+    def _neighbours(self, x: Floats, i: int) -> tuple[Floats, Floats]:
+        shift = self.step * np.eye(len(x))[i]
+        return x + shift, x - shift
+
+    def compare(self, x: Floats, with_followers: bool = False) -> Comparison:
         if self._latest is None or self._latest[0] != x.tobytes():
-            self.runs += 1
-            simulation = Simulation(self.case_at(x), self.law)
-            self._latest = x.tobytes(), measurements.compare(simulation, self.data)
+            self.runs, self._latest = self.runs + 1, None
+            simulation, followers = Simulation(self.case_at(x), self.law), {}
+            simulation.tighten()
+            for i in self._followed if with_followers else ():
+                for near in self._neighbours(x, i):
+                    with contextlib.suppress(InputError, SolverError):
+                        followers[near.tobytes()] = simulation.follower(self.case_at(near))
+            comparison, misfits = compare(simulation, self.data, [*followers.values()])
+            self._latest = x.tobytes(), comparison
+            if with_followers:
+                pairs = zip(followers, misfits, strict=True)
+                self._beside = {near: misfit for near, misfit in pairs if misfit is not None}
         return self._latest[1]
 
-    def misfit(self, x: Floats) -> Floats:
+    def misfit(self, x: Floats, with_followers: bool = False) -> Floats:
         """Infinite outside the model, which makes the optimiser step back."""
+        if not with_followers and x.tobytes() in self._beside:
+            return self._beside[x.tobytes()]
         try:
-            return self.compare(x).misfit
+            return self.compare(x, with_followers).misfit
         except (InputError, SolverError) as error:
             self._refusal = str(error)
-            return np.full_like(self.data.r, np.inf)
+            return np.full_like(self.sizes, np.inf)
 
     def sensitivity(self, x: Floats) -> Sensitivity:
         if self._linearised is None or self._linearised[0] != x.tobytes():
-            centre = self.misfit(x)
+            centre = self.misfit(x, with_followers=True)
             columns = [self._derivative(x, centre, i) for i in range(len(x))]
             jacobian = np.transpose(columns) * self.weights[:, None]
             self._linearised = x.tobytes(), Sensitivity(jacobian, max(1e-4, 10 * self.step**2))
@@ -171,13 +205,12 @@ class _Search:
 
     def _derivative(self, x: Floats, centre: Floats, i: int) -> Floats:
         """By central differences, or one-sided ones at the edge of the model."""
-        shift = self.step * np.eye(len(x))[i]
-        changes = [self.misfit(x + shift) - centre, centre - self.misfit(x - shift)]
-        changes = [change for change in changes if np.isfinite(change).all()]
+        above, below = map(self.misfit, self._neighbours(x, i))
+        changes = [each for each in (above - centre, centre - below) if np.isfinite(each).all()]
         if not changes:
             raise InputError(f"--free {self.free[i].key}: it cannot vary here. {self._refusal}")
         change = np.mean(changes, axis=0)
-        felt = np.abs(change).max() > _NOISE[self.case.model.mechanics] * self.radius
+        felt = np.abs(change / self.sizes).max() > _NOISE[is_paper_model(self.case)]
         return felt * change / self.step
 
     def _find_scale(self, i: int, start: Floats) -> None:
@@ -185,7 +218,7 @@ class _Search:
         key = first = self.free[i]
         for _ in range(6):
             shift, self._latest = self.step * np.eye(len(self.free))[i], None
-            effect = np.abs(self.misfit(shift) - start).max() / (self.step * self.radius)
+            effect = np.abs((self.misfit(shift) - start) / self.sizes).max() / self.step
             if _WEAKEST < effect < _STRONGEST or (
                 effect >= _STRONGEST and key.scale == abs(key.start)
             ):
@@ -203,13 +236,14 @@ class _Search:
         x, padding = np.zeros(len(self.free)), np.zeros(len(self.free))
         start = self.compare(x)
         if not self._moves_ends():
-            measurements.check_range(self.data, start)
+            check_range(self.data, start, self.length)
         for i, key in enumerate(self.free):
             if key.unit and key.scale is not None:
                 self._find_scale(i, start.misfit)
-        size = self.radius * np.linalg.norm(self.weights)  # makes the tolerances relative
+        self._latest = None if self._followed else self._latest
+        size = np.linalg.norm(self.sizes * self.weights)  # makes the tolerances relative
         x = least_squares(
-            lambda x: np.concatenate([self.misfit(x) * self.weights, padding]) / size,
+            lambda x: np.concatenate([self.misfit(x, True) * self.weights, padding]) / size,
             x,
             lambda x: self.sensitivity(x).steadied() / size,
             ftol=1e-8,
@@ -219,15 +253,16 @@ class _Search:
         ).x
         sensitivity, best = self.sensitivity(x), self.compare(x)
         residuals = best.misfit * self.weights
-        scatter = float(np.linalg.norm(residuals) / np.sqrt(len(residuals) - sensitivity.rank))
+        freedom = len(residuals) - sensitivity.rank
+        scatter = float(np.linalg.norm(residuals) / np.sqrt(freedom)) if freedom else _EXACT
         # However the optimiser stopped, a minimum is where a further step would gain nothing.
         step, gain = sensitivity.newton_step(residuals)
         if gain > _NO_GAIN * scatter**2 and np.abs(step).max() > self.step:
             raise SolverError(self._no_minimum(x))
-        measurements.check_range(self.data, best, self._moves_ends())
+        check_range(self.data, best, self.length, self._moves_ends())
         noise = scatter if self.data.errors is None else 1.0
         optimum = Optimum(self.free, x, self.case_at, sensitivity, noise, self.law)
-        return describe(optimum, self.data, best, self.runs)
+        return describe(optimum, self.data, best, self.sizes, self.runs)
 
     def _no_minimum(self, x: Floats) -> str:
         reached = ", ".join(

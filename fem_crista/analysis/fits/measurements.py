@@ -1,95 +1,204 @@
-"""Measured radii, and how far a simulated shape lies from them."""
+"""What was measured: radii, points of a surface, the pH at places, or totals such as ATP."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from fem_crista.analysis.fits.misfit import is_graph, normal_misfit, outline, radial_misfit
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
-from fem_crista.errors import InputError, SolverError
-from fem_crista.frames import Floats, Frame, Snapshot
-from fem_crista.inputs.csv_tables import Column, read_table
-from fem_crista.simulation import Simulation
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.inputs.csv_tables import Column, has_columns, read_table
+from fem_crista.terms.acidity import has_ph
 
-_ERROR_WORDS = ("err", "error", "errors", "sigma", "σ", "std", "stdev", "stddev", "stderr", "sd")
-_ERROR_NAMES = tuple(
-    form.format(word)
-    for word in (*_ERROR_WORDS, "se", "sem", "unc", "uncertainty")
-    for form in ("{}", "r_{}", "{}_r", "radius_{}")
-)
-_COLUMNS = (
-    Column("z", "nm"),
-    Column("r", "nm"),
-    Column("t", "s", required=False),
-    Column("r_err", "nm", False, (*_ERROR_NAMES, "dr", "delta_r", "Δr"), unit_like="r"),
-)
-_ROUNDING = 1e-5  # the share by which a saved end of a range may overshoot it
-_LONG_STEP = 0.25  # a step that holds this share of the motion is too long to interpolate in
+type Kind = Literal["radii", "points", "ph", "totals"]
 
-# Rows of the data, how far they are from one state to the next, and those two states.
-type _Span = tuple[slice, Floats, Frame, Frame]
+ROUNDING = 1e-5  # the share by which a saved end of a range may overshoot it
+_ERROR_WORDS = (
+    *("err", "error", "errors", "sigma", "σ", "std", "stdev", "stddev", "stderr", "sd"),
+    *("se", "sem", "unc", "uncertainty"),
+)
+_TIME = Column("t", "s", required=False)
+_X, _Y, _Z, _R = (Column(axis, "nm") for axis in "xyzr")
+_PH = Column("ph", "")
+_TOTALS = (
+    *(Column("atp", "1/s"), Column("pumped", "1/s"), Column("potential", "mV")),
+    *(Column(f"ph_{which}", "") for which in ("min", "max", "at_pumps", "at_synthases")),
+)
+_LAYOUTS = "z_nm and r_nm; x_nm, y_nm and z_nm; ph with such a place; or any of " + ", ".join(
+    column.example for column in _TOTALS
+)
+
+
+def _optional(column: Column) -> Column:
+    return Column(column.name, column.base, required=False)
+
+
+def _error_of(column: Column, *others: str, bare: bool = True) -> Column:
+    forms = ["{}"] * bare + [f"{column.name}_{{}}", f"{{}}_{column.name}"]
+    forms += [f"{column.example}_{{}}"] * (column in _TOTALS)
+    names = (*(form.format(word) for word in _ERROR_WORDS for form in forms), *others)
+    return Column(f"{column.name}_err", column.base, False, names, unit_like=column.name)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    kind: Kind
+    places: tuple[Column, ...]
+    measured: tuple[Column, ...]
+    errors: tuple[Column, ...]
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return *self.places, *self.measured, _TIME, *self.errors
+
+
+def _layouts(case: Case) -> Iterator[_Layout]:
+    """In the order in which they are tried. A table of radii may have any other columns."""
+    of_radii = (*(f"radius_{word}" for word in _ERROR_WORDS), "dr", "delta_r", "Δr")
+    radii = _Layout("radii", (_Z,), (_R,), (_error_of(_R, *of_radii),))
+    if case.model.mechanics != "rigid":
+        yield radii
+    for needed in _TOTALS:
+        measured = tuple(c if c is needed else _optional(c) for c in _TOTALS)
+        errors = tuple(_error_of(c, bare=c is needed) for c in _TOTALS)
+        yield _Layout("totals", (), measured, errors)
+    yield _Layout("ph", (*map(_optional, (_X, _Y)), _Z, _optional(_R)), (_PH,), (_error_of(_PH),))
+    yield _Layout("points", (_X, _Y, _Z), (), (Column("err", "nm", False, _ERROR_WORDS, "z"),))
+    yield radii
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """In nm and s. Without times they are of the last state."""
+    """Without times they are of the last state. A row has a residual for each of `measured`, or
+    one if it is a point."""
 
     origin: str
-    z: Floats
-    r: Floats
-    t: Floats | None
-    errors: Floats | None
-
-
-@dataclass(frozen=True)
-class Comparison:
-    misfit: Floats  # measured minus simulated, in nm
-    beyond: Floats  # how far each point lies past an end of the shape, in nm
-    radial: bool  # along r at the measured z; or else along the normal
-    outline: Floats  # z and r of the last state that was compared, a row each
+    kind: Kind
+    table: dict[str, Floats]  # by the names of the outputs, in their units
+    measured: tuple[Column, ...]
+    errors: Floats | None  # of each residual, row by row
     warnings: list[str]
 
+    @property
+    def t(self) -> Floats | None:
+        return self.table.get("t_s")
 
-def read_measurements(data: str | Path | Mapping[str, Any]) -> Measurements:
-    """From a CSV file, or from arrays named z_nm, r_nm, and optionally t_s and r_err_nm."""
-    origin = "the data" if isinstance(data, Mapping) else str(data)
-    table = _from_arrays(data) if isinstance(data, Mapping) else read_table(data, _COLUMNS)
-    if "r_err" in table and (table["r_err"] <= 0).any():
-        raise InputError(f"{origin}: every error must be > 0, since a point's weight is 1/error².")
-    # One order for any order of the rows.
-    order = np.lexsort((table["r"], table["z"], table.get("t", table["z"])))
-    table = {name: column[order] for name, column in table.items()}
-    return Measurements(origin, table["z"], table["r"], table.get("t"), table.get("r_err"))
+    @property
+    def z(self) -> Floats:
+        return self.table["z_nm"]
+
+    @property
+    def r(self) -> Floats | None:
+        if "x_nm" in self.table and "y_nm" in self.table:
+            return np.hypot(self.table["x_nm"], self.table["y_nm"])
+        return self.table.get("r_nm")
+
+    @property
+    def points(self) -> Floats:
+        return np.column_stack([self.table[f"{axis}_nm"] for axis in "xyz"])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the residuals."""
+        return len(next(iter(self.table.values()))), len(self.measured) or 1
+
+    @property
+    def is_of_shape(self) -> bool:
+        return self.kind in ("radii", "points")
+
+    def sizes(self, length: float) -> Floats:
+        """For each residual, a change that would be large. `length` is the shape's typical one."""
+        largest = [np.abs(self.table[column.example]).max() or 1.0 for column in self.measured]
+        return np.broadcast_to(largest or length, self.shape).ravel()
 
 
-def _from_arrays(data: Mapping[str, Any]) -> dict[str, Floats]:
-    names = {column.example: column.name for column in _COLUMNS}
-    try:
-        arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in data.values()))
-        if {"z_nm", "r_nm"} <= set(data) and np.isfinite(arrays).all():
-            return {names[key]: array.ravel() for key, array in zip(data, arrays, strict=True)}
-    except (KeyError, TypeError, ValueError):
-        pass
+def _from_arrays(data: Mapping[str, Any], layouts: list[_Layout]) -> tuple[_Layout, dict]:
+    for layout in layouts:
+        names = {column.example: column.name for column in layout.columns}
+        if {c.example for c in layout.columns if c.required} <= set(data) <= set(names):
+            try:
+                arrays = np.broadcast_arrays(*(np.asarray(v, dtype=float) for v in data.values()))
+            except (TypeError, ValueError):
+                break
+            if np.isfinite(arrays).all() and arrays[0].size:
+                return layout, {names[key]: a.ravel() for key, a in zip(data, arrays, strict=True)}
     raise InputError(
-        "The data must be finite arrays of one shape, named z_nm and r_nm, and optionally t_s "
-        "and r_err_nm."
+        f"The data must be finite arrays of one shape, named {_LAYOUTS}. They may also have t_s, "
+        "and errors such as r_err_nm, err_nm, ph_err or atp_err_per_s."
     )
 
 
+def _from_file(path: str | Path, layouts: list[_Layout]) -> tuple[_Layout, dict[str, Floats]]:
+    for layout in layouts:
+        if has_columns(path, layout.columns):
+            return layout, read_table(path, layout.columns)
+    try:
+        return layouts[-1], read_table(path, layouts[-1].columns)
+    except InputError as error:
+        if "no header" not in str(error):
+            raise
+        raise InputError(f"{error} A fit takes {_LAYOUTS}.") from None
+
+
+def _unused(path: str | Path, layout: _Layout) -> list[str]:
+    others = {"radii": (_PH, *_TOTALS), "totals": (_Z,)}.get(layout.kind, ())
+    required = [column for column in layout.columns if column.required]
+    return [
+        f"{path} also has the column {column.example}, which a fit to {layout.kind} does not use."
+        for column in others
+        if has_columns(path, [*required, column])
+    ][:1]
+
+
+def read_measurements(data: str | Path | Mapping[str, Any], case: Case) -> Measurements:
+    """From a CSV file, or from arrays that are named as its columns."""
+    layouts, origin = list(_layouts(case)), "the data" if isinstance(data, Mapping) else str(data)
+    layout, table = (_from_arrays if isinstance(data, Mapping) else _from_file)(data, layouts)  # type: ignore[arg-type]
+    measured = tuple(column for column in layout.measured if column.name in table)
+    wanted = [f"{column.name}_err" for column in measured] or ["err"]
+    stated = [column.name for column in layout.errors if column.name in table]
+    if (stated or len(wanted) > 1) and stated != wanted:
+        names = ", ".join(c.example for c in layout.errors if c.name in wanted)
+        raise InputError(
+            f"{origin}: each measured column needs its own errors, which weigh it against the "
+            f"others. Give {names}."
+        )
+    if any((table[name] <= 0).any() for name in stated):
+        raise InputError(f"{origin}: every error must be > 0, since a point's weight is 1/error².")
+    # One order for any order of the rows.
+    columns = [column for column in (_TIME, *layout.columns) if column.name in table]
+    order = np.lexsort([table[column.name] for column in reversed(columns)])
+    errors = np.column_stack([table[name][order] for name in stated]).ravel() if stated else None
+    named = {column.example: table[column.name][order] for column in columns}
+    unused = [] if isinstance(data, Mapping) else _unused(data, layout)
+    return Measurements(origin, layout.kind, named, measured, errors, unused)
+
+
+def _lacking(case: Case, data: Measurements) -> str | None:
+    """The key that keeps the case from giving what was measured, and the remedy."""
+    on_surface = case.model.domain == "surface"
+    if data.is_of_shape and case.model.mechanics == "rigid":
+        return f"model.mechanics: a rigid shape cannot be fitted to {data.kind}."
+    if data.kind == "radii" and on_surface and case.geometry.kind not in ("tube", "capped_tube"):
+        return (
+            "model.domain: only a tube's surface has one radius at each z. Give points as x_nm, "
+            "y_nm and z_nm, or fit this shape with 'axisymmetric'."
+        )
+    if not (data.is_of_shape or has_ph(case)):
+        return f"protons.ph: is required, to give {data.measured[0].example}."
+    has_x, has_y = (f"{axis}_nm" in data.table for axis in "xy")
+    if data.kind == "ph" and (has_x != has_y or (on_surface and not has_x)):
+        return f"model.domain: a place needs x_nm, y_nm and z_nm in {data.origin}."
+    return None
+
+
 def check_comparable(case: Case, data: Measurements) -> None:
-    if case.model.mechanics == "rigid":
-        raise InputError(
-            f"{case.origin}: model.mechanics: a rigid shape cannot be fitted to radii."
-        )
-    if case.model.domain == "surface" and case.geometry.kind not in ("tube", "capped_tube"):
-        raise InputError(
-            f"{case.origin}: model.domain: only a tube's surface has one radius at each z. "
-            "Fit this shape with 'axisymmetric', or give a mesh as a CSV profile."
-        )
+    if lacking := _lacking(case, data):
+        raise InputError(f"{case.origin}: {lacking}")
     if data.t is None:
         return
     if case.time.steady:
@@ -100,96 +209,8 @@ def check_comparable(case: Case, data: Measurements) -> None:
             )
         return
     end = schedule(case).duration
-    if data.t[0] < 0 or data.t[-1] > end * (1 + _ROUNDING):
+    if data.t[0] < 0 or data.t[-1] > end * (1 + ROUNDING):
         raise InputError(
             f"{data.origin}: t runs from {data.t[0]:g} s to {data.t[-1]:g} s, but the run covers "
             f"0 to {end:g} s. Lengthen the run, or remove the rows outside it."
         )
-
-
-def check_range(data: Measurements, comparison: Comparison, fitted: bool = False) -> None:
-    """Refuse data at which there is no membrane. `fitted` says that the free keys moved an end."""
-    low, high = np.round([comparison.outline[0].min(), comparison.outline[0].max()], 12) + 0.0
-    slack, astray = (high - low) * _ROUNDING, False
-    if not comparison.radial:
-        # Here z is as noisy as r. Five standard deviations, by a median that strays do not move.
-        slack = max(slack, 7.5 * np.median(np.abs(comparison.misfit)))
-        # Past a pole the distance is true, but that far out the frame or the unit is wrong.
-        astray = max(low - data.z.min(), data.z.max() - high) > (high - low) / 4
-    if not astray and comparison.beyond.max() <= slack:
-        return
-    worst = comparison.beyond.argmax()
-    past = (
-        f" The row with z = {data.z[worst]:g} nm and r = {data.r[worst]:g} nm lies "
-        f"{comparison.beyond[worst]:.3g} nm past its end."
-    )
-    raise InputError(
-        f"{data.origin}: z runs from {data.z.min():g} nm to {data.z.max():g} nm, but the "
-        f"{'fitted ' * fitted}shape covers {low:.6g} nm to {high:.6g} nm.{'' if astray else past} "
-        f"Check the origin and the unit of z, {'start from a larger shape, ' * fitted}or remove "
-        "the rows outside."
-    )
-
-
-def compare(simulation: Simulation, data: Measurements) -> Comparison:
-    """Run the simulation. Between its steps the misfit is interpolated linearly in time."""
-    first, spans = _spans(simulation, data)
-    frames = [first, *(frame for _, _, *pair in spans for frame in pair)]
-    # One kind of residual for all rows, so that their sum and their name mean something.
-    radial = all(is_graph(frame, data.z) for frame in frames)
-    if not radial and isinstance(first, Snapshot):
-        raise InputError(
-            f"{simulation.case.origin}: model.domain: this surface overhangs, so it has no one "
-            "radius at each z. Fit it with 'axisymmetric'."
-        )
-    offsets = radial_misfit if radial else normal_misfit
-    found, jump = np.empty((2, len(data.r))), 0.0
-    for rows, share, before, after in spans:
-        late = offsets(after, data.z[rows], data.r[rows])
-        early = late if before is after else offsets(before, data.z[rows], data.r[rows])
-        found[:, rows] = early + share * (late - early)
-        between = np.abs(share - 0.5) < 0.49
-        jump = max(jump, float(np.abs(between * (late - early)[0]).max()))
-    warnings = simulation.summary()["warnings"]
-    if jump > _ROUNDING * np.abs(data.r).max():
-        motion = np.abs(offsets(first, data.z, data.r)[0] - found[0]).max()
-        if jump > _LONG_STEP * motion:
-            warnings.append(
-                f"Some data lie within a time step that moves the membrane by {jump:.2g} nm, of "
-                f"{max(motion, jump):.2g} nm in all, so the shape at their time is not known "
-                "well. Shorten the steps under [time]."
-            )
-    return Comparison(found[0], found[1], radial, outline(frames[-1]), warnings)
-
-
-def _spans(simulation: Simulation, data: Measurements) -> tuple[Frame, list[_Span]]:
-    """The first state that the data need, and the spans that hold all their rows."""
-
-    def shape() -> Frame:
-        frame = simulation.frame()
-        return replace(frame, fields={}) if isinstance(frame, Snapshot) else frame
-
-    steps, times = simulation.steps(), data.t
-    if times is None or simulation.case.time.steady:
-        for _ in steps:
-            pass
-        last = shape()
-        return last, [(slice(None), np.ones(1), last, last)]
-    check_comparable(simulation.case, data)
-    next(steps)
-    first = before = shape()
-    spans, done = [], 0
-    for step in steps:
-        after = shape()
-        reached = np.searchsorted(times, step.time_s if step.progress < 1 else np.inf, "right")
-        if reached > done:
-            rows, done = slice(done, reached), int(reached)
-            share = (times[rows] - before.time_s) / (after.time_s - before.time_s)
-            spans.append((rows, np.minimum(share, 1), before, after))
-        before = after
-        if done == len(times):
-            return first, spans
-    raise SolverError(
-        f"{simulation.case.origin}: the run stopped at t = {before.time_s:g} s, but t goes on "
-        f"to {times[-1]:g} s in {data.origin}. Remove the later rows."
-    )

@@ -4,10 +4,16 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
+from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile, Snapshot
+from fem_crista.mesh.locating import nearest_values
+from fem_crista.mesh.measuring import node_normals
+from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.triangles import dot, norm, unit
 
 # The facets near a pole lean a little either way, without being an overhang.
 _LEAN = 0.05
+_LEAN_OF_CELLS = 0.3
 # An edge that runs round the tube, and so rises by less than this, says nothing of r(z). Beside a
 # pole none rises much. Those count that lead to it by this share of their length, and rise evenly.
 _LEVEL, _LEADING, _EVEN = 1e-3, 0.3, 0.05
@@ -58,19 +64,63 @@ def radial_misfit(frame: Frame, z: Floats, r: Floats) -> Floats:
     return np.array([r - curve(within) - curve(within, 1) * (z - within), np.abs(z - within)])
 
 
+def _nearest(frame: Profile, measured: Floats) -> tuple[CubicSpline, Floats]:
+    """The profile against the number of its points, and where it is closest to each (r, z)."""
+    points = outline(frame)[::-1].T
+    curve = CubicSpline(np.arange(len(points)), points)
+    fine = np.linspace(0, len(points) - 1, 32 * len(points))
+    return curve, fine[KDTree(curve(fine)).query(measured)[1]]
+
+
 def normal_misfit(frame: Frame, z: Floats, r: Floats) -> Floats:
     """Two rows: the distance along the normal, and that along the tangent beyond an open end."""
     assert isinstance(frame, Profile)
-    points = outline(frame)[::-1].T
-    curve, last = CubicSpline(np.arange(len(points)), points), len(points) - 1
     # A point with r < 0 lies by the other half of the section.
-    fine, measured = np.linspace(0, last, 32 * len(points)), np.column_stack([np.abs(r), z])
-    nearest = fine[KDTree(curve(fine)).query(measured)[1]]
+    measured = np.column_stack([np.abs(r), z])
+    curve, nearest = _nearest(frame, measured)
     tangent, gap = curve(nearest, 1), measured - curve(nearest)
     tangent /= np.hypot(*tangent.T)[:, None]
-    at_open_end = (nearest[:, None] == [0, last]) & ~_poles(frame)
+    at_open_end = (nearest[:, None] == curve.x[[0, -1]]) & ~_poles(frame)
     beyond = (gap * tangent).sum(axis=1) * (at_open_end @ np.array([-1, 1]))
     return np.array([gap[:, 0] * tangent[:, 1] - gap[:, 1] * tangent[:, 0], np.maximum(beyond, 0)])
+
+
+def surface_misfit(frame: Snapshot, points: Floats) -> Floats:
+    """The same, from curved triangles. The normal points to the matrix."""
+    surface = Surface(frame.points, frame.cells)
+    found = nearest_values(surface, np.hstack([frame.points, node_normals(surface)]), points)
+    gaps, normals = points - found[:, :3], unit(found[:, 3:])
+    across = dot(gaps, normals)
+    # The normals at the nodes lean a little against the cells'.
+    along = norm(gaps - across[:, None] * normals) - _LEAN_OF_CELLS * np.abs(across)
+    return np.array([across, np.maximum(along, 0)])
+
+
+def ph_misfit(
+    frame: Frame, places: Floats | tuple[Floats, Floats | None], ph: Floats, origin: str
+) -> Floats:
+    """Two rows: the measured pH less that at the closest place, and the distance to that.
+
+    `places` are points, or for a profile z and r.
+    """
+    if isinstance(frame, Snapshot):
+        known = np.column_stack([frame.fields["ph"], frame.points])
+        found = nearest_values(Surface(frame.points, frame.cells), known, np.asarray(places))
+        return np.array([ph - found[:, 0], norm(found[:, 1:] - places)])
+    (z, r), heights = places, frame.columns["z_nm"]
+    if r is not None:
+        curve, nearest = _nearest(frame, measured := np.column_stack([np.abs(r), z]))
+        tangent, gap = curve(nearest, 1), measured - curve(nearest)
+        # Between the samples, or the pH would change in jumps as the shape moves.
+        nearest = np.clip(nearest + dot(gap, tangent) / dot(tangent, tangent), *curve.x[[0, -1]])
+        return np.array([ph - CubicSpline(curve.x, frame.columns["ph"])(nearest), norm(gap)])
+    if len(set(np.sign(np.diff(heights)))) > 1:
+        raise InputError(
+            f"{origin}: z alone is no one place on this shape. Give x_nm and y_nm too."
+        )
+    order, within = np.argsort(heights), np.clip(z, heights.min(), heights.max())
+    along = CubicSpline(heights[order], frame.columns["ph"][order])
+    return np.array([ph - along(within), np.abs(z - within)])
 
 
 def _mean_radius(frame: Snapshot, z: Floats) -> Floats:

@@ -6,15 +6,18 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from fem_crista.analysis.fits.comparing import Comparison
 from fem_crista.analysis.fits.free_keys import FreeKey
-from fem_crista.analysis.fits.measurements import Comparison, Measurements
+from fem_crista.analysis.fits.measurements import Measurements
 from fem_crista.analysis.fits.sensitivity import Estimate, Sensitivity
 from fem_crista.analysis.fits.slopes import linearised
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
+from fem_crista.inputs.units import suffix
 from fem_crista.laws import Law
 from fem_crista.results import FORMAT
 from fem_crista.terms.material import tube_radius
@@ -92,7 +95,9 @@ class Optimum:
         return Estimate(float(value), None if std is None else std * self.scatter, unit)
 
 
-def describe(best: Optimum, data: Measurements, comparison: Comparison, runs: int) -> Fit:
+def describe(
+    best: Optimum, data: Measurements, comparison: Comparison, sizes: Floats, runs: int
+) -> Fit:
     gradients = np.diag(best.slopes)
     parameters = {
         free.key: best.estimate(best.values[i], gradients[i], free.unit)
@@ -103,7 +108,8 @@ def describe(best: Optimum, data: Measurements, comparison: Comparison, runs: in
     couplings = _tube_couplings(best)
     combinations = {name: estimate for name, (estimate, _) in couplings.items()}
     warnings = [
-        f"The data do not fix {free.key}: it has no effect on these radii."
+        f"The data do not fix {free.key}: it has no effect on these "
+        f"{'radii' if data.kind == 'radii' else 'data'}."
         for free in itertools.compress(best.free, idle)
     ]
     if tangled:
@@ -130,21 +136,34 @@ def describe(best: Optimum, data: Measurements, comparison: Comparison, runs: in
     if best.law is not None:
         named = getattr(best.law, "func", best.law)  # as of a functools.partial
         statistics["law"] = getattr(named, "__name__", type(named).__name__)
-    warnings += _data_warnings(case, data, comparison, statistics) + comparison.warnings
-    table = {"t_s": data.t, "z_nm": data.z, "r_nm": data.r, "r_err_nm": data.errors}
-    table["r_fit_nm"] = data.r - comparison.misfit if comparison.radial else None
-    table["residual_nm"] = comparison.misfit
-    columns = {name: column for name, column in table.items() if column is not None}
+    warnings += _data_warnings(case, data, statistics) + comparison.warnings()
+    warnings += data.warnings + _trend_warnings(data, comparison.misfit, sizes)
+    table = _table(data, comparison)
     return Fit(
         case,
         parameters,
         combinations,
         correlations,
-        columns,
+        table,
         comparison.outline,
         statistics,
         warnings,
     )
+
+
+def _residual_names(data: Measurements) -> list[str]:
+    """With their units. With several measured columns, each has its own."""
+    several = len(data.measured) > 1
+    names = [f"{c.name}_" * several + f"residual{suffix(c.base)}" for c in data.measured]
+    return names or ["residual_nm"]
+
+
+def _table(data: Measurements, comparison: Comparison) -> dict[str, Floats]:
+    table, misfits = dict(data.table), comparison.misfit.reshape(data.shape).T
+    if comparison.radial or not data.is_of_shape:
+        for column, misfit in zip(data.measured, misfits, strict=True):
+            table[f"{column.name}_fit{suffix(column.base)}"] = table[column.example] - misfit
+    return table | dict(zip(_residual_names(data), misfits, strict=True))
 
 
 def estimate_text(item: Estimate) -> str:
@@ -229,22 +248,22 @@ def _correlations(
 
 
 def _statistics(data: Measurements, comparison: Comparison, rank: int) -> dict[str, Any]:
-    misfit, freedom = comparison.misfit, len(data.r) - rank
+    misfit, freedom = comparison.misfit, len(comparison.misfit) - rank
+    kind = ("radial" if comparison.radial else "normal") if data.is_of_shape else data.kind
+    rms = np.sqrt(np.mean(misfit.reshape(data.shape) ** 2, axis=0)).tolist()
     statistics = {
         "points": len(misfit),
         "degrees_of_freedom": freedom,
-        "residuals": "radial" if comparison.radial else "normal",
-        "rms_residual_nm": float(np.sqrt(np.mean(misfit**2))),
+        "residuals": kind,
+        **{f"rms_{name}": each for name, each in zip(_residual_names(data), rms, strict=True)},
         "std_from": "the residuals" if data.errors is None else "the stated errors",
     }
-    if data.errors is not None:
+    if data.errors is not None and freedom:
         statistics["reduced_chi_square"] = float(np.sum((misfit / data.errors) ** 2) / freedom)
     return statistics
 
 
-def _data_warnings(
-    case: Case, data: Measurements, comparison: Comparison, statistics: dict[str, Any]
-) -> list[str]:
+def _data_warnings(case: Case, data: Measurements, statistics: dict[str, Any]) -> list[str]:
     warnings, freedom = [], statistics["degrees_of_freedom"]
     if data.t is None and not case.time.steady:
         warnings.append(
@@ -257,18 +276,38 @@ def _data_warnings(
             "shape was still moving then, give the case a duration."
         )
     chi_square = statistics.get("reduced_chi_square", 1.0)
-    if abs(chi_square - 1) > max(0.5, 4 * np.sqrt(2 / freedom)):
+    if freedom and abs(chi_square - 1) > max(0.5, 4 * np.sqrt(2 / freedom)):
         warnings.append(
             f"χ² per degree of freedom is {chi_square:.3g}, so the stated errors do not match the "
             f"scatter. The scatter would give {np.sqrt(chi_square):.3g} times each std."
         )
-    misfit = comparison.misfit / (1 if data.errors is None else data.errors)
-    visible = statistics["rms_residual_nm"] > _VISIBLE * np.abs(data.r).max()
-    likeness = misfit[1:] @ misfit[:-1] / (misfit @ misfit) if visible else 0.0
-    if likeness > max(_SYSTEMATIC, 4 / np.sqrt(len(misfit))):
-        warnings.append(
-            f"Neighbouring residuals are alike (correlation {likeness:.2f}): the model misses a "
-            "trend, the fit is in a local minimum, or the noise is not independent. Each std is "
-            "then too small."
-        )
     return warnings
+
+
+def _likeness(data: Measurements, residuals: Floats) -> float:
+    """The correlation of each residual with that of the next row, or of the nearest point."""
+    rows = residuals.reshape(data.shape)
+    if "x_nm" not in data.table:
+        return float((rows[1:] * rows[:-1]).sum() / (rows**2).sum())
+    # Each time is a surface of its own, unless it has just one point.
+    times = np.unique(0 * data.z if data.t is None else data.t, return_inverse=True)[1]
+    places = np.column_stack([data.points, times * (np.ptp(data.points) + 1)])
+    pairs = np.asarray(KDTree(places).query(places, 2)[1])
+    others = np.where(pairs[:, 0] == np.arange(len(places)), pairs[:, 1], pairs[:, 0])
+    return float((rows * rows[others]).sum() / (rows**2).sum())
+
+
+def _trend_warnings(data: Measurements, misfit: Floats, sizes: Floats) -> list[str]:
+    # A pH is resolved far better than a thousandth of its own size.
+    least = _VISIBLE if data.is_of_shape else _VISIBLE / 100
+    if np.sqrt(np.mean((misfit / sizes) ** 2)) <= least or data.shape[0] < 2:
+        return []
+    likeness = _likeness(data, misfit / (1 if data.errors is None else data.errors))
+    # Nearest points often pair up, so their products are fewer than they seem.
+    if likeness <= max(_SYSTEMATIC, (4 + 1.2 * ("x_nm" in data.table)) / np.sqrt(len(misfit))):
+        return []
+    return [
+        f"Neighbouring residuals are alike (correlation {likeness:.2f}): the model misses a "
+        "trend, the fit is in a local minimum, or the noise is not independent. Each std is "
+        "then too small."
+    ]

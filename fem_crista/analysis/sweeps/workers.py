@@ -17,8 +17,10 @@ from fem_crista.analysis.sweeps.portability import Parcel, check_portable, in_sc
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
+from fem_crista.importing.keeping import imports_kept, keep_imports_for_good
 from fem_crista.laws import Law
 from fem_crista.results.parallel import core_count, on_root
+from fem_crista.terms.material import is_paper_model
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
 type Runner = Callable[[list[Task]], Generator["Outcome"]]
@@ -68,6 +70,7 @@ def _run_batch(parcel: Parcel, tasks: list[Task]) -> list[Outcome]:
     return [run_point(case, law, task) for task in tasks]
 
 
+@imports_kept()
 def with_workers[T](
     case: Case, law: Law | None, workers: int | None, lead: Callable[[Runner], T]
 ) -> T:
@@ -104,6 +107,11 @@ def _start_petsc() -> None:
     importlib.import_module("fem_crista.solvers")
 
 
+def _start_worker() -> None:
+    _start_petsc()
+    keep_imports_for_good()
+
+
 def _run_locally(
     case: Case, law: Law | None, workers: int, tasks: list[Task]
 ) -> Generator[Outcome]:
@@ -120,7 +128,7 @@ def _run_locally(
         "env": {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         "backoff": _POLL_S,
     }
-    with _own_launcher(), MPIPoolExecutor(workers - 1, _start_petsc, **options) as pool:
+    with _own_launcher(), MPIPoolExecutor(workers - 1, _start_worker, **options) as pool:
         yield from _share(case, law, pool, workers, tasks)
 
 
@@ -128,7 +136,7 @@ def _share(
     case: Case, law: Law | None, pool: Any, workers: int, tasks: list[Task]
 ) -> Generator[Outcome]:
     """Offer every batch to the pool, and run here each one that no other worker has yet taken."""
-    largest = _LINEAR_BATCH if case.model.mechanics == "linear" else 1
+    largest = _LINEAR_BATCH if is_paper_model(case) else 1
     finished: queue.SimpleQueue[Future[list[Outcome]]] = queue.SimpleQueue()
     offers, start, parcel = [], 0, pack(case, law)
     try:

@@ -1,0 +1,1 @@
+"""Amplitude and phase against the frequency of the drive."""

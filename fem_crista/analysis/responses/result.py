@@ -1,0 +1,93 @@
+"""What `response` returns, and the frequencies that it takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_crista.case.schema import Case
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats, Indices
+from fem_crista.summary import SMALL
+
+MAX_FREQUENCIES = 1000
+
+
+@dataclass(frozen=True)
+class Response:
+    """The part of each field that oscillates at the drive's own frequency.
+
+    The fields are complex, with the axes (frequency, point). The modulus is the amplitude, and
+    the angle is the phase against the drive: negative for a lag. What a case lacks is None.
+
+    Args:
+        case: As it was given.
+        angular_frequencies_per_s: In rising order.
+        s_nm: The points along a meridian.
+        h_per_nm: The protons, per length of a tube.
+        u_n_nm: The normal displacement.
+        u_n_inviscid_nm: What the same protons would do to a linear membrane with no viscosity.
+        position_nm: The s at which response.csv and the figure are taken.
+        time_scales_s: Of relaxation, diffusion and draining.
+        warnings: Read them.
+        fields: All that the case has, by name, such as `h_per_nm2`, `ph` and `u_n_nm`.
+        measures: The same for `area_nm2`, `volume_nm3`, `atp_per_s`, `pumped_per_s` and
+            `potential_mV`, with one number for each frequency. The paper's tube has none.
+        points_nm: Where the fields are: a row (r, z) or (x, y, z) for each point.
+        cells: Of a surface: six points for each curved triangle.
+        point_nm: On a surface, in place of `position_nm`.
+        at_position: The fields there, with one number for each frequency.
+
+    Example:
+        >>> amplitudes = abs(response(tube, angular_frequencies_per_s=[1, 100]).u_n_nm)
+    """
+
+    case: Case
+    angular_frequencies_per_s: Floats
+    s_nm: Floats | None
+    h_per_nm: np.ndarray | None
+    u_n_nm: np.ndarray | None
+    u_n_inviscid_nm: np.ndarray | None
+    position_nm: float | None
+    time_scales_s: dict[str, float]
+    warnings: list[str]
+    fields: dict[str, np.ndarray] = field(default_factory=dict)
+    measures: dict[str, np.ndarray] = field(default_factory=dict)
+    points_nm: Floats | None = None
+    cells: Indices | None = None
+    point_nm: Floats | None = None
+    at_position: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Waves:
+    """A model's share of a `Response`."""
+
+    frequencies: Floats
+    fields: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
+    time_scales: dict[str, float]
+    warnings: list[str]
+
+
+def given_frequencies(given: Sequence[float]) -> Floats:
+    frequencies = np.unique(np.asarray(given, dtype=float))
+    if not (
+        1 <= len(frequencies) <= MAX_FREQUENCIES and 0 < frequencies[0] <= frequencies[-1] < np.inf
+    ):
+        raise InputError(f"angular frequencies: give 1 to {MAX_FREQUENCIES} finite, positive ones.")
+    return frequencies
+
+
+def spanning(times: dict[str, float], margin: int, per_decade: int) -> Floats:
+    """Angular frequencies that reach `margin` decades beyond the time scales."""
+    low = math.floor(-math.log10(max(times.values())) - margin)
+    high = math.ceil(-math.log10(min(times.values())) + margin)
+    return 10 ** (np.arange(low * per_decade, high * per_decade + 1) / per_decade)
+
+
+def range_warnings(u_n: np.ndarray, length: float) -> list[str]:
+    reach = 2 * np.abs(u_n).max() / length
+    text = f"The shape swings by up to {reach:.0%} of the radius, beyond the linear range."
+    return [text] if reach > SMALL else []

@@ -1,0 +1,1 @@
+"""Any membrane to first order in its couplings, about its state at rest."""

@@ -1,0 +1,38 @@
+"""The two problems that a linear one is made of: the membrane alone, and the fields alone."""
+
+from dataclasses import replace
+
+from fem_crista.case.schema import Model, Time
+from fem_crista.mesh.surface import Surface
+from fem_crista.problem.problem import Problem
+from fem_crista.problem.reference import Reference
+
+
+def membrane_alone(problem: Problem) -> Problem:
+    """Steady, with no protons, on the same mesh."""
+    absent = dict.fromkeys(("protons", "coupling", "energetics", "drive"))
+    case = problem.case.model_copy(update=absent | {"time": Time.model_construct(steady=True)})
+    distributions = replace(problem.distributions, bands=())
+    return replace(problem, case=case, distributions=distributions, warnings=[])
+
+
+def fields_alone(problem: Problem, reference: Reference, surface: Surface) -> Problem:
+    """On a rigid `surface`, which is `reference` displaced."""
+    case, attached = problem.case, reference.attached
+    assert case.membrane is not None
+    if not case.model.scaffold:
+        attached = attached.stretched(reference.surface, surface)
+    rigid = {
+        "model": Model.model_construct(mechanics="rigid", domain=case.model.domain),
+        "membrane": case.membrane.model_copy(update={"gaussian_modulus": None}),
+        "coupling": None,
+    }
+    return replace(
+        problem,
+        case=case.model_copy(update=rigid),
+        surface=surface,
+        director=reference.director,
+        held=reference.held,
+        distributions=replace(problem.distributions, attached=attached),
+        warnings=[],
+    )

@@ -1,0 +1,122 @@
+"""What makes a step on many scaffolded triangles cheaper, and when each saving is safe.
+
+Viscosity resists a slow change of shape far less than the scaffold does. The fields, the flow and
+the shape can then be corrected in turn, each with its own small factors.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from fem_crista.case.schedule import schedule
+from fem_crista.fem.compiling import compiled
+from fem_crista.frames import Indices
+from fem_crista.model.unknowns import Functions
+from fem_crista.problem.problem import Problem
+from fem_crista.solvers.splitting import Block, user_chose_solver
+from fem_crista.terms.built_in import Unknown
+from fem_crista.terms.material import material
+
+# On fewer, a step is cheap anyway.
+LEAST_TRIANGLES = 1000
+# The viscous resistance to a change of shape over the rest, up to which the blocks are split.
+_MOST_FRICTION = 0.11
+# The last of Newton's corrections may be this share of the step's change, a fifth of the error of
+# the default mesh. What it leaves is ten times smaller still.
+_LOOSE = 2e-4
+_ORDER = "fields", "flow", "shape"
+
+
+def _is_large(problem: Problem) -> bool:
+    surface = problem.surface
+    return not surface.is_meridian and len(surface.cells) >= LEAST_TRIANGLES
+
+
+def splits(problem: Problem, rate: float, drag: float = 0.0) -> bool:
+    """For a step whose first BDF coefficient is `rate`, in the problem's scales."""
+    length = problem.case.model.anchoring_length
+    if not (length and _is_large(problem)) or problem.case.terms or user_chose_solver():
+        return False
+    holding = (problem.scales.length / length) ** 4 + rate * drag
+    membrane = material(problem.case)
+    friction = rate * max(1, membrane.shear_viscosity / membrane.bulk_viscosity)
+    return all(u.block for u in problem.unknowns.values()) and friction < _MOST_FRICTION * holding
+
+
+def rows_of(unknowns: Sequence[Unknown], functions: Functions, owned: list[int]) -> Block:
+    """`owned` is this rank's size of each function."""
+    marks = functions.unpack()
+    for unknown in unknowns:
+        marks[unknown.name][...] = 1
+    parts = zip(functions.local(marks), owned, strict=True)
+    rows = np.flatnonzero(np.concatenate([part[:size] for part, size in parts]))
+    is_nodal = all(unknown.space == "nodes" for unknown in unknowns)
+    return Block(rows, sum(u.size for u in unknowns) if is_nodal else 1, is_nodal)
+
+
+def blocks(functions: Functions, owned: list[int]) -> dict[str, Block]:
+    """In the order in which they are solved."""
+    unknowns = functions.problem.unknowns.values()
+    groups = {name: [u for u in unknowns if u.block == name] for name in _ORDER}
+    return {name: rows_of(group, functions, owned) for name, group in groups.items() if group}
+
+
+def likely_solves(problem: Problem) -> float:
+    """With the first factors of a run."""
+    return 0.0 if problem.case.time.steady else 2.5 * (schedule(problem.case).steps or 0)
+
+
+def loose_share(problem: Problem) -> float:
+    """Of a step's change, to which it need be solved. 0 if something that is kept would drift."""
+    unknowns = problem.unknowns.values()
+    if not _is_large(problem) or problem.case.terms:
+        return 0.0
+    if any(u.multiplier or u.exponent or not u.block for u in unknowns):
+        return 0.0
+    return min(_LOOSE, problem.case.time.tolerance or 1.0)
+
+
+def _weighed(rows: ufl.Form, weights: Expr) -> ufl.Form:
+    return expand_derivatives(ufl.replace(expand_derivatives(rows), {rows.arguments()[0]: weights}))
+
+
+def _times(integral: ufl.Form, factor: Expr) -> ufl.Form:
+    return ufl.Form([part.reconstruct(factor * part.integrand()) for part in integral.integrals()])
+
+
+class Rebalancing:
+    """Takes out what a loosely solved step leaves of each balance, by an even shift of its field.
+
+    Those errors would add up. The balance is the sum of the field's rows, which are linear in it.
+    """
+
+    def __init__(self, functions: Functions, residual: ufl.Form) -> None:
+        self._functions, self._residual = functions, residual
+
+    @functools.cached_property
+    def _balances(self) -> list[tuple[Indices, fem.Form]]:
+        """Each field's free entries, and the form of its balance and of the slope of that."""
+        functions, found = self._functions, []
+        now, pair = functions.now["nodes"], functions.global_function(2).function_space
+        for field in functions.problem.balanced:
+            free, index = functions.nodal_function(), functions.indices[field.name][1]
+            functions.put(free, 1 - functions.fixed[field.name])
+            weight = free if functions.fixed[field.name].any() else 1
+            shift = ufl.as_vector([weight if i == index else 0 for i in range(len(now))])
+            balance = _weighed(self._residual, shift)
+            slope = _weighed(ufl.derivative(balance, now), shift)
+            first, second = ufl.TestFunction(pair)
+            form = compiled(_times(balance, first) + _times(slope, second))
+            found.append((len(now) * np.flatnonzero(free.x.array) + index, form))
+        return found
+
+    def apply(self) -> None:
+        """To the state that the functions hold."""
+        for entries, form in self._balances:
+            balance, slope = self._functions.comm.allreduce(fem.assemble_vector(form).array.copy())
+            self._functions.now["nodes"].x.array[entries] -= balance / slope

@@ -1,0 +1,132 @@
+"""The factors of a Jacobian: whole, or block by block where the blocks barely feed back."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_crista.frames import Indices
+from fem_crista.solvers.factorising import (
+    FIRST_EXTRA,
+    OPTIONS_PREFIX,
+    factorised,
+    petsc_options,
+    try_solve,
+)
+
+# PETSc's own LU solves three times as fast as MUMPS, but factorises ever more slowly. It is worth
+# it from this many solves, per root of the number of nodes.
+_SOLVES_TO_PAY = 0.45
+
+
+class Factors(Protocol):
+    def try_solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
+        """False, with infinities in `solution`, if the system is singular."""
+
+    def destroy(self) -> None: ...
+
+
+class Whole:
+    """It factorises at the first solve, and again only when `matrix` has changed."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._solver = factorised(matrix)
+
+    def try_solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
+        return try_solve(self._solver, load, solution)
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+
+
+class Block(NamedTuple):
+    """Some of this rank's rows. If it `is_nodal` they come in runs of `size`, one a node."""
+
+    rows: Indices
+    size: int = 1
+    is_nodal: bool = False
+
+
+def user_chose_solver() -> bool:
+    """Whether PETSc's options ask for another solver of the whole matrix."""
+    options = PETSc.Options(OPTIONS_PREFIX)
+    return any(map(options.hasName, ("pc_type", "pc_factor_mat_solver_type")))
+
+
+def submatrix(matrix: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
+    sets = []
+    for block in rows, columns:
+        numbers = (matrix.owner_range[0] + block.rows).astype(PETSc.IntType)
+        sets.append(PETSc.IS().createGeneral(numbers, matrix.comm))
+        sets[-1].setBlockSize(block.size)
+    return matrix.createSubMatrix(*sets)
+
+
+def sparse_part(whole: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
+    """A submatrix without its zeros: many pairs of unknowns do not meet at all."""
+    matrix = submatrix(whole, rows, columns)
+    starts, places, values = matrix.getValuesCSR()
+    sizes, comm = matrix.sizes, whole.comm
+    matrix.destroy()
+    kept = np.flatnonzero(values)
+    csr = np.searchsorted(kept, starts).astype(PETSc.IntType), places[kept], values[kept]
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+class Split:
+    """One sweep of PETSc's multiplicative field split: each block feels only those before it.
+
+    `solves` is how many it is likely to serve. It destroys `matrix`, before the factors take their
+    memory.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, blocks: Mapping[str, Block], solves: float) -> None:
+        own, comm = list(blocks.values()), matrix.comm.tompi4py()
+        parts: list[list[PETSc.Mat | None]] = [[None] * len(own) for _ in own]
+        settings = {"ksp_type": "preonly", "pc_fieldsplit_type": "multiplicative"}
+        for i, (name, block) in enumerate(blocks.items()):
+            parts[i][:i] = [sparse_part(matrix, block, each) for each in own[:i]]
+            parts[i][i] = diagonal = submatrix(matrix, block, block)
+            factors = {"ksp_type": "preonly", "pc_type": "lu"}
+            # It pivots only within a node, so it takes no multiplier that belongs to none.
+            pays = solves > _SOLVES_TO_PAY * math.sqrt(len(block.rows) / block.size)
+            if comm.size == 1 and block.is_nodal and pays:
+                diagonal.convert("baij" if block.size > 1 else "aij")
+                metis = PETSc.Sys.hasExternalPackage("metis")
+                factors["pc_factor_mat_ordering_type"] = "metisnd" if metis else "nd"
+                factors["pc_factor_shift_type"] = "none"
+            else:
+                factors["pc_factor_mat_solver_type"] = "mumps"
+                factors["mat_mumps_icntl_14"] = str(FIRST_EXTRA)
+            settings |= {f"fieldsplit_{name}_{key}": value for key, value in factors.items()}
+        self._parts = [part for row in parts for part in row if part is not None]
+        self._nest = PETSc.Mat().createNest(parts, comm=comm)
+        matrix.destroy()
+        self._order = np.concatenate([block.rows for block in own])
+        self._load = PETSc.Vec().createMPI(self._nest.sizes[0], comm=comm)
+        self._solution = self._load.duplicate()
+        self._solver = PETSc.KSP().create(comm)
+        self._solver.setOptionsPrefix(OPTIONS_PREFIX)
+        self._solver.setOperators(self._nest)
+        self._solver.getPC().setType("fieldsplit")
+        self._solver.getPC().setFieldSplitIS(*zip(blocks, self._nest.getNestISs()[0], strict=True))
+        with petsc_options(settings):
+            self._solver.setFromOptions()
+            self._solver.setUp()
+            for inner in self._solver.getPC().getFieldSplitSubKSP():
+                inner.setUp()
+
+    def try_solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
+        self._load.array[:] = load.array_r[self._order]
+        self._solver.solve(self._load, self._solution)
+        is_sound = self._solver.getConvergedReason() >= 0 and math.isfinite(self._solution.norm())
+        solution.set(0.0 if is_sound else math.inf)
+        if is_sound:
+            solution.array[self._order] = self._solution.array_r
+        return is_sound
+
+    def destroy(self) -> None:
+        for owned in (self._solver, self._nest, self._load, self._solution, *self._parts):
+            owned.destroy()
