@@ -197,7 +197,7 @@ class LinearMembrane:
             data |= {
                 k: v for k, v in self.fields.nodal_data().items() if not k.endswith("_fraction")
             }
-        return frame_on(surface, data, time, self.problem)
+        return frame_on(surface, data, time, self.problem, self.tangent.rest.surface)
 
     def _second_order(self) -> float:
         if not (self._peak and self.fields) or self._peak["settings"][0] < ROUND_OFF:

@@ -11,7 +11,9 @@ from fem_crista.problem.reference import Reference
 def membrane_alone(problem: Problem) -> Problem:
     """Steady, with no protons, on the same mesh."""
     absent = dict.fromkeys(("protons", "coupling", "energetics", "drive"))
-    case = problem.case.model_copy(update=absent | {"time": Time.model_construct(steady=True)})
+    model = problem.case.model.model_copy(update={"mechanics": "nonlinear"})
+    changes = {"model": model, "time": Time.model_construct(steady=True)}
+    case = problem.case.model_copy(update=absent | changes)
     distributions = replace(problem.distributions, bands=())
     return replace(problem, case=case, distributions=distributions, warnings=[])
 

@@ -216,8 +216,17 @@ def arclengths(points: Floats) -> Floats:
     return np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points, axis=0).T))])
 
 
-def frame_on(surface: Surface, data: dict[str, Floats], time: float, problem: Problem) -> Frame:
-    """Nodal `data` as a snapshot of triangles, or as a profile of a meridian."""
+def frame_on(
+    surface: Surface,
+    data: dict[str, Floats],
+    time: float,
+    problem: Problem,
+    axes: Surface | None = None,
+) -> Frame:
+    """Nodal `data` as a snapshot of triangles, or as a profile of a meridian.
+
+    A profile's components are along the normal of `axes`, by default the surface itself.
+    """
     if not surface.is_meridian:
         return Snapshot(time, surface.points, surface.cells, _with_derived(data, problem))
     t = profile_parameters(problem)
@@ -232,7 +241,7 @@ def frame_on(surface: Surface, data: dict[str, Floats], time: float, problem: Pr
     columns = {"z_nm": z, "r_nm": r, "h_per_nm2": data.pop("h_per_nm2")}
     velocity = data.pop("velocity_nm_per_s", None)
     if velocity is not None:
-        normal = unit(evaluate(surface, node_normals(surface), t))
+        normal = unit(evaluate(surface, node_normals(axes or surface), t))
         columns["v_s_nm_per_s"] = sense * (
             velocity[:, 1] * normal[:, 0] - velocity[:, 0] * normal[:, 1]
         )

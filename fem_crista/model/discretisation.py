@@ -37,7 +37,7 @@ _JACOBIAN_LAG = 16, 3
 _SIMILAR_STEPS, _LONG_STEP = (0.55, 1.8), 100
 # A loose solve stays within this share of how far it ends from its guess, which measures the error
 # of the time step. The flow follows the shape one correction late, and no later step depends on it.
-_OF_GUESS, _LAGGING = 0.05, 50
+_OF_GUESS, _LAGGING = 0.1, 30
 # A power of two, so that a state less itself is exactly nothing. It lifts the damping far above
 # the stiffness's round-off.
 _LARGE_RATE = 2.0**60

@@ -26,9 +26,9 @@ from fem_crista.terms.material import material
 LEAST_TRIANGLES = 1000
 # The viscous resistance to a change of shape over the rest, up to which the blocks are split.
 _MOST_FRICTION = 0.11
-# The last of Newton's corrections may be this share of the step's change, a fifth of the error of
-# the default mesh. What it leaves is ten times smaller still.
-_LOOSE = 2e-4
+# The last of Newton's corrections may be this share of the step's change, which is a third of the
+# error of the default mesh. What it leaves is several times smaller again.
+_LOOSE = 3e-4
 _ORDER = "fields", "flow", "shape"
 
 
@@ -39,13 +39,18 @@ def _is_large(problem: Problem) -> bool:
 
 def splits(problem: Problem, rate: float, drag: float = 0.0) -> bool:
     """For a step whose first BDF coefficient is `rate`, in the problem's scales."""
+    if not _is_large(problem) or problem.case.terms or user_chose_solver():
+        return False
+    if not problem.moves:
+        # One block, for the sake of its quicker solves. A logarithm's rows need pivoting.
+        return [(u.name, u.exponent) for u in problem.unknowns.values()] == [("h", False)]
     length = problem.case.model.anchoring_length
-    if not (length and _is_large(problem)) or problem.case.terms or user_chose_solver():
+    if not (length and all(unknown.block for unknown in problem.unknowns.values())):
         return False
     holding = (problem.scales.length / length) ** 4 + rate * drag
     membrane = material(problem.case)
     friction = rate * max(1, membrane.shear_viscosity / membrane.bulk_viscosity)
-    return all(u.block for u in problem.unknowns.values()) and friction < _MOST_FRICTION * holding
+    return friction < _MOST_FRICTION * holding
 
 
 def rows_of(unknowns: Sequence[Unknown], functions: Functions, owned: list[int]) -> Block:
@@ -68,7 +73,7 @@ def blocks(functions: Functions, owned: list[int]) -> dict[str, Block]:
 
 def likely_solves(problem: Problem) -> float:
     """With the first factors of a run."""
-    return 0.0 if problem.case.time.steady else 2.5 * (schedule(problem.case).steps or 0)
+    return 0.0 if problem.case.time.steady else 2.0 * (schedule(problem.case).steps or 0)
 
 
 def loose_share(problem: Problem) -> float:

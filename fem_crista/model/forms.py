@@ -99,11 +99,18 @@ def totals(state: FormState) -> dict[str, Expr]:
         energies = [(term, state.per_area(energy)) for term, energy in state.energies]
         found |= {f"{t._table()} energy": e for t, e in energies if not isinstance(t, BuiltIn)}
         found["energy"] = sum(energy for _, energy in energies)
-    return found | {name: d for term in problem.built_ins for name, d in term.totals(state).items()}
+    found |= {name: d for term in problem.built_ins for name, d in term.totals(state).items()}
+    if problem.case.model.mechanics != "linear":
+        return found
+    # There the fields are measured on the shape at rest, and the energies not at all.
+    multipliers = [name for name in found if "multiplier" in name or name == "tension"]
+    return {k: d if k in ("area", "volume", *multipliers) else 0.0 for k, d in found.items()}
 
 
 def totals_at_ends(state: FormState) -> dict[str, Expr]:
     """What some of the `totals` have besides, per length."""
+    if state.functions.problem.case.model.mechanics == "linear":
+        return {}
     parts = [energy.boundary for _, energy in state.energies if energy.boundary is not None]
     return {"energy": sum(parts)} if parts else {}
 

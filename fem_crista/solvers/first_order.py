@@ -14,7 +14,7 @@ from fem_crista.solvers.splitting import Block, Factors, Split, Whole
 
 type Map = Callable[[Floats], Floats]
 
-_TOLERANCE, _ROUND_OFF, _MOST_SWEEPS = 1e-7, 1e-13, 30
+_TOLERANCE, _ROUND_OFF, _MOST_SWEEPS = 1e-6, 1e-13, 30
 _TIGHT = 1e-9  # where results are subtracted, or the flow is far larger than the displacement
 _MOST_KEPT = 40  # responses
 _MOST_KRYLOV = 200

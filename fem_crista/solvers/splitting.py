@@ -75,6 +75,21 @@ def sparse_part(whole: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def _lu(diagonal: PETSc.Mat, block: Block, solves: float) -> dict[str, str]:
+    """PETSc's options for the factors of a block, which it converts to the format that suits."""
+    settings = {"ksp_type": "preonly", "pc_type": "lu"}
+    pays = solves > _SOLVES_TO_PAY * math.sqrt(len(block.rows) / block.size)
+    # PETSc's own pivots only within a node, so it takes no multiplier that belongs to none.
+    if not (diagonal.comm.size == 1 and block.is_nodal and pays):
+        return settings | {
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": str(FIRST_EXTRA),
+        }
+    diagonal.convert("baij" if block.size > 1 else "aij")
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return settings | {"pc_factor_mat_ordering_type": ordering, "pc_factor_shift_type": "none"}
+
+
 class Split:
     """One sweep of PETSc's multiplicative field split: each block feels only those before it.
 
@@ -85,22 +100,12 @@ class Split:
     def __init__(self, matrix: PETSc.Mat, blocks: Mapping[str, Block], solves: float) -> None:
         own, comm = list(blocks.values()), matrix.comm.tompi4py()
         parts: list[list[PETSc.Mat | None]] = [[None] * len(own) for _ in own]
-        settings = {"ksp_type": "preonly", "pc_fieldsplit_type": "multiplicative"}
+        settings = {"ksp_type": "preonly"}
         for i, (name, block) in enumerate(blocks.items()):
             parts[i][:i] = [sparse_part(matrix, block, each) for each in own[:i]]
             parts[i][i] = diagonal = submatrix(matrix, block, block)
-            factors = {"ksp_type": "preonly", "pc_type": "lu"}
-            # It pivots only within a node, so it takes no multiplier that belongs to none.
-            pays = solves > _SOLVES_TO_PAY * math.sqrt(len(block.rows) / block.size)
-            if comm.size == 1 and block.is_nodal and pays:
-                diagonal.convert("baij" if block.size > 1 else "aij")
-                metis = PETSc.Sys.hasExternalPackage("metis")
-                factors["pc_factor_mat_ordering_type"] = "metisnd" if metis else "nd"
-                factors["pc_factor_shift_type"] = "none"
-            else:
-                factors["pc_factor_mat_solver_type"] = "mumps"
-                factors["mat_mumps_icntl_14"] = str(FIRST_EXTRA)
-            settings |= {f"fieldsplit_{name}_{key}": value for key, value in factors.items()}
+            prefix = f"fieldsplit_{name}_" if len(own) > 1 else ""
+            settings |= {prefix + key: value for key, value in _lu(diagonal, block, solves).items()}
         self._parts = [part for row in parts for part in row if part is not None]
         self._nest = PETSc.Mat().createNest(parts, comm=comm)
         matrix.destroy()
@@ -109,13 +114,15 @@ class Split:
         self._solution = self._load.duplicate()
         self._solver = PETSc.KSP().create(comm)
         self._solver.setOptionsPrefix(OPTIONS_PREFIX)
-        self._solver.setOperators(self._nest)
-        self._solver.getPC().setType("fieldsplit")
-        self._solver.getPC().setFieldSplitIS(*zip(blocks, self._nest.getNestISs()[0], strict=True))
+        self._solver.setOperators(self._nest if len(own) > 1 else self._parts[0])
+        if len(own) > 1:
+            sets = self._nest.getNestISs()[0]
+            self._solver.getPC().setType("fieldsplit")
+            self._solver.getPC().setFieldSplitIS(*zip(blocks, sets, strict=True))
         with petsc_options(settings):
             self._solver.setFromOptions()
             self._solver.setUp()
-            for inner in self._solver.getPC().getFieldSplitSubKSP():
+            for inner in self._solver.getPC().getFieldSplitSubKSP() if len(own) > 1 else ():
                 inner.setUp()
 
     def try_solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import ufl
-from reference_cases import VISCOSITIES, gaussian, orders, relative_error, run
+from reference_cases import orders, relative_error, run
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
+from shapes_in_time import displacement, heights, scaffolded_bulge, scaffolded_tube
 
 import fem_crista
-from fem_crista import Moduli, Profile
+from fem_crista import Moduli
 
 SHORT = {"time": {"periods": 0.6, "steps_per_period": 30}}
 STEADY = {"drive": None, "time": {"steady": True}}
@@ -39,25 +40,9 @@ def test_nonlinear_and_linear_tubes_differ_at_second_order(values):
 
 @pytest.mark.parametrize("domain", ["axisymmetric", "surface"])
 def test_scaffolded_tube_follows_the_closed_form(domain):
-    values = {
-        "geometry.length": "60 nm",
-        "ends": {"junction": "mirror", "tip": "mirror"},
-        "model.scaffold": True,
-        "membrane": {"bending_modulus": "0.1 pN*nm", "tension": "3e-4 pN/nm", **VISCOSITIES},
-        "coupling": {"reference": "0.01 / nm", "curvature": 1e-4},
-        "protons.prescribed": gaussian("0 nm", "8 nm"),
-    }
-    result = run(f"bulge_{domain}", values)
+    result = fem_crista.simulate(scaffolded_tube(domain, 1e-5))
     frame = result.frames[-1]
-    if isinstance(frame, Profile):
-        z, u = frame.columns["z_nm"], frame.columns["u_n_nm"]
-    else:
-        z = frame.points[:, 2]
-        u = (frame.fields["displacement_nm"] * frame.points)[:, :2].sum(axis=1) / 10
-    q = np.pi * np.arange(30)[:, None] / 60  # between mirrors, the integral is a cosine series
-    transfer = 0.1 * 1e-5 * (q**2 - 0.01) / (0.1 * (q**2 - 0.01) ** 2 + 3e-4 * q**2 + 0.1 / 10**4)
-    spectrum = transfer * 8 * np.sqrt(2 / np.pi) * np.exp(-((8 * q) ** 2) / 2)
-    exact = np.trapezoid(spectrum * np.cos(q * z), q[:, 0], axis=0)
+    u, exact = displacement(frame), scaffolded_bulge(heights(frame), 1e-5)
     assert result.summary["anchoring_length_nm"] == pytest.approx(10)
     assert relative_error(u, exact) < 1e-3
 
