@@ -158,15 +158,20 @@ def _find_header(
         if found and _is_comment(line) and not _is_comment(lines[found[0]][1]):
             continue
         data = next((text for _, text in lines[k + 1 : k + 50] if not _is_comment(text)), "")
-        for delimiter in _DELIMITERS:
-            header = split_cells(re.sub(r"^\s*(#+|%|//) *(?![,;\t])", "", line[:20_000]), delimiter)
-            names = [_named(cell, columns) for cell in header]
-            if required <= {name[0] for name in names if name}:
-                # numpy's savetxt writes the header as it was typed, whatever parts the numbers.
-                if _is_comment(line) and delimiter not in data:
-                    delimiter = next((d for d in _DELIMITERS if d in data), delimiter)
-                found = k, header, delimiter
-                break
+        text = re.sub(r"^\s*(#+|%|//) *(?![,;\t])", "", line[:20_000])
+        headers = {delimiter: split_cells(text, delimiter) for delimiter in _DELIMITERS}
+        named = {d: [n for cell in h if (n := _named(cell, columns))] for d, h in headers.items()}
+        if fitting := [d for d in _DELIMITERS if required <= {column for column, _ in named[d]}]:
+            if len(required) == 1:
+                # The whole line would pass for that one name, with a long unit.
+                fitting.sort(
+                    key=lambda d: -sum(not u or bool(_scale(u, c.base)) for c, u in named[d])
+                )
+            header = headers[delimiter := fitting[0]]
+            # numpy's savetxt writes the header as it was typed, whatever parts the numbers.
+            if _is_comment(line) and delimiter not in data:
+                delimiter = next((d for d in _DELIMITERS if d in data), delimiter)
+            found = k, header, delimiter
     return found and (found[1], found[2], lines[found[0] + 1 :])
 
 

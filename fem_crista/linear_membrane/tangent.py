@@ -14,7 +14,7 @@ from fem_crista.model.diagnostics import Solution
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.unknowns import Values
 from fem_crista.solvers.first_order import FirstOrder
-from fem_crista.solvers.splitting import Block, sparse_part
+from fem_crista.solvers.splitting import Block, sparse_part, submatrix, widened
 from fem_crista.terms.built_in import SHAPE
 from fem_crista.terms.coupling import Coupling
 
@@ -53,12 +53,16 @@ class Tangent:
     def equations(self) -> FirstOrder:
         discretisation, rows = self._discretisation, self._rows
         stiffness, damping = discretisation.matrices(self.rest.flat, {}, self._drag, 0.0, False)
-        parts = sparse_part(damping, rows, rows), sparse_part(stiffness, rows, self._protons)
+        # Only the shape has a time derivative. Taking its columns alone keeps the memory low.
+        narrow = sparse_part(damping, rows, self._rows_of(SHAPE))
         damping.destroy()
-        own = sparse_part(stiffness, rows, rows)
+        coupling = sparse_part(stiffness, rows, self._protons)
+        # With its zeros: on a pattern that is not symmetric, MUMPS pivots badly.
+        own = submatrix(stiffness, rows, rows)
         stiffness.destroy()
+        parts = widened(narrow, self._shape), coupling
         blocks = {
-            name: block._replace(rows=np.searchsorted(rows.rows, block.rows))
+            name: block._replace(rows=np.searchsorted(rows.rows, block.rows), is_symmetric=True)
             for name, block in discretisation.blocks.items()
             if name != "fields"
         }

@@ -81,7 +81,9 @@ def loose_share(problem: Problem) -> float:
     unknowns = problem.unknowns.values()
     if not _is_large(problem) or problem.case.terms:
         return 0.0
-    if any(u.multiplier or u.exponent or not u.block for u in unknowns):
+    if any(
+        u.exponent or not u.block or (u.space == "global" and u.block != "flow") for u in unknowns
+    ):
         return 0.0
     return min(_LOOSE, problem.case.time.tolerance or 1.0)
 

@@ -14,9 +14,10 @@ from fem_crista.solvers.splitting import Block, Factors, Split, Whole
 
 type Map = Callable[[Floats], Floats]
 
-_TOLERANCE, _ROUND_OFF, _MOST_SWEEPS = 1e-6, 1e-13, 30
+_TOLERANCE, _ROUND_OFF, _MOST_SWEEPS, _FAST = 1e-6, 1e-13, 30, 1e-3
 _TIGHT = 1e-9  # where results are subtracted, or the flow is far larger than the displacement
-_MOST_KEPT = 40  # responses
+# So many responses are kept, and a cause is new from this many tolerances off theirs.
+_MOST_KEPT, _NEW = 40, 5
 _MOST_KRYLOV = 200
 
 
@@ -87,7 +88,7 @@ class FirstOrder:
                 return self._factors
             self._factors.destroy()
         matrix = self._stiffness.copy()
-        matrix.axpy(rate, self._damping, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        matrix.axpy(rate, self._damping, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self._factors = Split(matrix, blocks, 0) if blocks else Whole(matrix)
         self._factorised_rate = np.nan if blocks else rate
         return self._factors
@@ -106,25 +107,30 @@ class FirstOrder:
     def largest(self, values: Floats) -> float:
         return float(max(self._comm.allgather(np.abs(values).max(initial=0))))
 
-    def solve(self, rate: float, load: Floats) -> Floats:
+    def solve(self, rate: float, load: Floats, guess: Floats | None = None) -> Floats:
         """(stiffness + rate damping)⁻¹ load."""
-        factors = self._factors_at(rate)
-        state = self._corrected(factors, load)
-        if self._lender is None and isinstance(factors, Whole):
-            return state
+        factors, last = self._factors_at(rate), 0.0
+        state = np.zeros(len(load)) if guess is None else guess.copy()
         for _ in range(_MOST_SWEEPS):
-            state += (change := self._corrected(factors, load - self._product(rate, state)))
-            allowed = self._tolerance * self.largest(state[self.dynamic])
-            if self.largest(change[self.dynamic]) <= allowed + _ROUND_OFF * self.largest(state):
+            left = load - self._product(rate, state) if last or guess is not None else load
+            state += (change := self._corrected(factors, left))
+            size, moved = (self.largest(each[self.dynamic]) for each in (state, change))
+            # Where the corrections shrink fast, the next one is known to be small.
+            to_come = moved * moved / last if moved < _FAST * last else moved
+            if last and to_come <= self._tolerance * size + _ROUND_OFF * self.largest(state):
                 return state
+            last = moved or np.finfo(float).tiny
+        if self._lender is None and isinstance(factors, Whole):
+            raise SolverError("The linear equations are all but singular. Try another mesh.size.")
         self._splits, self._lender = self._lender is not None, None
-        return self.solve(rate, load)
+        return self.solve(rate, load, guess)
 
     def step(self, rate: float, h: Floats, history: Floats) -> Floats:
         """The state whose time derivative is rate y + history."""
 
         def respond(h: Floats, history: Floats) -> Floats:
-            return self.solve(rate, -times(self._coupling, h) - times(self._damping, history))
+            load = -times(self._coupling, h) - times(self._damping, history)
+            return self.solve(rate, load, -history / rate)
 
         if not self._blocks(rate):
             return respond(h, history)
@@ -140,7 +146,10 @@ class FirstOrder:
             return respond(cause[: len(h)], whole)
 
         if self._kept is None or self._kept[0] != rate:
-            self._kept = rate, _Superposition(respond_to, self._comm.allreduce, self._tolerance)
+            self._kept = (
+                rate,
+                _Superposition(respond_to, self._comm.allreduce, _NEW * self._tolerance),
+            )
         return self._kept[1](np.append(h, history[self.dynamic] / weight))
 
     def static(self, h: Floats, rate: float) -> Floats:

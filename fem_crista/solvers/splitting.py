@@ -47,6 +47,7 @@ class Block(NamedTuple):
     rows: Indices
     size: int = 1
     is_nodal: bool = False
+    is_symmetric: bool = False
 
 
 def user_chose_solver() -> bool:
@@ -75,9 +76,16 @@ def sparse_part(whole: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def widened(narrow: PETSc.Mat, columns: Indices) -> PETSc.Mat:
+    """The square matrix that has those columns at these of this rank's places, and no others."""
+    places = (narrow.owner_range[0] + columns).astype(PETSc.IntType)
+    csr = np.arange(len(places) + 1, dtype=PETSc.IntType), places, np.ones(len(places))
+    return narrow.matMult(PETSc.Mat().createAIJ(narrow.sizes[::-1], csr=csr, comm=narrow.comm))
+
+
 def _lu(diagonal: PETSc.Mat, block: Block, solves: float) -> dict[str, str]:
     """PETSc's options for the factors of a block, which it converts to the format that suits."""
-    settings = {"ksp_type": "preonly", "pc_type": "lu"}
+    settings = {"ksp_type": "preonly", "pc_type": "cholesky" if block.is_symmetric else "lu"}
     pays = solves > _SOLVES_TO_PAY * math.sqrt(len(block.rows) / block.size)
     # PETSc's own pivots only within a node, so it takes no multiplier that belongs to none.
     if not (diagonal.comm.size == 1 and block.is_nodal and pays):

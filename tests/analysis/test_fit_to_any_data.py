@@ -45,11 +45,11 @@ def test_points_of_a_surface_give_the_coupling_and_its_error(domain, model):
 
 
 @pytest.mark.extended
-def test_the_errors_of_fits_on_triangles_are_their_scatter():
+def test_the_errors_of_fits_to_points_are_their_scatter():
     scores = []
     for seed in range(24):
         data = measured_tube(seed, 100)[0] | {"err_nm": NOISE}
-        found = fit(scaffolded_tube("surface", TRUE, LINEAR), data, ["coupling.curvature"])
+        found = fit(scaffolded_tube("axisymmetric", TRUE, LINEAR), data, ["coupling.curvature"])
         estimate = found.parameters["coupling.curvature"]
         scores.append((estimate.value - TRUE) / estimate.std)
     assert abs(np.mean(scores)) < 0.6

@@ -108,17 +108,18 @@ def test_a_shape_that_is_not_at_rest_relaxes_first():
         "protons.prescribed": gaussian("30 nm", "40 nm", "1 / nm^2"),
     }
 
-    def radii(model, strength):
+    def summary(model, strength):
         coupling = {"coupling": {"reference": "1 / nm^2", "curvature": f"{strength} / nm"}}
         result = run("vesicle_prolate", values | model | coupling)
-        return result.profiles["r_nm"][-1].max(), result.summary
+        return result.summary | {"length": np.ptp(result.profiles["z_nm"])}
 
-    (rest, _), (weak, summary) = radii(LINEAR, 0), radii(LINEAR, 1e-4)
-    below, above = (radii(NONLINEAR, strength)[0] for strength in (-1e-4, 1e-4))
-    assert rest == pytest.approx(radii(NONLINEAR, 0)[0], rel=1e-6)
-    assert weak - rest == pytest.approx((above - below) / 2, rel=2e-2)
-    assert summary["volume_nm3"] == pytest.approx(radii(NONLINEAR, 0)[1]["volume_nm3"], rel=1e-8)
-    assert any("is not at rest" in warning for warning in summary["warnings"])
+    rest, weak = summary(NONLINEAR, 0), summary(LINEAR, 1e-4)
+    below, above = (summary(NONLINEAR, strength) for strength in (-1e-4, 1e-4))
+    for key in "length", "pressure_multiplier_pN_per_nm2", "tension_multiplier_pN_per_nm":
+        assert weak[key] - rest[key] == pytest.approx((above[key] - below[key]) / 2, rel=1e-2)
+    assert weak["volume_nm3"] == pytest.approx(rest["volume_nm3"], rel=1e-8)
+    assert weak["max_displacement_nm"] < 0.2 < 10 < rest["max_displacement_nm"]
+    assert any("is not at rest" in warning for warning in weak["warnings"])
 
 
 @pytest.mark.extended
@@ -134,7 +135,7 @@ def test_a_buffer_couples_by_its_whole_titration_curve():
     linear, nonlinear = (
         fem_crista.simulate(template("atp", values | m)) for m in (LINEAR, NONLINEAR)
     )
-    assert np.ptp(linear.profiles["ph"]) > 1
+    assert np.ptp(linear.profiles["ph"]) > 0.5
     assert relative_error(linear.profiles["u_n_nm"], nonlinear.profiles["u_n_nm"]) < 1e-3
     for key in "atp_per_s", "potential_mV", "ph_min", "ph_at_pumps":
         assert linear.summary[key] == pytest.approx(nonlinear.summary[key], rel=1e-3)

@@ -122,5 +122,7 @@ def membrane_waves(
             *linear.warnings_at_rest(),
             *range_warnings(waves["u_n_nm"], problem.scales.length),
         ]
+    if problem.case.geometry.kind == "tube" and "h_per_nm2" in waves:
+        waves["h_per_nm"] = 2 * np.pi * problem.case.geometry.radius * waves["h_per_nm2"]
     fields, measures = ({k: w for k, w in waves.items() if w.ndim == n} for n in (2, 1))
     return mean.surface, Waves(frequencies, fields, measures, times, warnings)

@@ -1,6 +1,5 @@
 """Amplitude and phase against the frequency of the drive, for any model."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -63,8 +62,6 @@ def _on_meridian(problem: Problem, curve: Surface, waves: Waves) -> tuple[Floats
     t = profile_parameters(problem)
     points = evaluate(curve, curve.points, t)
     fields = {name: evaluate(curve, wave.T, t).T for name, wave in waves.fields.items()}
-    if problem.case.geometry.kind == "tube" and "h_per_nm2" in fields:
-        fields["h_per_nm"] = 2 * math.pi * problem.sizing.length * fields["h_per_nm2"]
     return points, arclengths(points), replace(waves, fields=fields)
 
 
