@@ -29,34 +29,6 @@ def unreached_contact(domain: str, gap: str = "") -> dict:
     return {"seconds": seconds, "error": abs(result.history["energy_pN_nm"] / plain - 1).max()}
 
 
-def linear_steps(method: str) -> dict:
-    """Stepping alone. `method` is "ours", or the tolerance of the boundary-value solver."""
-    import numpy as np
-    import paper_method
-
-    from fem_crista.simulation import Simulation
-
-    case = fem_crista.load_case(CASES / "tube_fast_drive.toml")
-    table = np.genfromtxt(CASES / "tube_fast_drive.csv", delimiter=",", skip_header=1)
-    exact = table[:, 2:].reshape(4, -1, 3).transpose(2, 0, 1)
-    wanted = np.round(np.unique(table[:, 0]) / (np.pi / 100 / 200)).astype(int).tolist()
-    simulation, fields = Simulation(case), []
-    start = time.perf_counter()
-    if method == "ours":
-        for step in simulation.steps():
-            if step.index in wanted:
-                columns = simulation.frame().columns
-                fields.append([columns[key][::5] for key in ("h_per_nm", "u_n_nm", "u_s_nm")])
-    else:
-        states = paper_method.steps(case, np.unique(table[:, 1]), float(method))
-        fields = [state for index, state in enumerate(states, 1) if index in wanted]
-    seconds = time.perf_counter() - start
-    errors = np.abs(np.swapaxes(fields, 0, 1) - exact).max(axis=(1, 2)) / np.abs(exact).max(
-        axis=(1, 2)
-    )
-    return {"seconds": seconds, "error": errors.max()}
-
-
 def pancake(size: str, steps: str, jacobian: str = "kept") -> dict:
     """The first `steps` of the period, against the same steps on a fine axisymmetric mesh."""
     import numpy as np

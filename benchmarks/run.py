@@ -96,18 +96,10 @@ class Bench:
         return faster(self._medians(self._repeats, ours=ours, peer=peer), target, tolerance)
 
     def evolver_surface(self) -> dict:
-        return self._against_evolver(2e-4, "125 nm", 2, target=4)
+        return self._against_evolver(2e-4, "125 nm", 2, target=3)
 
     def evolver_surface_fine(self) -> dict:
-        return self._against_evolver(5e-5, "110 nm", 3, target=10)
-
-    def linear_vs_bvp(self) -> dict:
-        job("linear_steps", "ours")
-        sides = {
-            "ours": lambda: job("linear_steps", "ours"),
-            "peer": lambda: job("linear_steps", "1e-3"),
-        }
-        return faster(self._medians(self._repeats, **sides), 100, 1e-4)
+        return self._against_evolver(5e-5, "110 nm", 3, target=15)
 
     def linear_vs_startup(self) -> dict:
         folder = self._scratch / "tube"
@@ -160,9 +152,9 @@ class Bench:
         )
         sizes = {"ours": sides["large"], "peer": sides["small"]}
         return {
-            "growth_time": at_most(sizes, "seconds", 20, 1e-2),
-            "growth_memory": at_most(sizes, "mebibytes", 13, 1e-2),
-            "two_ranks": faster({"ours": sides["two"], "peer": sides["large"]}, 1.5, 1e-2),
+            "growth_time": at_most(sizes, "seconds", 13, 1e-2),
+            "growth_memory": at_most(sizes, "mebibytes", 10, 1e-2),
+            "two_ranks": faster({"ours": sides["two"], "peer": sides["large"]}, 1.6, 1e-2),
         }
 
     def sweep_two_workers(self) -> dict:

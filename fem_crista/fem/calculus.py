@@ -66,11 +66,17 @@ class Calculus:
     def div(self, vector: Expr) -> Expr:
         return ufl.tr(self._tangential_grad(vector)) + self._hoop(vector)
 
-    def strain_product(self, v: Expr, w: Expr) -> Expr:
-        """D(v) : D(w), where D is the strain rate in the tangent plane."""
-        first, second = map(self._tangential_grad, (v, w))
-        twice_symmetric = first.T + self._metric * first * self._inverse
-        return ufl.inner(twice_symmetric, second) / 2 + self._hoop(v) * self._hoop(w)
+    def viscous_power(self, v: Expr, w: Expr, shear: Expr, bulk: Expr) -> Expr:
+        """2 η_s D(v):D(w) + (η_b − η_s) div v div w, where D is the tangential strain rate.
+
+        The stress comes first: what is done to a test function is done for each of its parts.
+        """
+        rate, pressure = self._tangential_grad(v), (bulk - shear) * self.div(v)
+        twice_strain = rate.T + self._metric * rate * self._inverse
+        stress = shear * twice_strain + pressure * ufl.Identity(rate.ufl_shape[0])
+        in_space = self._cotangents.T * stress * self._reference.T
+        hoop = (2 * shear * self._hoop(v) + pressure) * self._hoop(w)
+        return ufl.inner(in_space, ufl.grad(w)) + hoop
 
     def _in_space(self, vector: Expr) -> Expr:
         """A meridian lies in the plane y = 0."""

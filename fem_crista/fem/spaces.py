@@ -33,13 +33,14 @@ class Numbering:
 
     def scatter(self, whole: Floats) -> Floats:
         """The local array of a function, ghosts included."""
-        return whole[self.rows].ravel()
+        return whole.take(self.rows, axis=0).ravel()
 
     def gather(self, local: Floats) -> Floats:
         """On every rank, one row a node and one column a component."""
         whole = np.zeros(self._shape)
         owned = local.reshape(-1, self._shape[1])[: self._owned]
-        whole[self._all_rows] = np.concatenate(self._comm.allgather(owned))
+        parts = self._comm.allgather(owned) if self._comm.size > 1 else [owned]
+        whole[self._all_rows] = np.concatenate(parts)
         return whole
 
     def blocks(self, rows: Indices) -> Indices:

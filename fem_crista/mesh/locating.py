@@ -9,6 +9,7 @@ from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 NODES = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0], [0.5, 0.5], [0, 0.5]])
+_THREADS = 2
 _OFF = 0.3  # of a face: a point farther from it may belong to another sheet
 _FACING_AWAY = -0.1  # the cosine below which a face belongs to the opposite sheet
 
@@ -74,7 +75,7 @@ class FlatLocator:
         return faces, weights
 
     def _best(self, points: Floats, normals: Floats, count: int) -> tuple[Indices, Floats, Floats]:
-        found = self._tree.query(points, list(range(1, count + 1)))[1]
+        found = self._tree.query(points, list(range(1, count + 1)), workers=_THREADS)[1]
         a, b, c = np.moveaxis(self._corners[found], 2, 0)
         b, c, offset = b - a, c - a, points[:, None] - a
         uv = plane_coordinates(b, c, offset)

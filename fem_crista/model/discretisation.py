@@ -35,9 +35,6 @@ _JACOBIAN_LAG = 16, 3
 # A Jacobian serves for steps within these factors of its own. With a drag, all that are this many
 # times the membrane's own time have much the same one.
 _SIMILAR_STEPS, _LONG_STEP = (0.55, 1.8), 100
-# A loose solve stays within this share of how far it ends from its guess, which measures the error
-# of the time step. The flow follows the shape one correction late, and no later step depends on it.
-_OF_GUESS, _LAGGING = 0.1, 30
 # A power of two, so that a state less itself is exactly nothing. It lifts the damping far above
 # the stiffness's round-off.
 _LARGE_RATE = 2.0**60
@@ -64,6 +61,7 @@ class Discretisation:
         self.newton.damped = np.flatnonzero(self.to_vector(exponents))
         self.solves_loosely = True  # where that is safe. Off where states are to be subtracted
         self.newton.likely_solves = economies.likely_solves(problem)
+        self._leniency = economies.Leniency(problem)
         self._rebalancing = economies.Rebalancing(self.functions, forms[0])
         self._linearised_at: dict[str, Floats] = {}
         self.set_reference(reference)
@@ -182,8 +180,8 @@ class Discretisation:
             similar = _SIMILAR_STEPS[0] * then <= now <= _SIMILAR_STEPS[1] * then
             self.newton.outdated |= not (both_long or similar)
         self.functions.load(guess)
-        may_loosen = self.solves_loosely and self.problem.anchored and not drag
-        loose = economies.loose_share(self.problem) if may_loosen else 0.0
+        loose = bool(self.solves_loosely and self.problem.anchored and self._leniency and not drag)
+        self._leniency.begin()
         guessed = self.functions.now["nodes"].x.array.copy()
         norm = functools.partial(self._convergence_norm, tolerance_factor, loose, guessed)
         try:
@@ -272,7 +270,7 @@ class Discretisation:
         return values
 
     def _convergence_norm(
-        self, factor: float, loose: float, guessed: Floats, correction: Floats
+        self, factor: float, loose: bool, guessed: Floats, correction: Floats
     ) -> tuple[Floats, Floats]:
         """For each unknown that has an `Accuracy`, its largest correction and what that allows."""
         functions = self.functions
@@ -295,9 +293,7 @@ class Discretisation:
         shares = np.transpose([unknown.accuracy for unknown in judged])
         terms = change, size, 1.0, functions.bdf.value[0]
         tight = factor * (shares * np.broadcast_arrays(*terms)).sum(axis=0)
-        lags = [unknown.block == "flow" for unknown in judged]
-        added = np.minimum(loose * change, _OF_GUESS * surprise)
-        return left, tight + np.where(lags, _LAGGING * loose * size, added)
+        return left, tight + (self._leniency.allowed(left, change, size, surprise) if loose else 0)
 
     def _note_linearisation(self) -> None:
         functions = self.functions
@@ -312,7 +308,10 @@ class Discretisation:
     def state(self) -> dict[str, np.ndarray]:
         """The point of linearisation too, so that a resumed run repeats the same iterations."""
         state = {name: self.functions.get(f) for name, (_, f) in self.functions.data.items()}
-        state["wasted"] = np.array(self.newton.wasted)
+        state |= {
+            "wasted": np.array(self.newton.wasted),
+            "contraction": self._leniency.memory.copy(),
+        }
         return state if self.newton.outdated else state | self._linearised_at
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
@@ -328,3 +327,4 @@ class Discretisation:
             self._choose_blocks()
             self.newton.linearise()
         self.newton.wasted = int(state["wasted"])
+        self._leniency.memory[:] = state.get("contraction", self._leniency.memory)

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from fem_crista.case.schedule import schedule
 from fem_crista.fem.compiling import compiled
-from fem_crista.frames import Indices
+from fem_crista.frames import Floats, Indices
 from fem_crista.model.unknowns import Functions
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.splitting import Block, user_chose_solver
@@ -29,6 +29,12 @@ _MOST_FRICTION = 0.11
 # The last of Newton's corrections may be this share of the step's change, which is a third of the
 # error of the default mesh. What it leaves is several times smaller again.
 _LOOSE = 3e-4
+# It is also within this share of how far the step ends from its guess, which measures the error of
+# the time step. The flow follows the shape one correction late, and no later step depends on it.
+_OF_GUESS, _LAGGING = 0.1, 30
+# Backward Euler errs by far more than the guess does. Its first correction is enough if it is below
+# this share of the change and would leave less than twice the last, at the rate measured so lately.
+_GOOD_GUESS, _TRUSTED_STEPS = 2e-2, 6
 _ORDER = "fields", "flow", "shape"
 
 
@@ -76,7 +82,7 @@ def likely_solves(problem: Problem) -> float:
     return 0.0 if problem.case.time.steady else 2.0 * (schedule(problem.case).steps or 0)
 
 
-def loose_share(problem: Problem) -> float:
+def _loose_share(problem: Problem) -> float:
     """Of a step's change, to which it need be solved. 0 if something that is kept would drift."""
     unknowns = problem.unknowns.values()
     if not _is_large(problem) or problem.case.terms:
@@ -86,6 +92,39 @@ def loose_share(problem: Problem) -> float:
     ):
         return 0.0
     return min(_LOOSE, problem.case.time.tolerance or 1.0)
+
+
+class Leniency:
+    """What a loose solve allows beyond a tight one. Arrays have an entry for each judged unknown."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._share = _loose_share(problem)
+        self._lags = np.array([u.block == "flow" for u in problem.unknowns.values() if u.accuracy])
+        time = problem.case.time
+        self._may_trust = problem.moves and time.scheme == "backward_euler" and not time.tolerance
+        # How much the second correction was of the first, and how many steps ago.
+        self.memory = np.array([1.0, 0.0])
+        self._corrections: list[Floats] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._share)
+
+    def begin(self) -> None:
+        self._corrections = []
+        self.memory[1] += 1
+
+    def allowed(self, left: Floats, change: Floats, size: Floats, surprise: Floats) -> Floats:
+        """For the next correction, `left`. `surprise` is how far it ends from the guess."""
+        self._corrections.append(left[~self._lags])
+        if len(self._corrections) == 2:
+            first, second = self._corrections
+            self.memory[:] = (second / np.maximum(first, 1e-300)).max(initial=1e-3), 0
+        contraction, age = self.memory
+        if self._may_trust and len(self._corrections) == 1 and age <= _TRUSTED_STEPS:
+            share = min(_GOOD_GUESS, 2 * self._share / contraction)
+            return np.where(self._lags, 5 * _GOOD_GUESS * size, share * change)
+        added = np.minimum(self._share * change, _OF_GUESS * surprise)
+        return np.where(self._lags, _LAGGING * self._share * size, added)
 
 
 def _weighed(rows: ufl.Form, weights: Expr) -> ufl.Form:

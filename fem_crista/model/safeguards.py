@@ -117,7 +117,7 @@ class Safeguards:
                 f"the surface at {place_name(surface.points[cosines.argmin()])} turns by over "
                 f"{np.degrees(most_tilt):.0f}° from the shape that it is measured from"
             )
-        kept = (surface.edge_lengths() / reference.surface.edge_lengths()).min(axis=1)
+        kept = (surface.edge_lengths() / reference.edge_lengths).min(axis=1)
         if kept.min() < _SQUEEZE:
             where = place_name(surface.points[surface.cells[kept.argmin(), 0]])
             raise StepFailed(f"the mesh at {where} is squeezed by the displacement")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -55,6 +56,10 @@ class Reference:
             problem.held,
             initial,
         )
+
+    @cached_property
+    def edge_lengths(self) -> Floats:
+        return self.surface.edge_lengths()
 
     def displaced(self, displacement: Floats) -> Surface:
         points = self.surface.points + displacement[:, None] * self.director

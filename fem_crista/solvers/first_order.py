@@ -58,8 +58,8 @@ class FirstOrder:
         coupling: PETSc.Mat,
         blocks: Callable[[float], Mapping[str, Block]],
     ) -> None:
-        """`blocks` gives those into which the matrix at a rate may be split, if any. Their own
-        parts of it must not depend on the rate."""
+        """`blocks` gives those into which the matrix at a rate may be split, if any. The
+        stiffness alone then serves, for all such rates."""
         self._stiffness, self._damping, self._coupling = stiffness, damping, coupling
         self._blocks, self._comm = blocks, stiffness.comm.tompi4py()
         self._solution, self._load = stiffness.createVecs()
@@ -87,10 +87,12 @@ class FirstOrder:
             if isinstance(self._factors, Split) if blocks else rate == self._factorised_rate:
                 return self._factors
             self._factors.destroy()
-        matrix = self._stiffness.copy()
-        matrix.axpy(rate, self._damping, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        self._factors = Split(matrix, blocks, 0) if blocks else Whole(matrix)
-        self._factorised_rate = np.nan if blocks else rate
+        if blocks:
+            self._factors, self._factorised_rate = Split(self._stiffness, blocks, 0), np.nan
+        else:
+            matrix = self._stiffness.copy()
+            matrix.axpy(rate, self._damping, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            self._factors, self._factorised_rate = Whole(matrix), rate
         return self._factors
 
     def _corrected(self, factors: Factors, load: np.ndarray) -> np.ndarray:

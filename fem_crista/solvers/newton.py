@@ -246,6 +246,7 @@ class Newton:
         if is_sound and self.blocks:
             self._jacobian.hand_over(matrix)
             self._factors = Split(matrix, self.blocks, self.likely_solves)
+            matrix.destroy()
         elif is_sound and self._factors is None:
             self._factors, self._held = Whole(matrix), matrix
 

@@ -101,8 +101,8 @@ def _lu(diagonal: PETSc.Mat, block: Block, solves: float) -> dict[str, str]:
 class Split:
     """One sweep of PETSc's multiplicative field split: each block feels only those before it.
 
-    `solves` is how many it is likely to serve. It destroys `matrix`, before the factors take their
-    memory.
+    `solves` is how many it is likely to serve. It keeps no hold on `matrix`, and factorises at the
+    first solve, so that the two need not take memory together.
     """
 
     def __init__(self, matrix: PETSc.Mat, blocks: Mapping[str, Block], solves: float) -> None:
@@ -116,7 +116,6 @@ class Split:
             settings |= {prefix + key: value for key, value in _lu(diagonal, block, solves).items()}
         self._parts = [part for row in parts for part in row if part is not None]
         self._nest = PETSc.Mat().createNest(parts, comm=comm)
-        matrix.destroy()
         self._order = np.concatenate([block.rows for block in own])
         self._load = PETSc.Vec().createMPI(self._nest.sizes[0], comm=comm)
         self._solution = self._load.duplicate()
@@ -127,13 +126,20 @@ class Split:
             sets = self._nest.getNestISs()[0]
             self._solver.getPC().setType("fieldsplit")
             self._solver.getPC().setFieldSplitIS(*zip(blocks, sets, strict=True))
+        self._settings: dict[str, str] | None = settings
+
+    def _factorise(self, settings: dict[str, str]) -> None:
         with petsc_options(settings):
             self._solver.setFromOptions()
             self._solver.setUp()
-            for inner in self._solver.getPC().getFieldSplitSubKSP() if len(own) > 1 else ():
-                inner.setUp()
+            if self._solver.getPC().getType() == "fieldsplit":
+                for inner in self._solver.getPC().getFieldSplitSubKSP():
+                    inner.setUp()
 
     def try_solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
+        if self._settings is not None:
+            self._factorise(self._settings)
+            self._settings = None
         self._load.array[:] = load.array_r[self._order]
         self._solver.solve(self._load, self._solution)
         is_sound = self._solver.getConvergedReason() >= 0 and math.isfinite(self._solution.norm())

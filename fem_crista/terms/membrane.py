@@ -210,11 +210,9 @@ class Membrane(BuiltIn):
         return helfrich(state.surface, state.director, state["zeta"], state.moduli)
 
     def viscous_power(self, state: FormState, w: Expr) -> Expr:
-        """2 η_s D(v):D(w) + (η_b − η_s) div v div w"""
-        given, surface, v = material(self.problem.case), state.surface, state[FLOW]
+        given = material(self.problem.case)
         bulk, shear = map(state.constant, (given.bulk_viscosity, given.shear_viscosity))
-        dilation = surface.div(v) * surface.div(w)
-        return 2 * shear * surface.strain_product(v, w) + (bulk - shear) * dilation
+        return state.surface.viscous_power(state[FLOW], w, shear, bulk)
 
     def equations(self, state: FormState) -> Iterator[Form]:
         surface, w, shift = state.surface, state.test(FLOW), state.test(SHAPE) * state.director
