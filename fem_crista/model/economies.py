@@ -95,13 +95,13 @@ def _loose_share(problem: Problem) -> float:
 
 
 class Leniency:
-    """What a loose solve allows beyond a tight one. Arrays have an entry for each judged unknown."""
+    """What a loose solve allows beyond a tight one. Arrays are by judged unknown."""
 
     def __init__(self, problem: Problem) -> None:
         self._share = _loose_share(problem)
         self._lags = np.array([u.block == "flow" for u in problem.unknowns.values() if u.accuracy])
         time = problem.case.time
-        self._may_trust = problem.moves and time.scheme == "backward_euler" and not time.tolerance
+        self._may_trust = time.scheme == "backward_euler" and not time.tolerance
         # How much the second correction was of the first, and how many steps ago.
         self.memory = np.array([1.0, 0.0])
         self._corrections: list[Floats] = []

@@ -4,9 +4,8 @@ Pillow alone draws it, straight into a fixed palette: Matplotlib would take long
 """
 
 import importlib.util
-import itertools
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +16,12 @@ from fem_crista.plotting import rasteriser
 from fem_crista.plotting.overview import field_label
 from fem_crista.plotting.style import time_unit
 from fem_crista.results.folder import replacing
-from fem_crista.results.parallel import core_count
 from fem_crista.results.revolving import as_surface
 
 _WIDTH, _MAX_HEIGHT = 640, 300  # of the whole, and of the surface, in pixels
 _MARGIN, _HEADER, _FOOTER = 16, 34, 60
 _FRAME_MS = 80
-_THREADS = 2
+_MOST_CURVED = 10_000  # cells; more are so small here that their corners show as much
 _RINGS = 60  # of a revolved profile
 # The palette is 8 greys from white to black for the text, then each hue in each shade.
 _GREYS, _HUES, _SHADES = 8, 24, 10
@@ -58,7 +56,7 @@ def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 def draw_animation(
     read: Callable[[int], Frame], indices: Sequence[int], field: str, path: Path
 ) -> None:
-    """Each frame is read twice, so that only a few are in memory at a time."""
+    """Each frame is read twice, so that only one is in memory at a time."""
     last = read(indices[-1])
     side_on = isinstance(last, Profile)
     ranges: list[float] = []
@@ -80,32 +78,26 @@ def draw_animation(
     left = (_WIDTH - columns) // 2
     decimals = max(0, 2 - int(np.log10(max(last.time_s / unit[0], 1))))
 
-    def drawn(index: int) -> Image.Image:
-        frame = read(index)
-        if side_on and isinstance(frame, Profile):
-            picture = rasteriser.render_side_on(frame, frame.columns[field], view, *size)
-        else:
-            surface = as_surface(frame, stride=stride)
-            picture = rasteriser.render(surface, surface.fields[field], view, *size)
-        header = Image.new("L", (_WIDTH, _HEADER))
-        label = f"t = {frame.time_s / unit[0]:.{decimals}f} {unit[1]}"
-        label += ", cut open" if np.isfinite(view.near) else ""
-        ImageDraw.Draw(header).text((_MARGIN, 10), label, fill=_GREYS - 1, font=font)
-        pixels = backdrop.copy()
-        pixels[:_HEADER] = header
-        pixels[_HEADER : _HEADER + rows, left : left + columns] = _indexed(picture, limits)
-        image = Image.fromarray(pixels)
-        image.putpalette(palette)
-        return image
-
     def images() -> Iterator[Image.Image]:
-        if isinstance(last, Profile):
-            yield from map(drawn, indices)
-            return
-        # NumPy lets go of Python's lock for most of a large frame.
-        with ThreadPoolExecutor(min(core_count(), _THREADS)) as pool:
-            for batch in itertools.batched(indices, 4 * _THREADS):
-                yield from pool.map(drawn, batch)
+        for index in indices:
+            frame = read(index)
+            if side_on and isinstance(frame, Profile):
+                picture = rasteriser.render_side_on(frame, frame.columns[field], view, *size)
+            else:
+                surface = as_surface(frame, stride=stride)
+                if len(surface.cells) > _MOST_CURVED:
+                    surface = replace(surface, cells=surface.cells[:, :3])
+                picture = rasteriser.render(surface, surface.fields[field], view, *size)
+            header = Image.new("L", (_WIDTH, _HEADER))
+            label = f"t = {frame.time_s / unit[0]:.{decimals}f} {unit[1]}"
+            label += ", cut open" if np.isfinite(view.near) else ""
+            ImageDraw.Draw(header).text((_MARGIN, 10), label, fill=_GREYS - 1, font=font)
+            pixels = backdrop.copy()
+            pixels[:_HEADER] = header
+            pixels[_HEADER : _HEADER + rows, left : left + columns] = _indexed(picture, limits)
+            image = Image.fromarray(pixels)
+            image.putpalette(palette)
+            yield image
 
     # Frame by frame: `Image.save` would keep them all, and compare each with the one before.
     with replacing(path) as draft, draft.open("wb") as file:
