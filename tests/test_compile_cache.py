@@ -122,3 +122,7 @@ def test_a_compiler_that_cannot_mend_the_cache_is_named(warm, tmp_path, compiler
     last = launch(damaged(warm, tmp_path, "empty"), CC=compiler).stderr.splitlines()[-1]
     assert "SolverError" in last
     assert f"'{compiler}' {cause}" in last
+
+
+def test_compiling_is_announced_once_and_only_then(tmp_path):
+    assert [succeeds(tmp_path).count("Compiling") for _ in range(2)] == [1, 0]

@@ -118,7 +118,7 @@ class Newton:
         self._borrowed: Factors | None = None
         # If there are any, the next Jacobian is factorised in these, for about so many solves.
         self.blocks: Mapping[str, Block] = {}
-        self.likely_solves, self._solves = 0.0, 0
+        self.likely_solves, self._solves, self._may_split = 0.0, 0, True
         # Where the equations are exponential in an unknown, a large correction overshoots by far.
         self.damped = np.zeros(0, int)
         self.outdated = True
@@ -190,8 +190,19 @@ class Newton:
             self.linearise()
         # A failed factorisation leaves infinities, at which SNES stops.
         if factors := self._borrowed or self._factors:
-            factors.try_solve(self.residual(), correction)
-            self._solves += 1
+            is_solved, self._solves = (
+                factors.try_solve(self.residual(), correction),
+                self._solves + 1,
+            )
+            if (
+                not is_solved
+                and isinstance(factors, Split)
+                and math.isfinite(self._residual.norm())
+            ):
+                # A block may be singular, or need more pivoting, where the whole is sound.
+                self._may_split, self.outdated = False, True
+                self._correction(None, x, correction, note)
+                return
         else:
             correction.set(math.inf)
         with correction as array:
@@ -243,7 +254,7 @@ class Newton:
         is_sound = math.isfinite(matrix.norm())
         if matrix is not self._held or not is_sound:
             self._drop_factors()
-        if is_sound and self.blocks:
+        if is_sound and self.blocks and self._may_split:
             self._jacobian.hand_over(matrix)
             self._factors = Split(matrix, self.blocks, self.likely_solves)
             matrix.destroy()

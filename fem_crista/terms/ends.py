@@ -27,7 +27,7 @@ _FLATNESS, _MOST_LEAN = 1e-5, 0.5
 
 
 class EndKeys(Table):
-    """The conditions at the open ends. 'paper' is for the paper's linear tube only."""
+    """The conditions at the open ends. 'paper' is for the linear tube only."""
 
     junction: Annotated[End, _END] = key(
         "At z = 0. On a mesh, every loop that no other key names.", "clamped"

@@ -123,3 +123,12 @@ def test_petsc_options_override_ours(tmp_path, option, seen, gone):
     assert seen in text
     assert gone not in text
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["status"] == "done"
+
+
+def test_the_whole_is_factorised_where_a_block_fails(monkeypatch):
+    one_step = pancake({"time.periods": 0.02})
+    exact = fem_crista.simulate(one_step)
+    monkeypatch.setattr(splitting.Split, "try_solve", lambda *_: False)
+    found = fem_crista.simulate(one_step)
+    assert_alike(found, exact)
+    assert found.summary["warnings"] == exact.summary["warnings"]
