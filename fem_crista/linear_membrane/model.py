@@ -35,7 +35,7 @@ class LinearMembrane:
         """`drag` is by default that of the way to a steady state, if the case asks for one."""
         self.problem, self._comm, self._time = problem, comm, problem.scales.time
         self._drag = DRAG * problem.case.time.steady if drag is None else drag
-        self.followers: list[LinearMembrane] = []
+        self._followers: list[LinearMembrane] = []
         self.is_lost = False
         if not problem.case.model.scaffold:
             self._alone.solve_steady()
@@ -51,9 +51,9 @@ class LinearMembrane:
         reference = relaxed.reference if relaxed else Reference.initial(problem)
         discretisation = Discretisation(problem, reference, None, self._comm)
         values = discretisation.initial_state(0.0)
-        for name in relaxed.values if relaxed else ():
-            assert relaxed is not None
-            values[name][...] = relaxed.stored[name]
+        if relaxed is not None:
+            for name in relaxed.values:
+                values[name][...] = relaxed.stored[name]
         self.tangent = Tangent(discretisation, values.flat, self._drag)
         self.fields = None
         if problem.case.protons is not None:
@@ -79,7 +79,7 @@ class LinearMembrane:
         mine, theirs = (model.tangent.rest.surface.cells for model in (self, other))
         other.is_lost = not np.array_equal(mine, theirs)
         if not other.is_lost:
-            self.followers.append(other)
+            self._followers.append(other)
             if self.fields and other.fields:
                 self.fields.lead(other.fields)
                 other.is_lost = other.fields.is_lost
@@ -139,7 +139,7 @@ class LinearMembrane:
         self._past, self._largest = [self._new, *self._past[:2]], max(self._largest, reach)
 
     def _following(self) -> Iterator["LinearMembrane"]:
-        for follower in self.followers:
+        for follower in self._followers:
             follower.is_lost |= bool(follower.fields and follower.fields.is_lost)
             if not follower.is_lost:
                 yield follower

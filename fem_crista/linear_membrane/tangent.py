@@ -30,8 +30,8 @@ class Tangent:
     """A change is this rank's part of the mechanical unknowns. Every method is collective."""
 
     def __init__(self, discretisation: Discretisation, rest: Floats, drag: float) -> None:
-        self._discretisation, self._drag = discretisation, drag
-        self._problem = problem = discretisation.problem
+        self.discretisation, self._drag = discretisation, drag
+        self.problem = problem = discretisation.problem
         found = discretisation.diagnostics.solution(discretisation.reference, rest, 0.0)
         self.rest = replace(found, reference=replace(found.reference, origin=found.surface.points))
         mechanical = [
@@ -42,8 +42,8 @@ class Tangent:
         self.nothing = np.zeros(len(self._rows.rows))
 
     def _rows_of(self, *names: str) -> Block:
-        functions, owned = self._discretisation.functions, self._discretisation.newton.owned
-        return economies.rows_of([self._problem.unknowns[n] for n in names], functions, owned)
+        functions, owned = self.discretisation.functions, self.discretisation.newton.owned
+        return economies.rows_of([self.problem.unknowns[n] for n in names], functions, owned)
 
     @cached_property
     def _protons(self) -> Block:
@@ -51,7 +51,7 @@ class Tangent:
 
     @cached_property
     def equations(self) -> FirstOrder:
-        discretisation, rows = self._discretisation, self._rows
+        discretisation, rows = self.discretisation, self._rows
         stiffness, damping = discretisation.matrices(self.rest.flat, {}, self._drag, 0.0, False)
         # Only the shape has a time derivative. Taking its columns alone keeps the memory low.
         narrow = sparse_part(damping, rows, self._rows_of(SHAPE))
@@ -66,40 +66,40 @@ class Tangent:
             for name, block in discretisation.blocks.items()
             if name != "fields"
         }
-        problem, drag = self._problem, self._drag
+        problem, drag = self.problem, self._drag
         return FirstOrder(
             own, *parts, lambda rate: blocks if economies.splits(problem, rate, drag) else {}
         )
 
     def cause(self, fields: Values) -> Floats:
         """At each node, what the mechanics is linear in."""
-        return self._problem.term(Coupling).straightened(fields["h"])
+        return self.problem.term(Coupling).straightened(fields["h"])
 
     def own_part(self, cause: np.ndarray) -> np.ndarray:
-        values = self._discretisation.functions.unpack(np.zeros(len(self.rest.flat), cause.dtype))
+        values = self.discretisation.functions.unpack(np.zeros(len(self.rest.flat), cause.dtype))
         values["h"][:] = cause
-        return self._discretisation.to_vector(values)[self._protons.rows]
+        return self.discretisation.to_vector(values)[self._protons.rows]
 
     def reach(self, change: Floats) -> float:
         """The largest displacement, as stored."""
         return self.equations.largest(change[self._shape])
 
     def whole(self, change: Floats) -> Values:
-        vector = np.zeros(sum(self._discretisation.newton.owned))
+        vector = np.zeros(sum(self.discretisation.newton.owned))
         vector[self._rows.rows] = change
-        return self._discretisation.to_values(vector)
+        return self.discretisation.to_values(vector)
 
     def part(self, flat: Floats) -> Floats:
         """The inverse of `whole`."""
-        values = self._discretisation.functions.unpack(flat)
-        return self._discretisation.to_vector(values)[self._rows.rows]
+        values = self.discretisation.functions.unpack(flat)
+        return self.discretisation.to_vector(values)[self._rows.rows]
 
-    def _point_data(self, solution: Solution) -> dict[str, Floats]:
-        return {k: v for t in self._problem.built_ins for k, v in t.point_data(solution).items()}
+    def point_data(self, solution: Solution) -> dict[str, Floats]:
+        return {k: v for t in self.problem.built_ins for k, v in t.point_data(solution).items()}
 
     @cached_property
-    def _data_at_rest(self) -> dict[str, Floats]:
-        return self._point_data(self.rest)
+    def data_at_rest(self) -> dict[str, Floats]:
+        return self.point_data(self.rest)
 
     def outputs(self, change: Floats, cause: Floats | None) -> "Outputs":
         values = self.whole(change)
@@ -114,8 +114,8 @@ class Tangent:
         now, past = (self.whole(each) for each in (change, before))
         now["h"][:] = fields["h"]
         states = self.rest.flat + now.flat, self.rest.flat + past.flat
-        at_rest = self._discretisation.residual(self.rest.flat, self.rest.flat, drive, rate)
-        left = (self._discretisation.residual(*states, drive, rate) - at_rest)[self._rows.rows]
+        at_rest = self.discretisation.residual(self.rest.flat, self.rest.flat, drive, rate)
+        left = (self.discretisation.residual(*states, drive, rate) - at_rest)[self._rows.rows]
         if not self.equations.largest(np.nan_to_num(left, nan=np.inf)) < 1e100:
             return np.inf
         return self.reach(self.equations.solve(rate, left)) / self.reach(change)
@@ -126,11 +126,11 @@ class Outputs:
 
     def __init__(self, tangent: Tangent, change: Floats) -> None:
         self._tangent, rest = tangent, tangent.rest
-        diagnostics = tangent._discretisation.diagnostics
+        diagnostics = tangent.discretisation.diagnostics
         self._factor = factor = _PROBE / (np.abs(change).max() or _PROBE)
         self._probed = probed = diagnostics.solution(rest.reference, rest.flat + factor * change, 0)
-        stored = tangent._discretisation.functions.unpack(rest.flat + change)
-        unknowns = tangent._problem.unknowns
+        stored = tangent.discretisation.functions.unpack(rest.flat + change)
+        unknowns = tangent.problem.unknowns
         self.solution = replace(
             rest,
             stored=stored,
@@ -145,5 +145,5 @@ class Outputs:
 
     def point_data(self) -> dict[str, Floats]:
         tangent, solution = self._tangent, self.solution
-        data = _scaled_back(tangent._point_data(self._probed), tangent._data_at_rest, self._factor)
+        data = _scaled_back(tangent.point_data(self._probed), tangent.data_at_rest, self._factor)
         return data | {"displacement_nm": solution.surface.points - solution.reference.origin}

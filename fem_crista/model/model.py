@@ -23,6 +23,7 @@ from fem_crista.mesh.surface import Surface
 from fem_crista.model.balances import Balances, keep_amounts, restore_species
 from fem_crista.model.diagnostics import Solution, field_data, frame_on, measures
 from fem_crista.model.discretisation import Discretisation
+from fem_crista.model.following import Followers
 from fem_crista.model.kinetics import Kinetics
 from fem_crista.model.linearising import Linearisation
 from fem_crista.model.relaxing import find_steady_state
@@ -47,8 +48,6 @@ _MOST_CELLS_TO_EXAMINE = 10_000
 # A flat part that a species bends has no friction at first, so Newton's method overshoots however
 # short the step. These drags, times the step's rate, lead up to the step itself.
 _EASING = *np.logspace(6, -1, 8), 0.0
-# Times the usual tolerance. A follower is a thousandth away, and need be no better than that.
-_FOLLOWING = 30.0
 # What the next step must do first.
 _NOTHING, _NEW_REFERENCE, _NEW_MESH = range(3)
 
@@ -60,7 +59,7 @@ class MembraneModel:
         self.evolving = problem.balanced + ([problem.unknowns[SHAPE]] if problem.moves else [])
         self.steady_drive = 1.0
         self._keeps_reference = False  # whatever the shape does
-        self.followers: list[MembraneModel] = []
+        self._followers = Followers(self)
         self.is_lost = False
         self._past: list[Floats]
         self.solution: Solution
@@ -71,37 +70,16 @@ class MembraneModel:
         self.discretisation.solves_loosely = False
 
     def lead(self, other: Self) -> None:
-        """Has a model of nearly the same problem take each of this one's steps, from its result and
-        with its factors. One that cannot, as on other cells, `is_lost`."""
-        self.followers.append(other)
-        other.is_lost = bool(self._touching) or not other._shares_cells(self)
+        other.is_lost = bool(self._touching)  # contact is not among the forms
+        self._followers.add(other)
 
-    def _shares_cells(self, other: "MembraneModel") -> bool:
-        mine, theirs = (model.discretisation.functions for model in (self, other))
-        same = np.array_equal(mine.cells, theirs.cells) and mine.indices == theirs.indices
-        own, led = (each.numbering(each.now["nodes"]).rows for each in (mine, theirs))
-        return all(self._comm.allgather(same and np.array_equal(own, led)))
-
-    def _following(self) -> list["MembraneModel"]:
-        return [follower for follower in self.followers if not follower.is_lost]
-
-    def _follow(self, leader: "MembraneModel", step: TimeStep) -> None:
-        """Takes the step that `leader` is about to accept."""
-        lags = [own - led for own, led in zip(self._past, leader._past, strict=True)]
-        pace, drag, factor = leader._settings
-        settings = self._past, step.drive, np.array(step.bdf) * self._time, pace, drag
-        self.discretisation.newton.borrow_factors(leader.discretisation.newton)
-        try:
-            guess = leader._new + step.extrapolate(lags)
-            new = self.discretisation.solve(guess, *settings, max(factor, _FOLLOWING)).flat
-        except StepFailed:
-            self.is_lost = True
-        else:
-            self.solution, self._past = self._solution(new, step.drive), [new, *self._past[:2]]
+    def adopt(self, new: Floats, drive: float) -> None:
+        """A follower's next state, which is as sound as its leader's."""
+        self.solution, self._past = self._solution(new, drive), [new, *self._past[:2]]
 
     def start(self) -> None:
         """From the initial state."""
-        for follower in self._following():
+        for follower in self._followers:
             follower.start()
         problem, case = self.problem, self.problem.case
         reference = Reference.initial(problem)
@@ -147,12 +125,11 @@ class MembraneModel:
         drag: float = 0.0,
     ) -> None:
         if self._due:
-            for follower in self._following():
+            for follower in self._followers:
                 follower._due = self._due
                 follower._update_reference()
             self._update_reference()
-            for follower in self._following():
-                follower.is_lost = not follower._shares_cells(self)
+            self._followers.check_cells()
         bdf, self._settings = np.array(step.bdf) * self._time, (pace or {}, drag, tolerance_factor)
 
         def solve(guess: Floats, drag: float = drag) -> Floats:
@@ -237,8 +214,7 @@ class MembraneModel:
             self._check(solution, self._condition)
         except StepFailed as failure:
             raise SolverError(f"{when} {failure}.") from None
-        for follower in self._following():
-            follower._follow(self, step)
+        self._followers.follow(step, *self._settings)
         self.solution, self._past = solution, [self._new, *self._past[:2]]
         if self._touching:
             self._touching.accept()
@@ -312,7 +288,7 @@ class MembraneModel:
 
     def solve_steady(self) -> None:
         find_steady_state(self)
-        for model in (self, *self._following()) if mobile(self.problem.case) else ():
+        for model in (self, *self._followers) if mobile(self.problem.case) else ():
             model._past[0] = restore_species(model.discretisation, model._past[0])
             model.solution = model._solution(model._past[0], self.steady_drive)
         if self.problem.moves:

@@ -24,8 +24,8 @@ COUPLED = FIELD | {"coupling.reference": "1 / nm^2"}
 SPOT = {"point": ["1 nm", "0 nm", "50 nm"], "width": "5 nm", "rate": "1 / s"}
 
 REFUSED = [
-    (TUBE, {"geometry.kind": "capped_tube", "ends": None}, "axisymmetric tube only"),
-    (TUBE, {"model.domain": "surface"}, "axisymmetric tube only"),
+    (TUBE, {"model.scaffold": True, "ends.tip": "paper"}, "axisymmetric tube with no scaffold"),
+    (TUBE, {"model.domain": "surface", "ends.tip": "paper"}, "axisymmetric tube with no scaffold"),
     (TUBE, {"model.area": "fixed"}, "model.area: not used"),
     (TUBE, {"model.pressure": "1 Pa"}, "model.pressure: not used"),
     (TUBE, {"protons.advection": True}, "protons.advection: not used"),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_crista.analysis.responses.periodic import periodic_states
 from fem_crista.analysis.responses.result import Waves, range_warnings, spanning
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
@@ -16,7 +17,6 @@ from fem_crista.mesh.surface import Surface
 from fem_crista.model.diagnostics import Solution, field_data
 from fem_crista.model.kinetics import Kinetics
 from fem_crista.model.model import MembraneModel
-from fem_crista.model.periodic import periodic_states
 from fem_crista.models import create_model
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.acidity import Acidity, has_ph
