@@ -114,10 +114,7 @@ def _proton_rows(problem: Problem) -> Rows:
     baseline = f"{problem.term(Protons).baseline:.4g} / nm²"
     if radius:
         baseline = f"{problem.term(Protons).baseline * 2 * math.pi * radius:.4g} / nm = {baseline}"
-    extent = np.ptp(problem.surface.points, axis=0)
-    if problem.surface.is_meridian:
-        extent[0] = 2 * problem.surface.points[:, 0].max()
-    span = float(extent.max())
+    span = problem.surface.span
     rows = [
         ("baseline H", baseline),
         (f"diffusion time ({span:.4g} nm)² / D", f"{span**2 / protons.diffusivity:.4g} s"),

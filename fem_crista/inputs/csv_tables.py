@@ -32,6 +32,7 @@ class Column:
     required: bool = True
     aliases: tuple[str, ...] = ()
     unit_like: str | None = None  # an earlier column whose unit serves if this one states none
+    endings: tuple[str, ...] = ()  # words that make it this one after that one's name and a unit
 
     @property
     def example(self) -> str:
@@ -194,6 +195,11 @@ def _no_header(
 
 def _named(cell: str, columns: Sequence[Column]) -> tuple[Column, str] | None:
     """The column with the longest name that starts this header, and what follows the name."""
+    for column in (column for column in columns if column.endings):
+        pattern = rf"{column.unit_like}[-_. ]*(.+?)[-_. ]+(?:{'|'.join(column.endings)})"
+        match = re.fullmatch(pattern, plain(cell), re.IGNORECASE)
+        if match and column.base and _scale(_bare_unit(match[1]), column.base):
+            return column, _bare_unit(match[1])
     names = [
         (name, column)
         for column in columns

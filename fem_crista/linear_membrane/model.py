@@ -159,10 +159,10 @@ class LinearMembrane:
         if self.fields is not None:
             self.fields.solve_steady()
             for model in (self, *self._following()):
-                model._settle()
+                model.settle()
 
-    def _settle(self) -> None:
-        """By long steps, which keep what is conserved."""
+    def settle(self) -> None:
+        """To the fields as they are, by long steps, which keep what is conserved."""
         assert self.fields is not None
         rate = STEADY_RATE / self._time
         step = TimeStep(0.0, 1.0, (rate, -rate, 0.0))
@@ -186,7 +186,7 @@ class LinearMembrane:
         found = measures(self.problem, solution)
         found["bending_modulus_max_pN_nm"] = float(solution.moduli.bending_modulus.max())
         if self.fields is not None:
-            shape = {key: found[key] for key in _OF_SHAPE}
+            shape = {key: found[key] for key in found if key in _OF_SHAPE or "_fraction_" in key}
             found |= self.fields.measures() | shape
         return {key: value for key, value in found.items() if key not in _ENERGIES}
 
@@ -206,7 +206,7 @@ class LinearMembrane:
         fields = self.fields.discretisation.functions.unpack(peak["fields"])
         return self.tangent.second_order(peak["change"], peak["before"], fields, drive, rate)
 
-    def warnings_at_rest(self) -> Iterator[str]:
+    def _warnings_at_rest(self) -> Iterator[str]:
         problem, rest = self.problem, self.tangent.rest
         if problem.case.model.scaffold:
             if problem.case.time.steady and MembraneModel.examines(rest.surface):
@@ -223,7 +223,7 @@ class LinearMembrane:
             )
 
     def remarks(self) -> dict[str, Any]:
-        warnings = [*self.warnings_at_rest()]
+        warnings = [*self._warnings_at_rest()]
         warnings += self.fields.remarks()["warnings"] if self.fields else []
         if not (share := self._second_order()) <= _SECOND_ORDER:
             size = f"about {share:.0%}" if share < 1 else "more than all"

@@ -34,6 +34,12 @@ class Surface:
     def basix_cells(self) -> Indices:
         return self.cells if self.is_meridian else self.cells[:, [0, 1, 2, 4, 5, 3]]
 
+    @property
+    def span(self) -> float:
+        """Its largest extent along an axis."""
+        extent = np.ptp(self.points, axis=0).max()
+        return float(max(extent, 2 * self.points[:, 0].max()) if self.is_meridian else extent)
+
     def edge_lengths(self) -> Floats:
         """Chord lengths, one row a cell."""
         corners = self.points[self.cells[:, : self.points.shape[1]]]

@@ -63,6 +63,11 @@ def _motions(problem: Problem, surface: Surface) -> Floats:
     return np.column_stack([motions, slides, exactly])
 
 
+def is_adrift(problem: Problem) -> bool:
+    """Whether the shape's place or orientation is a mere convention."""
+    return not _motions(problem, problem.surface)[:, 6].all()
+
+
 class RigidMotions(BuiltIn):
     """One that slides is removed from the flow, and any other from the displacement, since a
     steady flow may well have a mean."""

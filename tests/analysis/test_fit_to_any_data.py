@@ -4,12 +4,13 @@ import json
 
 import numpy as np
 import pytest
-from reference_cases import CASES, case, extended, table
+from reference_cases import CASES, case, extended, gaussian, table
 from shapes_in_time import LINEAR, NONLINEAR, scaffolded_bulge, scaffolded_tube, template
 
 import fem_crista
 from fem_crista import InputError, fit, with_values
 from fem_crista.analysis.fits import fit as fitting
+from fem_crista.analysis.fits.measurements import read_measurements
 from fem_crista.cli import main
 
 TRUE, NOISE = 2e-3, 0.004  # δC0 per nm, which moves the tube by 0.05 nm; and nm
@@ -182,3 +183,49 @@ def test_a_potential_in_time_gives_the_capacitance():
 def test_data_that_the_case_cannot_give_are_refused(name, data, message):
     with pytest.raises(InputError, match=message):
         fit(case(name), data, ["protons.diffusivity"])
+
+
+@pytest.mark.parametrize(
+    ("text", "error"),
+    [
+        ("atp_per_s,atp_err_per_s\n100,10", 10),
+        ("atp_per_min,atp_per_s_err\n6000,10", 10),
+        ("atp_per_min,atp_per_min_err\n6000,600", 10),
+        ("potential_V;potential (mV) sd\n0,15;2", 2),
+        ("ph_min,ph_min_err\n7,0.1", 0.1),
+        ("z_nm,r_nm,r_um_err\n1,10,0.002", 2),
+    ],
+)
+def test_an_error_has_the_unit_that_its_own_header_states(tmp_path, text, error):
+    (path := tmp_path / "data.csv").write_text(text)
+    assert read_measurements(path, case("tube_table1")).errors == pytest.approx([error])
+
+
+def test_a_measured_column_that_is_left_out_earns_a_warning(tmp_path):
+    (path := tmp_path / "data.csv").write_text("z_nm,pH,atp_per_s\n1,7,100")
+    assert "has the column ph," in read_measurements(path, case("atp_tube")).warnings[0]
+
+
+def test_an_extreme_that_hops_among_the_nodes_has_its_true_slope():
+    key, tube = "energetics.pumps.0.position", template("atp", {"protons.release_rate": "1e6 / s"})
+    least = [
+        fem_crista.simulate(with_values(tube, {key: f"{z} nm", "mesh.size": "0.2 nm"})).summary[
+            "ph_min"
+        ]
+        for z in (99, 100, 101)
+    ]
+    found = fit(tube, {"ph_min": least[1], "ph_min_err": 1e-3}, [key]).parameters[key]
+    assert found.std == pytest.approx(2e-3 / abs(least[2] - least[0]), rel=0.1)
+
+
+@pytest.mark.extended
+def test_a_shape_that_nothing_holds_earns_a_warning():
+    values = LINEAR | {"model.domain": "axisymmetric"}
+    values |= {"protons.prescribed": gaussian("30 nm", "40 nm", "1 / nm^2")}
+    vesicle = case(
+        "vesicle_prolate",
+        values | {"coupling": {"reference": "1 / nm^2", "curvature": "1e-4 / nm"}},
+    )
+    made = fem_crista.simulate(vesicle).frames[-1].columns
+    found = fit(vesicle, {key: made[key][::20] for key in ("z_nm", "r_nm")}, ["coupling.curvature"])
+    assert any("No end holds this shape" in warning for warning in found.warnings)

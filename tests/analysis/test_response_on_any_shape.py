@@ -149,3 +149,17 @@ def test_a_case_that_the_drive_does_not_reach_is_refused():
         response(case("vesicle_prolate"))
     with pytest.raises(InputError, match="nothing responds"):
         response(fem_crista.load_case(CASES / "atp_tube.toml", {"energetics.synthases": []}))
+
+
+@pytest.mark.parametrize(
+    ("values", "messages"),
+    [
+        (LINEAR | {"coupling.bending": 10.0}, ["terms of second order", "bending modulus ranges"]),
+        (NONLINEAR | {"coupling.tension": 3000.0}, ["tension σ negative"]),
+    ],
+)
+def test_it_warns_as_a_run_does(values, messages):
+    pancake = template("pancake", values | {"mesh.size": "3 nm", "coupling.curvature": "5e-3 / nm"})
+    found = response(pancake, angular_frequencies_per_s=[1])
+    assert all(any(message in warning for warning in found.warnings) for message in messages)
+    assert found.time_scales_s["diffusion"] == pytest.approx(200**2 / 1e7, rel=1e-3)

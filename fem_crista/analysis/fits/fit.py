@@ -30,6 +30,7 @@ from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_csv, write_json
 from fem_crista.simulation import Simulation
 from fem_crista.terms.material import is_paper_model
+from fem_crista.terms.rigid_motions import is_adrift
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", "case.toml")
 _MAX_TRIALS = 60
@@ -40,6 +41,8 @@ _NOISE = {True: 1e-10, False: 1e-8}
 _SAME_ANCHORING, _SAME_MESH = 2e-3, 1.1
 # At a minimum a further step gains less than this share of one residual's variance.
 _NO_GAIN = 0.1
+# An extreme is taken at the nodes, and hops among them. A difference must span several hops.
+_OVER_NODES = 0.02
 _EXACT = 0.01  # of its error: how closely a total with no others is to be met
 # A key's scale suits the differences if it moves the data by between these shares.
 _WEAKEST, _STRONGEST = 1e-2, 10
@@ -85,6 +88,11 @@ def fit(
     if np.prod(measured.shape) < len(keys) + spare:
         remedy = ", or as many with their errors" * (measured.kind == "totals")
         raise InputError(f"{measured.origin}: a fit needs more rows than it has free keys{remedy}.")
+    if measured.is_of_shape and case.protons and is_adrift(problem):
+        measured.warnings.append(
+            "No end holds this shape, so the model cannot tell where it lies, and the fit takes "
+            "any shift of the data for a change of shape. Clamp an end, or add a scaffold."
+        )
     search = _Search(case, measured, keys, law, problem.sizing.length)
     if folder is None:
         return _settled(search, stated)
@@ -146,6 +154,8 @@ class _Search:
         self.weights = np.ones_like(self.sizes) if data.errors is None else 1 / data.errors
         # Adaptive steps make the result jump by about their tolerance as a key changes.
         self.step = float(np.clip(np.sqrt(case.time.tolerance or 0), 1e-3, 0.03))
+        if {"ph_min", "ph_max"} & set(data.table):
+            self.step = max(self.step, _OVER_NODES)
         self.runs = 0
         self._refusal = ""
         self._latest: tuple[bytes, Comparison] | None = None

@@ -39,9 +39,8 @@ def _optional(column: Column) -> Column:
 
 def _error_of(column: Column, *others: str, bare: bool = True) -> Column:
     forms = ["{}"] * bare + [f"{column.name}_{{}}", f"{{}}_{column.name}"]
-    forms += [f"{column.example}_{{}}"] * (column in _TOTALS)
     names = (*(form.format(word) for word in _ERROR_WORDS for form in forms), *others)
-    return Column(f"{column.name}_err", column.base, False, names, unit_like=column.name)
+    return Column(f"{column.name}_err", column.base, False, names, column.name, _ERROR_WORDS)
 
 
 @dataclass(frozen=True)
@@ -145,12 +144,11 @@ def _from_file(path: str | Path, layouts: list[_Layout]) -> tuple[_Layout, dict[
 
 
 def _unused(path: str | Path, layout: _Layout) -> list[str]:
-    others = {"radii": (_PH, *_TOTALS), "totals": (_Z,)}.get(layout.kind, ())
-    required = [column for column in layout.columns if column.required]
+    others = {"radii": (*_TOTALS, _PH), "totals": (_PH,)}.get(layout.kind, ())
     return [
         f"{path} also has the column {column.example}, which a fit to {layout.kind} does not use."
         for column in others
-        if has_columns(path, [*required, column])
+        if has_columns(path, [*layout.columns, column])
     ][:1]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_crista.analysis.responses.periodic import periodic_states
-from fem_crista.analysis.responses.result import Waves, range_warnings, spanning
+from fem_crista.analysis.responses.result import Waves, spanning
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.laws import Law
@@ -19,6 +19,7 @@ from fem_crista.model.kinetics import Kinetics
 from fem_crista.model.model import MembraneModel
 from fem_crista.models import create_model
 from fem_crista.problem.problem import Problem
+from fem_crista.summary import Extremes, validity_warnings
 from fem_crista.terms.acidity import Acidity, has_ph
 from fem_crista.terms.built_in import SHAPE
 
@@ -31,8 +32,7 @@ _CAUSE = "what the mechanics follows"
 def _time_scales(problem: Problem, model: MembraneModel) -> dict[str, float]:
     times = {"relaxation": problem.scales.time} if problem.moves else {}
     if fastest := max(field.diffusivity for field in problem.fields):
-        extent = np.ptp(problem.surface.points, axis=0).max()
-        times["diffusion"] = float(extent**2 / fastest)
+        times["diffusion"] = problem.surface.span**2 / fastest
     if rates := Kinetics(model.discretisation, model.solution).rates:
         times["draining"] = float(1 / min(rates))
     return times or {"drive": 1.0}
@@ -105,9 +105,17 @@ def membrane_waves(
         frequencies = spanning(times, 1, 4 if problem.surface.is_meridian else 2)
     along_normal = _along_normal(problem, mean) if model.problem.moves else None
 
+    extremes, strongest = Extremes(), (-1.0, mean)
+
     def observe() -> dict[str, Any]:
-        cause = {_CAUSE: linear.tangent.cause(model.solution.stored)} if linear else {}
-        return _observed(model, along_normal) | cause
+        nonlocal strongest
+        extremes.add(model.measures())
+        if linear is None:
+            return _observed(model, along_normal)
+        cause = linear.tangent.cause(model.solution.stored)
+        if (size := np.abs(cause).max()) > strongest[0]:
+            strongest = size, model.solution
+        return _observed(model, along_normal) | {_CAUSE: cause}
 
     rows = []
     with periodic_states(model) as states:
@@ -118,10 +126,12 @@ def membrane_waves(
     waves = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     if linear:
         waves |= _linear_waves(linear, frequencies, waves.pop(_CAUSE))
-        warnings += [
-            *linear.warnings_at_rest(),
-            *range_warnings(waves["u_n_nm"], problem.scales.length),
-        ]
+        # The range is judged where ĥ is largest, as if the shape had the time to follow it.
+        model.adopt(strongest[1].flat, strongest[1].drive)
+        linear.settle()
+        extremes.add(linear.measures())
+        warnings += linear.remarks()["warnings"]
+    warnings += validity_warnings(problem, extremes)
     if problem.case.geometry.kind == "tube" and "h_per_nm2" in waves:
         waves["h_per_nm"] = 2 * np.pi * problem.case.geometry.radius * waves["h_per_nm2"]
     fields, measures = ({k: w for k, w in waves.items() if w.ndim == n} for n in (2, 1))

@@ -9,7 +9,6 @@ import numpy as np
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
-from fem_crista.summary import SMALL
 
 MAX_FREQUENCIES = 1000
 
@@ -85,9 +84,3 @@ def spanning(times: dict[str, float], margin: int, per_decade: int) -> Floats:
     low = math.floor(-math.log10(max(times.values())) - margin)
     high = math.ceil(-math.log10(min(times.values())) + margin)
     return 10 ** (np.arange(low * per_decade, high * per_decade + 1) / per_decade)
-
-
-def range_warnings(u_n: np.ndarray, length: float) -> list[str]:
-    reach = 2 * np.abs(u_n).max() / length
-    text = f"The shape swings by up to {reach:.0%} of the radius, beyond the linear range."
-    return [text] if reach > SMALL else []

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from fem_crista import theory
-from fem_crista.analysis.responses.result import Waves, range_warnings, spanning
+from fem_crista.analysis.responses.result import Waves, spanning
 from fem_crista.frames import Floats
 from fem_crista.linear_tube import periodic
 from fem_crista.linear_tube.model import LinearTube
 from fem_crista.problem.problem import Problem
+from fem_crista.summary import SMALL
 from fem_crista.terms.material import material
 from fem_crista.terms.protons import Protons
 
@@ -37,5 +38,9 @@ def tube_waves(problem: Problem, frequencies: Floats | None) -> tuple[Floats, Wa
     h, u_n, inviscid = tube.sampler.profile(np.array(waves)).swapaxes(0, 1) * scales.length
     h *= 2 * math.pi * matrices.density
     fields = {"h_per_nm": h, "u_n_nm": u_n, "u_n_inviscid_nm": inviscid}
-    warnings = range_warnings(u_n, scales.length)
+    warnings = []
+    if (reach := 2 * np.abs(u_n).max() / scales.length) > SMALL:
+        warnings.append(
+            f"The shape swings by up to {reach:.0%} of the radius, beyond the linear range."
+        )
     return tube.sampler.positions, Waves(frequencies, fields, {}, times, warnings)
