@@ -13,7 +13,7 @@ from fem_crista.solvers import factorising
 @pytest.fixture
 def system(monkeypatch):
     """With a zero diagonal, pivots are delayed and the fronts outgrow the analysis."""
-    monkeypatch.setattr(factorising, "_FIRST_EXTRA", 0)
+    monkeypatch.setattr(factorising, "FIRST_EXTRA", 0)
     random, size = np.random.default_rng(0), 40
     line = scipy.sparse.diags([1, 1, 1], [-1, 0, 1], (size, size), dtype=float)
     sparse = scipy.sparse.kron(line, line, "csr")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import fem_crista
 from fem_crista import InputError, SolverError, with_values
 from fem_crista.linear_tube.model import LinearTube
 from fem_crista.results.folder import MANIFEST, claim
@@ -150,13 +151,16 @@ def test_failed_steady_run_writes_no_state(tube, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("analysis", "name"),
     [("stability", name) for name in ("modes.xdmf", "modes.h5", "modes.png", "stability.json")]
-    + [("response", f"response{end}") for end in (".csv", "_profiles.csv", ".png", ".json")],
+    + [
+        ("response", f"response{end}")
+        for end in (".csv", "_profiles.csv", ".xdmf", ".png", ".json")
+    ],
 )
 def test_an_analysis_checks_its_folder_before_it_solves_or_removes(
     analysis, name, tube, earlier, monkeypatch
 ):
     (earlier / name).write_text("mine")
-    before, module = contents(earlier), import_module(f"fem_crista.analysis.{analysis}")
+    before, module = contents(earlier), import_module(getattr(fem_crista, analysis).__module__)
     monkeypatch.delattr(module, "_solve")
     with pytest.raises(InputError, match=f"{name} was not written by fem-crista"):
         getattr(module, analysis)(tube, earlier, force=True)

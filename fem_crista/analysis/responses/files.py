@@ -7,8 +7,7 @@ import numpy as np
 
 from fem_crista.analysis.responses.result import Response
 from fem_crista.frames import Floats, Snapshot
-from fem_crista.plotting.overview import field_label
-from fem_crista.plotting.style import new_figure, save_figure
+from fem_crista.plotting.style import axis_label, new_figure, save_figure
 from fem_crista.results import CASE, FORMAT
 from fem_crista.results.folder import Claim
 from fem_crista.results.tables import write_case, write_csv, write_json
@@ -49,7 +48,7 @@ def _panels(result: Response) -> dict[str, list[tuple[np.ndarray, str, str]]]:
     waves, panels = result.at_position, {}
     fields = [key for key in ("ph", *waves) if key in waves and not key.startswith("u_n")]
     for key in fields[:1]:
-        label = "h (nm⁻¹)" if key == "h_per_nm" else field_label(key)
+        label = axis_label(key)
         panels[label] = [(waves[key], label.split(" (")[0], "C2-")]
     if "atp_per_s" in result.measures:
         panels["ATP (s⁻¹)"] = [(result.measures["atp_per_s"], "ATP, in total", "C3-")]
@@ -68,7 +67,8 @@ def _draw(result: Response, path: Path) -> None:
             axes.plot(omega, np.abs(wave), style, marker=marker, label=name)
             phase.plot(omega, _phase(wave), style, marker=marker, label=name.split(":")[0])
         axes.set_ylabel(f"amplitude of {label}")
-        if all(wave.all() for wave, _, _ in lines):
+        amplitudes = np.abs([wave for wave, _, _ in lines])
+        if 0 < 10 * amplitudes.min() < amplitudes.max():
             axes.set_yscale("log")
     sizes[0].set_title(f"At {place_text(result)}")
     phase.set(
