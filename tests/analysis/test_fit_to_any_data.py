@@ -83,7 +83,7 @@ def without_followers(monkeypatch):
     ("name", "values", "free"),
     [
         ("pancake", LINEAR, ["membrane.bulk_viscosity", "protons.diffusivity"]),
-        ("pancake", NONLINEAR, ["membrane.bulk_viscosity", "model.anchoring_length"]),
+        extended("pancake", NONLINEAR, ["membrane.bulk_viscosity", "model.anchoring_length"]),
         extended("bulge", {}, ["coupling.tension", "membrane.reduced_curvature"]),
         extended("bulge", LINEAR | {"model.domain": "surface"}, ["coupling.tension"]),
     ],
@@ -158,6 +158,7 @@ def test_ph_at_places_gives_the_release_rate(place, tmp_path):
     assert found.statistics["rms_residual"] < 1e-3
 
 
+@pytest.mark.extended
 def test_a_potential_in_time_gives_the_capacitance():
     # With no enzymes it leaks away, at the rate leak / capacitance, towards no force at all.
     values = WELL_MIXED | {"energetics.pumps": [], "energetics.synthases": [], "drive": None}
@@ -206,6 +207,7 @@ def test_a_measured_column_that_is_left_out_earns_a_warning(tmp_path):
     assert "has the column ph," in read_measurements(path, case("atp_tube")).warnings[0]
 
 
+@pytest.mark.extended
 def test_an_extreme_that_hops_among_the_nodes_has_its_true_slope():
     key, tube = "energetics.pumps.0.position", template("atp", {"protons.release_rate": "1e6 / s"})
     least = [

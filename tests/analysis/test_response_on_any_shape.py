@@ -42,7 +42,12 @@ def test_scaffolded_tube_equals_the_closed_form(domain, model):
 
 @pytest.mark.parametrize(
     ("model", "omega", "periods"),
-    [(LINEAR, 30, 4), (NONLINEAR, 30, 4), extended(LINEAR, 1, 2), extended(NONLINEAR, 600, 30)],
+    [
+        (LINEAR, 30, 4),
+        extended(NONLINEAR, 30, 4),
+        extended(LINEAR, 1, 2),
+        extended(NONLINEAR, 600, 30),
+    ],
 )
 def test_a_pancake_agrees_with_time_stepping(model, omega, periods):
     pancake = template("pancake", model | {"coupling.tension": 30.0, "mesh.size": "3 nm"})
@@ -92,6 +97,7 @@ def test_even_sources_on_a_sphere_are_a_low_pass(omega):
     assert found.u_n_nm is None
 
 
+@pytest.mark.extended
 def test_a_law_enters_by_its_first_harmonic():
     def squared(h, rest, change):
         return Moduli(*(value + h**2 * slope for value, slope in zip(rest, change, strict=True)))

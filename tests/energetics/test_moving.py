@@ -62,6 +62,7 @@ def test_protons_and_charge_balance_through_a_remeshing(advection):
     assert_balanced(result, advection * H)
 
 
+@pytest.mark.extended
 def test_a_flow_squeezes_no_protons_out_of_a_buffer():
     """Buffers leave a steady state with release alone, however many protons they hold."""
     values = {
@@ -92,6 +93,7 @@ def test_the_steady_state_keeps_protons_less_charge_and_ends_a_long_run():
     assert not steady.summary["warnings"]
 
 
+@pytest.mark.extended
 def test_an_open_end_balances_through_a_remeshing_a_resume_and_two_ranks(tmp_path):
     opened = with_values(NARROWING, {"protons.open_ends": ["tip"], "time.scheme": "bdf2"})
     unbroken = fem_crista.simulate(opened)
@@ -144,6 +146,7 @@ def two_tubes(values):
 
 
 @pytest.mark.parametrize("release", [0, 1e8])
+@pytest.mark.extended
 def test_pieces_share_their_potential_and_not_their_protons(release):
     buffer = {"name": "lipid", "density": "0.01 / nm^2", "pka": 7.5}
     chosen = two_tubes({"protons.release_rate": f"{release} / s", "protons.buffers": [buffer]})
@@ -192,6 +195,7 @@ def test_an_open_loop_of_a_mesh_is_found_by_its_number_or_as_an_end():
         assert relative_error(frame.fields["h_per_nm2"], exact) < 1e-3
 
 
+@pytest.mark.extended
 def test_a_term_can_move_the_potential_and_feel_it():
     class Clamp(Term):
         def reactions(self, state):

@@ -81,6 +81,7 @@ def test_petscs_own_factors_serve_as_those_of_mumps(monkeypatch, values):
     assert_alike(fem_crista.simulate(pancake(values)), by_mumps)
 
 
+@pytest.mark.extended
 def test_steps_as_short_as_the_membranes_own_time_are_not_split(splits):
     fem_crista.simulate(pancake({"drive.period": "100 us", "time.periods": 0.02}))
     assert not splits
@@ -118,6 +119,7 @@ def test_two_ranks_agree_with_one(tmp_path, values):
         extended("-crista_pc_factor_mat_solver_type superlu_dist", "superlu_dist", "fieldsplit"),
     ],
 )
+@pytest.mark.extended
 def test_petsc_options_override_ours(tmp_path, option, seen, gone):
     text = launch(pancake({"time.periods": 0.02}), tmp_path, 1, f"{option} -crista_ksp_view").stdout
     assert seen in text
@@ -125,6 +127,7 @@ def test_petsc_options_override_ours(tmp_path, option, seen, gone):
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["status"] == "done"
 
 
+@pytest.mark.extended
 def test_the_whole_is_factorised_where_a_block_fails(monkeypatch):
     one_step = pancake({"time.periods": 0.02})
     exact = fem_crista.simulate(one_step)

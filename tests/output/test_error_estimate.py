@@ -66,6 +66,7 @@ def test_mesh_error_of_a_linear_tube(check):
 
 
 @pytest.mark.parametrize(("domain", "size"), [("axisymmetric", "30 nm"), ("surface", "45 nm")])
+@pytest.mark.extended
 def test_mesh_error_of_a_vesicles_energy(domain, size, check):
     case = load_case(CASES / "vesicle_prolate.toml", {"model.domain": domain, "mesh.size": size})
     check(case, "bending_energy_over_8pi_kappa", 1.3874404)

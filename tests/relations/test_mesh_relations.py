@@ -74,6 +74,7 @@ def test_renumbered_vertices_faces_and_regions(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.extended
 def test_a_turned_and_shifted_mirror_image(seed):
     case, matrix = bent_horn(seed), -Rotation.random(random_state=seed).as_matrix()
     check(case, mapped_in_space(case, matrix, np.array([4e3, -90, 700])), matrix)

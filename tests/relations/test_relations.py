@@ -46,6 +46,7 @@ OUTPUT_POWERS = {
 
 
 @ON_CURVES
+@pytest.mark.extended
 def test_other_scales_give_the_same_numbers_in_their_own_units(seed):
     case, random = draw(seed), np.random.default_rng(seed)
     # A power of ten keeps the rounding of the default mesh size.
@@ -75,6 +76,7 @@ def test_a_tube_in_its_own_keys_is_the_profile_in_general_ones(seed):
 
 
 @seeds(0, 1, further=range(2, 10))
+@pytest.mark.extended
 def test_the_stored_case_with_the_linear_law_spelt_out_repeats_the_run(seed, tmp_path):
     def law(h, rest, change):
         return fem_crista.Moduli(*(a + h * b for a, b in zip(rest, change, strict=True)))
@@ -194,6 +196,7 @@ def free_and_in_time(seed):
 
 
 @seeds(0, 1, 2, 4, further=(5, 6, 7, 9))
+@pytest.mark.extended
 def test_new_meshes_change_nothing(seed, monkeypatch):
     case = free_and_in_time(seed)
     plain = solve(case)

@@ -223,6 +223,7 @@ def test_a_run_in_contact_resumes_exactly(tmp_path):
 
 
 @pytest.mark.parametrize("values", [{}, extended({"model.domain": "surface", "mesh.size": "7 nm"})])
+@pytest.mark.extended
 def test_two_ranks_agree_with_one(tmp_path, values):
     gentle = {"species.0.curvature": "0.2 / nm", "contact.gap": "19 nm"}
     one = fem_crista.simulate(touching := undriven("tube in contact", 8, **gentle, **values))

@@ -109,6 +109,7 @@ def test_a_fixed_species_that_is_squeezed_beyond_one_stops_the_run(tmp_path):
 
 
 @pytest.mark.parametrize("domain", ["axisymmetric", extended("surface")])
+@pytest.mark.extended
 def test_a_constant_gaussian_modulus_only_adds_to_the_energy_of_a_closed_shape(domain):
     values = {"model.domain": domain, "mesh.size": "60 nm" if domain == "surface" else None}
     plain, stiff = (

@@ -62,6 +62,7 @@ def test_a_potential_drives_no_flow_and_the_ends_carry_its_weight():
     assert np.abs(result.frames[-1].velocity).max() < 1e-4 * 1e-6 * LENGTH**2 / 1e-6
 
 
+@pytest.mark.extended
 def test_a_potential_on_a_free_shape_earns_a_warning():
     case = with_values(template("vesicle"), {"wall.slope": "1e-9 pN/nm^2"}, terms=[Wall])
     assert any(
@@ -120,6 +121,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.extended
 def test_workers_follow_a_term_from_a_script(tmp_path):
     (tmp_path / "script.py").write_text(SWEEP)
     paths = [str(Path(__file__).parents[2] / "demos"), os.environ.get("PYTHONPATH", "")]

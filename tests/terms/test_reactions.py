@@ -148,6 +148,7 @@ def test_a_reaction_can_drain_the_protons():
     assert fem_crista.simulate(leaking).history["proton_count"] == pytest.approx(300 / 40, rel=1e-9)
 
 
+@pytest.mark.extended
 def test_the_modes_of_fields_leave_out_what_is_conserved():
     class Exchange(Term):
         def fields(self):

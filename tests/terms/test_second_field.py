@@ -82,6 +82,7 @@ def run_in_two_parts(case, folder, monkeypatch, stop):
 @pytest.mark.parametrize(
     ("values", "stop"), [({}, 19), extended(ON_TRIANGLES, 10)], ids=["curve", "surface"]
 )
+@pytest.mark.extended
 def test_it_equals_the_protons_through_a_remeshing_and_a_resume(
     values, stop, tmp_path, monkeypatch
 ):
@@ -124,6 +125,7 @@ def test_it_has_the_modes_of_the_protons():
     assert own.growth_rates_per_s == pytest.approx(protons.growth_rates_per_s, rel=1e-6)
 
 
+@pytest.mark.extended
 def test_it_is_carried_and_drives_a_flow_as_the_protons_do():
     class Calcium(Term):
         """The whole density, and not its excess over the baseline of 3e-4."""
@@ -153,6 +155,7 @@ def test_it_is_carried_and_drives_a_flow_as_the_protons_do():
 NO_PROTONS = {"protons": None, "coupling": None}
 
 
+@pytest.mark.extended
 def test_beside_the_protons_each_keeps_its_own_sources_and_both_bend():
     """Each has half the coupling, and calcium three times the density."""
     whole = with_values(CASE, {"mesh.size": "2 nm", "time.periods": 0.3})
