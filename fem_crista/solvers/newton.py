@@ -281,10 +281,10 @@ class Newton:
         state one update on, and may raise StepFailed. A tight `norm` is near round-off."""
         self._gather()
         self.outdated |= self.wasted > self._lag
-        setbacks, first = 0, math.inf
+        setbacks, first, delay = 0, math.inf, int(len(self.blocks) > 1)
         linearisations, most_setbacks = _PATIENCE[bool(self.addition and self.addition.is_active)]
         for _ in range(linearisations):
-            fresh, watch = self.outdated, _Watch(self._x, norm, self._lag)
+            fresh, watch = self.outdated, _Watch(self._x, norm, self._lag, delay)
             if self._iterate(watch, note, _UPDATES[is_tight]) or (
                 is_tight and fresh and watch.least < _ROUND_OFF
             ):
@@ -312,8 +312,9 @@ class Newton:
 class _Watch:
     """Judges one run of iterations by the size of its corrections."""
 
-    def __init__(self, x: PETSc.Vec, norm: ConvergenceNorm, lag: int) -> None:
-        self._norm, self._lag = norm, lag
+    def __init__(self, x: PETSc.Vec, norm: ConvergenceNorm, lag: int, delay: int) -> None:
+        """A correction takes `delay` more iterations to reach every unknown."""
+        self._norm, self._lag, self._delay = norm, lag, delay
         self.start, self.best = x.copy(), x.copy()  # `best` has its correction applied
         self.changes: list[Floats] = []
         self.least, self.improved = math.inf, False
@@ -328,13 +329,13 @@ class _Watch:
             self.least, self.improved = sizes[-1], iteration > 0
         if sizes[-1] <= 1:
             return _REASON.CONVERGED_SNORM_RELATIVE
-        if iteration == 0:
+        if iteration <= self._delay:
             return _REASON.ITERATING
         if not sizes[-1] < sizes[-3:-1].max():
             return _REASON.DIVERGED_DTOL
-        rate = (sizes[-1] / sizes[0]) ** (1 / iteration)
+        rate = (sizes[-1] / sizes[: self._delay + 1].max()) ** (1 / (iteration - self._delay))
         to_go = math.log(sizes[-1]) / -math.log(min(rate, 0.999))
-        slow = iteration > 1 and (
+        slow = iteration > 1 + self._delay and (
             to_go > self._lag + _USUAL_ITERATIONS + 1 or iteration > _MOST_ITERATIONS
         )
         return _REASON.DIVERGED_MAX_IT if slow else _REASON.ITERATING
