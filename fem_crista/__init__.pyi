@@ -1,4 +1,6 @@
 from . import theory as theory
+from .analysis.branches.branch import branch as branch
+from .analysis.branches.result import Branch as Branch
 from .analysis.error_estimate import estimate_error as estimate_error
 from .analysis.fits.fit import fit as fit
 from .analysis.fits.report import Fit as Fit

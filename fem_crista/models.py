@@ -40,19 +40,24 @@ class Leading(Protocol):
     def lead(self, other: Any) -> None: ...
 
 
-def create_model(problem: Problem, law: Law | None, comm: MPI.Intracomm | None) -> Model:
+def check_model(problem: Problem, law: Law | None, comm: MPI.Intracomm) -> None:
     case = problem.case
     if law is not None and (case.model.mechanics != "nonlinear" or case.coupling is None):
         raise InputError(
             f'{case.origin}: a law needs model.mechanics = "nonlinear" and a [coupling] table. '
             "The linear model knows only a law's slopes at h = 0, which are the couplings."
         )
+    if not is_paper_model(case):
+        check_memory(case, len(problem.surface.cells), comm.size)
+
+
+def create_model(problem: Problem, law: Law | None, comm: MPI.Intracomm | None) -> Model:
+    case, comm = problem.case, comm or MPI.COMM_WORLD
+    check_model(problem, law, comm)
     if is_paper_model(case):
         from fem_crista.linear_tube.model import LinearTube
 
         return LinearTube(problem)
-    comm = comm or MPI.COMM_WORLD
-    check_memory(case, len(problem.surface.cells), comm.size)
     if case.model.mechanics == "linear":
         from fem_crista.linear_membrane.model import LinearMembrane
 

@@ -16,7 +16,7 @@ from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
 from fem_crista.plotting.background import BackgroundFigure, background_figure
-from fem_crista.plotting.run_figures import draw_figures
+from fem_crista.plotting.run_figures import draw_figures, draw_unsettled
 from fem_crista.results.checkpoint import (
     Checkpoint,
     Fingerprint,
@@ -135,7 +135,8 @@ class _Job:
         self._simulation, self._law, self._comm, self._out = simulation, law, comm, out
         self._fingerprints = given, on_root(comm, lambda: fingerprint(simulation.case, law))
         self._resumed = resumed
-        self._has_state = resumed is not None
+        self._has_state = resumed is not None and resumed.extent.frames > 0
+        self._is_under_way = resumed is not None  # to a steady state, unless it `_has_state`
         self._recorder: Recorder | None = None
 
     def _files(self) -> Recorder:
@@ -155,31 +156,41 @@ class _Job:
         write_case(self._out, self._simulation.case)
 
     def solve(self, progress: Callable[[Step], None] | None) -> None:
-        comm, began = self._comm, time.monotonic()
-        due = began + CHECKPOINT_INTERVAL_S / 5
+        comm, simulation, began = self._comm, self._simulation, time.monotonic()
+        due, request = began + CHECKPOINT_INTERVAL_S / 5, StopRequest()
+
+        def after(step: Step, is_first: bool = False) -> None:
+            nonlocal due
+            if progress is not None:
+                progress(step)
+            votes = [(request.signal_number, time.monotonic() >= due)]
+            votes = comm.allgather(votes[0]) if comm.size > 1 else votes
+            stop, late, last = max(votes)[0], votes[0][1], step.progress == 1
+            if stop or late or last or is_first:
+                self._checkpoint(durable=bool(stop or late))
+                now = time.monotonic()
+                share = min(max((now - began) / 2 / CHECKPOINT_INTERVAL_S, 0.2), 1)
+                due = now + share * CHECKPOINT_INTERVAL_S
+            if stop and not last:
+                where = f"at t = {step.time_s:.6g} s, {step.progress:.0%} of the way"
+                where = "on the way to the steady state" if simulation.has_way else where
+                raise Interrupted(
+                    f"Stopped by {signal.Signals(stop).name} {where}. Run again with --resume to "
+                    "go on.",
+                    stop,
+                )
+
+        def on_the_way(step: Step) -> None:
+            self._is_under_way = True
+            after(step)
+
         with ExitStack() as stack:
-            # A steady solve has no step to stop after.
-            request = StopRequest()
-            if not self._simulation.case.time.steady:
+            # A linear steady solve has no step to stop after.
+            if simulation.has_way or not simulation.case.time.steady:
                 request = stack.enter_context(deferred_signals(announce=comm.rank == 0))
-            for step in self._simulation.steps():
+            for step in simulation.steps(on_the_way):
                 self._record(step)
-                if progress is not None:
-                    progress(step)
-                votes = [(request.signal_number, time.monotonic() >= due)]
-                votes = comm.allgather(votes[0]) if comm.size > 1 else votes
-                stop, late, last = max(votes)[0], votes[0][1], step.progress == 1
-                if stop or late or last or step.index == 0:
-                    self._checkpoint(durable=bool(stop or late))
-                    now = time.monotonic()
-                    share = min(max((now - began) / 2 / CHECKPOINT_INTERVAL_S, 0.2), 1)
-                    due = now + share * CHECKPOINT_INTERVAL_S
-                if stop and not last:
-                    raise Interrupted(
-                        f"Stopped by {signal.Signals(stop).name} at t = {step.time_s:.6g} s, "
-                        f"{step.progress:.0%} of the way. Run again with --resume to go on.",
-                        stop,
-                    )
+                after(step, step.index == 0)
 
     def _record(self, step: Step) -> None:
         frame = self._simulation.frame() if step.saved else None
@@ -207,11 +218,11 @@ class _Job:
     ) -> Summary:
         """Write the closing files: the figures only with an `overview`, summary.json last."""
         found = self._simulation.summary()
-        frame = self._simulation.frame() if self._has_state else None
+        frame = self._simulation.frame() if self._has_state or self._is_under_way else None
         summary: Summary = {"format": results.FORMAT, "status": status}
         if message is not None:
             summary["message"] = message
-        summary |= found if frame is not None else {"warnings": found["warnings"]}
+        summary |= found if self._has_state else {"warnings": found["warnings"]}
         if self._law is not None:
             summary["law"] = getattr(self._law, "__name__", type(self._law).__name__)
         summary |= {"ranks": self._comm.size, "versions": _versions()}
@@ -219,12 +230,20 @@ class _Job:
         def write() -> Summary:
             if frame is None:
                 self._start_afresh()
+            elif not self._has_state:
+                self._write_unsettled(frame, status)
             else:
                 self._write_last_state(frame, status, overview)
             write_json(self._out.path(results.SUMMARY), summary)
             return plain(summary)
 
         return on_root(self._comm, write)
+
+    def _write_unsettled(self, frame: Frame, status: str) -> None:
+        """With no table of numbers, which could be taken for a result."""
+        self._files()
+        write_vtu(self._out.path(results.UNSETTLED), frame)
+        draw_unsettled(frame, status, self._out.path(results.OVERVIEW))
 
     def _write_last_state(
         self, frame: Frame, status: str, overview: BackgroundFigure | None

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -21,10 +21,12 @@ from fem_crista.problem.setup import set_up
 from fem_crista.results.parallel import shared
 from fem_crista.summary import Extremes, headline_values, validity_warnings
 from fem_crista.terms.material import is_paper_model
+from fem_crista.terms.pull import is_pulled_beforehand
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from fem_crista.model.model import MembraneModel
     from fem_crista.models import Leading
 
 type State = dict[str, np.ndarray]
@@ -112,7 +114,8 @@ class Simulation:
             if self._stepper is not None:
                 self._stepper.restore(state["stepper"])
             self._model.restore(under("model.", state), self._time)
-            self._final = self.measures()
+            # A checkpoint from the way to a steady state has no results yet.
+            self._final = self.measures() if self._extremes.low else {}
 
     @property
     def _time(self) -> float:
@@ -151,12 +154,30 @@ class Simulation:
         self._extremes.add(self._final)
         return Step(index, self._time, progress, self._final, saved)
 
-    def steps(self) -> Iterator[Step]:
-        """The initial state and each step after it, or the steady state alone."""
+    @property
+    def has_way(self) -> bool:
+        """Whether it finds a steady state in steps, after each of which it can be stored."""
+        return self.case.time.steady and self.case.model.mechanics != "linear"
+
+    def _solve_steady(self, on_the_way: Callable[[Step], None] | None) -> None:
+        if not (on_the_way and self.has_way):
+            self._model.solve_steady()
+            return
+        model, share = cast("MembraneModel", self._model), 0.0
+        for _ in model.steady_steps():
+            assert model.way is not None
+            share = max(share, model.way.share)
+            on_the_way(Step(int(model.way.attempts), 0.0, share, self.measures(), False))
+
+    def steps(self, on_the_way: Callable[[Step], None] | None = None) -> Iterator[Step]:
+        """The initial state and each step after it, or the steady state alone. The steps towards
+        that go to `on_the_way`."""
         stepper = self._stepper
         if not self._final:
             if stepper is None:
-                self._model.solve_steady()
+                self._solve_steady(on_the_way)
+            elif is_pulled_beforehand(self.case):
+                cast("MembraneModel", self._model).pull_beforehand()
             yield self._record(0, 0.0 if stepper else 1.0, saved=True)
         if stepper is None:
             return

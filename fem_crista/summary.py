@@ -18,7 +18,7 @@ _LARGEST = (
     "charge_balance_error",
 )
 _SMALLEST = ("h_min_per_nm", "h_min_per_nm2")
-_FINAL = ("min_gap_nm", "area_nm2", "volume_nm3", "bending_energy_over_8pi_kappa")
+_FINAL = ("min_gap_nm", "pull_height_nm", "area_nm2", "volume_nm3", "bending_energy_over_8pi_kappa")
 MEASURABLE = (
     *("potential_mV", "atp_per_s", "pumped_per_s"),
     *("ph_min", "ph_max", "ph_at_pumps", "ph_at_synthases"),

@@ -24,6 +24,7 @@ from fem_crista.results.xdmf import write_series
 from fem_crista.terms.material import is_paper_model
 
 MAX_MODES = 50
+ONLY_AXISYMMETRIC = "Only axisymmetric modes were examined."
 _FILES = ("modes.xdmf", "modes.h5", "modes.png", CASE, "stability.json")
 
 
@@ -61,21 +62,25 @@ class Stability:
 
 def at_rest(case: Case, without: tuple[str, ...] = ()) -> Case:
     """The case at full drive, with its steady state asked for."""
-    return with_values(
-        case, {"time": {"steady": True}, "drive": None, "output": None} | dict.fromkeys(without)
-    )
+    in_time = "drive", "output", "pull.speed"
+    return with_values(case, {"time": {"steady": True}} | dict.fromkeys(in_time + without))
 
 
-def _analysed_case(case: Case, axisymmetric_only: bool) -> Case:
-    if not has_modes(case):
-        raise InputError(
-            f'{case.origin}: model.mechanics: a "rigid" membrane has no shape modes. '
-            'Use "linear" or "nonlinear".'
-        )
+def domain_of_modes(case: Case, axisymmetric_only: bool) -> str | None:
+    """None for the case's own."""
     if axisymmetric_only and case.model.domain == "surface":
         raise InputError(
             f'{case.origin}: model.domain: only an "axisymmetric" case can be kept to '
             "axisymmetric modes. Change the domain, or drop that option."
+        )
+    return None if axisymmetric_only or is_paper_model(case) else "surface"
+
+
+def _analysed_case(case: Case) -> Case:
+    if not has_modes(case):
+        raise InputError(
+            f'{case.origin}: model.mechanics: a "rigid" membrane has no shape modes. '
+            'Use "linear" or "nonlinear".'
         )
     # Protons that leave the modes of the shape alone need not even have a steady state.
     apart = case.model.mechanics == "linear" or not (case.coupling or case.energetics or case.terms)
@@ -83,18 +88,17 @@ def _analysed_case(case: Case, axisymmetric_only: bool) -> Case:
 
 
 def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> Stability:
-    analysed = _analysed_case(case, axisymmetric_only)
+    analysed = _analysed_case(case)
     end_modes = growing_end_modes(analysed)
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
-    whole = not is_paper_model(case) and not axisymmetric_only
-    problem = set_up(analysed, "surface" if whole else None, thinnest, shared())
+    problem = set_up(analysed, domain_of_modes(case, axisymmetric_only), thinnest, shared())
 
     from fem_crista.models import create_model
 
     found = create_model(problem, law, None).modes(count)
     rates, warnings = found.rates, problem.warnings + found.warnings
     if problem.surface.is_meridian:
-        warnings.append("Only axisymmetric modes were examined.")
+        warnings.append(ONLY_AXISYMMETRIC)
     if found.neutral:
         warnings.append(
             "The leading growth rate is zero to within the error of the mesh, so there is no "

@@ -17,6 +17,7 @@ _NONLINEAR_KEYS = [
     *(f"model.{key}" for key in ("area", "volume", "pressure", "scaffold", "anchoring_length")),
     "protons.advection",
     "contact",
+    "pull",
 ]
 
 # Values that ask for nothing, and so may stand where their key is unused.
@@ -83,11 +84,13 @@ def _by_model(case: Case) -> Unused:
     else:
         if model.mechanics == "linear":
             reason = "with model.mechanics = 'linear', only with 'nonlinear'"
-            yield ["protons.advection", "contact"], reason
+            yield ["protons.advection", "contact", "pull"], reason
         if not model.scaffold:
             yield ["model.anchoring_length"], "without model.scaffold = true"
         if case.contact is not None and case.contact.wall is None:
             yield ["contact.wall_unit"], "without contact.wall"
+        if case.pull is not None and case.pull.height is None:
+            yield ["pull.speed"], "without pull.height"
         if model.volume == "fixed":
             yield ["model.pressure"], "with model.volume = 'fixed', where the pressure is a result"
 
@@ -110,11 +113,12 @@ def _by_protons(case: Case) -> Unused:
 def _by_time(case: Case) -> Unused:
     if case.time.steady:
         keys = ["periods", "duration", "steps_per_period", "step", "tolerance", "scheme"]
-        yield ["drive", *(f"time.{key}" for key in keys), "output.every"], "in a steady run"
+        others = "output.every", "pull.speed"
+        yield ["drive", *(f"time.{key}" for key in keys), *others], "in a steady run"
     elif case.drive is not None:
         waveform = case.drive.waveform
-        others = [keys for name, keys in WAVEFORM_KEYS.items() if waveform != name]
-        yield [f"drive.{key}" for keys in others for key in keys], f"by a {waveform} drive"
+        rest = [keys for name, keys in WAVEFORM_KEYS.items() if waveform != name]
+        yield [f"drive.{key}" for keys in rest for key in keys], f"by a {waveform} drive"
 
 
 UNUSED_KEYS = (

@@ -35,6 +35,7 @@ from fem_crista.terms.ends import EndKeys
 from fem_crista.terms.energetics import EnergeticsKeys
 from fem_crista.terms.membrane import MembraneKeys
 from fem_crista.terms.protons import ProtonKeys
+from fem_crista.terms.pull import PullKeys
 from fem_crista.terms.scaffold import ScaffoldKeys
 from fem_crista.terms.species.keys import SpeciesKeys, mobile
 from fem_crista.terms.term import Term
@@ -250,6 +251,7 @@ class Case(_TermTables):
     energetics: EnergeticsKeys | None = None
     species: tuple[SpeciesKeys, ...] = ()
     contact: ContactKeys | None = None
+    pull: PullKeys | None = None
     drive: Drive | None = None
     ends: EndKeys = EndKeys()
     time: Time

@@ -21,6 +21,7 @@ COMMANDS = {
     "plot": "Draw the figures again from stored results.",
     "mesh": "Report on a mesh file, draw it and repair it.",
     "stability": "Growth rates and mode shapes.",
+    "branch": "Follow steady states along a key, through folds.",
     "response": "Amplitude and phase against drive frequency.",
     "sweep": "Run a case over the values of one or two keys.",
     "fit": "Fit keys of a case to a measured shape, pH or ATP rate.",

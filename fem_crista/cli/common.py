@@ -3,11 +3,22 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from fem_crista.cli.ranks import is_first_rank
+
+if TYPE_CHECKING:
+    from fem_crista.results.interrupts import Interrupted
+
 type Command = Callable[..., Any]
+
+axisymmetric_only = click.option(
+    "--axisymmetric-only",
+    is_flag=True,
+    help="Keep an axisymmetric case to its axisymmetric modes: faster, but incomplete.",
+)
 
 
 def with_case(command: Command) -> Command:
@@ -43,3 +54,10 @@ def with_folder(command: Command) -> Command:
         help="The folder for the results.",
     )
     return output(force(command))
+
+
+def stopped(stop: "Interrupted") -> int:
+    """Says so, and gives the exit status."""
+    if is_first_rank():
+        click.echo(stop, err=True)
+    return 128 + stop.signal_number

@@ -16,6 +16,7 @@ TEMPLATES = (
     "pancake",
     "dimers",
     "vesicle",
+    "tether",
     "protons",
     "atp",
     "mesh",
@@ -50,6 +51,7 @@ def command(template: str, path: Path, force: bool) -> None:
     pancake      a flat crista that a scaffold holds
     dimers       a flat crista that dimers, contact and its volume hold
     vesicle      a closed membrane at fixed area and volume
+    tether       a flat patch that is pulled at its centre
     protons      protons alone, on a sphere
     atp          pH, potential and ATP on a crista, from measurable inputs
     mesh         protons on your own surface

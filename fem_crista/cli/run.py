@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fem_crista import results
-from fem_crista.cli.common import with_case, with_folder
+from fem_crista.cli.common import stopped, with_case, with_folder
 from fem_crista.cli.progress import progress_bar
-from fem_crista.cli.ranks import is_first_rank
 from fem_crista.errors import SolverError
 
 if TYPE_CHECKING:
@@ -25,6 +24,8 @@ _HEADLINES = (
     "h_max_per_nm2",
     "max_displacement_nm",
     "min_gap_nm",
+    "pull_force_pN",
+    "pull_height_nm",
     "area_nm2",
     "volume_nm3",
     "bending_energy_over_8pi_kappa",
@@ -59,10 +60,11 @@ def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: 
         with _progress("Solving") as progress:
             summary = run(case, folder, force=force, resume=resume, progress=progress)
     except Interrupted as stop:
-        if is_first_rank():
-            click.echo(stop, err=True)
-        return 128 + stop.signal_number
+        return stopped(stop)
     except SolverError as error:
+        if (last := folder / results.UNSETTLED).exists():
+            picture = folder / results.OVERVIEW
+            raise SolverError(f"{error}\nIts last shape is in {last} and {picture}.") from error
         if case.time.steady or not (folder / results.XDMF).exists():
             raise
         raise SolverError(f"{error}\nThe results up to then are in {folder}.") from error
@@ -77,8 +79,13 @@ def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: 
 
 @contextmanager
 def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
+    def where(step: "Step") -> str:
+        if step.time_s or "energy_pN_nm" not in step.measures:
+            return f"step {step.index}" + f", t = {step.time_s:.4g} s" * bool(step.time_s)
+        return f"step {step.index}, energy {step.measures['energy_pN_nm']:.6g} pN nm"
+
     with progress_bar(title) as show:
-        yield lambda step: show(step.progress, f"step {step.index}, t = {step.time_s:.4g} s")
+        yield lambda step: show(step.progress, where(step))
 
 
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:

@@ -50,6 +50,9 @@ class Calculus:
             density = ufl.conditional(is_end > 0.5, 2 * math.pi * self.position[0] * density, 0)
         return density * self._ds
 
+    def vertex_sum(self, value: Expr) -> ufl.Form:
+        return value * ufl.dP(domain=self._mesh)
+
     def _partials(self, field: Expr) -> Expr:
         """Along the cell's own coordinates, in which the kernels are far shorter than in space."""
         return ufl.dot(ufl.grad(field), self._reference)

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import functools
 import hashlib
+import itertools
 import os
 import platform
 import shutil
@@ -28,6 +29,10 @@ type Build[T] = Callable[[dict[str, object]], T]  # takes the options of DOLFINx
 _SOURCE, _MARKER, _DIGEST = ".c", ".c.cached", ".sha256"
 # A full disk stops the C compiler, and a disk that may hold no programs stops the import.
 _FAILURES = (OSError, ImportError, VerificationError)
+
+# UFL orders the constants in a sum or a product by their numbers as text. A form that was written
+# while those gained a digit would have a signature of its own, and be compiled again.
+ufl.Constant._counter = itertools.count(10**12)
 
 
 @functools.cache

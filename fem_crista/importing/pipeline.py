@@ -39,6 +39,7 @@ _LEVEL = np.cos(np.radians(2))
 class Imported:
     surface: Surface
     size: float  # nm: as `mesh.size`, it gives this same mesh
+    own_size: float  # nm: the default, were it not for narrow sources
     notes: list[str]
     warnings: list[str]
     report: dict[str, float]
@@ -183,9 +184,8 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
     surface = Surface(points, surface.cells, ends, carried.regions, carried.fields)
     numbers = np.concatenate([piece_numbers(cleaned, piece) for piece in pieces])
     marks = np.reshape(alarms.marks, (-1, 3))
-    return Imported(
-        surface, size, notes, warnings, report, numbers, marks, roughness, cleaned.uncut
-    )
+    found = notes, warnings, report, numbers, marks, roughness, cleaned.uncut
+    return Imported(surface, size, whole.default_size(), *found)
 
 
 def fit_surface(

@@ -14,7 +14,8 @@ from fem_crista.linear_membrane.tangent import Outputs, Tangent
 from fem_crista.model.diagnostics import frame_on, measures
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.model import MembraneModel
-from fem_crista.model.relaxing import DRAG
+from fem_crista.model.steady.relaxing import DRAG
+from fem_crista.model.steady.verdicts import examines
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference
 from fem_crista.solvers.modes import Modes
@@ -209,7 +210,7 @@ class LinearMembrane:
     def _warnings_at_rest(self) -> Iterator[str]:
         problem, rest = self.problem, self.tangent.rest
         if problem.case.model.scaffold:
-            if problem.case.time.steady and MembraneModel.examines(rest.surface):
+            if problem.case.time.steady and examines(rest.surface):
                 self._alone.solve_steady()
                 yield from self._alone.remarks()["warnings"]
             return

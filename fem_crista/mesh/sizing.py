@@ -15,7 +15,8 @@ _MOST_SQUEEZE = 0.1
 class Feature:
     """Edges are at most `size` long within `reach` of the height z, or of the ring (r, z).
 
-    One that is `carried` starts there, and then moves and shrinks with the membrane.
+    One that is `carried` starts there, and then moves and shrinks with the membrane. One that is
+    `pulled` is a single point, which keeps its size wherever it goes.
     """
 
     size: float
@@ -23,6 +24,7 @@ class Feature:
     z: float
     r: float | None = None
     carried: bool = False
+    pulled: bool = False
 
     def sizes(self, points: Floats) -> Floats:
         across = 0.0 if self.r is None else np.linalg.norm(points[:, :-1], axis=1) - self.r
@@ -33,22 +35,34 @@ class Feature:
 @dataclass(frozen=True)
 class Sizing:
     """Edges are `size` long, and shorter in proportion at features and at radii of curvature
-    below `length`. So halving `size` halves every edge."""
+    below `length`. So halving `size` halves every edge.
+
+    An imported mesh begins as fine everywhere as its finest feature needs, and may be nearly flat.
+    When it is renewed, edges may be `slack` times as long, and may turn by `least_turn`.
+    """
 
     size: float
     default: float
     length: float
     features: tuple[Feature, ...] = ()
+    slack: float = 1.0
+    least_turn: float = 0.0
+
+    @property
+    def sharp_radius(self) -> float:
+        """Of curvature, below which edges shrink."""
+        longest = self.size * self.slack
+        return min(self.length, longest / self.least_turn) if self.least_turn else self.length
 
     @property
     def turn(self) -> float:
         """The most that the surface turns along an edge, in radians."""
-        return self.size / self.length
+        return self.size * self.slack / self.sharp_radius
 
     @property
     def coarseness(self) -> float:
-        """As `turn`, for estimates of errors. However large `size` is, a ring has six edges."""
-        return min(self.turn, 1.0)
+        """The longest edge over `length`, for estimates of errors. A ring has at least six."""
+        return min(self.size * self.slack / self.length, 1.0)
 
     def __call__(
         self,
@@ -59,9 +73,13 @@ class Sizing:
     ) -> Floats:
         """Since the start the points have come from `origin`, and lengths there have changed by
         the factor `squeeze`."""
-        sizes = np.full(len(points), self.default) / np.maximum(1, self.length * curvedness)
+        sizes = np.full(len(points), self.default * self.slack)
+        sizes /= np.maximum(1, self.sharp_radius * curvedness)
         for feature in self.features:
-            if feature.carried and origin is not None:
+            if feature.pulled and origin is not None:
+                place = points[feature.sizes(origin).argmin()]
+                wanted = feature.size + GRADATION * np.linalg.norm(points - place, axis=1)
+            elif feature.carried and origin is not None:
                 wanted = feature.sizes(origin)
                 wanted = wanted - feature.size * (1 - np.clip(squeeze, _MOST_SQUEEZE, 1))
             else:

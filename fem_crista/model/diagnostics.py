@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from fem_crista.fem.compiling import compiled, compiled_at_nodes
 from fem_crista.frames import Floats, Frame, Indices, Profile, Snapshot
@@ -74,22 +75,29 @@ class Diagnostics:
     """Every method is collective."""
 
     def __init__(self, state: FormState) -> None:
-        self._state, self._functions, self._problem = (
-            state,
-            state.functions,
-            state.functions.problem,
-        )
-        functions, self._densities = state.functions, forms.totals(state)
+        self._state, self._functions = state, state.functions
+        functions, moves = state.functions, self._problem.moves
+        is_held = moves and self._problem.surface.ends
+        self._shift = functions.nodal_function(functions.dimension) if is_held else None
+        self._densities, at_nodes, forces = self.formulas(state)
         self._totals = self._integrals(functions.global_function(len(self._densities)))
-        self._forces = None
-        if self._problem.moves:
+        self._forces = None if forces is None else compiled(forces)
+        if moves:
             self._moduli = functions.nodal_function(3)
-            nodal = replace(state, at_nodes=True)
-            at_nodes = ufl.as_vector(nodal.moduli._replace(tension=nodal.tension))
             self._law = compiled_at_nodes(at_nodes, self._moduli.function_space)
-            if self._problem.surface.ends:
-                self._shift = functions.nodal_function(functions.dimension)
-                self._forces = compiled(forms.support_forces(state, self._shift))
+
+    def formulas(self, state: FormState) -> tuple[dict[str, Expr], Expr | None, ufl.Form | None]:
+        """Of the totals, of the moduli at the nodes, and of the supports' forces."""
+        densities, nodal = forms.totals(state), replace(state, at_nodes=True)
+        if not self._problem.moves:
+            return densities, None, None
+        at_nodes = ufl.as_vector(nodal.moduli._replace(tension=nodal.tension))
+        forces = None if self._shift is None else forms.support_forces(state, self._shift)
+        return densities, at_nodes, forces
+
+    @property
+    def _problem(self) -> Problem:
+        return self._functions.problem
 
     def _integrals(self, into: fem.Function) -> fem.Form:
         densities, test = (
@@ -133,7 +141,7 @@ class Diagnostics:
         return {name: np.bincount(piece, row) for name, row in rows}
 
     def _support_forces(self, reference: Reference) -> dict[str, float]:
-        if self._forces is None:
+        if self._forces is None or self._shift is None:
             return {}
         functions, numbering = self._functions, self._functions.numbering(self._shift)
         work = fem.assemble_vector(self._forces).array.reshape(-1, functions.dimension)

@@ -21,6 +21,7 @@ from fem_crista.model.forms import is_linear, residuals
 from fem_crista.model.safeguards import check_stiffness
 from fem_crista.model.state import FormState
 from fem_crista.model.unknowns import Functions, Values
+from fem_crista.problem.distributions import Attached
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference
 from fem_crista.solvers.newton import Newton
@@ -38,6 +39,7 @@ _SIMILAR_STEPS, _LONG_STEP = (0.55, 1.8), 100
 # A power of two, so that a state less itself is exactly nothing. It lifts the damping far above
 # the stiffness's round-off.
 _LARGE_RATE = 2.0**60
+_AT_POLE = 0.25
 
 
 class Discretisation:
@@ -48,12 +50,16 @@ class Discretisation:
     ) -> None:
         self.problem, self.functions = problem, Functions(problem, reference, comm)
         self._state = FormState(self.functions, law)
+        with self.functions.recording() as self._constants:
+            self._forms = forms = residuals(self._state)
+            self.is_driven = any(self.functions.drive in form.constants() for form in forms)
+            if problem.case.drive and not self.is_driven:
+                raise InputError(
+                    f"{problem.case.origin}: drive: no term uses it. Remove the table."
+                )
+            self.diagnostics = Diagnostics(self._state)
         is_cheap = reference.surface.is_meridian or not (problem.moves or self.is_linear)
-        forms, lag = residuals(self._state), _JACOBIAN_LAG[is_cheap]
-        self.is_driven = any(self.functions.drive in form.constants() for form in forms)
-        if problem.case.drive and not self.is_driven:
-            raise InputError(f"{problem.case.origin}: drive: no term uses it. Remove the table.")
-        self.diagnostics = Diagnostics(self._state)
+        lag = _JACOBIAN_LAG[is_cheap]
         self.newton = Newton(forms, list(self.functions.now.values()), self.functions.bcs, lag)
         exponents = self.functions.unpack()
         for name, unknown in problem.unknowns.items():
@@ -71,16 +77,51 @@ class Discretisation:
         self.functions.set_reference(reference)
         at = exact_samples(reference.surface)
         curvedness = node_means(reference.surface, at.cell_means(at.curvedness))
-        self._sharpness = np.maximum(1, curvedness * self.problem.scales.length)
+        if self.problem.case.pull is not None:
+            # A tip that is lifted whole turns only where it slopes, and not at its singular pole.
+            curvedness *= np.maximum(np.linalg.norm(reference.director[:, :-1], axis=1), _AT_POLE)
+        self.sharpness = np.maximum(1, curvedness * self.problem.scales.length)
+
+    def constants_for(self, problem: Problem, verify: bool = False) -> Floats | None:
+        """Those of the forms for a problem that differs in its values alone, found by writing the
+        forms again. None if they are other forms, which only `verify` is sure to see."""
+        with self.functions.rehearsing(problem) as constants:
+            state = FormState(self.functions, self._state.law)
+            forms = residuals(state)
+            self.diagnostics.formulas(state)
+        if [c.value.shape for c in constants] != [c.value.shape for c in self._constants] or (
+            verify and [f.signature() for f in forms] != [f.signature() for f in self._forms]
+        ):
+            return None
+        return np.concatenate([constant.value.ravel() for constant in constants])
+
+    def set_problem(self, problem: Problem, attached: Attached, constants: Floats) -> None:
+        """With what it attaches to the reference, and its constants. NaN leaves one as it is."""
+        functions = self.functions
+        functions.set_problem(problem)
+        stops = np.cumsum([constant.value.size for constant in self._constants])
+        for index in np.unique(
+            np.searchsorted(stops, np.flatnonzero(~np.isnan(constants)), "right")
+        ):
+            old = self._constants[index].value.reshape(-1)
+            new = constants[stops[index] - old.size : stops[index]]
+            old[:] = np.where(np.isnan(new), old, new)
+        self.problem, self.newton.outdated = problem, True
+        if attached is not self.reference.attached:
+            self.reference = replace(self.reference, attached=attached)
+            functions.set_attached(attached)
+        vars(self).pop("_stationary", None)
+        if any(data.equation for data, _ in functions.data.values()):
+            self._find_data()
 
     def relative_displacement(self, flat: Floats) -> float:
         """The largest in a state, over the reference's local radius of curvature."""
         if not self.problem.moves:
             return 0.0
-        return float(np.abs(self.functions.unpack(flat)[SHAPE] * self._sharpness).max())
+        return float(np.abs(self.functions.unpack(flat)[SHAPE] * self.sharpness).max())
 
-    def initial_state(self, drive: float) -> Values:
-        """At rest on the initial shape. It also finds the terms' data, which belong to no drive."""
+    def _find_data(self) -> Values:
+        """On the initial shape, whose uniform state it returns."""
         functions, values = self.functions, self.functions.unpack()
         for name, unknown in self.problem.unknowns.items():
             values[name][...] = unknown.initial / unknown.scale
@@ -90,6 +131,11 @@ class Discretisation:
                 functions.load(values.flat, 0.0)
                 test = ufl.TestFunction(function.function_space)
                 Projection(data.equation(self._state, test), function).solve()
+        return values
+
+    def initial_state(self, drive: float) -> Values:
+        """At rest on the initial shape. It also finds the terms' data, which belong to no drive."""
+        functions, values = self.functions, self._find_data()
         # Only now, or a scaffold would hold on to them.
         for term in self.problem.built_ins:
             for name, seed in term.seeds().items():
@@ -118,7 +164,7 @@ class Discretisation:
         """Sets the unknowns that follow from the others, by making the energy stationary."""
         for name, (function, projection) in self._stationary.items():
             self.functions.load(values.flat, drive)
-            self._check_stiffness()
+            self.check_stiffness()
             fixed, stored = (
                 v[name].reshape(len(v[name]), -1) for v in (self.functions.fixed, values)
             )
@@ -129,7 +175,7 @@ class Discretisation:
             stored[: len(found)] = found
             stored[fixed != 0] = 0
 
-    def _check_stiffness(self) -> None:
+    def check_stiffness(self) -> None:
         check_stiffness(self.diagnostics.moduli(), self.reference.surface)
 
     def _set_step(
@@ -185,10 +231,10 @@ class Discretisation:
         guessed = self.functions.now["nodes"].x.array.copy()
         norm = functools.partial(self._convergence_norm, tolerance_factor, loose, guessed)
         try:
-            self.newton.solve(norm, self._note_linearisation, self._check_stiffness, not loose)
+            self.newton.solve(norm, self._note_linearisation, self.check_stiffness, not loose)
             if loose:
                 self._rebalancing.apply()
-            self._check_stiffness()
+            self.check_stiffness()
         except StepFailed:
             self.newton.outdated = True
             raise

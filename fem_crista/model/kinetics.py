@@ -90,6 +90,19 @@ class Kinetics:
             found.append(self._weights(shared))
         return found
 
+    def conserved_amounts(self, totals: dict[str, Floats], pace: dict[str, float]) -> Floats:
+        """From the `totals` of each piece, in the units of the damping at that pace."""
+        functions, found = self._discretisation.functions, np.zeros(len(self.conserved))
+        firsts = np.unique(self._piece, return_index=True)[1]
+        for field in self._fields:
+            amounts = totals.get(f"{field.name} amount", 0.0) + field.baseline * totals["area"]
+            amounts *= functions.test_scale[field.name].value * functions.per_time.value
+            amounts *= pace.get(field.name, 1.0)
+            for index, weights in enumerate(self.conserved):
+                own = weights[field.rows_of or field.name]
+                found[index] += (amounts * (own if field.space == "global" else own[firsts])).sum()
+        return found
+
     def _weights(self, by_piece: dict[int, Floats]) -> Values:
         values = self._discretisation.functions.unpack()
         for piece, weights in by_piece.items():

@@ -7,6 +7,7 @@ drives it. A shape that is tied to its initial one keeps its first reference con
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import astuple
 from typing import Any, Self
 
 import numpy as np
@@ -14,24 +15,25 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista.case.schedule import waveform
-from fem_crista.case.schema import has_modes
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame
 from fem_crista.laws import Law
 from fem_crista.mesh.measuring import exact_samples
-from fem_crista.mesh.surface import Surface
 from fem_crista.model.balances import Balances, keep_amounts, restore_species
 from fem_crista.model.diagnostics import Solution, field_data, frame_on, measures
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.following import Followers
 from fem_crista.model.kinetics import Kinetics
-from fem_crista.model.linearising import Linearisation
-from fem_crista.model.relaxing import find_steady_state
 from fem_crista.model.safeguards import Condition, Safeguards
+from fem_crista.model.steady.linearising import Linearisation
+from fem_crista.model.steady.relaxing import towards_steady_state
+from fem_crista.model.steady.verdicts import examined
 from fem_crista.model.touching import Touching
+from fem_crista.problem.distributions import Attached
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Reference, updated
+from fem_crista.problem.reference import Carry, Reference, is_wasteful, updated
 from fem_crista.solvers.modes import Modes
+from fem_crista.solvers.steady import Way
 from fem_crista.solvers.stepping import EXPECTED_SHARE, ROUND_OFF, StepFailed, TimeStep
 from fem_crista.terms.built_in import SHAPE
 from fem_crista.terms.species.keys import mobile
@@ -43,10 +45,8 @@ _TILT, _DISPLACEMENT, _DOUBTFUL_TILT = 0.3, 0.4, 0.7
 _WORSENING = 1.25
 # The relative displacement between two searches for contact or for a pinch, which are dear.
 _CONTACT_INTERVAL = 0.05
-# On more cells than this, a search for growing modes is too dear for every steady run.
-_MOST_CELLS_TO_EXAMINE = 10_000
-# A flat part that a species bends has no friction at first, so Newton's method overshoots however
-# short the step. These drags, times the step's rate, lead up to the step itself.
+# A flat part that a species or a pull bends has no friction at first, so Newton's method
+# overshoots however short the step. These drags, times the step's rate, lead up to the step itself.
 _EASING = *np.logspace(6, -1, 8), 0.0
 # What the next step must do first.
 _NOTHING, _NEW_REFERENCE, _NEW_MESH = range(3)
@@ -75,7 +75,7 @@ class MembraneModel:
 
     def adopt(self, new: Floats, drive: float) -> None:
         """A follower's next state, which is as sound as its leader's."""
-        self.solution, self._past = self._solution(new, drive), [new, *self._past[:2]]
+        self.solution, self._past = self.measured(new, drive), [new, *self._past[:2]]
 
     def start(self) -> None:
         """From the initial state."""
@@ -90,12 +90,14 @@ class MembraneModel:
             self._new = self.discretisation.initial_state(drive).flat
         except StepFailed as failure:
             raise SolverError(f"At t = 0 s {failure}.") from None
-        self._past, self.solution = [self._new] * 3, self._solution(self._new, drive)
+        self._past, self.solution = [self._new] * 3, self.measured(self._new, drive)
         self._condition: Condition | None = None
         self._balances = Balances(problem, self.solution)
         self._largest = np.zeros(len(self.evolving))
-        self._due, self._unchecked, self._tilt = _NOTHING, 0.0, 0.0
+        self._due, self._unchecked = _NOTHING, 0.0
+        self._tilt = self._safeguards.tilt_at_rest(reference)
         self._meshes, self._at_rest = 0, False
+        self.way: Way | None = None  # to the steady state
         self._settings: tuple[Mapping[str, float], float, float] = {}, 0.0, 1.0
 
     @property
@@ -105,7 +107,7 @@ class MembraneModel:
         rates = Kinetics(self.discretisation, self.solution).rates if reacts else []
         return min(self._time, self.problem.diffusion_time, *(1 / rate for rate in rates))
 
-    def _solution(self, flat: Floats, drive: float) -> Solution:
+    def measured(self, flat: Floats, drive: float) -> Solution:
         found = self.discretisation.diagnostics.solution(self.discretisation.reference, flat, drive)
         return self._touching.measured(found) if self._touching else found
 
@@ -117,6 +119,38 @@ class MembraneModel:
             # Under MPI, PETSc frees the old factors only when all ranks ask for it.
             PETSc.garbage_cleanup(self._comm)
 
+    def set_problem(self, problem: Problem, attached: Attached, constants: Floats) -> None:
+        """As for its `Discretisation`."""
+        self.discretisation.set_problem(problem, attached, constants)
+        self.problem, self._time = problem, problem.scales.time
+        if self._touching:
+            self._touching.set_problem(problem)
+
+    def update_if_due(self) -> Carry | None:
+        """The map of nodal data onto the new reference configuration, if there is one."""
+        if not self._due:
+            return None
+        for follower in self._followers:
+            follower._due = self._due
+            follower._update_reference()
+        carry = self._update_reference()
+        self._followers.check_cells()
+        return carry
+
+    def attempt_by(self, solve: Callable[[Floats], Floats], guess: Floats) -> None:
+        """The next state is what `solve` finds from a guess, unless that raises StepFailed."""
+
+        def checked(guess: Floats) -> Floats:
+            new = solve(guess)
+            if self.problem.moves:
+                reference = self.discretisation.reference
+                surface = self.discretisation.diagnostics.surface(reference, new)
+                self._condition = self._safeguards.condition(reference, surface)
+            return new
+
+        touching = self._touching
+        self._new = touching.step(checked, guess, self._past[0]) if touching else checked(guess)
+
     def attempt(
         self,
         step: TimeStep,
@@ -124,22 +158,14 @@ class MembraneModel:
         pace: Mapping[str, float] | None = None,
         drag: float = 0.0,
     ) -> None:
-        if self._due:
-            for follower in self._followers:
-                follower._due = self._due
-                follower._update_reference()
-            self._update_reference()
-            self._followers.check_cells()
+        self.update_if_due()
+        for model in (self, *self._followers):
+            model.discretisation.functions.time.value = step.time
         bdf, self._settings = np.array(step.bdf) * self._time, (pace or {}, drag, tolerance_factor)
 
         def solve(guess: Floats, drag: float = drag) -> Floats:
             settings = self._past, step.drive, bdf, pace or {}, drag, tolerance_factor
-            new = self.discretisation.solve(guess, *settings).flat
-            if self.problem.moves:
-                reference = self.discretisation.reference
-                surface = self.discretisation.diagnostics.surface(reference, new)
-                self._condition = self._safeguards.condition(reference, surface)
-            return new
+            return self.discretisation.solve(guess, *settings).flat
 
         def eased(guess: Floats) -> Floats:
             for resistance in _EASING:
@@ -147,17 +173,15 @@ class MembraneModel:
                 guess = solve(guess, resistance / bdf[0])
             return guess
 
-        def step_by(way: Callable[[Floats], Floats], guess: Floats) -> Floats:
-            return self._touching.step(way, guess, self._past[0]) if self._touching else way(guess)
-
+        case = self.problem.case
         try:
-            self._new = step_by(solve, step.extrapolate(self._past))
+            self.attempt_by(solve, step.extrapolate(self._past))
         except StepFailed:
             if len(step.guess) > 1:
                 # After a sudden change, extrapolation overshoots.
-                self._new = step_by(solve, self._past[0])
-            elif self.problem.moves and self.problem.case.species and not drag:
-                self._new = step_by(eased, self._past[0])
+                self.attempt_by(solve, self._past[0])
+            elif self.problem.moves and (case.species or case.pull) and not drag:
+                self.attempt_by(eased, self._past[0])
             else:
                 raise
 
@@ -182,6 +206,7 @@ class MembraneModel:
 
     def linear_response(self, trial: TimeStep) -> Floats:
         bdf = np.array(trial.bdf) * self._time
+        self.discretisation.functions.time.value = trial.time
         return self.discretisation.linear_response(self._past, trial.drive, bdf).flat
 
     def expect(self, trial: TimeStep, tolerance: float) -> None:
@@ -209,7 +234,7 @@ class MembraneModel:
 
     def advance(self, step: TimeStep, when: str) -> None:
         """Makes the attempted state current. `when` begins the message if the model ends there."""
-        solution = self._solution(self._new, step.drive)
+        solution = self.measured(self._new, step.drive)
         try:
             self._check(solution, self._condition)
         except StepFailed as failure:
@@ -250,19 +275,21 @@ class MembraneModel:
             self._due = _NEW_REFERENCE
 
     def straighten(self, tolerance: float) -> bool:
-        departure = max(
-            self._tilt / self._safeguards.leeway,
-            self.discretisation.relative_displacement(self._past[0]),
-        )
-        if not self.problem.anchored and departure > tolerance:
+        if self.problem.anchored:
+            return False
+        turn = self._tilt - self._safeguards.tilt_at_rest(self.discretisation.reference)
+        moved = self.discretisation.relative_displacement(self._past[0])
+        if max(turn / self._safeguards.leeway, moved) > tolerance:
             self._due = max(self._due, _NEW_REFERENCE)
         return bool(self._due)
 
-    def _update_reference(self) -> None:
+    def _update_reference(self) -> Carry:
         """To the present surface. Each piece keeps its area, its volume and its fields' totals."""
         old, before = self.solution, self.solution.stored
         kept = self.discretisation.diagnostics.by_piece(old.reference, old.flat, old.drive)
         sizes = np.column_stack([kept["area"], kept["volume"]])
+        if is_wasteful(old.reference, old.surface, self.problem.sizing):
+            self._due = _NEW_MESH
         reference, carry = updated(
             old.reference, old.surface, sizes, self.problem, self._due == _NEW_MESH
         )
@@ -271,12 +298,7 @@ class MembraneModel:
             self._touching.renew(self.discretisation)
 
         functions = self.discretisation.functions
-        values = functions.unpack()
-        for space in functions.now:
-            values.spaces[space][:] = (np.copy if space == "global" else carry)(
-                before.spaces[space]
-            )
-        values.flat[functions.fixed.flat != 0] = 0
+        values = functions.carried(before, carry)
         for name, unknown in self.problem.unknowns.items():
             if unknown.from_reference:
                 values[name][:] = 0
@@ -284,13 +306,28 @@ class MembraneModel:
         self.discretisation.settle(values, old.drive)
         self._past = [values.flat] * 3
         self._meshes += self._due == _NEW_MESH
-        self._due, self._tilt = _NOTHING, 0.0
+        self._due, self._tilt = _NOTHING, self._safeguards.tilt_at_rest(reference)
+        return carry
 
     def solve_steady(self) -> None:
-        find_steady_state(self)
+        for _ in self.steady_steps():
+            pass
+
+    def pull_beforehand(self) -> None:
+        """Makes the steady state with no drive the initial one."""
+        self.steady_drive = 0.0
+        self.solve_steady()
+        self.steady_drive = 1.0
+        for model in (self, *self._followers):
+            model._past, model._at_rest, model.way = [model._past[0]] * 3, False, None
+            model._balances = Balances(model.problem, model.solution)
+
+    def steady_steps(self) -> Iterator[None]:
+        """Yields after each step of the way, when its `state` can be stored."""
+        yield from towards_steady_state(self)
         for model in (self, *self._followers) if mobile(self.problem.case) else ():
             model._past[0] = restore_species(model.discretisation, model._past[0])
-            model.solution = model._solution(model._past[0], self.steady_drive)
+            model.solution = model.measured(model._past[0], self.steady_drive)
         if self.problem.moves:
             try:
                 self._safeguards.check_clear(self.solution.surface)
@@ -300,37 +337,44 @@ class MembraneModel:
         self._balances.enter(still, self.solution, self.discretisation)
         self._at_rest = True
 
-    def _indeterminacy(self) -> str | None:
+    def indeterminacy(self) -> str | None:
         reasons = (term.indeterminacy(self.solution.surface) for term in self.problem.built_ins)
         return next(filter(None, reasons), None)
 
-    def modes(self, count: int) -> Modes:
-        if not self._at_rest:
-            self.solve_steady()
-        if reason := self._indeterminacy():
+    def require_determinacy(self) -> None:
+        if reason := self.indeterminacy():
             raise InputError(
                 f"{self.problem.case.origin}: {reason} The tension and the growth rates are then "
                 'undetermined. Set that key to "free", or change the shape.'
             )
+
+    def modes(self, count: int) -> Modes:
+        if not self._at_rest:
+            self.solve_steady()
+        self.require_determinacy()
         return Linearisation(self.discretisation, self.solution).modes(count)
+
+    def show(self, flat: Floats, initial: Solution | None = None) -> None:
+        """Makes a steady state that of the outputs. It should have the amounts of `initial`."""
+        self.discretisation.residual(flat, flat, 1.0, 0.0)
+        self.solution = self.measured(flat, 1.0)
+        self._balances = Balances(self.problem, initial or self.solution)
+        self._balances.enter(TimeStep(0.0, 1.0, (0, 0, 0)), self.solution, self.discretisation)
 
     def measures(self) -> dict[str, float]:
         return measures(self.problem, self.solution) | self._balances.errors()
 
     def remarks(self) -> dict[str, Any]:
         renewals = {"mesh_renewals": self._meshes} if self.problem.moves else {}
+        neutral, of_modes = self._examined()
         return {
             "cells": len(self.solution.surface.cells),
             **renewals,
-            "warnings": [*self._warnings()],
+            **({"neutral_modes": neutral} if neutral else {}),
+            "warnings": [*self.warnings(), *of_modes],
         }
 
-    @staticmethod
-    def examines(surface: Surface) -> bool:
-        """Whether a steady run on these cells searches for growing modes."""
-        return len(surface.cells) <= _MOST_CELLS_TO_EXAMINE
-
-    def _warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         if self.problem.anchored and self._tilt > _DOUBTFUL_TILT:
             yield (
                 f"The surface has turned by up to {np.degrees(self._tilt):.0f}° from "
@@ -339,22 +383,16 @@ class MembraneModel:
             )
         for term in self.problem.built_ins:
             yield from term.warnings(self.solution)
-        may_grow = self._at_rest and (self.problem.moves or not self.problem.is_monotone)
-        if reason := self._indeterminacy():
+        if reason := self.indeterminacy():
             yield f"{reason} So the multipliers and the end forces are undetermined."
-        elif may_grow and self.examines(self.solution.surface):
-            try:
-                rate = Linearisation(self.discretisation, self.solution).growth_rate()
-            except SolverError:
-                yield "This steady state may be unstable: the search for growing modes failed."
-                return
-            if rate is not None:
-                yield (
-                    "This steady state is unstable: a membrane would leave it. One mode grows at "
-                    f"{rate / self._time:.3g} / s"
-                    + ", and `fem-crista stability` shows them all" * has_modes(self.problem.case)
-                    + "."
-                )
+
+    def _examined(self) -> tuple[int, list[str]]:
+        """The number of a steady state's neutral modes, and the warnings about its modes."""
+        may_grow = self._at_rest and (self.problem.moves or not self.problem.is_monotone)
+        if not may_grow or self.indeterminacy():
+            return 0, []
+        creep = self.way.speed if self.way and self.way.creeps else 0.0
+        return examined(self.discretisation, self.solution, creep)
 
     def nodal_data(self) -> dict[str, Floats]:
         data = field_data(self.problem, self.solution)
@@ -370,6 +408,7 @@ class MembraneModel:
             self.discretisation.reference.state()
             | self.discretisation.state()
             | (self._touching.state() if self._touching else {})
+            | ({"way": np.array(astuple(self.way), float)} if self.way else {})
             | {
                 "past": np.array(self._past),
                 "largest": self._largest,
@@ -395,6 +434,7 @@ class MembraneModel:
             )
 
     def restore(self, state: dict[str, np.ndarray], time: float) -> None:
+        self.way = Way(*state["way"].tolist()) if "way" in state else None
         case, reference = self.problem.case, Reference.restored(self.problem, state)
         self._set_reference(reference)
         self._check_resumable(reference, state["past"][0])
@@ -410,4 +450,4 @@ class MembraneModel:
         self._balances.restore(state["ledger"])
         due, self._unchecked, self._tilt, meshes = state["counters"].tolist()
         self._due, self._meshes, self._at_rest = int(due), int(meshes), case.time.steady
-        self.solution = self._solution(self._past[0], waveform(case).level(time))
+        self.solution = self.measured(self._past[0], waveform(case).level(time))

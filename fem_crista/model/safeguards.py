@@ -17,6 +17,7 @@ from fem_crista.terms.species.keys import bending_in_place
 _PINCH = 1 / 40
 # Or this share of the gap, if that is less: a neck that contact holds open has about a third.
 _HELD_NECK = 0.2
+_THINNEST_TETHER = 0.25  # nm: a tether has a radius of its own, however large the shape is
 # The normal may turn this far from the director: further if the reference can never be renewed.
 _MOST_TILT = {False: 0.75, True: np.pi / 3}
 # The share of every tilt that is allowed with a fixed species, which slides along the membrane as
@@ -88,7 +89,9 @@ class Safeguards:
         leeway = min(_LEEWAY * problem.sizing.size / problem.sizing.default, _MOST_LEEWAY)
         self.leeway = leeway if strict else 1.0
         at_start = 1 / sample(problem.surface).curvedness.max(initial=1e-300)
-        self._least_radius = min(_PINCH * problem.sizing.length, at_start / 2)
+        self._least_radius = min(_PINCH * problem.sizing.sharp_radius, at_start / 2)
+        if problem.case.pull:
+            self._least_radius = min(self._least_radius, _THINNEST_TETHER)
         if problem.case.contact:
             self._least_radius = min(self._least_radius, _HELD_NECK * problem.case.contact.gap)
         self._initial, self._softest = problem.surface, _SOFTEST * problem.scales.energy
@@ -99,11 +102,18 @@ class Safeguards:
         )
         self._touches_at_start: bool | None = None
 
-    def condition(self, reference: Reference, surface: Surface) -> Condition:
-        """Raises StepFailed if the step has gone too far for its reference."""
+    def _cosines(self, reference: Reference, surface: Surface) -> Floats:
         # The director itself may be further from the cells' normals than a small leeway allows.
         untilted = node_normals(reference.surface) if self.leeway < 1 else reference.director
-        cosines = (node_normals(surface) * untilted).sum(axis=1)
+        return np.asarray((node_normals(surface) * untilted).sum(axis=1))
+
+    def tilt_at_rest(self, reference: Reference) -> float:
+        """Where the director is a boundary condition, it is not quite the normal."""
+        return float(np.arccos(min(1.0, self._cosines(reference, reference.surface).min())))
+
+    def condition(self, reference: Reference, surface: Surface) -> Condition:
+        """Raises StepFailed if the step has gone too far for its reference."""
+        cosines = self._cosines(reference, surface)
         if surface.is_meridian:
             radii = surface.points[:, 0].copy()
             radii[poles(reference.surface)] = np.inf

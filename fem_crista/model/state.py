@@ -225,13 +225,11 @@ class FormState:
 
     @property
     def potential(self) -> ufl.Form:
-        current, reference, boundary = self._potential
-        inside = self.surface.integral(current) + self.reference.integral(reference)
-        return (
-            inside
-            if isinstance(boundary, int)
-            else inside + self.reference.end_integral(boundary, self.functions.is_end)
-        )
+        current, reference, boundary, vertex = self._potential
+        form = self.surface.integral(current) + self.reference.integral(reference)
+        if not isinstance(boundary, int):
+            form += self.reference.end_integral(boundary, self.functions.is_end)
+        return form if isinstance(vertex, int) else form + self.reference.vertex_sum(vertex)
 
     def variation(self, name: str, direction: Expr) -> ufl.Form:
         """Of the energy and the constraints, as an unknown that is not global changes."""

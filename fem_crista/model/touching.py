@@ -76,6 +76,15 @@ class Touching:
         if not same_cells or old.is_near or old.strain(old.anchor, points) > 1:
             self._anchor_at(points)
 
+    def set_problem(self, problem: Problem) -> None:
+        """One that differs in its values alone."""
+        assert problem.case.contact is not None
+        self._problem, gap = problem, float(problem.case.contact.gap)
+        if gap != self._gap:
+            self._gap, anchors = gap, (self._accepted.anchor, self._barrier.anchor)
+            self._attach(self._discretisation)
+            self._accepted, self._barrier = (Barrier(self._obstacles, at) for at in anchors)
+
     def _points(self, flat: Floats) -> Floats:
         discretisation = self._discretisation
         return discretisation.diagnostics.surface(discretisation.reference, flat).points

@@ -3,7 +3,8 @@
 Each unknown is stored over its own scale. The mesh is in nm, from the problem's centre.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,8 +20,9 @@ from fem_crista.fem.spaces import Numbering, distributed_mesh
 from fem_crista.frames import Floats
 from fem_crista.mesh.measuring import exact_samples, pieces, quadrature_degree
 from fem_crista.mesh.surface import Surface
+from fem_crista.problem.distributions import Attached
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Reference
+from fem_crista.problem.reference import Carry, Reference
 from fem_crista.terms.built_in import Unknown
 
 _SPACES = "nodes", "vertices", "global"
@@ -51,7 +53,9 @@ class Functions:
         self.mesh = distributed_mesh(comm, surface)
         self.dimension, self._degree = surface.points.shape[1], quadrature_degree(surface)
         self.cells, self._node_count = surface.basix_cells, len(surface.points)
-        self._numberings: dict[fem.Function, Numbering] = {}
+        self._spaces: dict[tuple, fem.FunctionSpace] = {}
+        self._numberings: dict[int, Numbering] = {}  # by the identity of the space
+        self._constants: list[fem.Constant] = []
         self._reference = reference
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
         self._following_fields: list[tuple[fem.Function, Callable[[Reference], Floats]]] = []
@@ -83,6 +87,7 @@ class Functions:
         self.bdf, self.drive = self.constant(np.zeros(3)), self.constant(0.0)
         self.drag = self.constant(0.0)  # on normal motion; only on the way to a steady state
         self.linearised = self.constant(0.0)  # 1 in the matrices of a steady state
+        self.time = self.constant(0.0)  # in s, at the end of the step
         self.per_time = self.constant(1 / problem.scales.time)
         self.reference_area = self.following(lambda surface: exact_samples(surface).areas.sum())
         self.director = self.nodal_function(self.dimension)
@@ -97,7 +102,38 @@ class Functions:
         self._fix(reference)
 
     def constant(self, value: Any) -> fem.Constant:
-        return fem.Constant(self.mesh, np.array(value, dtype=float))
+        self._constants.append(fem.Constant(self.mesh, np.array(value, dtype=float)))
+        return self._constants[-1]
+
+    @contextmanager
+    def recording(self) -> Iterator[list[fem.Constant]]:
+        """In the end the list holds the constants that were made meanwhile."""
+        self._constants = made = list[fem.Constant]()
+        try:
+            yield made
+        finally:
+            self._constants = []
+
+    @contextmanager
+    def rehearsing(self, problem: Problem) -> Iterator[list[fem.Constant]]:
+        """The same, for forms that are written only to learn the constants of another problem."""
+        own = self.problem, self._following, self._following_fields
+        self.problem, self._following, self._following_fields = problem, [], []
+        try:
+            with self.recording() as made:
+                yield made
+        finally:
+            self.problem, self._following, self._following_fields = own
+
+    def set_problem(self, problem: Problem) -> None:
+        """One with the same unknowns."""
+        self.problem, self.per_time.value = problem, 1 / problem.scales.time
+        for name, unknown in problem.unknowns.items():
+            self.scale[name].value = unknown.scale
+            self.test_scale[name].value = _test_scale(unknown, problem)
+        for data in (data for term in problem.built_ins for data in term.data()):
+            self.data[data.name] = data, (function := self.data[data.name][1])
+            function.x.array[:] = data.value / data.scale
 
     def following(self, measure: Callable[[Surface], Any]) -> fem.Constant:
         """A constant that is measured again on each reference configuration."""
@@ -140,9 +176,10 @@ class Functions:
         return fem.Function(fem.functionspace(self.mesh, element))
 
     def _function(self, element: tuple, rows_of_cells: np.ndarray) -> fem.Function:
-        function = fem.Function(fem.functionspace(self.mesh, element))
-        self._numberings[function] = Numbering(function.function_space, rows_of_cells)
-        return function
+        if element not in self._spaces:
+            self._spaces[element] = space = fem.functionspace(self.mesh, element)
+            self._numberings[id(space)] = Numbering(space, rows_of_cells)
+        return fem.Function(self._spaces[element])
 
     def nodal_function(self, *shape: int) -> fem.Function:
         return self._function(("Lagrange", 2, shape), self.cells)
@@ -162,13 +199,13 @@ class Functions:
         return function
 
     def numbering(self, function: fem.Function) -> Numbering:
-        return self._numberings[function]
+        return self._numberings[id(function.function_space)]
 
     def put(self, function: fem.Function, whole: Floats) -> None:
-        function.x.array[:] = self._numberings[function].scatter(whole)
+        function.x.array[:] = self.numbering(function).scatter(whole)
 
     def get(self, function: fem.Function) -> Floats:
-        return self._numberings[function].gather(function.x.array)
+        return self.numbering(function).gather(function.x.array)
 
     def _fix(self, reference: Reference) -> None:
         self.fixed, now = self.unpack(), self.now["nodes"]
@@ -177,7 +214,7 @@ class Functions:
         ):
             self.fixed[name].reshape(self._node_count, -1)[nodes, part] = 1
         fixed = self.fixed.spaces["nodes"]
-        dofs = np.flatnonzero(self._numberings[now].scatter(fixed)).astype(np.int32)
+        dofs = np.flatnonzero(self.numbering(now).scatter(fixed)).astype(np.int32)
         count, space = fixed.shape[1], now.function_space
         self.bcs = [
             fem.dirichletbc(0.0, dofs[dofs % count == i], space.sub(int(i)))
@@ -186,15 +223,19 @@ class Functions:
             for i in np.flatnonzero(fixed.any(axis=0))
         ]
 
+    def set_attached(self, attached: Attached) -> None:
+        for function, density in zip(
+            self.attached, (attached.at_nodes, attached.in_cells), strict=False
+        ):
+            self.put(function, density)
+
     def set_reference(self, reference: Reference) -> None:
         """One that has this object's cells."""
         self._reference, geometry = reference, self.mesh.geometry
         points = reference.surface.points - self.problem.volume.centre
         geometry.x[:, : self.dimension] = points[geometry.input_global_indices]
         self.put(self.director, reference.director)
-        densities = reference.attached.at_nodes, reference.attached.in_cells
-        for function, density in zip(self.attached, densities, strict=False):
-            self.put(function, density)
+        self.set_attached(reference.attached)
         for constant, measure in self._following:
             constant.value = measure(reference.surface)
         for function, field in self._following_fields:
@@ -210,6 +251,14 @@ class Functions:
             table.reshape(self._node_count, len(table) // self._node_count) for table in tables
         ]
         return Values(flat, dict(zip(_SPACES, [*parts, numbers], strict=True)), self.indices)
+
+    def carried(self, old: Values, carry: Carry) -> Values:
+        """From another reference configuration."""
+        values = self.unpack()
+        for space in self.now:
+            values.spaces[space][:] = (np.copy if space == "global" else carry)(old.spaces[space])
+        values.flat[self.fixed.flat != 0] = 0
+        return values
 
     def local(self, values: Values) -> list[Floats]:
         """This rank's array of each function in `now`."""

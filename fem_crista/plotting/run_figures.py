@@ -21,7 +21,8 @@ from fem_crista.plotting.overview import (
     range_keys,
 )
 from fem_crista.plotting.rasteriser import SIDE_ON, is_tubular
-from fem_crista.plotting.style import split_suffix
+from fem_crista.plotting.style import new_figure, save_figure, split_suffix
+from fem_crista.plotting.surfaces import draw_surface
 from fem_crista.plotting.viewer import write_page
 from fem_crista.results import ANIMATION, OVERVIEW, VIEW
 from fem_crista.results.folder import Claim, claim
@@ -66,6 +67,13 @@ def draw_figures(out: Claim, status: str, background: BackgroundFigure) -> Calla
             draw_animation(read, _animated(stored), main_field(overview.peak), out.path(ANIMATION))
         _write_view(stored, overview.peak, out.path(VIEW))
     return finish
+
+
+def draw_unsettled(frame: Frame, status: str, path: Path) -> None:
+    figure, axes = new_figure(size=(6, 4.4))
+    draw_surface(axes, frame, main_field(frame))
+    axes.set_title(f"Not a steady state: the last shape on the way ({status})")
+    save_figure(figure, path)
 
 
 def _write_view(stored: Stored, peak: Frame, path: Path) -> None:

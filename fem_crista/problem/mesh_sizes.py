@@ -1,12 +1,17 @@
 """The default edge lengths, from the case's own lengths."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
+from fem_crista.mesh.meridian import Meridian
 from fem_crista.mesh.sizing import Feature, Sizing
 from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import placements
+from fem_crista.terms.pull import tether_radius
 
 # Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
 # the stated accuracy with a margin: see docs/verification.md.
@@ -15,6 +20,10 @@ _THINNEST = 1e-4  # nm; a thinner Gaussian is a mistake in its unit
 _REACH = 3  # widths, beyond which a Gaussian is below 1% of its peak
 # A time step dt leaves a layer of thickness (κ dt / η)^¼ at each end of a linear tube.
 _END_EDGE = 0.04
+# A point force makes the curvature singular.
+_POLE_REFINEMENT = 5
+# The turn of an edge where a flat imported mesh comes to bend, at the default size.
+_IMPORTED_TURN = 0.3
 
 
 def gaussians(case: Case, share: float = _SHARES["surface"][1]) -> list[Feature]:
@@ -43,7 +52,13 @@ def _default(case: Case, kind: str, length: float) -> float:
     return float(f"{_SHARES[kind][0] * min(length, case.model.anchoring_length or length):.3g}")
 
 
-def sizing(case: Case, domain: str, length: float, end_layer: float = math.inf) -> Sizing:
+def sizing(
+    case: Case,
+    domain: str,
+    length: float,
+    end_layer: float = math.inf,
+    meridian: Meridian | None = None,
+) -> Sizing:
     """For a shape of revolution. `end_layer` is a thickness to resolve at a linear tube's ends.
 
     On a `domain` other than the case's own, mesh.size keeps its ratio to the default.
@@ -59,4 +74,17 @@ def sizing(case: Case, domain: str, length: float, end_layer: float = math.inf) 
         features += [Feature(finest, 0, z) for z in (0.0, float(case.geometry.length))]
     elif shape is not None and case.model.mechanics != "rigid":
         features += shape.features(default)
+    if case.pull is not None and meridian is not None:
+        finest = _SHARES[kind][0] * min(length, tether_radius(case)) / _POLE_REFINEMENT
+        ends = meridian.at(np.array([0.0, len(meridian.pieces)]))
+        features += [Feature(finest, 0, z, 0.0, pulled=True) for r, z in ends if r == 0]
     return Sizing(size, default, length, tuple(features))
+
+
+def imported_sizing(size: float, own_size: float, length: float, features: list[Feature]) -> Sizing:
+    """For a mesh with edges of `size`, whose shape alone would ask for `own_size`."""
+    default = min([own_size, *(feature.size for feature in features)])
+    ratio = size / default
+    scaled = tuple(replace(feature, size=ratio * feature.size) for feature in features)
+    turn = min(_IMPORTED_TURN * ratio, _SHARES["surface"][0])
+    return Sizing(size, size, length, scaled, own_size / default, turn)

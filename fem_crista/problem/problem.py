@@ -1,7 +1,8 @@
 """The initial state of a run, with its terms, its unknowns and their scales."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measuring import VolumeRule
 from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.triangles import Triangles
 from fem_crista.problem.distributions import Distributions
 from fem_crista.problem.wall import Facets
 from fem_crista.terms import TERMS
@@ -46,12 +48,15 @@ class Problem:
     sizing: Sizing
     director: Floats  # the unit vector along which each node moves
     ends: Ends
-    held: Indices  # the tip of a capped tube, whose height is fixed
+    held: Indices  # the poles that are pulled, or else the tip of a capped tube, which is fixed
     volume: VolumeRule
     distributions: Distributions
     wall: Facets | None
     warnings: list[str]
     report: dict[str, Any]
+    uncut: Triangles | None = None  # a mesh file's whole surface, if only a part was kept
+    # In place of the fields' own, so that a state keeps its meaning as the case's values change.
+    field_scales: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         for term in self.built_ins:
@@ -87,7 +92,9 @@ class Problem:
     @cached_property
     def fields(self) -> list[Unknown]:
         found = [field for term in self.terms for field in term.fields()]
-        return [f if isinstance(f, Unknown) else Unknown(**asdict(f)) for f in found]
+        fields = [f if isinstance(f, Unknown) else Unknown(**asdict(f)) for f in found]
+        scales = self.field_scales or {}
+        return [replace(f, scale=scales[f.name]) if f.name in scales else f for f in fields]
 
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:

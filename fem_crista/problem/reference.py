@@ -24,6 +24,7 @@ from fem_crista.mesh.surface import Samples, Surface
 from fem_crista.mesh.triangles import dot, unit
 from fem_crista.problem.distributions import Attached
 from fem_crista.problem.problem import Problem
+from fem_crista.terms.pull import upright_near
 
 type Carry = Callable[[Floats], Floats]
 
@@ -33,6 +34,9 @@ _LONGEST_SEGMENT, _LARGEST_JUMP, _LARGEST_OFFSET = 1.6, 2.5, 0.12
 _LONGEST_EDGE, _LEAST_QUALITY = 1.8, 0.45
 # Triangles that sliding their nodes leaves more distorted than this would soon be due again.
 _SLIDING_SUFFICES = 0.85
+# A mesh is renewed when it has this many times the cells that a new one would.
+_MOST_SURPLUS = 1.7
+_SPARE = 1.12  # the cells that a growing curve gets, over those that it needs
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Reference:
     attached: Attached
     held: Indices
     distortion: float  # of the mesh when it was made
+    surplus: float = 1.0  # likewise
 
     @classmethod
     def initial(cls, problem: Problem) -> Self:
@@ -76,6 +81,7 @@ class Reference:
             "spread_in_cells": self.attached.in_cells,
             "held": self.held,
             "wear": np.array(self.distortion),
+            "surplus": np.array(self.surplus),
         }
 
     @classmethod
@@ -89,6 +95,7 @@ class Reference:
             Attached(*(state[f"spread_{part}"][:, :lists] for part in ("at_nodes", "in_cells"))),
             state["held"],
             float(state["wear"]),
+            float(state.get("surplus", 1.0)),
         )
 
 
@@ -104,13 +111,31 @@ def _offsets(curve: Surface) -> Floats:
     return dot(2 * middle - first - last, last - first) / dot(last - first, last - first)
 
 
+def _wanted_edges(surface: Surface, origin: Floats, sizing: Sizing, at: Samples) -> Floats:
+    now, before = (points[surface.cells].mean(axis=1) for points in (surface.points, origin))
+    return sizing(now, at.cell_means(at.curvedness), before, _squeeze(surface, origin))
+
+
+def _surplus(surface: Surface, origin: Floats, sizing: Sizing) -> float:
+    """The cells that it has, over those that it needs."""
+    at = exact_samples(surface)
+    wanted = _wanted_edges(surface, origin, sizing, at)
+    if surface.is_meridian:
+        return float(1 / np.mean(surface.edge_lengths()[:, 0] / wanted))
+    return float(1 / np.mean(at.areas.sum(axis=1) / (3**0.5 / 4 * wanted**2)))
+
+
+def is_wasteful(reference: Reference, surface: Surface, sizing: Sizing) -> bool:
+    """Whether a new mesh on `surface`, which is the reference displaced, would be much smaller."""
+    return _surplus(surface, reference.origin, sizing) > _MOST_SURPLUS * reference.surplus
+
+
 def distortion(
     surface: Surface, origin: Floats, sizing: Sizing, at: Samples | None = None
 ) -> float:
     """Above 1, some cell is too long for the shape or for a source, or too misshapen."""
     at, lengths = at or exact_samples(surface), surface.edge_lengths().max(axis=1)
-    now, before = (points[surface.cells].mean(axis=1) for points in (surface.points, origin))
-    wanted = sizing(now, at.cell_means(at.curvedness), before, _squeeze(surface, origin))
+    wanted = _wanted_edges(surface, origin, sizing, at)
     if surface.is_meridian:
         jump = np.exp(np.abs(np.diff(np.log(lengths))).max(initial=0))
         offset = np.abs(_offsets(surface)).max() / _LARGEST_OFFSET
@@ -128,8 +153,12 @@ def _redivided(curve: Surface, origin: Floats, problem: Problem) -> tuple[Surfac
         return problem.sizing(points, curvedness, evaluate(curve, origin, t), there)
 
     along = spacing(meridian, sizes, samples=len(curve.cells))
-    check_cells(problem.case, int(along.segments.sum()))
-    vertices = along.vertices()
+    needed, count = along.segments.sum(), len(curve.cells)
+    check_cells(problem.case, int(needed))
+    # With the same number of cells, the forms need not be set up again.
+    if not needed <= count <= _SPARE**2 * needed:
+        count = int(np.ceil(needed * _SPARE if needed > count else needed))
+    vertices = along.vertices(needed / count)
     new, t = curve_mesh(meridian, vertices), node_parameters(vertices)
     if np.abs(_offsets(new)).max() > _LARGEST_OFFSET:
         # The offsets are the old mesh's. Handed on, they would grow until a cell folds.
@@ -145,18 +174,20 @@ def _redivided(curve: Surface, origin: Floats, problem: Problem) -> tuple[Surfac
 
 
 def _renewed(
-    surface: Surface, origin: Floats, held: Indices, problem: Problem
+    old: Reference, surface: Surface, problem: Problem
 ) -> tuple[Surface, Indices, Carry, Carry]:
     """A better mesh on the same surface, and the maps of nodal and of cell data onto it."""
+    origin, held = old.origin, old.held
     if surface.is_meridian:
         new, at_nodes, in_cells = _redivided(surface, origin, problem)
-        return new, np.full_like(held, len(new.points) - 1), at_nodes, in_cells
+        return new, np.where(held > 0, len(new.points) - 1, 0), at_nodes, in_cells
     from fem_crista.mesh import remeshing
 
     sizing = problem.sizing
     new = remeshing.smooth_tangentially(surface, held)
     at_nodes = remeshing.interpolation(surface, new)
-    if distortion(new, at_nodes @ origin, sizing) > _SLIDING_SUFFICES:
+    is_distorted = distortion(new, at_nodes @ origin, sizing) > _SLIDING_SUFFICES
+    if is_distorted or is_wasteful(old, surface, sizing):
         sizes = sizing(surface.points, 0.0, origin, node_means(surface, _squeeze(surface, origin)))
         new, held = remeshing.remesh(surface, sizes, sizing.turn, held)
         check_cells(problem.case, len(new.cells))
@@ -172,20 +203,25 @@ def updated(
     With `renew` the nodes slide along the surface, or the surface gets new cells. Each piece
     keeps the totals of what is attached to it, and its row of `sizes`: see `resize_pieces`.
     """
-    new, held, initial = surface, old.held, old.distortion
+    new, held, initial, surplus = surface, old.held, old.distortion, old.surplus
     at_nodes: Carry = np.copy
     in_cells: Carry = np.copy
     thinned = old.attached.stretched(old.surface, surface)
     if renew:
-        new, held, at_nodes, in_cells = _renewed(surface, old.origin, held, problem)
+        new, held, at_nodes, in_cells = _renewed(old, surface, problem)
         initial = distortion(new, at_nodes(old.origin), problem.sizing)
+        if len(new.cells) != len(surface.cells):
+            surplus = _surplus(new, at_nodes(old.origin), problem.sizing)
     director = node_normals(new)
     # There the director is part of the boundary condition.
-    kept = np.concatenate([held, problem.ends.nodes(new, "clamped", "mirror")])
-    director[kept] = unit(at_nodes(old.director)[kept])
+    kept = problem.ends.nodes(new, "clamped", "mirror")
+    if problem.case.pull is not None:
+        director = upright_near(held, new, director)
+    director[kept], director[held] = unit(at_nodes(old.director)[kept]), old.director[old.held]
     movable = director.copy()
     movable[problem.ends.nodes(new, "clamped", "hinged")] = movable[held] = 0
     new = resize_pieces(new, problem.volume, sizes, movable)
     attached = Attached(at_nodes(thinned.at_nodes), in_cells(thinned.in_cells))
     attached = attached.scaled_to(problem.distributions.attached.totals(problem.surface), new)
-    return Reference(new, director, at_nodes(old.origin), attached, held, initial), at_nodes
+    origin = at_nodes(old.origin)
+    return Reference(new, director, origin, attached, held, initial, surplus), at_nodes

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from operator import call
 from typing import Any
@@ -23,13 +23,15 @@ from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, unit
 from fem_crista.problem.decay import affordable_size, domain_edge_size, resolving_size
 from fem_crista.problem.distributions import distribute, within_curvatures
-from fem_crista.problem.mesh_sizes import gaussians, sizing
+from fem_crista.problem.mesh_sizes import gaussians, imported_sizing, sizing
 from fem_crista.problem.problem import Problem
+from fem_crista.problem.revaluing import Changes, revalued
 from fem_crista.problem.spots import Listing
 from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
 from fem_crista.terms.ends import Ends, end_conditions
 from fem_crista.terms.placement import Place, unscaled_placements
+from fem_crista.terms.pull import pulled_poles
 
 type Share = Callable[[Callable[[], Any]], Any]
 
@@ -79,14 +81,19 @@ def _with_anchoring(case: Case, surface: Surface) -> Case:
     return with_values(case, {"model.anchoring_length": f"{_curvature_radius(surface):.4g} nm"})
 
 
-def _revolved(case: Case, domain: str, end_layer: float) -> tuple[Case, _Meshed]:
+def _revolved(
+    case: Case, domain: str, end_layer: float, others: list[Case]
+) -> tuple[Case, _Meshed]:
     shape = case.geometry.built_in
     meridian, length = (shape.meridian(), shape.typical_length()) if shape else (profile(case), 0)
     exact = curve_mesh(
         meridian, np.linspace(0, len(meridian.pieces), 300 * len(meridian.pieces) + 1)
     )
     case = _with_anchoring(case, exact)
-    sizes = sizing(case, domain, length or _curvature_radius(exact), end_layer)
+    length = length or _curvature_radius(exact)
+    sizes, *rest = (sizing(each, domain, length, end_layer, meridian) for each in (case, *others))
+    features = dict.fromkeys(feature for each in (sizes, *rest) for feature in each.features)
+    sizes = replace(sizes, features=tuple(features))
     surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
     volume = VolumeRule.about_axis(surface)
     if shape and (wanted := shape.area_and_volume()) and case.model.mechanics != "rigid":
@@ -130,10 +137,10 @@ def _mirrors(case: Case, surface: Surface) -> tuple[set[tuple[int, float]], list
     return planes, warnings
 
 
-def _imported(case: Case, share: Share) -> tuple[Case, _Meshed]:
+def _imported(case: Case, share: Share, others: list[Case]) -> tuple[Case, _Meshed]:
     from fem_crista.importing.pipeline import import_surface
 
-    features = gaussians(case)
+    features = [*dict.fromkeys(f for each in (case, *others) for f in gaussians(each))]
     finest = min((feature.size for feature in features), default=None)
     imported = share(lambda: import_surface(case, finest))
     mirrors, leaning = _mirrors(case, imported.surface)
@@ -141,9 +148,8 @@ def _imported(case: Case, share: Share) -> tuple[Case, _Meshed]:
         imported = share(lambda: import_surface(case, finest, mirrors))
     imported.warnings.extend(leaning)
     surface = imported.surface
-    # The whole mesh is as fine as they need, so they matter only where they shrink.
-    features = [replace(feature, size=max(feature.size, imported.size)) for feature in features]
-    sizes = Sizing(imported.size, imported.size, _curvature_radius(surface), tuple(features))
+    length = _curvature_radius(surface)
+    sizes = imported_sizing(imported.size, imported.own_size, length, features)
     report: dict[str, Any] = imported.report | {"notes": imported.notes}
     shape = _Meshed(
         surface, sizes, node_normals(surface), None, imported.warnings, report, imported.uncut
@@ -173,12 +179,15 @@ def _held_tip(case: Case, surface: Surface) -> Indices:
     return surface.points[:, -1].argmax(keepdims=True)[: int(held)]
 
 
-def _problem(case: Case, domain: str | None, end_layer: float, share: Share) -> Problem:
+def _problem(
+    case: Case, domain: str | None, end_layer: float, share: Share, also: Sequence[Changes]
+) -> Problem:
+    others = [with_values(case, changes) for changes in also]
     imported = case.geometry.kind == "mesh" and case.model.domain == "surface"
     case, shape = (
-        _imported(case, share)
+        _imported(case, share, others)
         if imported
-        else _revolved(case, domain or case.model.domain, end_layer)
+        else _revolved(case, domain or case.model.domain, end_layer, others)
     )
     surface, sizes, warnings = shape.surface, shape.sizing, list(shape.warnings)
     if case.mesh.size is None:
@@ -194,36 +203,49 @@ def _problem(case: Case, domain: str | None, end_layer: float, share: Share) -> 
         warnings.append(f"Both ends lie at one height. The junction is that at r = {radius:g} nm.")
     for name, axis in ends.mirror_axes.items():
         director[surface.ends[name], axis] = 0
+    held = _held_tip(case, surface)
+    if case.pull is not None:
+        held = pulled_poles(case, surface, director, ends)
+        director[held, :-1] = 0
     return Problem(
         case=case,
         surface=surface,
         sizing=sizes,
         director=unit(director),
         ends=ends,
-        held=_held_tip(case, surface),
+        held=held,
         volume=_volume_rule(case, shape, ends),
         distributions=distribute(case, surface, Listing(shape.uncut, warnings)),
         wall=read_wall(case),
         warnings=warnings,
         report=shape.report,
+        uncut=shape.uncut,
     )
 
 
 def set_up(
-    case: Case, domain: str | None = None, end_layer: float = math.inf, share: Share = call
+    case: Case,
+    domain: str | None = None,
+    end_layer: float = math.inf,
+    share: Share = call,
+    also: Sequence[Changes] = (),
 ) -> Problem:
     """`domain` overrides that of a shape of revolution. `end_layer` is a thickness that a linear
-    tube's mesh must resolve at its ends. `share` gets the import of a mesh done."""
+    tube's mesh must resolve at its ends. `share` gets the import of a mesh done. The mesh serves
+    for the values `also` too."""
     with imports_kept():
-        return _resolved(case, domain, end_layer, share)
+        return _resolved(case, domain, end_layer, share, also)
 
 
-def _resolved(case: Case, domain: str | None, end_layer: float, share: Share) -> Problem:
-    problem = _problem(case, domain, end_layer, share)
+def _resolved(
+    case: Case, domain: str | None, end_layer: float, share: Share, also: Sequence[Changes]
+) -> Problem:
+    problem = _problem(case, domain, end_layer, share, also)
+    served = [problem, *(revalued(problem, changes) for changes in also)]
     # Only on a mesh do the enzymes have densities, on which this depends.
     needs = {
-        "the protons' decay length": resolving_size(problem),
-        "the edge of a species' domain": domain_edge_size(problem),
+        "the protons' decay length": min(map(resolving_size, served)),
+        "the edge of a species' domain": min(map(domain_edge_size, served)),
     }
     size = max(min(needs.values()), affordable_size(problem))
     if case.mesh.size is None and size < problem.sizing.size:
@@ -232,7 +254,7 @@ def _resolved(case: Case, domain: str | None, end_layer: float, share: Share) ->
                 sizing(case, case.model.domain, problem.sizing.length).size / problem.sizing.size
             )
         problem = _problem(
-            with_values(case, {"mesh.size": f"{size:.3g} nm"}), domain, end_layer, share
+            with_values(case, {"mesh.size": f"{size:.3g} nm"}), domain, end_layer, share, also
         )
     problem.warnings.extend(
         f"Edges of {problem.sizing.size:.3g} nm are too long for {what}, which needs about "
@@ -240,4 +262,8 @@ def _resolved(case: Case, domain: str | None, end_layer: float, share: Share) ->
         for what, needed in needs.items()
         if problem.sizing.size > _UNRESOLVED * needed
     )
-    return problem
+    thinnest = problem.sizing.size if problem.anchored else min(needs.values())
+    slack = min(problem.sizing.slack, max(1.0, thinnest / problem.sizing.size))
+    if slack == problem.sizing.slack:
+        return problem
+    return replace(problem, sizing=replace(problem.sizing, slack=slack))

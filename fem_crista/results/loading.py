@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame
-from fem_crista.results import FORMAT, H5, HISTORY, SUMMARY, archive
+from fem_crista.results import FORMAT, H5, HISTORY, SUMMARY, UNSETTLED, archive
 from fem_crista.results.xdmf import open_published
 
 
@@ -51,7 +51,9 @@ def open_stored(folder: Path) -> Iterator[Stored]:
     summary = read_summary(folder)
     if not (folder / H5).is_file():
         reason = "Name a folder that `fem-crista run` wrote."
-        if summary.get("status") == "failed":
+        if (folder / UNSETTLED).exists():
+            reason = f"No steady state was reached. {UNSETTLED} has the last shape."
+        elif summary.get("status") == "failed":
             reason = f"The run failed before its first state: {summary.get('message')}"
         raise InputError(f"{folder} holds no result ({H5} is missing). {reason}")
     try:

@@ -84,6 +84,8 @@ class Recorder:
 
 def require_extent(folder: Path, extent: Extent) -> None:
     """Refuse to go on with files that hold less than a checkpoint counted."""
+    if not extent.frames:
+        return
     try:
         with open_published(folder / H5) as file:
             damaged = [H5] if archive.frame_count(file) < extent.frames else []

@@ -9,6 +9,7 @@ _BUILT_IN = (
     "capped_tube:CappedTube",
     "pancake:Pancake",
     "vesicle:Vesicle",
+    "disc:Disc",
 )
 SHAPES: dict[str, type[Shape]] = {
     shape.kind: shape for shape in (resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

@@ -25,7 +25,7 @@ class Pencil:
     damping: PETSc.Mat
     conserved: Sequence[Floats] = ()
 
-    @property
+    @functools.cached_property
     def comm(self) -> MPI.Intracomm:
         return self.stiffness.comm.tompi4py()
 
@@ -41,7 +41,8 @@ class Pencil:
         return self.comm.allreduce(len(self.dynamic)) - len(self.conserved)
 
     def dot(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(rows @ vector)
+        own = rows @ vector
+        return own if self.comm.size == 1 or not np.size(own) else self.comm.allreduce(own)
 
     def norm(self, vector: np.ndarray) -> float:
         return float(np.sqrt(self.dot(vector.conj(), vector).real))

@@ -59,6 +59,7 @@ class _Search:
         self.pencil, self.modes = pencil, list[Mode]()
         # Orthonormal rows that span the modes found, in the dynamic unknowns.
         self._basis = np.zeros((0, len(pencil.dynamic)))
+        self.least = math.inf  # of the sizes of the Ritz rates in the last scan
         self._random = np.random.default_rng([1, pencil.comm.rank])
 
     def _deflated(self, vector: np.ndarray) -> np.ndarray:
@@ -136,7 +137,9 @@ class _Search:
         """The Ritz rates of one pass, apart from the modes that are known."""
         with Resolvent(self.pencil, shift) as resolvent:
             pairs, rates = self._arnoldi(resolvent, shift, 1, None)
-        return np.append(rates, [shift - 1 / value for value, _ in pairs if value])
+        rates = np.append(rates, [shift - 1 / value for value, _ in pairs if value])
+        self.least = float(np.abs(rates).min(initial=math.inf))
+        return rates
 
     def converge(self, shift: float, target: complex, count: int, pending: Choice) -> Rates:
         """Adds the modes that converge and pass their check. Returns the other Ritz rates."""
@@ -249,11 +252,12 @@ def leading_modes(pencil: Pencil, count: int, slowest: float, fastest: float) ->
     return search.modes[:count]
 
 
-def growing_mode(pencil: Pencil, slowest: float, fastest: float) -> Mode | None:
-    """A mode that grows at a rate between these, if there is one. It need not be the fastest."""
+def glance(pencil: Pencil, slowest: float, fastest: float) -> tuple[Mode | None, float]:
+    """A mode that grows at a rate between these, if there is one. It need not be the fastest.
+    And roughly the least size of any rate that the search has met."""
     search = _Search(pencil)
     for distance in _distances(fastest, lambda: slowest):
         search.empty_ring(distance, lambda: max([0.0, *(m.rate.real for m in search.modes)]))
         if search.modes and search.modes[0].rate.real > slowest:
-            return search.modes[0]
-    return None
+            return search.modes[0], search.least
+    return None, min([search.least, *(abs(mode.rate) for mode in search.modes)])

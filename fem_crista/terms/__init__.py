@@ -22,5 +22,6 @@ _BUILT_IN = (
     "species.gaussian:GaussianRigidity",
     "species.term:Species",
     "contact:Contact",
+    "pull:Pull",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

@@ -133,11 +133,13 @@ class Data(NamedTuple):
 
 
 class Density(NamedTuple):
-    """Per area of the displaced surface and of the reference, and per length of its ends."""
+    """Per area of the displaced surface and of the reference, and per length of its ends. A
+    constraint may also have a share at each vertex."""
 
     current: Any = None
     reference: Any = None
     boundary: Any = None
+    vertex: Any = None
 
 
 class BuiltIn(Term):

@@ -116,6 +116,8 @@ class _KeptByEachPiece(BuiltIn):
         # The caps do not change, so they are left out.
         rule, multipliers = replace(self.problem.volume, caps=0.0), state[self.name]
         kept = np.array([rule.area_and_volume(piece) for piece in split(self.problem.surface)])
+        if (shape := self.problem.case.geometry.built_in) and (asked := shape.area_and_volume()):
+            kept = np.array([asked])  # the mesh's own, until a branch changes them
         kept = kept[:, self.dimension - 2]
         yields = ufl.elem_mult(state.constant(_COMPLIANCE * abs(kept) / self._scale), multipliers)
         work = ufl.dot(multipliers, state.constant(self.sign * kept) + yields / 2)

@@ -194,7 +194,8 @@ class Membrane(BuiltIn):
         for name, axis in ends.mirror_axes.items():
             yield FLOW, surface.ends[name], axis
         yield FLOW, poles(surface), 0
-        yield SHAPE, reference.held, 0
+        if self.problem.case.pull is None:
+            yield SHAPE, reference.held, 0
 
     def moduli(self, state: FormState) -> Moduli:
         given = material(self.problem.case)

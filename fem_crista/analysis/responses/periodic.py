@@ -13,8 +13,8 @@ import numpy as np
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
-from fem_crista.model.linearising import Linearisation
 from fem_crista.model.model import MembraneModel
+from fem_crista.model.steady.linearising import Linearisation
 from fem_crista.solvers.pencil import Resolvent, times
 from fem_crista.solvers.stepping import ROUND_OFF, StepFailed, TimeStep
 

@@ -1,8 +1,9 @@
 """The values that a sweep gives to a key."""
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,24 @@ class Axis:
         return "_".join([self.key, *re.findall(r"[\w-]+", unit.removeprefix("1 "))])
 
     @property
+    def label(self) -> str:
+        unit = f"1 {self.unit}" if self.unit.startswith("/") else self.unit
+        return f"{self.key} ({unit})" if unit else self.key
+
+    @property
     def is_numeric(self) -> bool:
         return not isinstance(self.shown[0], str)
+
+
+@contextlib.contextmanager
+def naming(case: Case, key: str) -> Iterator[None]:
+    """Turns a ValueError into an InputError about that --vary."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{case.origin}: --vary {key}: {error}".rstrip(".") + ".") from None
 
 
 def make_axes(case: Case, vary: Mapping[str, Values]) -> list[Axis]:
@@ -45,10 +62,8 @@ def make_axes(case: Case, vary: Mapping[str, Values]) -> list[Axis]:
     axes: list[Axis] = []
     for key, values in vary.items():
         room = MAX_SWEEP_POINTS // (len(axes[0].values) if axes else 1)
-        try:
+        with naming(case, key):
             axes.append(_axis(case, key, values, room))
-        except ValueError as error:
-            raise InputError(f"{case.origin}: --vary {key}: {error}".rstrip(".") + ".") from None
     if len({axis.key for axis in axes}) < len(axes):
         raise InputError(f"--vary {axes[0].key} is given twice. List all its values at once.")
     return axes

@@ -42,8 +42,7 @@ def draw_sweep(axes: list[Axis], name: str, measure: np.ma.MaskedArray, path: Pa
 
 def _lay_out(axis: Axis, panel: Any, side: str) -> Floats:
     """Label one side of the panel, and return where the axis's values lie along it."""
-    unit = f"1 {axis.unit}" if axis.unit.startswith("/") else axis.unit
-    panel.set(**{f"{side}label": f"{axis.key} ({unit})" if unit else axis.key})
+    panel.set(**{f"{side}label": axis.label})
     if not axis.is_numeric:
         places = np.arange(len(axis.shown), dtype=float)
         getattr(panel, f"set_{side}ticks")(places, [text[-30:] for text in axis.shown])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,11 +11,14 @@ import numpy as np
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.model.kinetics import Kinetics
-from fem_crista.solvers.steady import relax
+from fem_crista.model.steady.linearising import mesh_error
+from fem_crista.solvers.steady import Relaxation, Way
 from fem_crista.solvers.stepping import TimeStep
+from fem_crista.terms.pull import tether_radius
 from fem_crista.terms.species.keys import mobile
 
 if TYPE_CHECKING:
+    from fem_crista.case.schema import Case
     from fem_crista.model.model import MembraneModel
 
 # It restrains flat parts, which bend with no viscous resistance.
@@ -28,10 +32,21 @@ _EXPONENT_SIZE = 2.0
 _FINER = 2.5, 6.25
 # Alike: on the initial mesh, and on one that follows the shape and so differs from way to way.
 _ALIKE = {True: 1e-4, False: 2e-2}
-_DOMAINS = " If a species forms domains, they may merge ever more slowly: run in time."
+_STEPS_PER_RADIUS = 20  # of a tether, at most
 
 
-class _Way:
+def remedy(case: Case) -> str:
+    if case.pull and case.pull.force:
+        return "A force above that of a tether draws one for ever: lower it, or give pull.height."
+    if mobile(case):
+        return "If a species forms domains, they may merge ever more slowly: run in time."
+    return (
+        "A run in time shows what happens, and `fem-crista branch` from a milder value of a key "
+        "shows where the steady states end. If they do not, lower mesh.size."
+    )
+
+
+class _Relaxing:
     """A `Relaxing`. `least` has, for each balanced unknown, the least size of its stored values."""
 
     def __init__(self, model: MembraneModel, least: Floats, finer: float = 1.0) -> None:
@@ -46,8 +61,11 @@ class _Way:
     def _driven(self, step: TimeStep) -> TimeStep:
         return replace(step, drive=self._model.steady_drive)
 
-    def attempt(self, step: TimeStep, tolerance_factor: float) -> None:
-        pace = {unknown.name: 0.0 for unknown in self._balanced if self.is_direct}
+    def attempt(self, step: TimeStep, tolerance_factor: float, hasten: bool = False) -> None:
+        own = 0.0 if self.is_direct else 1.0
+        if hasten and own:
+            own = min(own, self._model.problem.scales.time / self.slowest_time())
+        pace = {unknown.name: own for unknown in self._balanced}
         self._model.attempt(self._driven(step), tolerance_factor, pace, DRAG)
 
     def accept(self, step: TimeStep) -> None:
@@ -64,31 +82,49 @@ class _Way:
         model = self._model
         return 0.0 if self.is_direct else 1 / Kinetics(model.discretisation, model.solution).slowest
 
-    def go(self) -> Floats:
-        """For each balanced unknown, its least and its largest value at the end."""
+    @property
+    def relaxation(self) -> Relaxation:
         problem = self._model.problem
         near = problem.anchored and (self.is_direct or problem.is_monotone)
-        remedy = _DOMAINS if mobile(problem.case) else ""
-        relax(self, problem.scales.time, self._exact, near, self._finer, remedy)
+        settings = problem.scales.time, mesh_error(problem), self._exact, near, self._finer
+        radius = min(problem.scales.length, tether_radius(problem.case))
+        radii = abs(getattr(problem.case.pull, "height", None) or 0) / radius
+        return Relaxation(self, *settings, round(_STEPS_PER_RADIUS * radii))
+
+    def ranges(self) -> Floats:
+        """For each balanced unknown, its least and its largest value."""
         values = [self._model.solution.values[unknown.name] for unknown in self._balanced]
         return np.reshape([(each.min(), each.max()) for each in values], (-1, 2))
 
 
-def find_steady_state(model: MembraneModel) -> None:
-    """From the initial state, or SolverError if it matters how exactly the way is followed."""
+def towards_steady_state(model: MembraneModel) -> Iterator[None]:
+    """Goes on from `model.way`, or else from the initial state, and yields after each step.
+
+    Raises SolverError if it matters how exactly the way is followed.
+    """
     problem = model.problem
     scales = np.array([unknown.scale for unknown in problem.balanced])
     initial = np.array([abs(unknown.initial) or np.inf for unknown in problem.balanced]) / scales
-    way = _Way(model, np.minimum(initial, _LEAST_SIZE))
-    after = way.go()
-    if way.is_direct or not problem.case.terms:
+
+    def go(relaxing: _Relaxing, way: Way | None = None) -> Iterator[None]:
+        model.way = way or relaxing.relaxation.start()
+        try:
+            yield from relaxing.relaxation.steps(model.way)
+        except SolverError as error:
+            raise SolverError(f"{error} {remedy(problem.case)}") from None
+
+    relaxing = _Relaxing(model, np.minimum(initial, _LEAST_SIZE))
+    yield from go(relaxing, model.way)
+    after = relaxing.ranges()
+    if relaxing.is_direct or not problem.case.terms:
         return
     for finer in _FINER:
         before, reached = after, model.field_changes()[1]
         # A field that has stayed at round-off has no size of its own.
         least = np.where(reached > _LEAST_SIZE**4, _LEAST_SHARE * reached, _LEAST_SIZE)
         model.start()
-        after = _Way(model, np.minimum(initial, least), finer).go()
+        yield from go(_Relaxing(model, np.minimum(initial, least), finer))
+        after = relaxing.ranges()
         sizes = np.maximum(np.abs(after).max(axis=1), least * scales)
         differences = np.abs(after - before).max(axis=1) / sizes
         if differences.max() <= _ALIKE[problem.anchored]:

@@ -11,9 +11,10 @@ from fem_crista.mesh.measuring import bulges, exact_samples
 from fem_crista.model.diagnostics import Solution, field_data, frame_on
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.kinetics import Kinetics
+from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
 from fem_crista.solvers.pencil import Pencil, times
-from fem_crista.solvers.spectrum import Mode, growing_mode, leading_modes
+from fem_crista.solvers.spectrum import Mode, glance, leading_modes
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.built_in import FLOW, SHAPE
 from fem_crista.terms.species.keys import fastest_demixing, mobile
@@ -21,7 +22,7 @@ from fem_crista.terms.species.keys import fastest_demixing, mobile
 # Flat parts bend, and tubes flatten, with no friction: the rates would be infinite, and no search
 # would see them. This drag, a ten-millionth of water's, keeps them finite.
 _LEAST_DRAG = 1e-9
-_SCREENING_DRAG = 10.0
+_SCREENING_DRAG, _COUNTING_DRAG = 10.0, 0.1
 # The error of a rate that should be zero, per fourth power of the angle by which an edge turns:
 # 1e-3 on triangles of the default size. The least is the solver's own.
 _MESH_ERROR, _LEAST_ERROR = 0.04, 1e-6
@@ -37,15 +38,20 @@ _NO_FRICTION = (
 _UNDAMPED = 1e-3  # a rate below this share of its frequency is within the error of the mesh
 
 
+def mesh_error(problem: Problem) -> float:
+    """Of a rate that should be zero, in the membrane's own time."""
+    return max(_LEAST_ERROR, _MESH_ERROR * problem.sizing.coarseness**4)
+
+
 class Linearisation:
     """Rates are in the membrane's own time. Every method is collective."""
 
     def __init__(self, discretisation: Discretisation, solution: Solution) -> None:
         self._discretisation, self._solution = discretisation, solution
         self._problem = problem = discretisation.problem
-        scales, self._kinetics = problem.scales, Kinetics(discretisation, solution)
-        self.field_rate = min(1.0, self._kinetics.slowest * scales.time)
-        self._mesh_error = max(_LEAST_ERROR, _MESH_ERROR * problem.sizing.coarseness**4)
+        scales, self.kinetics = problem.scales, Kinetics(discretisation, solution)
+        self.field_rate = min(1.0, self.kinetics.slowest * scales.time)
+        self._mesh_error = mesh_error(problem)
         kappa, sigma, spontaneous = np.abs(solution.moduli).max(axis=1, initial=0)
         stresses = [kappa / scales.length**2, sigma, kappa * spontaneous**2]
         # A multiplier of a constraint is a stress too. Rates are in proportion to the largest.
@@ -56,14 +62,20 @@ class Linearisation:
         ]
         self._stress = float(max(1.0, max(stresses) / scales.tension, *added))
 
+    @property
+    def hastened_pace(self) -> dict[str, float]:
+        share = 2.0 ** np.floor(np.log2(self.field_rate))
+        return {unknown.name: share for unknown in self._problem.balanced}
+
     @contextmanager
-    def pencil(self, drag: float = _LEAST_DRAG, hasten: bool = False) -> Iterator[Pencil]:
+    def pencil(
+        self, drag: float = _LEAST_DRAG, hasten: bool = False, for_modes: bool = True
+    ) -> Iterator[Pencil]:
         """With `hasten`, the fields are no slower than the shape."""
-        share = 2.0 ** np.floor(np.log2(self.field_rate)) if hasten else 1.0
-        pace = {unknown.name: share for unknown in self._problem.balanced}
-        conserved = [self._discretisation.to_vector(row) for row in self._kinetics.conserved]
+        pace = self.hastened_pace if hasten else {}
+        conserved = [self._discretisation.to_vector(row) for row in self.kinetics.conserved]
         stiffness, damping = self._discretisation.matrices(
-            self._solution.flat, pace, drag, self._solution.drive
+            self._solution.flat, pace, drag, self._solution.drive, for_modes
         )
         try:
             yield Pencil(stiffness, damping, conserved)
@@ -73,7 +85,7 @@ class Linearisation:
 
     def _fastest(self, drag: float) -> float:
         """Under a tension −σ the fastest ripple grows at σ² / 4κ over its friction."""
-        reacting = max([0, *self._kinetics.rates]) * self._problem.scales.time / self.field_rate
+        reacting = max([0, *self.kinetics.rates]) * self._problem.scales.time / self.field_rate
         problem = self._problem
         demixing = [
             fastest_demixing(problem.case, s) * problem.scales.time for s in mobile(problem.case)
@@ -152,15 +164,60 @@ class Linearisation:
                 leading = self.leading_modes(pencil, 1)[0]
         return abs(leading.rate.real) < self._mesh_error
 
-    def growth_rate(self) -> float | None:
-        """That of some mode that surely grows. None if a short search finds none."""
+    def _modes_above(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
+        """The rates of all that are, and of the next."""
+        count = guess + 1
+        while True:
+            count = min(count, pencil.order - 2)
+            modes = leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
+            if modes[-1].rate.real < level or count == pencil.order - 2:
+                return np.array([mode.rate for mode in modes])
+            count += 1 + count // 2
+
+    @property
+    def _counting_drag(self) -> float:
+        """With no field, friction changes the sign of no rate, and a drag narrows their range."""
+        return _LEAST_DRAG if self._problem.fields else _COUNTING_DRAG
+
+    def leading(self, count: int) -> list[Mode]:
+        """Their rates have the right sign, and where they oscillate the right size too."""
+        drag = self._counting_drag
+        with self.pencil(drag) as pencil:
+            return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
+
+    def unstable_modes(self, guess: int) -> tuple[int, bool]:
+        """How many surely grow, and whether some are neutral."""
+        error, drag = self._mesh_error, self._counting_drag
+        with self.pencil(drag) as pencil:
+            rates = self._modes_above(pencil, -error * self.field_rate, drag, guess).real
+        count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
+        if is_neutral and self.field_rate < 1:
+            # Slow fields have small rates that are no less certain. A zero stays a zero.
+            with self.pencil(drag, hasten=True) as pencil:
+                hastened = self._modes_above(pencil, -error, drag, guess)
+            is_neutral = (np.abs(hastened) <= error).any()
+            count = max(count, (hastened.real > error).sum()) if is_neutral else (rates > 0).sum()
+        return int(count), bool(is_neutral)
+
+    def neutral_modes(self) -> int:
+        """How many have a rate that is zero to within the error of the mesh."""
+        with self.pencil(hasten=True) as pencil:
+            rates = self._modes_above(pencil, -self._mesh_error, _LEAST_DRAG, 3)
+        return int((np.abs(rates) < self._mesh_error).sum())
+
+    def glance(self) -> tuple[float | None, bool]:
+        """By a short search: the rate of some mode that surely grows, if it finds one, and
+        whether some may be neutral."""
         if not self._solution.surface.is_meridian:
             # These narrow the range of the rates, and leave each zero where it is.
             with self.pencil(_SCREENING_DRAG, hasten=True) as pencil:
                 slowest = self._mesh_error / (1 + _SCREENING_DRAG)
-                if growing_mode(pencil, slowest, self._fastest(_SCREENING_DRAG)) is None:
-                    return None
+                mode, least = glance(pencil, slowest, self._fastest(_SCREENING_DRAG))
+            if mode is None:
+                return None, least < self._mesh_error
         with self.pencil() as pencil:
             slowest = self._mesh_error * self.field_rate
-            mode = growing_mode(pencil, slowest, self._fastest(_LEAST_DRAG))
-        return None if mode is None or self._is_neutral(mode) else mode.rate.real
+            mode, least = glance(pencil, slowest, self._fastest(_LEAST_DRAG))
+        if mode is None:
+            return None, least < self._mesh_error
+        return (None, True) if self._is_neutral(mode) else (mode.rate.real, False)

@@ -1,0 +1,1 @@
+"""Steady states along one key, through their folds."""

@@ -1,0 +1,127 @@
+"""The folds, branch points and Hopf points between two places on a curve of steady states."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+from scipy.optimize import brentq
+
+from fem_crista.errors import SolverError
+from fem_crista.frames import Floats
+from fem_crista.solvers.continuation import Arclength
+from fem_crista.solvers.stepping import StepFailed
+
+type Kind = Literal["fold", "branch_point", "hopf"]
+
+# Shares of the step: to which a point is located, and within which two are the same.
+_PRECISION, _SAME = 1e-4, 0.02
+_MOST_TRIALS = 12
+
+
+class Station(NamedTuple):
+    place: Floats
+    tangent: Floats
+    unstable: int
+    is_neutral: bool  # some rate has no certain sign
+
+
+class Bifurcation(NamedTuple):
+    kind: Kind
+    along: float  # the share of the step
+    place: Floats
+    modes: int  # how many cross there
+    frequency: float = 0.0
+    is_located: bool = True  # or else this is only the nearest place that was found
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One step. `rates` gives so many of the leading ones at a place."""
+
+    curve: Arclength
+    first: Station
+    last: Station
+    rates: Callable[[Floats, int], np.ndarray]
+
+    @property
+    def chord(self) -> Floats:
+        return self.last.place - self.first.place
+
+    def _place(self, along: float, restrained: bool) -> Floats:
+        ends = self.first, self.last
+        if along in (0, 1):
+            return ends[int(along)].place
+        length = self.curve.dot(self.chord, self.chord) ** 0.5
+        places, slopes = [end.place for end in ends], [length * end.tangent for end in ends]
+        guess = CubicHermiteSpline([0, 1], places, slopes)(along)
+        return self.curve.corrected(guess, self.chord, restrained, self.curve.size(self.chord))
+
+    def _zero(
+        self, test: Callable[[Floats], complex], restrained: bool
+    ) -> tuple[float, Floats, complex, bool]:
+        """Of the test's real part: where, the place, the test there, and whether it was found."""
+        tried: dict[float, tuple[Floats, complex]] = {}
+
+        def real(along: float) -> float:
+            if along not in tried:
+                place = self._place(along, restrained)
+                tried[along] = place, test(place)
+            return tried[along][1].real
+
+        first, last, is_located = real(0.0), real(1.0), False
+        with contextlib.suppress(StepFailed, SolverError):
+            if first * last <= 0:
+                found = brentq(
+                    real,
+                    0.0,
+                    1.0,
+                    xtol=_PRECISION,
+                    maxiter=_MOST_TRIALS,
+                    full_output=True,
+                    disp=False,
+                )
+                is_located = found[1].converged
+            else:
+                # A rate counts only once it is beyond the error of the mesh, a little past zero.
+                zero = first / (first - last)
+                real(float(np.clip(zero, -1, 2)))
+                is_located = -1 < zero < 2
+        best = min(tried, key=lambda along: abs(tried[along][1].real))
+        return best, *tried[best], is_located
+
+    def _turning(self, kind: Kind) -> Bifurcation:
+        restrained = self.first.is_neutral and self.last.is_neutral
+        along, place, _, is_located = self._zero(
+            lambda place: self.curve.tangent(place, self.chord, restrained)[-1], restrained
+        )
+        return Bifurcation(kind, along, place, 1, 0.0, is_located)
+
+    def _crossing(self, index: int) -> Bifurcation:
+        along, place, rate, is_located = self._zero(
+            lambda place: self.rates(place, index + 1)[index], True
+        )
+        kind: Kind = "hopf" if rate.imag else "branch_point"
+        return Bifurcation(kind, along, place, 1, abs(rate.imag), is_located)
+
+    def bifurcations(self, turns: bool) -> list[Bifurcation]:
+        """In the order met. `turns` says whether the parameter reverses on the way."""
+        counts = sorted([self.first.unstable, self.last.unstable])
+        if turns and counts[1] - counts[0] <= 1:
+            # With no change of stability, it passes through the branch from which it forks.
+            return [self._turning("fold" if counts[1] > counts[0] else "branch_point")]
+        found: list[Bifurcation] = []
+        for index in range(*counts):
+            new = self._crossing(index)
+            if found and found[-1].kind == new.kind and abs(found[-1].along - new.along) < _SAME:
+                found[-1] = found[-1]._replace(modes=found[-1].modes + 1)
+            else:
+                found.append(new)
+        if turns:
+            turning = self._turning("fold")
+            same = [b for b in found if abs(b.along - turning.along) < _SAME and b.kind != "hopf"]
+            found = [b for b in found if not any(b is other for other in same)]
+            found.append(turning if same else turning._replace(kind="branch_point"))
+        return sorted(found, key=lambda bifurcation: bifurcation.along)
