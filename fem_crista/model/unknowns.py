@@ -59,6 +59,7 @@ class Functions:
         self._reference = reference
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
         self._following_fields: list[tuple[fem.Function, Callable[[Reference], Floats]]] = []
+        self._to_reuse: Iterator[fem.Function] = iter(())
 
         # The space of each unknown, and its component there, or its slice of components.
         self.indices: dict[str, tuple[str, Any]] = {}
@@ -119,11 +120,14 @@ class Functions:
         """The same, for forms that are written only to learn the constants of another problem."""
         own = self.problem, self._following, self._following_fields
         self.problem, self._following, self._following_fields = problem, [], []
+        # A new function would take another place in the forms' signature.
+        self._to_reuse = (function for function, _ in own[2])
         try:
             with self.recording() as made:
                 yield made
         finally:
             self.problem, self._following, self._following_fields = own
+            self._to_reuse = iter(())
 
     def set_problem(self, problem: Problem) -> None:
         """One with the same unknowns."""
@@ -142,6 +146,8 @@ class Functions:
 
     def following_field(self, measure: Callable[[Reference], Floats]) -> fem.Function:
         """The same, of a vector at each node."""
+        if (function := next(self._to_reuse, None)) is not None:
+            return function
         function = self.nodal_function(self.dimension)
         self.put(function, measure(self._reference))
         self._following_fields.append((function, measure))

@@ -25,7 +25,8 @@ class Station(NamedTuple):
     place: Floats
     tangent: Floats
     unstable: int
-    is_neutral: bool  # some rate has no certain sign
+    is_neutral: bool  # some rate has no certain sign, and is not just crossing zero
+    way_at_zero: float  # for how far some rate has had no certain sign
 
 
 class Bifurcation(NamedTuple):

@@ -94,6 +94,11 @@ class _Search:
             rate = shift - 1 / value if value else math.inf
             return abs(complex(rate.real, abs(rate.imag)) - target)
 
+        # slepc4py passes two complex values and its `args`, whatever its annotations say.
+        def compare(one: complex, other: complex, _: object) -> int:
+            first, second = distance(one), distance(other)  # both may be infinite
+            return int(first > second) - int(first < second)
+
         def watch(eps: SLEPc.EPS, _: int, converged: int, values: list, errors: list) -> None:
             nonlocal open_rates, settled
             if not settled:
@@ -112,8 +117,7 @@ class _Search:
         try:
             solver.setOperators(operator)
             solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-            # slepc4py passes two complex values and its `args`, whatever its annotations say.
-            solver.setEigenvalueComparison(lambda a, b, _: int(np.sign(distance(a) - distance(b))))
+            solver.setEigenvalueComparison(compare)
             steps = min(2 * count - 2 + _ARNOLDI_STEPS, operator.size[0])
             solver.setDimensions(min(count, steps - 1), steps)
             solver.setTolerances(_TOLERANCE, _RESTARTS)

@@ -134,7 +134,7 @@ class Relaxation:
         stretch = _AIM / self.finer / (drift + 1e-100)
         most = size * (max(_BOLD * stretch, 2) if self.near else stretch)
         most = min(most, way.longest, way.ceiling)
-        way.ceiling *= _RECOVERY
+        way.ceiling *= _RECOVERY if max(change, drift) > _SETTLED else math.inf
         way.size = most if way.is_last else min(size * growth, most)
 
     def steps(self, way: Way) -> Iterator[None]:

@@ -109,7 +109,9 @@ def test_a_longer_tube_pearls_where_its_exact_rate_vanishes(switch):
 def test_a_pearled_tube_has_the_first_integral_of_its_shape_equation():
     found = follow(tube(40, 0.9), "model.pressure", ("0 kPa", "5 kPa"), switch=1, limit=26)
     forces = found.measures["junction_force_z_pN"] + found.measures["tip_force_z_pN"]
-    assert np.abs(forces).max() < 1e-4 * np.abs(found.measures["tip_force_z_pN"]).max()
+    # The supports bear the pressure on the ring between the two ends.
+    rings = [np.pi * np.diff(frame.columns["r_nm"][[0, -1]] ** 2)[0] for frame in found.frames]
+    assert relative_error(forces, 1e-3 * found.values * rings) < 1e-4
     assert found.measures["bump_to_neck"][-1] > 1.5
     # dE = −V dp along any branch.
     after = found.points[0]["index"]
@@ -202,6 +204,8 @@ PUMPED = {
     },
     "coupling": {"reference": "0.05 / nm", "curvature": 0.5},
 }
+# These depend on the meshes that were met on the way. The penalty is among the whole energy too.
+OF_THE_WAY = "cells", "max_displacement_nm", "contact_energy_pN_nm"
 VESICLE = {"geometry.reduced_volume": 0.7}
 SQUEEZED = {"coupling": None, "protons": None, "model.pressure": "-3 kPa", "contact.gap": "15 nm"}
 
@@ -257,13 +261,12 @@ def test_a_branch_ends_where_a_steady_run_does(name, values, key, ends, toleranc
     case = template(name, {"time": {"steady": True}, "drive": None} | values)
     found = follow(case, key, ends)
     direct = fem_crista.simulate(fem_crista.with_values(case, {key: ends[1]})).summary
-    assert found.end == "range"
+    assert found.end == "range", found.reason
     for name, column in found.measures.items():
         if name.endswith("balance_error"):
-            assert column.max() < 1e-6, name
-        elif (
-            name in direct and name not in ("cells", "max_displacement_nm") and "force" not in name
-        ):
+            # With no source there is no turnover to measure it against.
+            assert column[found.values != 0].max() < 1e-6, name
+        elif name in direct and name not in OF_THE_WAY and "force" not in name:
             assert column[-1] == pytest.approx(
                 direct[name], abs=tolerance * np.abs(column).max()
             ), name

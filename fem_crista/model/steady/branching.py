@@ -1,5 +1,6 @@
 """Steps along a branch of steady states, each with its stability."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _TURN, _MOST_TURN = 0.15, 0.4
 _MOST_SHAPE_CHANGE, _GROWTH = 0.45, 1.6
 # How far a new mesh may move the state.
 _MOST_SHIFT = 0.1
+# A rate that is zero to within the mesh's error for a shorter way than this is just crossing zero.
+_CROSSING = 0.6
 _STILL = TimeStep(0.0, 1.0, (0.0, 0.0, 0.0))
 
 
@@ -72,9 +75,13 @@ class Branching:
         return self._solved(guess, np.append(0 * guess[:-1], 1), restrained, reach)
 
     def _station(self, place: Floats, heading: Floats) -> Station:
-        guess = self._last.unstable if self._last else 0
-        unstable, is_neutral = self._family.linearisation(place).unstable_modes(guess)
-        return Station(place, self._curve.tangent(place, heading, is_neutral), unstable, is_neutral)
+        last, linearisation = self._last, self._family.linearisation(place)
+        surely, here, has_zero = linearisation.unstable_modes(last.unstable if last else 0)
+        way = last.way_at_zero + self._size if last else math.inf
+        way = way if has_zero else 0.0
+        is_neutral = way > _CROSSING
+        tangent = self._curve.tangent(place, heading, is_neutral)
+        return Station(place, tangent, surely if is_neutral else here, is_neutral, way)
 
     def _accept(self, station: Station) -> None:
         self._family.tune(station.place[-1])
@@ -98,6 +105,8 @@ class Branching:
         self._model.require_determinacy()
         place = np.append(self._model.past[0], 0.0)
         try:
+            if self._family.acts_on_attached:
+                place = self._at_value(place, False, _MOST_SHIFT)
             self._accept(station := self._station(place, np.append(0 * place[:-1], 1)))
         except (StepFailed, Ended) as failure:
             raise SolverError(
@@ -162,7 +171,7 @@ class Branching:
         # The first of the large entries sets the sense, since round-off decides which is largest.
         sizes = mode * self._family.scales
         sense = np.sign(sizes[(np.abs(sizes) > 0.9 * np.abs(sizes).max()).argmax()] * self._switch)
-        return Station(bifurcation.place, sense * mode, min(counts), True)
+        return Station(bifurcation.place, sense * mode, min(counts), True, math.inf)
 
     def step(self) -> Iterator[Point]:
         """The bifurcations within one step, and then its end. Only then can it be stored."""
@@ -173,7 +182,9 @@ class Branching:
         station, was_forking, self._is_forking = self._next(last), self._is_forking, False
         stretch = Stretch(self._curve, last, station, self._family.rates)
         turns = was_rising != (station.tangent[-1] > 0)
-        for found in [] if was_forking else stretch.bifurcations(turns):
+        # Where a mode comes to count as neutral, the count changes though no rate crosses zero.
+        is_silent = was_forking or station.is_neutral > last.is_neutral
+        for found in [] if is_silent else stretch.bifurcations(turns):
             marginal = last._replace(unstable=min(last.unstable, station.unstable))
             self.branch_points += found.kind == "branch_point"
             if found.kind == "branch_point" and self.branch_points == abs(self._switch):
@@ -193,8 +204,8 @@ class Branching:
         return own | {f"model.{key}": value for key, value in self._model.state().items()}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
-        unstable, is_neutral, self._size, met, is_forking = state["numbers"].tolist()
-        self._last = Station(state["place"], state["tangent"], int(unstable), bool(is_neutral))
+        unstable, is_neutral, way, self._size, met, is_forking = state["numbers"].tolist()
+        self._last = Station(state["place"], state["tangent"], int(unstable), bool(is_neutral), way)
         self.branch_points, self._is_forking = int(met), bool(is_forking)
         self._family.tune(state["place"][-1])
         self._model.restore(under("model.", state), 0.0)

@@ -64,6 +64,7 @@ class KeyFamily:
         problems = [revalued(self._base, changes(share)) for share in _SHARES]
         first, attached = problems[0], [problem.distributions.attached for problem in problems]
         self._is_proportional = all(in_proportion(attached[0], each) for each in attached)
+        self.acts_on_attached = problems[-1].distributions is not problem.distributions
         self.model, self._share = MembraneModel(first, law, comm), 0.0
         discretisation = self.model.discretisation
         self._carrier = Carrier(first, discretisation.reference)
@@ -105,21 +106,22 @@ class KeyFamily:
 
     def tune(self, share: float) -> None:
         """Gives the model the key's value there, or raises StepFailed if it can have none."""
-        if share == self._share:
+        discretisation = self.model.discretisation
+        reference = discretisation.reference
+        # A new reference has carried what is attached in its own way, which differs a little.
+        is_new = reference.surface is not self._carrier.reference.surface
+        if share == self._share and not is_new:
             return
         try:
             problem = revalued(self._base, self._changes(share))
         except InputError as error:
-            raise StepFailed(str(error).rstrip(".")) from None
-        discretisation = self.model.discretisation
-        reference, constants = (
-            discretisation.reference,
-            self._constants(discretisation, problem, share),
-        )
-        if reference.surface is not self._carrier.reference.surface:
+            failure = StepFailed if 0 <= share <= 1 else Stalled
+            raise failure(str(error).rstrip(".")) from None
+        constants = self._constants(discretisation, problem, share)
+        if is_new:
             self._carrier = Carrier(problem, reference)
         attached, self._share = reference.attached, np.nan
-        if problem.distributions is not self.model.problem.distributions:
+        if self.acts_on_attached:
             attached = self._carrier.attached(problem, self._is_proportional)
         self.model.set_problem(problem, attached, constants)
         if self._amounts_vary:

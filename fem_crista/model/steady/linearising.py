@@ -185,8 +185,8 @@ class Linearisation:
         with self.pencil(drag) as pencil:
             return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
 
-    def unstable_modes(self, guess: int) -> tuple[int, bool]:
-        """How many surely grow, and whether some are neutral."""
+    def unstable_modes(self, guess: int) -> tuple[int, int, bool]:
+        """How many surely grow, how many do on this very mesh, and whether some are neutral."""
         error, drag = self._mesh_error, self._counting_drag
         with self.pencil(drag) as pencil:
             rates = self._modes_above(pencil, -error * self.field_rate, drag, guess).real
@@ -197,12 +197,12 @@ class Linearisation:
                 hastened = self._modes_above(pencil, -error, drag, guess)
             is_neutral = (np.abs(hastened) <= error).any()
             count = max(count, (hastened.real > error).sum()) if is_neutral else (rates > 0).sum()
-        return int(count), bool(is_neutral)
+        return int(count), int((rates > 0).sum()), bool(is_neutral)
 
     def neutral_modes(self) -> int:
         """How many have a rate that is zero to within the error of the mesh."""
-        with self.pencil(hasten=True) as pencil:
-            rates = self._modes_above(pencil, -self._mesh_error, _LEAST_DRAG, 3)
+        with self.pencil(self._counting_drag, hasten=True) as pencil:
+            rates = self._modes_above(pencil, -self._mesh_error, self._counting_drag, 3)
         return int((np.abs(rates) < self._mesh_error).sum())
 
     def glance(self) -> tuple[float | None, bool]:
