@@ -42,6 +42,22 @@ def publish(out, name, figure, columns):
     print(f"Wrote {out / name}.png, .pdf and .csv")
 
 
+def draw_section(axes, profile, **look):
+    """A shape of revolution, cut along its axis."""
+    r, z = profile.columns["r_nm"], profile.columns["z_nm"]
+    axes.plot([*r, np.nan, *-r], [*z, np.nan, *z], **look)
+    axes.set_aspect("equal")
+
+
+def draw_branch(axes, branch, measure):
+    """Solid where it is stable, and dashed where it is not."""
+    is_stable = branch.unstable_modes == 0
+    beside = np.convolve(~is_stable, [1, 1, 1], "same") > 0
+    for shown, style, label in (is_stable, "k-", "stable"), (beside, "k--", "unstable"):
+        axes.plot(branch.values, np.where(shown, measure, np.nan), style, label=label)
+    axes.legend(frameon=False)
+
+
 @functools.cache
 def table_one():
     """The profiles of the paper's case at the four PHASES of its period."""

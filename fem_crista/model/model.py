@@ -271,6 +271,8 @@ class MembraneModel:
         elif (
             self._tilt > _TILT * self._safeguards.leeway
             or self.discretisation.relative_displacement(self._new) > _DISPLACEMENT
+            # Near a pulled point the director is not the normal, and closes in sooner.
+            or condition.squeeze < 1 - _DISPLACEMENT
         ):
             self._due = _NEW_REFERENCE
 

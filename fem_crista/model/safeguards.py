@@ -53,6 +53,7 @@ class Condition:
     tilt: float  # the largest angle between the normal and the director
     distortion: float
     samples: Samples | None  # if the distortion has needed them
+    squeeze: float  # the least of the edges' lengths over those in the reference
 
 
 def _crossing(curve: Surface) -> Floats | None:
@@ -136,6 +137,7 @@ class Safeguards:
             tilt=float(np.arccos(min(1.0, cosines.min()))),
             distortion=distortion(surface, reference.origin, self._sizing, at) if at else 0.0,
             samples=at,
+            squeeze=float(kept.min()),
         )
 
     def check_stiff(self, surface: Surface, moduli: Moduli) -> None:

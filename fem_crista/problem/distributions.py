@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _FINE = 10  # the degree of the samples that find where the curvature passes a limit
 _FAINT = 0.01  # a soft limit that nowhere lets more pass misses the membrane
+_EVEN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,13 @@ class Attached:
     def stretched(self, before: Surface, after: Surface) -> Self:
         """On the same cells, each of which keeps its totals."""
         old, new = (exact_samples(surface).areas.sum(axis=1) for surface in (before, after))
-        thinned = self.at_nodes * node_means(after, old / new)[:, None]
-        lost = cell_integrals(before, self.at_nodes) - cell_integrals(after, thinned)
-        return type(self)(thinned, (self.in_cells * old[:, None] + lost) / new[:, None])
+        # What lies evenly stays smooth, and nodes then carry it far more accurately than cells.
+        is_even = np.ptp(self.in_cells, axis=0) <= _EVEN * np.abs(self.in_cells).max(axis=0)
+        even = np.where(is_even, self.in_cells[0], 0.0)
+        at_nodes, in_cells = self.at_nodes + even, self.in_cells - even
+        thinned = at_nodes * node_means(after, old / new)[:, None]
+        lost = cell_integrals(before, at_nodes) - cell_integrals(after, thinned)
+        return type(self)(thinned, (in_cells * old[:, None] + lost) / new[:, None])
 
     def nodal(self, surface: Surface) -> Floats:
         """Both parts, at the nodes."""

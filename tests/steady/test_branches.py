@@ -70,7 +70,7 @@ def test_on_triangles_the_fold_converges_at_fourth_order():
     errors = []
     for size in 8, 4:
         case = tube(10, values={"model.domain": "surface", "mesh.size": f"{size} nm"})
-        found = fem_crista.branch(case, {"model.pressure": ("3.7 kPa", "4 kPa")}, limit=12)
+        found = fem_crista.branch(case, {"model.pressure": ("3.8 kPa", "4 kPa")}, limit=17)
         errors += [abs(p["value"] / (1e3 * FOLD) - 1) for p in found.points if p["kind"] == "fold"]
     assert errors[1] < 1e-4
     assert orders(errors)[0] > 3

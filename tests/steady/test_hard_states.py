@@ -105,8 +105,18 @@ def test_a_bud_on_triangles_equals_its_meridian():
         simulate(make_case(BUD | {"model": BUD["model"] | {"domain": domain}})).summary
         for domain in ("axisymmetric", "surface")
     )
-    for name in "max_displacement_nm", "energy_pN_nm", "area_nm2":
+    for name in "max_displacement_nm", "area_nm2":
         assert surface[name] == pytest.approx(curve[name], rel=1e-3), name
+    # The two take different steps, and the energy depends on the way by several percent.
+    assert surface["energy_pN_nm"] == pytest.approx(curve["energy_pN_nm"], rel=5e-3)
+
+
+@pytest.mark.parametrize("curvature", [0.005, 0.05])
+def test_a_steady_state_whose_sources_have_been_stretched_says_that_the_way_matters(curvature):
+    case = with_values(make_case(BUD), {"coupling.curvature": f"{curvature} / nm"})
+    coarse, fine = (simulate(with_values(case, {"mesh.size": f"{s} nm"})).summary for s in (6, 3))
+    assert any("depends on the way" in w for w in coarse["warnings"]) == (curvature == 0.05)
+    assert coarse["energy_pN_nm"] == pytest.approx(fine["energy_pN_nm"], rel=1e-4)
 
 
 @pytest.mark.extended
@@ -160,6 +170,7 @@ def test_a_steady_run_reports_its_steps_and_resumes_from_any(tmp_path):
 
 def test_a_steady_run_that_fails_leaves_its_last_shape_and_no_figures(tmp_path, monkeypatch):
     monkeypatch.setattr("fem_crista.solvers.steady._MOST_STEPS", 3)
+    monkeypatch.setattr("fem_crista.model.steady.relaxing._STEPS_PER_RADIUS", 0)
     seen, case = [], make_case(tethers.DISC | {"pull": {"height": "40 nm"}})
     with pytest.raises(SolverError, match="fem-crista branch"):
         fem_crista.run(case, tmp_path, progress=seen.append)
