@@ -18,7 +18,7 @@ STEADY = {"model.mechanics": "nonlinear", "ends": None, "drive": None, "time": {
 def against_pumping(out):
     case = fem_crista.load_case(Path(__file__).with_name("paper_crista.toml"), STEADY)
     rates = {"protons.sources.0.rate": ("0 / s", "2500 / s")}
-    found = fem_crista.branch(case, rates, axisymmetric_only=True, limit=55)
+    found = fem_crista.branch(case, rates, axisymmetric_only=True, limit=75)
     necks, first = found.measures["r_min_nm"], found.points[0]
     figure, (diagram, shapes) = new_figure(1, 2)
     draw_branch(diagram, found, necks)

@@ -252,7 +252,7 @@ class FormState:
         if primal.mean is None:
             return self.variation(primal.name, test)
         # Varying the logit weighs this equation by φ (1 − φ). The floor keeps it from vanishing.
-        phi, nudge = self[primal.name], self.functions.nodal_function()
+        phi, nudge = self[primal.name], self.functions.function_for_a_form()
         weight = phi * (1 - phi) + self.constant(primal.floor)
         return ufl.derivative(
             replace(self, nudges={primal.name: weight * nudge}).potential, nudge, test

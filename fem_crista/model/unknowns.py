@@ -58,6 +58,7 @@ class Functions:
         self._constants: list[fem.Constant] = []
         self._reference = reference
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
+        self._of_the_forms: list[fem.Function] = []
         self._following_fields: list[tuple[fem.Function, Callable[[Reference], Floats]]] = []
         self._to_reuse: Iterator[fem.Function] = iter(())
 
@@ -121,7 +122,7 @@ class Functions:
         own = self.problem, self._following, self._following_fields
         self.problem, self._following, self._following_fields = problem, [], []
         # A new function would take another place in the forms' signature.
-        self._to_reuse = (function for function, _ in own[2])
+        self._to_reuse = iter(self._of_the_forms)
         try:
             with self.recording() as made:
                 yield made
@@ -146,11 +147,15 @@ class Functions:
 
     def following_field(self, measure: Callable[[Reference], Floats]) -> fem.Function:
         """The same, of a vector at each node."""
-        if (function := next(self._to_reuse, None)) is not None:
-            return function
-        function = self.nodal_function(self.dimension)
+        function = self.function_for_a_form(self.dimension)
         self.put(function, measure(self._reference))
         self._following_fields.append((function, measure))
+        return function
+
+    def function_for_a_form(self, *shape: int) -> fem.Function:
+        """A new nodal one, but in a rehearsal that which the forms already have."""
+        if (function := next(self._to_reuse, None)) is None:
+            self._of_the_forms.append(function := self.nodal_function(*shape))
         return function
 
     @cached_property
