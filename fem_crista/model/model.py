@@ -269,12 +269,19 @@ class MembraneModel:
         if condition.distortion > max(1.0, _WORSENING * solution.reference.distortion):
             self._due = _NEW_MESH
         elif (
-            self._tilt > _TILT * self._safeguards.leeway
+            self._has_turned(solution.reference)
             or self.discretisation.relative_displacement(self._new) > _DISPLACEMENT
             # Near a pulled point the director is not the normal, and closes in sooner.
             or condition.squeeze < 1 - _DISPLACEMENT
         ):
             self._due = _NEW_REFERENCE
+
+    def _has_turned(self, reference: Reference) -> bool:
+        """So far that an update is due. That cannot remove the tilt near a pulled point."""
+        most = _TILT * self._safeguards.leeway
+        return (
+            self._tilt > most and self._tilt > self._safeguards.tilt_at_rest(reference) + most / 2
+        )
 
     def straighten(self, tolerance: float) -> bool:
         if self.problem.anchored:

@@ -2,11 +2,17 @@
 
 import numpy as np
 import tethers
-from keys.registry import check
+from keys.registry import check, to
 from tethers import DISC
 
+CAPPED = {"geometry.length": "20 nm", "membrane.reduced_curvature": 0, "membrane.tension": None}
 
-@check(DISC | {"pull.height": "40 nm"}, pins=["pull.height", "geometry.radius"], tolerance=2e-4)
+
+@check(
+    DISC | {"pull.height": "40 nm"},
+    pins=["pull.height", "geometry.radius", to("geometry.kind", "capped_tube", CAPPED)],
+    tolerance=2e-4,
+)
 def disc_pulled_to_a_height(result):
     yield "force", result.summary["pull_force_pN"], tethers.force(40)
     yield "reaction", result.summary["junction_force_z_pN"], -tethers.force(40), 1e-3
