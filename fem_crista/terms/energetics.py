@@ -49,7 +49,7 @@ class EnzymeKeys(Placement):
         "The Δp at which they stand still. Below it they move protons into the lumen."
     )
     protons_per_cycle: Annotated[float, Number(range=POSITIVE)] = required(
-        "m. A synthase makes one ATP a cycle."
+        "ν. A synthase makes one ATP a cycle."
     )
 
     def column(self, name: str) -> str:

@@ -101,7 +101,7 @@ class ProtonKeys(Table):
     )
     layer: Size = key("The thickness of water whose free protons at that pH are H.")
     release_rate: Annotated[Quantity | None, Number(("1/s",), NOT_NEGATIVE, never=NOT_RADIANS)] = (
-        key("k: the excess passes to the lumen at this rate. Default 0.")
+        key("k_r: the excess passes to the lumen at this rate. Default 0.")
     )
     open_ends: Annotated[tuple[str, ...], kinds.Names()] = key(
         "Where h = 0: 'junction', 'tip', or a mesh's loops. The others are closed.", ()

@@ -36,7 +36,7 @@ class SpeciesKeys(Place):
     gaussian_modulus: Annotated[Quantity | None, Number(("pN*nm",))] = key(
         "Likewise, what it adds to κ_G. Default 0."
     )
-    diffusivity: Annotated[Quantity | None, Number(("nm^2/s",), POSITIVE)] = key("D.")
+    diffusivity: Annotated[Quantity | None, Number(("nm^2/s",), POSITIVE)] = key("D_φ.")
     interaction: Annotated[float | None, Number()] = key(
         "Mobile: χ. Above 2 it can demix by itself. Default 0."
     )
