@@ -1,7 +1,7 @@
 # Each target sets up what it needs in .venv, so each works alone on a fresh clone.
 RUN = PATH="$$PWD/.venv/bin:$$PATH" OMP_NUM_THREADS=1
 
-.PHONY: demo test test-all lint lowest figures benchmark
+.PHONY: demo test test-quick test-all docs pictures lint lowest figures benchmark
 .NOTPARALLEL:
 
 demo:
@@ -9,12 +9,25 @@ demo:
 	.venv/bin/fem-crista run demos/paper_crista.toml -o results/demo --force
 
 test:
-	@scripts/setup.sh test
+	@scripts/setup.sh test docs
 	$(RUN) .venv/bin/python -m pytest -n 2 --dist worksteal -m "not extended"
 
-test-all:
+test-quick:
 	@scripts/setup.sh test
+	$(RUN) .venv/bin/python -m pytest -n 2 --dist worksteal -m "not extended" @tests/quick.txt
+
+test-all:
+	@scripts/setup.sh test docs
 	$(RUN) .venv/bin/python -m pytest -n 2 --dist worksteal
+
+docs:
+	@scripts/setup.sh docs
+	.venv/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
+	@echo "Open build/docs/index.html"
+
+pictures:
+	@scripts/setup.sh
+	$(RUN) .venv/bin/python scripts/make_pictures.py $(DEMOS)
 
 lint:
 	@scripts/setup.sh lint

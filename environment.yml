@@ -15,6 +15,7 @@ dependencies:
   - c-compiler
   - click>=8.2
   - h5py>=3.11
+  - imagecodecs>=2024.9.22
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - meshio>=5.3.5

@@ -123,7 +123,7 @@ def green_function(
     tension: float = 0.0,
     curvature: float = 0.0,
 ) -> Floats:
-    """G(s) = A λ_o / (2 R²) sin(|s| / λ_o) exp(−|s| / λ_d), so that u = G ∗ ĥ.
+    """`G(s) = A λ_o / (2 R²) sin(|s| / λ_o) exp(−|s| / λ_d)`, so that u = G ∗ ĥ.
 
     It has no unit, and equals the paper's G_n / R.
 

@@ -17,9 +17,11 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-# The tutorial, and enough other tests to reach each use of a dependency.
+# The tutorials, and enough other tests to reach each use of a dependency.
 TESTS = [
-    "tests/test_manual.py::test_the_blocks_of_a_page_run_in_order[tutorial.md]",
+    "tests/test_manual.py::test_the_blocks_of_a_page_run_in_order[tutorial-tomogram.md]",
+    "tests/test_manual.py::test_the_blocks_of_a_page_run_in_order[tutorial-physics.md]",
+    "tests/test_manual.py::test_the_notebook_is_the_first_tutorial_and_runs",
     "tests/test_format1.py",
     "tests/test_public_interface.py",
     "tests/case",

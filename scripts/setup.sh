@@ -1,9 +1,10 @@
 #!/bin/sh
-# Make .venv, and install this checkout into it. Usage: scripts/setup.sh [EXTRA]
+# Make .venv, and install this checkout into it. Usage: scripts/setup.sh [EXTRA ...]
 # Set PYTHON to choose the interpreter. A repeated call costs nothing.
 set -eu
 cd "$(dirname "$0")/.."
-extra=${1:-}
+extras=$(echo "$*" | tr " " ,)
+[ $# -gt 0 ] || set -- base
 
 fail() {
     echo "Error: $1" >&2
@@ -40,10 +41,13 @@ python3.12-venv python3.12-dev; or use pyenv or uv), or name it: make demo PYTHO
 # one), if it has moved (its scripts name their folder), or if its Python has gone.
 here=$(pwd -P)
 wanted=$(cksum <pyproject.toml)
-stamp=.venv/installed-${extra:-base}
 if [ ! -e .venv/unfinished ] && [ "$(cat .venv/made-in 2>/dev/null || echo "$here")" = "$here" ] &&
     suitable .venv/bin/python && [ -x .venv/bin/pip ]; then
-    [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && exit 0
+    missing=
+    for extra in "$@"; do
+        [ "$(cat ".venv/installed-$extra" 2>/dev/null)" = "$wanted" ] || missing=yes
+    done
+    [ -n "$missing" ] || exit 0
 else
     [ "$(uname -sm)" = "Linux x86_64" ] ||
         fail "The DOLFINx wheel is for Linux x86-64 only. Here, use conda: see environment.yml."
@@ -60,10 +64,12 @@ Install one (Debian, Ubuntu: apt install build-essential), or set CC."
 [ -f "$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] ||
     fail "Compiling forms needs Python.h. Install it (Debian, Ubuntu: apt install python3-dev)."
 
-echo "Installing fem-crista${extra:+ and its $extra tools} into .venv. This takes a minute or two."
+echo "Installing fem-crista${extras:+ and its tools for $extras} into .venv. This takes a minute or two."
 touch .venv/unfinished
-.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable ".${extra:+[$extra]}"
+.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable ".${extras:+[$extras]}"
 .venv/bin/python -m compileall -q fem_crista
 echo "$here" >.venv/made-in
-echo "$wanted" >"$stamp"
+for extra in base "$@"; do
+    echo "$wanted" >".venv/installed-$extra"
+done
 rm .venv/unfinished

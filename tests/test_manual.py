@@ -1,13 +1,18 @@
-"""Every command and snippet of the manual runs, and every demo."""
+"""Every command and snippet of the manual runs, and every demo. The site builds."""
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
 from reference_cases import extended
+
+import fem_crista
+from fem_crista.case import keys
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "meshes" / "README.md"]
@@ -23,10 +28,19 @@ def execute(command, folder):
         command, cwd=folder, env=environment, capture_output=True, text=True, timeout=800
     )
     assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def assert_as_promised(page, printed):
+    for promised in re.findall(r"^print\(f.*\)  # (.*)", page.read_text(), re.MULTILINE):
+        assert re.search(rf"(^|[a-z] ){re.escape(promised)}\b", printed, re.MULTILINE), printed
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    # The notebook runs the same blocks as the first tutorial.
+    [extended(p) if p.stem == "tutorial" else p for p in PAGES if BLOCK.search(p.read_text())],
+    ids=lambda p: p.name,
 )
 def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
     script = ["import subprocess"]
@@ -36,7 +50,53 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
     # Taken before MPI starts in this process, which would pass its own settings on.
     script.insert(1, "import os; environment = dict(os.environ)")
     (tmp_path / "page.py").write_text("\n".join(script))
-    execute([sys.executable, "page.py"], tmp_path)
+    assert_as_promised(page, execute([sys.executable, "page.py"], tmp_path))
+
+
+def test_the_notebook_is_the_first_tutorial_and_runs(tmp_path):
+    stored = (ROOT / "demos" / "tutorial.ipynb").read_text()
+    assert stored == runpy.run_path(str(ROOT / "scripts" / "make_notebook.py"))["notebook"]()
+    (path := tmp_path / "tutorial.ipynb").write_text(stored)
+    execute(["env", "-u", "MPLBACKEND", "jupyter-execute", "--inplace", path], tmp_path)
+    outputs = [each for cell in nbformat.read(path, 4).cells for each in cell.get("outputs", [])]
+    assert_as_promised(ROOT / "docs" / "tutorial.md", "".join(o.get("text", "") for o in outputs))
+    shown = {kind for each in outputs for kind in each.get("data", {})}
+    assert {"text/html", "image/png"} <= shown
+
+
+def test_the_site_has_every_page_and_name_and_needs_no_network(tmp_path):
+    execute(["sphinx-build", "-qW", "-c", ROOT / "docs", ROOT, "site"], tmp_path)
+    pages = {path: path.read_text() for path in tmp_path.glob("site/**/*.html")}
+    for path, text in pages.items():
+        assert not re.search(r"""(src|<link[^>]*href)=["']?(https?:)?//""", text), path
+        for target, anchor in re.findall(r'(?:href|src)="(?!http)([^"#?]*)[^"#]*#?([^"]*)"', text):
+            linked = (path.parent / target).resolve() if target else path
+            assert linked.exists(), (path, target)
+            assert not anchor or f'id="{anchor}"' in pages[linked], (path, anchor)
+    for page in PAGES:
+        built = pages[tmp_path / "site" / page.relative_to(ROOT).with_suffix(".html")]
+        assert built.count('role="math"') >= page.read_text().count("```math")
+    for name in {*fem_crista.__all__} - {"theory"}:
+        assert f'id="fem_crista.{name}"' in pages[tmp_path / "site" / "docs" / "api.html"]
+
+
+def test_the_gallery_has_each_demo_and_the_pictures_are_small_and_used():
+    gallery, texts = (ROOT / "docs" / "gallery.md").read_text(), [p.read_text() for p in PAGES]
+    listed = re.findall(r"\?.*\*\*<br>\n`python demos/(\w+)\.py`\n\n!\[", gallery)
+    assert sorted(listed) == [demo.stem for demo in DEMOS]
+    for picture in ROOT.glob("docs/images/*"):
+        assert any(f"images/{picture.name})" in text for text in texts), picture
+        assert picture.stat().st_size < (400_000 if picture.suffix == ".gif" else 80_000), picture
+
+
+def test_the_table_of_symbols_names_keys_and_code_that_exist():
+    rows = [line.split("|") for line in (ROOT / "docs" / "symbols.md").read_text().splitlines()]
+    named = [[re.findall("`(.+?)`", cell) for cell in row[3:5]] for row in rows if len(row) == 6]
+    source = "".join(path.read_text() for path in ROOT.glob("fem_crista/**/*.py"))
+    assert len(named) > 20
+    for case_keys, names in named:
+        assert all(keys.resolve(key) for key in case_keys)
+        assert all(re.findall(r"\w+", name)[-1] in source for name in names), names
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))

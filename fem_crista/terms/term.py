@@ -95,7 +95,7 @@ class Enzyme:
 
 
 class Term(Configured):
-    """A piece of physics. Derive from it, declare `Parameter`s, and override any of its methods.
+    """A piece of physics. Derive from it, declare each `Parameter`, and override any methods.
 
     Pass the class as `terms=` when you make a case. Its parameters are then the keys of a table
     that is named after it: [line_tension] for `LineTension`. In `fields` they are numbers. In the
@@ -119,7 +119,7 @@ class Term(Configured):
         return self._from(None, **vars(self) | values)
 
     def fields(self) -> Iterable[Field]:
-        """The `Field`s that this term adds."""
+        """Each `Field` that this term adds."""
         return ()
 
     def moduli(self, state: State) -> Moduli | None:

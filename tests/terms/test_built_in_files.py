@@ -1,4 +1,4 @@
-"""A new built-in term, field or shape is one file and one line, as docs/extending.md says."""
+"""A new built-in term, field or shape is one file and one line, as docs/contributing.md says."""
 
 import json
 import os

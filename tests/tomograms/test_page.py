@@ -110,7 +110,8 @@ def test_a_surface_can_be_turned_zoomed_cut_and_read(tmp_path):
     # A drag to the right brings the left side to the front, and one downwards the top.
     values = [seen[name]["value"] for name in ("first", "right", "down")]
     assert values == pytest.approx([20, -20, 20], abs=0.1)
-    assert seen["smaller"]["across"] / seen["first"]["across"] == pytest.approx(0.8, abs=0.01)
+    # On a busy machine the window may not yet have its size at the first look.
+    assert seen["smaller"]["across"] / seen["down"]["across"] == pytest.approx(0.8, abs=0.01)
     assert seen["moved"]["left"] - seen["smaller"]["left"] == pytest.approx(30, abs=1)
     assert [np.argmax(seen[name]["colour"]) for name in ("outside", "inside")] == [0, 2]
 

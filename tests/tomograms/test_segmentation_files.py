@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 from rough_meshes import mesh_case
 from voxel_shapes import Shape, label, save_mrc
 
@@ -55,6 +56,11 @@ def page_by_page(path):
             file.write(page, compression="zlib")
 
 
+def with_lzw(path):
+    first, *others = map(Image.fromarray, VOXELS.astype("u1"))
+    first.save(path, save_all=True, append_images=others, compression="tiff_lzw")
+
+
 def patched(offset, data):
     def write(path):
         raw = bytearray(save_mrc(path, VOXELS, SIZE).read_bytes())
@@ -89,6 +95,7 @@ WRITERS = {
     "wrong.mrc": (lambda path: save_mrc(path, VOXELS, 3.0), GIVEN),
     "a.tif": (lambda path: tifffile.imwrite(path, VOXELS > 0), GIVEN),
     "pages.tiff": (page_by_page, GIVEN),
+    "lzw.tif": (with_lzw, GIVEN),
     "imagej.tif": (lambda path: tifffile.imwrite(path, VOXELS.astype("u1"), **IMAGEJ), {}),
     "a.ome.tif": (lambda path: tifffile.imwrite(path, VOXELS, metadata=OME), {}),
     "xyz.tif": (lambda path: tifffile.imwrite(path, VOXELS.T, metadata={"axes": "XYZ"}), GIVEN),

@@ -133,15 +133,7 @@ def _tiff(path: Path, stack: ExitStack) -> Volume:
             yield from tifffile.memmap(path, mode="r").reshape(shape)
             return
         for page in pages:
-            try:
-                yield from page.asarray().reshape(-1, *shape[1:])
-            except (ImportError, ValueError) as error:
-                if "imagecodecs" not in str(error):
-                    raise
-                raise FormatError(
-                    "its compression needs the package imagecodecs. Install that, or save the "
-                    "stack with no compression or with ZIP"
-                ) from None
+            yield from page.asarray().reshape(-1, *shape[1:])
 
     named = [axis for axis, count in zip(series.axes, series.shape, strict=True) if count > 1]
     axes = tuple(map("XYZ".index, named)) if sorted(named) == list("XYZ") else _ZYX
