@@ -14,7 +14,7 @@ from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
 WORK, IMAGES = ROOT / "build" / "pictures", ROOT / "docs" / "images"
-LARGEST, COLOURS = (840, 560), 64
+WIDEST, TALLEST, COLOURS = 840, 560, 64
 # For each demo, the manual's name of each picture and the file that it comes from. Any other
 # demo has one, under its own name.
 TAKEN = {
@@ -39,7 +39,8 @@ def demos() -> list[str]:
 
 def keep(source: Path, name: str) -> None:
     picture = Image.open(source).convert("RGB")
-    picture.thumbnail(LARGEST, Image.Resampling.LANCZOS)
+    # Half of 200 dpi gives the lettering the size of the page's own.
+    picture.thumbnail((min(WIDEST, picture.width // 2), TALLEST), Image.Resampling.LANCZOS)
     # Median cut would spend the palette on the white background's neighbours.
     few = picture.quantize(COLOURS, Image.Quantize.MAXCOVERAGE, kmeans=1)
     few.save(IMAGES / f"{name}.png", optimize=True)

@@ -246,12 +246,16 @@ def _with_unit_row(
     return merged if any(cells[i] for i, _ in places.values()) else None
 
 
+def _uncapitalised(unit: str) -> list[str]:
+    return [unit.lower(), unit.lower().replace("v", "V")]
+
+
 @functools.lru_cache(maxsize=256)
 def _scale(unit: str, base: str) -> float | None:
     if not base:
         return {"": 1.0, "-": 1.0, "1": 1.0, "t": 1.0, "%": 0.01, "percent": 0.01}.get(unit.lower())
     # Headers are often put in capitals whole. Only "Mm" or "Ms" could then mean something else.
-    for spelling in [unit] if re.match("M[a-z]$", unit) else [unit, unit.lower()]:
+    for spelling in [unit] if re.match("M[a-z]$", unit) else [unit, *_uncapitalised(unit)]:
         try:
             if factor := unit_factor(spelling, base):
                 return float(factor)

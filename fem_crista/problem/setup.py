@@ -193,8 +193,10 @@ def _problem(
     if case.mesh.size is None:
         case = with_values(case, {"mesh.size": f"{sizes.size!r} nm"})
     elif sizes.size > _COARSE * sizes.default:
+        # In the case's own domain, which may not be the one that is solved.
+        default = sizes.default * case.mesh.size / sizes.size
         warnings.append(
-            f"mesh.size is above the default of {sizes.default:g} nm, so the stated accuracy "
+            f"mesh.size is above the default of {default:g} nm, so the stated accuracy "
             "may not hold. `run --error-estimate` measures it."
         )
     ends, director = end_conditions(case, surface, shape.normals), shape.normals.copy()

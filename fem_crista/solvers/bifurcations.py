@@ -19,6 +19,8 @@ type Kind = Literal["fold", "branch_point", "hopf"]
 # Shares of the step: to which a point is located, and within which two are the same.
 _PRECISION, _SAME = 1e-4, 0.02
 _MOST_TRIALS = 12
+# A frequency below this share of the rate's change in a step is a double mode that the mesh splits.
+_SPLIT = 1e-3
 
 
 class Station(NamedTuple):
@@ -36,6 +38,7 @@ class Bifurcation(NamedTuple):
     modes: int  # how many cross there
     frequency: float = 0.0
     is_located: bool = True  # or else this is only the nearest place that was found
+    growing: int = 0  # further modes, which have crossed within the same step
 
 
 @dataclass(frozen=True)
@@ -101,11 +104,17 @@ class Stretch:
         return Bifurcation(kind, along, place, 1, 0.0, is_located)
 
     def _crossing(self, index: int) -> Bifurcation:
-        along, place, rate, is_located = self._zero(
-            lambda place: self.rates(place, index + 1)[index], True
-        )
-        kind: Kind = "hopf" if rate.imag else "branch_point"
-        return Bifurcation(kind, along, place, 1, abs(rate.imag), is_located)
+        rates: list[complex] = []
+
+        def rate_at(place: Floats) -> complex:
+            rates.append(self.rates(place, index + 1)[index])
+            return rates[-1]
+
+        along, place, rate, is_located = self._zero(rate_at, True)
+        oscillates = abs(rate.imag) > _SPLIT * np.ptp(np.real(rates))
+        kind: Kind = "hopf" if oscillates else "branch_point"
+        growing = index - min(self.first.unstable, self.last.unstable)
+        return Bifurcation(kind, along, place, 1, abs(rate.imag) * oscillates, is_located, growing)
 
     def bifurcations(self, turns: bool) -> list[Bifurcation]:
         """In the order met. `turns` says whether the parameter reverses on the way."""

@@ -41,7 +41,7 @@ class PullKeys(Table):
     pulled apart by its two poles. Give `height` or `force`. [drive] does not act on them."""
 
     height: Annotated[Quantity | None, Number(("nm",))] = key(
-        "How far the pole is lifted from its initial place; negative to push."
+        "How far the pole is lifted from its place on the initial shape, which need not be at rest."
     )
     force: Annotated[Quantity | None, Number(("pN",))] = key("Upwards, from t = 0 on.")
     speed: Annotated[Quantity | None, Number(("nm/s",), POSITIVE)] = key(
@@ -83,10 +83,19 @@ def _pole(surface: Surface, sense: int) -> int | None:
     return None if any(node in loop for loop in surface.ends.values()) else node
 
 
+def _is_taut(surface: Surface, ends: Ends) -> bool:
+    return np.ptp(surface.points[:, -1]) <= _LEVEL * surface.span and not ends.mirror_axes
+
+
 def pulled_poles(case: Case, surface: Surface, normals: Floats, ends: Ends) -> Indices:
     """The upper one, and the lower if nothing else takes the force."""
     along_z = surface.points.shape[1] - 1
     is_held = len(ends.nodes(surface, "clamped", "hinged")) or along_z in ends.mirror_axes.values()
+    if is_held and case.model.area != "free" and _is_taut(surface, ends):
+        raise InputError(
+            f"{case.origin}: pull, model.area: a flat patch has no area to spare, so it cannot be "
+            "lifted while its area is kept. Set model.area = 'free'."
+        )
     found: list[int] = []
     for sense, name in ((1, "upper"), (-1, "lower"))[: 2 - bool(is_held)]:
         node = None

@@ -193,6 +193,7 @@ def test_data_that_the_case_cannot_give_are_refused(name, data, message):
         ("atp_per_min,atp_per_s_err\n6000,10", 10),
         ("atp_per_min,atp_per_min_err\n6000,600", 10),
         ("potential_V;potential (mV) sd\n0,15;2", 2),
+        ("POTENTIAL_MV,POTENTIAL_ERR_MV\n150,2", 2),
         ("ph_min,ph_min_err\n7,0.1", 0.1),
         ("z_nm,r_nm,r_um_err\n1,10,0.002", 2),
     ],

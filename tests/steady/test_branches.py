@@ -7,6 +7,7 @@ from reference_cases import VISCOSITIES, extended, orders, relative_error
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from templates import template
+from tethers import DISC
 
 import fem_crista
 from fem_crista import Field, Parameter, Term
@@ -278,3 +279,50 @@ def test_a_branch_ends_normally_where_the_membrane_loses_its_stiffness():
     found = follow(case, "coupling.bending", (0, -2))
     assert found.end == "model" and "κ falls to zero" in found.reason
     assert found.values[-1] == pytest.approx(-1, abs=0.02)
+
+
+def test_a_range_of_many_decades_has_the_states_of_its_values():
+    case, key = template("protons", {"model.domain": "axisymmetric"}), "protons.diffusivity"
+    found = follow(case, key, "1e3 nm^2/s : 1e13 nm^2/s")
+    assert found.end == "range" and (np.diff(found.values) > 0).all()
+    for index in 0, len(found.values) // 2:
+        run = fem_crista.simulate(
+            fem_crista.with_values(case, {key: f"{found.values[index]} nm^2/s"})
+        )
+        peak = found.measures["h_max_per_nm2"][index]
+        assert peak == pytest.approx(run.summary["h_max_per_nm2"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"pull.force": "5 pN"},
+        {"species": [{"name": "p", "fraction": 0.2, "position": "100 nm", "width": "30 nm"}]},
+    ],
+)
+def test_the_reduced_volume_cannot_vary_under_what_refers_to_the_initial_shape(values):
+    with pytest.raises(fem_crista.InputError, match="refers to the initial shape"):
+        follow(template("vesicle", values), "geometry.reduced_volume", (0.9, 0.7))
+
+
+@pytest.mark.extended
+def test_a_disc_that_buckles_has_no_hopf_point_and_counts_each_mode():
+    protons = {"prescribed": {"shape": "uniform", "amplitude": "1 / nm^2"}}
+    values = {"coupling.reference": "1 / nm^2", "protons": protons, "mesh.size": "25 nm"}
+    values |= {"membrane.tension": "0.05 pN/nm", "coupling.tension": -1}
+    case = fem_crista.with_values(fem_crista.make_case(DISC), values)
+    found = fem_crista.branch(case, {"coupling.tension": (0, -10)})
+    assert [(p["kind"], p["modes"]) for p in found.points] == [("branch_point", n) for n in (1, 2)]
+    assert [found.unstable_modes[p["index"]] for p in found.points] == [0, 1]
+    assert "above the default of 2 nm" in found.warnings[0]
+
+
+@pytest.mark.extended
+def test_a_sphere_under_pressure_leaves_for_spheroids_within_a_narrow_range():
+    values = {"geometry.reduced_volume": 1, "model.volume": "free"}
+    case = template("vesicle", values | {"membrane.spontaneous_curvature": "0.02 / nm"})
+    found = follow(case, "model.pressure", "-600 Pa : -1000 Pa", switch=1, limit=20)
+    kappa, radius = case.membrane.bending_modulus, case.geometry.radius
+    threshold = -2 * kappa * (6 - 0.02 * radius) / radius**3
+    assert found.points[0]["value"] == pytest.approx(1e6 * threshold, rel=1e-5)
+    assert found.measures["volume_nm3"][-1] < (1 - 1e-4) * found.measures["volume_nm3"][0]

@@ -142,6 +142,7 @@ def test_a_force_that_draws_a_tether_for_ever_has_no_steady_state(monkeypatch):
         ({"pull": {"height": "1 nm", "speed": "1 nm/s"}}, "pull.speed: not used in a steady run"),
         ({"pull": {"force": "1 pN", "speed": "1 nm/s"}}, "pull.speed: not used without"),
         ({"pull.force": "1 pN", "model.mechanics": "linear"}, "pull: not used"),
+        ({"pull.force": "1 pN", "model.area": "fixed"}, "no area to spare"),
         ({"ends.tip": "hinged"}, "ends.tip: not used"),
         (
             {"pull.force": "1 pN", "geometry": {"kind": "tube", "length": "9 nm", "radius": "9 nm"}}
@@ -163,3 +164,13 @@ def test_a_coat_that_prefers_nothing_leaves_the_force_of_a_branch_alone():
     tensions = {"membrane.tension": ("0.41 pN/nm", "0.4 pN/nm")}
     found = fem_crista.branch(case, tensions, axisymmetric_only=True)
     assert found.measures["pull_force_pN"][-1] == pytest.approx(tethers.force(10), rel=1e-3)
+
+
+@pytest.mark.parametrize("height", [25, extended(30), extended(35)])
+def test_a_slack_disc_comes_to_rest_though_its_director_is_tilted(height):
+    summary = pulled(
+        {"membrane.tension": f"{tethers.SIGMA / 4} pN/nm", "pull.height": f"{height} nm"}
+    ).summary
+    # A quarter of the tension doubles the tether's radius, and halves its force.
+    force = tethers.force(height / 2, tethers.RADIUS / 2) / 2
+    assert summary["pull_force_pN"] == pytest.approx(force, rel=3e-4)

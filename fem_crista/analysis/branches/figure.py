@@ -79,6 +79,8 @@ def draw_branch(result: Branch, label: str, measure: str, path: Path) -> None:
     dress(axes := figure.add_subplot(grid[0, :]))
     plot_branch(axes, result, heights)
     axes.set(xlabel=label, ylabel=axis_label(measure))
+    if np.ptp(heights) < 1e-6 * abs(heights[0]):  # or round-off would fill the axes
+        axes.set_ylim(heights[0] + abs(heights[0]) * np.array([-0.1, 0.1]))
     if len(heights) > 1:
         axes.legend(frameon=False)
     panels = [figure.add_subplot(grid[1, column]) for column in range(len(shown))]

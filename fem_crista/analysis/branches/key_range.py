@@ -1,5 +1,6 @@
 """The key that a branch varies, and its range."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,14 @@ from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.inputs.kinds import Number
+from fem_crista.terms.placement import placements
 
 type Ends = str | Sequence[Any]
 
 # At the ends the key is this share of the range further in, since a term may vanish at zero.
 _MARGIN = 1e-10
+# A range whose ends have a larger ratio is divided in equal ratios, or its low part is a point.
+_WIDE = 1e3
 _NO_PHYSICS = "format", "geometry", "mesh", "time", "output", "drive", "pull.speed"
 
 
@@ -25,6 +29,8 @@ class KeyRange:
     def value(self, share: float) -> float:
         """In the start's unit."""
         start, end = self.axis.shown
+        if start * end > 0 and not 1 / _WIDE <= end / start <= _WIDE:
+            return float(math.copysign(abs(start) ** (1 - share) * abs(end) ** share, start))
         return float((1 - share) * start + share * end)
 
     def changes(self, share: float) -> dict[str, Any]:
@@ -35,17 +41,28 @@ class KeyRange:
         return f"{self.axis.key} = {self.value(share):.6g} {self.axis.unit}".rstrip()
 
 
+def _remembers_its_start(case: Case) -> bool:
+    return bool(
+        case.model.scaffold
+        or getattr(case.membrane, "spontaneous_curvature", None) == "initial"
+        or case.pull
+        or (case.contact and case.contact.wall)
+        or (case.protons and case.protons.prescribed and case.protons.prescribed.shape != "uniform")
+        or placements(case)
+    )
+
+
 def _check_key(case: Case, key: str) -> None:
     steps, kind = keys.resolve(key, type(case))
     key = keys.dotted(steps)
     if not isinstance(kind, Number) or kind.whole:
         raise ValueError("a branch needs a key whose value is a number. Use `fem-crista sweep`")
     if key == "geometry.reduced_volume":
-        starts_at_rest = getattr(case.membrane, "spontaneous_curvature", None) == "initial"
-        if case.model.volume != "fixed" or case.model.scaffold or starts_at_rest:
+        if case.model.volume != "fixed" or _remembers_its_start(case):
             raise ValueError(
-                "this needs model.volume = 'fixed', and a membrane that does not remember its "
-                "initial shape. Otherwise use `fem-crista sweep`"
+                "this needs model.volume = 'fixed', and nothing that refers to the initial shape: "
+                "no scaffold, pull, wall, prescribed field or placed proteins. Otherwise use "
+                "`fem-crista sweep`"
             )
     elif steps[0] in _NO_PHYSICS or key in _NO_PHYSICS:
         raise ValueError(

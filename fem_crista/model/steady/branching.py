@@ -131,7 +131,8 @@ class Branching:
         """The next station, and the angle by which the curve has turned."""
         curve, size = self._curve, self._size
         place = last.place + size / curve.size(last.tangent) * last.tangent
-        reach = size * (4 if self._is_forking else 0.6)
+        # At a fork the heading says nothing of how fast the key changes.
+        reach = max(4 * size, _LONGEST) if self._is_forking else 0.6 * size
         if 0 <= place[-1] <= 1:
             place = self._solved(place, last.tangent, last.is_neutral, reach)
         if not 0 <= place[-1] <= 1:
@@ -185,7 +186,7 @@ class Branching:
         # Where a mode comes to count as neutral, the count changes though no rate crosses zero.
         is_silent = was_forking or station.is_neutral > last.is_neutral
         for found in [] if is_silent else stretch.bifurcations(turns):
-            marginal = last._replace(unstable=min(last.unstable, station.unstable))
+            marginal = last._replace(unstable=min(last.unstable, station.unstable) + found.growing)
             self.branch_points += found.kind == "branch_point"
             if found.kind == "branch_point" and self.branch_points == abs(self._switch):
                 self._accept(self._fork(stretch, found))
