@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fem_crista.case import keys
 from fem_crista.inputs.units import SYMBOLS
-from fem_crista.terms.placement import Placement
+from fem_crista.terms.placement import Place
 from fem_crista.terms.protons import Source
 
 TABLES = dict(keys.all_tables())
@@ -21,7 +21,7 @@ def section(path: str, table: type) -> list[str]:
     if twin := next((other for other in TABLES if TABLES[other] is table and other < path), None):
         return [*lines[:2], f"With the keys of `[[{twin}]]`.", ""]
     lines += ["| key | value | default | meaning |", "|---|---|---|---|"]
-    placing = Placement.model_fields if issubclass(table, Placement) else {}
+    placing = Place.model_fields if issubclass(table, Place) else {}
     for name, field in table.model_fields.items():
         if keys.subtable(table, name) or (table is not Source and name in placing):
             continue

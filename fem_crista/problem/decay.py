@@ -9,7 +9,7 @@ from fem_crista.terms.protons import Protons
 from fem_crista.terms.species.keys import edge_width, mobile
 
 # Edges over the decay length, for a change of one pH unit. Errors go as the cube of the edge, so a
-# smaller change allows longer ones. See docs/energetics.md.
+# smaller change allows longer ones. See docs/methods.md.
 _SHARES = {True: 0.08, False: 0.4}
 # The same, over the width of a domain's edge. See docs/species.md.
 _EDGE_SHARES = {True: 0.3, False: 1.0}
