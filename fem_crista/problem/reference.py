@@ -53,6 +53,9 @@ class Reference:
     def initial(cls, problem: Problem) -> Self:
         surface = problem.surface
         initial = 0.0 if problem.anchored else distortion(surface, surface.points, problem.sizing)
+        # Only a mesh with slack begins finer than it should stay.
+        as_meant = not problem.anchored and problem.sizing.slack == 1
+        surplus = _surplus(surface, surface.points, problem.sizing) if as_meant else 1.0
         return cls(
             surface,
             problem.director,
@@ -60,6 +63,7 @@ class Reference:
             problem.distributions.attached,
             problem.held,
             initial,
+            max(surplus, 1.0),
         )
 
     @cached_property

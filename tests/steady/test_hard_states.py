@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pytest
 import tethers
-from reference_cases import VISCOSITIES
+from reference_cases import VISCOSITIES, run
 from rough_meshes import sphere, torus
 from scipy.spatial import Delaunay
 
@@ -179,3 +179,8 @@ def test_a_steady_run_that_fails_leaves_its_last_shape_and_no_figures(tmp_path, 
     assert (tmp_path / "overview.png").exists() and not (tmp_path / "history.csv").exists()
     with pytest.raises(fem_crista.InputError, match=r"unsettled\.vtu"):
         fem_crista.load_result(tmp_path)
+
+
+def test_a_mesh_that_is_as_fine_as_it_began_is_not_taken_for_wasteful():
+    summary = run("vesicle_prolate", {"mesh.size": "110 nm"}).summary
+    assert summary["bending_energy_over_8pi_kappa"] == pytest.approx(1.3874404, rel=1e-4)
