@@ -56,7 +56,8 @@ class Arclength:
         """The whole state weighs as much as the parameter."""
         scales = self.family.scales
         products = one * other * scales**2
-        return float(products[:-1].sum() / max(1, np.count_nonzero(scales[:-1])) + products[-1])
+        count = max(1, int(np.count_nonzero(scales[:-1])))
+        return float(products[:-1].sum() / count + products[-1])
 
     def unit(self, change: Floats) -> Floats:
         return change / math.sqrt(self.dot(change, change))

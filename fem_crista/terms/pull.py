@@ -84,7 +84,8 @@ def _pole(surface: Surface, sense: int) -> int | None:
 
 
 def _is_taut(surface: Surface, ends: Ends) -> bool:
-    return np.ptp(surface.points[:, -1]) <= _LEVEL * surface.span and not ends.mirror_axes
+    is_flat = float(np.ptp(surface.points[:, -1])) <= _LEVEL * surface.span
+    return is_flat and not ends.mirror_axes
 
 
 def pulled_poles(case: Case, surface: Surface, normals: Floats, ends: Ends) -> Indices:
