@@ -14,6 +14,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_fence_as_directive, myst_heading_anchors = ["math"], 3
 default_role, smartquotes = "code", False
 autodoc_typehints, autodoc_member_order = "none", "bysource"
+add_module_names, napoleon_use_ivar = False, True
 html_theme, html_title, html_math_renderer = "furo", project, "ziamath"
 html_show_copyright = html_show_sphinx = html_copy_source = False
 html_static_path, html_css_files = ["site.css"], ["site.css"]

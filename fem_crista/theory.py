@@ -63,7 +63,7 @@ def stationary_bending(
     """The δκ/κ0 for which protons drive no flow along the tube, so that it can come to rest.
 
     Args:
-        reduced_curvature: X.
+        reduced_curvature: X = C00 R.
         tension: δσ/σ0.
         curvature: R δC0.
 
@@ -79,8 +79,8 @@ def oscillation_length(radius: float, reduced_curvature: float) -> float:
     """λ_o = R √(2 / (1 + X)). The static response has the wavelength 2π λ_o.
 
     Args:
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
 
     Example:
         >>> round(theory.oscillation_length(10, 0), 3)
@@ -93,8 +93,8 @@ def decay_length(radius: float, reduced_curvature: float) -> float:
     """λ_d = R √(2 / (1 − X)). The static response falls by a factor of e over it.
 
     Args:
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
 
     Example:
         >>> round(theory.decay_length(10, 0.5), 3)
@@ -129,8 +129,8 @@ def green_function(
 
     Args:
         s: Positions along the tube.
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
         tension: δσ/σ0.
         curvature: R δC0.
 
@@ -154,8 +154,8 @@ def green_function_fourier(
 
     Args:
         q: Wavenumbers.
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
         tension: δσ/σ0.
         curvature: R δC0.
 
@@ -175,8 +175,8 @@ def peak_position(radius: float, reduced_curvature: float) -> float:
     """s_m = λ_o arcsin(R / λ_o), where the Green function is largest in magnitude.
 
     Args:
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
 
     Example:
         >>> round(theory.peak_position(10, 0), 3)
@@ -191,7 +191,7 @@ def peak_amplitudes(reduced_curvature: float) -> tuple[float, float]:
     """The paper's A_nσ and A_nC: G(s_m) for δσ/σ0 = 1, and for R δC0 = 1.
 
     Args:
-        reduced_curvature: X.
+        reduced_curvature: X = C00 R.
 
     Example:
         >>> found = theory.peak_amplitudes(0.8)
@@ -219,8 +219,8 @@ def static_displacement(
     Args:
         s: Positions along the tube.
         h: ĥ at each position.
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
         tension: δσ/σ0.
         curvature: R δC0.
 
@@ -257,8 +257,8 @@ def growth_rate(
 
     Args:
         q: Wavenumbers.
-        radius: R.
-        reduced_curvature: X.
+        radius: R, at rest.
+        reduced_curvature: X = C00 R.
         tension: σ0.
         bulk_viscosity: η_b.
         shear_viscosity: η_s.
