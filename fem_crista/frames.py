@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.int64]
+type State = dict[str, np.ndarray]  # what a checkpoint holds
 
 
 @dataclass(frozen=True)

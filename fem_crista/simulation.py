@@ -13,10 +13,11 @@ from fem_crista.case.reading import Terms, load_case
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
-from fem_crista.frames import Floats, Frame, Profile, under
+from fem_crista.frames import Floats, Frame, Profile, State, under
 from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS
 from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
+from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
 from fem_crista.results.parallel import shared
 from fem_crista.summary import Extremes, headline_values, validity_warnings
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
 
     from fem_crista.model.model import MembraneModel
     from fem_crista.models import Leading
-
-type State = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class Simulation:
         step_parts: int = 1,
     ) -> None:
         """`step_parts` is for error estimates: see `Stepper`."""
-        self._problem = set_up(case, share=shared(comm))
+        self._problem = set_up(case, share=shared(comm), resumed=state)
         self.case = self._problem.case
         self._drive, self._law, self._comm = waveform(case), law, comm
         # Only now, since importing the solvers starts MPI.
@@ -203,6 +202,7 @@ class Simulation:
     def state(self) -> State:
         state = {f"model.{key}": value for key, value in self._model.state().items()}
         state |= {f"extremes.{key}": value for key, value in self._extremes.state().items()}
+        state |= initial_mesh_state(self._problem)
         return state | ({"stepper": self._stepper.state()} if self._stepper else {})
 
     def figures(self) -> dict[str, Any]:

@@ -49,6 +49,15 @@ def test_a_stored_checkpoint_resumes_to_the_unbroken_run(name, tmp_path):
     assert fem_crista.run(case, folder, resume=True)["status"] == "done"
     resumed, unbroken = fem_crista.load_result(folder), fem_crista.simulate(case)
     assert resumed.times == pytest.approx(unbroken.times)
+    assert resumed.history["proton_balance_error"].max() < 1e-6
+    if name == "segmentation":  # another processor imports another mesh
+        for key, bound in {
+            "proton_count": 1e-9,
+            "h_min_per_nm2": 2e-3,
+            "h_max_per_nm2": 2e-3,
+        }.items():
+            assert relative_error(resumed.history[key], unbroken.history[key]) < bound, key
+        return
     for key, values in last_fields(unbroken).items():
         assert relative_error(last_fields(resumed)[key], values) < 1e-6, key
 

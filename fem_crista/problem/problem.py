@@ -39,6 +39,11 @@ class Scales(NamedTuple):
         return self.energy / self.length**2
 
 
+def is_imported(case: Case) -> bool:
+    """Whether its mesh comes from a file of triangles or voxels."""
+    return case.geometry.kind == "mesh" and case.model.domain == "surface"
+
+
 @dataclass(frozen=True)
 class Problem:
     """`case` has its mesh-dependent defaults filled in."""

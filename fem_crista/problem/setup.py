@@ -12,7 +12,7 @@ import numpy as np
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
-from fem_crista.frames import Floats, Indices
+from fem_crista.frames import Floats, Indices, State
 from fem_crista.importing.keeping import imports_kept
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh.measuring import VolumeRule, node_normals, resize
@@ -23,8 +23,9 @@ from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, unit
 from fem_crista.problem.decay import affordable_size, domain_edge_size, resolving_size
 from fem_crista.problem.distributions import distribute, within_curvatures
+from fem_crista.problem.initial_mesh import other_initial_mesh
 from fem_crista.problem.mesh_sizes import gaussians, imported_sizing, sizing
-from fem_crista.problem.problem import Problem
+from fem_crista.problem.problem import Problem, is_imported
 from fem_crista.problem.revaluing import Changes, revalued
 from fem_crista.problem.spots import Listing
 from fem_crista.problem.wall import read_wall
@@ -183,10 +184,9 @@ def _problem(
     case: Case, domain: str | None, end_layer: float, share: Share, also: Sequence[Changes]
 ) -> Problem:
     others = [with_values(case, changes) for changes in also]
-    imported = case.geometry.kind == "mesh" and case.model.domain == "surface"
     case, shape = (
         _imported(case, share, others)
-        if imported
+        if is_imported(case)
         else _revolved(case, domain or case.model.domain, end_layer, others)
     )
     surface, sizes, warnings = shape.surface, shape.sizing, list(shape.warnings)
@@ -231,12 +231,19 @@ def set_up(
     end_layer: float = math.inf,
     share: Share = call,
     also: Sequence[Changes] = (),
+    resumed: State | None = None,
 ) -> Problem:
     """`domain` overrides that of a shape of revolution. `end_layer` is a thickness that a linear
     tube's mesh must resolve at its ends. `share` gets the import of a mesh done. The mesh serves
-    for the values `also` too."""
+    for the values `also` too, and is the one that a `resumed` state began on."""
     with imports_kept():
-        return _resolved(case, domain, end_layer, share, also)
+        problem = _resolved(case, domain, end_layer, share, also)
+        begun = resumed and is_imported(case) and other_initial_mesh(resumed, problem.surface)
+        if not begun:
+            return problem
+        return _resolved(
+            case, domain, end_layer, lambda work: replace(share(work), surface=begun), also
+        )
 
 
 def _resolved(

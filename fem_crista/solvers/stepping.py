@@ -156,7 +156,7 @@ class Stepper:
         if self._tolerance and (lost or jumped):
             # The next step has no error estimate, so it must be short.
             self._size = self._first_size if jumped else self._size / 8
-            if self.time + self._size == self.time:
+            if not jumped and self.time + self._size == self.time:
                 raise SolverError(
                     f"At t = {self.time:.6g} s the mesh must be renewed after every step, however "
                     "short. Lower mesh.size, or take fixed steps."

@@ -1,5 +1,6 @@
 """A run that is stopped at any moment goes on to the result of an unbroken one."""
 
+import dataclasses
 import json
 import os
 import random
@@ -11,10 +12,13 @@ import numpy as np
 import pytest
 import ufl
 
-from fem_crista import InputError, Moduli, load_case, with_values
+from fem_crista import InputError, Moduli, branch, load_case, make_case, with_values
+from fem_crista.importing import pipeline
 from fem_crista.results.checkpoint import fingerprint
 from fem_crista.running import run
 from fem_crista.simulation import load_result
+
+MESHES = Path(__file__).parents[2] / "meshes"
 
 
 def signal_at(index, name, delay=0.0, rank=0):
@@ -120,6 +124,77 @@ def test_surface_resumes_on_two_ranks_and_back_on_one(
     assert load_result(folder).summary["steps"] == 4
     run(surface, folder, resume=True)
     assert difference(folder, surface_folder) < 1e-10
+
+
+def import_other_triangles(monkeypatch):
+    """As the round-off of another processor does."""
+    fit = pipeline.fit_surface
+
+    def other(cleaned, case, *rest):
+        found = fit(cleaned, with_values(case, {"mesh.size": f"{0.9 * case.mesh.size} nm"}), *rest)
+        return dataclasses.replace(found, size=case.mesh.size)
+
+    monkeypatch.setattr(pipeline, "fit_surface", other)
+
+
+@pytest.fixture
+def imported():
+    return make_case(
+        {
+            "geometry": {
+                "kind": "mesh",
+                "file": MESHES / "pancake.vtu",
+                "region_field": "region",
+                "unit": "nm",
+                "inside": "lumen",
+            },
+            "model": {"mechanics": "nonlinear", "scaffold": True},
+            "membrane": {
+                "bending_modulus": "50 pN*nm",
+                "tension": "1e-5 N/m",
+                "bulk_viscosity": "1e-9 N*s/m",
+                "shear_viscosity": "1e-9 N*s/m",
+            },
+            "coupling": {"reference": "1e-4 / nm^2", "curvature": "0.01 / nm"},
+            "protons": {
+                "diffusivity": "1e6 nm^2/s",
+                "release_rate": "1000 / s",
+                "baseline": "0 / nm^2",
+                "sources": [{"region": 1, "rate": "600 / s"}],
+            },
+            "time": {"duration": "1 ms", "step": "0.25 ms"},
+            "mesh": {"size": "14 nm"},
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("mechanics", "keeps_its_mesh"), [("linear", True), ("nonlinear", True), ("nonlinear", False)]
+)
+def test_a_run_resumes_where_the_import_gives_other_triangles(
+    mechanics, keeps_its_mesh, imported, tmp_path, monkeypatch, difference, no_figures
+):
+    case = with_values(imported, {"model.mechanics": mechanics})
+    run(case, tmp_path / "unbroken")
+    interrupt(case, tmp_path / "out", 2)
+    if not keeps_its_mesh:  # format 1 allows that
+        with np.load(path := tmp_path / "out" / "checkpoint.npz") as file:
+            kept = {name: file[name] for name in file if not name.startswith("state/initial.")}
+        np.savez(path, **kept)
+    import_other_triangles(monkeypatch)
+    assert run(case, tmp_path / "out", resume=True)["proton_balance_error"] < 1e-8
+    assert difference(tmp_path / "out", tmp_path / "unbroken") < 1e-8
+
+
+@pytest.mark.extended
+def test_a_branch_resumes_where_the_import_gives_other_triangles(imported, tmp_path, monkeypatch):
+    rates = {"protons.sources.0.rate": "100 / s : 600 / s"}
+    unbroken = branch(imported, rates, limit=3)
+    branch(imported, rates, tmp_path, limit=2)
+    import_other_triangles(monkeypatch)
+    resumed = branch(imported, rates, tmp_path, limit=3, resume=True)
+    for key in "max_displacement_nm", "area_nm2":
+        assert resumed.measures[key] == pytest.approx(unbroken.measures[key], rel=1e-6)
 
 
 def test_resuming_a_finished_run_changes_nothing(tube, tube_folder):

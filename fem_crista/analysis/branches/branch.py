@@ -17,8 +17,10 @@ from fem_crista.analysis.stability import ONLY_AXISYMMETRIC, at_rest, domain_of_
 from fem_crista.case.reading import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
+from fem_crista.frames import State
 from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
+from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
 from fem_crista.results.checkpoint import fingerprint
 from fem_crista.results.folder import claim
@@ -55,9 +57,12 @@ class _Job:
         switch: int | None,
         law: Law | None,
         comm: "MPI.Intracomm",
+        resumed: State | None = None,
     ) -> None:
         also = [key.changes(share) for share in np.linspace(0, 1, _SERVED)[1:].tolist()]
-        problem = set_up(with_values(case, key.changes(0)), domain, share=shared(comm), also=also)
+        first = with_values(case, key.changes(0))
+        problem = set_up(first, domain, share=shared(comm), also=also, resumed=resumed)
+        self._initial_mesh = initial_mesh_state(problem)
         from fem_crista.model.steady.branching import Branching
         from fem_crista.model.steady.family import KeyFamily
         from fem_crista.models import check_model
@@ -70,6 +75,9 @@ class _Job:
         )
         self.branching, self.log = Branching(self._family, switch), Log()
         self._warnings = setup_warnings(problem) + [ONLY_AXISYMMETRIC] * problem.surface.is_meridian
+
+    def state(self) -> State:
+        return self.branching.state() | self._initial_mesh
 
     def step(self) -> None:
         """All of its points, or on an error those before it."""
@@ -179,7 +187,7 @@ def branch(
         out = stack.enter_context(claim(folder, force=force, resume=resume, comm=comm))
         files = stack.enter_context(BranchFiles(out, case, identity))
         stored = on_root(comm, lambda: files.stored(resume))
-        job, due = _Job(steady, key, domain, switch, law, comm), 0.0
+        job, due = _Job(steady, key, domain, switch, law, comm, stored[0] if stored else None), 0.0
         if stored:
             job.branching.restore(stored[0])
             job.log = stored[1]
@@ -189,7 +197,7 @@ def branch(
         if (measure := measure or _usual_measure(case, key.axis.key, names)) not in names:
             raise InputError(f"--measure {measure}: choose from {', '.join(names)}.")
         request = stack.enter_context(deferred_signals(announce=comm.rank == 0))
-        state, log = job.branching.state(), job.log.copy()
+        state, log = job.state(), job.log.copy()
 
         def store() -> None:
             nonlocal due
@@ -198,7 +206,7 @@ def branch(
 
         def after_step() -> None:
             nonlocal state, log
-            state, log = job.branching.state(), job.log.copy()
+            state, log = job.state(), job.log.copy()
             report()
             votes = comm.allgather((request.signal_number, time.monotonic() >= due))
             if stop := max(votes)[0]:

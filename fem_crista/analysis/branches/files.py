@@ -11,14 +11,13 @@ from fem_crista.analysis.branches.result import Branch
 from fem_crista.analysis.sweeps.axes import Axis
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
+from fem_crista.frames import State
 from fem_crista.results import CASE, CHECKPOINT, FORMAT, archive
 from fem_crista.results.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
 from fem_crista.results.folder import Claim
 from fem_crista.results.recording import Extent
 from fem_crista.results.tables import plain, write_case, write_csv, write_json
 from fem_crista.results.xdmf import Series, open_published
-
-type State = dict[str, np.ndarray]
 
 XDMF, H5, TABLE, DIAGRAM, SUMMARY = (
     f"branch.{end}" for end in ("xdmf", "h5", "csv", "png", "json")

@@ -1,0 +1,56 @@
+"""The imported mesh that a job began on, kept in its checkpoints.
+
+Mmg turns round-off into other triangles, so another processor or release imports another mesh. A
+stored state is scaled by that mesh's lengths, and a linear one lies on it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_crista.frames import Floats, State, under
+from fem_crista.mesh.surface import Surface
+from fem_crista.problem.problem import Problem, is_imported
+
+_PREFIX = "initial."
+_NAMED = "ends", "regions", "cell_fields"
+
+
+def initial_mesh_state(problem: Problem) -> State:
+    if not is_imported(problem.case):
+        return {}
+    surface = problem.surface
+    arrays = {"points": surface.points, "cells": surface.cells}
+    for kind in _NAMED:
+        arrays |= {f"{kind}.{name}": values for name, values in getattr(surface, kind).items()}
+    return {_PREFIX + key: values for key, values in arrays.items()}
+
+
+def other_initial_mesh(state: State, imported: Surface) -> Surface | None:
+    """The mesh that `state` began on, unless that is the `imported` one or is not known."""
+    if stored := under(_PREFIX, state):
+        named = (under(f"{kind}.", stored) for kind in _NAMED)
+        same = np.array_equal(stored["points"], imported.points)
+        return None if same else Surface(stored["points"], stored["cells"], *named)
+    model = under("model.", state)
+    is_first = "counters" in model and not model["counters"][-1]
+    if is_first and not np.array_equal(model["cells"], imported.cells):
+        return _never_renewed(model, imported)
+    return None
+
+
+def _never_renewed(model: State, imported: Surface) -> Surface:
+    """From a checkpoint of format 1 that has only its current mesh."""
+    from scipy.spatial import KDTree
+
+    ends = {name: model[f"end{i}"] for i, name in enumerate(imported.ends)}
+    surface = Surface(model["origin"], model["cells"], ends)
+    before, now = (each.points[each.cells].mean(axis=1) for each in (surface, imported))
+    nearest = KDTree(now).query(before)[1]
+
+    def carried(data: dict[str, Floats]) -> dict[str, Floats]:
+        return {name: values[nearest] for name, values in data.items()}
+
+    return replace(
+        surface, regions=carried(imported.regions), cell_fields=carried(imported.cell_fields)
+    )
