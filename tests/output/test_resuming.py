@@ -131,7 +131,8 @@ def import_other_triangles(monkeypatch):
     fit = pipeline.fit_surface
 
     def other(cleaned, case, *rest):
-        found = fit(cleaned, with_values(case, {"mesh.size": f"{0.9 * case.mesh.size} nm"}), *rest)
+        found = fit(cleaned, with_values(case, {"mesh.size": f"{0.6 * case.mesh.size} nm"}), *rest)
+        assert len(found.surface.cells) != len(fit(cleaned, case, *rest).surface.cells)
         return dataclasses.replace(found, size=case.mesh.size)
 
     monkeypatch.setattr(pipeline, "fit_surface", other)
