@@ -45,7 +45,7 @@ def diagram(out):
         panels[name].set_title(name, color=colour, size="medium")
         panels[name].set_axis_off()
     barrier = slice(fork, fold + 1)
-    look = {"color": COLOURS[2], "label": "unstable"}
+    look = {"color": COLOURS[2], "label": "unstable, even among axisymmetric shapes"}
     axes.plot(oblates.values[barrier], oblates.measures[ENERGY][barrier], "--", **look)
     for one, other in ("prolate", "oblate"), ("oblate", "stomatocyte"):
         crossing = brentq(lambda v, a=one, b=other: curves[a](v) - curves[b](v), 0.55, 0.658)
@@ -53,7 +53,7 @@ def diagram(out):
         place = crossing, curves[one](crossing)
         axes.annotate(f"{crossing:.3f}", place, (-30, -14), textcoords="offset points")
         print(f"{one.title()}s and {other}s cross at v = {crossing:.4f}.")
-    axes.set(xlabel="reduced volume $v$", ylabel=r"$E\,/\,8\pi\kappa$")
+    axes.set(xlabel="reduced volume", ylabel=r"$E\,/\,8\pi\kappa$")
     axes.legend(frameon=False)
     both = prolates, oblates
     data = {

@@ -88,7 +88,8 @@ def _lu(diagonal: PETSc.Mat, block: Block, solves: float) -> dict[str, str]:
     settings = {"ksp_type": "preonly", "pc_type": "cholesky" if block.is_symmetric else "lu"}
     pays = solves > _SOLVES_TO_PAY * math.sqrt(len(block.rows) / block.size)
     # PETSc's own pivots only within a node, so it takes no multiplier that belongs to none.
-    if not (diagonal.comm.size == 1 and block.is_nodal and pays):
+    # Its Cholesky cannot reorder blocks.
+    if block.is_symmetric or not (diagonal.comm.size == 1 and block.is_nodal and pays):
         return settings | {
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_14": str(FIRST_EXTRA),

@@ -55,7 +55,7 @@ class Place(Table):
     region: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
         "Evenly on this region of the shape or mesh."
     )
-    curvature_above: Curvature = key("Evenly where the initial c1 + c2 exceeds this.")
+    curvature_above: Curvature = key("Evenly where the initial C1 + C2 exceeds this.")
     curvature_below: Curvature = key("Evenly where it is less. Both together give a range.")
     curvature_scale: Annotated[Quantity | None, Number(("nm",), NOT_NEGATIVE)] = key(
         "The curvature is first averaged along the surface, by a Gaussian of this standard "

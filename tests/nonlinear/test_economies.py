@@ -74,11 +74,10 @@ def test_they_change_no_result(monkeypatch, splits, values):
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("values", [{}, LINEAR])
-def test_petscs_own_factors_serve_as_those_of_mumps(monkeypatch, values):
-    by_mumps = fem_crista.simulate(pancake(values))
+def test_petscs_own_factors_serve_as_those_of_mumps(monkeypatch):
+    by_mumps = fem_crista.simulate(pancake({}))
     monkeypatch.setattr(splitting, "_SOLVES_TO_PAY", -1)
-    assert_alike(fem_crista.simulate(pancake(values)), by_mumps)
+    assert_alike(fem_crista.simulate(pancake({})), by_mumps)
 
 
 @pytest.mark.extended
