@@ -158,12 +158,13 @@ def test_a_pull_that_has_no_meaning_is_refused(values, message):
 
 @pytest.mark.extended
 def test_a_coat_that_prefers_nothing_leaves_the_force_of_a_branch_alone():
-    coat = {"name": "coat", "fraction": 0.3, "molecular_area": "10 nm^2", "diffusivity": "1 um^2/s"}
-    species = [coat | {"gradient_stiffness": "1 pN*nm"}]
+    coat = {"name": "coat", "fraction": 0.3, "diffusivity": "1 um^2/s"}
+    # Large molecules, since small ones add an osmotic tension as the growing area dilutes them.
+    species = [coat | {"molecular_area": "1000 nm^2", "gradient_stiffness": "1 pN*nm"}]
     case = disc({"pull.height": "10 nm", "species": species, "membrane.temperature": "310 K"})
     tensions = {"membrane.tension": ("0.41 pN/nm", "0.4 pN/nm")}
     found = fem_crista.branch(case, tensions, axisymmetric_only=True)
-    assert found.measures["pull_force_pN"][-1] == pytest.approx(tethers.force(10), rel=1e-3)
+    assert found.measures["pull_force_pN"][-1] == pytest.approx(tethers.force(10), rel=1e-4)
 
 
 @pytest.mark.parametrize("height", [25, extended(30), extended(35)])
