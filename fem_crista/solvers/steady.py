@@ -118,7 +118,7 @@ class Relaxation:
         # Failures that recur are of steps that outlast a slow growth, as when domains merge.
         way.ceiling = way.size / 5 if way.failures >= _FEW_FAILURES else math.inf
         way.size, way.is_last = min(way.size / 5, _AFTER_FAILURE), False
-        way.failures += 1
+        way.failures += way.speed < math.inf  # those of the first step only find its size
         if way.size < _SHORTEST or way.failures > _MOST_FAILURES:
             raise SolverError(f"No steady state was found: {failure}.") from None
 
