@@ -10,6 +10,7 @@ from keys.tubes import KAPPA, MIRRORS, L, R
 from least_energy import Tube, tube_at_rest
 from reference_cases import case, extended, relative_error, run
 from rough_meshes import lathe
+from scipy.interpolate import RBFInterpolator
 
 import fem_crista
 from fem_crista.contact.barrier import Barrier, Obstacles
@@ -21,10 +22,14 @@ CURVE = {"model.domain": "axisymmetric"}
 
 
 def heights_near_the_axis(result):
+    """Half the distances between the sheets. Triangles are not symmetric about z = 0."""
     last = result.frames[-1]
     if hasattr(last, "columns"):
         return np.abs(last.columns["z_nm"][last.columns["r_nm"] < 70])
-    return np.abs(last.points[np.hypot(*last.points[:, :2].T) < 70, 2])
+    r, z = np.hypot(*last.points[:, :2].T), last.points[:, 2]
+    upper, lower = last.points[(r < 70) & (z > 0)], last.points[(r < 100) & (z < 0)]
+    below = RBFInterpolator(lower[:, :2], lower[:, 2], kernel="quintic")
+    return (upper[:, 2] - below(upper[:, :2])) / 2
 
 
 @pytest.mark.parametrize("values", [CURVE, extended({"mesh.size": "90 nm"})])
