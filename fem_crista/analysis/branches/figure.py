@@ -20,9 +20,7 @@ _MARKS = {"fold": ("o", "fold"), "branch_point": ("D", "branch point"), "hopf": 
 _PICTURES = 6
 
 
-def plot_branch(
-    axes: "Axes", result: Branch, heights: Floats, colour: str = LINE_COLOURS[0]
-) -> None:
+def _plot_branch(axes: "Axes", result: Branch, heights: Floats) -> None:
     """Each kind of line and mark is labelled once, for a legend."""
 
     def once(label: str) -> str:
@@ -32,7 +30,9 @@ def plot_branch(
     for is_stable, run in groupby(range(len(counts) - 1), lambda i: not counts[i : i + 2].any()):
         part = slice((steps := list(run))[0], steps[-1] + 2)
         style, label = ("-", "stable") if is_stable else ("--", "unstable")
-        axes.plot(result.values[part], heights[part], style, color=colour, label=once(label))
+        axes.plot(
+            result.values[part], heights[part], style, color=LINE_COLOURS[0], label=once(label)
+        )
     for point in result.points:
         marker, label = _MARKS[point["kind"]]
         look: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "label": once(label)}
@@ -77,7 +77,7 @@ def draw_branch(result: Branch, label: str, measure: str, path: Path) -> None:
         _pictured(result, heights),
     )
     dress(axes := figure.add_subplot(grid[0, :]))
-    plot_branch(axes, result, heights)
+    _plot_branch(axes, result, heights)
     axes.set(xlabel=label, ylabel=axis_label(measure))
     if np.ptp(heights) < 1e-6 * abs(heights[0]):  # or round-off would fill the axes
         axes.set_ylim(heights[0] + abs(heights[0]) * np.array([-0.1, 0.1]))
