@@ -74,10 +74,11 @@ def test_they_change_no_result(monkeypatch, splits, values):
 
 
 @pytest.mark.extended
-def test_petscs_own_factors_serve_as_those_of_mumps(monkeypatch):
-    by_mumps = fem_crista.simulate(pancake({}))
+@pytest.mark.parametrize("values", [{}, LINEAR])
+def test_petscs_own_factors_serve_as_those_of_mumps(monkeypatch, values):
+    by_mumps = fem_crista.simulate(pancake(values))
     monkeypatch.setattr(splitting, "_SOLVES_TO_PAY", -1)
-    assert_alike(fem_crista.simulate(pancake({})), by_mumps)
+    assert_alike(fem_crista.simulate(pancake(values)), by_mumps)
 
 
 @pytest.mark.extended

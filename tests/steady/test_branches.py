@@ -87,6 +87,12 @@ def test_a_tube_that_pearls_on_the_curve_does_so_on_triangles():
     assert point["kind"] == "branch_point" and found.measures["bump_to_neck"][-1] > 1.1
 
 
+@pytest.mark.parametrize(("share", "count"), [(0.98, None), (1, 1)])
+def test_a_tube_at_its_pearling_pressure_has_one_neutral_mode(share, count):
+    values = {"model.pressure": f"{share * 1e3 * pressure(first_zero(40, 0.9))} kPa"}
+    assert fem_crista.simulate(tube(40, 0.9, values)).summary.get("neutral_modes") == count
+
+
 @pytest.mark.parametrize("switch", [1, extended(-1)])
 def test_a_longer_tube_pearls_where_its_exact_rate_vanishes(switch):
     length, x, q = 40, 0.9, np.pi / 40
@@ -141,6 +147,20 @@ def test_prolates_and_oblates_cross_at_their_known_volume():
     assert curves[0](0.8) == pytest.approx(1.3874404, rel=1e-6)
     crossing = brentq(lambda v: curves[0](v) - curves[1](v), 0.64, 0.7)
     assert crossing == pytest.approx(0.651, abs=1e-3)
+
+
+@pytest.mark.extended
+def test_oblates_and_stomatocytes_cross_at_their_known_volume():
+    case = template("vesicle", {"geometry.shape": "oblate"})
+    found = follow(case, "geometry.reduced_volume", (0.95, 0.5), switch=1)
+    fork, fold = (point["index"] for point in found.points)
+    energy = found.measures["bending_energy_over_8pi_kappa"]
+    oblate, stomatocyte = (
+        CubicSpline(found.values[part][::-1], energy[part][::-1])
+        for part in (slice(fork + 1), slice(fold, None))
+    )
+    crossing = brentq(lambda v: oblate(v) - stomatocyte(v), 0.55, 0.65)
+    assert crossing == pytest.approx(0.59, abs=5e-3)
 
 
 D, SPHERE = 1e6, 50.0
