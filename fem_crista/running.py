@@ -25,6 +25,7 @@ from fem_crista.results.checkpoint import (
     write_checkpoint,
 )
 from fem_crista.results.folder import Claim, claim
+from fem_crista.results.input_files import input_files
 from fem_crista.results.interrupts import Interrupted, StopRequest, deferred_signals
 from fem_crista.results.loading import read_summary
 from fem_crista.results.parallel import on_root
@@ -77,7 +78,7 @@ def run(
         from mpi4py import MPI
 
         comm = comm or MPI.COMM_WORLD
-        out = stack.enter_context(claim(folder, force=force, resume=resume, comm=comm))
+        out = stack.enter_context(claim(folder, force, resume, comm, input_files(case)))
         on_root(comm, lambda: out.check(results.RUN_FILES))
         given = on_root(comm, lambda: fingerprint(case, law))
         checkpoint = on_root(comm, lambda: _checkpoint(out, case, given)) if resume else None

@@ -38,6 +38,7 @@ class Particles:
     pixel_source: str  # the column that gives it
     shifts: Floats  # to add
     pixel_shifts: Floats  # and those that RELION 3.0 counts in pixels
+    rotations: Floats | None  # matrices that turn a vector of the reference into the tomogram
 
 
 class _Fault(Exception):
@@ -153,8 +154,14 @@ def _read(path: Path, tomogram: str | None, key: str) -> Particles:
     if angles is not None:
         turns = Rotation.from_euler("ZYZ", angles.copy(), degrees=True)
         shifts = [turns.apply(part, inverse=True) for part in shifts]
+    own = _numbers(table, [f"rlnAngle{angle}" for angle in ("Rot", "Tilt", "Psi")])
+    rotations = None
+    for part in own, angles:
+        if part is not None:
+            turn = Rotation.from_euler("ZYZ", part.copy(), degrees=True).inv().as_matrix()
+            rotations = turn if rotations is None else turn @ rotations
     pixels, centred = _triples(table, "rlnCoordinate{}"), None if centred is None else centred / 10
-    return Particles(pixels, centred, *_pixel_size(table), shifts[0] / 10, shifts[1])
+    return Particles(pixels, centred, *_pixel_size(table), shifts[0] / 10, shifts[1], rotations)
 
 
 def read_particles(path: Path, tomogram: str | None, key: str) -> Particles:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.inputs.star_files import Particles, read_particles
-from fem_crista.inputs.units import length_unit_in_nm
+from fem_crista.importing.particle_lists import TomogramFrame, particle_list
 from fem_crista.mesh.facing import Screen
 from fem_crista.mesh.locating import FlatLocator, quartered
 from fem_crista.mesh.surface import Surface
@@ -28,61 +25,6 @@ _FEWEST, _TRIED = 8, 300  # particles whose scatter means something, and that te
 _SAME_PLACE = 2.0  # nm: the smoothing moves a surface by less
 _RIVAL, _UNSURE = 1.35, 0.1  # a ratio of distances, and a share of the particles
 _SCALES = 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16
-
-
-@dataclass(frozen=True)
-class _Tomogram:
-    origin: Floats
-    centre: Floats | None
-    voxel: Floats | None  # stands in for a pixel size that nothing else gives
-    voxel_source: str
-
-
-def _tomogram(item: Place, geometry: Geometry) -> _Tomogram:
-    centre = None if item.tomogram_centre is None else np.array(item.tomogram_centre, dtype=float)
-    if geometry.is_segmentation:
-        from fem_crista.importing.segmentations.extracting import extract
-
-        found = extract(geometry)
-        middle = found.origin + found.counts / 2 * found.voxel_size
-        centre = middle if centre is None else centre
-        return _Tomogram(found.origin, centre, found.voxel_size, "the segmentation's voxels")
-    in_pixels = geometry.unit and re.match(r"[\d.]", geometry.unit)
-    voxel = np.full(3, length_unit_in_nm(str(geometry.unit))) if in_pixels else None
-    return _Tomogram(np.zeros(3), centre, voxel, "geometry.unit")
-
-
-def _places(
-    read: Particles, item: Place, frame: _Tomogram, key: str
-) -> tuple[Floats, Floats, dict[str, Any]]:
-    """The particles, the point from which their coordinates count, and how they were read."""
-    if read.centred is not None and item.pixel_size is None and frame.centre is not None:
-        return frame.centre + read.centred + read.shifts, frame.centre, {"coordinates": "centred"}
-    if read.pixels is None and item.pixel_size is not None:
-        raise InputError(f"{key}.pixel_size: the file's coordinates are in Å. Remove this key.")
-    if read.pixels is None:
-        raise InputError(
-            f"{key}.tomogram_centre is required: the file's coordinates count from the centre of "
-            "the tomogram. Give that point, in the frame of the geometry."
-        )
-    if item.tomogram_centre is not None:
-        raise InputError(
-            f"{key}.tomogram_centre: coordinates in pixels count from a corner. Remove this key."
-        )
-    given = None if item.pixel_size is None else np.array(float(item.pixel_size))
-    for size, source in [
-        (given, "pixel_size"),
-        (read.pixel_size, read.pixel_source),
-        (frame.voxel, frame.voxel_source),
-    ]:
-        if size is not None:
-            places = frame.origin + (read.pixels + read.pixel_shifts) * size + read.shifts
-            how = {"pixel_size_nm": float(np.median(size)), "pixel_size_from": source}
-            return places, frame.origin, {"coordinates": "pixels", **how}
-    raise InputError(
-        f"{key}.pixel_size is required: the file's coordinates are in pixels, and it does not say "
-        "how large those are."
-    )
 
 
 class _Membrane:
@@ -109,7 +51,7 @@ class _Membrane:
         return median, high - low
 
 
-def _other_frames(points: Floats, zero: Floats, frame: _Tomogram) -> dict[str, Floats]:
+def _other_frames(points: Floats, zero: Floats, frame: TomogramFrame) -> dict[str, Floats]:
     """The usual mistakes, undone."""
     others = {f"its coordinates multiplied by {k:g}": zero + (points - zero) * k for k in _SCALES}
     others |= {f"its coordinates divided by {k:g}": zero + (points - zero) / k for k in _SCALES}
@@ -123,7 +65,7 @@ def _other_frames(points: Floats, zero: Floats, frame: _Tomogram) -> dict[str, F
     return others
 
 
-def _doubt(membrane: _Membrane, points: Floats, zero: Floats, frame: _Tomogram) -> str | None:
+def _doubt(membrane: _Membrane, points: Floats, zero: Floats, frame: TomogramFrame) -> str | None:
     """Why the scale or the frame may be wrong."""
     points = points[:: 1 + len(points) // _TRIED]
     (median, scatter), many = membrane.fit(points), len(points) >= _FEWEST
@@ -151,10 +93,8 @@ def particles_on(
 
     These are taken to the `uncut` surface, if `surface` is only a part of that.
     """
-    assert item.file is not None
-    name, frame = key.rpartition(": ")[2], _tomogram(item, geometry)
-    read = read_particles(item.file, None if item.tomogram is None else str(item.tomogram), name)
-    points, zero, how = _places(read, item, frame, key)
+    found = particle_list(item, geometry, key)
+    points, zero, how, frame = found.points, found.zero, found.how, found.frame
     kept, reach = _Membrane(quartered(surface)), float(item.max_distance or MAX_DISTANCE)
     whole, own = kept if uncut is None else _Membrane(uncut), kept.distances(points)
     distances = own if uncut is None else whole.distances(points)

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import re
 import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ from fem_crista.errors import InputError
 from fem_crista.laws import Law
 from fem_crista.results import FORMAT
 from fem_crista.results.folder import replacing, sync
+from fem_crista.results.input_files import xdmf_data_files
 from fem_crista.results.recording import Extent
 from fem_crista.terms.formulas import formulas
 
@@ -87,7 +87,7 @@ def fingerprint(case: Case, law: Law | None) -> Fingerprint:
             for number, item in enumerate(value):
                 visit(f"{key}.{number}", item)
         elif isinstance(value, Path):
-            found[key] = _digests([value, *_data_files(value, ":/")])
+            found[key] = _digests([value, *xdmf_data_files(value, ":/")])
             found.update(of_data(key, [value]))
         elif isinstance(value, np.ndarray | list):
             found[key] = hashlib.sha256(np.ascontiguousarray(value, float).data).hexdigest()
@@ -114,13 +114,6 @@ def _digests(paths: list[Path]) -> str:
     return " ".join(digests)
 
 
-def _data_files(path: Path, suffix: str = r"(?::/[^<>]*)?\s*<") -> list[Path]:
-    """Those that hold the arrays of an XDMF file."""
-    text = path.read_text(errors="replace") if path.suffix.lower() in (".xdmf", ".xmf") else ""
-    names = re.findall(r">\s*([^<>:\n]{1,250}?)" + suffix, text)
-    return [path.parent / name for name in sorted(set(names))]
-
-
 def of_data(key: str, paths: list[Path]) -> Fingerprint:
-    digests = _digests([part for path in paths for part in _data_files(path)])
+    digests = _digests([part for path in paths for part in xdmf_data_files(path)])
     return {key + OF_DATA: digests} if digests else {}

@@ -1,4 +1,7 @@
-"""An output folder: one job at a time, and no file touched that we did not write."""
+"""An output folder, which one job at a time writes into.
+
+A job never touches a file that fem-crista did not write, nor a file that the job itself reads.
+"""
 
 import errno
 import fcntl
@@ -45,8 +48,9 @@ def sync(path: Path) -> None:
 class Claim:
     """The right to write into `folder`. Under MPI only rank 0 may call its methods."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, reads: Iterable[Path] = ()) -> None:
         self.folder = folder
+        self._reads = list(reads)
         self._manifest: BinaryIO | None = None
         self._names: set[str] = set()
         self._outdated = False
@@ -54,6 +58,7 @@ class Claim:
     def path(self, name: str) -> Path:
         """Where to write `name`. With `force`, the first call removes the earlier result."""
         self.check([name])
+        self._protect_inputs([name])
         if self._outdated:
             self.clear()
         if name not in self._names:
@@ -73,6 +78,18 @@ class Claim:
                     "replaced, even with --force. Move it, or choose another folder with -o."
                 )
 
+    def _protect_inputs(self, names: Iterable[str]) -> None:
+        """Refuse if one of these files of the folder is an input of the job, under any name."""
+        for path in (self.folder / name for name in sorted(names)):
+            if path.is_file() and any(
+                read.exists() and read.samefile(path) for read in self._reads
+            ):
+                raise InputError(
+                    f"{path} is an input of this job, so it is never deleted or replaced, even "
+                    "with --force. Choose another folder with -o, or use a copy of that file "
+                    f"from outside {self.folder}."
+                )
+
     def files(self) -> list[str]:
         """The names of our files that exist."""
         return sorted(name for name in self._names if (self.folder / name).exists())
@@ -80,6 +97,7 @@ class Claim:
     def remove(self, name: str) -> None:
         """Remove a file, if it is ours."""
         if name in self._names:
+            self._protect_inputs([name])
             path = self.folder / name
             draft_of(path).unlink(missing_ok=True)
             path.unlink(missing_ok=True)
@@ -87,6 +105,7 @@ class Claim:
     def clear(self) -> None:
         """Remove all our files."""
         assert self._manifest is not None, "only rank 0 writes"
+        self._protect_inputs(self._names)
         # Files that vouch for others go first, so that a kill leaves no false promise.
         for name in sorted(self._names, key=lambda name: not name.endswith((".npz", ".json"))):
             self.remove(name)
@@ -121,6 +140,8 @@ class Claim:
             and (folder / name).parent.resolve().is_relative_to(inside)
             and not (folder / name).is_dir()
         }
+        if not resume:
+            self._protect_inputs(self._names)
         if self.files() and not (force or resume):
             raise InputError(
                 f"{folder} already holds a result. Choose another folder with -o, or add --force "
@@ -156,15 +177,20 @@ def _lock(manifest: BinaryIO, path: Path) -> bool:
 
 @contextmanager
 def claim(
-    folder: str | Path, force: bool = False, resume: bool = False, comm: Any = None
+    folder: str | Path,
+    force: bool = False,
+    resume: bool = False,
+    comm: Any = None,
+    reads: Iterable[Path] = (),
 ) -> Iterator[Claim]:
     """Lock `folder` for one job. A full disk or a read-only folder raises InputError.
 
     An earlier result is refused, unless `resume` keeps it or `force` replaces it. Even then it
     stays until the first `path`, so a job that fails before it writes costs nothing.
+    `reads` are the job's `input_files`: a job that would delete or replace one is refused.
     With `comm` this is collective; then write inside `on_root(comm, ...)`.
     """
-    out = Claim(Path(folder))
+    out = Claim(Path(folder), reads)
     try:
         with ExitStack() as stack:
             on_root(comm, lambda: out._acquire(stack, force, resume))

@@ -26,6 +26,7 @@ from fem_crista.importing.keeping import imports_kept
 from fem_crista.laws import Law
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import Claim, claim, replacing
+from fem_crista.results.input_files import input_files
 from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_csv, write_json
 from fem_crista.simulation import Simulation
@@ -96,7 +97,8 @@ def fit(
     search = _Search(case, measured, keys, law, problem.sizing.length)
     if folder is None:
         return _settled(search, stated)
-    with claim(folder, force=force, comm=MPI.COMM_WORLD) as out:
+    reads = input_files(stated, Path(data) if isinstance(data, str | Path) else None)
+    with claim(folder, force=force, comm=MPI.COMM_WORLD, reads=reads) as out:
         on_root(MPI.COMM_WORLD, lambda: out.check(_FILES))
         result = _settled(search, stated)
         on_root(MPI.COMM_WORLD, lambda: _write(result, out))

@@ -21,6 +21,7 @@ from fem_crista.preview import setup_warnings
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import claim
+from fem_crista.results.input_files import input_files
 from fem_crista.results.parallel import on_root, shared
 from fem_crista.terms.material import is_paper_model
 
@@ -154,7 +155,7 @@ def response(
     request = None if given is None else given_frequencies(given), position_nm, point
     if folder is None:
         return _solve(case, *request, law, progress)
-    with claim(folder, force=force, comm=MPI.COMM_WORLD) as out:
+    with claim(folder, force=force, comm=MPI.COMM_WORLD, reads=input_files(case)) as out:
         on_root(MPI.COMM_WORLD, lambda: out.check(FILES))
         result = _solve(case, *request, law, progress)
         on_root(MPI.COMM_WORLD, lambda: write_response(out, result))

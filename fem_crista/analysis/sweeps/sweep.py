@@ -22,6 +22,7 @@ from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law
 from fem_crista.results.checkpoint import OF_DATA, fingerprint, of_data
 from fem_crista.results.folder import claim
+from fem_crista.results.input_files import input_files
 from fem_crista.results.tables import write_case, write_csv
 
 type Progress = Callable[[int, int], object]
@@ -109,11 +110,13 @@ def sweep(
     def in_folder(run: Runner) -> Sweep:
         place, identity = Path(folder or ""), _identity(case, law, axes)
         going_on = resume or (not force and _is_unfinished(place, identity, len(tasks)))
-        with claim(place, force=force, resume=going_on) as out:
+        reads = input_files(case, [axis.values for axis in axes])
+        with claim(place, force=force, resume=going_on, reads=reads) as out:
             out.check([journal.NAME, "case.toml", "sweep.csv", "sweep.png"])
             done = journal.read_journal(place, identity) if going_on and out.files() else {}
             with journal.appending(out.path(journal.NAME), identity) as store:
-                write_case(out, case)
+                if not (going_on and "case.toml" in out.files()):  # it may be the input
+                    write_case(out, case)
 
                 def store_and_prepare(outcome: Outcome) -> None:
                     store(outcome)
