@@ -14,12 +14,12 @@ from fem_crista.importing.formats.fields import left_out
 from fem_crista.importing.keeping import recalled
 from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends, piece_numbers
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
-from fem_crista.importing.repair.orientation import capped_volumes, encloses_clearly
 from fem_crista.importing.smoothing import subdividing
 from fem_crista.importing.smoothing.preparing import Planes, smoothed, without_spikes
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
+from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.intersections import find_contact
 from fem_crista.mesh.locating import FlatLocator, quartered
 from fem_crista.mesh.quality import cell_qualities
@@ -140,7 +140,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
         abs(capped_volumes(m).sum()) for m in (cleaned.mesh, flat, quartered(surface))
     )
     volume = (4 * fine - coarse) / 3
-    encloses = bool(encloses_clearly(cleaned.mesh).all()) and not geometry.flip
+    encloses = bool(enclosing_pieces(cleaned.mesh).all()) and not geometry.flip
     notes.append(
         (f"Smoothed below {smoothing:.3g} nm and fitted" if smoothing else "Fitted")
         + f" {len(surface.cells)} curved cells. The surface moved by {typical:.2g} nm (rms), at "

@@ -9,7 +9,7 @@ from rough_meshes import box, joined, lathe, mesh_case, sphere, tube, voxel_surf
 from fem_crista.errors import InputError
 from fem_crista.importing.pipeline import import_surface
 from fem_crista.importing.repair.manifold import clean
-from fem_crista.importing.repair.orientation import capped_volumes
+from fem_crista.mesh.enclosure import capped_volumes
 
 POINTS, FACES = sphere()
 VOLUME = np.linalg.det(POINTS[FACES]).sum() / 6

@@ -9,8 +9,8 @@ from rough_meshes import halved, imported, joined, lathe, mesh_case, sphere, tub
 
 from fem_crista import InputError
 from fem_crista.importing.repair.manifold import clean
-from fem_crista.importing.repair.orientation import capped_volumes
 from fem_crista.importing.walls.sides import EVIDENCE
+from fem_crista.mesh.enclosure import capped_volumes
 from fem_crista.mesh.facing import Screen
 from fem_crista.mesh.surface import sample
 from fem_crista.mesh.triangles import Triangles

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from fem_crista.analysis.meshes.survey import Survey
-from fem_crista.importing.repair.orientation import capped_volumes
 from fem_crista.importing.smoothing.subdividing import plane_of
 from fem_crista.importing.tagging import loop_centres, loop_names
 from fem_crista.importing.walls.sides import EVIDENCE
+from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.triangles import place
 from fem_crista.results import FORMAT
 
@@ -19,6 +19,7 @@ def _pieces(found: Survey) -> list[dict[str, Any]]:
     unit, pieces = found.unit, []
     for rank, (number, piece) in enumerate(found.pieces.items(), start=1):
         euler = len(piece.points) - len(piece.edges) + len(piece.faces)
+        volume = abs(capped_volumes(piece).sum()) if enclosing_pieces(piece).all() else None
         pieces.append(
             {
                 "number": rank,
@@ -27,7 +28,7 @@ def _pieces(found: Survey) -> list[dict[str, Any]]:
                 "genus": (2 - euler - len(piece.loops)) // 2,
                 "loops": len(piece.loops),
                 f"area_{unit}2": piece.areas.sum(),
-                f"volume_{unit}3": abs(capped_volumes(piece).sum()),
+                f"volume_{unit}3": volume,
                 f"centre_{unit}": piece.centres.mean(axis=0),
                 "sides": EVIDENCE[found.cleaned.evidence[piece.origins[0]]],
             }

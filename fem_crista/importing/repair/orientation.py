@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fem_crista.frames import Floats, Indices
+from fem_crista.frames import Indices
 from fem_crista.importing.repair.defects import note
+from fem_crista.mesh.enclosure import capped_volumes
 from fem_crista.mesh.triangles import Mask, Triangles, components, dot, norm
 
 _MOST_NESTED = 50  # pieces that are tested for lying inside one another
@@ -35,17 +36,6 @@ def make_consistent(mesh: Triangles, notes: list[str]) -> Triangles:
     wrong = camp != majority[mesh.pieces]
     note(notes, wrong.sum(), "Turned {} face{s} to agree with the rest.")
     return mesh.flipped(wrong)
-
-
-def capped_volumes(mesh: Triangles) -> Floats:
-    """The signed volume of each piece, with each loop closed by a fan from its centre."""
-    points = mesh.points - mesh.points.mean(axis=0)
-    volumes = np.bincount(mesh.pieces, dot(points[mesh.faces[:, 0]], mesh.area_vectors) / 3)
-    for sides in mesh.loops:
-        start, end = points[mesh.tails[sides]], points[mesh.heads[sides]]
-        centre = np.average((start + end) / 2, axis=0, weights=norm(end - start) + 1e-300)
-        volumes[mesh.pieces[sides[0] // 3]] -= centre @ np.cross(start, end).sum(axis=0) / 6
-    return volumes
 
 
 def _is_nested(mesh: Triangles, piece: int, enclosing: Mask) -> bool:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.repair.orientation import capped_volumes, closed, encloses_clearly
+from fem_crista.importing.repair.orientation import closed, encloses_clearly
 from fem_crista.importing.walls.probes import NEAREST, Probes, steady_normals
+from fem_crista.mesh.enclosure import capped_volumes
 from fem_crista.mesh.facing import Screen
 from fem_crista.mesh.triangles import Mask, Triangles, dot, sum_by
 
