@@ -5,16 +5,16 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.locating import quartered
+from fem_crista.mesh.measuring import pieces
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Triangles, dot, norm
+from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 
-def _overlapping_cells(surface: Surface) -> Indices:
-    """Pairs of cells with no common vertex whose bounding spheres and slabs meet."""
+def _nearby_cells(surface: Surface, margin: float = 0.0) -> Indices:
+    """Return the pairs of cells whose bounding spheres come within `margin` of each other."""
     nodes = surface.points[surface.cells]
     centres = nodes.mean(axis=1)
-    offsets = nodes - centres[:, None]
-    radii = norm(offsets).max(axis=1)
+    radii = norm(nodes - centres[:, None]).max(axis=1) + margin / 2
     tree, found = KDTree(centres), []
     # Each cell looks as far as its own size needs, so that grading costs nothing.
     classes = np.log2(radii / radii.max() + 1e-9).astype(int)
@@ -25,19 +25,34 @@ def _overlapping_cells(surface: Surface) -> Indices:
         i, j = members[near["i"]], near["j"]
         once = (radii[i] > radii[j]) | ((radii[i] == radii[j]) & (i < j))
         found.append(np.column_stack([i, j])[once & (near["v"] < radii[i] + radii[j])])
-    pairs = np.vstack(found)
-    first, second = surface.cells[:, :3][pairs.T]
-    pairs = pairs[~(first[:, :, None] == second[:, None]).any(axis=(1, 2))]
+    return np.vstack(found)
 
-    normals = np.cross(offsets[:, 1] - offsets[:, 0], offsets[:, 2] - offsets[:, 0])
 
-    def undivided(axes: Floats) -> Indices:
-        a, b = (nodes[pairs.T] @ axes[..., None])[..., 0]
-        return pairs[(a.max(axis=1) >= b.min(axis=1)) & (b.max(axis=1) >= a.min(axis=1))]
+def _chord_normals(surface: Surface) -> Floats:
+    first, second, third = surface.points[surface.cells[:, :3].T]
+    return np.cross(second - first, third - first)
 
-    pairs = undivided(centres[pairs[:, 1]] - centres[pairs[:, 0]])
-    pairs = undivided(normals[pairs[:, 0]])
-    return undivided(normals[pairs[:, 1]])
+
+def _separations(surface: Surface, pairs: Indices) -> Floats:
+    """Return for each pair of cells the widest gap between their nodes along three axes: the line
+    of their centres and their two normals. By the separating axis theorem, a positive gap is a
+    lower bound of their distance."""
+    nodes, gaps = surface.points[surface.cells][pairs.T], []
+    for axes in np.diff(nodes.mean(axis=2), axis=0)[0], *_chord_normals(surface)[pairs.T]:
+        a, b = (nodes @ unit(axes)[..., None])[..., 0]
+        gaps += [b.min(axis=1) - a.max(axis=1), a.min(axis=1) - b.max(axis=1)]
+    return np.asarray(np.max(gaps, axis=0))
+
+
+def clearance(surface: Surface, most: float) -> float:
+    """Return a lower bound, between 0 and `most`, of the distance between sheets that face each
+    other. Those are cells with opposed normals, and cells of different pieces."""
+    piece, normals = pieces(surface)[surface.cells[:, 0]], _chord_normals(surface)
+    # Among the smallest cells, a long reach would find too many pairs.
+    most = min(most, 2 * float(np.median(surface.edge_lengths())))
+    first, second = (pairs := _nearby_cells(surface, most)).T
+    facing = (dot(normals[first], normals[second]) < 0) | (piece[first] != piece[second])
+    return max(float(_separations(surface, pairs[facing]).min(initial=most)), 0.0)
 
 
 def _piercing(mesh: Triangles, needles: Indices, targets: Indices) -> Floats:
@@ -56,7 +71,10 @@ def _piercing(mesh: Triangles, needles: Indices, targets: Indices) -> Floats:
 
 def find_contact(surface: Surface) -> Floats | None:
     """A point where two cells cross, each taken as four flat triangles; None if none do."""
-    pairs, mesh = _overlapping_cells(surface), quartered(surface)
+    pairs, mesh = _nearby_cells(surface), quartered(surface)
+    first, second = surface.cells[:, :3][pairs.T]
+    pairs = pairs[~(first[:, :, None] == second[:, None]).any(axis=(1, 2))]
+    pairs = pairs[_separations(surface, pairs) <= 0]
     quarters = np.argwhere(np.ones((4, 4)))
     for start in range(0, len(pairs), 2000):
         first, second = (4 * pairs[start : start + 2000, None] + quarters).reshape(-1, 2).T

@@ -107,6 +107,32 @@ def spacing(meridian: Meridian, rule: SizeRule, samples: int = 400) -> Spacing:
         t = np.sort(np.concatenate([t, (t[1:] + t[:-1])[rough] / 2]))
 
 
+def self_crossing(points: Floats) -> Floats | None:
+    """Return a point where the polygon through the (r, z) points crosses itself, or None.
+
+    Sweep and prune: only segments that overlap along the longer axis are compared.
+    """
+    starts, chords = points[:-1], np.diff(points, axis=0)
+    if ((chords > 0).all(axis=0) | (chords < 0).all(axis=0)).any():
+        return None
+    axis = np.abs(chords).sum(axis=0).argmax()
+    low, high = np.sort([points[:-1, axis], points[1:, axis]], axis=0)
+    order = low.argsort()
+    counts = np.searchsorted(low[order], high[order], "right") - np.arange(1, len(order) + 1)
+    first = np.repeat(np.arange(len(order)), counts)
+    second = first + 1 + np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
+    first, second = order[first], order[second]
+
+    def straddles(one: Indices, other: Indices) -> np.ndarray:
+        """Whether the ends of each segment `other` lie on opposite sides of the line of `one`."""
+        normals = chords[one, ::-1] * [1, -1]
+        sides = [((points[other + end] - starts[one]) * normals).sum(axis=1) for end in (0, 1)]
+        return np.asarray(sides[0] * sides[1] < 0)
+
+    crossed = straddles(first, second) & straddles(second, first) & (np.abs(first - second) > 1)
+    return starts[first[crossed.argmax()]] if crossed.any() else None
+
+
 def node_parameters(vertices: Floats) -> Floats:
     return np.interp(np.arange(2 * len(vertices) - 1) / 2, np.arange(len(vertices)), vertices)
 

@@ -8,6 +8,7 @@ from fem_crista.frames import Floats
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measuring import exact_samples, node_normals, poles
 from fem_crista.mesh.surface import Samples, Surface, sample
+from fem_crista.model.self_contact import SelfContact
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference, distortion
 from fem_crista.solvers.stepping import StepFailed
@@ -56,33 +57,6 @@ class Condition:
     squeeze: float  # the least of the edges' lengths over those in the reference
 
 
-def _crossing(curve: Surface) -> Floats | None:
-    """Where the meridian passes through itself."""
-    a, chords = curve.points[:-2:2], np.diff(curve.points[::2], axis=0)
-    offset = a[None] - a[:, None]
-
-    def side(vectors: Floats) -> Floats:
-        return chords[:, None, 0] * vectors[..., 1] - chords[:, None, 1] * vectors[..., 0]
-
-    straddles = side(offset) * side(offset + chords[None]) < 0
-    near = np.abs(offset).max(axis=2) <= 2 * np.abs(chords).max()
-    crossed = np.triu(straddles & straddles.T & near, 2).any(axis=1)
-    return a[crossed.argmax()] if crossed.any() else None
-
-
-def contact(surface: Surface) -> Floats | None:
-    if surface.is_meridian:
-        return _crossing(surface)
-    if not surface.ends:
-        # A closed surface that every ray from its centre leaves just once cannot meet itself.
-        at = sample(surface)
-        if (((at.points - surface.points.mean(axis=0)) * at.normals).sum(axis=2) > 0).all():
-            return None
-    from fem_crista.mesh.intersections import find_contact
-
-    return find_contact(surface)
-
-
 class Safeguards:
     def __init__(self, problem: Problem) -> None:
         self._sizing, self._anchored = problem.sizing, problem.anchored
@@ -101,7 +75,7 @@ class Safeguards:
             if problem.case.contact
             else "Add a [contact] table with a gap, to keep its parts apart"
         )
-        self._touches_at_start: bool | None = None
+        self._self_contact = SelfContact(problem)
 
     def _cosines(self, reference: Reference, surface: Surface) -> Floats:
         # The director itself may be further from the cells' normals than a small leeway allows.
@@ -153,10 +127,9 @@ class Safeguards:
                 f"to {1 / curvedness.max():.2g} nm. The model has no fission"
             )
 
-    def check_clear(self, surface: Surface) -> None:
-        """Raises StepFailed if the surface has come to pass through itself."""
-        where = contact(surface)
-        if where is not None and self._touches_at_start is None:
-            self._touches_at_start = contact(self._initial) is not None
-        if where is not None and not self._touches_at_start:
+    def check_clear(self, surface: Surface, after_step: bool = False) -> None:
+        """Raises StepFailed if the surface has come to pass through itself. The test `after_step`
+        is cheaper, for a surface that has changed little since the last test."""
+        find = self._self_contact.find_after_step if after_step else self._self_contact.find
+        if (where := find(surface)) is not None:
             raise StepFailed(f"the membrane meets itself at {place_name(where)}. {self._remedy}")

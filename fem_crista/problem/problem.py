@@ -13,6 +13,7 @@ from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.problem.distributions import Distributions
+from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.wall import Facets
 from fem_crista.terms import TERMS
 from fem_crista.terms.built_in import BuiltIn, Unknown
@@ -62,6 +63,7 @@ class Problem:
     uncut: Triangles | None = None  # a mesh file's whole surface, if only a part was kept
     # In place of the fields' own, so that a state keeps its meaning as the case's values change.
     field_scales: Mapping[str, float] | None = None
+    numerics: Numerics = USUAL_NUMERICS
 
     def __post_init__(self) -> None:
         for term in self.built_ins:

@@ -25,6 +25,7 @@ from fem_crista.problem.decay import affordable_size, domain_edge_size, resolvin
 from fem_crista.problem.distributions import distribute, within_curvatures
 from fem_crista.problem.initial_mesh import other_initial_mesh
 from fem_crista.problem.mesh_sizes import gaussians, imported_sizing, sizing
+from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.problem import Problem, is_imported
 from fem_crista.problem.revaluing import Changes, revalued
 from fem_crista.problem.spots import Listing
@@ -232,6 +233,7 @@ def set_up(
     share: Share = call,
     also: Sequence[Changes] = (),
     resumed: State | None = None,
+    numerics: Numerics = USUAL_NUMERICS,
 ) -> Problem:
     """`domain` overrides that of a shape of revolution. `end_layer` is a thickness that a linear
     tube's mesh must resolve at its ends. `share` gets the import of a mesh done. The mesh serves

@@ -1,0 +1,25 @@
+"""The numerical parameters that no case key sets, so that an error estimate can vary them."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """Factors on the solver's own settings. An ordinary run has 1 for each.
+
+    Args:
+        contact_stiffness: Multiplies the stiffness of the contact penalty.
+        update_interval: Multiplies how far the shape may change between two updates of the
+            reference configuration, between two remeshings, and in a step towards a steady state.
+        tolerance: Multiplies the tolerances of Newton's method and of the steady state.
+        mesh_refinement: How many times mesh.size is below that of the run whose error is sought.
+            The mesh is graded at the same places as that run's.
+    """
+
+    contact_stiffness: float = 1.0
+    update_interval: float = 1.0
+    tolerance: float = 1.0
+    mesh_refinement: float = 1.0
+
+
+USUAL_NUMERICS = Numerics()
