@@ -21,7 +21,8 @@ class Calcium(Term):
     pumps = Placed("nm^2/s")
 
     def fields(self):
-        yield Field("calcium", "1/nm^2", scale=1e-4, diffusivity=self.diffusivity)
+        # As for the paper's protons, the field is an excess over what the solution supplies.
+        yield Field("calcium", "1/nm^2", scale=1e-4, diffusivity=self.diffusivity, reservoir=True)
 
     def reactions(self, state):
         outflow = self.pumps * (self.baseline + state["calcium"])

@@ -122,4 +122,4 @@ def support_forces(state: FormState, shift: fem.Function) -> ufl.Form:
     """
     w = ufl.TestFunction(shift.function_space)
     elastic = ufl.derivative(replace(state, shift=shift).potential, shift, w)
-    return elastic + state.surface.integral(state.viscous_power(w))
+    return elastic + state.surface.integral(state.virtual_power(w))

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from fem_crista.laws import Law, Moduli
 from fem_crista.model.unknowns import Functions
 from fem_crista.terms.built_in import SHAPE, BuiltIn, Density
+from fem_crista.terms.chemical_potentials import ChemicalPotentials
 from fem_crista.terms.formulas import placed_keys
 from fem_crista.terms.placement import bell
 from fem_crista.terms.term import Term
@@ -210,9 +211,10 @@ class FormState:
 
     @property
     def tension(self) -> Expr:
-        """σ, with the energies that act as it does."""
+        """σ, with the users' energies per area and the tension that dilutes their fields."""
         own = (term.energy(self) for term in self.terms if not isinstance(term, BuiltIn))
-        return sum((energy for energy in own if energy is not None), self.moduli.tension)
+        dilution = self.functions.problem.term(ChemicalPotentials).dilution_tension(self)
+        return sum((energy for energy in own if energy is not None), self.moduli.tension + dilution)
 
     @cached_property
     def _potential(self) -> Density:
@@ -274,8 +276,8 @@ class FormState:
         diffusivity = self.functions.problem.unknowns[name].diffusivity
         return -self.constant(diffusivity) * self.surface.grad(self[name])
 
-    def viscous_power(self, w: Expr) -> Expr:
-        powers = (term.viscous_power(self, w) for term in self.functions.problem.built_ins)
+    def virtual_power(self, w: Expr) -> Expr:
+        powers = (term.virtual_power(self, w) for term in self.functions.problem.built_ins)
         return sum(power for power in powers if power is not None)
 
     @cached_property

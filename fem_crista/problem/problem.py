@@ -18,7 +18,7 @@ from fem_crista.problem.wall import Facets
 from fem_crista.terms import TERMS
 from fem_crista.terms.built_in import BuiltIn, Unknown
 from fem_crista.terms.ends import Ends
-from fem_crista.terms.formulas import configured
+from fem_crista.terms.formulas import built_in_names, configured, names_in_energy
 from fem_crista.terms.material import material
 from fem_crista.terms.species.keys import mobile
 from fem_crista.terms.term import Term
@@ -99,9 +99,24 @@ class Problem:
     @cached_property
     def fields(self) -> list[Unknown]:
         found = [field for term in self.terms for field in term.fields()]
-        fields = [f if isinstance(f, Unknown) else Unknown(**asdict(f)) for f in found]
+        # The force of a field that keeps its amount comes from its chemical potential.
+        fields = [
+            f if isinstance(f, Unknown) else Unknown(**asdict(f), marangoni=f.reservoir)
+            for f in found
+        ]
         scales = self.field_scales or {}
         return [replace(f, scale=scales[f.name]) if f.name in scales else f for f in fields]
+
+    @cached_property
+    def fields_in_energy(self) -> list[Unknown]:
+        """The users' fields that an energy depends on, and whose amount the forces keep fixed."""
+        terms = self.terms[len(self.built_ins) :]
+        own = [field for term in terms for field in term.fields()]
+        kept = {field.name for field in own if not field.reservoir}
+        if not (kept and self.moves):
+            return []
+        read = names_in_energy(terms, [*built_in_names(self.case), *(f.name for f in own)])
+        return [field for field in self.fields if field.name in kept & read]
 
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:

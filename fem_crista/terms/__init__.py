@@ -23,5 +23,6 @@ _BUILT_IN = (
     "species.term:Species",
     "contact:Contact",
     "pull:Pull",
+    "chemical_potentials:ChemicalPotentials",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

@@ -170,8 +170,8 @@ class BuiltIn(Term):
         """Multiplier times constraint. It acts as an energy does, but is not reported."""
         return None
 
-    def viscous_power(self, state: FormState, w: Expr) -> Any:
-        """Per area, in the virtual flow w."""
+    def virtual_power(self, state: FormState, w: Expr) -> Any:
+        """The power per area, in the virtual flow w, of what resists flow besides the energy."""
         return None
 
     def quantities(self, state: FormState) -> Mapping[str, Expr]:

@@ -171,6 +171,35 @@ def feels_position(term: Term, fields: list[str], axisymmetric: bool) -> bool:
     return False
 
 
+def names_in_energy(terms: list[Term], fields: list[str]) -> set[str]:
+    """Which of the `fields` the terms' energies and moduli read from their state."""
+    places, read = ["x", "y", "z", "r", "drive"], set()
+
+    class Recording(_Symbols):
+        def __getitem__(self, name: str) -> Any:
+            read.add(name)
+            return super().__getitem__(name)
+
+    values = symbols(len(places) + len(fields))
+    state: Any = Recording(
+        dict(zip(places, values, strict=False)),
+        dict(zip(fields, values[len(places) :], strict=True)),
+    )
+    for term in terms:
+        # A parameter is a UFL expression in these methods, and a Placed key is not to be used.
+        symbolic = term._with(**dict.fromkeys(term._keys(), values[0]))
+        symbolic.energy(state)
+        symbolic.moduli(state)
+    return read
+
+
+def _described(field: Field) -> str:
+    """A field as the text that a checkpoint stores. Format 1 has no entry for `reservoir`."""
+    *values, reservoir = astuple(field)
+    parts = [f"{value:.12g}" if isinstance(value, float) else value for value in values]
+    return str(parts) + " reservoir" * reservoir
+
+
 def formulas(case: Case, law: Law | None = None) -> dict[str, str]:
     """As texts, since a name would not tell of an edit. Raises InputError for an unsound term."""
     terms, texts = [configured(kind, case) for kind in case.terms], {}
@@ -182,8 +211,7 @@ def formulas(case: Case, law: Law | None = None) -> dict[str, str]:
             for field in term.fields():
                 _check(field, [*names, *(species.label for species in case.species)])
                 names.append(field.name)
-                parts = (f"{v:.12g}" if isinstance(v, float) else v for v in astuple(field))
-                texts[f"the term {term._table()}"] += str([*parts])
+                texts[f"the term {term._table()}"] += _described(field)
         for term in terms:
             found = _formulas(term, case, names)
             if twice := laws & found.keys():

@@ -210,7 +210,7 @@ class Membrane(BuiltIn):
     def energy(self, state: FormState) -> Expr:
         return helfrich(state.surface, state.director, state["zeta"], state.moduli)
 
-    def viscous_power(self, state: FormState, w: Expr) -> Expr:
+    def virtual_power(self, state: FormState, w: Expr) -> Expr:
         given = material(self.problem.case)
         bulk, shear = map(state.constant, (given.bulk_viscosity, given.shear_viscosity))
         return state.surface.viscous_power(state[FLOW], w, shear, bulk)
@@ -221,7 +221,7 @@ class Membrane(BuiltIn):
         # The variation holds each field fixed at the nodes, which drags it along the tangential
         # part of the director. Taking the whole force off the director's motion undoes that.
         yield surface.integral(
-            state.viscous_power(w)
+            state.virtual_power(w)
             + ufl.dot(force, w - shift)
             + ufl.dot(state[FLOW] - moving, surface.normal) * state.test("traction")
         )

@@ -31,6 +31,9 @@ class Field:
         initial: Its uniform value at the start.
         diffusivity: In nm²/s.
         advected: Whether the flow of the membrane carries it. Stretching dilutes it either way.
+        reservoir: Whether it acts as the paper's protons do, as if a reservoir held its density
+            while the membrane moves. An energy per area is then a tension, whose gradient drives
+            a flow. By default the forces are those at a fixed amount of the field.
 
     Example:
         >>> calcium = Field("calcium", "1/nm^2", scale=1e-3, diffusivity=1e6, advected=True)
@@ -42,6 +45,7 @@ class Field:
     initial: float = 0.0
     diffusivity: float = 0.0
     advected: bool = False
+    reservoir: bool = False
 
 
 class State(Protocol):
@@ -127,7 +131,7 @@ class Term(Configured):
         return None
 
     def energy(self, state: State) -> Any:
-        """Per area, in pN/nm. It acts as σ does: through it a field's gradient drives a flow."""
+        """The free energy w per area, in pN/nm. With a field c, its tension is w − c ∂w/∂c."""
         return None
 
     def reactions(self, state: State) -> Mapping[str, Any]:
