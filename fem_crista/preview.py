@@ -41,7 +41,7 @@ def _flares(problem: Problem) -> bool:
 
 
 def setup_warnings(problem: Problem) -> list[str]:
-    case, warnings = problem.case, list(problem.warnings)
+    case, warnings = problem.case, list(dict.fromkeys(problem.warnings))
     for mode in growing_end_modes(case)[:1]:
         hidden = 2 * mode.rate.real / abs(mode.rate) ** 2
         warnings.append(

@@ -23,6 +23,7 @@ MEASURABLE = (
     *("potential_mV", "atp_per_s", "pumped_per_s"),
     *("ph_min", "ph_max", "ph_at_pumps", "ph_at_synthases"),
 )
+_POTENTIALS = "potential_min_mV", "potential_max_mV"  # among several sealed membranes
 _FINAL_PARTS = ("_multiplier_", "_force_", "energy_pN_nm")
 # Where "small" ends, for u/R and for h/H.
 SMALL = 0.1
@@ -65,7 +66,9 @@ def headline_values(
     largest = [key for field in own for key in (field.output("_max"), field.total_names[1])]
     found |= {key: high[key] for key in (*_LARGEST, *largest) if key in high}
     found |= {key: low[key] for key in (*_SMALLEST, *(f.output("_min") for f in own)) if key in low}
-    last = [*_FINAL, *MEASURABLE, *(field.total_names[0] for field in own)]
+    last = [*_FINAL, *MEASURABLE, *_POTENTIALS, *(field.total_names[0] for field in own)]
+    if not problem.encloses_volume:
+        last.remove("volume_nm3")
     for species in problem.case.species:
         last += [f"{species.output}_{end}" for end in ("min", "max")]
         last += [f"{species.label}_{total}" for total in ("area_nm2", "count")]

@@ -95,7 +95,10 @@ def _keep(
     def lacking() -> list[Any]:
         found = discretisation.diagnostics.by_piece(reference, values.flat, drive)
         gaps = [wanted[f"{u.name} amount"] - found[f"{u.name} amount"] for u in balanced]
-        return [g.sum() if u.space == "global" else g for u, g in zip(balanced, gaps, strict=True)]
+        return [
+            np.bincount(u.group_of_each(len(gap)), gap).squeeze() if u.space == "global" else gap
+            for u, gap in zip(balanced, gaps, strict=True)
+        ]
 
     def shift(steps: list[Floats]) -> None:
         for unknown, step in zip(balanced, steps, strict=True):

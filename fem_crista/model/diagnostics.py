@@ -181,7 +181,9 @@ def measures(problem: Problem, solution: Solution) -> dict[str, float]:
         values = solution.values[field.name]
         found |= {field.output("_min"): values.min(), field.output("_max"): values.max()}
         found[field.total_names[0]] = totals[f"{field.name} total"]
-    found |= {"area_nm2": totals["area"], "volume_nm3": abs(totals["volume"] + problem.volume.caps)}
+    found["area_nm2"] = totals["area"]
+    if problem.encloses_volume or problem.history_has_volume:
+        found["volume_nm3"] = abs(totals["volume"] + problem.volume.caps)
     if problem.moves:
         shape, is_open_curve = (
             problem.case.geometry.built_in,

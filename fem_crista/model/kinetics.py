@@ -86,8 +86,13 @@ class Kinetics:
                 sums = scipy.linalg.null_space([share]).T @ sums
             found += [self._weights({piece: row / size * ~is_global}) for row in sums]
         # A global unknown is conserved only together with what each piece trades for it.
-        if shared and len(shared) == len(samples):
-            found.append(self._weights(shared))
+        for field in (field for field in self._fields if field.space == "global" and shared):
+            groups = field.group_of_each(len(samples))
+            for members in (
+                np.flatnonzero(groups == group).tolist() for group in np.unique(groups)
+            ):
+                if shared.keys() >= set(members):
+                    found.append(self._weights({piece: shared[piece] for piece in members}))
         return found
 
     def conserved_amounts(self, totals: dict[str, Floats], pace: dict[str, float]) -> Floats:
@@ -99,17 +104,20 @@ class Kinetics:
             amounts *= functions.test_scale[field.name].value * functions.per_time.value
             amounts *= pace.get(field.name, 1.0)
             for index, weights in enumerate(self.conserved):
-                own = weights[field.rows_of or field.name]
-                found[index] += (amounts * (own if field.space == "global" else own[firsts])).sum()
+                own = np.atleast_1d(weights[field.rows_of or field.name])
+                at = field.group_of_each(len(firsts)) if field.space == "global" else firsts
+                found[index] += (amounts * own[at]).sum()
         return found
 
     def _weights(self, by_piece: dict[int, Floats]) -> Values:
         values = self._discretisation.functions.unpack()
         for piece, weights in by_piece.items():
             for field, weight in zip(self._fields, weights, strict=True):
-                values[field.rows_of or field.name][
-                    ... if field.space == "global" else self._piece == piece
-                ] = weight
+                own = np.atleast_1d(values[field.rows_of or field.name])
+                if field.space == "global":
+                    own[field.group_of_each(int(self._piece.max()) + 1)[piece]] = weight
+                else:
+                    own[self._piece == piece] = weight
         values.flat[:] /= np.abs(values.flat).max()
         return values
 

@@ -57,9 +57,14 @@ class FormState:
                 function = functions.past[self.age - 1]
             elif self.age and unknown.evolves:
                 function = functions.global_past[self.age - 1]
-            stored = self.stand_ins.get(name, _components(function, index))
+            stored = self.stand_ins.get(name, self._local(name, _components(function, index)))
             found[name] = ufl.variable(stored) if unknown.marangoni else stored
         return found
+
+    def _local(self, name: str, components: Expr) -> Expr:
+        """Of an unknown with one value for each group of pieces, the value at the point."""
+        groups = self.functions.problem.unknowns[name].groups
+        return ufl.dot(components, self.functions.indicator(groups)) if groups else components
 
     def stored(self, name: str) -> Expr:
         """The pure number that stands for an unknown."""
@@ -94,7 +99,8 @@ class FormState:
 
     def _argument(self, name: str) -> Expr:
         space, index = self.functions.indices[self.functions.problem.unknowns[name].rows_of or name]
-        return _components(ufl.TestFunction(self.functions.now[space].function_space), index)
+        test = ufl.TestFunction(self.functions.now[space].function_space)
+        return self._local(name, _components(test, index))
 
     def test(self, name: str) -> Expr:
         """Its unit makes the equation a pure number."""
@@ -233,14 +239,18 @@ class FormState:
             form += self.reference.end_integral(boundary, self.functions.is_end)
         return form if isinstance(vertex, int) else form + self.reference.vertex_sum(vertex)
 
-    def variation(self, name: str, direction: Expr) -> ufl.Form:
-        """Of the energy and the constraints, as an unknown that is not global changes."""
+    def variation(self, name: str, direction: Expr, energy: ufl.Form | None = None) -> ufl.Form:
+        """The change of an energy as an unknown that is not global changes in a direction.
+
+        By default that is the whole energy, with the constraints.
+        """
+        energy = self.potential if energy is None else energy
         space, index = self.functions.indices[name]
         function = self.functions.now[space]
         components = [0] * len(function)
         components[index] = list(direction) if isinstance(index, slice) else direction  # type: ignore[call-overload]
         parts = ufl.as_vector(components)
-        return ufl.derivative(1 / self.functions.scale[name] * self.potential, function, parts)
+        return ufl.derivative(1 / self.functions.scale[name] * energy, function, parts)
 
     def stationarity(self, multiplier: str, test: Expr | None = None) -> ufl.Form:
         """The equation of an unknown that is dual to another, or to itself."""

@@ -100,7 +100,7 @@ class Functions:
             function.x.array[:] = data.value / data.scale
         lists, piece = len(problem.distributions.totals), pieces(surface)[surface.cells[:, 0]]
         self.attached = [make(lists) for make in (self.nodal_function, self.cell_function) if lists]
-        self._piece = piece
+        self._piece, self._indicators = piece, dict[tuple[int, ...], fem.Function]()
         self._fix(reference)
 
     def constant(self, value: Any) -> fem.Constant:
@@ -201,13 +201,16 @@ class Functions:
     def cell_function(self, size: int) -> fem.Function:
         return self._function(("DG", 0, (size,)), np.arange(len(self.cells))[:, None])
 
+    def indicator(self, groups: tuple[int, ...]) -> fem.Function:
+        """A vector that is 1 in the component of a point's group of pieces, and 0 in the others."""
+        if groups not in self._indicators:
+            self._indicators[groups] = function = self.cell_function(max(groups) + 1)
+            self.put(function, np.eye(max(groups) + 1)[np.array(groups)[self._piece]])
+        return self._indicators[groups]
+
     def in_piece(self) -> fem.Function | None:
         """For each of several pieces, 1 on it and 0 on the others."""
-        if not self._piece.any():
-            return None
-        function = self.cell_function(int(self._piece.max()) + 1)
-        self.put(function, np.eye(self._piece.max() + 1)[self._piece])
-        return function
+        return self.indicator(tuple(range(self._piece.max() + 1))) if self._piece.any() else None
 
     def numbering(self, function: fem.Function) -> Numbering:
         return self._numberings[id(function.function_space)]

@@ -242,7 +242,9 @@ def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
-                at_nodes[:, column] += total * spots(item, surface, key, case.geometry, listing)[0]
+                density, count = spots(item, surface, key, case.geometry, listing)
+                total *= count > 0  # a list may have no particle on the part that was kept
+                at_nodes[:, column] += total * density
             elif item.species is None:
                 in_cells[:, column] += total * _cell_weights(item, surface, key)
             elif (leader := named(case, item.species)).is_mobile:

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 from fem_crista.case.schema import Case
 from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.enclosure import encloses_volume
 from fem_crista.mesh.measuring import VolumeRule
 from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
+from fem_crista.problem.circuits import circuits
 from fem_crista.problem.distributions import Distributions
 from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.wall import Facets
@@ -64,6 +66,8 @@ class Problem:
     # In place of the fields' own, so that a state keeps its meaning as the case's values change.
     field_scales: Mapping[str, float] | None = None
     numerics: Numerics = USUAL_NUMERICS
+    # A resumed run keeps the columns of its history, even a volume that it does not enclose.
+    history_has_volume: bool = False
 
     def __post_init__(self) -> None:
         for term in self.built_ins:
@@ -79,6 +83,21 @@ class Problem:
         model, membrane = self.case.model, self.case.membrane
         initial = membrane is not None and membrane.spontaneous_curvature == "initial"
         return not self.moves or model.scaffold or initial
+
+    @property
+    def starts_at_rest(self) -> bool:
+        """Whether a scaffold makes the initial shape the steady state with no protons."""
+        return self.case.model.scaffold and not self.case.model.pressure
+
+    @cached_property
+    def circuits(self) -> Indices:
+        """For each piece, which of the membrane potentials it has."""
+        return circuits(self.surface, self.uncut)
+
+    @cached_property
+    def encloses_volume(self) -> bool:
+        """Whether flat caps on its ends close the membrane round a definite volume."""
+        return not is_imported(self.case) or encloses_volume(self.surface)
 
     @property
     def is_monotone(self) -> bool:

@@ -55,6 +55,8 @@ class Unknown(Field):
 
     space: Literal["nodes", "vertices", "global"] = "nodes"  # quadratic, linear or one number
     size: int = 1
+    # A global density may have one value on each group of pieces. This is each piece's group.
+    groups: tuple[int, ...] = ()
     conserved: bool = True
     baseline: float = 0.0  # the conserved amount is the baseline, plus the field if it `evolves`
     evolves: bool = True  # it has a time derivative, and so an error of the time step
@@ -91,6 +93,10 @@ class Unknown(Field):
     def is_balanced(self) -> bool:
         """Whether its total changes by its reactions alone."""
         return self.conserved and self.evolves
+
+    def group_of_each(self, piece_count: int) -> Indices:
+        """For a global density, which of its values each piece of the mesh has."""
+        return np.array(self.groups or [0] * piece_count)
 
     @property
     def floor(self) -> float:
@@ -223,6 +229,10 @@ class BuiltIn(Term):
 
     def warnings(self, solution: Solution) -> Iterable[str]:
         """About the last state."""
+        return ()
+
+    def rate_warnings(self) -> Iterable[str]:
+        """Warnings about how fast things happen, which a steady state by itself does not earn."""
         return ()
 
     def indeterminacy(self, surface: Surface) -> str | None:

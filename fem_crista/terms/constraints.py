@@ -147,6 +147,15 @@ class FixedArea(_KeptByEachPiece):
 class FixedVolume(_KeptByEachPiece):
     name, dimension, sign, output = "volume", 3, -1, "pressure_multiplier_pN_per_nm2"
 
+    def check(self) -> None:
+        super().check()
+        if not self.problem.encloses_volume:
+            self.problem.warnings.append(
+                "model.volume: these open sheets enclose no volume. Each keeps the volume between "
+                "itself and its initial shape at zero, which is not the same as keeping a lumen "
+                "between two of them."
+            )
+
 
 class Inextensibility(BuiltIn):
     """div v = 0, written as the balance of a unit density, which keeps the area exactly."""

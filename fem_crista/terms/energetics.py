@@ -4,7 +4,8 @@
     j = Σ ρ tanh( m e (stall − Δp) / 2kT ) − leak Δp / e
     d/dt ∫ Δψ = (e / capacitance) ∫ j
 
-The flux j adds to the protons. The drive multiplies the ρ of the synthases.
+The integrals are over one circuit: a closed piece, or all the open ones. Each circuit has its own
+Δψ. The flux j adds to the protons. The drive multiplies the ρ of the synthases.
 """
 
 from __future__ import annotations
@@ -13,10 +14,13 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.inputs import limits
 from fem_crista.inputs.key_tables import NOT_RADIANS, Faults, Table, key, required
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
 from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import ufl
+from fem_crista.mesh.measuring import pieces
 from fem_crista.terms.acidity import LN10, PH, Acidity, has_ph, resting_density
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Unknown
 from fem_crista.terms.material import temperature_faults
@@ -57,7 +61,7 @@ class EnzymeKeys(Placement):
 
 
 class EnergeticsKeys(Table):
-    """One membrane potential Δψ, with the enzymes and the leak that set it. It needs `protons.ph`
+    """The membrane potential Δψ, with the enzymes and the leak that set it. It needs `protons.ph`
     and `membrane.temperature`."""
 
     matrix_ph: Annotated[float, PH] = required("The pH on the other side, which stays fixed.")
@@ -151,8 +155,18 @@ class Energetics(BuiltIn):
         conductance = self.leak * area + slopes / self.thermal_voltage
         return self.capacitance * area / conductance if conductance else None
 
+    @property
+    def _circuit_count(self) -> int:
+        return int(self.problem.circuits.max()) + 1
+
     def check(self) -> None:
         case, protons = self.problem.case, self.problem.case.protons
+        if self._circuit_count > limits.MAX_PIECES:
+            raise InputError(
+                f"{case.origin}: geometry.pieces: {self._circuit_count} separate membranes would "
+                f"each have their own potential, and the limit is {limits.MAX_PIECES}. Run them "
+                "in groups."
+            )
         if not (case.time.steady and protons and protons.release_rate) or protons.open_ends:
             return
         area = self.problem.volume.area_and_volume(self.problem.surface)[0]
@@ -170,6 +184,8 @@ class Energetics(BuiltIn):
             "mV",
             self.thermal_voltage,
             space="global",
+            size=self._circuit_count,
+            groups=tuple(self.problem.circuits.tolist()) if self._circuit_count > 1 else (),
             offset=float(self.keys.potential),
             exponent=True,
             marangoni=False,
@@ -220,12 +236,27 @@ class Energetics(BuiltIn):
 
     def measures(self, solution: Solution) -> dict[str, float]:
         totals, acidity = solution.totals, self.problem.term(Acidity)
-        return {
-            "potential_mV": float(solution.values["potential"]),
-            "atp_per_s": totals["atp"],
-            "pumped_per_s": totals["pumped"],
-        } | {
-            f"ph_at_{kind}s": acidity.ph(totals[kind] / self.most(kind))
-            for kind in KINDS
-            if self.most(kind)
-        }
+        potentials = solution.values["potential"]
+        if self._circuit_count == 1:
+            found = {"potential_mV": float(potentials)}
+        else:
+            found = {"potential_mV": totals["potential amount"] / totals["area"]}
+            found |= {"potential_min_mV": potentials.min(), "potential_max_mV": potentials.max()}
+        return (
+            found
+            | {
+                "atp_per_s": totals["atp"],
+                "pumped_per_s": totals["pumped"],
+            }
+            | {
+                f"ph_at_{kind}s": acidity.ph(totals[kind] / self.most(kind))
+                for kind in KINDS
+                if self.most(kind)
+            }
+        )
+
+    def point_data(self, solution: Solution) -> dict[str, Floats]:
+        if self._circuit_count == 1:
+            return {}
+        circuit = self.problem.circuits[pieces(solution.surface)]
+        return {"potential_mV": solution.values["potential"][circuit]}
