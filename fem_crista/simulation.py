@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -18,6 +18,7 @@ from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS
 from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.initial_mesh import initial_mesh_state
+from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.setup import set_up
 from fem_crista.results.parallel import shared
 from fem_crista.summary import Extremes, headline_values, validity_warnings
@@ -29,6 +30,11 @@ if TYPE_CHECKING:
 
     from fem_crista.model.model import MembraneModel
     from fem_crista.models import Leading
+
+_MEANINGLESS_VOLUME = (
+    "This surface encloses no volume. Its history has volume_nm3 only because the release that "
+    "began the run wrote that column: do not use it."
+)
 
 
 @dataclass(frozen=True)
@@ -93,9 +99,13 @@ class Simulation:
         comm: "MPI.Intracomm | None" = None,
         state: State | None = None,
         step_parts: int = 1,
+        numerics: Numerics = USUAL_NUMERICS,
     ) -> None:
-        """`step_parts` is for error estimates: see `Stepper`."""
-        self._problem = set_up(case, share=shared(comm), resumed=state)
+        """`step_parts` and `numerics` are for error estimates: see `Stepper` and `Numerics`."""
+        self._problem = set_up(case, share=shared(comm), resumed=state, numerics=numerics)
+        if state and "extremes.volume_nm3" in state and not self._problem.encloses_volume:
+            self._problem = replace(self._problem, history_has_volume=True)
+            self._problem.warnings.append(_MEANINGLESS_VOLUME)
         self.case = self._problem.case
         self._drive, self._law, self._comm = waveform(case), law, comm
         # Only now, since importing the solvers starts MPI.

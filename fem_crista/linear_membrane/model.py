@@ -14,6 +14,8 @@ from fem_crista.linear_membrane.tangent import Outputs, Tangent
 from fem_crista.model.diagnostics import frame_on, measures
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.model import MembraneModel
+from fem_crista.model.safeguards import place_name
+from fem_crista.model.self_contact import SelfContact
 from fem_crista.model.steady.relaxing import DRAG
 from fem_crista.model.steady.verdicts import examines
 from fem_crista.problem.problem import Problem
@@ -38,7 +40,7 @@ class LinearMembrane:
         self._drag = DRAG * problem.case.time.steady if drag is None else drag
         self._followers: list[LinearMembrane] = []
         self.is_lost = False
-        if not problem.case.model.scaffold:
+        if not problem.starts_at_rest:
             self._alone.solve_steady()
         self._start()
 
@@ -48,7 +50,7 @@ class LinearMembrane:
 
     def _start(self) -> None:
         problem = self.problem
-        relaxed = None if problem.case.model.scaffold else self._alone.solution
+        relaxed = None if problem.starts_at_rest else self._alone.solution
         reference = relaxed.reference if relaxed else Reference.initial(problem)
         discretisation = Discretisation(problem, reference, None, self._comm)
         values = discretisation.initial_state(0.0)
@@ -207,9 +209,21 @@ class LinearMembrane:
         fields = self.fields.discretisation.functions.unpack(peak["fields"])
         return self.tangent.second_order(peak["change"], peak["before"], fields, drive, rate)
 
+    def _crossing_warnings(self) -> Iterator[str]:
+        """Warn if the most displaced state passes through itself."""
+        if not (self._peak and self.fields):
+            return
+        fields = self.fields.discretisation.functions.unpack(self._peak["fields"])
+        surface = self.tangent.outputs(self._peak["change"], self.tangent.cause(fields))
+        if (where := SelfContact(self.problem).find(surface.solution.surface)) is not None:
+            yield (
+                f"The displaced membrane passes through itself at {place_name(where)}, so this is "
+                'no shape. Weaken the coupling, or use mechanics = "nonlinear" with [contact].'
+            )
+
     def _warnings_at_rest(self) -> Iterator[str]:
         problem, rest = self.problem, self.tangent.rest
-        if problem.case.model.scaffold:
+        if problem.starts_at_rest:
             if problem.case.time.steady and examines(rest.surface):
                 self._alone.solve_steady()
                 yield from self._alone.remarks()["warnings"]
@@ -224,7 +238,7 @@ class LinearMembrane:
             )
 
     def remarks(self) -> dict[str, Any]:
-        warnings = [*self._warnings_at_rest()]
+        warnings = [*self._warnings_at_rest(), *self._crossing_warnings()]
         warnings += self.fields.remarks()["warnings"] if self.fields else []
         if not (share := self._second_order()) <= _SECOND_ORDER:
             size = f"about {share:.0%}" if share < 1 else "more than all"
@@ -245,7 +259,7 @@ class LinearMembrane:
             state[f"peak.{key}"] = whole(value) if key in ("change", "before") else value
         if self.fields is not None:
             state |= {f"fields.{key}": value for key, value in self.fields.state().items()}
-        if not self.problem.case.model.scaffold:
+        if not self.problem.starts_at_rest:
             state |= {f"rest.{key}": value for key, value in self._alone.state().items()}
         return state
 

@@ -22,7 +22,7 @@ def fields_alone(problem: Problem, reference: Reference, surface: Surface) -> Pr
     """On a rigid `surface`, which is `reference` displaced."""
     case, attached = problem.case, reference.attached
     assert case.membrane is not None
-    if not case.model.scaffold:
+    if not problem.starts_at_rest:
         attached = attached.stretched(reference.surface, surface)
     rigid = {
         "model": Model.model_construct(mechanics="rigid", domain=case.model.domain),

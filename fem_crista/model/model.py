@@ -19,12 +19,15 @@ from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame
 from fem_crista.laws import Law
 from fem_crista.mesh.measuring import exact_samples
+from fem_crista.model import migrations
 from fem_crista.model.balances import Balances, keep_amounts, restore_species
 from fem_crista.model.diagnostics import Solution, field_data, frame_on, measures
 from fem_crista.model.discretisation import Discretisation
 from fem_crista.model.following import Followers
 from fem_crista.model.kinetics import Kinetics
+from fem_crista.model.resolution import resolution_warnings
 from fem_crista.model.safeguards import Condition, Safeguards
+from fem_crista.model.slippage import path_warnings, uneven_stretch
 from fem_crista.model.steady.linearising import Linearisation
 from fem_crista.model.steady.relaxing import towards_steady_state
 from fem_crista.model.steady.verdicts import examined
@@ -41,8 +44,9 @@ from fem_crista.terms.species.keys import mobile
 # An update is due at this angle between normal and director, or at this relative displacement:
 # beyond them the normal force is poorly resolved. Where none is possible, the last earns a warning.
 _TILT, _DISPLACEMENT, _DOUBTFUL_TILT = 0.3, 0.4, 0.7
-# A mesh that was made distorted is renewed only once it is this much more so.
-_WORSENING = 1.25
+# A mesh is renewed at a distortion of 1, and a new one has about the first of these. One that was
+# made distorted is renewed only once it is more so by the second, as a share.
+_NEW_DISTORTION, _WORSENING = 0.65, 0.25
 # The relative displacement between two searches for contact or for a pinch, which are dear.
 _CONTACT_INTERVAL = 0.05
 # A flat part that a species or a pull bends has no friction at first, so Newton's method
@@ -97,6 +101,8 @@ class MembraneModel:
         self._due, self._unchecked = _NOTHING, 0.0
         self._tilt = self._safeguards.tilt_at_rest(reference)
         self._meshes, self._at_rest = 0, False
+        self._began_at_fixed_density = False
+        self._largest_stretch = 0.0  # under what is attached to the mesh, in any time step
         self.way: Way | None = None  # to the steady state
         self._settings: tuple[Mapping[str, float], float, float] = {}, 0.0, 1.0
 
@@ -159,6 +165,7 @@ class MembraneModel:
         drag: float = 0.0,
     ) -> None:
         self.update_if_due()
+        tolerance_factor *= self.problem.numerics.tolerance
         for model in (self, *self._followers):
             model.discretisation.functions.time.value = step.time
         bdf, self._settings = np.array(step.bdf) * self._time, (pace or {}, drag, tolerance_factor)
@@ -227,10 +234,8 @@ class MembraneModel:
     def shape_change(self) -> float:
         """How far the attempted step turns the surface, or moves it relative to its curvature."""
         turn = self._condition.tilt - self._tilt if self._condition else 0.0
-        return max(
-            self.discretisation.relative_displacement(self._new - self._past[0]),
-            turn / self._safeguards.leeway,
-        )
+        moved = self.discretisation.relative_displacement(self._new - self._past[0])
+        return max(moved, turn / self._safeguards.leeway) / self.problem.numerics.update_interval
 
     def advance(self, step: TimeStep, when: str) -> None:
         """Makes the attempted state current. `when` begins the message if the model ends there."""
@@ -248,7 +253,16 @@ class MembraneModel:
     def accept(self, step: TimeStep) -> bool:
         self.advance(step, f"At t = {step.time:.6g} s")
         self._balances.enter(step, self.solution, self.discretisation)
+        self._largest_stretch = max(self._largest_stretch, self._stretch())
         return bool(self._due)
+
+    def _stretch(self) -> float:
+        """The `uneven_stretch` of the present state. A shape that keeps its first director has
+        the same one by any path, so there it counts as none."""
+        solution = self.solution
+        return (
+            0.0 if self.problem.anchored else uneven_stretch(solution.reference, solution.surface)
+        )
 
     def _check(self, solution: Solution, condition: Condition | None) -> None:
         for term in self.problem.built_ins:
@@ -263,22 +277,28 @@ class MembraneModel:
         if self._unchecked > _CONTACT_INTERVAL:
             self._safeguards.check_clear(solution.surface)
             self._unchecked = 0.0
+        elif self.way is None or self._at_rest:  # on the way to rest, no state is a result
+            self._safeguards.check_clear(solution.surface, after_step=True)
         self._tilt = condition.tilt
         if self.problem.anchored or self._keeps_reference:
             return
-        if condition.distortion > max(1.0, _WORSENING * solution.reference.distortion):
+        interval = self.problem.numerics.update_interval
+        if condition.distortion > max(
+            1 - (1 - interval) * (1 - _NEW_DISTORTION),
+            (1 + interval * _WORSENING) * solution.reference.distortion,
+        ):
             self._due = _NEW_MESH
         elif (
             self._has_turned(solution.reference)
-            or self.discretisation.relative_displacement(self._new) > _DISPLACEMENT
+            or self.discretisation.relative_displacement(self._new) > interval * _DISPLACEMENT
             # Near a pulled point the director is not the normal, and closes in sooner.
-            or condition.squeeze < 1 - _DISPLACEMENT
+            or condition.squeeze < 1 - interval * _DISPLACEMENT
         ):
             self._due = _NEW_REFERENCE
 
     def _has_turned(self, reference: Reference) -> bool:
         """So far that an update is due. That cannot remove the tilt near a pulled point."""
-        most = _TILT * self._safeguards.leeway
+        most = _TILT * self._safeguards.leeway * self.problem.numerics.update_interval
         return (
             self._tilt > most and self._tilt > self._safeguards.tilt_at_rest(reference) + most / 2
         )
@@ -288,7 +308,10 @@ class MembraneModel:
             return False
         turn = self._tilt - self._safeguards.tilt_at_rest(self.discretisation.reference)
         moved = self.discretisation.relative_displacement(self._past[0])
-        if max(turn / self._safeguards.leeway, moved) > tolerance:
+        if (
+            max(turn / self._safeguards.leeway, moved)
+            > tolerance * self.problem.numerics.update_interval
+        ):
             self._due = max(self._due, _NEW_REFERENCE)
         return bool(self._due)
 
@@ -361,7 +384,9 @@ class MembraneModel:
         if not self._at_rest:
             self.solve_steady()
         self.require_determinacy()
-        return Linearisation(self.discretisation, self.solution).modes(count)
+        found = Linearisation(self.discretisation, self.solution).modes(count)
+        found.warnings.extend(self.rate_warnings())
+        return found
 
     def show(self, flat: Floats, initial: Solution | None = None) -> None:
         """Makes a steady state that of the outputs. It should have the amounts of `initial`."""
@@ -383,7 +408,15 @@ class MembraneModel:
             "warnings": [*self.warnings(), *of_modes],
         }
 
+    def rate_warnings(self) -> list[str]:
+        """The terms' warnings about times and rates, for a run in time, its modes or a response."""
+        return [warning for term in self.problem.built_ins for warning in term.rate_warnings()]
+
     def warnings(self) -> Iterator[str]:
+        if not self.problem.case.time.steady:
+            yield from self.rate_warnings()
+        if self._began_at_fixed_density:
+            yield migrations.FIXED_DENSITY_WARNING
         if self.problem.anchored and self._tilt > _DOUBTFUL_TILT:
             yield (
                 f"The surface has turned by up to {np.degrees(self._tilt):.0f}° from "
@@ -392,6 +425,8 @@ class MembraneModel:
             )
         for term in self.problem.built_ins:
             yield from term.warnings(self.solution)
+        yield from path_warnings(max(self._largest_stretch, self._stretch()))
+        yield from resolution_warnings(self.problem, self.solution)
         if reason := self.indeterminacy():
             yield f"{reason} So the multipliers and the end forces are undetermined."
 
@@ -417,36 +452,28 @@ class MembraneModel:
             self.discretisation.reference.state()
             | self.discretisation.state()
             | (self._touching.state() if self._touching else {})
+            | (
+                {migrations.BEGAN_AT_FIXED_DENSITY: np.array(True)}
+                if self._began_at_fixed_density
+                else {}
+            )
             | ({"way": np.array(astuple(self.way), float)} if self.way else {})
             | {
                 "past": np.array(self._past),
                 "largest": self._largest,
+                "largest_stretch": np.array(self._largest_stretch),
                 "ledger": self._balances.state(),
                 "counters": np.array([self._due, self._unchecked, self._tilt, self._meshes], float),
             }
         )
 
-    def _check_resumable(self, reference: Reference, flat: Floats) -> None:
-        """Format 1 can hold runs that were wrong from their first step."""
-        problem, fault = self.problem, None
-        wanted = problem.distributions.attached.totals(problem.surface).sum(axis=0)
-        if not np.allclose(
-            reference.attached.totals(reference.surface).sum(axis=0), wanted, 1e-6, 0
-        ):
-            fault = "protons: the stored run gives each protein of a list the whole list's rate"
-        elif len(flat) != len(self.discretisation.functions.unpack().flat):
-            fault = "geometry.pieces: in the stored run the pieces share one area or volume"
-        if fault:
-            raise InputError(
-                f"{problem.case.origin}: {fault}, so its numbers are wrong. Start again with "
-                "--force in place of --resume, or choose another folder with -o."
-            )
-
     def restore(self, state: dict[str, np.ndarray], time: float) -> None:
         self.way = Way(*state["way"].tolist()) if "way" in state else None
         case, reference = self.problem.case, Reference.restored(self.problem, state)
         self._set_reference(reference)
-        self._check_resumable(reference, state["past"][0])
+        state = migrations.with_chemical_potentials(self.discretisation, state)
+        migrations.check_resumable(self.discretisation, reference, state)
+        self._began_at_fixed_density = migrations.BEGAN_AT_FIXED_DENSITY in state
         if self._touching:
             self._touching.restore(self.discretisation, state)
         self.discretisation.restore(state)
@@ -457,6 +484,7 @@ class MembraneModel:
             largest[-count:] if self.problem.moves else largest[:count],
         )
         self._balances.restore(state["ledger"])
+        self._largest_stretch = float(state.get("largest_stretch", 0.0))
         due, self._unchecked, self._tilt, meshes = state["counters"].tolist()
         self._due, self._meshes, self._at_rest = int(due), int(meshes), case.time.steady
         self.solution = self.measured(self._past[0], waveform(case).level(time))

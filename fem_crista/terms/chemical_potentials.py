@@ -79,12 +79,12 @@ class ChemicalPotentials(BuiltIn):
 
     def totals(self, state: FormState) -> dict[str, Expr]:
         """The rate j·∇μ at which each field's diffusive flux j changes the energy, and its size."""
-        found = {}
+        found: dict[str, Expr] = {}
         for field in self.problem.fields_in_energy:
             slope = state.surface.grad(state[potential_name(field.name)])
             power = ufl.dot(state.flux(field.name), slope)
-            found |= {f"{field.name} diffusion power": power}
-            found |= {f"{field.name} gross diffusion power": abs(power)}
+            found[f"{field.name} diffusion power"] = power
+            found[f"{field.name} gross diffusion power"] = abs(power)
         return found
 
     def warnings(self, solution: Solution) -> Iterator[str]:

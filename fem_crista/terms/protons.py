@@ -256,6 +256,15 @@ class Protons(BuiltIn):
             rate = state.drive * exchange(source, sink, state.constant(self.baseline), h)
         return {"h": rate - state.constant(self.keys.release_rate or 0.0) * h}
 
+    def rate_warnings(self) -> Iterator[str]:
+        coupling = self.problem.case.coupling
+        if self.keys.advection and coupling and (coupling.bending or coupling.curvature):
+            yield (
+                "With protons.advection, stretching dilutes the protons, but their forces are "
+                "the paper's, at a fixed h. So energy_pN_nm can rise with no drive. For forces "
+                "at a fixed count, write the protons as a Field of a term."
+            )
+
     def prescribed(self, z: Expr, constant: Callable[[Any], Expr]) -> Expr:
         """At full drive: a Gaussian, a step and a constant, weighted so that one form serves."""
         field = self.keys.prescribed

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from fem_crista.inputs.key_tables import Size, Switch, Table, key
 from fem_crista.terms.built_in import SHAPE, BuiltIn, Data, Density
+from fem_crista.terms.constraints import Pressure
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class ScaffoldKeys(Table):
-    scaffold: Switch = key("Proteins hold the initial shape at h = 0.", False)
+    scaffold: Switch = key("Proteins hold the initial shape at h = 0 and with no pressure.", False)
     anchoring_length: Size = key(
         "The scaffold's stiffness is κ0 over this length to the fourth power. "
         "The default is the shape's typical radius of curvature."
@@ -25,7 +26,13 @@ class ScaffoldKeys(Table):
 
 
 def _at_rest(state: FormState, test: Expr) -> Form:
-    return state.variation(SHAPE, test)
+    """The force on the initial shape, which the scaffold cancels. A given pressure is left out,
+    since it is a load that the scaffold yields to."""
+    problem, force = state.functions.problem, state.variation(SHAPE, test)
+    if not problem.case.model.pressure:
+        return force
+    load = state.surface.integral(problem.term(Pressure).energy(state).current)
+    return force - state.variation(SHAPE, test, load)
 
 
 class Scaffold(BuiltIn):

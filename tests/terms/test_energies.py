@@ -156,7 +156,7 @@ def test_a_term_may_share_its_name_with_a_built_in_one():
 def test_a_field_that_only_the_shape_makes_can_turn_it_unstable():
     class Feedback(Term):
         def fields(self):
-            yield Field("c", "", 1.0, diffusivity=1e7)
+            yield Field("c", "", 1.0, diffusivity=1e7, reservoir=True)
 
         def reactions(self, state):
             return {"c": 10 * (state.r - 10)}

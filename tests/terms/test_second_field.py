@@ -133,7 +133,15 @@ def test_it_is_carried_and_drives_a_flow_as_the_protons_do():
         channels, pumps = Placed("1/s"), Placed("nm^2/s")
 
         def fields(self):
-            yield Field("calcium", "1/nm^2", 1e-4, initial=3e-4, diffusivity=1e7, advected=True)
+            yield Field(
+                "calcium",
+                "1/nm^2",
+                1e-4,
+                initial=3e-4,
+                diffusivity=1e7,
+                advected=True,
+                reservoir=True,
+            )
 
         def reactions(self, state):
             return {"calcium": state.drive * (self.channels - self.pumps * state["calcium"])}

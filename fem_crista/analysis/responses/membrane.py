@@ -77,6 +77,8 @@ def _linear_waves(model: LinearMembrane, frequencies: Floats, causes: np.ndarray
     changes = [equations.wave(rate, h) for rate, h in zip(rates, own, strict=True)]
     found = {"u_n_nm": [of_parts(change, u_n) for change in changes], "u_n_inviscid_nm": inviscid}
     found |= zip(_OF_SHAPE, np.transpose([of_parts(c, sizes) for c in changes]), strict=True)
+    if not problem.encloses_volume:
+        del found["volume_nm3"]
     return {key: np.array(values) for key, values in found.items()}
 
 
@@ -131,6 +133,7 @@ def membrane_waves(
         linear.settle()
         extremes.add(linear.measures())
         warnings += linear.remarks()["warnings"]
+    warnings = [*dict.fromkeys(warnings + model.rate_warnings())]
     warnings += validity_warnings(problem, extremes)
     if problem.case.geometry.kind == "tube" and "h_per_nm2" in waves:
         waves["h_per_nm"] = 2 * np.pi * problem.case.geometry.radius * waves["h_per_nm2"]

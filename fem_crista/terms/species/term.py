@@ -26,7 +26,6 @@ from fem_crista.terms.material import material
 from fem_crista.terms.species.keys import (
     RULES,
     SpeciesKeys,
-    bending_in_place,
     edge_width,
     mobile,
     pressure_scale,
@@ -47,7 +46,7 @@ _FULL = 1.001  # a fixed species may start at 1, and is measured to about this
 # Of the mobility at the mean. Without it μ would be arbitrary where a species is absent or packed.
 _LEAST_MOBILITY = 1e-4
 _SMOOTHING = 16.0  # squared edges
-_FAR = 0.3  # typical lengths: beyond, two ways to rest differ by a percent or more
+_NEGLIGIBLE_FLOW = 0.01  # the rate at which flow spreads a species, over that of diffusion
 _WAVES = 64  # in the noise
 
 
@@ -242,6 +241,29 @@ class Species(BuiltIn):
                 )
         return None
 
+    def rate_warnings(self) -> Iterator[str]:
+        """Warn where a compressible flow evens out a species faster than diffusion does.
+
+        The species' osmotic pressure drives a flow that dilutes it, at the rate
+        φ kT / (a (1 − φ) (η_b + η_s)) whatever the wavelength. A bilayer has no such flow.
+        """
+        case = self.problem.case
+        if not self.problem.moves or case.model.area == "inextensible":
+            return
+        viscosity = material(case).bulk_viscosity + material(case).shear_viscosity
+        for species in mobile(case):
+            phi = float(species.fraction or 0)
+            by_flow = phi / (1 - phi) * pressure_scale(case, species) / viscosity
+            longest_wave = np.pi / self.problem.surface.span
+            by_diffusion = float(species.diffusivity or 0) * longest_wave**2
+            if by_flow > _NEGLIGIBLE_FLOW * by_diffusion:
+                yield (
+                    f'With model.area = "{case.model.area}" any patch of membrane can swell or '
+                    f"shrink. That flow spreads the species {species.name} at about {by_flow:.2g} "
+                    f"/ s, beside {by_diffusion:.2g} / s by diffusion, so times and rates are not "
+                    'those of a bilayer. For those, use model.area = "inextensible".'
+                )
+
     def warnings(self, solution: Solution) -> Iterator[str]:
         fractions = self.point_data(solution)
         for species in mobile(self.problem.case):
@@ -250,17 +272,6 @@ class Species(BuiltIn):
                 yield (
                     f"The mesh is too coarse for {species.output}, which bends by {roughness:.2g} "
                     "along one edge. Lower mesh.size, or raise its gradient_stiffness."
-                )
-        moved = np.linalg.norm(solution.surface.points - solution.reference.origin, axis=1)
-        for species in bending_in_place(self.problem.case):
-            if (
-                np.average(moved, weights=fractions[species.output])
-                > _FAR * self.problem.sizing.length
-            ):
-                yield (
-                    f"The fixed species {species.name} has moved far with the mesh, so its place "
-                    "and the shape depend on the way there, by a percent or more of their change. "
-                    "No error estimate covers that. Short adaptive steps follow the true way."
                 )
         if (most := np.max(sum(fractions.values()))) > _FULL:
             yield (

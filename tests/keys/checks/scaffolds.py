@@ -1,7 +1,8 @@
 """Shapes that proteins hold, on a tube between mirrors in a uniform field.
 
 Per initial area the energy is (r/R) w(r) − p ξ + k ξ²/2 − P r²/2R, with ξ = r − R and the given
-pressure P. A scaffold has k = κ0 / ℓ⁴, and the p that leaves the tube at rest at h = 0.
+pressure P. A scaffold has k = κ0 / ℓ⁴, and the p that leaves the tube at rest at h = 0
+and P = 0.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ def cylinder(result, c00, anchoring_length=None, pressure=0.0):
         kappa, sigma, c0 = moduli(h)
         return (sigma + kappa * (c0**2 - r**-2) / 2 - pressure * r) / R
 
-    p, k = (pull(R, 0), KAPPA / anchoring_length**4) if anchoring_length else (0, 0)
+    p, k = (pull(R, 0) + pressure, KAPPA / anchoring_length**4) if anchoring_length else (0, 0)
     r = brentq(lambda r: pull(r, 0.8) - p + k * (r - R), R / 2, 1.5 * R, xtol=1e-13)
     kappa, sigma, c0 = moduli(0.8)
     w, area, volume = kappa * (1 / r - c0) ** 2 / 2 + sigma, 2 * np.pi * r * L, np.pi * r**2 * L
