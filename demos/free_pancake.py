@@ -11,7 +11,8 @@ from templates import template
 
 import fem_crista
 
-MEASURED_RADIUS = 17  # nm: Strauss et al., EMBO J. 27, 1154 (2008)
+# Strauss et al., EMBO J. 27, 1154 (2008), give an outer radius. The mid-surface lies 2 nm within.
+MEASURED_RADIUS = 17 - 2  # nm
 THICKNESSES = 26, 29, 32, 35
 # The chemistry of the template `atp`, with the synthases in the dimers, and ten times the enzymes
 # for the larger area. The lipid's pKa and its change of curvature are illustrative.
@@ -66,9 +67,8 @@ def held(out):
     section.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     rim.plot(THICKNESSES, radii, "o-")
     rim.axhline(MEASURED_RADIUS, color="grey", linestyle=":")
-    rim.annotate(
-        "measured", (THICKNESSES[-2], MEASURED_RADIUS), (0, -12), textcoords="offset points"
-    )
+    place = THICKNESSES[1], MEASURED_RADIUS
+    rim.annotate("measured, at the mid-surface", place, (0, -12), textcoords="offset points")
     rim.set(xlabel="initial thickness (nm)", ylabel="radius of the rim (nm)", ylim=(0, 25))
     publish(out, "free_pancake", figure, {"thickness_nm": THICKNESSES, "rim_radius_nm": radii})
 
