@@ -1,5 +1,6 @@
 """How long the edges of a mesh should be, from place to place."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,7 @@ class Sizing:
     features: tuple[Feature, ...] = ()
     slack: float = 1.0
     least_turn: float = 0.0
+    thinnest_layer: float = math.inf  # the width of the thinnest boundary layer among the features
 
     @property
     def sharp_radius(self) -> float:

@@ -14,7 +14,7 @@ from fem_crista.problem.reference import Reference, distortion
 from fem_crista.solvers.stepping import StepFailed
 from fem_crista.terms.species.keys import bending_in_place
 
-# A radius of curvature below this share of the shape's own length counts as a pinch-off.
+# A radius of curvature below this share of the case's shortest length counts as a pinch-off.
 _PINCH = 1 / 40
 # Or this share of the gap, if that is less: a neck that contact holds open has about a third.
 _HELD_NECK = 0.2
@@ -64,7 +64,8 @@ class Safeguards:
         leeway = min(_LEEWAY * problem.sizing.size / problem.sizing.default, _MOST_LEEWAY)
         self.leeway = leeway if strict else 1.0
         at_start = 1 / sample(problem.surface).curvedness.max(initial=1e-300)
-        self._least_radius = min(_PINCH * problem.sizing.sharp_radius, at_start / 2)
+        shortest = min(problem.sizing.sharp_radius, problem.sizing.thinnest_layer)
+        self._least_radius = min(_PINCH * shortest, at_start / 2)
         if problem.case.pull:
             self._least_radius = min(self._least_radius, _THINNEST_TETHER)
         if problem.case.contact:

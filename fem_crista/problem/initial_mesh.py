@@ -12,18 +12,22 @@ from fem_crista.frames import Floats, State, under
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.problem import Problem, is_imported
 
+# A checkpoint without this entry was meshed by an earlier rule: see `Numerics`.
+KNOWS_ALL_LENGTHS = "mesh_knows_all_lengths"
 _PREFIX = "initial."
 _NAMED = "ends", "regions", "cell_fields"
 
 
 def initial_mesh_state(problem: Problem) -> State:
+    """Return what a checkpoint must hold for a resumed job to begin on the same mesh."""
+    rule = {KNOWS_ALL_LENGTHS: np.array(True)} if problem.numerics.knows_all_lengths else {}
     if not is_imported(problem.case):
-        return {}
+        return rule
     surface = problem.surface
     arrays = {"points": surface.points, "cells": surface.cells}
     for kind in _NAMED:
         arrays |= {f"{kind}.{name}": values for name, values in getattr(surface, kind).items()}
-    return {_PREFIX + key: values for key, values in arrays.items()}
+    return rule | {_PREFIX + key: values for key, values in arrays.items()}
 
 
 def other_initial_mesh(state: State, imported: Surface) -> Surface | None:

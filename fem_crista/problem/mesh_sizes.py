@@ -1,7 +1,10 @@
-"""The default edge lengths, from the case's own lengths."""
+"""The default edge lengths, from the size of the shape and the widths of its sources.
+
+`layers` adds the lengths of bending, and `decay` those of the fields.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,18 +18,30 @@ from fem_crista.terms.pull import tether_radius
 
 # Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
 # the stated accuracy with a margin: see docs/verification.md.
-_SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.4, 0.4)}
+SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.4, 0.4)}
 _THINNEST = 1e-4  # nm; a thinner Gaussian is a mistake in its unit
 _REACH = 3  # widths, beyond which a Gaussian is below 1% of its peak
 # A time step dt leaves a layer of thickness (κ dt / η)^¼ at each end of a linear tube.
 _END_EDGE = 0.04
 # A point force makes the curvature singular.
-_POLE_REFINEMENT = 5
+POLE_REFINEMENT = 5
 # The turn of an edge where a flat imported mesh comes to bend, at the default size.
 _IMPORTED_TURN = 0.3
+# A length counts as unresolved by edges that are this many times longer than it asks for.
+UNRESOLVED = 2.5
+# On a curve and on triangles, rigid and moving: the cells of a steady run of about a minute.
+MOST_CELLS = {True: (20_000, 2_000), False: (35_000, 10_000)}
 
 
-def gaussians(case: Case, share: float = _SHARES["surface"][1]) -> list[Feature]:
+@dataclass(frozen=True)
+class Length:
+    """A length of the case in nm, with its name for a message."""
+
+    value: float
+    name: str
+
+
+def gaussians(case: Case, share: float = SHARES["surface"][1]) -> list[Feature]:
     """Each asks for edges of `share` widths."""
     features = []
     for key, item in [*placements(case), ("protons", case.protons and case.protons.prescribed)]:
@@ -49,7 +64,7 @@ def gaussians(case: Case, share: float = _SHARES["surface"][1]) -> list[Feature]
 
 
 def _default(case: Case, kind: str, length: float) -> float:
-    return float(f"{_SHARES[kind][0] * min(length, case.model.anchoring_length or length):.3g}")
+    return float(f"{SHARES[kind][0] * min(length, case.model.anchoring_length or length):.3g}")
 
 
 def sizing(
@@ -65,7 +80,7 @@ def sizing(
     """
     shape, linear = case.geometry.built_in, is_paper_model(case)
     kind, own_kind = ("linear", "linear") if linear else (domain, case.model.domain)
-    features, default = gaussians(case, _SHARES[kind][1]), _default(case, kind, length)
+    features, default = gaussians(case, SHARES[kind][1]), _default(case, kind, length)
     size = (
         case.mesh.size * (default / _default(case, own_kind, length)) if case.mesh.size else default
     )
@@ -75,7 +90,7 @@ def sizing(
     elif shape is not None and case.model.mechanics != "rigid":
         features += shape.features(default)
     if case.pull is not None and meridian is not None:
-        finest = _SHARES[kind][0] * min(length, tether_radius(case)) / _POLE_REFINEMENT
+        finest = SHARES[kind][0] * min(length, tether_radius(case)) / POLE_REFINEMENT
         ends = meridian.at(np.array([0.0, len(meridian.pieces)]))
         features += [Feature(finest, 0, z, 0.0, pulled=True) for r, z in ends if r == 0]
     return Sizing(size, default, length, tuple(features))
@@ -86,5 +101,5 @@ def imported_sizing(size: float, own_size: float, length: float, features: list[
     default = min([own_size, *(feature.size for feature in features)])
     ratio = size / default
     scaled = tuple(replace(feature, size=ratio * feature.size) for feature in features)
-    turn = min(_IMPORTED_TURN * ratio, _SHARES["surface"][0])
+    turn = min(_IMPORTED_TURN * ratio, SHARES["surface"][0])
     return Sizing(size, size, length, scaled, own_size / default, turn)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from operator import call
 from typing import Any
@@ -21,26 +21,47 @@ from fem_crista.mesh.revolving import revolve
 from fem_crista.mesh.sizing import Sizing
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, unit
-from fem_crista.problem.decay import affordable_size, domain_edge_size, resolving_size
+from fem_crista.problem.decay import affordable_size, domain_edge_size, field_sizes, resolving_size
 from fem_crista.problem.distributions import distribute, within_curvatures
-from fem_crista.problem.initial_mesh import other_initial_mesh
-from fem_crista.problem.mesh_sizes import gaussians, imported_sizing, sizing
+from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mesh
+from fem_crista.problem.layers import (
+    Layer,
+    bending_layers,
+    bending_length,
+    graded,
+    layer_warnings,
+    wall_layers,
+)
+from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, imported_sizing, sizing
 from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.problem import Problem, is_imported
 from fem_crista.problem.revaluing import Changes, revalued
 from fem_crista.problem.spots import Listing
 from fem_crista.problem.wall import read_wall
 from fem_crista.shapes.profile import profile
-from fem_crista.terms.ends import Ends, end_conditions
+from fem_crista.terms.ends import End, Ends, end_conditions
+from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import Place, unscaled_placements
 from fem_crista.terms.pull import pulled_poles
+from fem_crista.terms.species.keys import bending_in_place
 
 type Share = Callable[[Callable[[], Any]], Any]
 
 _CURVATURE_SCALE = 6.0  # nm: half the width of a respiratory complex or an ATP synthase
 _MOST_LEAN = 1.5, 10  # degrees: of a mesh, and of a label, whose noise is smoothed across a mirror
 _COARSE = 1.5  # times the default size, which uses up the margin of the stated accuracy
-_UNRESOLVED = 2.5  # the same, of the size that resolves a field's thinnest layer
+_HELD: tuple[End, ...] = "clamped", "hinged"
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `set_up` that bear on the mesh."""
+
+    domain: str | None
+    end_layer: float
+    share: Share
+    also: Sequence[Changes]
+    numerics: Numerics
 
 
 @dataclass(frozen=True)
@@ -83,9 +104,20 @@ def _with_anchoring(case: Case, surface: Surface) -> Case:
     return with_values(case, {"model.anchoring_length": f"{_curvature_radius(surface):.4g} nm"})
 
 
-def _revolved(
-    case: Case, domain: str, end_layer: float, others: list[Case]
-) -> tuple[Case, _Meshed]:
+def _layers(cases: list[Case], domain: str, meridian: Meridian, exact: Surface) -> list[Layer]:
+    """Return the boundary layers of a shape of revolution, as thin as any of the cases has them."""
+    case = cases[0]
+    if case.model.mechanics == "rigid" or is_paper_model(case):
+        return []
+    length = min((bending_length(each, exact) for each in cases), key=lambda found: found.value)
+    layers = [*bending_layers(case, domain, meridian, length)] if length.value < math.inf else []
+    if (wall := read_wall(case)) and wall.points.shape[1] == 2:
+        layers += wall_layers(min(each.contact.gap for each in cases if each.contact), domain, wall)
+    return layers
+
+
+def _revolved(case: Case, request: _Request, others: list[Case]) -> tuple[Case, _Meshed]:
+    domain, end_layer = request.domain or case.model.domain, request.end_layer
     shape = case.geometry.built_in
     meridian, length = (shape.meridian(), shape.typical_length()) if shape else (profile(case), 0)
     exact = curve_mesh(
@@ -96,12 +128,15 @@ def _revolved(
     sizes, *rest = (sizing(each, domain, length, end_layer, meridian) for each in (case, *others))
     features = dict.fromkeys(feature for each in (sizes, *rest) for feature in each.features)
     sizes = replace(sizes, features=tuple(features))
+    layers = _layers([case, *others], domain, meridian, exact)
+    if request.numerics.knows_all_lengths:
+        sizes = graded(sizes, layers, meridian, domain, request.numerics.mesh_refinement)
     surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
     volume = VolumeRule.about_axis(surface)
     if shape and (wanted := shape.area_and_volume()) and case.model.mechanics != "rigid":
         # The constraints keep the initial area and volume, so those must be the ones asked for.
         surface = resize(surface, volume, np.array(wanted), normals)
-    return case, _Meshed(surface, sizes, normals, volume)
+    return case, _Meshed(surface, sizes, normals, volume, layer_warnings(sizes, layers, domain))
 
 
 def _curvature_scale(
@@ -181,14 +216,12 @@ def _held_tip(case: Case, surface: Surface) -> Indices:
     return surface.points[:, -1].argmax(keepdims=True)[: int(held)]
 
 
-def _problem(
-    case: Case, domain: str | None, end_layer: float, share: Share, also: Sequence[Changes]
-) -> Problem:
-    others = [with_values(case, changes) for changes in also]
+def _problem(case: Case, request: _Request) -> Problem:
+    others = [with_values(case, changes) for changes in request.also]
     case, shape = (
-        _imported(case, share, others)
+        _imported(case, request.share, others)
         if is_imported(case)
-        else _revolved(case, domain or case.model.domain, end_layer, others)
+        else _revolved(case, request, others)
     )
     surface, sizes, warnings = shape.surface, shape.sizing, list(shape.warnings)
     if case.mesh.size is None:
@@ -223,6 +256,7 @@ def _problem(
         warnings=warnings,
         report=shape.report,
         uncut=shape.uncut,
+        numerics=request.numerics,
     )
 
 
@@ -235,45 +269,79 @@ def set_up(
     resumed: State | None = None,
     numerics: Numerics = USUAL_NUMERICS,
 ) -> Problem:
-    """`domain` overrides that of a shape of revolution. `end_layer` is a thickness that a linear
-    tube's mesh must resolve at its ends. `share` gets the import of a mesh done. The mesh serves
-    for the values `also` too, and is the one that a `resumed` state began on."""
+    """Mesh a case so that all of its lengths are resolved, and place its proteins.
+
+    Args:
+        case: What to set up.
+        domain: In place of the case's own, for a shape of revolution.
+        end_layer: A thickness that a linear tube's mesh must resolve at its ends.
+        share: Gets the import of a mesh done, and its result to every rank.
+        also: Other values of the keys, for which the mesh must serve too.
+        resumed: A stored state. The mesh is then the one that the stored job began on.
+        numerics: For an error estimate.
+    """
+    if resumed is not None and KNOWS_ALL_LENGTHS not in resumed:
+        numerics = replace(numerics, knows_all_lengths=False)
+    request = _Request(domain, end_layer, share, also, numerics)
     with imports_kept():
-        problem = _resolved(case, domain, end_layer, share, also)
+        problem = _resolved(case, request)
         begun = resumed and is_imported(case) and other_initial_mesh(resumed, problem.surface)
         if not begun:
             return problem
         return _resolved(
-            case, domain, end_layer, lambda work: replace(share(work), surface=begun), also
+            case, replace(request, share=lambda work: replace(share(work), surface=begun))
         )
 
 
-def _resolved(
-    case: Case, domain: str | None, end_layer: float, share: Share, also: Sequence[Changes]
-) -> Problem:
-    problem = _problem(case, domain, end_layer, share, also)
-    served = [problem, *(revalued(problem, changes) for changes in also)]
+def _further_needs(problem: Problem) -> Iterator[tuple[str, float]]:
+    """Yield the name of each length that may matter anywhere, and the edge length for it."""
+    case, surface = problem.case, problem.surface
+    yield from field_sizes(problem)
+    if not problem.moves or is_paper_model(case):
+        return
+    if case.contact is not None:
+        # Beyond this a cell bulges by more than the gap, and its samples no longer tell of it.
+        yield "contact.gap", math.sqrt(8 * case.contact.gap * problem.sizing.length) / UNRESOLVED
+    steps = [species for species in bending_in_place(case) if species.width is None]
+    if is_imported(case):
+        has_layers = bool(steps or case.pull or len(problem.ends.nodes(surface, *_HELD)))
+    else:
+        has_layers = any(species.region is None for species in steps)
+    if has_layers:
+        length = bending_length(case, surface)
+        domain = "axisymmetric" if surface.is_meridian else "surface"
+        yield length.name, SHARES[domain][1] * length.value
+
+
+def _resolved(case: Case, request: _Request) -> Problem:
+    """Return the problem on a mesh that is fine enough for the lengths which matter anywhere."""
+    problem = _problem(case, request)
+    served = [problem, *(revalued(problem, changes) for changes in request.also)]
     # Only on a mesh do the enzymes have densities, on which this depends.
     needs = {
         "the protons' decay length": min(map(resolving_size, served)),
         "the edge of a species' domain": min(map(domain_edge_size, served)),
     }
-    size = max(min(needs.values()), affordable_size(problem))
+    finest = thinnest = min(needs.values())
+    for what, needed in (need for each in served for need in _further_needs(each)):
+        needs[what] = min(needed, needs.get(what, math.inf))
+        if request.numerics.knows_all_lengths:
+            thinnest = min(thinnest, UNRESOLVED * needed)
+            finest = min(finest, needed) if problem.sizing.size > UNRESOLVED * needed else finest
+    size = max(finest, affordable_size(problem))
     if case.mesh.size is None and size < problem.sizing.size:
-        if domain not in (None, case.model.domain):
+        if request.domain not in (None, case.model.domain):
             size *= (
                 sizing(case, case.model.domain, problem.sizing.length).size / problem.sizing.size
             )
-        problem = _problem(
-            with_values(case, {"mesh.size": f"{size:.3g} nm"}), domain, end_layer, share, also
-        )
+        problem = _problem(with_values(case, {"mesh.size": f"{size:.3g} nm"}), request)
     problem.warnings.extend(
         f"Edges of {problem.sizing.size:.3g} nm are too long for {what}, which needs about "
         f"{needed:.2g} nm. Lower mesh.size, or measure the error with `run --error-estimate`."
         for what, needed in needs.items()
-        if problem.sizing.size > _UNRESOLVED * needed
+        if problem.sizing.size > UNRESOLVED * needed
     )
-    thinnest = problem.sizing.size if problem.anchored else min(needs.values())
+    thinnest = problem.sizing.size if problem.anchored else thinnest
     slack = min(problem.sizing.slack, max(1.0, thinnest / problem.sizing.size))
     if slack == problem.sizing.slack:
         return problem
