@@ -16,7 +16,7 @@ from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
 from fem_crista.mesh.measuring import poles
 from fem_crista.mesh.triangles import unit
-from fem_crista.terms.built_in import Accuracy, BuiltIn, Density, Unknown
+from fem_crista.terms.built_in import SHAPE, Accuracy, BuiltIn, Density, Unknown
 from fem_crista.terms.material import material
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 _LEVEL = 1e-6
 # The cosine between z and the normal, below which a highest vertex is no pole.
 _UPRIGHT = 0.95
+# The artificial drag on a pole is that on this area, in squares of the shape's typical length.
+_POLE_DRAG = 1e3
 _UPRIGHT_ANGLE = 0.5  # the slope in radians up to which the director leans towards z
 
 
@@ -41,7 +43,8 @@ class PullKeys(Table):
     pulled apart by its two poles. Give `height` or `force`. [drive] does not act on them."""
 
     height: Annotated[Quantity | None, Number(("nm",))] = key(
-        "How far the pole is lifted from its place on the initial shape, which need not be at rest."
+        "How far the pole is lifted from its place on the initial shape, which need not be at "
+        "rest. With two poles, how much the distance between them grows."
     )
     force: Annotated[Quantity | None, Number(("pN",))] = key("Upwards, from t = 0 on.")
     speed: Annotated[Quantity | None, Number(("nm/s",), POSITIVE)] = key(
@@ -163,6 +166,22 @@ class Pull(BuiltIn):
     def _lift(self, held: Indices, points: Floats) -> float:
         return float((_grips(held, points) * points).sum())
 
+    def _pole_drag(self, state: FormState) -> Form:
+        """Return an artificial drag on two poles that are pulled to a height. It vanishes at rest.
+
+        One tether can grow at the cost of the other with almost no force and no friction, which
+        leaves Newton's method nearly singular on the way to a steady state. The drag slows that
+        exchange alone, since the distance between the poles is prescribed.
+        """
+        problem = self.problem
+        is_needed = len(problem.held) == 2 and self.keys.height is not None
+        area = state.constant(is_needed * _POLE_DRAG * problem.scales.length**2)
+        speed = self._along_grips(state, state.mesh_velocity)
+        virtual = self._along_grips(state, state.test(SHAPE) * state.director)
+        return state.reference.vertex_sum(
+            area * state.drag * (1 - state.linearised) * speed * virtual
+        )
+
     def equations(self, state: FormState) -> Iterator[Form]:
         problem, keys, test = self.problem, self.keys, state.test("pull")[0]
         length, time, energy = problem.scales
@@ -174,6 +193,7 @@ class Pull(BuiltIn):
         yield state.reference.vertex_sum(
             state.constant(by_height / length) * self._along_grips(state, pole) * test
         )
+        yield self._pole_drag(state)
         reached = state.constant((keys.speed or 0.0) / (abs(height) or 1)) * state.functions.time
         share = ufl.min_value(reached + state.constant(keys.speed is None), 1)
         initial = self._lift(problem.held, problem.surface.points - problem.volume.centre)
