@@ -18,6 +18,7 @@ from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE, FORMAT
 from fem_crista.results.folder import Claim, claim
+from fem_crista.results.input_files import input_files
 from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
@@ -174,7 +175,7 @@ def stability(
         raise InputError(f"count: {count} modes were asked for. Ask for 1 to {MAX_MODES}.")
     if folder is None:
         return _solve(case, law, count, axisymmetric_only)
-    with claim(folder, force=force, comm=MPI.COMM_WORLD) as out:
+    with claim(folder, force=force, comm=MPI.COMM_WORLD, reads=input_files(case)) as out:
         on_root(MPI.COMM_WORLD, lambda: out.check(_FILES))
         result = _solve(case, law, count, axisymmetric_only)
         on_root(MPI.COMM_WORLD, lambda: _write(out, result))

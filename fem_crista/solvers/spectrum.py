@@ -256,6 +256,25 @@ def leading_modes(pencil: Pencil, count: int, slowest: float, fastest: float) ->
     return search.modes[:count]
 
 
+def count_near_zero(pencil: Pencil, radius: float) -> int:
+    """Return how many rates have a size below `radius`, whatever other modes grow.
+
+    Shift-and-invert beside zero is repeated, with deflation, until it finds no further copy.
+    """
+    search, count = _Search(pencil), 0
+
+    def is_inside(rates: Rates) -> np.ndarray:
+        return np.abs(rates) < radius
+
+    while True:
+        left = search.converge(2 * radius, 0, 1, is_inside)
+        before, count = count, sum(abs(mode.rate) < radius for mode in search.modes)
+        if count == before:
+            if is_inside(left).any():
+                raise UncertainSpectrum("a mode near zero neither converges nor vanishes")
+            return count
+
+
 def glance(pencil: Pencil, slowest: float, fastest: float) -> tuple[Mode | None, float]:
     """A mode that grows at a rate between these, if there is one. It need not be the fastest.
     And roughly the least size of any rate that the search has met."""

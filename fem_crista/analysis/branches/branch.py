@@ -24,6 +24,7 @@ from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
 from fem_crista.results.checkpoint import fingerprint
 from fem_crista.results.folder import claim
+from fem_crista.results.input_files import input_files
 from fem_crista.results.interrupts import Interrupted, deferred_signals
 from fem_crista.results.parallel import on_root, shared
 
@@ -184,7 +185,9 @@ def branch(
     identity |= {"--vary": f"{key.text(0)}, {key.changes(1)}", "--switch": switch or 0}
     identity["--axisymmetric-only"] = axisymmetric_only
     with ExitStack() as stack:
-        out = stack.enter_context(claim(folder, force=force, resume=resume, comm=comm))
+        out = stack.enter_context(
+            claim(folder, force=force, resume=resume, comm=comm, reads=input_files(case))
+        )
         files = stack.enter_context(BranchFiles(out, case, identity))
         stored = on_root(comm, lambda: files.stored(resume))
         job, due = _Job(steady, key, domain, switch, law, comm, stored[0] if stored else None), 0.0

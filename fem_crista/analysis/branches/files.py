@@ -67,7 +67,8 @@ class BranchFiles:
         if self._series is None:
             for name in SUMMARY, TABLE, DIAGRAM:
                 out.remove(name)
-            write_case(out, self._case)
+            if not self._kept:  # or else the folder has it, and it may be this job's input
+                write_case(out, self._case)
             self._series = Series(out.path(XDMF), out.path(H5), self._kept)
         for frame in log.frames[self._series.count :]:
             self._series.append(frame)

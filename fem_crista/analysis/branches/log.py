@@ -58,6 +58,11 @@ class Log:
             warnings.append(
                 "A mode is neutral to within the error of the mesh, and is not counted as unstable."
             )
+        if point.may_hide_crossings:
+            warnings.append(
+                "A growth rate comes so near to zero that two crossings may cancel within the "
+                "shortest step. Follow a narrow range about this value to tell."
+            )
         for warning in warnings:
             kind = _NUMBER.sub("", warning)
             self.warnings.setdefault(kind, f"First at {key.text(point.share)}: {warning}")

@@ -8,9 +8,12 @@ import numpy as np
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, under
+from fem_crista.model.safeguards import Safeguards
 from fem_crista.model.steady.family import KeyFamily
+from fem_crista.model.steady.linearising import mesh_error
 from fem_crista.solvers.bifurcations import Bifurcation, Station, Stretch
 from fem_crista.solvers.continuation import Arclength, Stalled
+from fem_crista.solvers.rate_trend import RateTrend
 from fem_crista.solvers.stepping import StepFailed, TimeStep
 
 # Steps, in their largest relative change. The model's own limits are sought less closely than a
@@ -23,6 +26,8 @@ _MOST_SHAPE_CHANGE, _GROWTH = 0.45, 1.6
 _MOST_SHIFT = 0.1
 # A rate that is zero to within the mesh's error for a shorter way than this is just crossing zero.
 _CROSSING = 0.6
+# A rate above this, in its natural unit, is far from zero, however steeply it has just fallen.
+_LARGE_RATE = 30.0
 _STILL = TimeStep(0.0, 1.0, (0.0, 0.0, 0.0))
 
 
@@ -33,6 +38,7 @@ class Point(NamedTuple):
     unstable: int
     is_neutral: bool
     bifurcation: Bifurcation | None = None
+    may_hide_crossings: bool = False  # two that cancel, in the step that ends here
 
 
 class Ended(Exception):
@@ -48,6 +54,7 @@ class Branching:
         self._switch, self._size, self.branch_points = switch or 0, _FIRST, 0
         self._is_forking = False  # the last place is a branch point, and its tangent the mode
         self._last: Station | None = None
+        self._trend, self._safeguards = RateTrend(), Safeguards(self._model.problem)
 
     @property
     def has_switched(self) -> bool:
@@ -74,14 +81,15 @@ class Branching:
     def _at_value(self, guess: Floats, restrained: bool, reach: float) -> Floats:
         return self._solved(guess, np.append(0 * guess[:-1], 1), restrained, reach)
 
-    def _station(self, place: Floats, heading: Floats) -> Station:
+    def _station(self, place: Floats, heading: Floats) -> tuple[Station, list[Floats]]:
+        """Return the place with its tangent and its stability, and its leading growth rates."""
         last, linearisation = self._last, self._family.linearisation(place)
-        surely, here, has_zero = linearisation.unstable_modes(last.unstable if last else 0)
+        surely, here, has_zero, rates = linearisation.growth(last.unstable if last else 0)
         way = last.way_at_zero + self._size if last else math.inf
         way = way if has_zero else 0.0
         is_neutral = way > _CROSSING
         tangent = self._curve.tangent(place, heading, is_neutral)
-        return Station(place, tangent, surely if is_neutral else here, is_neutral, way)
+        return Station(place, tangent, surely if is_neutral else here, is_neutral, way), rates
 
     def _accept(self, station: Station) -> None:
         self._family.tune(station.place[-1])
@@ -107,11 +115,13 @@ class Branching:
         try:
             if self._family.acts_on_attached:
                 place = self._at_value(place, False, _MOST_SHIFT)
-            self._accept(station := self._station(place, np.append(0 * place[:-1], 1)))
+            station, rates = self._station(place, np.append(0 * place[:-1], 1))
+            self._accept(station)
         except (StepFailed, Ended) as failure:
             raise SolverError(
                 f"The branch cannot begin: {failure}. Start at another value."
             ) from None
+        self._trend = RateTrend(rates)
         return self._point(station)
 
     def _rebased(self, last: Station) -> Station:
@@ -127,8 +137,8 @@ class Branching:
         tangent = self._curve.tangent(place, heading, last.is_neutral)
         return last._replace(place=place, tangent=tangent)
 
-    def _attempt(self, last: Station) -> tuple[Station, float]:
-        """The next station, and the angle by which the curve has turned."""
+    def _attempt(self, last: Station) -> tuple[Station, list[Floats], float]:
+        """Return the next station, its leading rates, and the angle by which the curve turns."""
         curve, size = self._curve, self._size
         place = last.place + size / curve.size(last.tangent) * last.tangent
         # At a fork the heading says nothing of how fast the key changes.
@@ -141,16 +151,20 @@ class Branching:
             place = self._at_value(np.append(guess[:-1], end), last.is_neutral, reach)
         if self._model.shape_change() > _MOST_SHAPE_CHANGE:
             raise Stalled("the shape changes too fast")
-        station = self._station(place, last.tangent)
+        discretisation = self._model.discretisation
+        surface = discretisation.diagnostics.surface(discretisation.reference, place[:-1])
+        self._safeguards.check_clear(surface, after_step=True)
+        station, rates = self._station(place, last.tangent)
         turn = 0.0 if self._is_forking else curve.angle(station.tangent, last.tangent)
         if turn > _MOST_TURN and size > _SHORTEST[False]:
             raise Stalled("the branch turns too sharply")
-        return station, turn
+        return station, rates, turn
 
-    def _next(self, last: Station) -> Station:
+    def _next(self, last: Station) -> tuple[Station, bool]:
+        """Return the next station, and whether two crossings may cancel on the way there."""
         while True:
             try:
-                station, turn = self._attempt(last)
+                station, rates, turn = self._attempt(last)
             except StepFailed as failure:
                 self._size /= 2
                 if self._size >= _SHORTEST[isinstance(failure, Stalled)]:
@@ -158,8 +172,14 @@ class Branching:
                 if not isinstance(failure, Stalled):
                     raise Ended(f"Beyond it {failure}.") from None
                 raise SolverError(f"The branch cannot be followed further: {failure}.") from None
+            length = self._curve.size(station.place - last.place)
+            doubtful = self._trend.doubtful(rates, length, mesh_error(self._model.problem))
+            if doubtful is not None and min(self._size, length) / 2 >= _SHORTEST[False]:
+                self._size = min(self._size, length) / 2
+                continue
+            self._trend = self._trend.after(rates, length)
             self._size = min(self._size * min(_TURN / max(turn, 1e-9), _GROWTH), _LONGEST)
-            return station
+            return station, doubtful is not None and doubtful < _LARGE_RATE
 
     def _fork(self, stretch: Stretch, bifurcation: Bifurcation) -> Station:
         """The branch point, heading along the mode that turns there."""
@@ -180,7 +200,8 @@ class Branching:
         was_rising = self._last.tangent[-1] > 0
         self._family.show(self._last.place)
         last = self._rebased(self._last)
-        station, was_forking, self._is_forking = self._next(last), self._is_forking, False
+        station, may_hide_crossings = self._next(last)
+        was_forking, self._is_forking = self._is_forking, False
         stretch = Stretch(self._curve, last, station, self._family.rates)
         turns = was_rising != (station.tangent[-1] > 0)
         # Where a mode comes to count as neutral, the count changes though no rate crosses zero.
@@ -190,23 +211,25 @@ class Branching:
             self.branch_points += found.kind == "branch_point"
             if found.kind == "branch_point" and self.branch_points == abs(self._switch):
                 self._accept(self._fork(stretch, found))
-                self._is_forking, self._size = True, _FIRST
+                self._is_forking, self._size, self._trend = True, _FIRST, RateTrend()
                 yield self._point(marginal, found)
                 return
             yield self._point(marginal, found)
         self._accept(station)
-        yield self._point(station)
+        yield self._point(station)._replace(may_hide_crossings=may_hide_crossings)
 
     def state(self) -> dict[str, np.ndarray]:
         assert self._last is not None
         place, tangent, *counts = self._last
         numbers = [*counts, self._size, self.branch_points, self._is_forking]
         own = {"place": place, "tangent": tangent, "numbers": np.array(numbers, float)}
+        own |= {f"trend.{key}": value for key, value in self._trend.state().items()}
         return own | {f"model.{key}": value for key, value in self._model.state().items()}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         unstable, is_neutral, way, self._size, met, is_forking = state["numbers"].tolist()
         self._last = Station(state["place"], state["tangent"], int(unstable), bool(is_neutral), way)
         self.branch_points, self._is_forking = int(met), bool(is_forking)
+        self._trend = RateTrend.restored(under("trend.", state))
         self._family.tune(state["place"][-1])
         self._model.restore(under("model.", state), 0.0)

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from fem_crista.frames import Frame
+from fem_crista.frames import Floats, Frame
 from fem_crista.mesh.measuring import bulges, exact_samples
 from fem_crista.model.diagnostics import Solution, field_data, frame_on
 from fem_crista.model.discretisation import Discretisation
@@ -14,7 +15,7 @@ from fem_crista.model.kinetics import Kinetics
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
 from fem_crista.solvers.pencil import Pencil, times
-from fem_crista.solvers.spectrum import Mode, glance, leading_modes
+from fem_crista.solvers.spectrum import Mode, count_near_zero, glance, leading_modes
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.built_in import FLOW, SHAPE
 from fem_crista.terms.species.keys import fastest_demixing, mobile
@@ -26,6 +27,10 @@ _SCREENING_DRAG, _COUNTING_DRAG = 10.0, 0.1
 # The error of a rate that should be zero, per fourth power of the angle by which an edge turns:
 # 1e-3 on triangles of the default size. The least is the solver's own.
 _MESH_ERROR, _LEAST_ERROR = 0.04, 1e-6
+# At a buckling threshold a stress cancels the bending, so the error of the rate grows with that
+# stress. Beyond this many times κ0/ℓ² the tolerance would take in rates that are certain.
+_MOST_STRESS = 10.0
+_WATCHED = 2  # decaying modes behind the first, whose rates a branch follows too
 # A mode that is slower than this is one of the fields, which the shape only follows.
 _SLOWEST_BENDING = 30
 # With four cells to a wave, the middle of an edge leaves its chord by this share of the peak.
@@ -41,6 +46,17 @@ _UNDAMPED = 1e-3  # a rate below this share of its frequency is within the error
 def mesh_error(problem: Problem) -> float:
     """Of a rate that should be zero, in the membrane's own time."""
     return max(_LEAST_ERROR, _MESH_ERROR * problem.sizing.coarseness**4)
+
+
+class Growth(NamedTuple):
+    """The stability of one steady state."""
+
+    certain: int  # how many modes grow by more than the error of the mesh
+    on_this_mesh: int  # how many have a rate above zero
+    has_neutral: bool
+    # The leading growth rates, largest first, in units that make the slowest about 1. With slow
+    # fields on a moving shape there is a second list, for the fields made as fast as the shape.
+    rates: list[Floats]
 
 
 class Linearisation:
@@ -61,6 +77,7 @@ class Linearisation:
             if u.multiplier
         ]
         self._stress = float(max(1.0, max(stresses) / scales.tension, *added))
+        self._neutral_rate = self._mesh_error * min(self._stress, _MOST_STRESS)
 
     @property
     def hastened_pace(self) -> dict[str, float]:
@@ -156,13 +173,21 @@ class Linearisation:
 
     def _is_neutral(self, leading: Mode) -> bool:
         """Whether the sign of the leading rate is within the error of the mesh."""
-        if abs(leading.rate.real) < _UNDAMPED * abs(leading.rate.imag):
+        rate = leading.rate
+        if abs(rate.real) < _UNDAMPED * abs(rate.imag):
             return True
-        if abs(leading.rate.real) < self._mesh_error and self.field_rate < 1:
-            # Slow fields have small rates that are no less certain. A zero stays a zero.
-            with self.pencil(hasten=True) as pencil:
-                leading = self.leading_modes(pencil, 1)[0]
-        return abs(leading.rate.real) < self._mesh_error
+        if abs(rate.real) < self._mesh_error and self.field_rate == 1:
+            return True
+        if rate.imag and rate.real > self._neutral_rate:
+            return False
+        # Slow fields have small rates that are no less certain, and a mode with no friction has
+        # a large rate that is no more so. Faster fields and a drag leave each zero where it is.
+        if abs(rate.real) > self._neutral_rate and not self.neutral_modes():
+            return False
+        with self.pencil(_COUNTING_DRAG, hasten=True) as pencil:
+            slowest = 0.01 * self.field_rate
+            first = leading_modes(pencil, 1, slowest, self._fastest(_COUNTING_DRAG))[0]
+        return abs(first.rate.real) < self._neutral_rate
 
     def _modes_above(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
         """The rates of all that are, and of the next."""
@@ -177,7 +202,7 @@ class Linearisation:
     @property
     def _counting_drag(self) -> float:
         """With no field, friction changes the sign of no rate, and a drag narrows their range."""
-        return _LEAST_DRAG if self._problem.fields else _COUNTING_DRAG
+        return _LEAST_DRAG if self._problem.balanced else _COUNTING_DRAG
 
     def leading(self, count: int) -> list[Mode]:
         """Their rates have the right sign, and where they oscillate the right size too."""
@@ -185,25 +210,32 @@ class Linearisation:
         with self.pencil(drag) as pencil:
             return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
 
-    def unstable_modes(self, guess: int) -> tuple[int, int, bool]:
-        """How many surely grow, how many do on this very mesh, and whether some are neutral."""
+    def growth(self, guess: int) -> Growth:
+        """Count the modes that grow, of which there are about `guess`."""
         error, drag = self._mesh_error, self._counting_drag
         with self.pencil(drag) as pencil:
-            rates = self._modes_above(pencil, -error * self.field_rate, drag, guess).real
+            rates = self._modes_above(pencil, -error * self.field_rate, drag, guess + _WATCHED).real
         count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
-        if is_neutral and self.field_rate < 1:
-            # Slow fields have small rates that are no less certain. A zero stays a zero.
+        watched = [rates / self.field_rate]
+        if self.field_rate < 1 and (is_neutral or self._problem.moves):
+            # Slow fields have small rates that are no less certain, and that hide the shape's
+            # modes behind them. When the fields are made faster, a zero stays a zero.
             with self.pencil(drag, hasten=True) as pencil:
-                hastened = self._modes_above(pencil, -error, drag, guess)
-            is_neutral = (np.abs(hastened) <= error).any()
-            count = max(count, (hastened.real > error).sum()) if is_neutral else (rates > 0).sum()
-        return int(count), int((rates > 0).sum()), bool(is_neutral)
+                hastened = self._modes_above(pencil, -error, drag, guess + _WATCHED)
+            watched += [hastened.real] * self._problem.moves
+            if is_neutral:
+                is_neutral = (np.abs(hastened) <= error).any()
+                surely = max(count, (hastened.real > error).sum())
+                count = surely if is_neutral else (rates > 0).sum()
+        return Growth(int(count), int((rates > 0).sum()), bool(is_neutral), watched)
 
     def neutral_modes(self) -> int:
-        """How many have a rate that is zero to within the error of the mesh."""
-        with self.pencil(self._counting_drag, hasten=True) as pencil:
-            rates = self._modes_above(pencil, -self._mesh_error, self._counting_drag, 3)
-        return int((np.abs(rates) < self._mesh_error).sum())
+        """Count the modes whose rate is zero to within the error of the mesh.
+
+        A drag moves no zero. Without it, a flat part would turn the least error into a large rate.
+        """
+        with self.pencil(_COUNTING_DRAG, hasten=True) as pencil:
+            return count_near_zero(pencil, self._neutral_rate)
 
     def glance(self) -> tuple[float | None, bool]:
         """By a short search: the rate of some mode that surely grows, if it finds one, and
@@ -214,10 +246,8 @@ class Linearisation:
                 slowest = self._mesh_error / (1 + _SCREENING_DRAG)
                 mode, least = glance(pencil, slowest, self._fastest(_SCREENING_DRAG))
             if mode is None:
-                return None, least < self._mesh_error
+                return None, least < self._neutral_rate
         with self.pencil() as pencil:
             slowest = self._mesh_error * self.field_rate
-            mode, least = glance(pencil, slowest, self._fastest(_LEAST_DRAG))
-        if mode is None:
-            return None, least < self._mesh_error
-        return (None, True) if self._is_neutral(mode) else (mode.rate.real, False)
+            mode = glance(pencil, slowest, self._fastest(_LEAST_DRAG))[0]
+        return None if mode is None or self._is_neutral(mode) else mode.rate.real, True

@@ -31,13 +31,14 @@ def examined(
     shown = ", and `fem-crista stability` shows {}" * has_modes(problem.case) + "."
     if examines(solution.surface):
         linearisation = Linearisation(discretisation, solution)
+        rate = None
         try:
             rate, may_be_neutral = linearisation.glance()
             neutral = linearisation.neutral_modes() if may_be_neutral or creep else 0
         except SolverError:
-            rate = None
             warnings.append(
-                "This steady state may be unstable: the search for growing modes failed."
+                "This steady state may be unstable, or at a threshold: the search for its modes "
+                "failed."
             )
         if rate is not None:
             warnings.append(
