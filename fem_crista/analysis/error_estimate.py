@@ -1,8 +1,11 @@
-"""The error of a run's summary figures: of its discretisation, and of an imported shape."""
+"""The error of a run's summary figures, by Richardson extrapolation in each numerical parameter.
+
+An imported shape adds the uncertainty of its roughness.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from fem_crista import results
 from fem_crista.case.reading import with_values
@@ -10,6 +13,7 @@ from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.keeping import imports_kept
 from fem_crista.laws import Law
+from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.results.folder import claim
 from fem_crista.results.loading import read_summary
 from fem_crista.results.parallel import on_root
@@ -17,6 +21,7 @@ from fem_crista.results.tables import write_json
 from fem_crista.simulation import Simulation, Step
 from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import unscaled_placements
+from fem_crista.terms.species.keys import bending_in_place
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -30,7 +35,39 @@ _STEP_PARTS = 3
 _SMOOTHING, _ANCHORING = 1.5, 1.1  # factors on the lengths that have no true value
 # Halving the scale of the curvature removes about a third of its blur, as the smoothing's stays.
 _SCALE_GAIN = 3
-SHARES = "mesh", "time", "smoothing", "offset", "curvature_scale", "anchoring"
+SHARES = (
+    *("mesh", "time", "updates", "remeshing", "contact", "tolerance"),
+    *("smoothing", "offset", "curvature_scale", "anchoring"),
+)
+# The contact penalty is made this many times stiffer. Its overlap falls at least as the root.
+_STIFFER = 16.0
+_LEAST_GAIN = 1.2  # that is credited to a stiffer penalty, which the run may have had already
+_TIGHTER = 10.0  # how many times smaller the tolerances are made
+# Roache's factor of safety, on the shares whose order of convergence holds only roughly.
+_SAFETY = 1.25
+
+
+class _Refinement(NamedTuple):
+    """One further run, in which a single numerical parameter is more exact."""
+
+    name: str  # of the parameter: a key of the case, or a field of `Numerics`
+    value: Any
+    # The factor by which that should cut the parameter's error. None if the error has no order:
+    # the change then counts as it is, and is not extrapolated.
+    gain: float | None
+    numerics: Numerics = USUAL_NUMERICS
+
+    @classmethod
+    def of_solver(cls, name: str, factor: Any, gain: float | None) -> Self:
+        return cls(name, factor, gain, Numerics(**{name: factor}))
+
+    @property
+    def is_key(self) -> bool:
+        return not hasattr(self.numerics, self.name)
+
+    def reversed(self) -> Self:
+        """Return a run that is less exact instead, for a solver that fails at the stricter one."""
+        return self.of_solver(self.name, self.value**-0.5, self.gain and self.gain**-0.5)
 
 
 @imports_kept()
@@ -42,14 +79,15 @@ def estimate_error(
     progress: Progress | None = None,
     comm: "MPI.Intracomm | None" = None,
 ) -> dict[str, Any]:
-    """Solve a case with a finer mesh and, apart from that, with shorter steps.
+    """Solve a case again for each numerical parameter, with that parameter alone more exact.
 
     An imported shape is also solved with other values of the lengths that model its roughness.
 
     In the result, `figures[key]` has the run's `value`, the `extrapolated` one, the absolute
-    errors due to the `mesh`, the `time` step, the `smoothing`, the `offset`, the `curvature_scale`
-    and the `anchoring`, where they apply, and their sum `error`. `refined` and `varied` have the
-    settings that were tried.
+    errors due to the `mesh`, the `time` step, the `updates` of the reference, the `remeshing`,
+    the `contact` penalty, the solver's `tolerance`, the `smoothing`, the `offset`, the
+    `curvature_scale` and the `anchoring`, where they apply, and their sum `error`. `refined` and
+    `varied` have the settings that were tried.
 
     Args:
         case: What to solve.
@@ -84,12 +122,18 @@ def estimate_error(
         if isinstance(value, float) and not key.endswith(_NOT_FIGURES)
     }
 
-    def changes(settings: dict[str, Any]) -> dict[str, float]:
+    def changes(
+        settings: dict[str, Any], refinement: _Refinement | None = None
+    ) -> dict[str, float]:
         parts = _STEP_PARTS if "time.tolerance" in settings else 1
+        numerics = refinement.numerics if refinement else USUAL_NUMERICS
         try:
-            other = _solved(with_values(case, settings), law, progress, comm, parts).figures()
+            changed = with_values(case, settings)
+            other = _solved(changed, law, progress, comm, parts, numerics).figures()
         except (InputError, SolverError) as error:
             needs = ", ".join(f"{key} = {value}" for key, value in settings.items())
+            if refinement and not refinement.is_key:
+                needs = f"{refinement.value:g} times the usual {refinement.name.replace('_', ' ')}"
             kind = InputError if isinstance(error, InputError) else SolverError
             raise kind(
                 f"The run itself is done, but its error estimate needs {needs}: {error}"
@@ -99,11 +143,24 @@ def estimate_error(
         return {name: other[name] - figure["value"] for name, figure in figures.items()}
 
     found: dict[str, Any] = {"figures": figures, "refined": {}}
-    for part, (key, setting, gain) in _refinements(case).items():
-        found["refined"][key] = setting
-        for name, change in changes({key: setting}).items():
-            figures[name][part] = abs(correction := change / (1 - 1 / gain))
-            figures[name]["extrapolated"] += correction
+    for part, refinement in _refinements(case).items():
+        if refinement.is_key:
+            moved = changes({refinement.name: refinement.value}, refinement)
+        else:
+            try:
+                moved = changes({}, refinement)
+            except SolverError:
+                moved = changes({}, refinement := refinement.reversed())
+        found["refined"][refinement.name] = refinement.value
+        gain, safety = refinement.gain, 1.0 if refinement.is_key else _SAFETY
+        if part == "contact" and gain and case.contact and "min_gap_nm" in moved:
+            gain = _contact_gain(
+                case.contact.gap - summary["min_gap_nm"], moved["min_gap_nm"], gain
+            )
+        for name, change in moved.items():
+            correction = change / (1 - 1 / gain) if gain else change
+            figures[name][part] = safety * abs(correction)
+            figures[name]["extrapolated"] += correction if gain else 0.0
     for part, trials in (_variations(case, imported, unscaled) if imported else {}).items():
         for settings in trials:
             for key, setting in settings.items():
@@ -114,6 +171,14 @@ def estimate_error(
     for figure in figures.values():
         figure["error"] = sum(figure.get(part, 0.0) for part in SHARES)
     return found
+
+
+def _contact_gain(overlap: float, relief: float, expected: float) -> float:
+    """Return the factor by which a stiffer penalty has cut its error, which is in proportion to
+    the overlap. That has fallen by `relief`. The `expected` factor is the most that is credited."""
+    if not 0 < relief < overlap:
+        return expected
+    return min(max(overlap / (overlap - relief), _LEAST_GAIN), expected)
 
 
 def _scales(entries: list[str], scale: float) -> dict[str, str]:
@@ -145,26 +210,48 @@ def _variations(
     return found
 
 
-def _refinements(case: Case) -> dict[str, tuple[str, Any, float]]:
-    """The key to change, its value, and the factor by which that should cut the error."""
-    assert case.mesh.size is not None
-    # Halving the edges of triangles would cost about eight times the run.
-    ratio = 2.0 if case.model.domain == "axisymmetric" else 1.5
-    order = 5 if is_paper_model(case) else 3
-    found: dict[str, tuple[str, Any, float]] = {
-        "mesh": ("mesh.size", f"{case.mesh.size / ratio!r} nm", ratio**order)
-    }
+def _mesh_order(case: Case) -> int:
+    """Return the order at which the figures are taken to converge with the edge length."""
+    if is_paper_model(case):
+        return 5
+    # The curvature is singular at a point force, has a kink where contact begins, and jumps at
+    # the edge of a fixed species.
+    has_steps = any(species.width is None for species in bending_in_place(case))
+    return 2 if case.pull or case.contact or has_steps else 3
+
+
+def _time_refinement(case: Case) -> _Refinement | None:
     time = case.time
     order = 2 if time.scheme == "bdf2" else 1
     if time.steps_per_period is not None:
-        found["time"] = "time.steps_per_period", 2 * time.steps_per_period, 2**order
-    elif time.step is not None:
-        found["time"] = "time.step", f"{time.step / 2!r} s", 2**order
-    elif time.tolerance is not None:
+        return _Refinement("time.steps_per_period", 2 * time.steps_per_period, 2**order)
+    if time.step is not None:
+        return _Refinement("time.step", f"{time.step / 2!r} s", 2**order)
+    if time.tolerance is not None:
         # A step's own error is one order higher.
         gain = _STEP_PARTS**order
-        found["time"] = "time.tolerance", time.tolerance / (_STEP_PARTS * gain), gain
-    return found
+        return _Refinement("time.tolerance", time.tolerance / (_STEP_PARTS * gain), gain)
+    return None
+
+
+def _refinements(case: Case) -> dict[str, _Refinement]:
+    """Return the further run for each numerical share that applies to the case."""
+    assert case.mesh.size is not None
+    # Halving the edges of triangles would cost about eight times the run.
+    ratio = 2.0 if case.model.domain == "axisymmetric" else 1.5
+    size, gain = f"{case.mesh.size / ratio!r} nm", ratio ** _mesh_order(case)
+    found = {"mesh": _Refinement("mesh.size", size, gain, Numerics(mesh_refinement=ratio))}
+    if refinement := _time_refinement(case):
+        found["time"] = refinement
+    if is_paper_model(case):  # its equations are linear, and solved directly
+        return found
+    initial = getattr(case.membrane, "spontaneous_curvature", None) == "initial"
+    if case.model.mechanics != "rigid" and not (case.model.scaffold or initial):
+        found["updates"] = _Refinement.of_solver("update_interval", 1 / 2, 2.0)
+        found["remeshing"] = _Refinement.of_solver("remeshing_interval", 1 / 2, None)
+    if case.contact is not None:
+        found["contact"] = _Refinement.of_solver("contact_stiffness", _STIFFER, _STIFFER**0.5)
+    return found | {"tolerance": _Refinement.of_solver("tolerance", 1 / _TIGHTER, _TIGHTER)}
 
 
 def _solved(
@@ -173,8 +260,11 @@ def _solved(
     progress: Progress | None,
     comm: "MPI.Intracomm | None",
     step_parts: int = 1,
+    numerics: Numerics = USUAL_NUMERICS,
 ) -> Simulation:
-    simulation = Simulation(case, law, comm, step_parts=step_parts)
+    simulation = Simulation(case, law, comm, step_parts=step_parts, numerics=numerics)
+    if numerics.tolerance < 1:
+        simulation.tighten()
     for step in simulation.steps():
         if progress is not None:
             progress(step)

@@ -61,7 +61,9 @@ class Safeguards:
     def __init__(self, problem: Problem) -> None:
         self._sizing, self._anchored = problem.sizing, problem.anchored
         strict = bending_in_place(problem.case) and not problem.anchored
-        leeway = min(_LEEWAY * problem.sizing.size / problem.sizing.default, _MOST_LEEWAY)
+        # An error estimate varies the mesh and the updates apart.
+        size = problem.sizing.size * problem.numerics.mesh_refinement
+        leeway = min(_LEEWAY * size / problem.sizing.default, _MOST_LEEWAY)
         self.leeway = leeway if strict else 1.0
         at_start = 1 / sample(problem.surface).curvedness.max(initial=1e-300)
         shortest = min(problem.sizing.sharp_radius, problem.sizing.thinnest_layer)

@@ -50,6 +50,7 @@ class Touching:
         length, tension = problem.scales.length, material(problem.case).tension
         pressure = abs(problem.case.model.pressure or 0.0)
         self._stiffness = _STIFFNESS * ((problem.scales.tension + tension) / length + pressure)
+        self._stiffness *= problem.numerics.contact_stiffness
         self._attach(discretisation)
         self._anchor_at(problem.surface.points)
         if self._barrier.least < (1 - MOST_OVERLAP) * self._gap:

@@ -34,6 +34,7 @@ _RECOVERY = 1.5  # of the longest step after such failures, at each step
 # A speed below this share of the mesh's error in the rates may be all error. After so many long
 # steps at such a speed that lead nowhere, it is tested whether the speed is even to this share.
 _CREEP, _WANDERINGS, _EVEN, _MOST_TESTS = 0.1, 3, 0.03, 8
+_STILL = 1e-3  # the share of that error below which the shape all but stands still
 
 
 class Relaxing(Protocol):
@@ -87,6 +88,7 @@ class Relaxation:
     near: bool
     finer: float = 1.0
     further_steps: int = 0  # that a way which is known to be long may take
+    tolerance: float = 1.0  # a factor on the change below which the shape is at rest
 
     def start(self) -> Way:
         return Way(_LONGEST if self.near else _FIRST)
@@ -95,11 +97,12 @@ class Relaxation:
         rate = 1 / (size * self.own_time)
         return TimeStep(0.0, 1.0, (rate, -rate, 0.0))
 
-    def _only_creeps(self, way: Way) -> bool:
-        """Whether all modes have decayed but those too slow to tell from zero."""
+    def _only_creeps(self, way: Way, longest: float = math.inf) -> bool:
+        """Whether all modes have decayed but those too slow to tell from zero. No step of the
+        test is longer than `longest`."""
         model, before = self.model, math.inf
         model.straighten(_STRAIGHT)
-        size = min(3 / self.noise, _NEAR / max(way.speed, _ROUND_OFF))
+        size = min(longest, 3 / self.noise, _NEAR / max(way.speed, _ROUND_OFF))
         for _ in range(_MOST_TESTS):
             try:
                 model.attempt(self._step(size), 1.0, hasten=True)
@@ -156,6 +159,13 @@ class Relaxation:
             except StepFailed as failure:
                 way.wanderings += may_wander
                 self._fail(way, failure)
+                # At a threshold, the error of the mesh can leave no steady state nearby for
+                # Newton's method to find, although the shape all but stands still.
+                is_still = 0 < way.speed < _STILL * self.noise and way.drift <= _DRIFT
+                if is_still and size >= _LONG and way.failures > 2 * _FEW_FAILURES:
+                    way.creeps = self._only_creeps(way, size / 100)
+                    if way.creeps:
+                        return
                 continue
             if drift > 2 * _AIM / self.finer and not self.near:
                 way.size /= 5
@@ -163,7 +173,9 @@ class Relaxation:
             model.accept(step)
             way.wanderings += may_wander and change > _STRAIGHT
             way.moved += change
-            at_rest = change <= _SETTLED * way.moved + _ROUND_OFF and drift <= _DRIFT
+            at_rest = (
+                change <= _SETTLED * self.tolerance * way.moved + _ROUND_OFF and drift <= _DRIFT
+            )
             needed = 0.0
             if size >= _LONG:
                 needed = min(_SETTLING * model.slowest_time() / self.own_time, _LIMIT)

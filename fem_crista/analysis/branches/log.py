@@ -28,7 +28,7 @@ class Log:
 
     rows: list[dict[str, float]] = field(default_factory=list)
     points: list[dict[str, Any]] = field(default_factory=list)
-    warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind
+    warnings: dict[str, str] = field(default_factory=dict)  # one of each kind
     frames: list[Frame] = field(default_factory=list)
 
     def copy(self) -> Log:
@@ -65,6 +65,8 @@ class Log:
             )
         for warning in warnings:
             kind = _NUMBER.sub("", warning)
+            if "depends on the way" in warning:  # it grows along the branch
+                self.warnings[kind] = f"Last at {key.text(point.share)}: {warning}"
             self.warnings.setdefault(kind, f"First at {key.text(point.share)}: {warning}")
 
     def result(self, key: KeyRange, end: str, reason: str, warnings: list[str]) -> Branch:

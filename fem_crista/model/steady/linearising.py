@@ -27,9 +27,9 @@ _SCREENING_DRAG, _COUNTING_DRAG = 10.0, 0.1
 # The error of a rate that should be zero, per fourth power of the angle by which an edge turns:
 # 1e-3 on triangles of the default size. The least is the solver's own.
 _MESH_ERROR, _LEAST_ERROR = 0.04, 1e-6
-# At a buckling threshold a stress cancels the bending, so the error of the rate grows with that
-# stress. Beyond this many times κ0/ℓ² the tolerance would take in rates that are certain.
-_MOST_STRESS = 10.0
+# At a buckling threshold a stress cancels the bending. That stress also deforms an imperfect mesh,
+# so the error of the rate goes with its square. But no rate above this one counts as neutral.
+_CERTAIN_RATE = 1e-2
 _WATCHED = 2  # decaying modes behind the first, whose rates a branch follows too
 # A mode that is slower than this is one of the fields, which the shape only follows.
 _SLOWEST_BENDING = 30
@@ -77,7 +77,9 @@ class Linearisation:
             if u.multiplier
         ]
         self._stress = float(max(1.0, max(stresses) / scales.tension, *added))
-        self._neutral_rate = self._mesh_error * min(self._stress, _MOST_STRESS)
+        self._neutral_rate = max(
+            self._mesh_error, min(self._mesh_error * self._stress**2, _CERTAIN_RATE)
+        )
 
     @property
     def hastened_pace(self) -> dict[str, float]:

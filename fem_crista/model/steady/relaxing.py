@@ -86,10 +86,13 @@ class _Relaxing:
     def relaxation(self) -> Relaxation:
         problem = self._model.problem
         near = problem.anchored and (self.is_direct or problem.is_monotone)
-        settings = problem.scales.time, mesh_error(problem), self._exact, near, self._finer
+        interval = problem.numerics.update_interval
+        finer = self._finer / interval
+        settings = problem.scales.time, mesh_error(problem), self._exact, near, finer
         radius = min(problem.scales.length, tether_radius(problem.case))
         radii = abs(getattr(problem.case.pull, "height", None) or 0) / radius
-        return Relaxation(self, *settings, round(_STEPS_PER_RADIUS * radii))
+        further = round(_STEPS_PER_RADIUS * radii / interval)
+        return Relaxation(self, *settings, further, problem.numerics.tolerance)
 
     def ranges(self) -> Floats:
         """For each balanced unknown, its least and its largest value."""

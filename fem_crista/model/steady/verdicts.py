@@ -1,12 +1,7 @@
-"""What a steady run says of its modes, without the cost of finding them all, and of its way."""
-
-from dataclasses import replace
-
-import numpy as np
+"""What a steady run says of its modes, without the cost of finding them all."""
 
 from fem_crista.case.schema import has_modes
 from fem_crista.errors import SolverError
-from fem_crista.mesh.measuring import exact_samples
 from fem_crista.mesh.surface import Surface
 from fem_crista.model.diagnostics import Solution
 from fem_crista.model.discretisation import Discretisation
@@ -14,8 +9,6 @@ from fem_crista.model.steady.linearising import Linearisation
 
 # On more cells than this, a search for growing modes is too dear for every steady run.
 _MOST_CELLS = 10_000
-# Of the area under a source, a sink or a fixed species, where that has this share of its peak.
-_MOST_STRETCH, _PRESENT = 2.0, 0.1
 
 
 def examines(surface: Surface) -> bool:
@@ -27,7 +20,7 @@ def examined(
 ) -> tuple[int, list[str]]:
     """The number of neutral modes, and warnings. `creep` is the speed at which the state still
     moves, in the membrane's own time."""
-    problem, neutral, warnings = discretisation.problem, 0, way_matters(solution)
+    problem, neutral, warnings = discretisation.problem, 0, []
     shown = ", and `fem-crista stability` shows {}" * has_modes(problem.case) + "."
     if examines(solution.surface):
         linearisation = Linearisation(discretisation, solution)
@@ -58,24 +51,3 @@ def examined(
             "real: run in time."
         )
     return neutral, warnings
-
-
-def way_matters(solution: Solution) -> list[str]:
-    """A warning, if what is attached to the membrane has been stretched or squeezed much."""
-    reference, surface = solution.reference, solution.surface
-    densities = reference.attached.nodal(reference.surface)
-    is_present = (densities > _PRESENT * densities.max(axis=0)).any(axis=1)[surface.cells[:, 0]]
-    if not is_present.any():
-        return []
-    now, before = (
-        exact_samples(each).areas.sum(axis=1)[is_present]
-        for each in (surface, replace(surface, points=reference.origin))
-    )
-    stretch = np.maximum(now / before, before / now).max()
-    if stretch <= _MOST_STRETCH:
-        return []
-    return [
-        f"The area under a source, a sink or a fixed species has changed {stretch:.2g}-fold. They "
-        "move with the membrane, so this steady state depends on the way to it, perhaps by "
-        "several percent. A run in time takes the true way."
-    ]
