@@ -150,11 +150,12 @@ def bending_layers(case: Case, domain: str, meridian: Meridian, length: Length) 
         yield Layer(length, "where the shape's pieces join", feature)
 
 
-def wall_layers(gap: float, domain: str, wall: Facets) -> Iterator[Layer]:
+def wall_layers(gap: float, domain: str, wall: Facets, curve: Surface) -> Iterator[Layer]:
     """Yield a layer round each tip and corner of a wall that is given as a profile.
 
     A membrane that wraps such a corner has the gap plus the corner's own radius as its radius of
     curvature. Cells that are much longer would let the corner slip between their samples.
+    Corners beyond an open end of the membrane, whose meridian is `curve`, are out of its reach.
     """
     points = wall.points[np.append(True, np.diff(wall.points, axis=0).any(axis=1))]
     # An end on the axis goes on in its image, and any other turns back.
@@ -168,7 +169,9 @@ def wall_layers(gap: float, domain: str, wall: Facets) -> Iterator[Layer]:
             return
         r, z = points[index].tolist()
         feature = Feature(SHARES[domain][1] * radius, 2 * radius, z, r)
-        yield Layer(Length(radius, "contact.gap"), "round a corner of the wall", feature)
+        nearest = np.linalg.norm(curve.points - points[index], axis=1).argmin()
+        if not any(nearest in nodes for nodes in curve.ends.values()):
+            yield Layer(Length(radius, "contact.gap"), "round a corner of the wall", feature)
         radii[np.linalg.norm(points - points[index], axis=1) <= radius] = math.inf
 
 

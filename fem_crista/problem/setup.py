@@ -112,7 +112,8 @@ def _layers(cases: list[Case], domain: str, meridian: Meridian, exact: Surface) 
     length = min((bending_length(each, exact) for each in cases), key=lambda found: found.value)
     layers = [*bending_layers(case, domain, meridian, length)] if length.value < math.inf else []
     if (wall := read_wall(case)) and wall.points.shape[1] == 2:
-        layers += wall_layers(min(each.contact.gap for each in cases if each.contact), domain, wall)
+        gap = min(each.contact.gap for each in cases if each.contact)
+        layers += wall_layers(gap, domain, wall, exact)
     return layers
 
 
