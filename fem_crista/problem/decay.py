@@ -99,6 +99,8 @@ def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
     source is a Gaussian, whose width is resolved, no field varies over a shorter length.
     """
     case, fields = problem.case, problem.fields
+    if not any(field.diffusivity for field in fields):
+        return
     rates, has_edges = _reaction_rates(problem) if case.terms else (np.zeros(len(fields)), False)
     has_edges |= any(entry.width is None for _, entry in placements(case))
     if not (has_edges or (case.protons and case.protons.open_ends)):
