@@ -283,9 +283,10 @@ class MembraneModel:
         if self.problem.anchored or self._keeps_reference:
             return
         interval = self.problem.numerics.update_interval
+        remeshing = self.problem.numerics.remeshing_interval
         if condition.distortion > max(
-            1 - (1 - interval) * (1 - _NEW_DISTORTION),
-            (1 + interval * _WORSENING) * solution.reference.distortion,
+            1 - (1 - remeshing) * (1 - _NEW_DISTORTION),
+            (1 + remeshing * _WORSENING) * solution.reference.distortion,
         ):
             self._due = _NEW_MESH
         elif (

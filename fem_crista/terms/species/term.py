@@ -236,8 +236,8 @@ class Species(BuiltIn):
         for name, fraction in fractions.items():
             if fraction.max() > _FULL:
                 return (
-                    f"{name} exceeds 1, since this fixed species has crowded as it follows the mesh. "
-                    "Lower its fraction, or give it a diffusivity"
+                    f"{name} exceeds 1, since this fixed species has crowded as it follows the "
+                    "mesh. Lower its fraction, or give it a diffusivity"
                 )
         return None
 
