@@ -76,6 +76,35 @@ def extended_header(path):
     path.write_bytes(raw[:1024] + b"\1" * 128 + raw[1024:])
 
 
+def by_imod(path, voxels, flags, **header):
+    raw = bytearray(save_mrc(path, voxels, SIZE, **header).read_bytes())
+    raw[152:160] = np.int32([1146047817, flags]).tobytes()
+    path.write_bytes(raw)
+    return path
+
+
+def shifted_bytes(value):
+    return lambda path: by_imod(path, (value * VOXELS.astype("i2") - 128).astype("i1"), 5)
+
+
+def four_bits(path):
+    """Rows of an odd length end in half a byte of padding."""
+    header = bytearray(save_mrc(path, VOXELS, SIZE).read_bytes()[:1024])
+    header[12:16] = np.int32(101).tobytes()
+    even = np.pad(9 * VOXELS.astype("u1"), [(0, 0), (0, 0), (0, VOXELS.shape[2] % 2)])
+    path.write_bytes(header + (even[..., ::2] + 16 * even[..., 1::2]).tobytes())
+
+
+def among_instances(gap):
+    """Beside 12,000 cubes with a label each."""
+    cubes = np.arange(2, 12_002, dtype="u2").reshape(2, 60, 100)
+    cubes = np.kron(cubes, np.pad(np.ones((3, 3, 3), "u2"), (0, gap)))
+    box = np.zeros((len(VOXELS), 300, 400), "u2")
+    box[:, : VOXELS.shape[1], : VOXELS.shape[2]] = VOXELS
+    box[: len(cubes), -cubes.shape[1] :, : cubes.shape[2]] = cubes
+    return box
+
+
 IMAGEJ = {"imagej": True, "resolution": (1e3 / 1.2, 1e3 / 1.4)}
 IMAGEJ["metadata"] = {"spacing": 1.7e-3, "unit": "\\u00B5m", "axes": "ZYX"}
 OME = {f"PhysicalSize{axis}": length for axis, length in zip("XYZ", SIZE, strict=True)}
@@ -90,6 +119,11 @@ WRITERS = {
         lambda path: save_mrc(path, VOXELS * (1 + np.arange(len(VOXELS.T), dtype="i1") % 2), SIZE),
         {"label": [1, 2]},
     ),
+    "imod.mrc": (shifted_bytes(1), {}),
+    "imod-mask.mrc": (shifted_bytes(255), {"label": 255}),
+    "imod-as-stored.mrc": (shifted_bytes(255), {"label": 127}),
+    "imod-header-reused.mrc": (lambda path: by_imod(path, VOXELS, 5), {"label": 1}),
+    "four-bits.mrc": (four_bits, {"label": 9}),
     "no-stamp.mrc": (patched(208, bytes(8)), GIVEN),
     "extended.mrc": (extended_header, {}),
     "wrong.mrc": (lambda path: save_mrc(path, VOXELS, 3.0), GIVEN),
@@ -126,6 +160,31 @@ def test_the_origin_moves_the_surface(header, shift, plain, tmp_path):
     assert found == pytest.approx(plain + shift, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("flags", "version", "sign", "is_doubted"),
+    [(0, 0, -1, False), (4, 0, 1, False), (5, 20140, 1, False), (1, 20140, 1, True)],
+)
+def test_imods_old_sign_of_the_origin_is_heeded(flags, version, sign, is_doubted, tmp_path):
+    path = by_imod(tmp_path / "a.mrc", VOXELS, flags, origin=(5, -7, 9), nversion=version)
+    with opened(path) as volume:
+        assert volume.origin == pytest.approx(sign * np.array([5, -7, 9]))
+        assert bool(volume.origin_doubt) == is_doubted
+
+
+def test_imagej_leaves_out_a_spacing_of_one(tmp_path):
+    stated = {"imagej": True, "resolution": (1 / 1.25, 1 / 1.25), "metadata": {"unit": "nm"}}
+    tifffile.imwrite(tmp_path / "a.tif", VOXELS.astype("u1"), **stated)
+    found = clean(mesh_case(file=str(tmp_path / "a.tif")).geometry)
+    assert found.segmentation.voxel_size == pytest.approx([1.25, 1.25, 1])
+    assert "also its default" in found.warnings[0]
+
+
+@pytest.mark.parametrize("gap", [0, 1])
+def test_a_label_for_each_of_many_objects_is_no_greyscale(gap, tmp_path):
+    with opened(save_mrc(tmp_path / "a.mrc", among_instances(gap))) as volume:
+        assert labelled_voxels(volume, (1,), np.ones(3), "label").count == VOXELS.sum(dtype=int)
+
+
 def test_a_header_that_is_not_standard_is_doubted(tmp_path):
     patched(208, bytes(8))(tmp_path / "a.mrc")
     assert "voxel_size" in clean(mesh_case(file=str(tmp_path / "a.mrc")).geometry).warnings[0]
@@ -153,6 +212,8 @@ FAULTS = {
     "absent.mrc": (lambda p: save_mrc(p, VOXELS), {"label": 2}, "no label 2. Choose among 1"),
     "grey.mrc": (lambda p: save_mrc(p, GREY.astype("f4"), 0.1), {}, "greyscale"),
     "bytes.mrc": (lambda p: save_mrc(p, GREY.astype("i1")), {"label": 1}, "greyscale"),
+    "shorts.mrc": (lambda p: save_mrc(p, (300 * GREY).astype("i2")), {"label": 1}, "greyscale"),
+    "colours.mrc": (patched(12, np.int32(16).tobytes()), {}, r"colours \(mode 16\)"),
     "empty.mrc": (lambda p: save_mrc(p, 0 * VOXELS), {}, "nothing is labelled"),
     "dot.npy": (lambda p: np.save(p, np.pad(np.ones((2, 2, 2)), 5)), GIVEN, "gives no surface"),
     "flat.npy": (lambda p: np.save(p, VOXELS[9]), GIVEN, "three dimensions"),

@@ -1,5 +1,6 @@
 """A case's segmentation as flat triangles in nm, with all that its user should know."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,8 +13,14 @@ from fem_crista.case.schema import Geometry
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair.defects import note
-from fem_crista.importing.segmentations import boundary, mid_surface
-from fem_crista.importing.segmentations.labels import labelled_voxels, size_words, voxel_size
+from fem_crista.importing.segmentations import boundary, mid_surface, solidity
+from fem_crista.importing.segmentations.filled_lumens import sign_of_a_filled_lumen
+from fem_crista.importing.segmentations.labels import (
+    NoSuchLabelError,
+    labelled_voxels,
+    size_words,
+    voxel_size,
+)
 from fem_crista.importing.segmentations.volumes import opened
 from fem_crista.importing.segmentations.voxels import Voxels
 from fem_crista.mesh.triangles import Triangles, place
@@ -86,10 +93,25 @@ def _read(
                 both = f"{first}. Also, {fault}"
                 raise FormatError(both if key in str(first) else first) from None
             raise
-        return labelled_voxels(volume, labels, size, key), volume.first_centre(size)
+        warnings += filter(None, [volume.origin_doubt])
+        try:
+            return labelled_voxels(volume, labels, size, key), volume.first_centre(size)
+        except NoSuchLabelError as fault:
+            if not (volume.shift and labels):
+                raise
+            # A case may name the bytes of an IMOD file as they are stored, 128 lower.
+            shown = tuple(label + volume.shift for label in labels)
+            with opened(path) as again, contextlib.suppress(NoSuchLabelError):
+                voxels = labelled_voxels(again, shown, size, key)
+                notes.append(f"{key} is a stored value. IMOD shows it as {shown[0]}.")
+                return voxels, volume.first_centre(size)
+            raise fault from None
 
 
-def _of_membrane(found: Segmentation, voxels: Voxels, in_file: Placing) -> Segmentation | None:
+def _of_membrane(
+    found: Segmentation, voxels: Voxels, in_file: Placing, is_stated: bool, is_solid: bool
+) -> Segmentation | None:
+    """Add the mid-surface. `is_stated` says whether the case calls the label a membrane."""
     blur, thickness, volume = mid_surface.blur(voxels), voxels.thickness, voxels.volume
     if volume / thickness > _MOST_SQUARES * blur**2:
         raise FormatError(
@@ -111,6 +133,13 @@ def _of_membrane(found: Segmentation, voxels: Voxels, in_file: Placing) -> Segme
     elif (mean := volume / middle.mesh.areas.sum()) > max(_THICK, _FEW_VOXELS * voxels.size.max()):
         found.warnings.append(
             f"The label is {mean:.2g} nm thick on average, and a bilayer 4 to 5 nm. {filled}"
+        )
+    elif is_solid and (hollow := solidity.hollowness(middle.mesh)):
+        found.warnings.append(f"{hollow}.")
+    elif is_solid and not is_stated and (sign := sign_of_a_filled_lumen(middle.mesh, voxels)):
+        found.warnings.append(
+            f"{sign}. So it may be a thin filled lumen, whose mid-surface has under half of the "
+            f"membrane's area. {filled} If not, state geometry.labelled = 'membrane'."
         )
     cuts = in_file(middle.cuts[: len(middle.cuts) * (len(middle.cuts) >= _LONG_CUT)])
     if len(cuts):
@@ -155,13 +184,16 @@ def _extract(
     def in_file(points: Floats) -> Floats:
         return origin + points[..., np.argsort(order)]
 
+    if gaps := solidity.gaps_in(voxels, filled, order):
+        warnings.append(f"{gaps}.")
     if not filled:
         _check_thickness(voxels, labelled is not None, warnings)
-    found = _of_volume(empty, voxels) if filled else _of_membrane(empty, voxels, in_file)
+    known = labelled is not None, not gaps
+    found = _of_volume(empty, voxels) if filled else _of_membrane(empty, voxels, in_file, *known)
     if found is None:
         raise FormatError(
             f"the label gives no surface: it is too small, or no {'volume' if filled else 'sheet'}"
-            f". Check {key} and geometry.labelled"
+            f". {gaps or f'Check {key} and geometry.labelled'}"
         )
     handedness = round(np.linalg.det(np.eye(3)[order]))
     mesh = Triangles.bare(in_file(found.mesh.points), found.mesh.faces[:, ::handedness])

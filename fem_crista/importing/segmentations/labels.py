@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,11 +18,19 @@ from fem_crista.mesh.triangles import Mask
 _PLAUSIBLE, _MOST_UNEQUAL = (0.101, 50), 12
 # An image has more values than this, and they change at this share of the steps between voxels.
 _FEW_VALUES, _RESTLESS = 8, 0.25
-_MOST_LABELS, _LISTED = 10_000, 12
+# Small objects that touch, with a label each, reach up to this share, at few changes for a label.
+_TOUCHING, _CHANGES_EACH = 0.55, 50
+_MANY_LABELS, _MOST_LABELS, _LISTED = 10_000, 2_000_000, 12
+# A membrane covers over this share of its lumen, and has under this many times its volume.
+_COVERED, _COAT = 0.75, 6
 _GREYSCALE = (
     "this is a greyscale image, such as a tomogram or a map of scores, and not a segmentation: {}. "
     "Segment or threshold it first, and give the file of labels"
 )
+
+
+class NoSuchLabelError(FormatError):
+    """The file has no voxel of a label that was asked for."""
 
 
 def size_words(size: Floats) -> str:
@@ -55,9 +64,9 @@ def voxel_size(
         raise FormatError(f"it does not say how large its voxels are. {remedy}")
     if not _is_plausible(stated):
         raise FormatError(f"its header's voxels of {size_words(stated)} are implausible. {remedy}")
-    if not volume.standard:
+    if volume.size_doubt:
         warnings.append(
-            f"The header is not standard, so its voxels of {size_words(stated)} may be wrong. "
+            f"{volume.size_doubt}, so its voxels of {size_words(stated)} may be wrong. "
             "Give geometry.voxel_size."
         )
     return stated
@@ -67,7 +76,7 @@ class _Census:
     """The values other than 0 that the sections hold."""
 
     def __init__(self) -> None:
-        self.counts, self._changes = Counter[int](), 0
+        self.counts, self._changes, self._voxels = Counter[int](), 0, 0
 
     def add(self, section: np.ndarray) -> None:
         where = np.flatnonzero(section != 0)
@@ -79,14 +88,22 @@ class _Census:
             raise FormatError(_GREYSCALE.format("its values are not whole numbers"))
         self.counts.update(dict(zip(map(int, values), counts.tolist(), strict=True)))
         self._changes += int(np.sum((np.diff(where) == 1) & (found[1:] != found[:-1])))
+        self._voxels += len(found)
+        if len(self.counts) > _MANY_LABELS and self._changes > _TOUCHING * self._voxels:
+            self._refuse_greyscale()  # without reading the rest
         if len(self.counts) > _MOST_LABELS:
-            raise FormatError(_GREYSCALE.format(f"it has over {_MOST_LABELS:,} values"))
+            raise FormatError(f"it has over {_MOST_LABELS:,} labels. Save the membranes' alone")
+
+    def _refuse_greyscale(self) -> None:
+        values, changes = len(self.counts), self._changes
+        limit = _RESTLESS if changes > _CHANGES_EACH * values else _TOUCHING
+        if values > _FEW_VALUES and changes > limit * self._voxels:
+            why = f"its {values} values change from one voxel to the next"
+            raise FormatError(_GREYSCALE.format(why))
 
     def check(self, wanted: Iterable[int] | None, key: str) -> None:
         counts = self.counts
-        if len(counts) > _FEW_VALUES and self._changes > _RESTLESS * counts.total():
-            why = f"its {len(counts)} values change from one voxel to the next"
-            raise FormatError(_GREYSCALE.format(why))
+        self._refuse_greyscale()
         if not counts:
             raise FormatError("every voxel is 0, so nothing is labelled. Export the labels again")
         largest = sorted(counts.most_common(_LISTED))
@@ -95,7 +112,24 @@ class _Census:
         if wanted is None and len(counts) > 1:
             raise FormatError(f"it has the labels {listed}. Choose with {key} (--label)")
         if missing := [value for value in wanted or () if value not in counts]:
-            raise FormatError(f"{key}: there is no label {missing[0]}. Choose among {listed}")
+            raise NoSuchLabelError(f"{key}: there is no label {missing[0]}. Choose among {listed}")
+
+
+def _neighbours(section: np.ndarray, label: Mask) -> list[int]:
+    """Return the values just outside a label, along a few of a section's rows and columns."""
+    found = []
+    for values, inside in (section[::4], label[::4]), (section.T[::4], label.T[::4]):
+        rows, columns = np.nonzero(inside[:, 1:] != inside[:, :-1])
+        found += values[rows, columns + inside[rows, columns]].astype(np.int64).tolist()
+    return found
+
+
+def _wrapping_label(neighbours: Counter[int], counts: Counter[int], own: int) -> int | None:
+    """Return the label that covers most of another with `own` voxels, unless it is a wide mask."""
+    for value, count in neighbours.most_common(1):
+        if value and count > _COVERED * neighbours.total() and counts[value] < _COAT * own:
+            return value
+    return None
 
 
 def _blocks(slab: list[Mask]) -> Mask:
@@ -112,11 +146,16 @@ def labelled_voxels(
     census, stored = _Census(), [np.zeros((1, BLOCK, BLOCK, BLOCK), dtype=bool)]
     table = np.zeros([-(-count // BLOCK) for count in volume.shape], dtype=np.int64)
 
+    neighbours = Counter[int]()
+
     def chosen(section: np.ndarray) -> Mask:
         census.add(section)
         if wanted is None:  # with several labels, only the census still counts
             return (section != 0) & (len(census.counts) == 1)
-        return np.logical_or.reduce([section == value for value in wanted])
+        label = np.logical_or.reduce([section == value for value in wanted])
+        if len(census.counts) > len(wanted):
+            neighbours.update(_neighbours(section, label))
+        return label
 
     count = 1
     for layer, slab in enumerate(itertools.batched(map(chosen, volume.sections), BLOCK)):
@@ -132,4 +171,5 @@ def labelled_voxels(
             )
     census.check(wanted, key)
     voxels = Voxels(table, np.concatenate(stored), size[list(volume.axes)], np.array(volume.shape))
-    return voxels.transposed(np.argsort(volume.axes))
+    wrapped_by = _wrapping_label(neighbours, census.counts, voxels.count)
+    return replace(voxels, wrapped_by=wrapped_by).transposed(np.argsort(volume.axes))

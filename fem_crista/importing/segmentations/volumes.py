@@ -20,6 +20,10 @@ from fem_crista.inputs.limits import MAX_BOX_VOXELS, MAX_SECTION_VOXELS
 from fem_crista.inputs.units import length_unit_in_nm
 
 _ZYX = 2, 1, 0
+# IMOD's conventions are those of `mrc_head_read` in its mrcfiles.c.
+_IMOD_STAMP, _SIGNED_BYTES, _STANDARD_ORIGIN = 1146047817, 1, 4
+_FOUR_BITS, _MRC2014 = 101, 20140
+_NO_LABELS = {3: "complex numbers", 4: "complex numbers", 16: "colours"}  # by MRC's mode
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,9 @@ class Volume:
     stated_size: Floats | None = None  # of a voxel along x, y and z in nm, as the header has it
     origin: Floats = field(default_factory=lambda: np.zeros(3))  # nm
     start: Floats = field(default_factory=lambda: np.zeros(3))  # the same in voxels, if that is 0
-    standard: bool = True  # whether the header keeps to its format
+    size_doubt: str | None = None  # why the stated size may be wrong
+    origin_doubt: str | None = None  # a warning about the origin
+    shift: int = 0  # what was added to the stored values
 
     def first_centre(self, size: Floats) -> Floats:
         return self.origin if self.origin.any() else self.start * size
@@ -48,6 +54,57 @@ def _raw_sections(
         raise FormatError("it holds more voxels than its header says. Export it again")
 
 
+def _unpacked(section: np.ndarray, columns: int) -> np.ndarray:
+    """Return a section of 4-bit values. Each byte holds two, the first in its low bits."""
+    return np.dstack([section & 15, section >> 4]).reshape(len(section), -1)[:, :columns]
+
+
+def _imod_flags(header: Any) -> int | None:
+    """Return the flags of a header that IMOD wrote, or None for any other header."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.dtype["mode"], 2, offset=152)
+    return int(flags) if stamp == _IMOD_STAMP else None
+
+
+def _mrc_sections(stream: IO[bytes], header: Any) -> tuple[Iterator[np.ndarray], int]:
+    """Return the sections with the values that a viewer shows, and what was added to get those."""
+    from mrcfile.utils import data_dtype_from_header
+
+    shape, mode = (int(header.nz), int(header.ny), int(header.nx)), int(header.mode)
+    unsigned, flags = np.dtype(np.uint8), _imod_flags(header)
+    if mode == _FOUR_BITS:
+        packed = _raw_sections(stream, (*shape[:2], (shape[2] + 1) // 2), unsigned)
+        return (_unpacked(section, shape[2]) for section in packed), 0
+    if mode in _NO_LABELS:
+        raise FormatError(
+            f"it holds {_NO_LABELS[mode]} (mode {mode}), not labels. Save whole numbers"
+        )
+    if mode != 0:
+        return _raw_sections(stream, shape, data_dtype_from_header(header)), 0
+    # IMOD stores 0 to 255 as −128 to 127. With no value below 0, another program has reused its
+    # header. Older programs mean 0 to 255 as they stand.
+    if header.dmin < 0 and flags is not None and flags & _SIGNED_BYTES:
+        return (section ^ 128 for section in _raw_sections(stream, shape, unsigned)), 128
+    return _raw_sections(stream, shape, unsigned if header.dmin >= 0 else np.dtype(np.int8)), 0
+
+
+def _mrc_origin(header: Any) -> tuple[Floats, str | None]:
+    """Return the place of the first voxel in nm, and any doubt about it.
+
+    Before its version 4.7, IMOD stored the opposite sign. Since then a flag says that it does not.
+    """
+    origin, flags = np.array(header.origin.tolist()) / 10, _imod_flags(header)
+    if not (np.abs(origin) < 1e9).all():
+        raise FormatError("its header's origin is no place. Set it to 0")
+    if flags is None or flags & _STANDARD_ORIGIN or not origin.any():
+        return origin, None
+    if not _MRC2014 <= header.nversion < 30_000:
+        return 0.0 - origin, None
+    return origin, (
+        "The header's IMOD flags say that its origin has IMOD's old sign, and its MRC version says "
+        "that it has not. As in IMOD, the version prevails. Check the places of crops and lists."
+    )
+
+
 def _mrc(path: Path, stack: ExitStack) -> Volume:
     import mrcfile
 
@@ -56,19 +113,14 @@ def _mrc(path: Path, stack: ExitStack) -> Volume:
         mrcfile.open(path, header_only=True, permissive=True) as file,
     ):
         header = file.header
-    dtype = mrcfile.utils.data_dtype_from_header(header)
-    if dtype == np.int8 and header.dmin >= 0:  # IMOD and older programs mean 0 to 255
-        dtype = np.dtype(np.uint8)
     axes = tuple(int(axis) - 1 for axis in (header.maps, header.mapr, header.mapc))
     if unset := axes == (-1, -1, -1):
         axes = _ZYX
     if sorted(axes) != [0, 1, 2] or header.nsymbt < 0:
         raise FormatError("its header's mapc, mapr, maps or nsymbt make no sense. Export it again")
-    angles, origin = np.array(header.cellb.tolist()), np.array(header.origin.tolist()) / 10
+    angles = np.array(header.cellb.tolist())
     if not ((angles == 0) | (np.abs(angles - 90) < 1e-3)).all():
         raise FormatError("its header's axes are not at right angles. Resample it, or mend cellb")
-    if not (np.abs(origin) < 1e9).all():
-        raise FormatError("its header's origin is no place. Set it to 0")
     stream: Any = stack.enter_context(path.open("rb"))
     if stream.peek(2)[:2] == b"\x1f\x8b" and header.nx % 2**16 != 0x8B1F:
         stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
@@ -78,9 +130,12 @@ def _mrc(path: Path, stack: ExitStack) -> Volume:
         size = np.array(header.cella.tolist()) / [header.mx, header.my, header.mz] / 10
     size[~np.isfinite(size)] = 0
     start = np.array([header.nzstart, header.nystart, header.nxstart], float)[np.argsort(axes)]
-    sections = _raw_sections(stream, shape, dtype)
-    standard = not (unset or any(found.category is RuntimeWarning for found in complaints))
-    return Volume(shape, axes, sections, size, origin, start, standard)
+    (sections, shift), (origin, origin_doubt) = _mrc_sections(stream, header), _mrc_origin(header)
+    faults = [str(found.message) for found in complaints if found.category is RuntimeWarning]
+    if header.mode == _FOUR_BITS:  # which mrcfile does not know
+        faults = [fault for fault in faults if "mode" not in fault.lower()]
+    doubt = "The header is not standard" if unset or faults else None
+    return Volume(shape, axes, sections, size, origin, start, doubt, origin_doubt, shift)
 
 
 def _tiff_size(file: Any) -> Floats | None:
@@ -93,8 +148,9 @@ def _tiff_size(file: Any) -> Floats | None:
             keys = [f"PhysicalSize{axis}" for axis in "XYZ"]
             lengths = [(pixels[key], pixels.get(f"{key}Unit", "um")) for key in keys]
         else:
-            stated = file.imagej_metadata
-            steps = *(1 / count for count in file.pages.first.resolution), stated["spacing"]
+            stated = file.imagej_metadata or {}
+            # ImageJ leaves out a spacing of 1.
+            steps = *(1 / count for count in file.pages.first.resolution), stated.get("spacing", 1)
             units = [stated.get(key, stated["unit"]) for key in ("unit", "yunit", "zunit")]
             # ImageJ escapes whatever is not ASCII.
             units = [unit.encode("latin-1").decode("unicode_escape") for unit in units]
@@ -137,7 +193,10 @@ def _tiff(path: Path, stack: ExitStack) -> Volume:
 
     named = [axis for axis, count in zip(series.axes, series.shape, strict=True) if count > 1]
     axes = tuple(map("XYZ".index, named)) if sorted(named) == list("XYZ") else _ZYX
-    return Volume(shape, axes, sections(), _tiff_size(file))
+    size, doubt = _tiff_size(file), None
+    if size is not None and np.ptp(size) and "spacing" not in (file.imagej_metadata or ["spacing"]):
+        doubt = "ImageJ's spacing of the sections is 1, which is also its default"
+    return Volume(shape, axes, sections(), size, size_doubt=doubt)
 
 
 def _numpy(path: Path, stack: ExitStack) -> Volume:

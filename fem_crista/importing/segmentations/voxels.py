@@ -1,7 +1,7 @@
 """The voxels of one label, in blocks, of which only those that hold some are stored."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -25,10 +25,12 @@ class Voxels:
     blocks: Mask  # the first is empty
     size: Floats  # nm
     counts: Indices  # of voxels along the box
+    wrapped_by: int | None = None  # another thin label of the file, that covers this one
 
     def transposed(self, order: Indices) -> Self:
         blocks = self.blocks.transpose(0, *(order + 1))
-        return type(self)(self.table.transpose(order), blocks, self.size[order], self.counts[order])
+        table, size, counts = self.table.transpose(order), self.size[order], self.counts[order]
+        return replace(self, table=table, blocks=blocks, size=size, counts=counts)
 
     @cached_property
     def corners(self) -> Indices:
