@@ -144,6 +144,13 @@ def star_text(columns, optics=None):
     return block("optics", optics) + block("particles", columns) if optics else block("", columns)
 
 
+def pointing(ups):
+    """RELION's angles that turn z into these: its matrix's last column is (−sθ cψ, sθ sψ, cθ)."""
+    x, y, z = np.transpose(ups)
+    tilt, psi = np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(y, -x)])
+    return {"AngleRot": 37.0 * np.arange(len(x)) % 360, "AngleTilt": tilt, "AnglePsi": psi}
+
+
 def xyz(pattern, rows):
     return {
         pattern.format(axis): column for axis, column in zip("XYZ", np.transpose(rows), strict=True)

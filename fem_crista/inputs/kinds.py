@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import numpy as np
 from pydantic_core import core_schema
 
-from fem_crista.inputs.numerals import parse_number, shown
+from fem_crista.inputs.numerals import parse_number, plain, shown
 from fem_crista.inputs.units import Quantity, describe, length_unit_in_nm, mentions, parse_quantity
 
 _REAL = (int, float, np.integer, np.floating)
@@ -234,6 +234,20 @@ class Point(Kind):
 
     def describe(self) -> str:
         return "three lengths, such as ['0 nm', '0 nm', '50 nm']"
+
+
+SIGNED_AXES = "x", "y", "z", "-x", "-y", "-z"
+
+
+class SignedAxis(Kind):
+    def read(self, value: Any, around: Surroundings) -> str:
+        word = plain(value).replace(" ", "").lower() if isinstance(value, str) else ""
+        if (word := word.removeprefix("+")) not in SIGNED_AXES:
+            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+        return word
+
+    def describe(self) -> str:
+        return "an axis with its sign, such as 'z' or '-y'"
 
 
 class VoxelSize(Kind):

@@ -1,4 +1,4 @@
-"""A STAR file's particles in the frame of the membrane, and how well they fit it."""
+"""The particles of a list that belong to the membrane of a case, and how well they fit it."""
 
 from __future__ import annotations
 
@@ -8,77 +8,75 @@ import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.importing.particle_lists import TomogramFrame, particle_list
-from fem_crista.mesh.facing import Screen
-from fem_crista.mesh.locating import FlatLocator, quartered
+from fem_crista.importing.particle_heights import SAME_PLACE, Membrane
+from fem_crista.importing.particle_lists import particle_list
+from fem_crista.mesh.locating import quartered
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
+from fem_crista.mesh.triangles import Mask, Triangles
+from fem_crista.problem.particle_frames import frame_doubt
+from fem_crista.problem.particle_sheets import Sheets, find_sheets, other_feet
+from fem_crista.problem.particle_warnings import MANY, crowding_warning, enzyme_kind, side_warning
+from fem_crista.terms.placement import Place, Placement
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Geometry
-    from fem_crista.terms.placement import Place
 
-# In nm. The centre of an ATP synthase's head lies about 12 nm from the middle of the membrane, and
-# one kind of particle lies at one height, give or take the quartiles' range.
-MAX_DISTANCE, _TALLEST, _SCATTER = 20.0, 15.0, 6.0
-_FEWEST, _TRIED = 8, 300  # particles whose scatter means something, and that test another frame
-_SAME_PLACE = 2.0  # nm: the smoothing moves a surface by less
-_RIVAL, _UNSURE = 1.35, 0.1  # a ratio of distances, and a share of the particles
-_SCALES = 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16
+MAX_DISTANCE = 20.0  # nm: the default of the key `max_distance`
 
 
-class _Membrane:
-    def __init__(self, mesh: Triangles) -> None:
-        self.mesh, self._locator = mesh, FlatLocator(mesh, 2)
+class _Parts:
+    """The file's whole surface, and the part of it that `pieces` and `crop` keep."""
 
-    def offsets(self, points: Floats) -> Floats:
-        """From the closest places."""
-        faces, weights = self._locator.locate(points, np.zeros_like(points))
-        return points - (weights[:, None] @ self.mesh.points[self.mesh.faces[faces]])[:, 0]
+    def __init__(self, surface: Surface, uncut: Triangles | None, geometry: Geometry) -> None:
+        self.kept = Membrane(quartered(surface))
+        self.whole = self.kept if uncut is None else Membrane(uncut)
+        self._margin = SAME_PLACE + abs(geometry.offset or 0)
 
-    def distances(self, points: Floats) -> Floats:
-        return norm(self.offsets(points))
-
-    def between_two(self, points: Floats) -> Mask:
-        """Which lie nearly as close to a sheet on their other side."""
-        offsets = self.offsets(points)
-        beyond = Screen(self.mesh).cast(points, unit(offsets), _SAME_PLACE / 10, 2 * _TALLEST)[1]
-        return (beyond < _RIVAL * norm(offsets)) & (norm(offsets) > _SAME_PLACE)
-
-    def fit(self, points: Floats) -> tuple[float, float]:
-        """The median distance, and the range between its quartiles."""
-        low, median, high = np.quantile(self.distances(points), [0.25, 0.5, 0.75])
-        return median, high - low
+    def is_kept(self, points: Floats) -> Mask:
+        """Return which points have their closest place on the part that was kept."""
+        if self.whole is self.kept:
+            return np.ones(len(points), dtype=bool)
+        return self.kept.distances(points) <= self.whole.distances(points) + self._margin
 
 
-def _other_frames(points: Floats, zero: Floats, frame: TomogramFrame) -> dict[str, Floats]:
-    """The usual mistakes, undone."""
-    others = {f"its coordinates multiplied by {k:g}": zero + (points - zero) * k for k in _SCALES}
-    others |= {f"its coordinates divided by {k:g}": zero + (points - zero) / k for k in _SCALES}
-    for pair, order in {"x and y": [1, 0, 2], "x and z": [2, 1, 0], "y and z": [0, 2, 1]}.items():
-        others[f"{pair} swapped"] = zero + (points - zero)[:, order]
-    if frame.centre is not None:
-        for axis, name in zip(np.eye(3), "xyz", strict=True):
-            others[f"{name} mirrored"] = points - 2 * axis * (points - frame.centre)
-        others["its origin at the tomogram's centre"] = points + frame.centre - frame.origin
-        others["its origin at the tomogram's corner"] = points - frame.centre + frame.origin
-    return others
+def _sheet_warning(
+    parts: _Parts, points: Floats, sheets: Sheets, own: Mask, key: str
+) -> str | None:
+    """Warn if the sheet of many particles is a guess. `own` marks those that count."""
+    if sheets.axis is not None:
+        if sheets.rival_axis is None:
+            return None
+        return (
+            f"{key}.reference_axis: the particles lie between two sheets, and their angles fit "
+            f"either. The reference's {sheets.axis} axis was taken to point away from the "
+            f"membrane, which is a guess. If {sheets.rival_axis} does, they belong to the other "
+            "sheet. State this key."
+        )
+    unsure, feet = other_feet(parts.whole, points, sheets)
+    unsure &= own | parts.is_kept(feet)
+    if unsure.sum() <= MANY * (concerned := (own | unsure).sum()):
+        return None
+    return (
+        f"{key}.file: {unsure.sum()} of {concerned} particles lie about half-way between two "
+        "sheets, or within a protein's height of both. Each counts on the closer one, which may "
+        "be wrong. Give a STAR list with refined angles, or recentre them on their part in the "
+        "membrane."
+    )
 
 
-def _doubt(membrane: _Membrane, points: Floats, zero: Floats, frame: TomogramFrame) -> str | None:
-    """Why the scale or the frame may be wrong."""
-    points = points[:: 1 + len(points) // _TRIED]
-    (median, scatter), many = membrane.fit(points), len(points) >= _FEWEST
-    odd = median > _TALLEST or (many and scatter > _SCATTER)
-    doubt = "That suggests a wrong scale or frame."
-    if many and (odd or scatter > _SCATTER / 3):
-        fits = {
-            how: membrane.fit(moved) for how, moved in _other_frames(points, zero, frame).items()
-        }
-        how = min(fits, key=lambda how: fits[how][1] + fits[how][0] / 10)
-        if fits[how][0] < _TALLEST and fits[how][1] < min(scatter / 2.5, _SCATTER):
-            return f"{doubt} With {how}, the list would lie {fits[how][0]:.2g} nm from it."
-    return doubt if odd else None
+def _warnings(parts: _Parts, points: Floats, sheets: Sheets, own: Mask, key: str) -> list[str]:
+    found = [_sheet_warning(parts, points, sheets, own, key)]
+    if own.any():
+        kept = parts.kept, points[own], sheets.feet[own], key
+        found += [side_warning(*kept), crowding_warning(*kept)]
+    return [warning for warning in found if warning]
+
+
+def point_warnings(surface: Surface, points: Floats, geometry: Geometry, key: str) -> list[str]:
+    """Return the warnings for a CSV list, whose points have no angles and all count."""
+    parts = _Parts(surface, None, geometry)
+    sheets = find_sheets(parts.whole, points, None, np.inf, None, False, key)
+    return _warnings(parts, points, sheets, np.ones(len(points), dtype=bool), key)
 
 
 def particles_on(
@@ -89,39 +87,45 @@ def particles_on(
     key: str,
     warnings: list[str],
 ) -> tuple[Floats, dict[str, Any]]:
-    """Those that belong to the surface, in nm, and the figures of the whole list.
+    """Return the centres of the spots of a STAR list, in nm, and the figures of the whole list.
 
-    These are taken to the `uncut` surface, if `surface` is only a part of that.
+    A centre's closest sheet is its particle's own: a particle that is closer to another sheet is
+    moved onto its own. `uncut` is the file's whole surface, if `surface` is only a part of that.
     """
-    found = particle_list(item, geometry, key)
-    points, zero, how, frame = found.points, found.zero, found.how, found.frame
-    kept, reach = _Membrane(quartered(surface)), float(item.max_distance or MAX_DISTANCE)
-    whole, own = kept if uncut is None else _Membrane(uncut), kept.distances(points)
-    distances = own if uncut is None else whole.distances(points)
-    elsewhere = own > distances + _SAME_PLACE + abs(geometry.offset or 0)
-    near, (median, most) = (own <= reach) & ~elsewhere, np.quantile(distances, [0.5, 0.9])
-    lie = f"{key}.file: the particles lie a median of {median:.3g} nm from the membrane."
-    if doubt := _doubt(whole, points, zero, frame):
-        warnings.append(lie := f"{lie} {doubt} Check pixel_size, tomogram and the binning.")
-    if not near.any():
-        raise InputError(f"{lie} None is on the part that was kept, within max_distance.")
-    if not near.all():
+    found, parts = particle_list(item, geometry, key), _Parts(surface, uncut, geometry)
+    points, reach = found.points, float(item.max_distance or MAX_DISTANCE)
+    are_synthases = enzyme_kind(key) == "synthases"
+    sheets = find_sheets(
+        parts.whole, points, found.rotations, reach, item.reference_axis, are_synthases, key
+    )
+    doubt = frame_doubt(parts.whole, found, sheets.heights, item, key)
+    centres = np.where(sheets.not_closest[:, None], sheets.feet, points)
+    far = np.minimum(sheets.heights, parts.kept.distances(points)) > reach
+    cut_away = ~far & ~sheets.homeless & ~parts.is_kept(centres)
+    own = ~(far | sheets.homeless | cut_away)
+    median, most = np.quantile(sheets.heights, [0.5, 0.9])
+    # A crista may well have none of a list that fits its neighbours.
+    if not own.any() and (doubt or not cut_away.any() or not isinstance(item, Placement)):
+        lie = f"{key}.file: the particles lie a median of {median:.3g} nm from the membrane."
+        raise InputError(f"{doubt or lie} None is on the part that was kept, within max_distance.")
+    warnings += filter(None, [found.warning, doubt])
+    if not own.all():
+        homeless = f"{sheets.homeless.sum()} whose angles point from a sheet that is missing, "
+        rest = f"Any rate is the total of the other {own.sum()}."
         warnings.append(
-            f"{key}.file: {(~near).sum()} of {len(near)} particles were left out: "
-            f"{(far := (distances > reach) | ~(near | elsewhere)).sum()} beyond max_distance, "
-            f"{reach:g} nm, and {(~near & ~far).sum()} on parts that were not kept. Any rate is "
-            f"the total of the other {near.sum()}."
+            f"{key}.file: {(~own).sum()} of {len(own)} particles were left out: {far.sum()} beyond "
+            f"max_distance, {reach:g} nm, {homeless * bool(sheets.homeless.any())}and "
+            f"{cut_away.sum()} on parts that were not kept. "
+            + (rest if own.any() else "None is left, so the rate of this entry is 0.")
         )
-    if (unsure := whole.between_two(points[near])).mean() > _UNSURE:
-        warnings.append(
-            f"{key}.file: {unsure.sum()} of {len(unsure)} particles lie about half-way between two "
-            "sheets. Each counts on the closer one, which may be wrong. Recentre them on their "
-            "part in the membrane."
-        )
-    return points[near], how | {
-        "listed": len(near),
-        "kept": int(near.sum()),
+    warnings += _warnings(parts, points, sheets, own, key)
+    figures = found.how | {
+        "listed": len(own),
+        "kept": int(own.sum()),
         "distance_median_nm": float(median),
         "distance_90_percent_nm": float(most),
-        "distance_max_nm": float(distances.max()),
+        "distance_max_nm": float(sheets.heights.max()),
     }
+    if sheets.axis is not None:
+        figures |= {"reference_axis": sheets.axis, "not_on_closest": int(sheets.not_closest.sum())}
+    return centres[own], figures

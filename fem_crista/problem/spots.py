@@ -15,7 +15,7 @@ from fem_crista.mesh.locating import quartered
 from fem_crista.mesh.measuring import node_areas
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, norm
-from fem_crista.problem.particles import particles_on
+from fem_crista.problem.particles import particles_on, point_warnings
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Geometry
@@ -50,7 +50,10 @@ def _detours(mesh: Triangles, start: int, nodes: Indices, reach: float) -> Float
 def spots(
     item: Place, surface: Surface, key: str, geometry: Geometry, listing: Listing
 ) -> tuple[Floats, int]:
-    """A Gaussian in the distance from each point, and their number. They share a total of 1."""
+    """Return the sum of a Gaussian about each point, at the nodes, and the number of points.
+
+    The sum has the integral 1, unless a list has no point on the part that was kept.
+    """
     from scipy.spatial import KDTree
 
     if item.is_star:
@@ -60,7 +63,9 @@ def spots(
         listing.particles[key.rpartition(": ")[2]], key = figures, f"{key}.file"
     elif item.file is not None:
         table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
-        centres, key = np.column_stack([table[axis] for axis in "xyz"]), f"{key}.file"
+        centres = np.column_stack([table[axis] for axis in "xyz"])
+        listing.warnings.extend(point_warnings(surface, centres, geometry, key))
+        key = f"{key}.file"
     else:
         centres, key = np.array([item.point], dtype=float), f"{key}.point"
     width, tree = float(item.width or 0), KDTree(surface.points)
@@ -96,4 +101,4 @@ def spots(
                 f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
                 "and count in full at its nearest place. Remove those of a part that was cut away."
             )
-    return density / len(centres), len(centres)
+    return density / max(len(centres), 1), len(centres)

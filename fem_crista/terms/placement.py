@@ -69,8 +69,16 @@ class Place(Table):
         "STAR: whose particles to take. Required if the file has several."
     )
     pixel_size: Size = key("STAR: of its coordinates, in place of the file's.")
+    tomogram_origin: Annotated[Point | None, kinds.Point()] = key(
+        "STAR: where its coordinates are 0, which is the tomogram's first voxel. Default the "
+        "segmentation's first voxel, or 0 for a mesh."
+    )
     tomogram_centre: Annotated[Point | None, kinds.Point()] = key(
         "STAR: from where RELION 5's coordinates count. Default the centre of the segmentation."
+    )
+    reference_axis: Annotated[str | None, kinds.SignedAxis()] = key(
+        "STAR: the axis of the reference that points away from the membrane. By default it is "
+        "found from the list's angles."
     )
     max_distance: Size = key(
         "STAR: particles farther from the membrane are left out. Default 20 nm."
@@ -170,7 +178,8 @@ def unused_place_keys(case: Case) -> Unused:
             keys = "curvature_scale", "curvature_softness"
             yield [f"{path}.{name}" for name in keys], "without a limit of the curvature"
         if given and not entry.is_star:
-            names = "tomogram", "pixel_size", "tomogram_centre", "max_distance"
+            names = ["tomogram", "pixel_size", "tomogram_origin", "tomogram_centre"]
+            names += ["reference_axis", "max_distance"]
             yield [f"{path}.{name}" for name in names], "without a STAR file"
 
 

@@ -10,12 +10,14 @@ from keys.solutions import steady_protons
 from keys.tubes import bell
 from scipy.linalg import expm
 from scipy.special import expit
-from voxel_shapes import star_text, xyz
+from voxel_shapes import pointing, star_text, xyz
 
 CENTRE = np.array([30, -20, 10])
 # Tomogram 7 has two particles at the north pole, and two at the south pole, one 2 nm above it.
 ROWS = np.outer([21, 21, -21, -23, -21], spots.AXIS)
 NAMES = {"TomoName": [7, 7, 7, 7, 8]}
+# Three heads stand 5 nm above the poles. A fourth is higher, and points down at the north pole.
+HEADS, UPS = np.outer([26, 26, -26, 31], spots.AXIS), np.outer([1, 1, -1, -1], spots.AXIS)
 FRAMES = {
     "pixels": {
         "file": File("pixels.star", star_text(NAMES | xyz("Coordinate{}", 2 * ROWS))),
@@ -30,6 +32,12 @@ FRAMES = {
         "tomogram": 7,
         "tomogram_centre": [f"{x} nm" for x in CENTRE],
     },
+    "angles": {
+        "file": File("angles.star", star_text(xyz("Coordinate{}", HEADS - CENTRE) | pointing(UPS))),
+        "pixel_size": "1 nm",
+        "tomogram_origin": [f"{x} nm" for x in CENTRE],
+        "reference_axis": "z",
+    },
 }
 Z, R = arc((0, 0), (21, 21), (-90, 90))
 PROTONS, SPECIES = ("protons.sources.0", "protons.sinks.0"), ("species.0", "species.1")
@@ -37,6 +45,10 @@ PROTONS, SPECIES = ("protons.sources.0", "protons.sinks.0"), ("species.0", "spec
 
 def changes(paths, frame):
     for path in paths:
+        if frame == "angles":
+            yield to(f"{path}.tomogram_origin", ["30.5 nm", "-19.25 nm", "11.5 nm"])
+            yield to(f"{path}.reference_axis", "-z")
+            continue
         yield to(f"{path}.tomogram", 8)
         yield to(f"{path}.max_distance", "3 nm")
         if frame == "pixels":
@@ -51,6 +63,9 @@ def at_poles(width):
 
 for frame, keys in FRAMES.items():
     narrow, wide = (keys | {"max_distance": "1 nm", "width": f"{w} nm"} for w in (10, 16))
+    if frame == "angles":
+        # On the sphere, a Gaussian about a point at the radius 26 nm is narrower by √(21/26).
+        narrow, wide = (keys | {"width": f"{w * (26 / 21) ** 0.5} nm"} for w in (10, 16))
 
     @check(
         spots.SPHERE

@@ -1,0 +1,179 @@
+"""Which sheet of a membrane each particle stands on.
+
+A synthase's head may be closer to the next crista than to its own. Its orientation tells them
+apart: one axis of the reference points away from the sheet that it stands on. That axis is the
+choice of whoever made the reference, so it is found from the list.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.importing.particle_heights import (
+    FEWEST,
+    SAME_PLACE,
+    SYNTHASE_HEIGHT,
+    TALLEST,
+    Membrane,
+    Spread,
+    evidence,
+    sampled,
+)
+from fem_crista.inputs.kinds import SIGNED_AXES
+from fem_crista.mesh.triangles import Mask, dot, norm, place, unit
+
+_AXES = dict(zip(SIGNED_AXES, np.vstack([np.eye(3), -np.eye(3)]), strict=True))
+# Cosines: of the most that a particle may lean on its closest sheet, and on another sheet; and of
+# the angle within which the list's own axis is taken for one of the reference's x, y and z.
+_LEANING, _UPRIGHT, _SAME_AXIS = np.cos(np.radians([60, 45, 20]))
+_LEAN_ERROR = np.radians(8)  # of a mean lean, by the roughness of the surface and of the angles
+_IN_MEMBRANE = 2.5  # nm: a particle that is this close to a sheet belongs to it
+_HEIGHT_ERROR = 2.5  # nm: by how much the height of a synthase's centre varies between references
+# The shares of the particles that an axis must suit. Angles that are all alike may be placeholders.
+_MOST, _NEARLY_ALL = 0.6, 0.9
+_RIVAL = (
+    1.35  # a sheet that is less than this many times as far as the closest may be the right one
+)
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """Where each particle stands. Lengths are in nm."""
+
+    feet: Floats  # the place on its own sheet
+    heights: Floats  # above that place
+    not_closest: Mask  # whether its own sheet is not the closest one
+    homeless: Mask  # whether it points at the closest sheet, from one that the geometry lacks
+    axis: str | None = None  # of the reference, if the angles were used
+    rival_axis: str | None = None  # another that suits the list as well
+
+
+@dataclass(frozen=True)
+class _Stand:
+    """How the particles stand if one axis of the reference points away from their sheets."""
+
+    heights: Floats  # infinite for a particle with no sheet under it
+    normals: Floats  # of those sheets, towards the particles
+    cosines: Floats  # between the axis and the direction from the closest sheet
+    lean: float  # the mean angle between the axis and the normals
+
+    @property
+    def on_sheet(self) -> Mask:
+        return np.isfinite(self.heights)
+
+    @property
+    def height(self) -> float:
+        return float(np.median(self.heights[self.on_sheet]))
+
+
+def _stand(
+    membrane: Membrane, points: Floats, offsets: Floats, ups: Floats, reach: float
+) -> _Stand:
+    heights, normals = norm(offsets), unit(offsets)
+    cosines = dot(normals, ups)
+    other = cosines < _LEANING
+    heights[other], normals[other] = membrane.along(points[other], -ups[other], reach / _UPRIGHT)
+    upright = dot(normals, ups)
+    heights[other & ((upright < _UPRIGHT) | (heights > reach))] = np.inf
+    leans = np.arccos(np.minimum(upright[np.isfinite(heights)], 1))
+    return _Stand(heights, normals, cosines, float(leans.sum() / max(len(leans), 1)))
+
+
+def _candidate_axes(rotations: Floats, offsets: Floats) -> dict[str, Floats]:
+    """Return ±x, ±y and ±z, and the principal axis of the normals in the reference's frame."""
+    normals = np.einsum("pji,pj->pi", rotations, unit(offsets))
+    principal = np.linalg.eigh(normals.T @ normals)[1][:, -1]
+    if len(normals) < FEWEST or np.abs(principal).max() > _SAME_AXIS:
+        return _AXES
+    return _AXES | {place(axis.round(2)): axis for axis in (principal, -principal)}
+
+
+def _suitable_axes(
+    stands: dict[str, _Stand], axes: dict[str, Floats], least_share: float
+) -> list[str]:
+    """Return the distinct axes that suit the list about as well as the best, most upright first."""
+    scores = {
+        name: evidence(stand.heights)
+        for name, stand in stands.items()
+        if stand.on_sheet.mean() >= least_share
+    }
+    best, names = max(scores.values(), default=0.0), list[str]()
+    for name in sorted(scores, key=lambda name: stands[name].lean):
+        is_new = all(axes[name] @ axes[other] < _LEANING for other in names)
+        is_upright = not names or stands[name].lean < 1.5 * stands[names[0]].lean + _LEAN_ERROR
+        if is_new and is_upright and scores[name] >= best - max(5, 0.2 * abs(best)):
+            names.append(name)
+    return names
+
+
+def _likeliest(names: list[str], stands: dict[str, _Stand], are_synthases: bool) -> str:
+    """Choose between axes that suit equally, as those between parallel sheets do.
+
+    A synthase's known height comes first, then the custom of a reference that stands along z.
+    """
+
+    def rank(name: str) -> tuple[bool, bool, float]:
+        off = abs(stands[name].height - SYNTHASE_HEIGHT) if are_synthases else 0.0
+        return off > _HEIGHT_ERROR, name != "z", off or stands[name].height
+
+    return min(names, key=rank)
+
+
+def find_sheets(
+    membrane: Membrane,
+    points: Floats,
+    rotations: Floats | None,
+    reach: float,
+    axis: str | None,
+    are_synthases: bool,
+    key: str,
+) -> Sheets:
+    """Give each particle the sheet that its angles point away from, or else the closest one.
+
+    `reach` is the greatest height. `axis` is the reference's, if the case states it.
+    """
+    offsets, nobody = membrane.closest(points)[0], np.zeros(len(points), dtype=bool)
+    distances = norm(offsets)
+    closest = Sheets(points - offsets, distances, nobody, nobody)
+    if rotations is None:
+        if axis is not None:
+            raise InputError(f"{key}.reference_axis: the file has no angles. Remove this key.")
+        return closest
+    above = (distances > _IN_MEMBRANE) & (distances <= reach)
+    if not above.any() or (axis is None and above.sum() < (distances <= reach).sum() / 2):
+        return closest
+    axes, rival = _AXES, None
+    if axis is None:
+        some, away, turns = (sampled(rows[above]) for rows in (points, offsets, rotations))
+        axes = _candidate_axes(turns, away)
+        stands = {name: _stand(membrane, some, away, turns @ v, reach) for name, v in axes.items()}
+        least_share = _MOST if np.ptp(turns, axis=0).any() else _NEARLY_ALL
+        if not (names := _suitable_axes(stands, axes, least_share)):
+            return closest
+        axis = _likeliest(names, stands, are_synthases)
+        rival = next((name for name in names if name != axis), None)
+    stand = _stand(membrane, points[above], offsets[above], rotations[above] @ axes[axis], reach)
+    # A false angle may point from any sheet, but seldom at the height of the others.
+    usual = Spread.of(stand.heights[stand.on_sheet]) if stand.on_sheet.any() else Spread(np.inf, 0)
+    margin = max(2 * SAME_PLACE, 2 * usual.scatter)
+    misses = np.abs(np.where(stand.on_sheet, stand.heights, -np.inf) - usual.median)
+    moved = (stand.cosines < _LEANING) & (misses <= margin)
+    astray = np.abs(distances[above] - usual.median) > max(_HEIGHT_ERROR, 2 * usual.scatter)
+    not_closest, homeless, feet, heights = nobody.copy(), nobody.copy(), points - offsets, distances
+    not_closest[above], homeless[above] = moved, (stand.cosines < -_LEANING) & ~moved & astray
+    heights[not_closest] = stand.heights[moved]
+    feet[not_closest] = points[not_closest] - stand.heights[moved, None] * stand.normals[moved]
+    return Sheets(feet, heights, not_closest, homeless, axis, rival)
+
+
+def other_feet(membrane: Membrane, points: Floats, sheets: Sheets) -> tuple[Mask, Floats]:
+    """Return which particles could as well stand on a sheet on their other side, and where."""
+    away = unit(points - sheets.feet)
+    beyond, normals = membrane.along(points, away, 2 * TALLEST)
+    possible = (beyond < np.maximum(_RIVAL * sheets.heights, TALLEST)) & (
+        dot(normals, away) < -_UPRIGHT
+    )
+    possible &= sheets.heights > _IN_MEMBRANE
+    return possible, points - np.where(possible, beyond, 0)[:, None] * normals
