@@ -8,7 +8,7 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.csv_tables import Column, read_table
 from fem_crista.inputs.units import length_unit_in_nm
-from fem_crista.mesh.meridian import Meridian
+from fem_crista.mesh.meridian import Meridian, self_crossing
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -60,6 +60,11 @@ def profile(case: "Case") -> Meridian:
     outwards = (points[1:, 0] ** 2 + points[:-1, 0] ** 2) @ np.diff(points[:, 1]) >= 0
     if outwards == (case.geometry.inside == "matrix"):
         points = points[::-1]
+    if (crossing := self_crossing(points)) is not None:
+        raise InputError(
+            f"{source}: the profile crosses itself near r = {crossing[0]:.4g} nm, z = "
+            f"{crossing[1]:.4g} nm. Correct the points there, or their order."
+        )
     chord = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
     poles = points[[0, -1], 0] == 0
     # At a pole r is odd and z is even in the arclength.

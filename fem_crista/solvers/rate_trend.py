@@ -6,14 +6,12 @@ points then predicts a zero that the step's end does not show, and so the step i
 """
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from fem_crista.frames import Floats, State
+from fem_crista.frames import Floats, State, under
 
-# The secant is continued over this many steps, for a rate that curves towards zero.
-_AHEAD = 1.5
 
 
 def _common(*lists: Floats) -> Floats:
@@ -21,35 +19,49 @@ def _common(*lists: Floats) -> Floats:
     return np.array([rates[: min(map(len, lists))] for rates in lists])
 
 
+class LeadingRates(NamedTuple):
+    """Lists of growth rates, largest first, in the model's own time.
+
+    Slow fields hide the faster modes behind their own. There is then a second list, of the
+    equations with the fields' time scaled by `pace`. That moves no zero of a real rate.
+    """
+
+    lists: list[Floats]
+    pace: float = 1.0
+
+
 @dataclass(frozen=True)
 class RateTrend:
-    """Lists of growth rates at the last point of a branch, largest first, and their slopes along
-    the last step. Both are empty where they are not known."""
+    """The rates at the last point of a branch, and their slopes along the last step where known."""
 
-    rates: list[Floats] = field(default_factory=list)
+    rates: LeadingRates = field(default_factory=lambda: LeadingRates([]))
     slopes: list[Floats] = field(default_factory=list)
 
-    def after(self, rates: list[Floats], length: float) -> Self:
+    def after(self, rates: LeadingRates, length: float) -> Self:
         """Return the trend once a step of the given length has ended at `rates`."""
-        pairs = (_common(*pair) for pair in zip(self.rates, rates, strict=False))
-        return type(self)(rates, [(new - old) / max(length, 1e-300) for old, new in pairs])
+        pairs = [_common(*pair) for pair in zip(self.rates.lists, rates.lists, strict=False)]
+        comparable = pairs if rates.pace == self.rates.pace else pairs[:1]
+        return type(self)(rates, [(new - old) / max(length, 1e-300) for old, new in comparable])
 
-    def doubtful(self, rates: list[Floats], length: float, noise: float) -> float | None:
-        """Return the least size of a rate that was heading through zero within the step, and yet
-        has kept its sign, or None. Rates within `noise` of zero have no sign."""
-        found = []
-        for lists in zip(self.rates, self.slopes, rates, strict=False):
+    def doubtful(self, rates: LeadingRates, length: float, noise: float) -> float | None:
+        """Return the least size of a rate that was heading through zero within `length`, and yet
+        has kept its sign, or None. A rate within `noise` of zero at a pace of 1 has no sign."""
+        found, noises = [], (noise * self.rates.pace, noise)
+        for *lists, least in zip(self.rates.lists, self.slopes, rates.lists, noises, strict=False):
             old, slope, new = _common(*lists)
-            predicted = old + _AHEAD * length * slope
-            found += [*np.abs(old[(old * predicted < 0) & (old * new > 0) & (np.abs(old) > noise)])]
+            predicted = old + length * slope
+            found += [*np.abs(old[(old * predicted < 0) & (old * new > 0) & (np.abs(old) > least)])]
         return min(found, default=None)
 
     def state(self) -> State:
-        return {
-            f"{name}{i}": row for name, rows in vars(self).items() for i, row in enumerate(rows)
-        }
+        state = {f"rates.{i}": row for i, row in enumerate(self.rates.lists)}
+        state |= {f"slopes.{i}": row for i, row in enumerate(self.slopes)}
+        return state | {"pace": np.array(self.rates.pace)}
 
     @classmethod
     def restored(cls, state: State) -> Self:
-        names = "rates", "slopes"
-        return cls(*([state[k] for k in sorted(state) if k.startswith(name)] for name in names))
+        """A checkpoint of an earlier release has no trend, and gives an empty one."""
+        rates, slopes = (
+            [row for _, row in sorted(under(name, state).items())] for name in ("rates.", "slopes.")
+        )
+        return cls(LeadingRates(rates, float(state.get("pace", 1.0))), slopes)

@@ -89,6 +89,7 @@ class Relaxation:
     finer: float = 1.0
     further_steps: int = 0  # that a way which is known to be long may take
     tolerance: float = 1.0  # a factor on the change below which the shape is at rest
+    quickest: float = 1.0  # the time in which the thinnest layer relaxes, over `own_time`
 
     def start(self) -> Way:
         return Way(_LONGEST if self.near else _FIRST)
@@ -122,7 +123,7 @@ class Relaxation:
         way.ceiling = way.size / 5 if way.failures >= _FEW_FAILURES else math.inf
         way.size, way.is_last = min(way.size / 5, _AFTER_FAILURE), False
         way.failures += way.speed < math.inf  # those of the first step only find its size
-        if way.size < _SHORTEST or way.failures > _MOST_FAILURES:
+        if way.size < _SHORTEST * self.quickest or way.failures > _MOST_FAILURES:
             raise SolverError(f"No steady state was found: {failure}.") from None
 
     def _plan(self, way: Way, change: float, drift: float, needed: float) -> None:

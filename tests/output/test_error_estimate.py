@@ -6,10 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference_cases import VISCOSITIES
+from templates import template
 
-from fem_crista import load_case, theory, with_values
+from fem_crista import SolverError, load_case, make_case, simulate, theory, with_values
+from fem_crista.analysis import error_estimate
 from fem_crista.analysis.error_estimate import estimate_error
 from fem_crista.cli import main
+from fem_crista.model.model import MembraneModel
 from fem_crista.terms.material import material
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -70,6 +74,65 @@ def test_mesh_error_of_a_linear_tube(check):
 def test_mesh_error_of_a_vesicles_energy(domain, size, check):
     case = load_case(CASES / "vesicle_prolate.toml", {"model.domain": domain, "mesh.size": size})
     check(case, "bending_energy_over_8pi_kappa", 1.3874404)
+
+
+SQUEEZED_TUBE = {
+    "geometry": {"kind": "tube", "radius": "20 nm", "length": "40 nm"},
+    "model": {"mechanics": "nonlinear", "pressure": "-50 kPa"},
+    "membrane": {"bending_modulus": "82 pN*nm", "reduced_curvature": 0, **VISCOSITIES},
+    "contact": {"gap": "30 nm"},
+    "ends": {"junction": "mirror", "tip": "mirror"},
+    "time": {"steady": True},
+}
+
+
+def test_the_bar_of_a_tube_that_rests_on_its_gap_covers_the_penaltys_overlap():
+    found = estimate_error(make_case(SQUEEZED_TUBE))
+    for key, exact in ("max_displacement_nm", 5), ("min_gap_nm", 30), ("area_nm2", 1200 * math.pi):
+        figure = found["figures"][key]
+        assert 1 < figure["contact"] / abs(figure["value"] - exact) < 1.5
+        assert figure["error"] == pytest.approx(figure["contact"], rel=1e-2)
+        assert figure["extrapolated"] == pytest.approx(exact, rel=1e-5)
+    assert found["refined"] == {
+        **{"mesh.size": "0.8 nm", "update_interval": 0.5, "remeshing_interval": 0.5},
+        **{"contact_stiffness": 16, "tolerance": 0.1},
+    }
+
+
+def test_a_penalty_that_cannot_be_stiffened_is_softened_instead(monkeypatch):
+    solved = error_estimate._solved
+
+    def only_if_soft(*arguments):
+        if getattr(arguments[-1], "contact_stiffness", 1) > 1:
+            raise SolverError("Newton's method does not converge")
+        return solved(*arguments)
+
+    monkeypatch.setattr(error_estimate, "_solved", only_if_soft)
+    found = estimate_error(make_case(SQUEEZED_TUBE))
+    figure = found["figures"]["max_displacement_nm"]
+    assert found["refined"]["contact_stiffness"] == 0.25
+    assert 1 < figure["error"] / (figure["value"] - 5) < 1.5
+
+
+def test_a_loose_tolerance_of_newtons_method_shows_in_its_share(monkeypatch):
+    time = {"duration": "10 us", "step": "1 us"}
+    case = with_values(make_case(SQUEEZED_TUBE), {"contact": None, "time": time})
+    tight = simulate(case).summary["max_displacement_nm"]
+    attempt = MembraneModel.attempt
+    monkeypatch.setattr(MembraneModel, "attempt", lambda self, step: attempt(self, step, 1e6))
+    figure = estimate_error(case)["figures"]["max_displacement_nm"]
+    assert 1 / 3 < figure["tolerance"] / abs(figure["value"] - tight) < 3
+
+
+@pytest.mark.extended
+def test_the_bar_of_a_pancake_with_dimers_covers_a_finer_mesh_and_its_shorter_updates():
+    case = template("dimers")
+    figure = estimate_error(case)["figures"]["energy_pN_nm"]
+    finer = simulate(with_values(case, {"mesh.size": "0.26 nm"})).summary["energy_pN_nm"]
+    # Updates shorten with the cells, and their error is of first order.
+    true_error = abs(finer - figure["value"]) / (1 - 1 / 4)
+    assert 1 < figure["updates"] / true_error < 1.5
+    assert figure["remeshing"] > 0 and figure["error"] < 5 * true_error
 
 
 def test_run_reports_the_estimate(tmp_path, capsys, no_figures):

@@ -175,3 +175,21 @@ def test_a_slack_disc_comes_to_rest_though_its_director_is_tilted(height):
     # A quarter of the tension doubles the tether's radius, and halves its force.
     force = tethers.force(height / 2, tethers.RADIUS / 2) / 2
     assert summary["pull_force_pN"] == pytest.approx(force, rel=3e-4)
+
+
+def test_a_free_vesicle_with_two_tethers_is_twice_its_half_on_a_mirror():
+    membrane = {"bending_modulus": "82 pN*nm", "tension": None}
+    values = {f"membrane.{key}": value for key, value in membrane.items()}
+    values |= {"model.area": "fixed", "model.pressure": "2000 Pa"}
+    angles = np.linspace(0, np.pi / 2, 400)
+    dome = {"kind": "mesh", "unit": "nm", "points": 300 * np.c_[np.sin(angles), np.cos(angles)]}
+    mirrored = {"geometry": dome, "model.domain": "axisymmetric", "ends.junction": "mirror"}
+    half = pulled(values | mirrored | {"pull.height": "250 nm"}).summary
+    vesicle = {"geometry": {"kind": "vesicle", "radius": "300 nm"}, "pull.height": "500 nm"}
+    whole = pulled(values | vesicle)
+    force, tension = (whole.summary[k] for k in ("pull_force_pN", "tension_multiplier_pN_per_nm"))
+    assert force == pytest.approx(half["pull_force_pN"], rel=1e-4)
+    # A long tether's force, less that of the pressure on its cross-section.
+    exact = 2 * np.pi * np.sqrt(2 * 82 * tension) - 2e-3 * np.pi * 82 / (2 * tension)
+    assert force == pytest.approx(exact, rel=1e-3)
+    assert whole.profiles["z_nm"][0, [0, -1]] == pytest.approx([-550, 550], abs=0.5)

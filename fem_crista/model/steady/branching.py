@@ -13,7 +13,7 @@ from fem_crista.model.steady.family import KeyFamily
 from fem_crista.model.steady.linearising import mesh_error
 from fem_crista.solvers.bifurcations import Bifurcation, Station, Stretch
 from fem_crista.solvers.continuation import Arclength, Stalled
-from fem_crista.solvers.rate_trend import RateTrend
+from fem_crista.solvers.rate_trend import LeadingRates, RateTrend
 from fem_crista.solvers.stepping import StepFailed, TimeStep
 
 # Steps, in their largest relative change. The model's own limits are sought less closely than a
@@ -26,7 +26,9 @@ _MOST_SHAPE_CHANGE, _GROWTH = 0.45, 1.6
 _MOST_SHIFT = 0.1
 # A rate that is zero to within the mesh's error for a shorter way than this is just crossing zero.
 _CROSSING = 0.6
-# A rate above this, in its natural unit, is far from zero, however steeply it has just fallen.
+# The trend of a rate is continued over this many steps, since it may curve towards zero.
+_AHEAD = 1.5
+# A rate above this, in the model's own time, is far from zero, however steeply it has just fallen.
 _LARGE_RATE = 30.0
 _STILL = TimeStep(0.0, 1.0, (0.0, 0.0, 0.0))
 
@@ -81,7 +83,7 @@ class Branching:
     def _at_value(self, guess: Floats, restrained: bool, reach: float) -> Floats:
         return self._solved(guess, np.append(0 * guess[:-1], 1), restrained, reach)
 
-    def _station(self, place: Floats, heading: Floats) -> tuple[Station, list[Floats]]:
+    def _station(self, place: Floats, heading: Floats) -> tuple[Station, LeadingRates]:
         """Return the place with its tangent and its stability, and its leading growth rates."""
         last, linearisation = self._last, self._family.linearisation(place)
         surely, here, has_zero, rates = linearisation.growth(last.unstable if last else 0)
@@ -137,7 +139,7 @@ class Branching:
         tangent = self._curve.tangent(place, heading, last.is_neutral)
         return last._replace(place=place, tangent=tangent)
 
-    def _attempt(self, last: Station) -> tuple[Station, list[Floats], float]:
+    def _attempt(self, last: Station) -> tuple[Station, LeadingRates, float]:
         """Return the next station, its leading rates, and the angle by which the curve turns."""
         curve, size = self._curve, self._size
         place = last.place + size / curve.size(last.tangent) * last.tangent
@@ -173,10 +175,11 @@ class Branching:
                     raise Ended(f"Beyond it {failure}.") from None
                 raise SolverError(f"The branch cannot be followed further: {failure}.") from None
             length = self._curve.size(station.place - last.place)
-            doubtful = self._trend.doubtful(rates, length, mesh_error(self._model.problem))
-            if doubtful is not None and min(self._size, length) / 2 >= _SHORTEST[False]:
-                self._size = min(self._size, length) / 2
+            noise, shorter = mesh_error(self._model.problem), min(self._size, length) / 2
+            if shorter >= _SHORTEST[False] and self._trend.doubtful(rates, _AHEAD * length, noise):
+                self._size = shorter
                 continue
+            doubtful = self._trend.doubtful(rates, length, noise)
             self._trend = self._trend.after(rates, length)
             self._size = min(self._size * min(_TURN / max(turn, 1e-9), _GROWTH), _LONGEST)
             return station, doubtful is not None and doubtful < _LARGE_RATE

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_crista.frames import Floats, Frame
+from fem_crista.frames import Frame
 from fem_crista.mesh.measuring import bulges, exact_samples
 from fem_crista.model.diagnostics import Solution, field_data, frame_on
 from fem_crista.model.discretisation import Discretisation
@@ -15,6 +15,7 @@ from fem_crista.model.kinetics import Kinetics
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
 from fem_crista.solvers.pencil import Pencil, times
+from fem_crista.solvers.rate_trend import LeadingRates
 from fem_crista.solvers.spectrum import Mode, count_near_zero, glance, leading_modes
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.built_in import FLOW, SHAPE
@@ -54,9 +55,7 @@ class Growth(NamedTuple):
     certain: int  # how many modes grow by more than the error of the mesh
     on_this_mesh: int  # how many have a rate above zero
     has_neutral: bool
-    # The leading growth rates, largest first, in units that make the slowest about 1. With slow
-    # fields on a moving shape there is a second list, for the fields made as fast as the shape.
-    rates: list[Floats]
+    rates: LeadingRates
 
 
 class Linearisation:
@@ -218,7 +217,7 @@ class Linearisation:
         with self.pencil(drag) as pencil:
             rates = self._modes_above(pencil, -error * self.field_rate, drag, guess + _WATCHED).real
         count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
-        watched = [rates / self.field_rate]
+        watched, pace = [rates], next(iter(self.hastened_pace.values()), 1.0)
         if self.field_rate < 1 and (is_neutral or self._problem.moves):
             # Slow fields have small rates that are no less certain, and that hide the shape's
             # modes behind them. When the fields are made faster, a zero stays a zero.
@@ -229,7 +228,9 @@ class Linearisation:
                 is_neutral = (np.abs(hastened) <= error).any()
                 surely = max(count, (hastened.real > error).sum())
                 count = surely if is_neutral else (rates > 0).sum()
-        return Growth(int(count), int((rates > 0).sum()), bool(is_neutral), watched)
+        return Growth(
+            int(count), int((rates > 0).sum()), bool(is_neutral), LeadingRates(watched, pace)
+        )
 
     def neutral_modes(self) -> int:
         """Count the modes whose rate is zero to within the error of the mesh.

@@ -92,7 +92,9 @@ class _Relaxing:
         radius = min(problem.scales.length, tether_radius(problem.case))
         radii = abs(getattr(problem.case.pull, "height", None) or 0) / radius
         further = round(_STEPS_PER_RADIUS * radii / interval)
-        return Relaxation(self, *settings, further, problem.numerics.tolerance)
+        # Against a drag, bending relaxes in a time that goes as the fourth power of the length.
+        quickest = min(1.0, problem.sizing.thinnest_layer / problem.sizing.length) ** 4
+        return Relaxation(self, *settings, further, problem.numerics.tolerance, quickest)
 
     def ranges(self) -> Floats:
         """For each balanced unknown, its least and its largest value."""
