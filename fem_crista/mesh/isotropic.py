@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.locating import FlatLocator
+from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
@@ -59,7 +60,7 @@ def isotropic(
         work.set_required_vertices(kept.astype(np.int32))
     work["metric"] = np.ascontiguousarray(sizes[:, None])
     try:
-        with silenced():
+        with signal_handlers_kept(), silenced():
             # The sizes already follow the curvature, so Mmg's own distance bound is left slack.
             work.remesh(verbose=-1, angle=0, hausd=0.15 * float(sizes.max()), hgrad=1.5)
     except RuntimeError as error:

@@ -6,6 +6,8 @@ import os
 import random
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +92,44 @@ def test_sigterm_stops_after_the_step(tube, tube_folder, tmp_path, launch, diffe
     assert launch(tube, folder, "--resume").returncode == 0
     assert difference(folder, tube_folder) < 1e-10
     assert (folder / "overview.png").read_bytes() == (tube_folder / "overview.png").read_bytes()
+
+
+REMESH_AT_STEP_2 = """
+import numpy as np
+from fem_crista.mesh.isotropic import isotropic
+from fem_crista.mesh.triangles import Triangles
+plain_record = running._Job._record
+def remesh_and_record(job, step):
+    if step.index == 2:
+        isotropic(Triangles.bare(np.eye(3), np.array([[0, 1, 2]])), np.full(3, 0.3), np.arange(3))
+    plain_record(job, step)
+running._Job._record = remesh_and_record
+"""
+
+
+def test_sigterm_still_stops_a_run_after_mmg(tube, tmp_path, launch):
+    stopped = launch(tube, tmp_path / "out", prelude=signal_at(5, "SIGTERM") + REMESH_AT_STEP_2)
+    assert stopped.returncode == 128 + signal.SIGTERM
+    assert json.loads((tmp_path / "out/summary.json").read_text())["status"] == "interrupted"
+
+
+def test_ctrl_c_is_a_keyboard_interrupt_after_an_import_and_during_mmg():
+    script = f"""
+import os, signal, subprocess, numpy as np, pytest
+from mpi4py import MPI
+from fem_crista import inspect_mesh
+from fem_crista.mesh.isotropic import isotropic
+from fem_crista.mesh.triangles import Triangles
+signal.signal(signal.SIGINT, signal.default_int_handler)
+inspect_mesh({str(MESHES / "vesicle.vtu")!r}, unit="nm", size="30 nm")
+with pytest.raises(KeyboardInterrupt):
+    signal.raise_signal(signal.SIGINT)
+with pytest.raises(KeyboardInterrupt):
+    sender = subprocess.Popen(["sh", "-c", f"sleep 0.15; kill -INT {{os.getpid()}}"])
+    isotropic(Triangles.bare(np.eye(3), np.array([[0, 1, 2]])), np.full(3, 0.006), np.arange(3))
+    sender.wait()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=600)
 
 
 def test_adaptive_run_resumes_on_a_disk_with_no_hard_links(
