@@ -30,6 +30,12 @@ def petsc_options(settings: dict[str, str]) -> Iterator[None]:
             del options[key]
 
 
+def mumps_options() -> dict[str, str]:
+    """Return the user's options for MUMPS, without our prefix."""
+    options = PETSc.Options(OPTIONS_PREFIX).getAll()
+    return {key: value for key, value in options.items() if key.startswith("mat_mumps_")}
+
+
 def _use_mumps(solver: PETSc.KSP, extra: int) -> None:
     """The solver must have its operator."""
     solver.setType("preonly")
@@ -38,6 +44,8 @@ def _use_mumps(solver: PETSc.KSP, extra: int) -> None:
     factorisation.setFactorSolverType("mumps")
     factorisation.setFactorSetUpSolverType()
     factorisation.getFactorMatrix().setMumpsIcntl(_EXTRA_WORKSPACE, extra)
+    # PETSc passes its prefix on only to factors that it makes itself, at the first solve.
+    factorisation.getFactorMatrix().setOptionsPrefix(OPTIONS_PREFIX)
 
 
 def factorised(matrix: PETSc.Mat, pivoting: bool = True) -> PETSc.KSP:

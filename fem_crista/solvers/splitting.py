@@ -12,6 +12,7 @@ from fem_crista.solvers.factorising import (
     FIRST_EXTRA,
     OPTIONS_PREFIX,
     factorised,
+    mumps_options,
     petsc_options,
     try_solve,
 )
@@ -90,10 +91,8 @@ def _lu(diagonal: PETSc.Mat, block: Block, solves: float) -> dict[str, str]:
     # PETSc's own pivots only within a node, so it takes no multiplier that belongs to none.
     # Its Cholesky cannot reorder blocks.
     if block.is_symmetric or not (diagonal.comm.size == 1 and block.is_nodal and pays):
-        return settings | {
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": str(FIRST_EXTRA),
-        }
+        settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": str(FIRST_EXTRA)}
+        return settings | mumps_options()
     diagonal.convert("baij" if block.size > 1 else "aij")
     ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
     return settings | {"pc_factor_mat_ordering_type": ordering, "pc_factor_shift_type": "none"}

@@ -1,4 +1,4 @@
-"""MUMPS gets more workspace when its own estimate was too small."""
+"""MUMPS gets more workspace when its own estimate was too small, and heeds its options."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from fem_crista import SolverError
 from fem_crista.solvers import factorising
+from fem_crista.solvers.splitting import Block, Split
 
 
 @pytest.fixture
@@ -49,3 +50,21 @@ def test_a_solver_recovers_from_a_singular_matrix():
     matrix.assemble()
     assert factorising.try_solve(solver, load, solution)
     assert solution.array == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("kind", ["whole", "split"])
+def test_the_users_options_reach_mumps(kind, system):
+    matrix, (_, load, solution) = system[0].getOperators()[0], system
+    with factorising.petsc_options({"mat_mumps_icntl_14": "777", "mat_mumps_cntl_1": "0.25"}):
+        if kind == "whole":
+            solver = factorising.factorised(matrix)
+            factorising.solve(solver, load, solution)
+        else:
+            blocks = {
+                name: Block(rows)
+                for name, rows in zip("ab", np.split(np.arange(1600), 2), strict=True)
+            }
+            (split := Split(matrix, blocks, 1)).try_solve(load, solution)
+            solver = split._solver.getPC().getFieldSplitSubKSP()[1]
+    factors = solver.getPC().getFactorMatrix()
+    assert (factors.getMumpsIcntl(14), factors.getMumpsCntl(1)) == (777, 0.25)
