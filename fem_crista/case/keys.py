@@ -34,12 +34,22 @@ def all_tables(table: type[Table] = Case, path: str = "") -> Iterator[tuple[str,
             yield from all_tables(inner, f"{path}.{name}".lstrip("."))
 
 
+def _declared(word: str, table: type[Table]) -> str:
+    """Return the table's key that a word spells in any letter case, or else the word in lower case.
+
+    A term may have both `k` and `K`, so an exact match comes first.
+    """
+    if word in table.model_fields:
+        return word
+    return next((name for name in table.model_fields if name.lower() == word.lower()), word.lower())
+
+
 def resolve(key: str, table: type[Table] = Case) -> tuple[list[str | int], Kind | None]:
     """The steps to a key, and its kind (None for a table). Raises ValueError if there is none."""
     words = [word.strip() for word in key.replace("[", ".").replace("]", "").split(".")]
     steps: list[str | int] = []
     while words:
-        name = words.pop(0).lower()
+        name = _declared(words.pop(0), table)
         if name not in table.model_fields:
             raise ValueError(_unknown(name, table)[1])
         steps.append(name)
@@ -105,7 +115,7 @@ def given(table: Table) -> Tables:
 
 
 def tidy(raw: Any, problems: list[Fault], table: type[Table] = Case, path: str = "") -> Any:
-    """A copy with keys in lower case. Unknown keys move to `problems`.
+    """Return a copy with keys in the letter case of the schema. Unknown keys move to `problems`.
 
     A misspelt key stands in for the one that was meant, so that it makes only one problem.
     """
@@ -113,7 +123,7 @@ def tidy(raw: Any, problems: list[Fault], table: type[Table] = Case, path: str =
         raw = given(raw)
     if not isinstance(raw, Mapping):
         return raw
-    names = {key: str(key).strip().lower() for key, value in raw.items() if value is not None}
+    names = {key: _declared(str(key).strip(), table) for key in raw if raw[key] is not None}
     tables: Tables = {}
     for key, name in list(names.items())[:100]:  # no table has more; the rest would be noise
         value = raw[key]

@@ -97,6 +97,12 @@ def _schema(terms: Terms) -> type[Case]:
         if term._table() in taken:
             raise InputError(f"terms: the name {term._table()} is taken. Rename {term.__name__}.")
         taken.add(term._table())
+        for name in term._keys():
+            if name.startswith("_") or hasattr(Term, name) or name in ("recipe", "model_config"):
+                raise InputError(
+                    f"terms: {term.__name__}.{name}: a key cannot start with _, nor take a name "
+                    "that a Term or its table uses for itself. Rename it."
+                )
     # In an order of their own, since a checkpoint holds their fields and lists by position.
     return case_with(tuple(sorted(terms, key=lambda term: term._table()))) if terms else Case
 

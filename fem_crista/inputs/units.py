@@ -5,6 +5,7 @@ takes half a second to load and reads "kT" as kilotesla. Factors are exact fract
 "0.15 µm" and "150 nm" are the same float.
 """
 
+import ast
 import functools
 import re
 from fractions import Fraction
@@ -159,17 +160,42 @@ def parse_quantity(text: object, *bases: str, temperature: float | None = None) 
 
 
 def powers(unit: str) -> dict[str, int]:
-    """Of pN, mV, nm, s and K, in a unit such as "pN*s/nm^2"."""
+    """Return the powers of pN, mV, nm, s and K in a unit such as "pN/(nm*mV^2)"."""
     found = dict.fromkeys(BASES, 0)
-    for part in re.split(r"(?=[*/])", unit.replace(" ", "").removeprefix("1")):
-        if match := re.fullmatch(rf"([*/]?)({'|'.join(BASES)})(?:\^(-?\d))?", part):
-            found[match[2]] += int(match[3] or 1) * (-1 if match[1] == "/" else 1)
-        elif part:
-            raise InputError(
-                f"unit: write {unit!r} in nm, s, pN, mV and K, as in '1/nm^2' or 'pN*s/nm'. A "
-                "term's formulas are in those units, whichever the case uses."
-            )
-    return found
+    if unit.strip() in ("", "1"):
+        return found
+    try:
+        parts = _parsed_powers(_expression(re.sub(r"^\s*1\s*\*", "", unit)))
+    except ValueError as error:
+        raise InputError(f"unit: {error}. Write it as in '1/nm^2' or 'pN/(nm*mV^2)'.") from None
+    if others := [symbol for symbol in parts if symbol not in BASES]:
+        raise InputError(
+            f"unit: write {unit!r} in nm, s, pN, mV and K, without {others[0]}, as in '1/nm^2' or "
+            "'pN*s/nm'. A term's formulas are in those units, whichever the case uses."
+        )
+    return found | parts
+
+
+def _parsed_powers(expression: str) -> dict[str, int]:
+    """Return the power of each symbol in a result of `_expression`, which is valid Python."""
+
+    def of(node: ast.expr) -> dict[str, int]:
+        match node:
+            case ast.Name(symbol):
+                return {symbol: 1}
+            case ast.Constant(1):
+                return {}
+            case ast.BinOp(base, ast.Pow(), power):
+                return {symbol: n * ast.literal_eval(power) for symbol, n in of(base).items()}
+            case ast.BinOp(left, ast.Mult() | ast.Div() as operator, right):
+                first, second, sign = of(left), of(right), 1 - 2 * isinstance(operator, ast.Div)
+                return {s: first.get(s, 0) + sign * second.get(s, 0) for s in first | second}
+        raise SyntaxError
+
+    try:
+        return of(ast.parse(expression, mode="eval").body)
+    except SyntaxError:
+        raise ValueError(f"{shown(expression)} cannot be read as a unit") from None
 
 
 def suffix(unit: str) -> str:
