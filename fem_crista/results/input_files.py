@@ -39,4 +39,4 @@ def input_files(*sources: Any) -> list[Path]:
     refers to the files of its arrays.
     """
     named = [path for path in _paths(sources) if path.is_file()]
-    return [part for path in named for part in (path, *xdmf_data_files(path))]
+    return [part for path in named for part in (path, *xdmf_data_files(path.resolve()))]
