@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from reference_cases import case
+from rough_meshes import joined, mesh_case, sphere
 
 from fem_crista import InputError, SolverError, with_values
 from fem_crista.analysis.sweeps.axes import make_axes
@@ -44,6 +45,24 @@ def assert_is_the_exact_table(folder):
     assert rows[-1]["max_displacement_nm"] == ""
     assert "between −1 and 1" in rows[-1]["message"]
     assert (folder / "sweep.png").stat().st_size > 10_000
+
+
+def test_a_key_that_holds_a_list_can_vary(tmp_path):
+    large, small = sphere(20, 300), sphere(10, 300)
+    two = mesh_case(joined(large, (np.add(small[0], [50, 0, 0]), small[1])), 6, pieces="all")
+    result = sweep(two, {"geometry.pieces": "[2],[1, 2],largest"}, tmp_path, workers=1)
+    areas = 4 * np.pi * np.array([100, 500, 400])
+    assert result.measures["area_nm2"].data == pytest.approx(areas, rel=0.01)
+    with (tmp_path / "sweep.csv").open(encoding="utf-8") as file:
+        assert [row["geometry.pieces"] for row in csv.DictReader(file)] == [
+            "[2]",
+            "[1, 2]",
+            "largest",
+        ]
+    (corner,) = make_axes(two, {"geometry.crop.min": "[0nm,1nm,2nm],['1 Å','0 nm','0 nm']"})
+    assert corner.values == [(0, 1, 2), (0.1, 0, 0)]
+    with pytest.raises(InputError, match="unmatched brackets"):
+        make_axes(two, {"geometry.pieces": "[1,2"})
 
 
 def test_a_sweep_returns_one_axis_for_each_key(tube):

@@ -12,7 +12,7 @@ import numpy as np
 from fem_crista.case import keys
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
-from fem_crista.inputs.kinds import ANY, File, Kind, Number, Range, Surroundings
+from fem_crista.inputs.kinds import ANY, File, Kind, LabelOrFile, Number, Range, Surroundings
 from fem_crista.inputs.limits import MAX_SWEEP_POINTS
 from fem_crista.inputs.numerals import plain, shown
 from fem_crista.inputs.toml import parse_value
@@ -80,7 +80,7 @@ def _axis(case: Case, key: str, values: Values, room: int) -> Axis:
         if isinstance(kind, Number) and ":" in values:
             values = _spaced(values, kind, around, room)
         else:
-            values = [parse_value(text) for text in values.split(",")]
+            values = [_parsed(text) for text in _listed(values)]
     _check_count(len(values), room)
     read = [_read(case, kind, value, around) for value in values]
     first = read[0]
@@ -90,15 +90,43 @@ def _axis(case: Case, key: str, values: Values, room: int) -> Axis:
     elif all(type(value) in (int, float) for value in read):
         labels, unit = read, ""
     else:
-        labels, unit = [v.text if isinstance(v, Quantity) else str(v) for v in read], ""
+        labels, unit = [_text(value) for value in read], ""
     if len(set(labels)) < len(labels):
         raise ValueError("a value occurs twice. Commas part the values; decimals take a point")
     return Axis(keys.dotted(steps), read, labels, unit)
 
 
+def _listed(text: str) -> list[str]:
+    """Split at the commas that lie outside brackets, so that a value may itself be a list."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character == "[") - (character == "]")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    if depth:
+        raise ValueError(f"{shown(text)} has unmatched brackets. Write lists as in [1,2],[3]")
+    return parts
+
+
+def _parsed(text: str) -> Any:
+    """Read one value. A list's items need no quotes, which a shell would remove."""
+    value, text = parse_value(text), text.strip()
+    if isinstance(value, str) and text.startswith("[") and text.endswith("]"):
+        return [parse_value(item) for item in _listed(text[1:-1])]
+    return value
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    return value.text if isinstance(value, Quantity) else str(value)
+
+
 def _read(case: Case, kind: Kind, value: Any, around: Surroundings) -> Any:
     beside_case = Path(case.origin).parent
-    if isinstance(kind, File) and (beside_case / str(value)).is_file():
+    if isinstance(kind, File | LabelOrFile) and (beside_case / str(value)).is_file():
         around = Surroundings(beside_case)
     return kind.read(value, around)
 
