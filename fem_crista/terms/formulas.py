@@ -142,19 +142,25 @@ def _formulas(term: Term, case: Case, names: list[str]) -> dict[str, Any]:
             plain = _outcome(valued, state, densities, enzymes)
         for name in found | plain:
             both = name in found and name in plain
-            if not both or any(_differ(found[name], plain[name], p) for p in points.tolist()):
+            if not both or _differ(found[name], plain[name], points.tolist()):
                 raise ValueError(
                     f"{name} tests a parameter with `if`, or the drive. Use ufl.conditional"
                 )
     return found
 
 
-def _differ(first: Any, second: Any, point: list[float]) -> bool:
-    try:
-        a, b = first(tuple(point)), second(tuple(point))
-    except (ArithmeticError, TypeError, ValueError):  # the point may lie outside its domain
-        return False
-    return bool(abs(a - b) > 1e-9 * max(abs(a), abs(b)))
+def _differ(first: Any, second: Any, points: list[list[float]]) -> bool:
+    """Whether two formulas have different values at any of the points."""
+    # Calling a formula would expand it anew at each point, which takes most of a branch's time.
+    both = [ufl.algorithms.expand_derivatives(formula) for formula in (first, second)]
+    for point in points:
+        try:
+            a, b = (f.evaluate(tuple(point), {}, (), ufl.utils.stacks.StackDict()) for f in both)
+        except (ArithmeticError, TypeError, ValueError):  # the point may lie outside its domain
+            continue
+        if abs(a - b) > 1e-9 * max(abs(a), abs(b)):
+            return True
+    return False
 
 
 def feels_position(term: Term, fields: list[str], axisymmetric: bool) -> bool:
