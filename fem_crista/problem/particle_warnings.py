@@ -13,7 +13,7 @@ from fem_crista.mesh.triangles import dot
 _FOOTPRINTS = {"synthases": 80.0, "pumps": 40.0}
 _SMALLEST_FOOTPRINT = 10.0
 _OVERLAP = 0.65  # of a footprint's side: closer centres cannot be those of two proteins
-_ABOVE = 4.0  # nm: a centre that is farther from the mid-surface is clearly on one side
+_ABOVE = 3.0  # nm: a centre that is farther from the mid-surface is clearly on one side
 MANY = 0.1  # the share of a list that false picks do not explain
 
 

@@ -72,11 +72,13 @@ def _warnings(parts: _Parts, points: Floats, sheets: Sheets, own: Mask, key: str
     return [warning for warning in found if warning]
 
 
-def point_warnings(surface: Surface, points: Floats, geometry: Geometry, key: str) -> list[str]:
-    """Return the warnings for a CSV list, whose points have no angles and all count."""
-    parts = _Parts(surface, None, geometry)
+def point_warnings(
+    surface: Surface, uncut: Triangles | None, points: Floats, geometry: Geometry, key: str
+) -> list[str]:
+    """Return the warnings for a CSV list, whose points have no angles."""
+    parts = _Parts(surface, uncut, geometry)
     sheets = find_sheets(parts.whole, points, None, np.inf, None, False, key)
-    return _warnings(parts, points, sheets, np.ones(len(points), dtype=bool), key)
+    return _warnings(parts, points, sheets, parts.is_kept(points), key)
 
 
 def particles_on(
@@ -104,8 +106,10 @@ def particles_on(
     cut_away = ~far & ~sheets.homeless & ~parts.is_kept(centres)
     own = ~(far | sheets.homeless | cut_away)
     median, most = np.quantile(sheets.heights, [0.5, 0.9])
-    # A crista may well have none of a list that fits its neighbours.
-    if not own.any() and (doubt or not cut_away.any() or not isinstance(item, Placement)):
+    # A crista may well have none of a list that fits its neighbours. But a steady state needs its
+    # sinks, and a fixed species is measured against its total.
+    may_be_empty = isinstance(item, Placement) and ": protons.sinks." not in key
+    if not own.any() and (doubt or not cut_away.any() or not may_be_empty):
         lie = f"{key}.file: the particles lie a median of {median:.3g} nm from the membrane."
         raise InputError(f"{doubt or lie} None is on the part that was kept, within max_distance.")
     warnings += filter(None, [found.warning, doubt])

@@ -64,7 +64,7 @@ def spots(
     elif item.file is not None:
         table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
         centres = np.column_stack([table[axis] for axis in "xyz"])
-        listing.warnings.extend(point_warnings(surface, centres, geometry, key))
+        listing.warnings.extend(point_warnings(surface, listing.uncut, centres, geometry, key))
         key = f"{key}.file"
     else:
         centres, key = np.array([item.point], dtype=float), f"{key}.point"

@@ -90,8 +90,10 @@ def test_an_axis_that_the_list_cannot_settle_is_called_a_guess_until_it_is_state
 
 
 @pytest.mark.parametrize("piece", [1, 2])
-def test_without_angles_both_neighbours_earn_a_warning(piece, read):
-    assert "10 of 10 particles lie about half-way" in read(piece, HEADS, {})[2]
+def test_without_angles_both_neighbours_earn_a_warning(piece, read, parts):
+    (case, problem), words = parts[piece], "10 of 10 particles lie about half-way"
+    assert words in read(piece, HEADS, {})[2]
+    assert words in point_warnings(problem.surface, problem.uncut, HEADS, case.geometry, "k")[0]
 
 
 def test_a_crista_with_none_of_the_lists_synthases_makes_no_atp(tmp_path):
@@ -113,7 +115,9 @@ def test_a_crista_with_none_of_the_lists_synthases_makes_no_atp(tmp_path):
 def test_a_list_that_no_membrane_could_hold_earns_a_warning(heads, words, read, parts):
     assert words in read(2, heads, {})[2]
     (case, problem), key = parts[2], "case: energetics.synthases.0"
-    assert words in " ".join(point_warnings(problem.surface, heads, case.geometry, key))
+    assert words in " ".join(
+        point_warnings(problem.surface, problem.uncut, heads, case.geometry, key)
+    )
 
 
 def test_a_run_warns_of_a_packed_csv_list(tmp_path):
