@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_crista.case.schedule import waveform
 from fem_crista.frames import Floats
+from fem_crista.mesh.measuring import exact_samples
 from fem_crista.problem.mesh_sizes import MOST_CELLS
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.term_values import TermValues
@@ -28,7 +29,8 @@ _EDGE_SHARES = {True: 0.3, False: 1.0}
 _NEGLIGIBLE = 1e-3
 # The same, over any other decay length.
 _FIELD_SHARES = {True: 0.1, False: 0.4}
-_SAMPLES = 9  # points at which a user's reactions are evaluated
+_SAMPLES, _MOST_SAMPLES = 5, 100  # points at which a user's reactions are evaluated
+_SHARP = 0.02  # a second difference over half an edge, as a share of the largest rate
 _DIFFERENCE = 1e-6  # the step of a finite difference, over a field's scale
 
 
@@ -59,50 +61,86 @@ def resolving_size(problem: Problem) -> float:
     return _SHARES[problem.surface.is_meridian] * length / change ** (1 / 3)
 
 
-def _reaction_rates(problem: Problem) -> tuple[Floats, bool]:
-    """Return the rate k at which a user's reactions pull each of `problem.fields` back, and
-    whether they make sharp edges by themselves: they vary with the place, or are autocatalytic.
+class _Reactions:
+    """A user's reactions as numbers, for `problem.fields`, with each `Placed` list at its peak.
 
-    The rates come from the reactions' Jacobian, at the initial values and one scale above them.
+    They are evaluated at the fields' initial values, and one scale above those.
     """
-    terms, surface, fields = TermValues(problem.case), problem.surface, problem.fields
-    peaks = {key: problem.distributions.peak(key, surface) for key in terms.placed}
-    points = surface.points[np.linspace(0, len(surface.points) - 1, _SAMPLES).astype(int)]
-    scales = np.array([field.scale for field in fields])
 
-    def reactions(point: Floats, rises: Floats) -> Floats:
-        values = dict(terms.initial)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._terms = problem, TermValues(problem.case)
+        self._peaks = {
+            k: problem.distributions.peak(k, problem.surface) for k in self._terms.placed
+        }
+        self._states = np.outer([0, 1], np.ones(len(problem.fields)))
+
+    def _rates(self, point: Floats, rises: Floats) -> Floats:
+        values, fields = dict(self._terms.initial), self._problem.fields
         for field, rise in zip(fields, rises.tolist(), strict=True):
             if field.name in values:
                 values[field.name] += rise * field.scale
             if field.name == "h" and "ph" in values:
                 values["ph"] -= math.log10(1 + rise)
-        found = terms.reactions(point, values, peaks)
+        found = self._terms.reactions(point, values, self._peaks)
         return np.array([found.get(field.name, 0.0) for field in fields])
 
-    rates, makes_edges = np.zeros(len(fields)), False
-    for rises in np.zeros(len(fields)), np.ones(len(fields)):
-        at_points = np.array([reactions(point, rises) for point in points])
-        makes_edges |= bool((np.ptp(at_points, axis=0) > 0).any())
-        for point, here in zip(points, at_points, strict=True):
-            nudged = [reactions(point, rises + row) for row in _DIFFERENCE * np.eye(len(fields))]
-            jacobian = np.nan_to_num((nudged - here) / (_DIFFERENCE * scales), posinf=0, neginf=0)
-            makes_edges |= bool((np.diag(jacobian) > 0).any())
-            rates = np.maximum(rates, np.sqrt(np.abs(jacobian * jacobian.T)).max(axis=1))
-    return rates, makes_edges
+    def jacobians(self) -> Floats:
+        """Return the Jacobian at several points and states, by finite differences."""
+        points, fields = self._problem.surface.points, self._problem.fields
+        steps = _DIFFERENCE * np.array([field.scale for field in fields])
+        nudges = _DIFFERENCE * np.eye(len(fields) + 1, len(fields), -1)
+        rates = np.array(
+            [
+                [self._rates(point, state + nudge) for nudge in nudges]
+                for point in points[np.linspace(0, len(points) - 1, _SAMPLES).astype(int)]
+                for state in self._states
+            ]
+        )
+        return np.nan_to_num((rates[:, 1:] - rates[:, :1]) / steps, posinf=0, neginf=0)
+
+    def variation(self) -> tuple[bool, bool]:
+        """Return whether the reactions vary with the place, and whether they do so within a few
+        edges. They are sampled along the diagonal of the membrane's bounding box."""
+        points, size = self._problem.surface.points, self._problem.sizing.size
+        low, high = points.min(axis=0), points.max(axis=0)
+        count = int(np.clip(2 * (high - low).max() / size, _SAMPLES, _MOST_SAMPLES))
+        rates = np.nan_to_num(
+            [
+                [self._rates(p, state) for state in self._states]
+                for p in np.linspace(low, high, count)
+            ]
+        )
+        bends = np.abs(np.diff(rates, 2, axis=0)).max(axis=0)
+        is_sharp = bends > _SHARP * np.abs(rates).max(axis=0)
+        return bool(np.ptp(rates, axis=0).any()), bool(is_sharp.any())
+
+
+def _is_placed_unevenly(problem: Problem) -> bool:
+    """Whether any list of proteins, or any fixed species, has a density that varies."""
+    placed, surface = problem.distributions, problem.surface
+    area = exact_samples(surface).areas.sum()
+    return any(placed.peak(k, surface) * area > 1.001 * total for k, total in placed.totals.items())
 
 
 def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
     """Yield the name of each diffusing field's decay length, and the edge length for it.
 
-    The rate k is that of the sinks, of a user's reactions and of a periodic drive. Where every
-    source is a Gaussian, whose width is resolved, no field varies over a shorter length.
+    The rate k is that of the sinks, of a user's reactions and of a periodic drive. A field varies
+    over that length only at an open end, at a sharp edge of its sources, or in an autocatalytic
+    front. Under Gaussians alone, whose widths are resolved, it is as smooth as they are.
     """
     case, fields = problem.case, problem.fields
     if not any(field.diffusivity for field in fields):
         return
-    rates, has_edges = _reaction_rates(problem) if case.terms else (np.zeros(len(fields)), False)
-    has_edges |= any(entry.width is None for _, entry in placements(case))
+    is_uneven, rates = _is_placed_unevenly(problem), np.zeros(len(fields))
+    has_edges = is_uneven and any(entry.width is None for _, entry in placements(case))
+    if case.terms:
+        reactions = _Reactions(problem)
+        jacobians, (varies, is_sharp) = reactions.jacobians(), reactions.variation()
+        rates = np.sqrt(np.abs(jacobians * jacobians.swapaxes(1, 2))).max(axis=(0, 1))
+        is_autocatalytic = bool((jacobians.diagonal(axis1=1, axis2=2) > 0).any())
+        has_edges |= is_sharp or (varies and bool(problem.surface.ends))
+        has_edges |= is_autocatalytic and (varies or is_uneven)
     if not (has_edges or (case.protons and case.protons.open_ends)):
         return
     period = None if case.time.steady else waveform(case).period

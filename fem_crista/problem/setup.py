@@ -73,6 +73,7 @@ class _Meshed:
     warnings: list[str] = field(default_factory=list)
     report: dict[str, Any] = field(default_factory=dict)
     uncut: Triangles | None = None
+    unresolved: list[str] = field(default_factory=list)  # warnings about boundary layers
 
 
 def mesh_of_revolution(
@@ -137,7 +138,8 @@ def _revolved(case: Case, request: _Request, others: list[Case]) -> tuple[Case, 
     if shape and (wanted := shape.area_and_volume()) and case.model.mechanics != "rigid":
         # The constraints keep the initial area and volume, so those must be the ones asked for.
         surface = resize(surface, volume, np.array(wanted), normals)
-    return case, _Meshed(surface, sizes, normals, volume, layer_warnings(sizes, layers, domain))
+    unresolved = layer_warnings(sizes, layers, domain)
+    return case, _Meshed(surface, sizes, normals, volume, unresolved=unresolved)
 
 
 def _curvature_scale(
@@ -234,6 +236,7 @@ def _problem(case: Case, request: _Request) -> Problem:
             f"mesh.size is above the default of {default:g} nm, so the stated accuracy "
             "may not hold. `run --error-estimate` measures it."
         )
+    warnings += shape.unresolved
     ends, director = end_conditions(case, surface, shape.normals), shape.normals.copy()
     if surface.is_meridian and len(surface.ends) == 2 and not np.ptp(surface.points[[0, -1], 1]):
         radius = surface.points[surface.ends["junction"][0], 0]

@@ -13,7 +13,6 @@ import numpy as np
 from fem_crista.frames import Floats, State, under
 
 
-
 def _common(*lists: Floats) -> Floats:
     """Return the lists as rows, cut to the length of the shortest."""
     return np.array([rates[: min(map(len, lists))] for rates in lists])
