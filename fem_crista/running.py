@@ -234,7 +234,7 @@ class _Job:
             elif not self._has_state:
                 self._write_unsettled(frame, status)
             else:
-                self._write_last_state(frame, status, overview)
+                self._write_last_state(frame, summary, overview)
             write_json(self._out.path(results.SUMMARY), summary)
             return plain(summary)
 
@@ -247,13 +247,13 @@ class _Job:
         draw_unsettled(frame, status, self._out.path(results.OVERVIEW))
 
     def _write_last_state(
-        self, frame: Frame, status: str, overview: BackgroundFigure | None
+        self, frame: Frame, summary: dict[str, Any], overview: BackgroundFigure | None
     ) -> None:
         files = self._files()
-        if status == "failed" and frame.time_s > files.last_time_s:
+        if summary["status"] == "failed" and frame.time_s > files.last_time_s:
             files.add_frame(frame)
         files.publish(durable=False)
-        finish_figures = draw_figures(self._out, status, overview) if overview else None
+        finish_figures = draw_figures(self._out, summary, overview) if overview else None
         write_vtu(self._out.path(results.FINAL), frame)
         if finish_figures:
             finish_figures()

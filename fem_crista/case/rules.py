@@ -77,6 +77,8 @@ def _mesh(case: Case) -> Faults:
         yield "model.domain", "a 3D mesh needs 'surface'. For 'axisymmetric', give a CSV profile"
     if isinstance(geometry.outer, int) and not geometry.is_segmentation:
         yield "geometry.outer", "a label needs a segmentation as geometry.file. Give a mesh file"
+    if geometry.outer is not None and geometry.outer_pieces is not None:
+        yield "geometry.outer_pieces", "takes the place of geometry.outer. Remove one of the two"
     if geometry.points is not None:
         yield from needed(geometry, "geometry", ["faces"], "with points (x, y, z)")
         faces, regions = geometry.faces, geometry.face_regions
@@ -94,7 +96,13 @@ def _segmentation(case: Case) -> Faults:
         if 0 in labels:
             yield f"geometry.{name}", "0 is the background. Give the label's value"
     if isinstance(geometry.outer, int) and geometry.outer in (geometry.label or [geometry.outer]):
-        yield "geometry.outer", "needs a geometry.label, and another value than that"
+        yield (
+            "geometry.outer",
+            (
+                "needs a geometry.label, and another value than that. If both membranes share a "
+                "label, name the outer one in geometry.outer_pieces"
+            ),
+        )
 
 
 def _profile_unit(path: Path, unit: str, file_key: str, unit_key: str) -> Faults:
@@ -119,7 +127,7 @@ def _side(case: Case) -> Faults:
     geometry = case.geometry
     if geometry.kind != "mesh" or geometry.inside is not None or geometry.is_profile:
         return
-    if geometry.outer is not None:
+    if geometry.has_outer:
         return
     signed = ["coupling.curvature", "membrane.spontaneous_curvature", "model.pressure"]
     signed += [f"species.{index}.curvature" for index in range(len(case.species))]

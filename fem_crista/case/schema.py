@@ -125,6 +125,10 @@ class Geometry(_ShapeKeys):
         "Mesh: the outer membrane, as a label of the segmentation or as a mesh file in `unit`. "
         "The side that faces it is the lumen's."
     )
+    outer_pieces: Annotated[tuple[int, ...] | None, kinds.WholeNumbers(Range(1))] = key(
+        "Mesh, in place of `outer`: the pieces that are the outer membrane, numbered as for "
+        "`pieces`. They settle the sides, and are then left out."
+    )
     flip: Annotated[tuple[int, ...] | None, kinds.WholeNumbers(Range(1))] = key(
         "Mesh: pieces whose sides are swapped, numbered as for `pieces`."
     )
@@ -146,6 +150,11 @@ class Geometry(_ShapeKeys):
     @property
     def is_segmentation(self) -> bool:
         return self.kind == "mesh" and bool(self.file and kinds.segmentation_format(self.file))
+
+    @property
+    def has_outer(self) -> bool:
+        """Whether a key names the outer membrane."""
+        return self.outer is not None or self.outer_pieces is not None
 
     @property
     def is_profile(self) -> bool:

@@ -27,6 +27,7 @@ def _lengths(text: str) -> list[str]:
 )
 @click.option("--labelled", type=_either("membrane", "volume"), help="What the label fills.")
 @click.option("--outer", metavar="N|FILE", help="The outer membrane: its label, or a mesh.")
+@click.option("--outer-pieces", metavar="WHICH", help="The pieces that are the outer membrane.")
 @click.option("--flip", metavar="WHICH", help="Swap the sides of these pieces, such as 1,3.")
 @click.option("--double-wall", type=_either("keep"), help="Close walls are two membranes.")
 @click.option("--inside", type=_either("lumen", "matrix"), help="What the surface encloses.")
@@ -57,7 +58,7 @@ def command(file: Path, folder: Path | None, force: bool, size: str | None, **ke
     from fem_crista.analysis.meshes.inspecting import inspect_mesh
 
     keys = {key: value for key, value in keys.items() if value}
-    for key in {"pieces", "flip", "label"} & set(keys):
+    for key in {"pieces", "outer_pieces", "flip", "label"} & set(keys):
         if re.fullmatch(r"[-\[\]\d, ]+", keys[key]):
             keys[key] = re.findall(r"[-\d]+", keys[key])
     if "voxel_size" in keys:

@@ -12,11 +12,13 @@ from fem_crista.importing.alarms import REMEDY, Alarms, FitError
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.formats.fields import left_out
 from fem_crista.importing.keeping import recalled
+from fem_crista.importing.particle_lists import particle_list
 from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends, piece_numbers
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
 from fem_crista.importing.smoothing import subdividing
 from fem_crista.importing.smoothing.preparing import Planes, smoothed, without_spikes
 from fem_crista.importing.walls.double_walls import double_wall
+from fem_crista.importing.walls.particle_sides import Markers
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
@@ -177,6 +179,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
         "area_before_nm2": before,
         "area_after_nm2": after,
         "worst_cell_quality": float(qualities.min()),
+        "guessed_sides_share": cleaned.sides.guessed_share(cleaned.mesh),
     }
     if encloses:
         report |= {"volume_before_nm3": float(rough), "volume_after_nm3": float(volume)}
@@ -209,10 +212,22 @@ def _before_smoothing(geometry: Geometry) -> Geometry:
     return geometry.model_copy(update={"smoothing": None, "offset": None})
 
 
-def _cleaned(case: Case) -> Cleaned:
-    source = _before_smoothing(case.geometry)
+def _markers(case: Case) -> list[Markers]:
+    """Read the case's STAR lists, as evidence for sides."""
+    lists = []
+    for path, item in placements(case):
+        if item.is_star:
+            found = particle_list(item, case.geometry, f"{case.origin}: {path}")
+            synthases = path.startswith("energetics.synthases.")
+            lists.append(Markers(found.points, found.rotations, synthases))
+    return lists
+
+
+def _cleaned(case: Case, lists: list[Markers]) -> Cleaned:
+    geometry = _before_smoothing(case.geometry)
+    source = geometry, [markers.fingerprint for markers in lists]
     _, cleaned = recalled(
-        "repaired", lambda kept: kept[0] == source, lambda: (source, clean(source))
+        "repaired", lambda kept: kept[0] == source, lambda: (source, clean(geometry, lists))
     )
     if cleaned.choices:
         raise InputError(
@@ -229,7 +244,9 @@ def import_surface(case: Case, finest: float | None = None, mirrors: Planes = ()
     """
     geometry, size = case.geometry, case.mesh.size
     uses = [(item.field, item.region) for _, item in placements(case)]
-    source = _before_smoothing(geometry), geometry.offset, set(mirrors), uses
+    lists = _markers(case)
+    particles = [markers.fingerprint for markers in lists]
+    source = _before_smoothing(geometry), geometry.offset, set(mirrors), uses, particles
 
     def serves(kept: tuple[object, object, Imported]) -> bool:
         """A default that is stated gives the same mesh."""
@@ -239,7 +256,7 @@ def import_surface(case: Case, finest: float | None = None, mirrors: Planes = ()
         return same_size and smoothing == found.report["smoothing_nm"] and made_from == source
 
     def fitted() -> tuple[object, object, Imported]:
-        return source, (size, finest), fit_surface(_cleaned(case), case, finest, mirrors)
+        return source, (size, finest), fit_surface(_cleaned(case, lists), case, finest, mirrors)
 
     found = recalled("fitted", serves, fitted)[2]
     return replace(found, notes=list(found.notes), warnings=list(found.warnings))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.locating import even_points, plane_coordinates
+from fem_crista.mesh.locating import FlatLocator, even_points, plane_coordinates
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 _CANDIDATES, _BLOCK = 10, 20_000
@@ -79,3 +79,9 @@ class Screen:
         blocks = zip(np.array_split(starts, count), np.array_split(headings, count), strict=True)
         faces, lengths = zip(*(self._cast(*block, span) for block in blocks), strict=True)
         return np.concatenate(faces), np.concatenate(lengths)
+
+
+def nearest_distances(mesh: Triangles, points: Floats) -> Floats:
+    """Return the distance from each point to the closest place on the mesh, in any direction."""
+    faces, weights = FlatLocator(mesh, 2).locate(points, np.zeros_like(points))
+    return norm((weights[:, None] @ mesh.points[mesh.faces[faces]])[:, 0] - points)

@@ -49,23 +49,26 @@ def plot(folder: str | Path) -> list[Path]:
         pass  # refuses a folder with no result before anything is created in it
     with claim(folder, resume=True) as out:
         out.check([OVERVIEW, ANIMATION, VIEW])
-        draw_figures(out, read_summary(folder).get("status", "unfinished"), BackgroundFigure())()
+        draw_figures(out, read_summary(folder), BackgroundFigure())()
         return [folder / name for name in (OVERVIEW, ANIMATION) if name in out.files()]
 
 
-def draw_figures(out: Claim, status: str, background: BackgroundFigure) -> Callable[[], None]:
+def draw_figures(
+    out: Claim, summary: dict[str, Any], background: BackgroundFigure
+) -> Callable[[], None]:
     """Begin the overview, and draw the animation if there is more than one state.
 
     Call what comes back to finish.
     """
     with open_stored(out.folder) as stored:
-        overview = _overview(stored, status)
+        overview = _overview(stored, summary.get("status", "unfinished"))
         finish = background.begin(overview, out.path(OVERVIEW))
         if len(stored.times) > 1:
             small = isinstance(overview.peak, Profile)
             read = functools.lru_cache(_MOST_FRAMES + 1 if small else 0)(stored.frame)
             draw_animation(read, _animated(stored), main_field(overview.peak), out.path(ANIMATION))
-        _write_view(stored, overview.peak, out.path(VIEW))
+        guessed = summary.get("mesh_import", {}).get("guessed_sides_share", 0.0)
+        _write_view(stored, overview.peak, guessed, out.path(VIEW))
     return finish
 
 
@@ -76,7 +79,7 @@ def draw_unsettled(frame: Frame, status: str, path: Path) -> None:
     save_figure(figure, path)
 
 
-def _write_view(stored: Stored, peak: Frame, path: Path) -> None:
+def _write_view(stored: Stored, peak: Frame, guessed_sides: float, path: Path) -> None:
     """It opens on the overview's state, and has as many others as keep it light."""
 
     def surface(frame: Frame) -> Snapshot:
@@ -90,7 +93,15 @@ def _write_view(stored: Stored, peak: Frame, path: Path) -> None:
     start = sum(frame.time_s < peak.time_s for frame in others)
     frames = [*others[:start], first, *others[start:]]
     axes = SIDE_ON if isinstance(peak, Profile) and is_tubular(peak) else None
-    write_page(path, path.resolve().parent.name, frames, main_field(peak), start=start, axes=axes)
+    write_page(
+        path,
+        path.resolve().parent.name,
+        frames,
+        main_field(peak),
+        start=start,
+        axes=axes,
+        guessed_sides=guessed_sides,
+    )
 
 
 def as_html(stored: Stored, summary: dict[str, Any]) -> str:

@@ -27,10 +27,12 @@ def write_page(
     names: Sequence[tuple[str, Floats]] = (),
     limits: Mapping[str, tuple[float, float]] = {},
     unit: str = "nm",
+    guessed_sides: float = 0.0,
 ) -> None:
     """It opens on the frame `start` and the field `first`, or on the sides for None.
 
-    A field's colours span its range over all frames, unless it has `limits`.
+    A field's colours span its range over all frames, unless it has `limits`. If the share
+    `guessed_sides` of the area is not 0, a banner says that its sides are a guess.
     """
     points = np.vstack([frame.points for frame in frames])
     view = rasteriser.view_of(points, axes)
@@ -49,9 +51,14 @@ def write_page(
         return {"label": label, "limits": rasteriser.colour_limits(*spanned)}
 
     keys, (second, word) = list(frames[0].fields), time_unit(frames[-1].time_s)
+    caution = (
+        f"The sides of {100 * guessed_sides:.3g}% of this membrane are a guess: there, matrix and "
+        "lumen may be swapped, and with them the sign of the curvature. The warnings say where."
+    )
     data = {
         "title": title,
         "unit": unit,
+        "caution": caution * (guessed_sides > 0),
         "axes": view.axes.tolist(),
         "span": (1.15 * (view.high - view.low)).tolist(),
         "palette": (255 * rasteriser.colours(np.linspace(0, 1, 256))).astype(int).tolist(),

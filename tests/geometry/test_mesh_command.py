@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from rough_meshes import imported, joined, sphere, tube
 
+from fem_crista import InputError, inspect_mesh
+
 
 def mesh_command(*arguments):
     command = [
@@ -55,3 +57,20 @@ def test_a_bad_option_exits_with_2(two_pieces):
     done = mesh_command(two_pieces, "--unit", "kg")
     assert done.returncode == 2
     assert "a.stl: geometry.unit" in done.stderr
+
+
+def test_an_occupied_folder_is_refused_before_the_import(two_pieces, tmp_path, monkeypatch):
+    inspect_mesh(two_pieces, tmp_path / "out", unit="m", pieces=[2], size="8 nm")
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other" / "pieces.csv").write_text("a user's own")
+    monkeypatch.setattr("fem_crista.analysis.meshes.inspecting.survey", None)
+    with pytest.raises(InputError, match="already holds a result"):
+        inspect_mesh(two_pieces, tmp_path / "out")
+    with pytest.raises(InputError, match="not written by fem-crista"):
+        inspect_mesh(two_pieces, tmp_path / "other", force=True)
+    written = tmp_path / "out" / "repaired.ply"
+    before = written.read_bytes()
+    for file, keys in (written, {}), (two_pieces, {"outer": written, "unit": "m"}):
+        with pytest.raises(InputError, match=r"repaired\.ply"):
+            inspect_mesh(file, tmp_path / "out", force=True, **keys)
+    assert written.read_bytes() == before

@@ -46,6 +46,7 @@ async function look(name) {
     value: parseFloat(text("probe").split(":")[1]), across: covered.length, left: covered[0],
     colour: [...row.slice(4 * Math.round(width / 2)).slice(0, 3)], time: text("moment"),
     limits: [text("low"), text("high")], title: document.title,
+    caution: document.getElementById("caution").offsetHeight && text("caution"),
   };
 }
 (async () => {
@@ -95,6 +96,7 @@ def test_a_surface_can_be_turned_zoomed_cut_and_read(tmp_path):
         [Snapshot(0, points + 1e7, faces, fields)],
         "z_nm",
         axes=np.eye(3),
+        guessed_sides=0.25,
     )
     steps = """
       set("field", 0); point("pointermove", {buttons: 1, movementX: 200}); await look("right");
@@ -106,6 +108,7 @@ def test_a_surface_can_be_turned_zoomed_cut_and_read(tmp_path):
       set("cut", 0.5); await look("inside");"""
     seen = browse(tmp_path / "a.html", steps, tmp_path)
     assert seen["first"]["title"] == title
+    assert "25% of this membrane are a guess" in seen["first"]["caution"]
     assert list(map(float, seen["first"]["limits"])) == pytest.approx([-20, 20], abs=0.02)
     # A drag to the right brings the left side to the front, and one downwards the top.
     values = [seen[name]["value"] for name in ("first", "right", "down")]
@@ -126,4 +129,5 @@ def test_a_results_page_shows_its_states(tmp_path):
     seen = browse(tmp_path / "out" / "view.html", steps, tmp_path)
     values = [seen[name]["value"] for name in ("first", "start", "quarter")]
     assert values == pytest.approx([0.005, 0, 0.0025], abs=1e-7)
+    assert not seen["first"]["caution"]
     assert seen["start"]["time"] == "0 ms" != seen["quarter"]["time"]

@@ -53,8 +53,8 @@ def exact(radius, lumen, matrix):
 
 
 EXACT = {
-    1: exact(-50, 12, 30) | {"outer_distance_nm": 12},
-    2: exact(20, 40, 30) | {"outer_distance_nm": 200},
+    1: exact(-50, 12, 30) | {"outer_distance_nm": 12, "outer_nearest_nm": 12},
+    2: exact(20, 40, 30) | {"outer_distance_nm": 200, "outer_nearest_nm": 42},
 }
 
 
@@ -79,7 +79,7 @@ def test_the_table_of_nested_spheres(piece, radius, shells):
         "bending_energy_over_8pi_kappa": 1,
     }
     for key, value in EXACT[piece].items():
-        if key.endswith(("width_nm", "distance_nm")):
+        if key.endswith(("width_nm", "distance_nm", "nearest_nm")):
             expected[key.replace("_nm", "_median_nm")] = value if value < 200 else -1
             expected[key.replace("_nm", "_share")] = float(value < 200)
         elif "curvature" in key:
@@ -116,6 +116,17 @@ def test_the_spread_of_a_torus_and_the_share_that_faces_itself(tmp_path):
     assert row["matrix_width_share"] == pytest.approx(
         weights[across].sum() / weights.sum(), rel=0.15
     )
+
+
+def test_a_sliver_gives_no_median_and_the_nearest_distance_does(tmp_path):
+    """A ball of 15 nm lies 100 nm from a plane, to which 1% of its normals point."""
+    corners = np.array([[-20, -20, -100], [20, -20, -100], [20, 20, -100], [-20, 20, -100.0]])
+    outer = write(tmp_path / "outer.ply", (corners, halved(np.array([[0, 1, 2, 3]]))))
+    inner = write(tmp_path / "inner.ply", sphere(15, 600))
+    (row,) = inspect_mesh(inner, unit="nm", outer=outer, inside="matrix", size="3 nm")["measures"]
+    assert 0 < row["outer_distance_share"] < 0.03
+    assert row["outer_distance_median_nm"] is None
+    assert row["outer_nearest_median_nm"] == pytest.approx(100, abs=0.5)
 
 
 def test_the_flags_of_a_segmentation(tmp_path, capsys):

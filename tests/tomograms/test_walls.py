@@ -63,7 +63,7 @@ def facing(mesh=None, **geometry):
     return {
         int(found.numbers[first]): (
             np.sign(piece.area_vectors[:, 0].sum()),
-            EVIDENCE[found.evidence[first]],
+            EVIDENCE[found.sides.evidence[first]],
         )
         for piece in found.mesh.each_piece()
         for first in piece.origins[:1]

@@ -66,7 +66,6 @@ def _curved_cell_data(found: Survey, surface: Surface) -> dict[str, Floats]:
 
 def write(found: Survey, out: Claim) -> None:
     """The repaired surface is in the file's own unit, so that it can stand in for the file."""
-    out.check(FILES + PICTURES)
     mesh, content = found.cleaned.mesh, found.cleaned.content
     points, point_data = found.cleaned.in_file(mesh.points), _point_data(found.cleaned)
     cell_data = {name: content.labels(name)[mesh.origins] for name in content.cell_fields}

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from fem_crista.errors import InputError
 from fem_crista.importing.formats import check_mesh_file
 from fem_crista.inputs.kinds import segmentation_format
 from fem_crista.results.folder import claim
+from fem_crista.results.input_files import input_files
 from fem_crista.results.tables import plain
 
 
@@ -63,14 +65,22 @@ def inspect_mesh(
     file, keys = Path(file), {key: value for key, value in geometry.items() if value is not None}
     check_mesh_file(file, or_segmentation=True)
     has_unit = "unit" in keys or segmentation_format(file) is not None
-    if not has_unit and (size or {"crop", "smoothing", "offset", "outer"} & set(keys)):
-        raise InputError(f"{file}: --crop, --smoothing, --offset, --outer and --size need --unit.")
+    if not has_unit and (
+        size or {"crop", "smoothing", "offset", "outer", "outer_pieces"} & set(keys)
+    ):
+        raise InputError(
+            f"{file}: --crop, --smoothing, --offset, --outer, --outer-pieces "
+            "and --size need --unit."
+        )
     case = _least_case(file, keys, size)
-    found = survey(case, has_unit)
-    if show:
-        show(report.text(found))
-    if folder is not None:
-        with claim(folder, force=force) as out:
+    reads = input_files(case)
+    with nullcontext() if folder is None else claim(folder, force=force, reads=reads) as out:
+        if out:
+            out.check(files.FILES + files.PICTURES)
+        found = survey(case, has_unit)
+        if show:
+            show(report.text(found))
+        if out:
             files.write(found, out)
     # An open choice may be the cause, and settling it is the next step in any case.
     if found.failure and not found.cleaned.choices:

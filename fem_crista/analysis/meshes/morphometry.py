@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.facing import Screen, nearest_distances
 from fem_crista.mesh.locating import quartered
 from fem_crista.mesh.measuring import node_means, node_normals
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, sum_by
 
 REACH = 200.0  # nm: a membrane farther off is not looked for
+_LEAST_SHARE = 0.05  # of a piece's area: a median over less says nothing about the piece
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Morphometry:
             name = key.removesuffix("_nm")
             row[f"{name}_median_nm"] = (
                 np.quantile(values, 0.5, weights=areas, method="inverted_cdf")
-                if len(values)
+                if areas.sum() >= _LEAST_SHARE * area
                 else None
             )
             row[f"{name}_share"] = min(areas.sum() / area, 1.0)
@@ -60,7 +61,10 @@ class Morphometry:
 def measure(
     surface: Surface, numbers: Indices, outer: Triangles | None, reach: float
 ) -> Morphometry:
-    """Distances run along the normal. The `outer` membrane is seen, but not measured itself."""
+    """Measure the curvatures, the distances along the normal, and the nearest one to `outer`.
+
+    The `outer` membrane stops rays, but is not measured itself.
+    """
     at = sample(surface, 5, normals := node_normals(surface))
     total, areas = at.total_curvature, at.areas.sum(axis=1)
     means = {
@@ -83,12 +87,13 @@ def measure(
     }
     if outer:
         distances["outer_distance_nm"] = np.where(met >= len(own.faces), lumen, np.inf)
+        distances["outer_nearest_nm"] = nearest_distances(outer, surface.points)
     node_numbers = np.empty(len(surface.points), dtype=np.int64)
     node_numbers[surface.cells] = numbers[:, None]
     # A quarter of a cell gives a third of its area to each of its corners.
     shares = np.outer(areas, [1, 1, 1, 3, 3, 3]).ravel() / 12
     node_areas = sum_by(surface.cells.ravel(), shares, len(surface.points))
     fields = {key: node_means(surface, values) for key, values in means.items()}
-    fields |= {key: np.minimum(values, reach) for key, values in distances.items()}
+    fields |= {key: np.where(np.isinf(values), reach, values) for key, values in distances.items()}
     fields["piece"] = node_numbers.astype(float)
     return Morphometry(numbers, areas, means, node_numbers, node_areas, distances, reach, fields)

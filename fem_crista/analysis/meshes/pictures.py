@@ -11,7 +11,6 @@ from fem_crista.analysis.meshes.morphometry import Morphometry
 from fem_crista.analysis.meshes.survey import Survey
 from fem_crista.frames import Floats, Snapshot
 from fem_crista.importing.tagging import loop_names
-from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.plotting import rasteriser, style, surfaces
 from fem_crista.plotting.rasteriser import View
@@ -53,6 +52,11 @@ def middle(piece: Triangles) -> Floats:
     """A place on the piece."""
     centre = np.average(piece.centres, axis=0, weights=piece.areas)
     return piece.centres[np.linalg.norm(piece.centres - centre, axis=1).argmin()]
+
+
+def _name(found: Survey, number: int) -> str:
+    """Return a piece's number, with a question mark if most of its sides are a guess."""
+    return f"{number}{'?' * (found.sides(number)[1] > 0.5)}"
 
 
 def _draw_sides(axes: Any, mesh: Triangles, view: View, unit: str) -> None:
@@ -111,7 +115,7 @@ def draw_whole(found: Survey, view: View, path: Path) -> None:
         placed = np.vstack([placed, spot])
         line = {"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 0}
         axes[0].annotate(
-            str(number), at, spot, ha="center", va="center", bbox=_ARCHES, arrowprops=line
+            _name(found, number), at, spot, ha="center", va="center", bbox=_ARCHES, arrowprops=line
         )
     _mark(axes[0], view, found.marks)
     if imported and measures:
@@ -141,8 +145,9 @@ def draw_pieces(found: Survey, path: Path) -> None:
     for axes, (number, piece) in zip(figure.axes, shown, strict=False):
         view = best_view(piece, 600)
         _draw_sides(axes, piece, view, found.unit)
-        evidence = EVIDENCE[found.cleaned.evidence[piece.origins[0]]]
-        title = f"Piece {number}: {piece.areas.sum():,.5g} {found.unit}², sides: {evidence}"
+        title = (
+            f"Piece {number}: {piece.areas.sum():,.5g} {found.unit}², {found.sides_text(number)}"
+        )
         axes.set_title(title, fontsize="medium")
         own = [k for k, owner in enumerate(owners) if owner == number]
         for rank, k in enumerate(sorted(own, key=lambda k: -len(mesh.loops[k]))):
@@ -201,9 +206,17 @@ def write_view(found: Survey, view: View, path: Path) -> None:
         limits = {key: _curvature_limits(measures, key) for key in measures.means}
         energy = "bending_energy_over_kappa_per_nm2"
         limits[energy] = 0, limits[energy][1]
-    names = [(str(number), middle(piece)) for number, piece in found.pieces.items()]
+    names = [(_name(found, number), middle(piece)) for number, piece in found.pieces.items()]
     names += [(MARK, place) for place in found.marks]
     title = Path(found.case.geometry.file or "surface").name
     write_page(
-        path, title, [frame], None, axes=view.axes, names=names, limits=limits, unit=found.unit
+        path,
+        title,
+        [frame],
+        None,
+        axes=view.axes,
+        names=names,
+        limits=limits,
+        unit=found.unit,
+        guessed_sides=found.cleaned.sides.guessed_share(found.mesh),
     )

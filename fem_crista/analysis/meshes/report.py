@@ -7,7 +7,6 @@ import numpy as np
 from fem_crista.analysis.meshes.survey import Survey
 from fem_crista.importing.smoothing.subdividing import plane_of
 from fem_crista.importing.tagging import loop_centres, loop_names
-from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.triangles import place
 from fem_crista.results import FORMAT
@@ -20,6 +19,7 @@ def _pieces(found: Survey) -> list[dict[str, Any]]:
     for rank, (number, piece) in enumerate(found.pieces.items(), start=1):
         euler = len(piece.points) - len(piece.edges) + len(piece.faces)
         volume = abs(capped_volumes(piece).sum()) if enclosing_pieces(piece).all() else None
+        rule, guessed = found.sides(number)
         pieces.append(
             {
                 "number": rank,
@@ -30,7 +30,8 @@ def _pieces(found: Survey) -> list[dict[str, Any]]:
                 f"area_{unit}2": piece.areas.sum(),
                 f"volume_{unit}3": volume,
                 f"centre_{unit}": piece.centres.mean(axis=0),
-                "sides": EVIDENCE[found.cleaned.evidence[piece.origins[0]]],
+                "sides": rule,
+                "guessed_sides_share": guessed,
             }
         )
     return pieces
@@ -134,7 +135,7 @@ def text(found: Survey) -> str:
         "Pieces": [
             f"{piece['piece']}: {piece['triangles']} triangles, genus {piece['genus']}, "
             f"{'open' if piece['loops'] else 'closed'}, area {piece[f'area_{unit}2']:.6g} {unit}², "
-            f"about {place(piece[f'centre_{unit}'])}, sides: {piece['sides']}"
+            f"about {place(piece[f'centre_{unit}'])}, {found.sides_text(piece['piece'])}"
             for piece in data["pieces"]
         ],
         "Smoothed pieces": _table(data["measures"], unit),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_crista.analysis.meshes.morphometry import REACH, Morphometry, measure
 from fem_crista.case.schema import Case
@@ -12,6 +13,7 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.pipeline import Imported, fit_surface
 from fem_crista.importing.repair.manifold import Cleaned, clean
+from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.triangles import Triangles
 
 
@@ -43,6 +45,17 @@ class Survey:
         pieces = self.mesh.each_piece()
         return {int(self.cleaned.numbers[piece.origins[0]]): piece for piece in pieces}
 
+    def sides(self, number: int) -> tuple[str, float]:
+        """Return the rule that gave a piece its sides, and the share on which they are a guess."""
+        sides, piece = self.cleaned.sides, self.pieces[number]
+        return EVIDENCE[sides.evidence[piece.origins[0]]], sides.guessed_share(piece)
+
+    def sides_text(self, number: int) -> str:
+        """Return the words on a piece's sides, for the report and the pictures."""
+        rule, share = self.sides(number)
+        guess = " (a guess)" if share == 1 else f" (a guess on {100 * share:.2g}%)"
+        return f"sides: {rule}{guess * (share > 0)}"
+
     @property
     def marks(self) -> Floats:
         """The places of faults."""
@@ -58,7 +71,12 @@ class Survey:
         outer, centre = self.cleaned.outer, self.cleaned.centre
         reach = REACH if self.has_unit else float(np.ptp(self.mesh.points, axis=0).max())
         outer = outer and outer.moved(centre + outer.points)
-        return measure(imported.surface, imported.numbers, outer, reach)
+        measures = measure(imported.surface, imported.numbers, outer, reach)
+        sides = self.cleaned.sides
+        if (guessed := (sides.guessed | sides.merged)[self.mesh.origins]).any():
+            nearest = KDTree(self.mesh.centres).query(imported.surface.points)[1]
+            measures.fields["sides_guessed"] = guessed[nearest].astype(float)
+        return measures
 
 
 def survey(case: Case, has_unit: bool) -> Survey:

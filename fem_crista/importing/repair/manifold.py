@@ -1,5 +1,6 @@
 """From a file's cells to an oriented manifold of flat triangles, and the choices left open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from fem_crista.importing.repair.holes import fill_holes, find_holes
 from fem_crista.importing.segmentations.extracting import Segmentation, extract
 from fem_crista.importing.smoothing import subdividing
 from fem_crista.importing.walls import orienting
+from fem_crista.importing.walls.particle_sides import Markers
 from fem_crista.inputs.limits import MAX_TRIANGLES
 from fem_crista.inputs.units import length_unit_in_nm
 from fem_crista.mesh.triangles import Triangles, place
@@ -37,10 +39,8 @@ class Cleaned:
     notes: list[str]
     warnings: list[str]
     choices: list[str]  # what the user must still settle; meanwhile all was kept
-    # For each cell of the file: its piece's number, as `pieces` and `flip` take it, and the
-    # `sides.EVIDENCE` for its sides.
-    numbers: Indices
-    evidence: Indices
+    numbers: Indices  # for each cell of the file, that of its piece, as `pieces` and `flip` take it
+    sides: orienting.CellSides
     outer: Triangles | None  # the outer membrane, about `centre`
     segmentation: Segmentation | None
     uncut: Triangles | None  # the surface before `crop` and `pieces`, in its own frame, if cut
@@ -167,26 +167,41 @@ def _cropped(mesh: Triangles, box: Floats, centre: Floats, notes: list[str]) -> 
 
 
 def _chosen_pieces(
-    mesh: Triangles, geometry: Geometry, centre: Floats, notes: list[str], choices: list[str]
+    mesh: Triangles,
+    geometry: Geometry,
+    centre: Floats,
+    notes: list[str],
+    choices: list[str],
+    outer: Triangles | None,
 ) -> Triangles:
     areas = np.bincount(mesh.pieces, mesh.areas)
-    if geometry.pieces is None and len(areas) > 1:
+    numbers: Indices = np.arange(len(areas)) + 1
+    if outer and geometry.outer_pieces:
+        numbers = np.setdiff1d(numbers, mesh.pieces[np.isin(mesh.origins, outer.origins)] + 1)
+        if not len(numbers):
+            raise FormatError("geometry.crop holds only the membrane of geometry.outer_pieces")
+    if geometry.pieces is None and len(numbers) > 1:
         listed = [
-            f"{k + 1}: {100 * area / areas.sum():.3g}% of the area, about "
-            + place(centre + mesh.centres[mesh.pieces == k].mean(axis=0))
-            for k, area in enumerate(areas)
+            f"{k}: {100 * areas[k - 1] / areas.sum():.3g}% of the area, about "
+            + place(centre + mesh.centres[mesh.pieces == k - 1].mean(axis=0))
+            for k in numbers
         ]
         choices.append(
-            f"geometry.pieces: the surface is in {len(areas)} pieces ({_listing(listed)}). Write "
+            f"geometry.pieces: the surface is in {len(numbers)} pieces ({_listing(listed)}). Write "
             "'largest', 'all', or a list of their numbers such as [1, 2]."
         )
-    if geometry.pieces is None or geometry.pieces == "all":
+    if geometry.pieces == "largest":
+        numbers = numbers[:1]
+    elif isinstance(geometry.pieces, tuple):
+        orienting.check_numbers("pieces", geometry.pieces, len(areas))
+        if len(taken := np.setdiff1d(geometry.pieces, numbers)):
+            raise FormatError(
+                f"geometry.pieces names piece {taken[0]}, which is part of the membrane of "
+                "geometry.outer_pieces. Both take the numbers of all the pieces"
+            )
+        numbers = np.unique(geometry.pieces)
+    elif len(numbers) == len(areas):
         return mesh
-    numbers: Indices = np.unique([1] if geometry.pieces == "largest" else geometry.pieces)
-    if numbers.max() > len(areas):
-        raise FormatError(
-            f"geometry.pieces names piece {numbers.max()}, but there are {len(areas)}"
-        )
     if len(numbers) < len(areas):
         share = 100 * areas[numbers - 1].sum() / areas.sum()
         notes.append(f"Kept {len(numbers)} of {len(areas)} pieces, with {share:.3g}% of the area.")
@@ -238,7 +253,19 @@ def _outer(geometry: Geometry, scale: float) -> Triangles | None:
         raise InputError(f"{geometry.outer}: geometry.outer: {error}.") from None
 
 
-def _clean(geometry: Geometry) -> Cleaned:
+def _numbered(
+    mesh: Triangles, box: Floats | None, cells: int, notes: list[str]
+) -> tuple[Triangles, Floats, Floats | None, Indices]:
+    """Centre and crop. Also return the centre, the box about it, and each cell's piece number."""
+    mesh, centre, box = _canonical(mesh, box)
+    if box is not None:
+        mesh = _cropped(mesh, box, centre, notes)
+    numbers = np.zeros(cells, dtype=np.int64)
+    numbers[mesh.origins] = mesh.pieces + 1
+    return mesh, centre, box, numbers
+
+
+def _clean(geometry: Geometry, lists: Sequence[Markers]) -> Cleaned:
     notes: list[str] = []
     choices: list[str] = []
     box = np.array([geometry.crop.min, geometry.crop.max], dtype=float) if geometry.crop else None
@@ -248,28 +275,30 @@ def _clean(geometry: Geometry) -> Cleaned:
     warnings = [*content.warnings, *unused_nodes(content)]
     mesh = _two_sided(_manifold(mesh, geometry, box, notes, choices), warnings)
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
-    outer, evidence = _outer(geometry, scale), np.zeros(len(content.sizes), dtype=np.int64)
-    mesh, of_faces = orienting.oriented(mesh, geometry, outer, notes, warnings, choices)
-    evidence[mesh.origins] = of_faces
-    uncut = mesh if geometry.crop or geometry.pieces not in (None, "all") else None
-    mesh, centre, box = _canonical(mesh, box)
-    if box is not None:
-        mesh = _cropped(mesh, box, centre, notes)
-    numbers = np.zeros_like(evidence)
-    numbers[mesh.origins] = mesh.pieces + 1
-    mesh = orienting.flipped(mesh, geometry, evidence, notes)
-    mesh = _chosen_pieces(mesh, geometry, centre, notes, choices)
+    orienter = orienting.Orienter(mesh, geometry, _outer(geometry, scale), notes, warnings)
+    numbers = np.zeros(len(content.sizes), dtype=np.int64)
+    if geometry.outer_pieces or (geometry.flip and lists):
+        # Sides are found before the crop, but the keys number the pieces after it.
+        numbers = _numbered(orienter.mesh, box, len(numbers), [])[3]
+    mesh, sides = orienter.oriented(numbers, lists, choices)
+    outer, uncut = orienter.outer, None
+    if geometry.crop or geometry.pieces not in (None, "all"):
+        is_outer = np.isin(mesh.origins, outer.origins if outer and geometry.outer_pieces else [])
+        uncut = mesh.select(~is_outer) if is_outer.any() else mesh
+    mesh, centre, box, numbers = _numbered(mesh, box, len(numbers), notes)
+    mesh = orienting.flipped(mesh, geometry, sides, notes, warnings)
+    mesh = _chosen_pieces(mesh, geometry, centre, notes, choices, outer)
     outer = outer and outer.moved(outer.points - centre)
-    found = notes, warnings, choices, numbers, evidence, outer, segmentation, uncut
+    found = notes, warnings, choices, numbers, sides, outer, segmentation, uncut
     cleaned = Cleaned(mesh, centre, box, content, scale, *found)
     cleaned = replace(cleaned, mesh=_settle_holes(cleaned, geometry))
     orienting.describe_sides(cleaned, geometry)
     return cleaned
 
 
-def clean(geometry: Geometry) -> Cleaned:
-    """Read and repair. A surface with no unit is taken as it is."""
+def clean(geometry: Geometry, lists: Sequence[Markers] = ()) -> Cleaned:
+    """Read and repair. A surface with no unit is taken as it is. Particle `lists` settle sides."""
     try:
-        return _clean(geometry)
+        return _clean(geometry, lists)
     except FormatError as error:
         raise InputError(f"{source_name(geometry)}: {error}.") from None

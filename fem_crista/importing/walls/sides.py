@@ -1,8 +1,9 @@
-"""Which side of each piece is the lumen's.
+"""Which side of each piece faces the matrix.
 
-Two sheets that face each other have one compartment between them, so their normals are opposed.
-That ties pieces into groups. The outer membrane, a crista's narrow lumen, or else
-`geometry.inside` then settles each group.
+The membrane parts two compartments. The matrix is one connected space behind the boundary membrane,
+and a crista is a pocket in that space, however wide or deep. Sightlines tie the pieces into groups,
+and the outer membrane settles the group that runs along it. Any other group is a pocket, or else
+encloses what `geometry.inside` says. Widths decide only where nothing else does, as a guess.
 """
 
 from dataclasses import dataclass
@@ -12,166 +13,294 @@ import numpy as np
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.repair.orientation import closed, encloses_clearly
-from fem_crista.importing.walls.probes import NEAREST, Probes, steady_normals
+from fem_crista.importing.walls.sightlines import INTERMEMBRANE, NOTHING, OUTER_MEMBRANE, Sightlines
+from fem_crista.importing.walls.ties import tie_pieces
 from fem_crista.mesh.enclosure import capped_volumes
-from fem_crista.mesh.facing import Screen
-from fem_crista.mesh.triangles import Mask, Triangles, dot, sum_by
+from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, sum_by
 
-# How a piece's sides were found. The first two are no more than guesses.
-EVIDENCE = "file", "bend", "encloses", "facing", "outer", "label", "flip"
-FILE, BEND, ENCLOSES, FACING, OUTER, LABEL, FLIP = range(len(EVIDENCE))
+# The rule that gave a piece its sides.
+EVIDENCE = (
+    *("file", "bend", "width", "encloses", "facing"),
+    *("pocket", "outer", "label", "particles", "flip"),
+)
+FILE, BEND, WIDTH, ENCLOSES, FACING, POCKET, OUTER, LABEL, PARTICLES, FLIP = range(len(EVIDENCE))
 
-# In nm: a lumen or an intermembrane space is narrower than the first. Beyond the second, a sheet
-# that was not labelled may well lie between two that were.
-NARROW, _FARTHEST = 45.0, 100.0
-_LEAST_SHARE, _LEAST_AGREEMENT = 0.1, 0.6  # of the smaller piece, and of the rays between two
-_CRISTA = 0.3  # the `_narrow_side` of one
+NARROW = 45.0  # nm: the lumen of a crista that is not swollen
+_CLEAR, _FAINT = 0.3, 0.03  # shares of a group's area, for a cue that is clear, and that is any
+_ENCLOSED = 0.4  # the share of a side's rays that stay in a pocket, at the least
+_CURVED, _BELT = 0.8, 0.4  # the `_flatness` of a sheet that wraps round something, and all round
+_BENT = 0.002  # a sheet's capped volume over its area to the power 3/2, below which it is flat
+# An outer membrane is lined on the first share of its area, by a membrane of the second share.
+_LINED, _LINING = 0.7, 0.4
 
 
 @dataclass(frozen=True)
-class _Rays:
-    """From each probe along the normal, then from each against it."""
+class Sides:
+    """One entry for each piece."""
 
-    source: Indices  # the piece
-    side: Floats
-    area: Floats
-    target: Indices  # the piece; or one past the last, for the outer membrane
-    length: Floats
-    opposed: Floats  # 1 if the target's normal is opposed to the source's, or else -1
+    signs: Floats  # -1 if the piece is to be turned over
+    evidence: Indices
+    guessed: Mask
+    groups: Indices  # pieces of one group can only be turned together
 
 
-def _rays(mesh: Triangles, outer: Triangles | None, reach: float) -> _Rays:
-    probes, normals = Probes.on(mesh, 6000), steady_normals(mesh)
-    faces, side = np.tile(probes.faces, 2), np.repeat([1.0, -1.0], len(probes.faces))
-    starts, headings = mesh.centres[faces], side[:, None] * normals[faces]
-    met, length = Screen(mesh).cast(starts, headings, NEAREST, reach)
-    cosine = dot(normals[met], normals[faces])
-    length[np.abs(cosine) < 0.5] = np.inf
-    target, opposed = mesh.pieces[met], -np.sign(cosine)
-    if outer is not None:
-        to_outer = Screen(outer).cast(starts, headings, NEAREST, NARROW)[1]
-        # Behind a crista's face lies its narrow lumen, and behind a boundary membrane the matrix.
-        first = to_outer < np.minimum(length, np.roll(length, len(length) // 2))
-        # The normal points to the matrix, and so away from the outer membrane.
-        target[first], opposed[first] = mesh.pieces.max() + 1, -side[first]
-        length[first] = to_outer[first]
-    return _Rays(mesh.pieces[faces], side, np.tile(probes.areas, 2), target, length, opposed)
+class _Verdict(NamedTuple):
+    sign: float  # -1 if the group is to be turned over
+    evidence: int
+    guessed: bool
 
 
-class _Link(NamedTuple):
-    one: int
-    other: int
-    agree: float  # 1 if their sides agree as they are, or -1
-    narrow: bool
+def _sign(value: float) -> float:
+    return -1.0 if value < 0 else 1.0
 
 
-def _links(rays: _Rays, areas: Floats) -> list[_Link]:
-    """Pieces that face each other, the surest first."""
-    seen = np.isfinite(rays.length) & (rays.source != rays.target)
-    ends = np.sort(np.column_stack([rays.source, rays.target])[seen])
-    pairs, pair = np.unique(ends, axis=0, return_inverse=True)
-    weights = rays.area / (1 + (2 * rays.length / NARROW) ** 4)
-    columns = rays.area, rays.area * (rays.length < NARROW), weights, weights * rays.opposed
-    area, close, weight, vote = sum_by(pair, np.column_stack(columns)[seen], len(pairs)).T
-    least = _LEAST_SHARE * np.append(areas, np.inf)[pairs].min(axis=1)
-    sure = (area > least) & (np.abs(vote) > _LEAST_AGREEMENT * weight)
-    order = np.lexsort([-np.abs(vote) / least, pairs[:, 1] != len(areas)])
-    return [
-        _Link(pairs[k, 0], pairs[k, 1], np.sign(vote[k]), close[k] > least[k])
-        for k in order[sure[order]]
-    ]
+def own_evidence(mesh: Triangles, source: int) -> Sides:
+    """Return what each piece tells by itself. `source` is as for `infer_sides`."""
+    clear = encloses_clearly(mesh)
+    encloses = closed(mesh) | (clear.all() if source == FILE else clear)
+    evidence = np.where(encloses & (source != LABEL), ENCLOSES, source)
+    return Sides(np.ones(len(clear)), evidence, evidence <= BEND, np.arange(len(clear)))
 
 
-class _Groups:
-    """Pieces whose sides are tied together. One past the last stands for the true sides."""
+def _narrow_side(lines: Sightlines) -> Floats:
+    """Return each piece's share with a narrow lumen, less its share with a narrower matrix."""
+    behind = np.roll(lines.length, len(lines.length) // 2)
+    narrow = lines.straight & (lines.length < np.minimum(behind, NARROW)) & (lines.cosine > 0.5)
+    return lines.shares(-2 * lines.side * narrow)
 
-    def __init__(self, count: int) -> None:
-        self.labels, self.signs, self.truth = np.arange(count + 1), np.ones(count + 1), count
 
-    def tie(self, one: int, other: int, agree: float) -> None:
-        if not (moved := self.labels == self.labels[other])[one]:
-            self.signs[moved] *= self.signs[one] * self.signs[other] * agree
-            self.labels[moved] = self.labels[one]
+def likely_outer_pieces(lines: Sightlines) -> Mask:
+    """Return the pieces that look like an outer membrane in the inner one's label.
 
-    def settle(self, own: Floats, turn: float) -> None:
-        """The pieces of one of the `open_ones` are to point as `turn` × `own`."""
-        self.tie(self.truth, first := int(np.abs(own).argmax()), turn * own[first])
+    Such a piece wraps round all else, and another membrane runs parallel to nearly all of it.
+    """
+    lined = lines.parallel & (lines.target >= 0) & (lines.target != lines.source)
+    hollow = -np.sign(capped_volumes(lines.mesh))
+    within = lines.side == hollow[lines.source]
+    seen = lined & (lines.end_side == hollow[lines.target])
+    lining = 2 * np.bincount(lines.target[seen], lines.area[seen], len(hollow)) / lines.areas
+    outermost = lines.shares(~within & (lines.target == NOTHING)) > 0.5
+    found = (2 * lines.shares(lined & within) > _LINED) & (lining > _LINING)
+    return found & outermost & (_flatness(lines.mesh) < _CURVED)
+
+
+def _flatness(mesh: Triangles) -> Floats:
+    """Return the length of each piece's mean unit normal: 1 on a plane, and 0 on a tube."""
+    areas = np.bincount(mesh.pieces, mesh.areas)
+    return norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas
+
+
+class _Inference:
+    """Settles the groups one by one, the most extensive first and lone sheets last.
+
+    A `group` is a mask of pieces. The rays and the cues take each piece as its ties have turned it,
+    and a positive cue says that its front then faces the matrix.
+    """
+
+    def __init__(self, lines: Sightlines, source: int, matrix_inside: bool) -> None:
+        self.mesh, self.areas, self.source = lines.mesh, lines.areas, source
+        self.matrix_inside, self.own = matrix_inside, own_evidence(lines.mesh, source)
+        self.ties = tie_pieces(lines, rigid=source == LABEL)
+        self.signs, self.settled = self.ties.signs.copy(), self.ties.anchored
+        self.lines = lines.turned(self.signs)
+        self.closed, flatness = closed(self.mesh), _flatness(self.mesh)
+        self.wrapping = flatness < _CURVED
+        self.volumes = capped_volumes(self.mesh) * self.signs
+        self.bends = self.volumes / self.areas**1.5
+        self.narrow = _narrow_side(self.lines)
+        # The share of a piece that sees itself across the lumen, less that across the matrix.
+        self.hollow = self.lines.shares(-self.lines.side * (lines.source == lines.target))
+        # A belt has long rims, but its normals cancel, and it sees itself across what it encloses.
+        belts = (flatness < _BELT) & (self.hollow * np.sign(self.volumes) > _FAINT)
+        self.bags = self.closed | encloses_clearly(self.mesh) | belts
+
+    def mean(self, values: Floats, group: Mask) -> float:
+        """Return the mean of the pieces' values over the area of a group."""
+        return float(np.average(values[group], weights=self.areas[group])) if group.any() else 0.0
+
+    def ends_in(self, group: Mask) -> Mask:
+        """Return whether each ray ends on the group."""
+        return (self.lines.target >= 0) & group[np.maximum(self.lines.target, 0)]
+
+    def enclosure(self, group: Mask) -> float:
+        """Return the share of the group that faces itself with its back, less that with its front.
+
+        A side counts in full once enough of its rays stay in the group, however wide the gap.
+        """
+        staying = self.ends_in(group)
+        front, back = (self.lines.shares(staying & (self.lines.side == s)) for s in (1, -1))
+        return (
+            self.mean((np.minimum(back, _ENCLOSED) - np.minimum(front, _ENCLOSED)), group)
+            / _ENCLOSED
+        )
+
+    def neighbours(self, group: Mask) -> tuple[float, float]:
+        """Return the net vote of the settled pieces on the group, and how much it sees of them."""
+        lines, seen = self.lines, self.ends_in(self.settled)
+        turns = (self.signs * self.ties.signs)[np.maximum(lines.target, 0)]
+        vote = self.mean(lines.shares(seen * turns * lines.facing_votes / lines.area), group)
+        return vote, self.mean(lines.shares(seen), group)
+
+    def enclosing_inside(self, group: Mask) -> float:
+        """Return the sign with which the group, as a whole, encloses `geometry.inside`."""
+        mesh, faces = self.mesh, group[self.mesh.pieces]
+        arms = mesh.centres - np.average(mesh.centres, axis=0, weights=faces * mesh.areas)
+        volume = (faces * self.ties.signs[mesh.pieces]) @ dot(arms, mesh.area_vectors)
+        return _sign(float(-volume if self.matrix_inside else volume))
+
+    def outside(self, group: Mask) -> tuple[int, Mask]:
+        """Return the group's outermost piece, and the pieces that lie within the group."""
+        leaving = ~self.ends_in(group)
+        front, back = (self.lines.shares(leaving & (self.lines.side == s)) for s in (1, -1))
+        wall = int(np.argmax(group * self.areas * abs(front - back) + group))
+        within = group & (np.maximum(front, back) < 0.6)
+        within[wall] = False
+        return wall, within
+
+    def as_boundary(self, group: Mask) -> _Verdict | None:
+        """Settle open sheets that stray from the outer membrane, but still run along it."""
+        lines = self.lines
+        close = lines.parallel & (lines.target == OUTER_MEMBRANE) & (lines.length < INTERMEMBRANE)
+        along = self.mean(lines.shares(-2 * lines.side * close), group)
+        inward = _sign(along) * self.mean(self.narrow, group) > -_CLEAR
+        if abs(along) < _CLEAR / 2 or self.closed[group].any() or not inward:
+            return None
+        return _Verdict(_sign(along), OUTER, abs(along) < _CLEAR)
+
+    def as_pocket(self, group: Mask) -> _Verdict:
+        """Settle a group that lies in the matrix: the side that it encloses is the lumen."""
+        enclosure, (vote, _) = self.enclosure(group), self.neighbours(group)
+        if abs(enclosure) < _FAINT and abs(vote) < _FAINT:
+            return self.as_sheets(group)
+        sign = _sign(enclosure + vote)
+        bag = sign * self.mean(self.hollow, group) > _CLEAR
+        bent = sign * self.mean(self.bends, group) > _BENT
+        narrow = sign * self.mean(self.narrow, group) > _CLEAR
+        # One more sheet out of sight would turn a stack over, so its widths must agree too.
+        alone = not self.outside(group)[1].any()
+        sure = (narrow and sign * enclosure > _FAINT) or (
+            alone and (bag or (bent and sign * enclosure > _CLEAR))
+        )
+        sure &= sign * vote > -_FAINT
+        return _Verdict(sign, POCKET if sign * enclosure > _FAINT else FACING, not sure)
+
+    def as_sheets(self, group: Mask) -> _Verdict:
+        """Settle open sheets that show no pocket."""
+        if group.sum() == 1:
+            bend = self.mean(self.bends, group)
+            if self.source == BEND and self.ties.anchored.any() and abs(bend) > 10 * _BENT:
+                return _Verdict(_sign(bend), POCKET, True)
+            # A flat sheet has no hollow side, but the side that sees cristae is likely the matrix.
+            seen = self.mean(self.lines.shares(self.lines.side * self.ends_in(self.settled)), group)
+            if self.source == BEND and abs(bend) < _BENT and seen:
+                return _Verdict(_sign(seen), FACING, True)
+            return _Verdict(self.ties.signs[group][0], self.source, True)
+        if abs(narrow := self.mean(self.narrow, group)) > _FAINT:
+            return _Verdict(_sign(narrow), WIDTH, True)
+        return _Verdict(self.enclosing_inside(group), FACING, True)
+
+    def as_in_file(self, group: Mask) -> _Verdict | None:
+        """Keep the orientation of a mesh file's group, unless something contradicts it."""
+        signs = self.ties.signs
+        if (group & self.closed).any():
+            return _Verdict(signs[np.argmax(group & self.closed)], ENCLOSES, False)
+        if np.ptp(signs[group]) or (group.all() and abs(self.volumes.sum()) < self.least_volume):
+            return None
+        evidence = int(self.own.evidence[group].min())
+        return _Verdict(signs[group][0], evidence, evidence == FILE)
 
     @property
-    def settled(self) -> Mask:
-        return self.labels[:-1] == self.labels[-1]
+    def least_volume(self) -> float:
+        """The capped volume below which open sheets are too flat to show what they enclose."""
+        mesh = self.mesh
+        arms = mesh.centres - np.average(mesh.centres, axis=0, weights=mesh.areas)
+        return 0.05 * abs(float(self.ties.signs[mesh.pieces] @ dot(arms, mesh.area_vectors))) / 3
 
-    def open_ones(self) -> list[Floats]:
-        """For each group that is not settled, the signs of its pieces, and 0 for the others."""
-        labels = self.labels[:-1]
-        return [self.signs[:-1] * (labels == k) for k in np.unique(labels[~self.settled])]
+    def as_bag(self, wall: int, within: Mask) -> _Verdict:
+        """Settle a group whose outermost piece, `wall`, wraps round: that encloses `inside`."""
+        sign, sheets = self.ties.signs[wall], ~self.bags & ~self.wrapping
+        if self.matrix_inside:
+            # An empty bag beside a larger sheet is more likely a crista than a mitochondrion.
+            if not within.any() and (self.areas[sheets] > self.areas[wall]).any():
+                return _Verdict(-sign, POCKET, True)
+        elif not self.closed[wall] and sign * self.mean(self.narrow, within & sheets) < -_CLEAR:
+            # The wall holds cristae, and `inside` speaks of those.
+            return _Verdict(-sign, WIDTH, True)
+        return _Verdict(sign, ENCLOSES, not self.bags[wall])
+
+    def as_whole_file(self, group: Mask) -> _Verdict:
+        """Settle open sheets that are all that the file holds."""
+        sign, narrow = self.enclosing_inside(group), self.mean(self.narrow, group)
+        if group.sum() == 1:
+            return self.as_sheets(group)
+        if group.sum() == 2:
+            return _Verdict(sign, FACING, sign * narrow < -_CLEAR)
+        if not self.matrix_inside and abs(self.enclosure(group)) > _CLEAR / 3:
+            return self.as_pocket(group)
+        if abs(narrow) > _CLEAR:
+            return _Verdict(_sign(narrow), WIDTH, True)
+        return _Verdict(sign, FACING, True)
+
+    def verdict(self, group: Mask) -> _Verdict:
+        """Settle a group that is not tied to the outer membrane, by the first rule that fits."""
+        if self.source == LABEL:
+            return _Verdict(1.0, LABEL, False)
+        if verdict := self.as_boundary(group):
+            return verdict
+        if self.neighbours(group)[1] > _CLEAR:  # it lies among pieces that are settled
+            return self.as_pocket(group)
+        wall, within = self.outside(group)
+        envelope = (self.bags[wall] or self.wrapping[wall]) and within.any()
+        if self.ties.anchored.any():
+            # An envelope is another mitochondrion, whose outer membrane is not labelled.
+            other = _Verdict(-_sign(self.volumes[wall]), ENCLOSES, True)
+            return other if envelope else self.as_pocket(group)
+        if self.source == FILE and (verdict := self.as_in_file(group)):
+            return verdict
+        if envelope or self.bags[wall]:
+            return self.as_bag(wall, within)
+        if (bags := group & self.bags).any():
+            return _Verdict(_sign(self.volumes[bags].sum()), POCKET, self.matrix_inside)
+        return self.as_whole_file(group) if group.all() else self.as_pocket(group)
+
+    def without_partner(self) -> Mask:
+        """Return the open sheets in a mitochondrion that see no membrane across their lumen.
+
+        The other wall of such a crista is missing from the label, and it may lie on either side.
+        """
+        lines = self.lines.turned(self.signs * self.ties.signs)
+        across = lines.shares((lines.side < 0) & (lines.end_side < 0) & (lines.end != NOTHING))
+        return (across < _FAINT) & ~self.bags & (self.source == BEND and self.ties.anchored.any())
+
+    def sides(self) -> Sides:
+        """Settle all groups."""
+        ties, mesh = self.ties, self.mesh
+        evidence = np.where(ties.boundary, OUTER, LABEL if self.source == LABEL else FACING)
+        guessed = np.zeros(len(evidence), dtype=bool)
+        groups = [ties.groups == number for number in np.unique(ties.groups[~ties.anchored])]
+        extents = [np.ptp(mesh.centres[group[mesh.pieces]], axis=0).sum() for group in groups]
+        single = [
+            group.sum() == 1 and not (self.bags | self.wrapping)[group][0] for group in groups
+        ]
+        for group in (groups[k] for k in np.lexsort((np.negative(extents), np.array(single)))):
+            sign, rule, guess = self.verdict(group)
+            self.signs[group] *= sign
+            if self.source == FILE and rule == FACING and self.signs[group].min() > 0:
+                rule, guess = FILE, True
+            evidence[group], guessed[group] = rule, guess
+            self.settled |= group
+        follows = (evidence == ENCLOSES) & ((self.signs < 0) | ~self.bags) & ~guessed
+        lone = self.without_partner() & (evidence != OUTER)
+        numbers = np.where(lone, len(lone) + 1 + np.arange(len(lone)), ties.groups)
+        return Sides(self.signs, np.where(follows, FACING, evidence), guessed | lone, numbers)
 
 
-def _enclosed(mesh: Triangles, signs: Floats) -> float:
-    """The volume of the cones from the centre of the pieces whose sign is not 0."""
-    centre = np.average(mesh.centres, axis=0, weights=np.abs(signs[mesh.pieces]) * mesh.areas)
-    return float(signs[mesh.pieces] @ dot(mesh.centres - centre, mesh.area_vectors) / 3)
+def infer_sides(lines: Sightlines, source: int, matrix_inside: bool) -> Sides:
+    """Find which pieces to turn over, by which rule, and whether that is a guess.
 
-
-def _narrow_side(rays: _Rays, signs: Floats) -> float:
-    """The share of the pieces' area that has a narrow lumen, less that with a narrower matrix."""
-    narrow = rays.length < np.minimum(np.roll(rays.length, len(rays.length) // 2), NARROW)
-    areas = rays.area * signs[rays.source]
-    return float(-2 * areas @ (narrow * rays.side) / np.abs(areas).sum())
-
-
-def infer_sides(
-    mesh: Triangles, source: int, matrix_inside: bool, outer: Triangles | None
-) -> tuple[Mask, Indices]:
-    """Which pieces to turn over, and the evidence for each.
-
-    `mesh` already points as `matrix_inside` asks, as far as each piece by itself can tell. Its
-    `source` is the evidence that the file gives: FILE, LABEL, or BEND for none.
+    Args:
+        lines: Of a mesh whose pieces each enclose `geometry.inside`, as far as they can tell alone.
+        source: What the file tells of sides: FILE, LABEL, or BEND for nothing.
+        matrix_inside: Whether `geometry.inside` is the matrix.
     """
-    areas, clear = np.bincount(mesh.pieces, mesh.areas), encloses_clearly(mesh)
-    count, given = len(areas), closed(mesh) | (source == LABEL)
-    evidence = np.where(given | (clear.all() if source == FILE else clear), ENCLOSES, source)
-    evidence[:] = LABEL if source == LABEL else evidence
-    if outer is None and (count == 1 or given.all()):
-        return np.zeros(count, dtype=bool), evidence
-    rays = _rays(mesh, outer, NARROW if source == FILE else _FARTHEST)
-    links, groups, first = _links(rays, areas), _Groups(count), int(given.argmax())
-    # A piece that the outer membrane would give a narrow matrix is a crista that comes close to it.
-    links = [
-        link
-        for link in links
-        if link.other < count
-        or _narrow_side(rays, link.agree * (np.arange(count) == link.one)) > -_CRISTA
-    ]
-    for piece in np.flatnonzero(given).tolist():
-        groups.tie(first, piece, 1)
-    for link in links:
-        if link.narrow:
-            groups.tie(link.other, link.one, link.agree)
-    if given.any():
-        groups.tie(groups.truth, first, 1)
-    for own in groups.open_ones():
-        # Among other pieces, sheets round a narrow gap are a crista, whatever those enclose.
-        undoubted = source == FILE and np.ptp(own[own != 0]) == 0
-        if not (own.all() or undoubted) and abs(narrow := _narrow_side(rays, own)) > _CRISTA:
-            groups.settle(own, np.sign(narrow))
-    for link in links:
-        groups.tie(link.other, link.one, link.agree)
-    faced = groups.settled
-    for own in groups.open_ones():
-        volume, members = _enclosed(mesh, own), own != 0
-        told = abs(own @ capped_volumes(mesh)) > 0.05 * abs(volume) or not members.all()
-        if np.ptp(own[members]) == 0 and (members.sum() == 1 or (source == FILE and told)):
-            groups.settle(own, own[members][0])  # nothing contradicts it as it is
-        else:
-            groups.settle(own, turn := np.sign(volume) * (-1 if matrix_inside else 1) or 1)
-            faced |= members & (source != FILE or (turn * own < 0).any())
-    turned = groups.signs[:-1] != groups.signs[-1]
-    evidence[turned | (faced & (evidence < ENCLOSES))] = FACING
-    evidence[[link.one for link in links if link.other == count]] = OUTER
-    return turned, evidence
-
-
-def matrix_is_narrow(mesh: Triangles, outer: Triangles | None) -> bool:
-    """Whether sheets face each other closely across the matrix, rather than across the lumen."""
-    return _narrow_side(_rays(mesh, outer, NARROW), np.ones(mesh.pieces.max() + 1)) < -_CRISTA
+    return _Inference(lines, source, matrix_inside).sides()

@@ -62,6 +62,15 @@ def outer_label(result):
 
 
 @check(
+    segmented(label=[1, 2], outer_pieces=[1], offset="1 nm"),
+    [to("geometry.outer_pieces", [2])],
+    6e-3,
+)
+def outer_piece_of_one_label(result):
+    yield from round_one(result, 1.4 * 14 - 1)
+
+
+@check(
     filling(
         joined(ball(15, [0, 0, 0]), ball(10, [40, 0, 0])), pieces="all", flip=[2], offset="2 nm"
     ),
