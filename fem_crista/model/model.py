@@ -253,16 +253,10 @@ class MembraneModel:
     def accept(self, step: TimeStep) -> bool:
         self.advance(step, f"At t = {step.time:.6g} s")
         self._balances.enter(step, self.solution, self.discretisation)
-        self._largest_stretch = max(self._largest_stretch, self._stretch())
-        return bool(self._due)
-
-    def _stretch(self) -> float:
-        """The `uneven_stretch` of the present state. A shape that keeps its first director has
-        the same one by any path, so there it counts as none."""
-        solution = self.solution
-        return (
-            0.0 if self.problem.anchored else uneven_stretch(solution.reference, solution.surface)
+        self._largest_stretch = max(
+            self._largest_stretch, uneven_stretch(self.problem, self.solution)
         )
+        return bool(self._due)
 
     def _check(self, solution: Solution, condition: Condition | None) -> None:
         for term in self.problem.built_ins:
@@ -426,7 +420,9 @@ class MembraneModel:
             )
         for term in self.problem.built_ins:
             yield from term.warnings(self.solution)
-        yield from path_warnings(max(self._largest_stretch, self._stretch()))
+        yield from path_warnings(
+            max(self._largest_stretch, uneven_stretch(self.problem, self.solution))
+        )
         yield from resolution_warnings(self.problem, self.solution)
         if reason := self.indeterminacy():
             yield f"{reason} So the multipliers and the end forces are undetermined."

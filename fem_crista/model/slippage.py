@@ -1,43 +1,61 @@
 """How far the proteins that are attached to the mesh have parted from the lipids.
 
-Sources, sinks and fixed species move with the mesh, along the normals. So they thin out where the
-membrane bulges, although the lipids of a bilayer flow in and keep their density. How much they
-thin out depends on the path that the shape takes, and then so does every result.
+Sources, sinks, fixed species and a user's fields that neither diffuse nor flow all move with the
+mesh, along the normals. So they thin out where the membrane bulges, although the lipids of a
+bilayer flow in and keep their density. How much they thin out depends on the path that the shape
+takes, and then so does every result.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from fem_crista.frames import Floats
 from fem_crista.mesh.measuring import cell_integrals, exact_samples, pieces
-from fem_crista.mesh.surface import Surface
-from fem_crista.problem.reference import Reference
+from fem_crista.model.diagnostics import Solution
+from fem_crista.problem.problem import Problem
+from fem_crista.terms.built_in import Unknown
 
 # Below this, a steady solve and a run in time agree to 1%: see docs/verification.md.
 _NEGLIGIBLE = 0.012
 
 
-def uneven_stretch(reference: Reference, surface: Surface) -> float:
+def _attached_amounts(problem: Problem, solution: Solution) -> Floats:
+    """Return the amount in each cell of all that stays with the mesh, with a column for each."""
+    reference, attached = solution.reference, solution.reference.attached
+    areas = exact_samples(reference.surface).areas.sum(axis=1, keepdims=True)
+    amounts = [cell_integrals(reference.surface, attached.at_nodes) + attached.in_cells * areas]
+    for field in _immobile_fields(problem):
+        amounts.append(cell_integrals(solution.surface, solution.values[field.name][:, None]))
+    columns = np.abs(np.hstack(amounts))
+    return columns[:, columns.any(axis=0)]
+
+
+def _immobile_fields(problem: Problem) -> list[Unknown]:
+    return [field for field in problem.users_fields if not (field.advected or field.diffusivity)]
+
+
+def uneven_stretch(problem: Problem, solution: Solution) -> float:
     """Return how unevenly the mesh has stretched under the attached proteins since the start.
 
     That is the root mean square of ln(area / initial area), weighted by the proteins of one list,
     for the list where it is largest. The stretch of a whole piece is taken off first, since the
-    lipids share that, and it does not depend on the path. `surface` is `reference` displaced.
+    lipids share that, and it does not depend on the path. A shape that keeps its first director
+    has the same stretch by any path, so there the result is 0.
     """
-    attached = reference.attached
-    if not (attached.at_nodes.any() or attached.in_cells.any()):
+    attached, surface = solution.reference.attached, solution.surface
+    has_any = attached.at_nodes.any() or attached.in_cells.any() or _immobile_fields(problem)
+    if problem.anchored or not has_any:
         return 0.0
-    now, at_reference, initial = (
+    now, initial = (
         exact_samples(each).areas.sum(axis=1)
-        for each in (surface, reference.surface, replace(surface, points=reference.origin))
+        for each in (surface, replace(surface, points=solution.reference.origin))
     )
     piece = pieces(surface)[surface.cells[:, 0]]
     even = (np.bincount(piece, now) / np.bincount(piece, initial))[piece]
     stretch = np.log(now / np.maximum(even * initial, 1e-100))
-    proteins = cell_integrals(reference.surface, attached.at_nodes)
-    proteins = np.maximum(proteins + attached.in_cells * at_reference[:, None], 0)
-    proteins = proteins[:, proteins.any(axis=0)]
-    return float(np.sqrt(stretch**2 @ proteins / proteins.sum(axis=0)).max())
+    amounts = _attached_amounts(problem, solution)
+    return float(np.sqrt(stretch**2 @ amounts / amounts.sum(axis=0)).max(initial=0))
 
 
 def path_warnings(stretch: float) -> list[str]:
@@ -45,8 +63,9 @@ def path_warnings(stretch: float) -> list[str]:
     if stretch <= _NEGLIGIBLE:
         return []
     return [
-        "A source, a sink or a fixed species has moved far with the mesh, which follows the "
-        f"normals and not the lipids. That has changed its density by {np.expm1(stretch):.0%} "
-        "(rms). So the result depends on the way that the shape took, by up to about as much, and "
-        "no error estimate covers that. Proteins that go with the lipids are a mobile species."
+        "A source, a sink, a fixed species or an immobile field has moved far with the mesh, which "
+        "follows the normals and not the lipids. That has changed its density by "
+        f"{np.expm1(stretch):.0%} (rms). So the result depends on the way that the shape took, by "
+        "up to about as much, and no error estimate covers that. What goes with the lipids is a "
+        "mobile species, or an advected field."
     ]

@@ -127,15 +127,23 @@ class Problem:
         return [replace(f, scale=scales[f.name]) if f.name in scales else f for f in fields]
 
     @cached_property
+    def users_fields(self) -> list[Unknown]:
+        """The fields that the case's own terms add."""
+        names = {f.name for term in self.terms[len(self.built_ins) :] for f in term.fields()}
+        return [field for field in self.fields if field.name in names]
+
+    @cached_property
+    def names_in_energy(self) -> set[str]:
+        """The fields, built in or not, that the energies of the case's own terms depend on."""
+        if not (self.case.terms and self.moves):
+            return set()
+        known = [*built_in_names(self.case), *(field.name for field in self.users_fields)]
+        return names_in_energy(self.terms[len(self.built_ins) :], known)
+
+    @cached_property
     def fields_in_energy(self) -> list[Unknown]:
         """The users' fields that an energy depends on, and whose amount the forces keep fixed."""
-        terms = self.terms[len(self.built_ins) :]
-        own = [field for term in terms for field in term.fields()]
-        kept = {field.name for field in own if not field.reservoir}
-        if not (kept and self.moves):
-            return []
-        read = names_in_energy(terms, [*built_in_names(self.case), *(f.name for f in own)])
-        return [field for field in self.fields if field.name in kept & read]
+        return [f for f in self.users_fields if f.name in self.names_in_energy and not f.reservoir]
 
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_crista.laws import ufl
 from fem_crista.terms.built_in import BuiltIn, Density, Unknown
+from fem_crista.terms.material import compressible_flow_warning
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -86,6 +87,14 @@ class ChemicalPotentials(BuiltIn):
             found[f"{field.name} diffusion power"] = power
             found[f"{field.name} gross diffusion power"] = abs(power)
         return found
+
+    def rate_warnings(self) -> Iterator[str]:
+        area = self.problem.case.model.area
+        for field in self.problem.fields_in_energy:
+            if field.advected and field.diffusivity and area != "inextensible":
+                yield compressible_flow_warning(
+                    area, f"the field {field.name}, often far faster than its diffusion does"
+                )
 
     def warnings(self, solution: Solution) -> Iterator[str]:
         totals, scales = solution.totals, self.problem.scales

@@ -36,6 +36,7 @@ _COMPLIANCE = 1e-12
 # The scatter that cells make of a uniform curvature, twice over, per square of the angle by which
 # an edge turns: on triangles and on a curve. The last is the solver's own.
 _SCATTER, _LEAST_SCATTER = (0.06, 0.01), 1e-4
+_MINIMAL = "model.area: on a flat or minimal surface, no small displacement changes the area."
 
 
 class ConstraintKeys(Table):
@@ -63,15 +64,23 @@ def _indeterminacy(problem: Problem, surface: Surface) -> str | None:
         if np.average((curvatures - mean) ** 2, weights=areas) > noise**2:
             continue
         if abs(mean) < noise:
-            return (
-                "model.area: on a flat or minimal surface, no small displacement changes the area."
-            )
+            return _MINIMAL
         if problem.case.model.volume == "fixed":
             return (
                 "model.volume: on a sphere, a cylinder or another shape of uniform curvature, "
                 "keeping the area and keeping the volume are one constraint."
             )
     return None
+
+
+def _warn_of_no_spare_area(problem: Problem) -> None:
+    """A small bulge gains too little area for the constraint to be felt within its tolerance."""
+    if _indeterminacy(problem, problem.surface) == _MINIMAL:
+        problem.warnings.append(
+            "model.area: the initial shape is flat or minimal, so it has no area to spare and "
+            "cannot bulge while that is kept. Any small displacement is an error of the solver. "
+            'Use model.area = "free", with a tension.'
+        )
 
 
 class _KeptByEachPiece(BuiltIn):
@@ -140,6 +149,10 @@ class _KeptByEachPiece(BuiltIn):
 class FixedArea(_KeptByEachPiece):
     name, dimension, sign, output = "area", 2, 1, "tension_multiplier_pN_per_nm"
 
+    def check(self) -> None:
+        super().check()
+        _warn_of_no_spare_area(self.problem)
+
     def indeterminacy(self, surface: Surface) -> str | None:
         return _indeterminacy(self.problem, surface)
 
@@ -163,6 +176,9 @@ class Inextensibility(BuiltIn):
     @classmethod
     def applies(cls, case: Case) -> bool:
         return case.model.area == "inextensible"
+
+    def check(self) -> None:
+        _warn_of_no_spare_area(self.problem)
 
     def unknowns(self) -> Iterator[Unknown]:
         scales = self.problem.scales

@@ -82,6 +82,15 @@ def temperature_faults(case: Case, user: str) -> Faults:
         yield "membrane.temperature", "water is not liquid there. Write '310 K' or '37 °C'"
 
 
+def compressible_flow_warning(area: str, spread: str) -> str:
+    """Return the warning that flow stands in for diffusion. `spread` says what, and how fast."""
+    return (
+        f'With model.area = "{area}" any patch of membrane can swell or shrink. That flow spreads '
+        f"{spread}, so times and rates are not those of a bilayer. For those, use model.area = "
+        '"inextensible".'
+    )
+
+
 def material(case: Case) -> Material:
     membrane, coupling, radius = case.membrane, case.coupling, tube_radius(case)
     if membrane is None:  # as a rigid shape may have

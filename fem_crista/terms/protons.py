@@ -258,7 +258,8 @@ class Protons(BuiltIn):
 
     def rate_warnings(self) -> Iterator[str]:
         coupling = self.problem.case.coupling
-        if self.keys.advection and coupling and (coupling.bending or coupling.curvature):
+        is_coupled = coupling and (coupling.tension or coupling.bending or coupling.curvature)
+        if self.keys.advection and (is_coupled or {"h", "ph"} & self.problem.names_in_energy):
             yield (
                 "With protons.advection, stretching dilutes the protons, but their forces are "
                 "the paper's, at a fixed h. So energy_pN_nm can rise with no drive. For forces "

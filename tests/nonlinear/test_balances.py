@@ -27,6 +27,7 @@ def test_protons_balance_on_a_moving_mesh(advection, scheme):
     summary = run("tube_fast_drive", STRONG | values).summary
     assert summary["max_displacement_nm"] > 1.5
     assert summary["proton_balance_error"] < 1e-9
+    assert any("can rise with no drive" in text for text in summary["warnings"]) == advection
 
 
 def test_a_band_keeps_its_total_as_the_shape_changes():

@@ -6,6 +6,7 @@ from reference_cases import VISCOSITIES, relative_error
 from scipy import special
 
 import fem_crista
+from fem_crista.preview import preview
 from fem_crista.simulation import Simulation
 
 KAPPA, RADIUS, ANCHORING, PRESSURE = 82, 200, 15, 1e-4
@@ -47,3 +48,9 @@ def test_a_stored_run_whose_scaffold_cancels_the_pressure_is_not_resumed():
     cancelling = state["model.scaffold_load"] - PRESSURE / scale
     with pytest.raises(fem_crista.InputError, match=r"model\.pressure: .*cancels it.*--force"):
         Simulation(DISC, state=state | {"model.scaffold_load": cancelling})
+
+
+@pytest.mark.parametrize("area", ["free", "fixed", "inextensible"])
+def test_a_flat_patch_that_keeps_its_area_is_said_to_have_none_to_spare(area):
+    warnings = preview(fem_crista.with_values(DISC, {"model.area": area})).warnings
+    assert any("no area to spare" in text for text in warnings) == (area != "free")

@@ -198,3 +198,21 @@ def test_a_run_stored_with_forces_at_a_fixed_density_resumes_and_says_so(tmp_pat
     summary = fem_crista.run(stored, folder, resume=True)
     assert summary["area_nm2"] / (2 * np.pi * L) == pytest.approx(10.4, rel=1e-4)
     assert any("before the resume are wrong" in text for text in summary["warnings"])
+
+
+def has_warning(values, words):
+    in_time = {"time": {"duration": "60 us", "step": "20 us"}}
+    warnings = fem_crista.simulate(coated(values | in_time)).summary["warnings"]
+    return any(words in text for text in warnings)
+
+
+@pytest.mark.parametrize("advected", [0, 1])
+def test_a_compressible_flow_that_spreads_a_field_earns_a_warning(advected):
+    values = keys(crowding=0.5) | {"coat.advected": advected}
+    assert has_warning(values, "not those of a bilayer") == bool(advected)
+
+
+@pytest.mark.parametrize("advected", [0, 1])
+def test_a_field_that_stays_with_the_mesh_earns_the_warning_of_a_fixed_species(advected):
+    values = keys(curvature=0.1, diffusivity=0) | {"ends.junction": "clamped"}
+    assert has_warning(values | {"coat.advected": advected}, "depends on the way") != advected

@@ -22,7 +22,7 @@ from fem_crista.laws import Moduli, ufl
 from fem_crista.mesh.measuring import bulges, integral_of, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Density, Unknown
-from fem_crista.terms.material import material
+from fem_crista.terms.material import compressible_flow_warning, material
 from fem_crista.terms.species.keys import (
     RULES,
     SpeciesKeys,
@@ -257,11 +257,10 @@ class Species(BuiltIn):
             longest_wave = np.pi / self.problem.surface.span
             by_diffusion = float(species.diffusivity or 0) * longest_wave**2
             if by_flow > _NEGLIGIBLE_FLOW * by_diffusion:
-                yield (
-                    f'With model.area = "{case.model.area}" any patch of membrane can swell or '
-                    f"shrink. That flow spreads the species {species.name} at about {by_flow:.2g} "
-                    f"/ s, beside {by_diffusion:.2g} / s by diffusion, so times and rates are not "
-                    'those of a bilayer. For those, use model.area = "inextensible".'
+                yield compressible_flow_warning(
+                    case.model.area,
+                    f"the species {species.name} at about {by_flow:.2g} / s, beside "
+                    f"{by_diffusion:.2g} / s by diffusion",
                 )
 
     def warnings(self, solution: Solution) -> Iterator[str]:
