@@ -109,4 +109,4 @@ class Membrane:
             at_corners = self.mesh.normals[self.mesh.faces[faces]]
             normals[met] = unit((weights[:, None] @ at_corners)[:, 0])
         cosines = dot(normals, headings)
-        return lengths * np.abs(cosines), -np.sign(cosines)[:, None] * normals
+        return lengths * np.where(met, np.abs(cosines), 1), -np.sign(cosines)[:, None] * normals

@@ -55,6 +55,7 @@ def test_a_solver_recovers_from_a_singular_matrix():
 @pytest.mark.parametrize("kind", ["whole", "split"])
 def test_the_users_options_reach_mumps(kind, system):
     matrix, (_, load, solution) = system[0].getOperators()[0], system
+    matrix.shift(10)  # so that the first factors serve
     with factorising.petsc_options({"mat_mumps_icntl_14": "777", "mat_mumps_cntl_1": "0.25"}):
         if kind == "whole":
             solver = factorising.factorised(matrix)

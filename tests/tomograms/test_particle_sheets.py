@@ -120,6 +120,12 @@ def test_a_list_that_no_membrane_could_hold_earns_a_warning(heads, words, read, 
     )
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_points_in_the_membrane_earn_no_warning(parts):
+    case, problem = parts[2]
+    assert not point_warnings(problem.surface, None, problem.surface.points[:9], case.geometry, "k")
+
+
 def test_a_run_warns_of_a_packed_csv_list(tmp_path):
     np.savetxt(tmp_path / "a.csv", sphere(25, 300)[0], header="x_nm y_nm z_nm", comments="")
     case = with_synthases(mesh_case(sphere(20, 200), 8), tmp_path / "a.csv")
