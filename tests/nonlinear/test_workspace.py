@@ -53,9 +53,10 @@ def test_a_solver_recovers_from_a_singular_matrix():
 
 
 @pytest.mark.parametrize("kind", ["whole", "split"])
-def test_the_users_options_reach_mumps(kind, system):
-    matrix, (_, load, solution) = system[0].getOperators()[0], system
-    matrix.shift(10)  # so that the first factors serve
+def test_the_users_options_reach_mumps(kind):
+    csr = [0, 2, 4], [0, 1] * 2, [2.0, 1, 1, 2]
+    matrix = PETSc.Mat().createAIJ((2, 2), csr=csr, comm=MPI.COMM_SELF)
+    solution, load = matrix.createVecs()
     with factorising.petsc_options({"mat_mumps_icntl_14": "777", "mat_mumps_cntl_1": "0.25"}):
         if kind == "whole":
             solver = factorising.factorised(matrix)
@@ -63,7 +64,7 @@ def test_the_users_options_reach_mumps(kind, system):
         else:
             blocks = {
                 name: Block(rows)
-                for name, rows in zip("ab", np.split(np.arange(1600), 2), strict=True)
+                for name, rows in zip("ab", np.split(np.arange(2), 2), strict=True)
             }
             (split := Split(matrix, blocks, 1)).try_solve(load, solution)
             solver = split._solver.getPC().getFieldSplitSubKSP()[1]
