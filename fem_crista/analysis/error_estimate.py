@@ -3,6 +3,7 @@
 An imported shape adds the uncertainty of its roughness.
 """
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -159,6 +160,10 @@ def estimate_error(
             )
         for name, change in moved.items():
             correction = change / (1 - 1 / gain) if gain else change
+            if part in ("updates", "remeshing"):
+                # Moving the nodes changes a figure by the mesh's own error, which has its share.
+                excess = max(abs(correction) - figures[name]["mesh"], 0.0)
+                correction = math.copysign(excess, correction)
             figures[name][part] = safety * abs(correction)
             figures[name]["extrapolated"] += correction if gain else 0.0
     for part, trials in (_variations(case, imported, unscaled) if imported else {}).items():
