@@ -171,7 +171,12 @@ def preview(case: Case) -> Preview:
             (
                 f"particles of {key}",
                 f"{found['kept']} of {found['listed']}, a median of "
-                f"{found['distance_median_nm']:.3g} nm from the membrane",
+                f"{found['distance_median_nm']:.3g} nm from the membrane"
+                + (
+                    f", along the reference's axis {axis}"
+                    if (axis := found.get("reference_axis"))
+                    else ""
+                ),
             )
             for key, found in problem.distributions.particles.items()
         ),

@@ -98,8 +98,11 @@ def _open_choices(found: ParticleList, item: Place) -> Iterator[_OpenChoice]:
             yield _OpenChoice("pixel_size", cause, *texts, {"size": size})
 
 
-def _require_open_choices(membrane: Membrane, found: ParticleList, item: Place, key: str) -> None:
-    """Refuse a list that fits no better by default than with another value of an open choice."""
+def _choice_doubt(membrane: Membrane, found: ParticleList, item: Place, key: str) -> str | None:
+    """Return a warning if another value of an open choice fits as well as its default.
+
+    Raises InputError if that value fits far better.
+    """
 
     def described(spread: Spread | None) -> str:
         if spread is None:
@@ -110,7 +113,7 @@ def _require_open_choices(membrane: Membrane, found: ParticleList, item: Place, 
         )
 
     if not (choices := list(_open_choices(found, item))):
-        return
+        return None
     pairs = [pair for pair in itertools.combinations(choices, 2) if pair[0].key != pair[1].key]
     own, own_spread = membrane.fit(found.points)
     rivals = []
@@ -120,15 +123,22 @@ def _require_open_choices(membrane: Membrane, found: ParticleList, item: Place, 
         if spread and spread.is_plausible and score > max(own - DECISIVE, DECISIVE):
             rivals.append((score, spread, made))
     if not rivals:
-        return
+        return None
     score, spread, made = max(rivals, key=lambda rival: rival[0])
     default = " and ".join(f"{choice.key} = {choice.default}" for choice in made)
     other = " and ".join(f"{choice.key} = {choice.other}" for choice in made)
-    verdict = "The second fits far better" if score > own + DECISIVE else "Either may be right"
-    raise InputError(
-        f"{key}.{made[0].key} is required: {'. Also, '.join(choice.cause for choice in made)}. "
-        f"With {default}, {described(own_spread)}. With {other}, {described(spread)}. {verdict}. "
-        "State the right one."
+    comparison = (
+        f"{'. Also, '.join(choice.cause for choice in made)}. With {default}, "
+        f"{described(own_spread)}. With {other}, {described(spread)}."
+    )
+    if score > own + DECISIVE:
+        raise InputError(
+            f"{key}.{made[0].key} is required: {comparison} The second fits far better. State the "
+            "right one."
+        )
+    return (
+        f"{key}.{made[0].key}: {comparison} Either may be right. The first was taken, which is a "
+        "guess: state the right one."
     )
 
 
@@ -238,7 +248,7 @@ def frame_doubt(
             raise InputError(
                 f"{doubt} {remedy} Correct that, or state max_distance to use the list as it is."
             )
-    _require_open_choices(membrane, found, item, key)
+    open_choice = _choice_doubt(membrane, found, item, key)
     zero_key = "tomogram_origin"
     if found.how["coordinates"] in ("centred", "fractions"):
         zero_key = "tomogram_centre"
@@ -250,8 +260,8 @@ def frame_doubt(
                 "origin, so it is probably a box that was cut out of the list's tomogram."
             )
         return f"{key}.file: {shifted}, which suggests a wrong frame. Check {zero_key}."
-    if not odd:
-        return None
+    if open_choice or not odd:
+        return open_choice
     checks = ["pixel_size and the binning"] * (found.how["coordinates"] == "pixels")
     box = ", which a segmentation that was cut out needs" * (found.frame.voxel_source == VOXELS)
     return f"{doubt} Check {', '.join(['tomogram', *checks])}, and {zero_key}{box}."

@@ -133,6 +133,15 @@ def test_the_list_of_a_whole_tomogram_needs_its_origin_on_a_box(read):
     assert read(own, "box")[0] == pytest.approx(HEADS)
 
 
+def test_a_list_that_fits_from_either_zero_counts_from_the_box_as_a_guess(read):
+    """Two heads on the great circle across the cut are as high from either zero."""
+    across = np.cross(CUT, np.eye(3)[:2])
+    heads = MIDDLE + CUT * VOXEL / 2 + 30 * across / np.linalg.norm(across, axis=1, keepdims=True)
+    places, _, warnings = read(star_text(xyz("Coordinate{}", heads / VOXEL - CUT)), "box")
+    assert places == pytest.approx(heads)
+    assert "tomogram_origin: " in warnings and "which is a guess" in warnings
+
+
 @pytest.mark.parametrize("margin", [0, 8])
 def test_a_centred_list_needs_the_tomograms_centre_on_a_box(margin, read):
     centre = (COUNTS + margin) * VOXEL / 2 + [margin, -margin, 0]
