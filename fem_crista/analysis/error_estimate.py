@@ -159,11 +159,10 @@ def estimate_error(
                 case.contact.gap - summary["min_gap_nm"], moved["min_gap_nm"], gain
             )
         for name, change in moved.items():
-            correction = change / (1 - 1 / gain) if gain else change
             if part in ("updates", "remeshing"):
                 # Moving the nodes changes a figure by the mesh's own error, which has its share.
-                excess = max(abs(correction) - figures[name]["mesh"], 0.0)
-                correction = math.copysign(excess, correction)
+                change = math.copysign(max(abs(change) - figures[name]["mesh"], 0.0), change)
+            correction = change / (1 - 1 / gain) if gain else change
             figures[name][part] = safety * abs(correction)
             figures[name]["extrapolated"] += correction if gain else 0.0
     for part, trials in (_variations(case, imported, unscaled) if imported else {}).items():

@@ -128,9 +128,9 @@ def test_a_loose_tolerance_of_newtons_method_shows_in_its_share(monkeypatch):
 def test_the_bar_of_a_pancake_with_dimers_covers_a_finer_mesh_and_its_shorter_updates():
     case = template("dimers")
     figure = estimate_error(case)["figures"]["energy_pN_nm"]
-    finer = simulate(with_values(case, {"mesh.size": "0.26 nm"})).summary["energy_pN_nm"]
+    finer = simulate(with_values(case, {"mesh.size": "0.52 nm"})).summary["energy_pN_nm"]
     # Updates shorten with the cells, and their error is of first order.
-    true_error = abs(finer - figure["value"]) / (1 - 1 / 4)
+    true_error = abs(finer - figure["value"]) / (1 - 1 / 2)
     assert 1 < figure["updates"] / true_error < 1.5
     assert figure["remeshing"] > 0 and figure["error"] < 5 * true_error
 
