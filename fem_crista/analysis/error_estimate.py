@@ -144,7 +144,7 @@ def estimate_error(
         return {name: other[name] - figure["value"] for name, figure in figures.items()}
 
     found: dict[str, Any] = {"figures": figures, "refined": {}}
-    for part, refinement in _refinements(case).items():
+    for part, refinement in _refinements(case, summary.get("mesh_renewals") != 0).items():
         if refinement.is_key:
             moved = changes({refinement.name: refinement.value}, refinement)
         else:
@@ -238,7 +238,7 @@ def _time_refinement(case: Case) -> _Refinement | None:
     return None
 
 
-def _refinements(case: Case) -> dict[str, _Refinement]:
+def _refinements(case: Case, may_have_remeshed: bool) -> dict[str, _Refinement]:
     """Return the further run for each numerical share that applies to the case."""
     assert case.mesh.size is not None
     # Halving the edges of triangles would cost about eight times the run.
@@ -252,7 +252,9 @@ def _refinements(case: Case) -> dict[str, _Refinement]:
     initial = getattr(case.membrane, "spontaneous_curvature", None) == "initial"
     if case.model.mechanics != "rigid" and not (case.model.scaffold or initial):
         found["updates"] = _Refinement.of_solver("update_interval", 1 / 2, 2.0)
-        found["remeshing"] = _Refinement.of_solver("remeshing_interval", 1 / 2, None)
+        # A run that kept its cells has no such error. Their distortion shows in the mesh's share.
+        if may_have_remeshed:
+            found["remeshing"] = _Refinement.of_solver("remeshing_interval", 1 / 2, None)
     if case.contact is not None:
         found["contact"] = _Refinement.of_solver("contact_stiffness", _STIFFER, _STIFFER**0.5)
     return found | {"tolerance": _Refinement.of_solver("tolerance", 1 / _TIGHTER, _TIGHTER)}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tethers
 from reference_cases import VISCOSITIES
 from templates import template
 
@@ -14,6 +15,7 @@ from fem_crista.analysis import error_estimate
 from fem_crista.analysis.error_estimate import estimate_error
 from fem_crista.cli import main
 from fem_crista.model.model import MembraneModel
+from fem_crista.problem.numerics import Numerics
 from fem_crista.terms.material import material
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -94,7 +96,7 @@ def test_the_bar_of_a_tube_that_rests_on_its_gap_covers_the_penaltys_overlap():
         assert figure["error"] == pytest.approx(figure["contact"], rel=1e-2)
         assert figure["extrapolated"] == pytest.approx(exact, rel=1e-5)
     assert found["refined"] == {
-        **{"mesh.size": "0.8 nm", "update_interval": 0.5, "remeshing_interval": 0.5},
+        **{"mesh.size": "0.8 nm", "update_interval": 0.5},
         **{"contact_stiffness": 16, "tolerance": 0.1},
     }
 
@@ -132,7 +134,18 @@ def test_the_bar_of_a_pancake_with_dimers_covers_a_finer_mesh_and_its_shorter_up
     # Updates shorten with the cells, and their error is of first order.
     true_error = abs(finer - figure["value"]) / (1 - 1 / 2)
     assert 1 < figure["updates"] / true_error < 1.5
-    assert figure["remeshing"] > 0 and figure["error"] < 5 * true_error
+    assert figure["error"] < 5 * true_error
+
+
+@pytest.mark.extended
+def test_the_bar_of_a_tether_that_was_remeshed_covers_its_force():
+    case = make_case(tethers.DISC | {"pull": {"height": "60 nm"}, "mesh": {"size": "6 nm"}})
+    figure = estimate_error(case)["figures"]["pull_force_pN"]
+    assert 1 < figure["error"] / abs(figure["value"] - tethers.force(60)) < 5
+    remeshed = error_estimate._solved(case, None, None, None, 1, Numerics(remeshing_interval=0.5))
+    change = abs(remeshed.figures()["pull_force_pN"] - figure["value"])
+    assert change > 0
+    assert figure["remeshing"] == pytest.approx(1.25 * max(change - figure["mesh"], 0))
 
 
 def test_run_reports_the_estimate(tmp_path, capsys, no_figures):
