@@ -133,6 +133,11 @@ class _Search:
                 value = complex(solver.getEigenpair(i, real, imaginary))
                 pairs.append((value, real.array_r + 1j * imaginary.array_r))
             return pairs, open_rates
+        # An error of LAPACK's, with Python callbacks under way, arrives as a SystemError.
+        except (PETSc.Error, SystemError) as error:
+            raise UncertainSpectrum(
+                "SLEPc failed, perhaps for a poor `scale` of a field"
+            ) from error
         finally:
             for owned in (solver, operator, real, imaginary):
                 owned.destroy()

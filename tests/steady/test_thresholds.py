@@ -1,5 +1,7 @@
 """Neutral modes at exact buckling thresholds, and crossings that lie close together."""
 
+from types import SimpleNamespace
+
 import pytest
 from reference_cases import VISCOSITIES, extended
 from scipy.special import jn_zeros
@@ -7,6 +9,7 @@ from tethers import DISC, KAPPA, RADIUS, SIGMA
 
 import fem_crista
 from fem_crista import Field, Parameter, Term, make_case, simulate, with_values
+from fem_crista.solvers import spectrum
 
 SURFACE = {"model.domain": "surface"}
 
@@ -60,6 +63,18 @@ def test_a_sphere_has_its_neutral_modes_where_it_buckles(share, curvature, value
         "time": {"steady": True},
     }
     assert simulate(with_values(make_case(tables), values)).summary.get("neutral_modes") == count
+
+
+def test_a_failure_of_the_eigensolver_costs_a_steady_run_only_its_verdict(monkeypatch):
+    class Failing(spectrum.SLEPc.EPS):
+        def solve(self):
+            raise SystemError("LAPACK's trexc has failed")
+
+    monkeypatch.setattr(spectrum, "SLEPc", SimpleNamespace(EPS=Failing))
+    summary = simulate(compressed_disc(0.5)).summary
+    assert any("the search for its modes failed" in warning for warning in summary["warnings"])
+    with pytest.raises(fem_crista.SolverError, match="No verdict"):
+        fem_crista.stability(compressed_disc(0.5), axisymmetric_only=True)
 
 
 class Windows(Term):
