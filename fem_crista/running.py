@@ -30,6 +30,7 @@ from fem_crista.results.interrupts import Interrupted, StopRequest, deferred_sig
 from fem_crista.results.loading import read_summary
 from fem_crista.results.parallel import on_root
 from fem_crista.results.recording import Extent, Recorder, require_extent
+from fem_crista.results.revisions import REVISION, is_outdated
 from fem_crista.results.tables import plain, write_case, write_json
 from fem_crista.results.vtu import write_vtu
 from fem_crista.simulation import Simulation, Step
@@ -41,6 +42,10 @@ type Summary = dict[str, Any]
 
 # Wall time between checkpoints. It starts at a fifth of this, so that a run can soon be watched.
 CHECKPOINT_INTERVAL_S = 10.0
+_OUTDATED = (
+    "An earlier release finished this run, and faults in cases of its kind have been corrected "
+    "since. These are the old numbers: run it again, with --force in place of --resume."
+)
 
 
 def run(
@@ -85,6 +90,8 @@ def run(
         if checkpoint is not None:
             earlier = on_root(comm, lambda: read_summary(out.folder))
             if earlier.get("status") == "done":
+                if is_outdated(case, int(earlier.get("versions", {}).get("revision", 0))):
+                    earlier["warnings"].append(_OUTDATED)
                 return earlier
             on_root(comm, lambda: require_extent(out.folder, checkpoint.extent))
         simulation = Simulation(case, law, comm, checkpoint.state if checkpoint else None)
@@ -265,6 +272,7 @@ class _Job:
 
 def _versions() -> dict[str, str]:
     versions = {"fem-crista": metadata.version("fem-crista"), "python": platform.python_version()}
+    versions["revision"] = str(REVISION)
     for name in "dolfinx", "basix", "ufl", "petsc4py", "mpi4py", "numpy":
         if hasattr(sys.modules.get(name), "__version__"):
             versions[name] = sys.modules[name].__version__

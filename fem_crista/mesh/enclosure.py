@@ -11,7 +11,8 @@ from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, sum_by
 
 # The length of the mean unit normal is 1 on a plane, 1/2 on a hemisphere and 0 on a tube.
-_FLATTEST = 0.8
+# Beside another open piece, a bowl may be one wall of a lumen that lies between the two.
+_FLATTEST, _FLATTEST_OF_SEVERAL = 0.8, 0.45
 _MOST_CAP_ERROR = 0.1  # of the volume
 
 
@@ -44,12 +45,15 @@ def enclosing_pieces(mesh: Triangles) -> Mask:
     """Return whether each piece is closed, or is a tube or a bag whose loops are nearly plane.
 
     A sheet is neither: either it is nearly flat, so that its cap lies on it, or its loop is so
-    warped that the choice of a cap decides more than a tenth of the volume.
+    warped that the choice of a cap decides more than a tenth of the volume. Of several open
+    pieces, each must be deeper than a hemisphere.
     """
     areas = np.bincount(mesh.pieces, mesh.areas)
     flatness = norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas
     well_capped = _cap_errors(mesh) < _MOST_CAP_ERROR * np.abs(capped_volumes(mesh))
-    return (flatness < _FLATTEST) & well_capped
+    open_pieces = np.unique(mesh.pieces[mesh.boundary_sides // 3])
+    flattest = _FLATTEST_OF_SEVERAL if len(open_pieces) > 1 else _FLATTEST
+    return (flatness < flattest) & well_capped
 
 
 def encloses_volume(surface: Surface) -> bool:

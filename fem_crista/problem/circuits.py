@@ -3,12 +3,19 @@
 import numpy as np
 
 from fem_crista.frames import Indices
-from fem_crista.importing.repair.orientation import closed
+from fem_crista.importing.repair.holes import find_holes
 from fem_crista.mesh.measuring import pieces
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Triangles
+from fem_crista.mesh.triangles import Mask, Triangles
 
 _OPEN = -1
+
+
+def _closed_but_for_holes(mesh: Triangles) -> Mask:
+    """Return which pieces have no boundary but that of small holes, which are filled later."""
+    holes = find_holes(mesh, np.zeros(len(mesh.points), dtype=bool))
+    rims = np.setdiff1d(mesh.boundary_sides, [side for hole in holes for side in hole])
+    return ~np.isin(np.arange(mesh.pieces.max() + 1), mesh.pieces[rims.astype(int) // 3])
 
 
 def circuits(surface: Surface, uncut: Triangles | None) -> Indices:
@@ -26,7 +33,7 @@ def circuits(surface: Surface, uncut: Triangles | None) -> Indices:
 
         nearest = uncut.pieces[KDTree(uncut.centres).query(surface.points)[1]]
         cut_from = np.array([np.bincount(nearest[piece == i]).argmax() for i in membranes])
-        is_fragment = ~is_closed & closed(uncut)[cut_from]
+        is_fragment = ~is_closed & _closed_but_for_holes(uncut)[cut_from]
         membranes = np.where(is_fragment, len(membranes) + cut_from, membranes)
         is_closed |= is_fragment
     return np.unique(np.where(is_closed, membranes, _OPEN), return_inverse=True)[1]

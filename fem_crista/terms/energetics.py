@@ -13,6 +13,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
+import numpy as np
+
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs import limits
@@ -41,6 +43,7 @@ KINDS: tuple[Kind, ...] = "pump", "synthase"
 _VOLTAGE = Number(("mV",), Range(-1000, 1000))
 # A release that sets the steady state is lost in the round-off of fluxes this many times larger.
 _MOST_FLUX = 1e8
+_TAIL = 1e-6  # a piece with less than this share of the enzymes has only the tail of a distant spot
 
 
 class EnzymeKeys(Placement):
@@ -159,6 +162,26 @@ class Energetics(BuiltIn):
     def _circuit_count(self) -> int:
         return int(self.problem.circuits.max()) + 1
 
+    def _warn_of_borrowed_pumps(self) -> None:
+        """Warn of open pieces that make ATP only because they share a potential with others."""
+        problem, circuits = self.problem, self.problem.circuits
+        if len(circuits) == self._circuit_count:
+            return
+        rates = {kind: np.zeros(len(circuits)) for kind in KINDS}
+        for population in self.populations:
+            rates[population.kind] += problem.distributions.by_piece(
+                population.column, problem.surface
+            )
+        has = {kind: rate > _TAIL * rate.sum() for kind, rate in rates.items()}
+        borrows = has["synthase"] & ~has["pump"] & np.isin(circuits, circuits[has["pump"]])
+        if borrows.any():
+            problem.warnings.append(
+                f"Synthases stand on {borrows.sum()} open piece{'s' * int(borrows.sum() > 1)} with "
+                "no pump, and run on the potential that the pumps of other open pieces make. That "
+                "is right for fragments of one membrane. If a piece is a vesicle of its own, run "
+                "it alone, with geometry.pieces."
+            )
+
     def check(self) -> None:
         case, protons = self.problem.case, self.problem.case.protons
         if self._circuit_count > limits.MAX_PIECES:
@@ -167,6 +190,7 @@ class Energetics(BuiltIn):
                 f"each have their own potential, and the limit is {limits.MAX_PIECES}. Run them "
                 "in groups."
             )
+        self._warn_of_borrowed_pumps()
         if not (case.time.steady and protons and protons.release_rate) or protons.open_ends:
             return
         area = self.problem.volume.area_and_volume(self.problem.surface)[0]

@@ -66,6 +66,7 @@ def test_open_fragments_share_a_potential_beside_a_sealed_vesicle_that_discharge
     leaked = (150 + BULK) * np.exp(-0.5 * LEAK / CAPACITANCE)
     assert potentials(result) == pytest.approx(np.array([shared, shared, leaked]) - BULK, abs=0.02)
     assert result.summary["atp_per_s"] == pytest.approx(used(shared) / 2.7, rel=1e-3)
+    assert any("1 open piece with no pump" in text for text in result.summary["warnings"])
 
 
 def test_a_sealed_vesicle_that_nothing_crosses_keeps_its_potential_in_a_steady_run():
@@ -74,9 +75,12 @@ def test_a_sealed_vesicle_that_nothing_crosses_keeps_its_potential_in_a_steady_r
     assert found == pytest.approx([210 - BULK, 150 - BULK, 150], abs=1e-4)
 
 
-def test_sealed_vesicles_stay_apart_when_a_crop_cuts_them_open():
+@pytest.mark.parametrize("missing_faces", [0, 1])
+def test_sealed_vesicles_stay_apart_when_a_crop_cuts_them_open(missing_faces):
     crop = {"min": ["-50 nm", "-50 nm", "-5 nm"], "max": ["150 nm", "50 nm", "50 nm"]}
-    result = fem_crista.simulate(in_a_row(sphere(), sphere(), crop=crop))
+    ball = sphere()[0], sphere()[1][missing_faces:]
+    result = fem_crista.simulate(in_a_row(ball, ball, crop=crop, holes="fill"))
+    assert not any("no pump" in text for text in result.summary["warnings"])
     assert result.summary["atp_per_s"] < 0
     assert np.ptp(potentials(result)) > 50
 

@@ -1,5 +1,7 @@
 """A scaffold holds the shape against the membrane's own forces, and yields to a pressure."""
 
+import json
+
 import numpy as np
 import pytest
 from reference_cases import VISCOSITIES, relative_error
@@ -54,3 +56,27 @@ def test_a_stored_run_whose_scaffold_cancels_the_pressure_is_not_resumed():
 def test_a_flat_patch_that_keeps_its_area_is_said_to_have_none_to_spare(area):
     warnings = preview(fem_crista.with_values(DISC, {"model.area": area})).warnings
     assert any("no area to spare" in text for text in warnings) == (area != "free")
+
+
+def test_a_finished_run_of_an_earlier_release_is_handed_back_with_a_warning(tmp_path):
+    assert fem_crista.run(DISC, tmp_path) == fem_crista.run(DISC, tmp_path, resume=True)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    del summary["versions"]["revision"]
+    (tmp_path / "summary.json").write_text(json.dumps(summary))
+    assert (
+        "These are the old numbers" in fem_crista.run(DISC, tmp_path, resume=True)["warnings"][-1]
+    )
+
+
+def test_a_sweep_of_an_earlier_release_repeats_the_points_that_were_corrected(tmp_path):
+    vary = {"model.pressure": ["50 Pa", "100 Pa"]}
+    fem_crista.sweep(DISC, vary, tmp_path, workers=1)
+    header, first, _ = map(json.loads, (tmp_path / "sweep.jsonl").read_text().splitlines())
+    del first["revision"]
+    first["measures"]["max_displacement_nm"] = 0.0
+    (tmp_path / "sweep.jsonl").write_text(f"{json.dumps(header)}\n{json.dumps(first)}\n")
+    found = fem_crista.sweep(DISC, vary, tmp_path, workers=1, resume=True)
+    height = plate_on_an_elastic_foundation(np.linspace(0, RADIUS, 2001)).max()
+    assert found.measures["max_displacement_nm"].tolist() == pytest.approx(
+        [height / 2, height], 2e-3
+    )

@@ -37,7 +37,7 @@ def read_journal(folder: Path, identity: Identity) -> dict[int, Outcome]:
     outcomes = {}
     for line in lines:
         with contextlib.suppress(ValueError, TypeError):  # a line that a kill cut short
-            outcome = Outcome(**json.loads(line))
+            outcome = Outcome(**{"revision": 0} | json.loads(line))
             outcomes[outcome.index] = outcome
     return outcomes
 

@@ -23,6 +23,7 @@ from fem_crista.laws import Law
 from fem_crista.results.checkpoint import OF_DATA, fingerprint, of_data
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
+from fem_crista.results.revisions import REVISION, is_outdated
 from fem_crista.results.tables import write_case, write_csv
 
 type Progress = Callable[[int, int], object]
@@ -114,6 +115,7 @@ def sweep(
         with claim(place, force=force, resume=going_on, reads=reads) as out:
             out.check([journal.NAME, "case.toml", "sweep.csv", "sweep.png"])
             done = journal.read_journal(place, identity) if going_on and out.files() else {}
+            done = {i: point for i, point in done.items() if _is_current(case, tasks[i], point)}
             with journal.appending(out.path(journal.NAME), identity) as store:
                 if not (going_on and "case.toml" in out.files()):  # it may be the input
                     write_case(out, case)
@@ -144,6 +146,16 @@ def _check_some_point_is_valid(case: Case, tasks: list[Task]) -> None:
         else:
             return
     raise InputError(f"The values of this sweep give no valid case. {errors[0]}")
+
+
+def _is_current(case: Case, task: Task, stored: Outcome) -> bool:
+    """Whether a stored point can stay, since no later correction bears on its numbers."""
+    if stored.revision >= REVISION:
+        return True
+    try:
+        return not is_outdated(with_values(case, task[1]), stored.revision)
+    except InputError:
+        return True
 
 
 def _identity(case: Case, law: Law | None, axes: list[Axis]) -> journal.Identity:

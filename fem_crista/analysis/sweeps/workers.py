@@ -20,6 +20,7 @@ from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.keeping import imports_kept, keep_imports_for_good
 from fem_crista.laws import Law
 from fem_crista.results.parallel import core_count, on_root
+from fem_crista.results.revisions import REVISION
 from fem_crista.terms.material import is_paper_model
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
@@ -37,6 +38,7 @@ class Outcome:
     status: str  # "ok", "invalid" (the case was refused) or "failed" (the solver stopped)
     message: str  # the error, or else the warnings
     measures: dict[str, float] = field(default_factory=dict)
+    revision: int = REVISION  # of the release that solved it
 
 
 def run_point(case: Case, law: Law | None, task: Task) -> Outcome:
