@@ -259,7 +259,8 @@ def frame_doubt(
                 f"{key}.{zero_key} is required: {shifted}. The segmentation's header has an "
                 "origin, so it is probably a box that was cut out of the list's tomogram."
             )
-        return f"{key}.file: {shifted}, which suggests a wrong frame. Check {zero_key}."
+        keys = zero_key + " and pixel_size" * (found.how["coordinates"] == "pixels")
+        return f"{key}.file: {shifted}, which suggests a wrong frame or scale. Check {keys}."
     if open_choice or not odd:
         return open_choice
     checks = ["pixel_size and the binning"] * (found.how["coordinates"] == "pixels")

@@ -12,12 +12,12 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.particle_heights import (
+    DECISIVE,
     FEWEST,
     SAME_PLACE,
     SYNTHASE_HEIGHT,
     TALLEST,
     Membrane,
-    Spread,
     evidence,
     sampled,
 )
@@ -25,17 +25,17 @@ from fem_crista.inputs.kinds import SIGNED_AXES
 from fem_crista.mesh.triangles import Mask, dot, norm, place, unit
 
 _AXES = dict(zip(SIGNED_AXES, np.vstack([np.eye(3), -np.eye(3)]), strict=True))
-# Cosines: of the most that a particle may lean on its closest sheet, and on another sheet; and of
-# the angle within which the list's own axis is taken for one of the reference's x, y and z.
-_LEANING, _UPRIGHT, _SAME_AXIS = np.cos(np.radians([60, 45, 20]))
+# Cosines: of the most that a particle may lean on its sheet; of the angle within which two sheets
+# face each other; and of that within which the list's own axis is taken for x, y or z.
+_LEANING, _FACING, _SAME_AXIS = np.cos(np.radians([60, 45, 20]))
 _LEAN_ERROR = np.radians(8)  # of a mean lean, by the roughness of the surface and of the angles
 _IN_MEMBRANE = 2.5  # nm: a particle that is this close to a sheet belongs to it
 _HEIGHT_ERROR = 2.5  # nm: by how much the height of a synthase's centre varies between references
 # The shares of the particles that an axis must suit. Angles that are all alike may be placeholders.
 _MOST, _NEARLY_ALL = 0.6, 0.9
-_RIVAL = (
-    1.35  # a sheet that is less than this many times as far as the closest may be the right one
-)
+# A sheet that is less than this many times as far as the closest may be the right one.
+_RIVAL = 1.35
+_SYNTHASE_MARGIN = 1.5  # nm
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,9 @@ def _stand(
     heights, normals = norm(offsets), unit(offsets)
     cosines = dot(normals, ups)
     other = cosines < _LEANING
-    heights[other], normals[other] = membrane.along(points[other], -ups[other], reach / _UPRIGHT)
+    heights[other], normals[other] = membrane.along(points[other], -ups[other], reach / _LEANING)
     upright = dot(normals, ups)
-    heights[other & ((upright < _UPRIGHT) | (heights > reach))] = np.inf
+    heights[other & ((upright < _LEANING) | (heights > reach))] = np.inf
     leans = np.arccos(np.minimum(upright[np.isfinite(heights)], 1))
     return _Stand(heights, normals, cosines, float(leans.sum() / max(len(leans), 1)))
 
@@ -121,6 +121,51 @@ def _likeliest(names: list[str], stands: dict[str, _Stand], are_synthases: bool)
     return min(names, key=rank)
 
 
+def _placed(
+    membrane: Membrane, points: Floats, offsets: Floats, ups: Floats, reach: float
+) -> Sheets:
+    """Put each particle on the sheet that `ups` points away from, if that is at the usual height.
+
+    A false angle may point from any sheet, but seldom at the height of the others. A particle
+    with such an angle goes to the sheet on either side of it that is at the usual height.
+    """
+    stand, distances = _stand(membrane, points, offsets, ups, reach), norm(offsets)
+    usual, scatter = np.inf, 0.0
+    if stand.on_sheet.any():
+        # The median absolute deviation is not widened by a minority on the wrong sheet.
+        usual = stand.height
+        scatter = 2 * float(np.median(np.abs(stand.heights[stand.on_sheet] - usual)))
+
+    def is_usual(heights: Floats, margin: float) -> Mask:
+        misses = np.abs(np.where(np.isfinite(heights), heights, -np.inf) - usual)
+        return misses <= max(margin, 2 * scatter)
+
+    by_angle = (stand.cosines < _LEANING) & is_usual(stand.heights, 2 * SAME_PLACE)
+    astray = ~by_angle & ~is_usual(distances, _HEIGHT_ERROR)
+    beyond, normals = membrane.along(points, unit(offsets), reach)
+    by_height = astray & is_usual(beyond, _HEIGHT_ERROR)
+    heights = np.select([by_angle, by_height], [stand.heights, beyond], distances)
+    normals = np.select(
+        [by_angle[:, None], by_height[:, None]], [stand.normals, normals], unit(offsets)
+    )
+    homeless = astray & ~by_height & (stand.cosines < -_LEANING)
+    return Sheets(points - heights[:, None] * normals, heights, by_angle | by_height, homeless)
+
+
+def _angles_mislead(placed: Sheets, distances: Floats, are_alike: bool) -> bool:
+    """Whether the closest sheets explain the list better than its angles do.
+
+    Angles that `are_alike` may never have been refined. They are believed only if they lift the
+    particles to the height of a synthase.
+    """
+    if not placed.not_closest.any():
+        return False
+    if evidence(sampled(placed.heights)) < evidence(sampled(distances)) - DECISIVE:
+        return True
+    height = np.median(placed.heights[placed.not_closest])
+    return are_alike and bool(abs(height - SYNTHASE_HEIGHT) > _SYNTHASE_MARGIN)
+
+
 def find_sheets(
     membrane: Membrane,
     points: Floats,
@@ -144,28 +189,23 @@ def find_sheets(
     above = (distances > _IN_MEMBRANE) & (distances <= reach)
     if not above.any() or (axis is None and above.sum() < (distances <= reach).sum() / 2):
         return closest
-    axes, rival = _AXES, None
+    axes, rival, is_stated = _AXES, None, axis is not None
+    are_alike = not np.ptp(rotations[above], axis=0).any()
     if axis is None:
         some, away, turns = (sampled(rows[above]) for rows in (points, offsets, rotations))
         axes = _candidate_axes(turns, away)
         stands = {name: _stand(membrane, some, away, turns @ v, reach) for name, v in axes.items()}
-        least_share = _MOST if np.ptp(turns, axis=0).any() else _NEARLY_ALL
-        if not (names := _suitable_axes(stands, axes, least_share)):
+        if not (names := _suitable_axes(stands, axes, _NEARLY_ALL if are_alike else _MOST)):
             return closest
         axis = _likeliest(names, stands, are_synthases)
         rival = next((name for name in names if name != axis), None)
-    stand = _stand(membrane, points[above], offsets[above], rotations[above] @ axes[axis], reach)
-    # A false angle may point from any sheet, but seldom at the height of the others.
-    usual = Spread.of(stand.heights[stand.on_sheet]) if stand.on_sheet.any() else Spread(np.inf, 0)
-    margin = max(2 * SAME_PLACE, 2 * usual.scatter)
-    misses = np.abs(np.where(stand.on_sheet, stand.heights, -np.inf) - usual.median)
-    moved = (stand.cosines < _LEANING) & (misses <= margin)
-    astray = np.abs(distances[above] - usual.median) > max(_HEIGHT_ERROR, 2 * usual.scatter)
-    not_closest, homeless, feet, heights = nobody.copy(), nobody.copy(), points - offsets, distances
-    not_closest[above], homeless[above] = moved, (stand.cosines < -_LEANING) & ~moved & astray
-    heights[not_closest] = stand.heights[moved]
-    feet[not_closest] = points[not_closest] - stand.heights[moved, None] * stand.normals[moved]
-    return Sheets(feet, heights, not_closest, homeless, axis, rival)
+    placed = _placed(membrane, points[above], offsets[above], rotations[above] @ axes[axis], reach)
+    if not is_stated and _angles_mislead(placed, distances[above], are_alike):
+        return closest
+    found = Sheets(points - offsets, distances.copy(), nobody.copy(), nobody.copy(), axis, rival)
+    found.feet[above], found.heights[above] = placed.feet, placed.heights
+    found.not_closest[above], found.homeless[above] = placed.not_closest, placed.homeless
+    return found
 
 
 def other_feet(membrane: Membrane, points: Floats, sheets: Sheets) -> tuple[Mask, Floats]:
@@ -173,7 +213,7 @@ def other_feet(membrane: Membrane, points: Floats, sheets: Sheets) -> tuple[Mask
     away = unit(points - sheets.feet)
     beyond, normals = membrane.along(points, away, 2 * TALLEST)
     possible = (beyond < np.maximum(_RIVAL * sheets.heights, TALLEST)) & (
-        dot(normals, away) < -_UPRIGHT
+        dot(normals, away) < -_FACING
     )
     possible &= sheets.heights > _IN_MEMBRANE
     return possible, points - np.where(possible, beyond, 0)[:, None] * normals

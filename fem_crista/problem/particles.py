@@ -111,7 +111,9 @@ def particles_on(
     may_be_empty = isinstance(item, Placement) and ": protons.sinks." not in key
     if not own.any() and (doubt or not cut_away.any() or not may_be_empty):
         lie = f"{key}.file: the particles lie a median of {median:.3g} nm from the membrane."
-        raise InputError(f"{doubt or lie} None is on the part that was kept, within max_distance.")
+        none = f"{doubt or lie} None is on the part that was kept, within max_distance."
+        guess = _sheet_warning(parts, points, sheets, own, key) if sheets.rival_axis else None
+        raise InputError(f"{none} {guess}" if guess else none)
     warnings += filter(None, [found.warning, doubt])
     if not own.all():
         homeless = f"{sheets.homeless.sum()} whose angles point from a sheet that is missing, "
