@@ -13,6 +13,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.terms.acidity import buffer_capacity, has_ph
 from fem_crista.terms.energetics import Energetics
+from fem_crista.terms.formulas import switches_by_position
 from fem_crista.terms.material import is_paper_model, material, tube_radius
 from fem_crista.terms.protons import Protons
 from fem_crista.terms.species.gaussian import GaussianRigidity
@@ -50,6 +51,12 @@ def setup_warnings(problem: Problem) -> list[str]:
             f"Steady solves and steps longer than {hidden:.2g} s hide it. Clamped, hinged "
             "and mirror ends have none."
         )
+    warnings += [
+        f"[{table}] switches by position with ufl.conditional, and the cells do not follow that "
+        "line. A step there may be misplaced by a fraction of an edge, which the error estimate "
+        "can miss. Smooth it with ufl.tanh over a few edges, or use a Placed key."
+        for table in switches_by_position(case)
+    ]
     if _flares(problem):
         warnings.append(
             "This hinged end carries no moment at all, while the tube at rest has "

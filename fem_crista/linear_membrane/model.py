@@ -229,9 +229,9 @@ class LinearMembrane:
                 yield from self._alone.remarks()["warnings"]
             return
         yield from self._alone.remarks()["warnings"]
-        if (
-            moved := self._alone.measures()["max_displacement_nm"]
-        ) > _RELAXED * problem.sizing.length:
+        moved = self._alone.measures()["max_displacement_nm"]
+        # Under a scaffold it is the pressure that has moved it, which is a result however small.
+        if moved > _RELAXED * problem.sizing.length or problem.case.model.scaffold:
             yield (
                 "The initial shape is not at rest: with no protons it relaxes, by up to "
                 f"{moved:.3g} nm. The linear model starts there, and measures from there."

@@ -49,7 +49,7 @@ _TILT, _DISPLACEMENT, _DOUBTFUL_TILT = 0.3, 0.4, 0.7
 _NEW_DISTORTION, _WORSENING = 0.65, 0.25
 # The relative displacement between two searches for contact or for a pinch, which are dear.
 _CONTACT_INTERVAL = 0.05
-# A flat part that a species or a pull bends has no friction at first, so Newton's method
+# A flat part that a species, a pull or a term bends has no friction at first, so Newton's method
 # overshoots however short the step. These drags, times the step's rate, lead up to the step itself.
 _EASING = *np.logspace(6, -1, 8), 0.0
 # What the next step must do first.
@@ -187,7 +187,7 @@ class MembraneModel:
             if len(step.guess) > 1:
                 # After a sudden change, extrapolation overshoots.
                 self.attempt_by(solve, self._past[0])
-            elif self.problem.moves and (case.species or case.pull) and not drag:
+            elif self.problem.moves and (case.species or case.pull or case.terms) and not drag:
                 self.attempt_by(eased, self._past[0])
             else:
                 raise

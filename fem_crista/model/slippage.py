@@ -40,12 +40,12 @@ def uneven_stretch(problem: Problem, solution: Solution) -> float:
 
     That is the root mean square of ln(area / initial area), weighted by the proteins of one list,
     for the list where it is largest. The stretch of a whole piece is taken off first, since the
-    lipids share that, and it does not depend on the path. A shape that keeps its first director
-    has the same stretch by any path, so there the result is 0.
+    lipids share that, and it does not depend on the path. Under a scaffold the result is 0, since
+    there the proteins are meant to stay with the scaffold.
     """
     attached, surface = solution.reference.attached, solution.surface
     has_any = attached.at_nodes.any() or attached.in_cells.any() or _immobile_fields(problem)
-    if problem.anchored or not has_any:
+    if problem.case.model.scaffold or not (problem.moves and has_any):
         return 0.0
     now, initial = (
         exact_samples(each).areas.sum(axis=1)
@@ -65,7 +65,7 @@ def path_warnings(stretch: float) -> list[str]:
     return [
         "A source, a sink, a fixed species or an immobile field has moved far with the mesh, which "
         "follows the normals and not the lipids. That has changed its density by "
-        f"{np.expm1(stretch):.0%} (rms). So the result depends on the way that the shape took, by "
-        "up to about as much, and no error estimate covers that. What goes with the lipids is a "
-        "mobile species, or an advected field."
+        f"{np.expm1(stretch):.0%} (rms). So the result may be off by up to about as much, and "
+        "usually depends on the way that the shape took. No error estimate covers that. What goes "
+        "with the lipids is a mobile species, or an advected field."
     ]

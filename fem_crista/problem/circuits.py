@@ -23,7 +23,8 @@ def circuits(surface: Surface, uncut: Triangles | None) -> Indices:
 
     A closed membrane seals off the solution inside it, so it is a circuit of its own. Open pieces
     are taken for fragments of one membrane. If `surface` was cropped from the larger `uncut`
-    surface, each piece is judged by the whole membrane that it was cut from.
+    surface, each piece is judged by the whole membrane that it was cut from. `uncut` still
+    has the small holes that were filled in `surface`.
     """
     piece = pieces(surface)
     membranes = np.arange(piece.max() + 1)

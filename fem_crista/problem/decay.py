@@ -11,7 +11,7 @@ import numpy as np
 from fem_crista.case.schedule import waveform
 from fem_crista.frames import Floats
 from fem_crista.mesh.measuring import exact_samples
-from fem_crista.problem.mesh_sizes import MOST_CELLS
+from fem_crista.problem.mesh_sizes import most_cells
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.term_values import TermValues
 from fem_crista.terms.acidity import LN10, buffer_capacity, has_ph
@@ -164,5 +164,5 @@ def domain_edge_size(problem: Problem) -> float:
 def affordable_size(problem: Problem) -> float:
     """Return the least edge length to which a default mesh is refined."""
     surface = problem.surface
-    most = MOST_CELLS[surface.is_meridian][problem.moves]
+    most = most_cells(surface.is_meridian, problem.moves)
     return problem.sizing.size * (len(surface.cells) / most) ** (1 if surface.is_meridian else 0.5)

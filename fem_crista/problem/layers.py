@@ -18,11 +18,11 @@ from fem_crista.mesh.meridian import Meridian, spacing
 from fem_crista.mesh.sizing import Feature, Sizing
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.problem.mesh_sizes import (
-    MOST_CELLS,
     POLE_REFINEMENT,
     SHARES,
     UNRESOLVED,
     Length,
+    most_cells,
 )
 from fem_crista.problem.term_values import TermValues
 from fem_crista.problem.wall import Facets
@@ -130,7 +130,7 @@ def bending_length(case: Case, surface: Surface) -> Length:
 
 def bending_layers(case: Case, domain: str, meridian: Meridian, length: Length) -> Iterator[Layer]:
     """Yield the layers of a shape of revolution that have the given bending length."""
-    share, count = SHARES[domain][1], len(meridian.pieces)
+    share, count = SHARES[domain].of_width, len(meridian.pieces)
     size, parameters = share * length.value, np.arange(count + 1.0)
     points, tangents = meridian.at(parameters), meridian.tangent(parameters)
     holds_tip = getattr(case.geometry.built_in, "holds_tip", False) and not case.model.scaffold
@@ -143,7 +143,7 @@ def bending_layers(case: Case, domain: str, meridian: Meridian, length: Length) 
                 yield Layer(length, f"at the {name}", feature)
         elif case.pull is not None or holds_tip:
             # A tether's radius is √(κ/2σ).
-            finest = SHARES[domain][0] * length.value / math.sqrt(2) / POLE_REFINEMENT
+            finest = SHARES[domain].of_shape * length.value / math.sqrt(2) / POLE_REFINEMENT
             yield Layer(length, "at the pole", Feature(finest, 0, z, 0.0, pulled=True))
     for r, z in points[1:-1].tolist():
         feature = Feature(size, length.value, z, r, carried=True)
@@ -168,7 +168,7 @@ def wall_layers(gap: float, domain: str, wall: Facets, curve: Surface) -> Iterat
         if (radius := float(radii[index := radii.argmin()])) == math.inf:
             return
         r, z = points[index].tolist()
-        feature = Feature(SHARES[domain][1] * radius, 2 * radius, z, r)
+        feature = Feature(SHARES[domain].of_width * radius, 2 * radius, z, r)
         nearest = np.linalg.norm(curve.points - points[index], axis=1).argmin()
         if not any(nearest in nodes for nodes in curve.ends.values()):
             yield Layer(Length(radius, "contact.gap"), "round a corner of the wall", feature)
@@ -200,7 +200,7 @@ def graded(
 
     factor = 1.0
     if domain == "surface":
-        most = max(MOST_CELLS[False][True], _COARSENING * triangles(sizing))
+        most = max(most_cells(is_curve=False, moves=True), _COARSENING * triangles(sizing))
         while triangles(with_layers(factor)) > most:
             factor *= _COARSENING
     return with_layers(factor)

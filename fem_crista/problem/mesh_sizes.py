@@ -5,6 +5,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,20 @@ from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import placements
 from fem_crista.terms.pull import tether_radius
 
-# Default edge lengths over the shape's typical length, and over a Gaussian's width. They hold
-# the stated accuracy with a margin: see docs/verification.md.
-SHARES = {"linear": (0.5, 0.7), "axisymmetric": (0.08, 0.15), "surface": (0.4, 0.4)}
+
+class EdgeShares(NamedTuple):
+    """Default edge lengths, as shares of the lengths that they must resolve."""
+
+    of_shape: float  # of the shape's typical length
+    of_width: float  # of a Gaussian's width, or of a boundary layer's
+
+
+# They hold the stated accuracy with a margin: see docs/verification.md.
+SHARES = {
+    "linear": EdgeShares(0.5, 0.7),
+    "axisymmetric": EdgeShares(0.08, 0.15),
+    "surface": EdgeShares(0.4, 0.4),
+}
 _THINNEST = 1e-4  # nm; a thinner Gaussian is a mistake in its unit
 _REACH = 3  # widths, beyond which a Gaussian is below 1% of its peak
 # A time step dt leaves a layer of thickness (κ dt / η)^¼ at each end of a linear tube.
@@ -29,8 +41,13 @@ POLE_REFINEMENT = 5
 _IMPORTED_TURN = 0.3
 # A length counts as unresolved by edges that are this many times longer than it asks for.
 UNRESOLVED = 2.5
-# On a curve and on triangles, rigid and moving: the cells of a steady run of about a minute.
-MOST_CELLS = {True: (20_000, 2_000), False: (35_000, 10_000)}
+
+
+def most_cells(is_curve: bool, moves: bool) -> int:
+    """Return the number of cells on which a steady run takes about a minute."""
+    if is_curve:
+        return 2_000 if moves else 20_000
+    return 10_000 if moves else 35_000
 
 
 @dataclass(frozen=True)
@@ -41,7 +58,7 @@ class Length:
     name: str
 
 
-def gaussians(case: Case, share: float = SHARES["surface"][1]) -> list[Feature]:
+def gaussians(case: Case, share: float = SHARES["surface"].of_width) -> list[Feature]:
     """Each asks for edges of `share` widths."""
     features = []
     for key, item in [*placements(case), ("protons", case.protons and case.protons.prescribed)]:
@@ -64,7 +81,9 @@ def gaussians(case: Case, share: float = SHARES["surface"][1]) -> list[Feature]:
 
 
 def _default(case: Case, kind: str, length: float) -> float:
-    return float(f"{SHARES[kind][0] * min(length, case.model.anchoring_length or length):.3g}")
+    return float(
+        f"{SHARES[kind].of_shape * min(length, case.model.anchoring_length or length):.3g}"
+    )
 
 
 def sizing(
@@ -80,7 +99,7 @@ def sizing(
     """
     shape, linear = case.geometry.built_in, is_paper_model(case)
     kind, own_kind = ("linear", "linear") if linear else (domain, case.model.domain)
-    features, default = gaussians(case, SHARES[kind][1]), _default(case, kind, length)
+    features, default = gaussians(case, SHARES[kind].of_width), _default(case, kind, length)
     size = (
         case.mesh.size * (default / _default(case, own_kind, length)) if case.mesh.size else default
     )
@@ -90,7 +109,7 @@ def sizing(
     elif shape is not None and case.model.mechanics != "rigid":
         features += shape.features(default)
     if case.pull is not None and meridian is not None:
-        finest = SHARES[kind][0] * min(length, tether_radius(case)) / POLE_REFINEMENT
+        finest = SHARES[kind].of_shape * min(length, tether_radius(case)) / POLE_REFINEMENT
         ends = meridian.at(np.array([0.0, len(meridian.pieces)]))
         features += [Feature(finest, 0, z, 0.0, pulled=True) for r, z in ends if r == 0]
     return Sizing(size, default, length, tuple(features))
@@ -101,5 +120,5 @@ def imported_sizing(size: float, own_size: float, length: float, features: list[
     default = min([own_size, *(feature.size for feature in features)])
     ratio = size / default
     scaled = tuple(replace(feature, size=ratio * feature.size) for feature in features)
-    turn = min(_IMPORTED_TURN * ratio, SHARES["surface"][0])
+    turn = min(_IMPORTED_TURN * ratio, SHARES["surface"].of_shape)
     return Sizing(size, size, length, scaled, own_size / default, turn)

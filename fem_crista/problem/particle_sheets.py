@@ -12,7 +12,6 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.particle_heights import (
-    DECISIVE,
     FEWEST,
     SAME_PLACE,
     SYNTHASE_HEIGHT,
@@ -35,7 +34,9 @@ _HEIGHT_ERROR = 2.5  # nm: by how much the height of a synthase's centre varies 
 _MOST, _NEARLY_ALL = 0.6, 0.9
 # A sheet that is less than this many times as far as the closest may be the right one.
 _RIVAL = 1.35
-_SYNTHASE_MARGIN = 1.5  # nm
+_CLEARLY_FEWER = 0.15  # of the particles
+_STEEP = np.radians(35)  # a mean lean at which the ray along the axis may miss its own sheet
+_SYNTHASE_MARGIN = 1.5  # nm: a list that lies this close to their height may be of synthases
 
 
 @dataclass(frozen=True)
@@ -152,18 +153,26 @@ def _placed(
     return Sheets(points - heights[:, None] * normals, heights, by_angle | by_height, homeless)
 
 
-def _angles_mislead(placed: Sheets, distances: Floats, are_alike: bool) -> bool:
+def _share_at_one_height(heights: Floats) -> float:
+    return float(np.mean(np.abs(heights - np.median(heights)) <= _HEIGHT_ERROR))
+
+
+def _angles_mislead(
+    placed: Sheets, distances: Floats, are_alike: bool, are_synthases: bool
+) -> bool:
     """Whether the closest sheets explain the list better than its angles do.
 
-    Angles that `are_alike` may never have been refined. They are believed only if they lift the
-    particles to the height of a synthase.
+    Angles that `are_alike` may never have been refined. They are believed only if they bring
+    synthases nearer to their known height, or bring any other particles to that very height.
     """
-    if not placed.not_closest.any():
+    if not (moved := placed.not_closest).any():
         return False
-    if evidence(sampled(placed.heights)) < evidence(sampled(distances)) - DECISIVE:
+    if _share_at_one_height(placed.heights) < _share_at_one_height(distances) - _CLEARLY_FEWER:
         return True
-    height = np.median(placed.heights[placed.not_closest])
-    return are_alike and bool(abs(height - SYNTHASE_HEIGHT) > _SYNTHASE_MARGIN)
+    before, after = (
+        abs(np.median(h[moved]) - SYNTHASE_HEIGHT) for h in (distances, placed.heights)
+    )
+    return are_alike and bool(after > (before if are_synthases else _SYNTHASE_MARGIN))
 
 
 def find_sheets(
@@ -189,7 +198,7 @@ def find_sheets(
     above = (distances > _IN_MEMBRANE) & (distances <= reach)
     if not above.any() or (axis is None and above.sum() < (distances <= reach).sum() / 2):
         return closest
-    axes, rival, is_stated = _AXES, None, axis is not None
+    axes, rival, leans, is_stated = _AXES, None, False, axis is not None
     are_alike = not np.ptp(rotations[above], axis=0).any()
     if axis is None:
         some, away, turns = (sampled(rows[above]) for rows in (points, offsets, rotations))
@@ -199,8 +208,12 @@ def find_sheets(
             return closest
         axis = _likeliest(names, stands, are_synthases)
         rival = next((name for name in names if name != axis), None)
+        leans = stands[axis].lean > _STEEP
     placed = _placed(membrane, points[above], offsets[above], rotations[above] @ axes[axis], reach)
-    if not is_stated and _angles_mislead(placed, distances[above], are_alike):
+    # Steep angles that move no particle are no evidence for the closest sheets.
+    if leans and not placed.not_closest.any():
+        return closest
+    if not is_stated and _angles_mislead(placed, distances[above], are_alike, are_synthases):
         return closest
     found = Sheets(points - offsets, distances.copy(), nobody.copy(), nobody.copy(), axis, rival)
     found.feet[above], found.heights[above] = placed.feet, placed.heights

@@ -314,7 +314,7 @@ def _further_needs(problem: Problem) -> Iterator[tuple[str, float]]:
     if has_layers:
         length = bending_length(case, surface)
         domain = "axisymmetric" if surface.is_meridian else "surface"
-        yield length.name, SHARES[domain][1] * length.value
+        yield length.name, SHARES[domain].of_width * length.value
 
 
 def _resolved(case: Case, request: _Request) -> Problem:

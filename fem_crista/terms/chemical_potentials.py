@@ -68,7 +68,7 @@ class ChemicalPotentials(BuiltIn):
     def virtual_power(self, state: FormState, w: Expr) -> Any:
         """Take the force −c ∇μ off the flow again, for each field that the flow does not carry."""
         return sum(
-            state.constant(field.advected - 1)
+            state.constant(0.0 if field.advected else -1.0)
             * state[field.name]
             * ufl.dot(state.surface.grad(state[potential_name(field.name)]), w)
             for field in self.problem.fields_in_energy

@@ -104,8 +104,13 @@ def _outcome(
     return {name: ufl.as_ufl(formula) for name, formula in found.items()}
 
 
+def _places(case: Case) -> list[str]:
+    """The attributes of a `State`, in the order of their symbols."""
+    return ["z", "r", "drive", *"xy" * (case.model.domain == "surface")]
+
+
 def _formulas(term: Term, case: Case, names: list[str]) -> dict[str, Any]:
-    places = ["z", "r", "drive", *"xy" * (case.model.domain == "surface")]
+    places = _places(case)
     numbers = {name: getattr(term, name) for name in term._keys()}
     kinds = [kind for kind in KINDS if getattr(case.energetics, f"{kind}s", ())]
     known = [*places, *names]
@@ -197,6 +202,23 @@ def names_in_energy(terms: list[Term], fields: list[str]) -> set[str]:
         symbolic.energy(state)
         symbolic.moduli(state)
     return read
+
+
+def switches_by_position(case: Case) -> list[str]:
+    """The tables of the terms that have a `ufl.conditional` whose condition reads the position."""
+    terms = [configured(kind, case) for kind in case.terms]
+    names = [*built_in_names(case), *(field.name for term in terms for field in term.fields())]
+    positions = [i for i, name in enumerate(_places(case)) if name != "drive"]
+
+    def reads_position(formula: Any) -> bool:
+        extract = ufl.algorithms.extract_type
+        conditions = (each.ufl_operands[0] for each in extract(formula, ufl.classes.Conditional))
+        indices = (i for each in conditions for i in extract(each, ufl.classes.MultiIndex))
+        return any(i == position for index in indices for i in index for position in positions)
+
+    return [
+        t._table() for t in terms if any(map(reads_position, _formulas(t, case, names).values()))
+    ]
 
 
 def _described(field: Field) -> str:

@@ -39,7 +39,9 @@ def test_a_pressure_lifts_a_scaffolded_disc():
 def test_a_linear_run_starts_from_the_shape_under_that_pressure():
     values = {"model.mechanics": "linear", "coupling": {"reference": "1 / nm^2"}}
     values["protons.prescribed"] = {"shape": "uniform", "amplitude": "1 / nm^2"}
-    last = fem_crista.simulate(fem_crista.with_values(DISC, values)).frames[-1].columns
+    result = fem_crista.simulate(fem_crista.with_values(DISC, values))
+    assert any("relaxes, by up to 0.065 nm" in text for text in result.summary["warnings"])
+    last = result.frames[-1].columns
     assert relative_error(last["z_nm"], plate_on_an_elastic_foundation(last["r_nm"])) < 1e-3
 
 

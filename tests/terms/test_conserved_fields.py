@@ -216,3 +216,12 @@ def test_a_compressible_flow_that_spreads_a_field_earns_a_warning(advected):
 def test_a_field_that_stays_with_the_mesh_earns_the_warning_of_a_fixed_species(advected):
     values = keys(curvature=0.1, diffusivity=0) | {"ends.junction": "clamped"}
     assert has_warning(values | {"coat.advected": advected}, "depends on the way") != advected
+
+
+def test_a_field_lifts_a_flat_patch_in_time_though_nothing_resists_its_first_motion():
+    values = {"geometry": {"kind": "disc", "radius": "60 nm"}, "ends": {"junction": "hinged"}}
+    values |= {"membrane.reduced_curvature": None, "membrane.tension": "0.05 pN/nm"}
+    steady = coated(values | keys(curvature=0.1) | {"coat.advected": 0})
+    in_time = with_values(steady, {"time": {"duration": "0.1 s", "step": "10 ms"}})
+    heights = [fem_crista.simulate(c).summary["max_displacement_nm"] for c in (steady, in_time)]
+    assert heights[1] == pytest.approx(heights[0], rel=1e-2)

@@ -8,6 +8,7 @@ from templates import template
 
 import fem_crista
 from fem_crista import Field, InputError, Moduli, Parameter, Placed, Term, with_values
+from fem_crista.preview import preview
 
 
 def term(name="Own", **members):
@@ -123,3 +124,13 @@ def test_a_branch_that_changes_little_is_still_refused():
     members = {"energy": lambda self, state: state["c"] * (1 + 1e-8 if self.k == 1 else 1)}
     with pytest.raises(InputError, match=r"ufl\.conditional"):
         with_values(template("bulge"), {}, terms=[term(**members)])
+
+
+@pytest.mark.parametrize("switch", ["z", "r", "drive", "c"])
+def test_a_step_in_the_position_earns_a_warning(switch):
+    def reactions(self, state):
+        value = state["c"] if switch == "c" else getattr(state, switch)
+        return {"c": ufl.conditional(value > self.k, 1, 0) - state.z * state["c"]}
+
+    case = with_values(template("bulge"), {}, terms=[term(reactions=reactions)])
+    assert any("[own] switches" in text for text in preview(case).warnings) == (switch in "zr")

@@ -56,6 +56,12 @@ def test_a_thin_filled_lumen_earns_a_warning(shape, words, warned):
     assert "filled lumen" not in warned(voxels, labelled="membrane")
 
 
+def test_a_filled_lumen_that_is_curved_like_a_cup_earns_a_warning(warned):
+    places = 1.3 * np.mgrid[-25:26, -25:26, -25:26]
+    cup = (abs(np.linalg.norm(places, axis=0) - 25) < 3.3) & (places[0] < 0)
+    assert "nm thick on average" in warned(cup)
+
+
 def test_a_lumen_is_known_by_the_label_of_its_membrane(warned):
     radii = np.linalg.norm(np.mgrid[-20:21, -20:21, -20:21], axis=0)
     voxels = 1 * (abs(radii - 13) < 5) + (abs(radii - 13) < 2)

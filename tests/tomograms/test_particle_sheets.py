@@ -89,24 +89,33 @@ def test_an_axis_that_the_list_cannot_settle_is_called_a_guess_until_it_is_state
         read(2, heads, {}, reference_axis="z")
 
 
-def leaning(degrees):
+# Near the top, where the heads are only 8 nm from the larger ball.
+TOPMOST = UPS * [0.3, 0.3, 1] / np.linalg.norm(UPS[0] * [0.3, 0.3, 1])
+
+
+def leaning(ups, degrees):
     aside = np.column_stack([-np.sin(TURNS), np.cos(TURNS), 0 * TURNS])
-    return np.cos(np.radians(degrees)) * UPS + np.sin(np.radians(degrees)) * aside
+    return np.cos(np.radians(degrees)) * ups + np.sin(np.radians(degrees)) * aside
 
 
-UPSIDE_DOWN = np.where(np.arange(10) % 4 == 0, -1, 1)[:, None] * UPS
-
-
-@pytest.mark.parametrize("ups", [UPSIDE_DOWN, leaning(47)], ids=["some upside down", "leaning"])
+@pytest.mark.parametrize(
+    "ups",
+    [np.where(np.arange(10) % 4 == 0, -1, 1)[:, None] * TOPMOST, leaning(TOPMOST, 38)],
+    ids=["some upside down", "leaning"],
+)
 def test_poor_angles_leave_no_synthase_on_the_neighbour(ups, read):
-    assert read(1, HEADS, pointing(ups))[1]["kept"] == 0
+    assert read(1, (SMALL + 12) * TOPMOST, pointing(ups))[1]["kept"] == 0
+
+
+def test_angles_too_steep_to_find_the_sheet_earn_the_warning_of_none(read):
+    assert "half-way" in read(1, HEADS, pointing(leaning(UPS, 50)))[2]
 
 
 def test_angles_that_were_never_refined_do_not_move_particles_that_fit_as_they_are(read):
-    """Heads stand 6 nm below the larger ball, and so 14 nm above the smaller one."""
-    heads = ABOVE - (LARGE + 6) * UPS * [0.3, 0.3, 1] / np.linalg.norm(UPS[0] * [0.3, 0.3, 1])
-    _, figures, warnings = read(1, heads, pointing(np.tile([0, 0, 1], (10, 1))))
-    assert figures["kept"] == 10 and "half-way" in warnings
+    """Heads stand 12 nm below the larger ball, and so 8 nm above the smaller one."""
+    heads = ABOVE - (LARGE + 12) * TOPMOST
+    _, figures, warnings = read(1, heads, dict.fromkeys(pointing(UPS), 0.0))
+    assert figures["kept"] == 10 and "between two sheets" in warnings
 
 
 @pytest.mark.parametrize("piece", [1, 2])

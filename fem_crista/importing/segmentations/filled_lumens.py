@@ -45,12 +45,10 @@ def sign_of_a_filled_lumen(mesh: Triangles, voxels: Voxels) -> str | None:
 
     if most(2 * areas < _RIBBON * thickness * free):
         return "The label's mid-surface is in narrow strips, as that of a filled tube is"
-    leaves = (free > whole / 2) & (
-        norm(sum_by(mesh.pieces, mesh.areas[:, None] * unit(mesh.area_vectors), count))
-        > _FLAT * areas
-    )
-    if most(leaves) and thickness > _THICK:
-        return f"The label is flat sheets with free rims, and {thickness:.2g} nm thick on average"
+    if most(free > whole / 2) and thickness > _THICK:
+        return f"The label is sheets with free rims, and {thickness:.2g} nm thick on average"
+    flatness = norm(sum_by(mesh.pieces, mesh.area_vectors, count)) / areas
+    leaves = (free > whole / 2) & (flatness > _FLAT)
     if most(leaves & (areas < _SMALL)) and not _faces_a_wall(mesh):
         return "The label is a flat sheet that faces no other, where a crista has two walls"
     return None
