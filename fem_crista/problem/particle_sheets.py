@@ -47,6 +47,7 @@ class Sheets:
     heights: Floats  # above that place
     not_closest: Mask  # whether its own sheet is not the closest one
     homeless: Mask  # whether it points at the closest sheet, from one that the geometry lacks
+    torn: Mask  # whether its angles choose the closest sheet, and the list's usual height another
     axis: str | None = None  # of the reference, if the angles were used
     rival_axis: str | None = None  # another that suits the list as well
 
@@ -123,12 +124,18 @@ def _likeliest(names: list[str], stands: dict[str, _Stand], are_synthases: bool)
 
 
 def _placed(
-    membrane: Membrane, points: Floats, offsets: Floats, ups: Floats, reach: float
+    membrane: Membrane,
+    points: Floats,
+    offsets: Floats,
+    ups: Floats,
+    reach: float,
+    are_synthases: bool,
 ) -> Sheets:
     """Put each particle on the sheet that `ups` points away from, if that is at the usual height.
 
     A false angle may point from any sheet, but seldom at the height of the others. A particle
-    with such an angle goes to the sheet on either side of it that is at the usual height.
+    with such an angle goes to the sheet on either side of it that is at the usual height. If its
+    angle fits the closest sheet, it is moved only if it is a synthase, since those have one height.
     """
     stand, distances = _stand(membrane, points, offsets, ups, reach), norm(offsets)
     usual, scatter = np.inf, 0.0
@@ -145,12 +152,15 @@ def _placed(
     astray = ~by_angle & ~is_usual(distances, _HEIGHT_ERROR)
     beyond, normals = membrane.along(points, unit(offsets), reach)
     by_height = astray & is_usual(beyond, _HEIGHT_ERROR)
+    torn = by_height & (stand.cosines >= _LEANING)
+    by_height &= are_synthases | ~torn
     heights = np.select([by_angle, by_height], [stand.heights, beyond], distances)
     normals = np.select(
         [by_angle[:, None], by_height[:, None]], [stand.normals, normals], unit(offsets)
     )
     homeless = astray & ~by_height & (stand.cosines < -_LEANING)
-    return Sheets(points - heights[:, None] * normals, heights, by_angle | by_height, homeless)
+    feet = points - heights[:, None] * normals
+    return Sheets(feet, heights, by_angle | by_height, homeless, torn)
 
 
 def _share_at_one_height(heights: Floats) -> float:
@@ -190,7 +200,7 @@ def find_sheets(
     """
     offsets, nobody = membrane.closest(points)[0], np.zeros(len(points), dtype=bool)
     distances = norm(offsets)
-    closest = Sheets(points - offsets, distances, nobody, nobody)
+    closest = Sheets(points - offsets, distances, nobody, nobody, nobody)
     if rotations is None:
         if axis is not None:
             raise InputError(f"{key}.reference_axis: the file has no angles. Remove this key.")
@@ -209,16 +219,19 @@ def find_sheets(
         axis = _likeliest(names, stands, are_synthases)
         rival = next((name for name in names if name != axis), None)
         leans = stands[axis].lean > _STEEP
-    placed = _placed(membrane, points[above], offsets[above], rotations[above] @ axes[axis], reach)
+    ups = rotations[above] @ axes[axis]
+    placed = _placed(membrane, points[above], offsets[above], ups, reach, are_synthases)
     # Steep angles that move no particle are no evidence for the closest sheets.
     if leans and not placed.not_closest.any():
         return closest
     if not is_stated and _angles_mislead(placed, distances[above], are_alike, are_synthases):
         return closest
-    found = Sheets(points - offsets, distances.copy(), nobody.copy(), nobody.copy(), axis, rival)
-    found.feet[above], found.heights[above] = placed.feet, placed.heights
-    found.not_closest[above], found.homeless[above] = placed.not_closest, placed.homeless
-    return found
+    # Particles in the membrane, and those beyond reach, stay with the closest sheet.
+    merged = {}
+    for name in "feet", "heights", "not_closest", "homeless", "torn":
+        merged[name] = getattr(closest, name).copy()
+        merged[name][above] = getattr(placed, name)
+    return Sheets(**merged, axis=axis, rival_axis=rival)
 
 
 def other_feet(membrane: Membrane, points: Floats, sheets: Sheets) -> tuple[Mask, Floats]:

@@ -64,8 +64,20 @@ def _sheet_warning(
     )
 
 
+def _torn_warning(sheets: Sheets, key: str) -> str | None:
+    """Warn of particles whose angles and whose height choose different sheets."""
+    if not sheets.torn.any():
+        return None
+    winner = "that other sheet" if sheets.not_closest[sheets.torn].any() else "the closest"
+    return (
+        f"{key}.file: the angles of {sheets.torn.sum()} of {len(sheets.torn)} particles fit the "
+        "closest sheet, but they lie at the list's usual height above another. They count on "
+        f"{winner}, which is a guess. Check whether they were picked upside down."
+    )
+
+
 def _warnings(parts: _Parts, points: Floats, sheets: Sheets, own: Mask, key: str) -> list[str]:
-    found = [_sheet_warning(parts, points, sheets, own, key)]
+    found = [_sheet_warning(parts, points, sheets, own, key), _torn_warning(sheets, key)]
     if own.any():
         kept = parts.kept, points[own], sheets.feet[own], key
         found += [side_warning(*kept), crowding_warning(*kept)]
