@@ -17,6 +17,7 @@ from fem_crista.case.reading import make_case
 from fem_crista.cli import main
 from fem_crista.importing.pipeline import import_surface
 from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.walls import orienting
 from fem_crista.mesh.surface import sample
 
 APART, TOUCHING = (9, 25), (0, 4)  # nm: the range of the narrowest matrix
@@ -92,6 +93,97 @@ def test_a_vesicle_deep_in_the_matrix_encloses_lumen(tmp_path):
     report = inspect_mesh(path, label=2, outer=1, inside="matrix", pieces=[2], size="8 nm")
     assert report["measures"][0]["curvature_mean_per_nm"] == pytest.approx(2 / 15, rel=0.02)
     assert not report["warnings"]
+
+
+def slab(folder, size, depth, around=lambda *_: 9, **keys):
+    """Import a thin slab, whose matrix is where `depth(x, y)` is positive.
+
+    Return for each piece whether it is right and whether it is a guess, and then the warnings.
+    """
+    path = labels(
+        folder / "a.mrc", (*size, 24), lambda x, y, _: depth(x, y), lambda x, y, _: around(x, y)
+    )
+    found = clean(mesh_case(file=path, label=2, pieces="all", **keys).geometry)
+    right, guessed = [], []
+    for piece in found.mesh.each_piece():
+        at, step = piece.centres + found.centre, piece.area_vectors / piece.areas[:, None]
+        right.append(np.mean(depth(*(at + step).T[:2]) > depth(*(at - step).T[:2])) > 0.5)
+        guessed.append(found.sides.guessed[piece.origins].all())
+    return right, guessed, " ".join(found.warnings)
+
+
+def rod(x, y, start, stop, at, radius):
+    """The distance from a rounded bar along x, which is a disc if it stops where it starts."""
+    return np.hypot(x - np.clip(x, start, stop), y - at) - radius
+
+
+def test_a_crista_larger_than_the_boundary_membrane_in_view_is_no_mitochondrion(tmp_path):
+    def depth(x, y):
+        cristae = np.minimum(rod(x, y, 50, 300, 35, 10), rod(x, y, 50, 300, 90, 10))
+        return np.minimum(-rod(x, y, 280, 280, 62, 266), cristae)
+
+    right, guessed, _ = slab(tmp_path, (150, 124), depth, inside="matrix")
+    assert right == guessed == [True] * 3
+
+
+def test_swollen_cristae_that_the_box_cuts_are_a_guess(tmp_path):
+    """They look just like narrow cristae in a wide matrix."""
+
+    def depth(x, y):
+        return abs((y + 0.0005 * (x - 40) ** 2 + 40.5) % 71 - 35.5) - 28
+
+    _, guessed, warnings = slab(tmp_path, (80, 130), depth, inside="lumen")
+    assert guessed == [True] * 4 and "are a guess" in warnings
+
+
+@pytest.mark.parametrize(("room", "guess"), [(60, True), (300, False)])
+def test_a_narrow_gap_is_surely_a_lumen_only_if_the_space_beyond_is_too_wide_for_one(
+    room, guess, tmp_path
+):
+    keys = with_outer(tmp_path)
+    sheets = wall(False, 0, -40, room), wall(True, 0, 16, 140), wall(True, 15, 16, 139)
+    keys["points"], keys["faces"] = joined(*sheets)
+    assert any("a guess" in text for text in clean(mesh_case(**keys).geometry).warnings) == guess
+
+
+def test_a_bag_outside_the_outer_membrane_is_no_crista(tmp_path):
+    def depth(x, y):
+        return np.maximum(10 - x, -rod(x, y, 110, 110, 45, 34))
+
+    right, guessed, _ = slab(tmp_path, (152, 90), depth, lambda x, y: x - 22, outer=1)
+    assert right == [True, True] and guessed == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("start", "radius", "expected"),
+    [(45, 9, [True] * 2), (45, 26, None), (0, 9, None)],
+    ids=["a crista", "a swollen one", "one with a junction"],
+)
+def test_a_whole_mitochondrion_is_not_surely_a_crista_by_default(start, radius, expected, tmp_path):
+    def depth(x, y):
+        return np.minimum(-rod(x, y, 66, 66, 66, 60), rod(x, y, start + radius - 9, 74, 66, radius))
+
+    right, guessed, warnings = slab(tmp_path, (132, 132), depth)
+    assert all(guessed) and "are a guess" in warnings
+    assert expected in (right, None)
+
+
+@pytest.mark.parametrize("cut", [True, False])
+def test_cristae_do_not_follow_a_swollen_one_that_touches_the_boundary(cut, tmp_path, monkeypatch):
+    def depth(x, y, z):
+        x, y = x + 0.05 * (z - 18), y + 0.03 * (z - 18)
+        discs = (110, 10, 70), (110, 190, 85), (250, 90, 70)
+        return np.min([x - 24, *(np.hypot(x - a, y - b) - r for a, b, r in discs)], axis=0)
+
+    if not cut:
+        monkeypatch.setattr(orienting, "false_bridges", lambda lines: lines.mesh.areas < 0)
+    path = labels(tmp_path / "a.mrc", (220, 200, 36), depth, lambda x, y, z: x - 11.9 + 0.05 * z)
+    found = clean(mesh_case(file=path, label=2, outer=1, pieces="all").geometry)
+    mesh, guessed = found.mesh, found.sides.guessed | found.sides.merged
+    at, step = mesh.centres + found.centre, mesh.area_vectors / mesh.areas[:, None]
+    wrong = depth(*(at + step).T) < depth(*(at - step).T)
+    assert np.average(wrong & ~guessed[mesh.origins], weights=mesh.areas) < 0.03
+    assert not cut or np.average(wrong, weights=mesh.areas) < 0.05
 
 
 @pytest.fixture(scope="module")
@@ -173,6 +265,16 @@ def test_a_flip_against_the_compartments_earns_a_warning(tmp_path):
     points, faces = sphere(15)
     keys = with_outer(tmp_path, (np.add(points, [40, 50, 25]), faces))
     assert "flip turns piece 2 against" in clean(mesh_case(**keys, flip=2).geometry).warnings[0]
+
+
+def test_a_flip_of_a_guess_that_rests_on_other_membranes_earns_a_warning(tmp_path):
+    keys = with_outer(tmp_path, wall(True, 0, 16, 140), wall(True, 60, 16, 139))
+    (warning,) = clean(mesh_case(**keys, flip=[2, 3]).geometry).warnings
+    assert "reverses the guess at the sides of pieces 2, 3" in warning
+
+
+def test_a_flip_of_a_lone_sheet_earns_no_warning(tmp_path):
+    assert not slab(tmp_path, (40, 40), lambda x, y: x - 20 + 0.002 * y**2, flip=1)[2]
 
 
 def test_a_guess_shows_in_the_report_in_a_run_and_in_both_viewers(tmp_path, capsys):

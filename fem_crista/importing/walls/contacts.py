@@ -50,7 +50,7 @@ def _symmetric(count: int, one: Indices, other: Indices, weights: Floats) -> Flo
 def _part_to_turn(holding: Floats, opposing: Floats) -> Mask | None:
     """Return the nodes whose turning mends most votes, if that is a clear gain.
 
-    The last node stands for all other membranes, and is not turned.
+    The last node stands for the outer membrane, and is not turned.
     """
     degrees = (holding + opposing).sum(axis=1) + 1e-9
     scaled = (opposing - holding) / np.sqrt(np.outer(degrees, degrees))
@@ -130,11 +130,13 @@ def false_bridges(lines: Sightlines) -> Mask:
         faces = mesh.pieces == number
         piece = mesh.select(faces)
         patches = _patches(piece)
-        count = int(patches.max()) + 2
-        nodes = np.full(len(mesh.faces) + 2, count - 1)  # the last two serve the negative ends
-        nodes[:-2][faces] = patches
-        rays = nodes[lines.start[own]], nodes[lines.end[own]]
-        holding, opposing = (_symmetric(count, *rays, (s * votes[own]).clip(0)) for s in (1, -1))
+        # Each other piece is one node. It may have followed the wrong part, and must turn with it.
+        nodes = np.unique(np.where(faces, -1, mesh.pieces), return_inverse=True)[1] + patches.max()
+        nodes[faces] = patches
+        count = int(nodes.max()) + 2
+        nodes = np.append(nodes, [count - 1] * 2)  # for the negative ends of rays
+        rays = nodes[lines.start], nodes[lines.end]
+        holding, opposing = (_symmetric(count, *rays, (s * votes).clip(0)) for s in (1, -1))
         lengths = piece.edge_lengths[piece.edge_of_side[piece.twins[:, 0]]]
         # Away from seams a sheet is whole, even if it sees the wrong side where a label is missing.
         at_seam = np.isin(patches, patches[gaps[faces] < 3 * _SEAM])[piece.twins // 3].any(axis=1)
@@ -148,6 +150,6 @@ def false_bridges(lines: Sightlines) -> Mask:
             turned ^= part
             across = part[:, None] != part
             holding[across], opposing[across] = opposing[across], holding[across]
-        if turned.any():
+        if turned[patches].any() and not turned[patches].all():
             bridges[faces] = _shortest_cut(piece, patches, turned)
     return bridges

@@ -32,6 +32,7 @@ class CellSides:
     guessed: Mask  # with the whole of its piece
     merged: Mask  # where two sheets touch, so that the sides are a guess there
     likely_outer: Mask  # part of what looks like an outer membrane, though no key names it
+    compared: Mask  # whether other membranes had a say, so that a `flip` may undo what they show
 
     def guessed_share(self, mesh: Triangles) -> float:
         """Return the share of a mesh's area whose sides are a guess."""
@@ -100,12 +101,16 @@ class Orienter:
     def _inferred(self, mesh: Triangles, outer: Triangles | None) -> sides.Sides:
         source, lines = self._source, self._lines if mesh is self.mesh else None
         given = source == sides.LABEL or (source == sides.FILE and orientation.closed(mesh).all())
-        if outer is None and (given or (lines is None and not mesh.pieces.any())):
+        geometry = self._geometry
+        inside = _inside(geometry) if geometry.inside or geometry.has_outer else None
+        # Only a label whose inside is left to the default is searched for folds in its one piece.
+        alone = lines is None and not mesh.pieces.any() and (inside or source == sides.FILE)
+        if outer is None and (given or alone):
             return sides.own_evidence(mesh, source)
         # A mesh file's own orientation counts for more than a long ray between its pieces.
         reach = sides.NARROW if source == sides.FILE and outer is None else np.inf
         lines = lines or Sightlines.cast(mesh, outer, reach)
-        return sides.infer_sides(lines, source, self._matrix_inside)
+        return sides.infer_sides(lines, source, inside)
 
     def _behind(self, is_outer: Mask) -> sides.Sides:
         """Return the sides if those faces are the outer membrane, which stays as it points."""
@@ -189,11 +194,14 @@ class Orienter:
         found = with_particles(mesh, found, lists, fixed=named(geometry.flip))
         if settled := (found.evidence == sides.PARTICLES).sum():
             note(self._notes, settled, "The particles settled the sides of {} piece{s}.")
-        cells = CellSides(np.zeros_like(numbers), *np.zeros((3, len(numbers)), dtype=bool))
+        cells = CellSides(np.zeros_like(numbers), *np.zeros((4, len(numbers)), dtype=bool))
         cells.evidence[mesh.origins] = found.evidence[mesh.pieces]
         cells.guessed[mesh.origins] = found.guessed[mesh.pieces]
         cells.merged[mesh.origins] = self._merged
         cells.likely_outer[mesh.origins] = likely
+        given = np.isin(found.evidence, [sides.FILE, sides.LABEL])
+        given |= (found.evidence == sides.ENCLOSES) & orientation.closed(mesh) & ~found.guessed
+        cells.compared[mesh.origins] = ~given[mesh.pieces] & (len(given) > 1 or geometry.has_outer)
         return mesh.flipped(found.signs[mesh.pieces] < 0), cells
 
 
@@ -211,11 +219,17 @@ def flipped(
         return mesh
     check_numbers("flip", geometry.flip, int(mesh.pieces.max()) + 1)
     chosen = np.isin(mesh.pieces + 1, geometry.flip)
-    inferred = np.isin(cells.evidence, [sides.FACING, sides.POCKET, sides.OUTER]) & ~cells.guessed
-    if len(against := np.unique(mesh.pieces[chosen & inferred[mesh.origins]]) + 1):
+    compared, guessed = chosen & cells.compared[mesh.origins], cells.guessed[mesh.origins]
+    if len(against := np.unique(mesh.pieces[compared & ~guessed]) + 1):
         warnings.append(
             f"geometry.flip turns {_numbered(against)} against the sides that follow from the "
             "membranes opposite. Check that it is still needed."
+        )
+    if len(doubtful := np.unique(mesh.pieces[compared & guessed]) + 1):
+        warnings.append(
+            f"geometry.flip reverses the guess at the sides of {_numbered(doubtful)}. That is as "
+            "it should be if you chose it from this version's report. An older flip may now turn "
+            "right sides wrong, so check it against the report of `fem-crista mesh` without it."
         )
     cells.evidence[mesh.origins[chosen]], cells.guessed[mesh.origins[chosen]] = sides.FLIP, False
     notes.append(f"Swapped the sides of {_numbered(np.unique(geometry.flip))}.")

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.repair.orientation import closed, encloses_clearly
 from fem_crista.importing.walls.sightlines import INTERMEMBRANE, NOTHING, OUTER_MEMBRANE, Sightlines
 from fem_crista.importing.walls.ties import tie_pieces
 from fem_crista.mesh.enclosure import capped_volumes
-from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, sum_by
+from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, sum_by, unit
 
 # The rule that gave a piece its sides.
 EVIDENCE = (
@@ -26,7 +27,10 @@ EVIDENCE = (
 FILE, BEND, WIDTH, ENCLOSES, FACING, POCKET, OUTER, LABEL, PARTICLES, FLIP = range(len(EVIDENCE))
 
 NARROW = 45.0  # nm: the lumen of a crista that is not swollen
-_CLEAR, _FAINT = 0.3, 0.03  # shares of a group's area, for a cue that is clear, and that is any
+_SWOLLEN = 150.0  # nm: the widest lumen that is allowed for
+# Shares of a group's area, for a cue that is clear, that is fair, and that is any.
+_CLEAR, _FAIR, _FAINT = 0.3, 0.1, 0.03
+_MARGIN = 10.0  # nm: by which a ray along the face of a thin slab may leave it
 _ENCLOSED = 0.4  # the share of a side's rays that stay in a pocket, at the least
 _CURVED, _BELT = 0.8, 0.4  # the `_flatness` of a sheet that wraps round something, and all round
 _BENT = 0.002  # a sheet's capped volume over its area to the power 3/2, below which it is flat
@@ -97,9 +101,10 @@ class _Inference:
     and a positive cue says that its front then faces the matrix.
     """
 
-    def __init__(self, lines: Sightlines, source: int, matrix_inside: bool) -> None:
+    def __init__(self, lines: Sightlines, source: int, inside: str | None) -> None:
         self.mesh, self.areas, self.source = lines.mesh, lines.areas, source
-        self.matrix_inside, self.own = matrix_inside, own_evidence(lines.mesh, source)
+        self.matrix_inside, self.stated = inside == "matrix", inside is not None
+        self.own = own_evidence(lines.mesh, source)
         self.ties = tie_pieces(lines, rigid=source == LABEL)
         self.signs, self.settled = self.ties.signs.copy(), self.ties.anchored
         self.lines = lines.turned(self.signs)
@@ -113,6 +118,7 @@ class _Inference:
         # A belt has long rims, but its normals cancel, and it sees itself across what it encloses.
         belts = (flatness < _BELT) & (self.hollow * np.sign(self.volumes) > _FAINT)
         self.bags = self.closed | encloses_clearly(self.mesh) | belts
+        self.guessed = self.torn() & (source != LABEL)
 
     def mean(self, values: Floats, group: Mask) -> float:
         """Return the mean of the pieces' values over the area of a group."""
@@ -121,6 +127,16 @@ class _Inference:
     def ends_in(self, group: Mask) -> Mask:
         """Return whether each ray ends on the group."""
         return (self.lines.target >= 0) & group[np.maximum(self.lines.target, 0)]
+
+    def torn(self) -> Mask:
+        """Return the pieces that see their own other side, and the groups made largely of such.
+
+        Part of such a piece is inside out, and what is tied to it may have followed either part.
+        """
+        lines, groups = self.lines, self.ties.groups
+        against = (lines.source == lines.target) * -lines.facing_votes.clip(max=0) / lines.area
+        shares = lines.shares(against) * ~self.closed
+        return (shares > _FAIR) | (np.bincount(groups, (shares - _FAIR) * self.areas)[groups] > 0)
 
     def enclosure(self, group: Mask) -> float:
         """Return the share of the group that faces itself with its back, less that with its front.
@@ -141,6 +157,14 @@ class _Inference:
         vote = self.mean(lines.shares(seen * turns * lines.facing_votes / lines.area), group)
         return vote, self.mean(lines.shares(seen), group)
 
+    def confirmed(self, group: Mask, sign: float) -> bool:
+        """Return whether the pieces whose sides are sure vote clearly for that sign."""
+        lines, seen = self.lines, self.ends_in(self.settled & ~self.guessed)
+        turns = sign * (self.signs * self.ties.signs)[np.maximum(lines.target, 0)]
+        votes = seen * turns * lines.facing_votes / lines.area
+        net, gross = (self.mean(lines.shares(values), group) for values in (votes, abs(votes)))
+        return net > max(_FAINT, gross / 2)
+
     def enclosing_inside(self, group: Mask) -> float:
         """Return the sign with which the group, as a whole, encloses `geometry.inside`."""
         mesh, faces = self.mesh, group[self.mesh.pieces]
@@ -156,6 +180,36 @@ class _Inference:
         within = group & (np.maximum(front, back) < 0.6)
         within[wall] = False
         return wall, within
+
+    def holds_others(self, wall: int) -> bool:
+        """Return whether the hollow side of a piece faces any other piece."""
+        lines = self.lines
+        inward = lines.side * self.volumes[lines.source] < 0
+        others = lines.facing & (lines.target >= 0) & (lines.target != wall)
+        return bool(lines.shares(inward & others)[wall] > _FAINT)
+
+    def has_room(self, group: Mask, sign: float) -> bool:
+        """Return whether that side of the group is seen to be empty further than a lumen reaches.
+
+        Nothing is known beyond the convex hull of the membranes, where the label may have ended.
+        """
+        lines, points = self.lines, self.mesh.points
+        leaving = group[lines.source] & (lines.side == sign) & ~self.ends_in(group)
+        if not len(rays := np.flatnonzero(leaving & lines.straight)):
+            return False
+        rays = rays[:: len(rays) // 200 + 1]
+        turns = sign * self.ties.signs[lines.source[rays], None]
+        faces = lines.start[rays]
+        planes = ConvexHull(points, qhull_options="QJ").equations
+        ahead = self.mesh.centres[faces] + _SWOLLEN * turns * unit(self.mesh.area_vectors[faces])
+        in_view = (ahead @ planes[:, :3].T + planes[:, 3]).max(axis=1) < _MARGIN
+        return bool(np.mean(in_view & (lines.length[rays] > _SWOLLEN)) > _FAIR)
+
+    def in_matrix(self, group: Mask) -> bool:
+        """Return whether the group sees more of settled pieces than of the outer membrane."""
+        lines = self.lines
+        exposed = self.mean(lines.shares(lines.target == OUTER_MEMBRANE), group)
+        return self.mean(lines.shares(self.ends_in(self.settled)), group) > exposed
 
     def as_boundary(self, group: Mask) -> _Verdict | None:
         """Settle open sheets that stray from the outer membrane, but still run along it."""
@@ -176,11 +230,12 @@ class _Inference:
         bag = sign * self.mean(self.hollow, group) > _CLEAR
         bent = sign * self.mean(self.bends, group) > _BENT
         narrow = sign * self.mean(self.narrow, group) > _CLEAR
-        # One more sheet out of sight would turn a stack over, so its widths must agree too.
         alone = not self.outside(group)[1].any()
-        sure = (narrow and sign * enclosure > _FAINT) or (
-            alone and (bag or (bent and sign * enclosure > _CLEAR))
-        )
+        sure = alone and (bag or (bent and sign * enclosure > _CLEAR))
+        # One more sheet out of sight would turn a stack over. So its widths must agree, and what
+        # lies beyond it must be shown to be the matrix.
+        if not sure and narrow and sign * enclosure > _FAINT:
+            sure = bag or self.confirmed(group, sign) or self.has_room(group, sign)
         sure &= sign * vote > -_FAINT
         return _Verdict(sign, POCKET if sign * enclosure > _FAINT else FACING, not sure)
 
@@ -216,17 +271,30 @@ class _Inference:
         arms = mesh.centres - np.average(mesh.centres, axis=0, weights=mesh.areas)
         return 0.05 * abs(float(self.ties.signs[mesh.pieces] @ dot(arms, mesh.area_vectors))) / 3
 
-    def as_bag(self, wall: int, within: Mask) -> _Verdict:
+    def as_bag(self, group: Mask, wall: int, within: Mask) -> _Verdict:
         """Settle a group whose outermost piece, `wall`, wraps round: that encloses `inside`."""
-        sign, sheets = self.ties.signs[wall], ~self.bags & ~self.wrapping
-        if self.matrix_inside:
-            # An empty bag beside a larger sheet is more likely a crista than a mitochondrion.
-            if not within.any() and (self.areas[sheets] > self.areas[wall]).any():
-                return _Verdict(-sign, POCKET, True)
-        elif not self.closed[wall] and sign * self.mean(self.narrow, within & sheets) < -_CLEAR:
-            # The wall holds cristae, and `inside` speaks of those.
-            return _Verdict(-sign, WIDTH, True)
-        return _Verdict(sign, ENCLOSES, not self.bags[wall])
+        sign, doubtful = self.ties.signs[wall], not self.bags[wall]
+        narrow, holding = sign * self.mean(self.narrow, group), self.holds_others(wall)
+        if self.matrix_inside and not holding:
+            # An empty bag may be a crista, and the boundary membrane one of the pieces beside it.
+            sheets = ~self.bags & (self.guessed | ~self.settled)
+            sheets[wall] = False
+            beside = self.areas[sheets | (group & (self.ties.signs != sign))].sum()
+            if beside > self.areas[wall] * _FAIR:
+                larger = (self.areas[sheets & ~self.wrapping] > self.areas[wall]).any()
+                if larger or narrow < -_FAINT:
+                    return _Verdict(-sign, POCKET, True)
+                doubtful = True
+        elif not self.matrix_inside and holding:
+            # A lumen is empty, but for the inner wall of a cup. Else the wall holds cristae.
+            held = sign * self.mean(self.narrow, within)
+            if held < -_CLEAR and not self.closed[wall]:
+                return _Verdict(-sign, WIDTH, True)
+            cup, whole = held > _CLEAR, self.closed[wall]
+            doubtful |= not ((cup or whole) if self.stated else (cup and whole))
+        # Narrow folds of the wall itself may be cristae too, and only a default says otherwise.
+        doubtful |= not self.stated and narrow < -_FAINT
+        return _Verdict(sign, ENCLOSES, doubtful)
 
     def as_whole_file(self, group: Mask) -> _Verdict:
         """Settle open sheets that are all that the file holds."""
@@ -235,7 +303,7 @@ class _Inference:
             return self.as_sheets(group)
         if group.sum() == 2:
             return _Verdict(sign, FACING, sign * narrow < -_CLEAR)
-        if not self.matrix_inside and abs(self.enclosure(group)) > _CLEAR / 3:
+        if not self.matrix_inside and abs(self.enclosure(group)) > _FAIR:
             return self.as_pocket(group)
         if abs(narrow) > _CLEAR:
             return _Verdict(_sign(narrow), WIDTH, True)
@@ -252,13 +320,17 @@ class _Inference:
         wall, within = self.outside(group)
         envelope = (self.bags[wall] or self.wrapping[wall]) and within.any()
         if self.ties.anchored.any():
-            # An envelope is another mitochondrion, whose outer membrane is not labelled.
-            other = _Verdict(-_sign(self.volumes[wall]), ENCLOSES, True)
-            return other if envelope else self.as_pocket(group)
+            pocket = self.as_pocket(group)
+            wide = pocket.sign * self.mean(self.narrow, group) < _CLEAR
+            stray = wide and not self.in_matrix(group)
+            if envelope or (stray and self.bags[wall]):
+                # It is another mitochondrion, whose outer membrane is not labelled.
+                return _Verdict(-_sign(self.volumes[wall]), ENCLOSES, True)
+            return pocket._replace(guessed=pocket.guessed or stray)
         if self.source == FILE and (verdict := self.as_in_file(group)):
             return verdict
         if envelope or self.bags[wall]:
-            return self.as_bag(wall, within)
+            return self.as_bag(group, wall, within)
         if (bags := group & self.bags).any():
             return _Verdict(_sign(self.volumes[bags].sum()), POCKET, self.matrix_inside)
         return self.as_whole_file(group) if group.all() else self.as_pocket(group)
@@ -276,7 +348,7 @@ class _Inference:
         """Settle all groups."""
         ties, mesh = self.ties, self.mesh
         evidence = np.where(ties.boundary, OUTER, LABEL if self.source == LABEL else FACING)
-        guessed = np.zeros(len(evidence), dtype=bool)
+        guessed = self.guessed
         groups = [ties.groups == number for number in np.unique(ties.groups[~ties.anchored])]
         extents = [np.ptp(mesh.centres[group[mesh.pieces]], axis=0).sum() for group in groups]
         single = [
@@ -287,20 +359,22 @@ class _Inference:
             self.signs[group] *= sign
             if self.source == FILE and rule == FACING and self.signs[group].min() > 0:
                 rule, guess = FILE, True
-            evidence[group], guessed[group] = rule, guess
+            evidence[group] = rule
+            guessed[group] |= guess
             self.settled |= group
         follows = (evidence == ENCLOSES) & ((self.signs < 0) | ~self.bags) & ~guessed
         lone = self.without_partner() & (evidence != OUTER)
+        lone |= guessed & np.isin(ties.groups, ties.groups[~guessed])  # torn, in a sure group
         numbers = np.where(lone, len(lone) + 1 + np.arange(len(lone)), ties.groups)
         return Sides(self.signs, np.where(follows, FACING, evidence), guessed | lone, numbers)
 
 
-def infer_sides(lines: Sightlines, source: int, matrix_inside: bool) -> Sides:
+def infer_sides(lines: Sightlines, source: int, inside: str | None) -> Sides:
     """Find which pieces to turn over, by which rule, and whether that is a guess.
 
     Args:
         lines: Of a mesh whose pieces each enclose `geometry.inside`, as far as they can tell alone.
         source: What the file tells of sides: FILE, LABEL, or BEND for nothing.
-        matrix_inside: Whether `geometry.inside` is the matrix.
+        inside: What the case says that the surface encloses. None is taken for the lumen.
     """
-    return _Inference(lines, source, matrix_inside).sides()
+    return _Inference(lines, source, inside).sides()
