@@ -81,9 +81,8 @@ def gaussians(case: Case, share: float = SHARES["surface"].of_width) -> list[Fea
 
 
 def _default(case: Case, kind: str, length: float) -> float:
-    return float(
-        f"{SHARES[kind].of_shape * min(length, case.model.anchoring_length or length):.3g}"
-    )
+    shortest = min(length, case.model.anchoring_length or length)
+    return float(f"{SHARES[kind].of_shape * shortest:.3g}")
 
 
 def sizing(

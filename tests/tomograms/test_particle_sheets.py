@@ -108,16 +108,17 @@ def test_poor_angles_leave_no_synthase_on_the_neighbour(ups, read):
 
 
 def test_only_synthases_are_moved_against_their_angles_and_either_earns_a_warning(parts, tmp_path):
-    ups = np.where(np.arange(10) % 4 == 0, -1, 1)[:, None] * TOPMOST
-    (tmp_path / "a.star").write_text(
-        star_text(xyz("Coordinate{}", (SMALL + 12) * TOPMOST) | pointing(ups))
-    )
+    """Three of the ten heads under the larger ball are upside down. Ten more stand far from it."""
+    normals = np.vstack([TOPMOST, -UPS])
+    ups = np.where(np.isin(np.arange(20), [0, 4, 8]), -1, 1)[:, None] * normals
+    columns = xyz("Coordinate{}", (SMALL + 12) * normals) | pointing(ups)
+    (tmp_path / "a.star").write_text(star_text(columns))
     case, problem = parts[2]
     case = with_synthases(case, tmp_path / "a.star", pixel_size="1 nm")
-    for kind, kept in ("synthases", 10), ("pumps", 7):
+    for kind, kept in ("synthases", 20), ("pumps", 17):
         entry, warnings = (case.energetics.synthases[0], case.geometry, f"energetics.{kind}.0"), []
         assert particles_on(problem.surface, problem.uncut, *entry, warnings)[1]["kept"] == kept
-        assert any("the angles of 3 of 10 particles fit the closest" in text for text in warnings)
+        assert any("the angles of 3 of 20 particles fit the closest" in text for text in warnings)
 
 
 def test_angles_too_steep_to_find_the_sheet_earn_the_warning_of_none(read):
