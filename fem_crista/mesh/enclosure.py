@@ -41,18 +41,19 @@ def _cap_errors(mesh: Triangles) -> Floats:
     return errors
 
 
-def enclosing_pieces(mesh: Triangles) -> Mask:
+def enclosing_pieces(mesh: Triangles, beside_open_pieces: bool = False) -> Mask:
     """Return whether each piece is closed, or is a tube or a bag whose loops are nearly plane.
 
     A sheet is neither: either it is nearly flat, so that its cap lies on it, or its loop is so
     warped that the choice of a cap decides more than a tenth of the volume. Of several open
-    pieces, each must be deeper than a hemisphere.
+    pieces, each must be deeper than a hemisphere. Say `beside_open_pieces` if `mesh` is only one
+    of those.
     """
     areas = np.bincount(mesh.pieces, mesh.areas)
     flatness = norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas
     well_capped = _cap_errors(mesh) < _MOST_CAP_ERROR * np.abs(capped_volumes(mesh))
     open_pieces = np.unique(mesh.pieces[mesh.boundary_sides // 3])
-    flattest = _FLATTEST_OF_SEVERAL if len(open_pieces) > 1 else _FLATTEST
+    flattest = _FLATTEST_OF_SEVERAL if beside_open_pieces or len(open_pieces) > 1 else _FLATTEST
     return (flatness < flattest) & well_capped
 
 

@@ -31,7 +31,9 @@ def gutter():
 
 PLANE = graph(lambda x, y: 0.1 * x)
 SHEETS = joined(graph(lambda x, y: 15 - x**2 / 200), graph(lambda x, y: x**2 / 200 - 15))
+BOWL = np.add(hemisphere(20)[0], [0, 0, 10]), hemisphere(20)[1]
 VOLUMES = {
+    "two bowls that face each other": (joined(BOWL, (-BOWL[0], BOWL[1])), None),
     "plane": (PLANE, None),
     "two sheets": (SHEETS, None),
     "gutter": (gutter(), None),
@@ -56,9 +58,3 @@ def test_a_surface_encloses_a_volume_only_if_each_piece_does():
     ball = np.add(points, [0, 0, 50]), faces
     assert encloses_volume(imported(joined(ball, hemisphere(20)), 8, pieces="all").surface)
     assert not encloses_volume(imported(joined(ball, PLANE), 8, pieces="all").surface)
-
-
-def test_two_bowls_that_face_each_other_are_the_walls_of_one_lumen_and_have_no_volume():
-    points, faces = hemisphere(20)
-    lid, base = (np.add(points, [0, 0, 10]), faces), (np.subtract([0, 0, -10], points), faces)
-    assert not encloses_volume(imported(joined(lid, base), 8, pieces="all").surface)

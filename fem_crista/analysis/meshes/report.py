@@ -16,9 +16,11 @@ _LISTED = 20  # pieces or loops printed
 
 def _pieces(found: Survey) -> list[dict[str, Any]]:
     unit, pieces = found.unit, []
+    several_are_open = sum(bool(piece.loops) for piece in found.pieces.values()) > 1
     for rank, (number, piece) in enumerate(found.pieces.items(), start=1):
         euler = len(piece.points) - len(piece.edges) + len(piece.faces)
-        volume = abs(capped_volumes(piece).sum()) if enclosing_pieces(piece).all() else None
+        encloses = enclosing_pieces(piece, several_are_open).all()
+        volume = abs(capped_volumes(piece).sum()) if encloses else None
         rule, guessed = found.sides(number)
         pieces.append(
             {
