@@ -77,7 +77,9 @@ from fem_crista.importing import pipeline
 from mpi4py import MPI
 if MPI.COMM_WORLD.rank:
     pipeline.clean = None
-print(fem_crista.simulate(fem_crista.load_case({str(path)!r})).summary["h_max_per_nm2"])
+peak = fem_crista.simulate(fem_crista.load_case({str(path)!r})).summary["h_max_per_nm2"]
+# One write, or the two ranks' lines could run into each other.
+print(f"{{peak}} ", end="")
 """
     command = [Path(sys.executable).with_name("mpiexec"), "-n", "2", sys.executable, "-c", script]
     text = subprocess.run(command, check=True, timeout=300, capture_output=True, text=True).stdout

@@ -124,6 +124,12 @@ def _of_membrane(
     note(found.notes, middle.pinholes, "Closed {} pinhole{s}.")
     share, where = _left_out(voxels, middle.mesh)
     found.report.update(thickness_nm=thickness, left_out_share=share)
+    cuts = in_file(middle.cuts[: len(middle.cuts) * (len(middle.cuts) >= _LONG_CUT)])
+    if len(cuts):
+        found.warnings.append(
+            f"The surface ends where the label goes on, as at {place(cuts[len(cuts) // 2])} nm. "
+            "There sheets meet, or the label is too thick for its bend. Such cuts are open ends."
+        )
     filled = "If the label fills a compartment, set geometry.labelled = 'volume'."
     if share > _UNEXPLAINED:
         found.warnings.append(
@@ -140,12 +146,6 @@ def _of_membrane(
         found.warnings.append(
             f"{sign}. So it may be a thin filled lumen, whose mid-surface has under half of the "
             f"membrane's area. {filled} If not, state geometry.labelled = 'membrane'."
-        )
-    cuts = in_file(middle.cuts[: len(middle.cuts) * (len(middle.cuts) >= _LONG_CUT)])
-    if len(cuts):
-        found.warnings.append(
-            f"The surface ends where the label goes on, as at {place(cuts[len(cuts) // 2])} nm. "
-            "There sheets meet, or the label is too thick for its bend. Such cuts are open ends."
         )
     smoothing = float(np.clip(middle.tightest / _BENDS, blur, _SMOOTHING * blur))
     return replace(found, mesh=middle.mesh, smoothing=smoothing, marks=cuts[:: 1 + len(cuts) // 12])

@@ -16,7 +16,13 @@ from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
 from fem_crista.solvers.pencil import Pencil, times
 from fem_crista.solvers.rate_trend import LeadingRates
-from fem_crista.solvers.spectrum import Mode, count_near_zero, glance, leading_modes
+from fem_crista.solvers.spectrum import (
+    Mode,
+    UncertainSpectrum,
+    count_near_zero,
+    glance,
+    leading_modes,
+)
 from fem_crista.terms.acidity import LN10, has_ph
 from fem_crista.terms.built_in import FLOW, SHAPE
 from fem_crista.terms.species.keys import fastest_demixing, mobile
@@ -200,6 +206,13 @@ class Linearisation:
                 return np.array([mode.rate for mode in modes])
             count += 1 + count // 2
 
+    def _watched_rates(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
+        """Return `_modes_above`, with a few decaying modes more if those can be found."""
+        try:
+            return self._modes_above(pencil, level, drag, guess + _WATCHED)
+        except UncertainSpectrum:
+            return self._modes_above(pencil, level, drag, guess)
+
     @property
     def _counting_drag(self) -> float:
         """With no field, friction changes the sign of no rate, and a drag narrows their range."""
@@ -215,15 +228,20 @@ class Linearisation:
         """Count the modes that grow, of which there are about `guess`."""
         error, drag = self._mesh_error, self._counting_drag
         with self.pencil(drag) as pencil:
-            rates = self._modes_above(pencil, -error * self.field_rate, drag, guess + _WATCHED).real
+            rates = self._watched_rates(pencil, -error * self.field_rate, drag, guess).real
         count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
         watched, pace = [rates], next(iter(self.hastened_pace.values()), 1.0)
         if self.field_rate < 1 and (is_neutral or self._problem.moves):
             # Slow fields have small rates that are no less certain, and that hide the shape's
             # modes behind them. When the fields are made faster, a zero stays a zero.
-            with self.pencil(drag, hasten=True) as pencil:
-                hastened = self._modes_above(pencil, -error, drag, guess + _WATCHED)
-            watched += [hastened.real] * self._problem.moves
+            try:
+                with self.pencil(drag, hasten=True) as pencil:
+                    hastened = self._watched_rates(pencil, -error, drag, guess)
+                watched += [hastened.real] * self._problem.moves
+            except UncertainSpectrum:
+                # Unless a rate is neutral, the count stands, and these only guide the next step.
+                if is_neutral:
+                    raise
             if is_neutral:
                 is_neutral = (np.abs(hastened) <= error).any()
                 surely = max(count, (hastened.real > error).sum())
