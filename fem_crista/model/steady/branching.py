@@ -57,6 +57,7 @@ class Branching:
         self._is_forking = False  # the last place is a branch point, and its tangent the mode
         self._last: Station | None = None
         self._trend, self._safeguards = RateTrend(), Safeguards(self._model.problem)
+        self._watch_shape = True
 
     @property
     def has_switched(self) -> bool:
@@ -86,7 +87,9 @@ class Branching:
     def _station(self, place: Floats, heading: Floats) -> tuple[Station, LeadingRates]:
         """Return the place with its tangent and its stability, and its leading growth rates."""
         last, linearisation = self._last, self._family.linearisation(place)
-        surely, here, has_zero, rates = linearisation.growth(last.unstable if last else 0)
+        # A search that fails takes ten times as long as one that succeeds, so it is not repeated.
+        growth = linearisation.growth(last.unstable if last else 0, self._watch_shape)
+        surely, here, has_zero, rates, self._watch_shape = growth
         way = last.way_at_zero + self._size if last else math.inf
         way = way if has_zero else 0.0
         is_neutral = way > _CROSSING
@@ -226,6 +229,7 @@ class Branching:
         place, tangent, *counts = self._last
         numbers = [*counts, self._size, self.branch_points, self._is_forking]
         own = {"place": place, "tangent": tangent, "numbers": np.array(numbers, float)}
+        own["watch_shape"] = np.array(self._watch_shape)
         own |= {f"trend.{key}": value for key, value in self._trend.state().items()}
         return own | {f"model.{key}": value for key, value in self._model.state().items()}
 
@@ -233,6 +237,7 @@ class Branching:
         unstable, is_neutral, way, self._size, met, is_forking = state["numbers"].tolist()
         self._last = Station(state["place"], state["tangent"], int(unstable), bool(is_neutral), way)
         self.branch_points, self._is_forking = int(met), bool(is_forking)
+        self._watch_shape = bool(state.get("watch_shape", True))
         self._trend = RateTrend.restored(under("trend.", state))
         self._family.tune(state["place"][-1])
         self._model.restore(under("model.", state), 0.0)

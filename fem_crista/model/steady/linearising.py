@@ -62,6 +62,7 @@ class Growth(NamedTuple):
     on_this_mesh: int  # how many have a rate above zero
     has_neutral: bool
     rates: LeadingRates
+    watch_shape: bool  # False once a search for the shape's hidden rates has failed
 
 
 class Linearisation:
@@ -224,14 +225,17 @@ class Linearisation:
         with self.pencil(drag) as pencil:
             return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
 
-    def growth(self, guess: int) -> Growth:
-        """Count the modes that grow, of which there are about `guess`."""
+    def growth(self, guess: int, watch_shape: bool) -> Growth:
+        """Count the modes that grow, of which there are about `guess`.
+
+        With `watch_shape`, also seek the rates of the shape that slow fields hide.
+        """
         error, drag = self._mesh_error, self._counting_drag
         with self.pencil(drag) as pencil:
             rates = self._watched_rates(pencil, -error * self.field_rate, drag, guess).real
         count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
         watched, pace = [rates], next(iter(self.hastened_pace.values()), 1.0)
-        if self.field_rate < 1 and (is_neutral or self._problem.moves):
+        if self.field_rate < 1 and (is_neutral or (self._problem.moves and watch_shape)):
             # Slow fields have small rates that are no less certain, and that hide the shape's
             # modes behind them. When the fields are made faster, a zero stays a zero.
             try:
@@ -242,13 +246,13 @@ class Linearisation:
                 # Unless a rate is neutral, the count stands, and these only guide the next step.
                 if is_neutral:
                     raise
+                watch_shape = False
             if is_neutral:
                 is_neutral = (np.abs(hastened) <= error).any()
                 surely = max(count, (hastened.real > error).sum())
                 count = surely if is_neutral else (rates > 0).sum()
-        return Growth(
-            int(count), int((rates > 0).sum()), bool(is_neutral), LeadingRates(watched, pace)
-        )
+        counts = int(count), int((rates > 0).sum())
+        return Growth(*counts, bool(is_neutral), LeadingRates(watched, pace), watch_shape)
 
     def neutral_modes(self) -> int:
         """Count the modes whose rate is zero to within the error of the mesh.
