@@ -8,7 +8,7 @@ from typing import Any
 
 from fem_crista.plotting import rasteriser, style, surfaces
 from fem_crista.results import folder as _folder
-from fem_crista.results import revolving, tables
+from fem_crista.results import revolution, tables
 
 
 def _claim(
@@ -18,7 +18,8 @@ def _claim(
     return _folder.claim(folder, force, resume, comm)
 
 
-drawing, rendering, folder = surfaces, rasteriser, ModuleType(f"{__name__}.folder")
+drawing, rendering, revolving = surfaces, rasteriser, revolution
+folder = ModuleType(f"{__name__}.folder")
 vars(folder).update(vars(_folder) | vars(folder), claim=_claim)
 __all__ = ["drawing", "folder", "rendering", "revolving", "style", "tables"]
 sys.modules |= {f"{__name__}.{name}": globals()[name] for name in __all__}

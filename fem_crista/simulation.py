@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from fem_crista.case.reading import Terms, load_case
+from fem_crista.case.reader import Terms, load_case
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
+from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile, State, under
 from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS
 from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.initial_mesh import initial_mesh_state
-from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.setup import set_up
 from fem_crista.results.parallel import shared
 from fem_crista.summary import Extremes, headline_values, validity_warnings
@@ -28,8 +28,8 @@ from fem_crista.terms.pull import is_pulled_beforehand
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from fem_crista.model.model import MembraneModel
-    from fem_crista.models import Leading
+    from fem_crista.models.factory import Leading
+    from fem_crista.models.nonlinear.model import MembraneModel
 
 _MEANINGLESS_VOLUME = (
     "This surface encloses no volume. Its history has volume_nm3 only because the release that "
@@ -84,7 +84,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         from fem_crista.plotting.run_figures import as_html
-        from fem_crista.results.loading import Stored
+        from fem_crista.results.loader import Stored
 
         return as_html(Stored(self.frames.__getitem__, self.times, self.history), self.summary)
 
@@ -109,8 +109,8 @@ class Simulation:
         self.case = self._problem.case
         self._drive, self._law, self._comm = waveform(case), law, comm
         # Only now, since importing the solvers starts MPI.
-        from fem_crista.models import create_model
-        from fem_crista.solvers.stepping import Stepper
+        from fem_crista.models.factory import create_model
+        from fem_crista.solvers.time_stepper import Stepper
 
         self._model = create_model(self._problem, law, comm)
         self._stepper = None
@@ -274,7 +274,7 @@ def load_result(folder: str | Path, *, terms: Terms = ()) -> Result:
         'done'
     """
     from fem_crista.results import CASE
-    from fem_crista.results.loading import open_stored, read_summary
+    from fem_crista.results.loader import open_stored, read_summary
 
     folder = Path(folder)
     with open_stored(folder) as stored:

@@ -18,7 +18,7 @@ import fem_crista.solvers
 import numpy as np, ufl
 from dolfinx import fem, jit, mesh
 from mpi4py import MPI
-from fem_crista.fem.compiling import compiled, compiled_at_nodes
+from fem_crista.fem.jit_cache import compiled, compiled_at_nodes
 
 def refuse(*arguments):
     raise OSError(errno.ENOLCK, "No locks available")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case, has_modes
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
@@ -94,7 +94,7 @@ def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> 
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
     problem = set_up(analysed, domain_of_modes(case, axisymmetric_only), thinnest, shared())
 
-    from fem_crista.models import create_model
+    from fem_crista.models.factory import create_model
 
     found = create_model(problem, law, None).modes(count)
     rates, warnings = found.rates, problem.warnings + found.warnings

@@ -4,8 +4,8 @@ import contextlib
 from pathlib import Path
 
 from fem_crista.case.keys import value_at
-from fem_crista.case.relevance import NEUTRAL, UNUSED_KEYS, WAVEFORM_KEYS
 from fem_crista.case.schema import Case
+from fem_crista.case.unused_keys import NEUTRAL, UNUSED_KEYS, WAVEFORM_KEYS
 from fem_crista.errors import InputError
 from fem_crista.inputs.csv_tables import Column, read_table_and_scales
 from fem_crista.inputs.key_tables import Fault, Faults, exactly_one, needed, stated

@@ -17,7 +17,7 @@ def command(case: "Case") -> None:
 
     Nothing is solved.
     """
-    from fem_crista.case.needs import estimate_needs
+    from fem_crista.case.resources import estimate_needs
     from fem_crista.preview import preview
 
     seen = preview(case)

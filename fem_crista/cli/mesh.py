@@ -55,7 +55,7 @@ def command(file: Path, folder: Path | None, force: bool, size: str | None, **ke
 
     The options are the keys of a case's [geometry] table, and mesh.size.
     """
-    from fem_crista.analysis.meshes.inspecting import inspect_mesh
+    from fem_crista.analysis.meshes.inspection import inspect_mesh
 
     keys = {key: value for key, value in keys.items() if value}
     for key in {"pieces", "outer_pieces", "flip", "label"} & set(keys):

@@ -46,7 +46,7 @@ _HEADLINES = (
 )
 def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
     """Solve CASE and write the results into DIR."""
-    from fem_crista.importing.keeping import imports_kept
+    from fem_crista.importing.import_cache import imports_kept
 
     with imports_kept() if error_estimate else nullcontext():
         return _run(case, folder, force, resume, error_estimate)
@@ -54,7 +54,7 @@ def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimat
 
 def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
     from fem_crista.results.interrupts import Interrupted
-    from fem_crista.running import run
+    from fem_crista.runner import run
 
     try:
         with _progress("Solving") as progress:

@@ -13,8 +13,8 @@ from fem_crista.contact.cells import lattice, shape_functions
 from fem_crista.contact.rays import Images, Rays, Tracer
 from fem_crista.contact.wall import Wall
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.measuring import area_vectors
-from fem_crista.mesh.sizing import Sizing
+from fem_crista.mesh.measures import area_vectors
+from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import dot, norm, unit
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.locating import even_points
+from fem_crista.mesh.closest_points import even_points
 from fem_crista.mesh.surface import Surface, quadratic_element
 from fem_crista.mesh.triangles import Triangles, dot
 

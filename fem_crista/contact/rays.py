@@ -21,7 +21,7 @@ from fem_crista.contact.cells import (
     shape_functions,
 )
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.measuring import area_vectors, pieces
+from fem_crista.mesh.measures import area_vectors, pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, dot, norm, unit
 

@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import geometry
 from mpi4py import MPI
 
+from fem_crista.configuration.wall import Facets
 from fem_crista.frames import Floats
 from fem_crista.mesh.triangles import norm, unit
-from fem_crista.problem.wall import Facets
 
 
 def _in_space(points: Floats) -> Floats:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.mesh.facing import Screen
-from fem_crista.mesh.locating import FlatLocator
+from fem_crista.mesh.closest_points import FlatLocator
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
 # In nm. The centre of an ATP synthase's head lies about 12 nm from the middle of the membrane. No

@@ -14,7 +14,7 @@ from fem_crista.case.schema import Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.particle_heights import DECISIVE, SYNTHASE_HEIGHT, Membrane
-from fem_crista.importing.segmentations.extracting import extract
+from fem_crista.importing.segmentations.extraction import extract
 from fem_crista.inputs.particle_tables import (
     DETECTOR_PIXEL,
     IMAGE_PIXEL,

@@ -7,10 +7,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing import tagging
+from fem_crista.importing import field_transfer
 from fem_crista.importing.alarms import REMEDY, Alarms
 from fem_crista.importing.repair.manifold import Cleaned
-from fem_crista.importing.smoothing.covering import Covered, covered
+from fem_crista.importing.smoothing.curved_cells import Covered, covered
 from fem_crista.importing.smoothing.smooth_surface import Target
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.surface import Surface
@@ -68,7 +68,7 @@ def named_ends(cleaned: Cleaned, whole: Target, pieces: list[Covered]) -> dict[s
     """In the numbering of `joined_surface`. Loops that mending made are named `cut_1`, `cut_2`."""
     # The smoothing can reorder a label's many rims, and the report names them before it.
     old = cleaned.mesh if cleaned.segmentation else whole.mesh
-    names = tagging.loop_names(cleaned.content, old) if old.loops else []
+    names = field_transfer.loop_names(cleaned.content, old) if old.loops else []
     owners = cleaned.numbers[old.origins[[sides[0] // 3 for sides in old.loops]]]
     ends: dict[str, Indices] = {}
     cuts = []

@@ -7,23 +7,23 @@ import numpy as np
 from fem_crista.case.schema import Case, Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing import tagging
+from fem_crista.importing import field_transfer
 from fem_crista.importing.alarms import REMEDY, Alarms, FitError
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.formats.fields import left_out
-from fem_crista.importing.keeping import recalled
+from fem_crista.importing.import_cache import recalled
 from fem_crista.importing.particle_lists import particle_list
 from fem_crista.importing.pieces import cover_pieces, joined_surface, named_ends, piece_numbers
 from fem_crista.importing.repair.manifold import Cleaned, clean, source_name
-from fem_crista.importing.smoothing import subdividing
-from fem_crista.importing.smoothing.preparing import Planes, smoothed, without_spikes
+from fem_crista.importing.smoothing import subdivision
+from fem_crista.importing.smoothing.preparation import Planes, smoothed, without_spikes
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.importing.walls.particle_sides import Markers
 from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
+from fem_crista.mesh.closest_points import FlatLocator, quartered
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.intersections import find_contact
-from fem_crista.mesh.locating import FlatLocator, quartered
 from fem_crista.mesh.quality import cell_qualities
 from fem_crista.mesh.surface import Samples, Surface, sample
 from fem_crista.mesh.triangles import Triangles, norm, place
@@ -55,9 +55,9 @@ def _distances(before: Triangles, surface: Surface, offset: float) -> tuple[floa
     """The rms and the largest distance from the curved cells, less the offset, to the facets."""
     samples = sample(surface, 2)
     points = (samples.points - offset * samples.normals).reshape(-1, 3)
-    if before.edge_lengths.max() > (longest := subdividing.longest_edge(before)):
+    if before.edge_lengths.max() > (longest := subdivision.longest_edge(before)):
         flat = np.repeat(before.area_vectors[:, None], 3, axis=1)  # these normals bend nothing
-        before = subdividing.refine(replace(before, values=flat / norm(flat)[..., None]), longest)
+        before = subdivision.refine(replace(before, values=flat / norm(flat)[..., None]), longest)
     faces, weights = FlatLocator(before, 12).locate(points, samples.normals.reshape(-1, 3))
     gaps = norm((weights[:, None] @ before.points[before.faces[faces]])[:, 0] - points)
     return float(np.sqrt(np.average(gaps**2, weights=samples.areas.ravel()))), float(gaps.max())
@@ -68,7 +68,7 @@ def _position_error(cleaned: Cleaned, at: Samples, removed: float, smoothing: fl
 
     Noise is taken to be as strong in long waves as in the short ones that the smoothing `removed`.
     """
-    shortest = np.pi / subdividing.resolution(cleaned.mesh)
+    shortest = np.pi / subdivision.resolution(cleaned.mesh)
     band = shortest**2 - min(shortest / 2, 1 / (smoothing or 1e-9)) ** 2
     error = _STANDARD_ERRORS * removed * np.sqrt(4 * np.pi / (band * at.areas.sum()))
     if cleaned.segmentation:
@@ -78,17 +78,17 @@ def _position_error(cleaned: Cleaned, at: Samples, removed: float, smoothing: fl
     return float(error)
 
 
-def _check_uses(case: Case, cleaned: Cleaned, carried: tagging.Carried) -> list[str]:
+def _check_uses(case: Case, cleaned: Cleaned, carried: field_transfer.Carried) -> list[str]:
     """Warnings about the fields that the case uses. One that was left out is refused, with why."""
     content, labels = cleaned.content, case.geometry.region_field
     skipped = [*content.skipped, *carried.skipped]
-    warnings = tagging.caveats_of(content, labels, as_labels=True) if labels else []
+    warnings = field_transfer.caveats_of(content, labels, as_labels=True) if labels else []
     for path, item in placements(case):
         for key, known in (("field", carried.fields), ("region", carried.regions)):
             if (wanted := getattr(item, key)) is not None:
-                tagging.check_name(f"{path}.{key}", str(wanted), known, skipped)
+                field_transfer.check_name(f"{path}.{key}", str(wanted), known, skipped)
         if item.field is not None:
-            warnings += tagging.caveats_of(content, item.field, as_labels=False)
+            warnings += field_transfer.caveats_of(content, item.field, as_labels=False)
     return list(dict.fromkeys(warnings))
 
 
@@ -108,12 +108,12 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
     size: float | None = case.mesh.size
     notes, warnings = list(cleaned.notes), list(cleaned.warnings)
     if geometry.region_field:
-        tagging.region_field_name(cleaned.content, geometry.region_field)
+        field_transfer.region_field_name(cleaned.content, geometry.region_field)
     alarms = Alarms(cleaned.centre, warnings, [*segmentation.marks] if segmentation else [])
     cleaned = replace(cleaned, mesh=without_spikes(cleaned.mesh, alarms))
     before = float(cleaned.mesh.areas.sum())
     if size or finest:
-        check_cells(case, (subdividing.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
+        check_cells(case, (subdivision.edge_for_count(before, 1) / (size or finest or np.inf)) ** 2)
     _check_walls(cleaned, geometry, alarms)
     extent = float(np.ptp(cleaned.mesh.points, axis=0).max())
     if geometry.smoothing and geometry.smoothing > extent / 4:
@@ -128,11 +128,11 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
     pieces = cover_pieces(cleaned, whole, size, alarms)
     source = Triangles.joined([piece.target.mesh for piece in pieces])
     surface, flat = joined_surface(pieces), Triangles.joined([piece.flat for piece in pieces])
-    carried = tagging.carry_over(cleaned, source, surface, geometry.region_field)
+    carried = field_transfer.carry_over(cleaned, source, surface, geometry.region_field)
     warnings += [*carried.warnings, *_check_uses(case, cleaned, carried)]
     ends = named_ends(cleaned, whole, pieces)
-    notes += left_out([*carried.skipped, *tagging.unused_curves(cleaned.content, source)])
-    warnings += tagging.misleading_names(cleaned.content, source)
+    notes += left_out([*carried.skipped, *field_transfer.unused_curves(cleaned.content, source)])
+    warnings += field_transfer.misleading_names(cleaned.content, source)
 
     samples = sample(surface)
     after = float(samples.areas.sum())
@@ -172,7 +172,7 @@ def _fit(cleaned: Cleaned, case: Case, finest: float | None, mirrors: Planes) ->
         )
     report = {
         "smoothing_nm": float(smoothing),
-        "resolution_nm": subdividing.resolution(cleaned.mesh),
+        "resolution_nm": subdivision.resolution(cleaned.mesh),
         "position_error_nm": roughness and _position_error(cleaned, samples, typical, smoothing),
         "moved_rms_nm": typical,
         "moved_max_nm": largest,

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.locating import quartered
-from fem_crista.mesh.measuring import pieces
+from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.measures import pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.locating import FlatLocator
+from fem_crista.mesh.closest_points import FlatLocator
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.mesh.locating import NODES, on_every_cell
+from fem_crista.mesh.closest_points import NODES, on_every_cell
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 

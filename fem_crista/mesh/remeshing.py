@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh import isotropic
-from fem_crista.mesh.locating import NODES, CurvedLocator, even_points, on_every_cell
+from fem_crista.mesh.closest_points import NODES, CurvedLocator, even_points, on_every_cell
 from fem_crista.mesh.quality import quality
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, norm, place, sum_by, unit

@@ -16,7 +16,7 @@ from fem_crista.plotting import rasteriser
 from fem_crista.plotting.overview import field_label
 from fem_crista.plotting.style import time_unit
 from fem_crista.results.folder import replacing
-from fem_crista.results.revolving import as_surface
+from fem_crista.results.revolution import as_surface
 
 _WIDTH, _MAX_HEIGHT = 640, 300  # of the whole, and of the surface, in pixels
 _MARGIN, _HEADER, _FOOTER = 16, 34, 60

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_crista.frames import Floats, Frame, Indices, Profile, Snapshot
-from fem_crista.mesh.locating import QUARTERS
+from fem_crista.mesh.closest_points import QUARTERS
 
 # ColorBrewer's RdYlBu (Cynthia Brewer), reversed. Its hue carries the value, which leaves the
 # lightness to the shading.

@@ -26,8 +26,8 @@ from fem_crista.plotting.surfaces import draw_surface
 from fem_crista.plotting.viewer import write_page
 from fem_crista.results import ANIMATION, OVERVIEW, VIEW
 from fem_crista.results.folder import Claim, claim
-from fem_crista.results.loading import Stored, open_stored, read_summary
-from fem_crista.results.revolving import as_surface
+from fem_crista.results.loader import Stored, open_stored, read_summary
+from fem_crista.results.revolution import as_surface
 
 _FRAMES_PER_CYCLE, _MOST_FRAMES = 40, 200
 _PAGE_NUMBERS = 500_000  # in the further states of view.html

@@ -10,7 +10,7 @@ from fem_crista.frames import Frame, Profile, Snapshot
 from fem_crista.plotting import rasteriser
 from fem_crista.plotting.rasteriser import View
 from fem_crista.plotting.style import axis_label
-from fem_crista.results.revolving import as_surface
+from fem_crista.results.revolution import as_surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,16 +7,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from fem_crista.case.schema import Case
+from fem_crista.configuration.circuits import circuits
+from fem_crista.configuration.distributions import Distributions
+from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
+from fem_crista.configuration.wall import Facets
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.enclosure import encloses_volume
-from fem_crista.mesh.measuring import VolumeRule
-from fem_crista.mesh.sizing import Sizing
+from fem_crista.mesh.measures import VolumeRule
+from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
-from fem_crista.problem.circuits import circuits
-from fem_crista.problem.distributions import Distributions
-from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
-from fem_crista.problem.wall import Facets
 from fem_crista.terms import TERMS
 from fem_crista.terms.built_in import BuiltIn, Unknown
 from fem_crista.terms.ends import Ends

@@ -7,9 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from fem_crista.configuration.distributions import Attached
 from fem_crista.frames import Floats, Indices
 from fem_crista.inputs.limits import check_cells
-from fem_crista.mesh.measuring import exact_samples, node_means, node_normals, resize_pieces
+from fem_crista.mesh.measures import exact_samples, node_means, node_normals, resize_pieces
 from fem_crista.mesh.meridian import (
     Meridian,
     curve_mesh,
@@ -19,10 +20,9 @@ from fem_crista.mesh.meridian import (
     spacing,
 )
 from fem_crista.mesh.quality import quality
-from fem_crista.mesh.sizing import Sizing
+from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Samples, Surface
 from fem_crista.mesh.triangles import dot, unit
-from fem_crista.problem.distributions import Attached
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.pull import upright_near
 

@@ -9,22 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case
+from fem_crista.configuration.distributions import distribute, within_curvatures
+from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
+from fem_crista.configuration.profile import profile
+from fem_crista.configuration.spots import Listing
+from fem_crista.configuration.wall import read_wall
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices, State
-from fem_crista.importing.keeping import imports_kept
+from fem_crista.importing.import_cache import imports_kept
 from fem_crista.inputs.limits import check_cells
-from fem_crista.mesh.measuring import VolumeRule, node_normals, resize
+from fem_crista.mesh.measures import VolumeRule, node_normals, resize
 from fem_crista.mesh.meridian import Meridian, curve_mesh, node_parameters, spacing
-from fem_crista.mesh.revolving import revolve
-from fem_crista.mesh.sizing import Sizing
+from fem_crista.mesh.revolution import revolve
+from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, unit
-from fem_crista.problem.decay import affordable_size, domain_edge_size, field_sizes, resolving_size
-from fem_crista.problem.distributions import distribute, within_curvatures
-from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mesh
-from fem_crista.problem.layers import (
+from fem_crista.problem.boundary_layers import (
     Layer,
     bending_layers,
     bending_length,
@@ -32,13 +34,16 @@ from fem_crista.problem.layers import (
     layer_warnings,
     wall_layers,
 )
+from fem_crista.problem.decay_lengths import (
+    affordable_size,
+    domain_edge_size,
+    field_sizes,
+    resolving_size,
+)
+from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mesh
 from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, imported_sizing, sizing
-from fem_crista.problem.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.problem.problem import Problem, is_imported
-from fem_crista.problem.revaluing import Changes, revalued
-from fem_crista.problem.spots import Listing
-from fem_crista.problem.wall import read_wall
-from fem_crista.shapes.profile import profile
+from fem_crista.problem.revaluation import Changes, revalued
 from fem_crista.terms.ends import End, Ends, end_conditions
 from fem_crista.terms.material import is_paper_model
 from fem_crista.terms.placement import Place, unscaled_placements

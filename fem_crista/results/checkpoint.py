@@ -17,7 +17,7 @@ from fem_crista.laws import Law
 from fem_crista.results import FORMAT
 from fem_crista.results.folder import replacing, sync
 from fem_crista.results.input_files import xdmf_data_files
-from fem_crista.results.recording import Extent
+from fem_crista.results.recorder import Extent
 from fem_crista.terms.formulas import formulas
 
 type Fingerprint = dict[str, Any]

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.frames import Floats
 from fem_crista.results import CASE
 from fem_crista.results.folder import Claim, replacing

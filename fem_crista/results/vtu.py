@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fem_crista.frames import Frame
 from fem_crista.results.folder import replacing
-from fem_crista.results.revolving import as_surface
+from fem_crista.results.revolution import as_surface
 
 
 def write_vtu(path: Path, frame: Frame) -> None:

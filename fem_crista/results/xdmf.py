@@ -21,7 +21,7 @@ import numpy as np
 from fem_crista.frames import Frame, Indices, Profile
 from fem_crista.results import FORMAT, archive
 from fem_crista.results.folder import draft_of, replacing, sync
-from fem_crista.results.revolving import as_surface
+from fem_crista.results.revolution import as_surface
 
 # A revolved frame is only a picture of its profile, so it is kept small.
 SECTORS = 24

@@ -1,7 +1,7 @@
 """A cylinder on its junction, closed by a hemisphere."""
 
 from fem_crista.mesh.meridian import Meridian
-from fem_crista.mesh.sizing import Feature
+from fem_crista.mesh.sizing_function import Feature
 from fem_crista.shapes.shape import arc, joined
 from fem_crista.shapes.tube import Tube
 

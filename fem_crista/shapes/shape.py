@@ -9,7 +9,7 @@ from fem_crista.frames import Floats
 from fem_crista.inputs.key_tables import Faults
 from fem_crista.inputs.parameters import Configured
 from fem_crista.mesh.meridian import Meridian
-from fem_crista.mesh.sizing import Feature
+from fem_crista.mesh.sizing_function import Feature
 
 type Piece = Callable[[Floats], Floats]
 type Pair = tuple[float, float]

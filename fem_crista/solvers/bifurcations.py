@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.solvers.continuation import Arclength
-from fem_crista.solvers.stepping import StepFailed
+from fem_crista.solvers.time_stepper import StepFailed
 
 type Kind = Literal["fold", "branch_point", "hopf"]
 

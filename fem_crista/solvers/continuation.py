@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.solvers.stepping import StepFailed
+from fem_crista.solvers.time_stepper import StepFailed
 
 # Of a place, in its largest relative change. Corrections that stall below the second are round-off.
 _TOLERANCE, _ROUND_OFF = 1e-8, 1e-6

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
+from fem_crista.solvers.jacobian_factors import Block, Factors, Split, Whole
 from fem_crista.solvers.pencil import times
-from fem_crista.solvers.splitting import Block, Factors, Split, Whole
 
 type Map = Callable[[Floats], Floats]
 

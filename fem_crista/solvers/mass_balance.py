@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.solvers.stepping import TimeStep
+from fem_crista.solvers.time_stepper import TimeStep
 
 
 class MassBalance:

@@ -13,11 +13,11 @@ from dolfinx.fem import petsc
 from dolfinx.la import InsertMode
 from petsc4py import PETSc
 
-from fem_crista.fem.compiling import compiled
+from fem_crista.fem.jit_cache import compiled
 from fem_crista.frames import Floats
-from fem_crista.solvers.factorising import OPTIONS_PREFIX, petsc_options
-from fem_crista.solvers.splitting import Block, Factors, Split, Whole
-from fem_crista.solvers.stepping import StepFailed
+from fem_crista.solvers.direct_solver import OPTIONS_PREFIX, petsc_options
+from fem_crista.solvers.jacobian_factors import Block, Factors, Split, Whole
+from fem_crista.solvers.time_stepper import StepFailed
 
 # For this rank's part of a correction: each field's largest change, and what is allowed.
 type ConvergenceNorm = Callable[[Floats], tuple[Floats, Floats]]

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.solvers.factorising import factorised, solve
+from fem_crista.solvers.direct_solver import factorised, solve
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from fem_crista.fem.compiling import compiled
-from fem_crista.solvers.factorising import solve
+from fem_crista.fem.jit_cache import compiled
+from fem_crista.solvers.direct_solver import solve
 
 
 class Projection:

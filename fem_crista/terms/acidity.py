@@ -21,7 +21,7 @@ from fem_crista.inputs.key_tables import DENSITY, Faults, Name, Table, key, need
 from fem_crista.inputs.kinds import NOT_NEGATIVE, Number, Range
 from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import bulges, exact_samples
+from fem_crista.mesh.measures import bulges, exact_samples
 from fem_crista.terms.built_in import FLOW, BuiltIn
 from fem_crista.terms.material import per_area
 from fem_crista.terms.species.keys import SpeciesKeys, named
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
 
 PH = Number(range=Range(0, 14))
 LN10 = math.log(10)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.problem.problem import Problem
     from fem_crista.problem.reference import Reference
 

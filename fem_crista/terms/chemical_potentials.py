@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
 
 # Diffusion counts as going uphill if its net power is this share of its gross power, and is above
 # the second share of the power that would move the membrane in its own time.

@@ -15,7 +15,7 @@ from fem_crista.inputs.key_tables import Table, key, one_of
 from fem_crista.inputs.kinds import Number
 from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import exact_samples, pieces, split
+from fem_crista.mesh.measures import exact_samples, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import BuiltIn, Density, Unknown
 from fem_crista.terms.ends import column_name
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.problem.problem import Problem
 
 

@@ -11,7 +11,7 @@ from fem_crista.terms.built_in import BuiltIn
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
+    from fem_crista.models.nonlinear.diagnostics import Solution
 
 
 class ContactKeys(Table):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.state import FormState
 
 
 class CouplingKeys(Table):

@@ -22,7 +22,7 @@ from fem_crista.inputs.key_tables import NOT_RADIANS, Faults, Table, key, requir
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
 from fem_crista.inputs.units import Quantity, in_unit
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import pieces
+from fem_crista.mesh.measures import pieces
 from fem_crista.terms.acidity import LN10, PH, Acidity, has_ph, resting_density
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Unknown
 from fem_crista.terms.material import temperature_faults
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
 
 type Kind = Literal["pump", "synthase"]
 

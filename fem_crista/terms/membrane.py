@@ -24,7 +24,7 @@ from fem_crista.inputs.key_tables import (
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
 from fem_crista.inputs.units import Quantity, describe
 from fem_crista.laws import Moduli, ufl
-from fem_crista.mesh.measuring import node_normals, poles
+from fem_crista.mesh.measures import node_normals, poles
 from fem_crista.terms.built_in import EVOLVING, FLOW, SHAPE, Accuracy, BuiltIn, Data, Unknown
 from fem_crista.terms.material import TUBES, material
 from fem_crista.terms.species.gaussian import GaussianRigidity
@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 
     from fem_crista.case.schema import Case
     from fem_crista.fem.calculus import Calculus
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.problem.reference import Reference
 
 

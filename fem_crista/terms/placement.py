@@ -28,7 +28,7 @@ from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
 from fem_crista.inputs.parameters import Key, number_in
 from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import exact_samples
+from fem_crista.mesh.measures import exact_samples
 from fem_crista.terms.built_in import BuiltIn, Unknown
 from fem_crista.terms.material import is_paper_model
 
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.state import FormState
 
 
 class Place(Table):

@@ -34,7 +34,7 @@ from fem_crista.inputs.key_tables import (
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
 from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import pieces
+from fem_crista.mesh.measures import pieces
 from fem_crista.terms.acidity import PH, BufferKeys, buffers, has_ph, resting_density
 from fem_crista.terms.built_in import EVOLVING, EXPONENT, BuiltIn, Unknown
 from fem_crista.terms.ends import named_loops
@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 
     from fem_crista.case.schema import Case
     from fem_crista.mesh.surface import Surface
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.problem.reference import Reference
 
 

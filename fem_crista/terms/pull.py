@@ -14,7 +14,7 @@ from fem_crista.inputs.key_tables import Faults, Table, exactly_one, key
 from fem_crista.inputs.kinds import POSITIVE, Number
 from fem_crista.inputs.units import Quantity
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import poles
+from fem_crista.mesh.measures import poles
 from fem_crista.mesh.triangles import unit
 from fem_crista.terms.built_in import SHAPE, Accuracy, BuiltIn, Density, Unknown
 from fem_crista.terms.material import material
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
     from fem_crista.case.schema import Case
     from fem_crista.mesh.surface import Surface
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.terms.ends import Ends
 
 # Vertices within this share of the shape's size are equally high, as on a flat sheet.

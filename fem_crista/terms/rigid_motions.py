@@ -11,7 +11,7 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import exact_samples, pieces
+from fem_crista.mesh.measures import exact_samples, pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import FLOW, SHAPE, BuiltIn, Unknown
 from fem_crista.terms.formulas import built_in_names, feels_position
@@ -19,7 +19,7 @@ from fem_crista.terms.formulas import built_in_names, feels_position
 if TYPE_CHECKING:
     from ufl import Form
 
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.problem.problem import Problem
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ufl import Form
     from ufl.core.expr import Expr
 
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.state import FormState
 
 
 class ScaffoldKeys(Table):

@@ -6,7 +6,7 @@ from reference_cases import case, gaussian, table
 
 from fem_crista import InputError, SolverError, load_case, with_values
 from fem_crista.analysis.fits.fit import fit
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.cli import main
 
 R, LENGTH, X, TENSION, CURVATURE = 10.0, 150.0, 0.8, -0.35, 1.05

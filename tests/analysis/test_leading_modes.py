@@ -13,7 +13,7 @@ from reference_cases import VISCOSITIES, extended
 
 import fem_crista
 from fem_crista.cli import main
-from fem_crista.model.steady import linearising
+from fem_crista.models.nonlinear.steady import linearisation
 from fem_crista.solvers import spectrum
 
 pytestmark = pytest.mark.extended
@@ -152,7 +152,7 @@ def dense_rates(stiffness, damping, conserved):
 
 def compare_with_dense(monkeypatch, tables, count, **options):
     """The result, and the largest relative error of its rates."""
-    case, dense, search = fem_crista.make_case(tables), [], linearising.leading_modes
+    case, dense, search = fem_crista.make_case(tables), [], linearisation.leading_modes
     conserved = (case.model.area == "inextensible") + bool(
         case.protons and case.protons.diffusivity and not case.protons.sinks
     )
@@ -161,7 +161,7 @@ def compare_with_dense(monkeypatch, tables, count, **options):
         dense.append(dense_rates(pencil.stiffness, pencil.damping, conserved))
         return search(pencil, *arguments)
 
-    monkeypatch.setattr(linearising, "leading_modes", spy)
+    monkeypatch.setattr(linearisation, "leading_modes", spy)
     result = fem_crista.stability(case, count=count, **options)
     length = float(case.geometry.radius)
     exact = dense[0][:count] * case.membrane.bending_modulus / (ETA_B * length**2)

@@ -10,7 +10,7 @@ from shapes_in_time import LINEAR, NONLINEAR, scaffolded_bulge, scaffolded_tube,
 
 import fem_crista
 from fem_crista import InputError, Moduli, response, with_values
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.cli import main
 
 

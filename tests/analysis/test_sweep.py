@@ -11,7 +11,7 @@ from rough_meshes import joined, mesh_case, sphere
 from fem_crista import InputError, SolverError, with_values
 from fem_crista.analysis.sweeps.axes import make_axes
 from fem_crista.analysis.sweeps.sweep import sweep
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.simulation import Simulation
 
 VARY = {"membrane.reduced_curvature": "0:1:3", "geometry.radius": "5nm,0.01 µm"}

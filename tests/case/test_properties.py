@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from fem_crista import InputError, load_case, make_case, simulate, with_values
 from fem_crista.case import keys
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.inputs.csv_tables import Column, read_table
 
 CASES = sorted((Path(__file__).parents[1] / "cases").glob("*.toml"))

@@ -10,7 +10,7 @@ from templates import template
 
 import fem_crista
 from fem_crista import InputError, Term, with_values
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.cli import main
 from fem_crista.plotting.overview import Overview, overview_figure
 from fem_crista.preview import preview

@@ -14,7 +14,7 @@ from rough_meshes import joined, tube
 
 import fem_crista
 from fem_crista import InputError, Term, with_values
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 
 CHARGES = 1e-2 * 1e-21 / 1.602176634e-19  # per mV and nm², at 1 µF/cm²
 H = 0.602214076 * 10**-7.2

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 import fem_crista
 from fem_crista import Parameter, Term, with_values
 from fem_crista.simulation import Simulation
-from fem_crista.solvers.stepping import TimeStep
+from fem_crista.solvers.time_stepper import TimeStep
 
 DOMAINS = "axisymmetric", "surface"
 THERMAL = 26.713733  # kT/e at 310 K, in mV

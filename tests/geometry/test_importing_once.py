@@ -9,7 +9,7 @@ import pytest
 from shapes_in_time import template
 
 import fem_crista
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.importing import pipeline
 
 MESHES = Path(__file__).parents[2] / "meshes"

@@ -11,7 +11,7 @@ from reference_cases import CASES, gaussian, run
 import fem_crista
 from fem_crista.cli import main
 from fem_crista.solvers.newton import Newton
-from fem_crista.solvers.stepping import StepFailed
+from fem_crista.solvers.time_stepper import StepFailed
 
 DRIVEN = ["time=", "time.periods=0.5", "time.steps_per_period=40", "drive.angular_frequency=20 / s"]
 
@@ -81,7 +81,7 @@ def test_faces_that_meet_end_the_run():
 
 
 def test_a_run_too_large_for_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("fem_crista.case.needs._machine_memory", lambda: 2**28)
+    monkeypatch.setattr("fem_crista.case.resources._machine_memory", lambda: 2**28)
     with pytest.raises(fem_crista.InputError, match=r"mesh\.size.*memory"):
         run("bulge_surface", {"mesh.size": "2 nm"})
 

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 from templates import template
 
 from fem_crista import Field, Moduli, Parameter, Term, make_case, simulate, with_values
-from fem_crista.problem.numerics import Numerics
+from fem_crista.configuration.numerics import Numerics
 from fem_crista.problem.setup import set_up
 from fem_crista.simulation import Simulation
 

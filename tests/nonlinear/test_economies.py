@@ -12,9 +12,9 @@ from reference_cases import extended, relative_error
 from shapes_in_time import LINEAR, stop_at_step, template
 
 import fem_crista
-from fem_crista.case.writing import case_text
-from fem_crista.model import economies
-from fem_crista.solvers import splitting
+from fem_crista.case.writer import case_text
+from fem_crista.models.nonlinear import economies
+from fem_crista.solvers import jacobian_factors
 
 STEADY = {"drive": None, "time": {"steady": True}}
 FIELDS = "h_per_nm2", "displacement_nm", "velocity_nm_per_s"
@@ -37,13 +37,13 @@ def assert_alike(found, exact):
 @pytest.fixture
 def splits(monkeypatch):
     """The names of the blocks of each split that is made."""
-    made, original = [], splitting.Split.__init__
+    made, original = [], jacobian_factors.Split.__init__
 
     def noting(self, matrix, blocks, solves):
         made.append(tuple(blocks))
         original(self, matrix, blocks, solves)
 
-    monkeypatch.setattr(splitting.Split, "__init__", noting)
+    monkeypatch.setattr(jacobian_factors.Split, "__init__", noting)
     return made
 
 
@@ -77,7 +77,7 @@ def test_they_change_no_result(monkeypatch, splits, values):
 @pytest.mark.parametrize("values", [{}, LINEAR])
 def test_petscs_own_factors_serve_as_those_of_mumps(monkeypatch, values):
     by_mumps = fem_crista.simulate(pancake(values))
-    monkeypatch.setattr(splitting, "_SOLVES_TO_PAY", -1)
+    monkeypatch.setattr(jacobian_factors, "_SOLVES_TO_PAY", -1)
     assert_alike(fem_crista.simulate(pancake(values)), by_mumps)
 
 
@@ -131,7 +131,7 @@ def test_petsc_options_override_ours(tmp_path, option, seen, gone):
 def test_the_whole_is_factorised_where_a_block_fails(monkeypatch):
     one_step = pancake({"time.periods": 0.02})
     exact = fem_crista.simulate(one_step)
-    monkeypatch.setattr(splitting.Split, "try_solve", lambda *_: False)
+    monkeypatch.setattr(jacobian_factors.Split, "try_solve", lambda *_: False)
     found = fem_crista.simulate(one_step)
     assert_alike(found, exact)
     assert found.summary["warnings"] == exact.summary["warnings"]

@@ -7,7 +7,7 @@ from rough_meshes import joined, tube
 
 import fem_crista
 from fem_crista.inputs import limits
-from fem_crista.mesh.measuring import node_areas, pieces
+from fem_crista.mesh.measures import node_areas, pieces
 from fem_crista.simulation import Simulation
 
 NEAR = tube(16, 9, length=30)

@@ -7,14 +7,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista import SolverError
-from fem_crista.solvers import factorising
-from fem_crista.solvers.splitting import Block, Split
+from fem_crista.solvers import direct_solver
+from fem_crista.solvers.jacobian_factors import Block, Split
 
 
 @pytest.fixture
 def system(monkeypatch):
     """With a zero diagonal, pivots are delayed and the fronts outgrow the analysis."""
-    monkeypatch.setattr(factorising, "FIRST_EXTRA", 0)
+    monkeypatch.setattr(direct_solver, "FIRST_EXTRA", 0)
     random, size = np.random.default_rng(0), 40
     line = scipy.sparse.diags([1, 1, 1], [-1, 0, 1], (size, size), dtype=float)
     sparse = scipy.sparse.kron(line, line, "csr")
@@ -24,31 +24,31 @@ def system(monkeypatch):
     matrix = PETSc.Mat().createAIJ(sparse.shape, csr=parts, comm=MPI.COMM_SELF)
     solution, load = matrix.createVecs()
     load.array[:] = sparse @ np.ones(size**2)
-    return factorising.factorised(matrix), load, solution
+    return direct_solver.factorised(matrix), load, solution
 
 
 def test_a_small_workspace_is_widened_until_the_solve_succeeds(system):
-    factorising.solve(*system)
+    direct_solver.solve(*system)
     assert system[0].getPC().getFactorMatrix().getMumpsIcntl(14) > 0
     assert np.median(np.abs(system[2].array - 1)) < 1e-9
 
 
 def test_a_workspace_that_cannot_grow_is_reported_as_such(system, monkeypatch):
-    monkeypatch.setattr(factorising, "_WIDENINGS", 0)
+    monkeypatch.setattr(direct_solver, "_WIDENINGS", 0)
     with pytest.raises(SolverError, match="out of memory"):
-        factorising.solve(*system)
+        direct_solver.solve(*system)
 
 
 def test_a_solver_recovers_from_a_singular_matrix():
     matrix = PETSc.Mat().createAIJ(
         (2, 2), csr=([0, 2, 4], [0, 1] * 2, [1.0] * 4), comm=MPI.COMM_SELF
     )
-    solver, (solution, load) = factorising.factorised(matrix), matrix.createVecs()
+    solver, (solution, load) = direct_solver.factorised(matrix), matrix.createVecs()
     load.array[:] = 2, 3
-    assert not factorising.try_solve(solver, load, solution)
+    assert not direct_solver.try_solve(solver, load, solution)
     matrix[1, 1] = 2.0
     matrix.assemble()
-    assert factorising.try_solve(solver, load, solution)
+    assert direct_solver.try_solve(solver, load, solution)
     assert solution.array == pytest.approx([1, 1])
 
 
@@ -57,10 +57,10 @@ def test_the_users_options_reach_mumps(kind):
     csr = [0, 2, 4], [0, 1] * 2, [2.0, 1, 1, 2]
     matrix = PETSc.Mat().createAIJ((2, 2), csr=csr, comm=MPI.COMM_SELF)
     solution, load = matrix.createVecs()
-    with factorising.petsc_options({"mat_mumps_icntl_14": "777", "mat_mumps_cntl_1": "0.25"}):
+    with direct_solver.petsc_options({"mat_mumps_icntl_14": "777", "mat_mumps_cntl_1": "0.25"}):
         if kind == "whole":
-            solver = factorising.factorised(matrix)
-            factorising.solve(solver, load, solution)
+            solver = direct_solver.factorised(matrix)
+            direct_solver.solve(solver, load, solution)
         else:
             blocks = {
                 name: Block(rows)

@@ -13,8 +13,8 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from fem_crista import load_case, with_values
-from fem_crista.case.writing import case_text
-from fem_crista.running import run
+from fem_crista.case.writer import case_text
+from fem_crista.runner import run
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -57,7 +57,7 @@ def surface_folder(surface, tmp_path_factory):
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests of many runs, most of whose time would go on drawing."""
-    monkeypatch.setattr("fem_crista.running.draw_figures", lambda *_: None)
+    monkeypatch.setattr("fem_crista.runner.draw_figures", lambda *_: None)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 from fem_crista import Profile, Snapshot
 from fem_crista.plotting import rasteriser
 from fem_crista.plotting.style import new_figure, save_figure
-from fem_crista.results.revolving import revolve
+from fem_crista.results.revolution import revolve
 
 ANGLE = np.linspace(0, np.pi, 201)
 SPHERE = Profile(0, {"z_nm": -np.cos(ANGLE), "r_nm": np.sin(ANGLE)}, None)

@@ -14,8 +14,8 @@ from fem_crista import SolverError, load_case, make_case, simulate, theory, with
 from fem_crista.analysis import error_estimate
 from fem_crista.analysis.error_estimate import estimate_error
 from fem_crista.cli import main
-from fem_crista.model.model import MembraneModel
-from fem_crista.problem.numerics import Numerics
+from fem_crista.configuration.numerics import Numerics
+from fem_crista.models.nonlinear.model import MembraneModel
 from fem_crista.terms.material import material
 
 CASES = Path(__file__).parents[1] / "cases"

@@ -10,9 +10,9 @@ import pytest
 
 import fem_crista
 from fem_crista import InputError, SolverError, with_values
-from fem_crista.linear_tube.model import LinearTube
+from fem_crista.models.paper_tube.model import LinearTube
 from fem_crista.results.folder import MANIFEST, claim
-from fem_crista.running import run
+from fem_crista.runner import run
 from fem_crista.simulation import load_result
 
 
@@ -84,8 +84,8 @@ def test_full_disk_ends_cleanly_and_the_run_resumes(
 ):
     # The limit comes after MPI has made its own files.
     prelude = f"""
-import resource, mpi4py.MPI, fem_crista.running as running
-running.CHECKPOINT_INTERVAL_S = 1e-9
+import resource, mpi4py.MPI, fem_crista.runner as runner
+runner.CHECKPOINT_INTERVAL_S = 1e-9
 resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
 """
     full = launch(tube, tmp_path / "out", prelude=prelude)
@@ -97,7 +97,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
 
 def test_write_error_on_rank_zero_ends_all_ranks(tube, tmp_path, launch):
     prelude = """
-import errno, fem_crista.results.recording as recording
+import errno, fem_crista.results.recorder as recording
 def fail(*_):
     raise OSError(errno.ENOSPC, "full")
 recording.Recorder.add_frame = fail

@@ -13,10 +13,10 @@ from vtkmodules.vtkCommonDataModel import VTK_QUADRATIC_TRIANGLE, VTK_TRIANGLE
 
 from fem_crista import InputError, Profile, Snapshot, load_case, simulate, with_values
 from fem_crista.cli import main
-from fem_crista.results.revolving import revolve
+from fem_crista.results.revolution import revolve
 from fem_crista.results.tables import number_lines, write_csv, write_json
 from fem_crista.results.xdmf import Series
-from fem_crista.running import run
+from fem_crista.runner import run
 from fem_crista.simulation import load_result
 
 
@@ -74,7 +74,7 @@ def test_cells_may_change_and_each_mesh_is_stored_once(tmp_path, read_with_vtk):
 def test_result_opens_during_the_run_and_a_reader_does_not_disturb_it(
     tube, tube_folder, tmp_path, monkeypatch, read_with_vtk, difference
 ):
-    monkeypatch.setattr("fem_crista.running.CHECKPOINT_INTERVAL_S", 1e-9)
+    monkeypatch.setattr("fem_crista.runner.CHECKPOINT_INTERVAL_S", 1e-9)
     held = []
 
     def look(step):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fem_crista import InputError, load_case, run, with_values
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.cli import main
 from fem_crista.results.folder import claim
 

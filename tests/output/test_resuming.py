@@ -17,7 +17,7 @@ import ufl
 from fem_crista import InputError, Moduli, branch, load_case, make_case, with_values
 from fem_crista.importing import pipeline
 from fem_crista.results.checkpoint import fingerprint
-from fem_crista.running import run
+from fem_crista.runner import run
 from fem_crista.simulation import load_result
 
 MESHES = Path(__file__).parents[2] / "meshes"
@@ -28,9 +28,9 @@ def signal_at(index, name, delay=0.0, rank=0):
     return f"""
 import os, signal, threading, time
 from mpi4py import MPI
-import fem_crista.running as running
-running.CHECKPOINT_INTERVAL_S = 1e-9
-record = running._Job._record
+import fem_crista.runner as runner
+runner.CHECKPOINT_INTERVAL_S = 1e-9
+record = runner._Job._record
 def record_and_signal(job, step):
     record(job, step)
     if step.index == {index} and MPI.COMM_WORLD.rank == {rank}:
@@ -38,7 +38,7 @@ def record_and_signal(job, step):
         timer.start()
         if not {delay}:
             timer.join()
-running._Job._record = record_and_signal
+runner._Job._record = record_and_signal
 """
 
 
@@ -71,7 +71,7 @@ def test_run_resumes_from_a_kill_before_any_renaming(
         return replace(draft, target)
 
     with monkeypatch.context() as patch:
-        patch.setattr("fem_crista.running.CHECKPOINT_INTERVAL_S", 1e-9)
+        patch.setattr("fem_crista.runner.CHECKPOINT_INTERVAL_S", 1e-9)
         patch.setattr(Path, "replace", copy_first)
         run(case, folder)
     assert len(copies) > 12
@@ -98,12 +98,12 @@ REMESH_AT_STEP_2 = """
 import numpy as np
 from fem_crista.mesh.isotropic import isotropic
 from fem_crista.mesh.triangles import Triangles
-plain_record = running._Job._record
+plain_record = runner._Job._record
 def remesh_and_record(job, step):
     if step.index == 2:
         isotropic(Triangles.bare(np.eye(3), np.array([[0, 1, 2]])), np.full(3, 0.3), np.arange(3))
     plain_record(job, step)
-running._Job._record = remesh_and_record
+runner._Job._record = remesh_and_record
 """
 
 

@@ -19,8 +19,8 @@ from relations.random_cases import (
 )
 
 import fem_crista
-from fem_crista.case.writing import case_text
-from fem_crista.model import model
+from fem_crista.case.writer import case_text
+from fem_crista.models.nonlinear import model
 
 
 def seeds(*numbers, further=()):

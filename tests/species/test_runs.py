@@ -17,8 +17,8 @@ from rough_meshes import joined, tube
 from scipy.optimize import brentq
 
 import fem_crista
-from fem_crista.case.writing import case_text
-from fem_crista.model.discretisation import Discretisation
+from fem_crista.case.writer import case_text
+from fem_crista.models.nonlinear.discretisation import Discretisation
 
 SOFT = Species(0.3, 20, curvature=0.05, bending=0.5, gaussian=-30, stiffness=30).keys("soft")
 RIM = {"name": "rim", "fraction": 0.2, "molecular_area": "300 nm^2", "curvature": "0.1 / nm"}

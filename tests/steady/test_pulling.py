@@ -129,7 +129,7 @@ def test_a_flat_mesh_is_pulled_at_its_middle():
 
 @pytest.mark.extended
 def test_a_force_that_draws_a_tether_for_ever_has_no_steady_state(monkeypatch):
-    monkeypatch.setattr("fem_crista.solvers.steady._MOST_STEPS", 80)
+    monkeypatch.setattr("fem_crista.solvers.pseudo_transient._MOST_STEPS", 80)
     with pytest.raises(SolverError, match=r"give pull\.height"):
         pulled({"pull.force": f"{1.3 * TETHER_FORCE} pN"})
 

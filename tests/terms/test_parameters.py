@@ -6,7 +6,7 @@ from reference_cases import case
 from fem_crista import InputError, Parameter, Term, load_case, with_values
 from fem_crista.analysis.fits.free_keys import free_key
 from fem_crista.analysis.sweeps.axes import make_axes
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.inputs.units import suffix
 from fem_crista.terms.formulas import configured
 

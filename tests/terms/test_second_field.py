@@ -70,7 +70,7 @@ def run_in_two_parts(case, folder, monkeypatch, stop):
         if step.index == stop:
             raise Killed
 
-    monkeypatch.setattr("fem_crista.running.CHECKPOINT_INTERVAL_S", 1e-9)
+    monkeypatch.setattr("fem_crista.runner.CHECKPOINT_INTERVAL_S", 1e-9)
     with pytest.raises(Killed):
         fem_crista.run(case, folder, progress=kill)
     indices = []

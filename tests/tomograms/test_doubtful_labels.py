@@ -6,7 +6,7 @@ import voxel_shapes as shapes
 from rough_meshes import mesh_case
 from voxel_shapes import label, save_mrc
 
-from fem_crista.importing.segmentations.extracting import extract
+from fem_crista.importing.segmentations.extraction import extract
 
 BALL = shapes.ball(16)
 SHELL, FILLED = label(BALL)[0], label(BALL, thickness=0)[0]

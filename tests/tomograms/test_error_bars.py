@@ -12,7 +12,7 @@ from reference_cases import VISCOSITIES
 from rough_meshes import imported, lathe, mesh_case, sphere
 
 from fem_crista import estimate_error, load_case, make_case, simulate, with_values
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.cli import main
 
 PROTONS = {

@@ -10,7 +10,7 @@ from PIL import Image
 from rough_meshes import halved, imported, joined, lathe, sphere, tube
 
 from fem_crista import InputError, inspect_mesh
-from fem_crista.importing.repair.trimming import twists
+from fem_crista.importing.repair.face_removal import twists
 from fem_crista.importing.smoothing.smooth_surface import Target
 from fem_crista.mesh.isotropic import RemeshingError
 from fem_crista.mesh.surface import sample

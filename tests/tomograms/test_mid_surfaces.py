@@ -8,7 +8,7 @@ from rough_meshes import imported, lathe
 from voxel_shapes import label, radial, save_mrc, saved
 
 from fem_crista import InputError
-from fem_crista.mesh.measuring import node_normals, pieces
+from fem_crista.mesh.measures import node_normals, pieces
 from fem_crista.mesh.surface import sample
 from fem_crista.problem.setup import set_up
 

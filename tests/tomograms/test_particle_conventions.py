@@ -10,8 +10,8 @@ from rough_meshes import mesh_case, sphere
 from voxel_shapes import pointing, save_mrc, star_text, xyz
 
 from fem_crista import InputError, with_values
+from fem_crista.configuration.particles.selection import particles_on
 from fem_crista.importing.particle_lists import particle_list
-from fem_crista.problem.particles import particles_on
 from fem_crista.problem.setup import set_up
 
 COUNTS, VOXEL, MIDDLE, RADIUS = np.array([64, 60, 56]), 1.5, np.array([55, 40, 48]), 20

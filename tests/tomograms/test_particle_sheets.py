@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from voxel_shapes import pointing, star_text, xyz
 
 from fem_crista import InputError, simulate, with_values
-from fem_crista.problem.particles import particles_on, point_warnings
+from fem_crista.configuration.particles.selection import particles_on, point_warnings
 from fem_crista.problem.setup import set_up
 
 # Two balls with 20 nm of matrix between. Ten heads stand 12 nm above the smaller one, piece 2, and

@@ -6,8 +6,8 @@ from rough_meshes import joined, mesh_case, sphere
 from voxel_shapes import save_mrc, star_text, xyz
 
 from fem_crista import InputError, simulate, with_values
+from fem_crista.configuration.particles.selection import particles_on
 from fem_crista.preview import preview
-from fem_crista.problem.particles import particles_on
 from fem_crista.problem.setup import set_up
 
 ORIGIN, COUNTS, VOXEL, MIDDLE = np.array([10, 20, 30]), np.array([90, 80, 70]), 1.5, [70, 65, 92]

@@ -13,11 +13,11 @@ from scipy.spatial.transform import Rotation
 from voxel_shapes import save_mrc, star_text, xyz
 
 from fem_crista import InputError, inspect_mesh, run
-from fem_crista.case.reading import make_case
+from fem_crista.case.reader import make_case
 from fem_crista.cli import main
 from fem_crista.importing.pipeline import import_surface
 from fem_crista.importing.repair.manifold import clean
-from fem_crista.importing.walls import orienting
+from fem_crista.importing.walls import face_directions
 from fem_crista.mesh.surface import sample
 
 APART, TOUCHING = (9, 25), (0, 4)  # nm: the range of the narrowest matrix
@@ -176,7 +176,7 @@ def test_cristae_do_not_follow_a_swollen_one_that_touches_the_boundary(cut, tmp_
         return np.min([x - 24, *(np.hypot(x - a, y - b) - r for a, b, r in discs)], axis=0)
 
     if not cut:
-        monkeypatch.setattr(orienting, "false_bridges", lambda lines: lines.mesh.areas < 0)
+        monkeypatch.setattr(face_directions, "false_bridges", lambda lines: lines.mesh.areas < 0)
     path = labels(tmp_path / "a.mrc", (220, 200, 36), depth, lambda x, y, z: x - 11.9 + 0.05 * z)
     found = clean(mesh_case(file=path, label=2, outer=1, pieces="all").geometry)
     mesh, guessed = found.mesh, found.sides.guessed | found.sides.merged

@@ -11,7 +11,7 @@ from fem_crista import InputError
 from fem_crista.importing.repair.manifold import clean
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.enclosure import capped_volumes
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.surface import sample
 from fem_crista.mesh.triangles import Triangles
 

@@ -14,7 +14,7 @@ from fem_crista.analysis.branches.key_range import Ends, KeyRange, read_range
 from fem_crista.analysis.branches.log import Log
 from fem_crista.analysis.branches.result import Branch
 from fem_crista.analysis.stability import ONLY_AXISYMMETRIC, at_rest, domain_of_modes
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import State
@@ -64,9 +64,9 @@ class _Job:
         first = with_values(case, key.changes(0))
         problem = set_up(first, domain, share=shared(comm), also=also, resumed=resumed)
         self._initial_mesh = initial_mesh_state(problem)
-        from fem_crista.model.steady.branching import Branching
-        from fem_crista.model.steady.family import KeyFamily
-        from fem_crista.models import check_model
+        from fem_crista.models.factory import check_model
+        from fem_crista.models.nonlinear.steady.branch_tracer import Branching
+        from fem_crista.models.nonlinear.steady.family import KeyFamily
 
         check_model(problem, law, comm)
         self._family, self._key, self._switch = (
@@ -96,7 +96,7 @@ class _Job:
         return self.log.result(self._key, end, reason, warnings)
 
     def follow(self, limit: int, after_step: Callable[[], None]) -> Branch:
-        from fem_crista.model.steady.branching import Ended
+        from fem_crista.models.nonlinear.steady.branch_tracer import Ended
 
         while not self.branching.is_at_an_end:
             if len(self.log.rows) >= limit:

@@ -15,7 +15,7 @@ from fem_crista.frames import State
 from fem_crista.results import CASE, CHECKPOINT, FORMAT, archive
 from fem_crista.results.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
 from fem_crista.results.folder import Claim
-from fem_crista.results.recording import Extent
+from fem_crista.results.recorder import Extent
 from fem_crista.results.tables import plain, write_case, write_csv, write_json
 from fem_crista.results.xdmf import Series, open_published
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from fem_crista.analysis.sweeps.axes import Axis, make_axes, naming
 from fem_crista.case import keys
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.inputs.kinds import Number

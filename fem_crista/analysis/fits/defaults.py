@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 
 from fem_crista.case.keys import value_at
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError

@@ -10,19 +10,19 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import least_squares
 
-from fem_crista.analysis.fits.comparing import Comparison, check_range, compare
+from fem_crista.analysis.fits.comparison import Comparison, check_range, compare
 from fem_crista.analysis.fits.defaults import lasting_until, with_own_defaults
 from fem_crista.analysis.fits.figure import draw_fit
 from fem_crista.analysis.fits.free_keys import FreeKey, free_key
 from fem_crista.analysis.fits.measurements import Measurements, check_comparable, read_measurements
 from fem_crista.analysis.fits.report import Fit, Optimum, describe
 from fem_crista.analysis.fits.sensitivity import Sensitivity
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case
-from fem_crista.case.writing import case_text
+from fem_crista.case.writer import case_text
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats
-from fem_crista.importing.keeping import imports_kept
+from fem_crista.importing.import_cache import imports_kept
 from fem_crista.laws import Law
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import Claim, claim, replacing

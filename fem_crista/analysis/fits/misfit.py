@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile, Snapshot
-from fem_crista.mesh.locating import nearest_values
-from fem_crista.mesh.measuring import node_normals
+from fem_crista.mesh.closest_points import nearest_values
+from fem_crista.mesh.measures import node_normals
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import dot, norm, unit
 

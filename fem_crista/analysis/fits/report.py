@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_crista.analysis.fits.comparing import Comparison
+from fem_crista.analysis.fits.comparison import Comparison
 from fem_crista.analysis.fits.free_keys import FreeKey
 from fem_crista.analysis.fits.measurements import Measurements
 from fem_crista.analysis.fits.sensitivity import Estimate, Sensitivity

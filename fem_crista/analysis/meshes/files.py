@@ -11,10 +11,10 @@ from fem_crista.analysis.meshes import pictures
 from fem_crista.analysis.meshes.report import figures
 from fem_crista.analysis.meshes.survey import Survey
 from fem_crista.frames import Floats
+from fem_crista.importing.field_transfer import region_field_name
 from fem_crista.importing.formats.fields import Values, are_labels
-from fem_crista.importing.labelling import labels_at
+from fem_crista.importing.region_numbers import labels_at
 from fem_crista.importing.repair.manifold import Cleaned
-from fem_crista.importing.tagging import region_field_name
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
 from fem_crista.results import VIEW

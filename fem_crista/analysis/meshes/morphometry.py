@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.facing import Screen, nearest_distances
-from fem_crista.mesh.locating import quartered
-from fem_crista.mesh.measuring import node_means, node_normals
+from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.measures import node_means, node_normals
+from fem_crista.mesh.ray_hits import Screen, nearest_distances
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, sum_by
 

@@ -10,7 +10,7 @@ import numpy as np
 from fem_crista.analysis.meshes.morphometry import Morphometry
 from fem_crista.analysis.meshes.survey import Survey
 from fem_crista.frames import Floats, Snapshot
-from fem_crista.importing.tagging import loop_names
+from fem_crista.importing.field_transfer import loop_names
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.plotting import rasteriser, style, surfaces
 from fem_crista.plotting.rasteriser import View

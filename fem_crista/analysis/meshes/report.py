@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fem_crista.analysis.meshes.survey import Survey
-from fem_crista.importing.smoothing.subdividing import plane_of
-from fem_crista.importing.tagging import loop_centres, loop_names
+from fem_crista.importing.field_transfer import loop_centres, loop_names
+from fem_crista.importing.smoothing.subdivision import plane_of
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.triangles import place
 from fem_crista.results import FORMAT

@@ -11,13 +11,13 @@ from fem_crista.analysis.responses.result import Waves, spanning
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.laws import Law
-from fem_crista.linear_membrane.model import STEADY_RATE, LinearMembrane
-from fem_crista.mesh.measuring import node_normals
+from fem_crista.mesh.measures import node_normals
 from fem_crista.mesh.surface import Surface
-from fem_crista.model.diagnostics import Solution, field_data
-from fem_crista.model.kinetics import Kinetics
-from fem_crista.model.model import MembraneModel
-from fem_crista.models import create_model
+from fem_crista.models.factory import create_model
+from fem_crista.models.linear_membrane.model import STEADY_RATE, LinearMembrane
+from fem_crista.models.nonlinear.diagnostics import Solution, field_data
+from fem_crista.models.nonlinear.kinetics import Kinetics
+from fem_crista.models.nonlinear.model import MembraneModel
 from fem_crista.problem.problem import Problem
 from fem_crista.summary import Extremes, validity_warnings
 from fem_crista.terms.acidity import Acidity, has_ph

@@ -13,10 +13,10 @@ import numpy as np
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
-from fem_crista.model.model import MembraneModel
-from fem_crista.model.steady.linearising import Linearisation
+from fem_crista.models.nonlinear.model import MembraneModel
+from fem_crista.models.nonlinear.steady.linearisation import Linearisation
 from fem_crista.solvers.pencil import Resolvent, times
-from fem_crista.solvers.stepping import ROUND_OFF, StepFailed, TimeStep
+from fem_crista.solvers.time_stepper import ROUND_OFF, StepFailed, TimeStep
 
 type Observer = Callable[[], Mapping[str, Any]]  # numbers or arrays, of the model's present state
 

@@ -14,7 +14,7 @@ from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.laws import Law
-from fem_crista.mesh.locating import nearest_values
+from fem_crista.mesh.closest_points import nearest_values
 from fem_crista.mesh.meridian import evaluate
 from fem_crista.mesh.surface import Surface
 from fem_crista.preview import setup_warnings
@@ -58,7 +58,7 @@ def _along(result: Response, s: Floats, position: float | None, waves: Waves) ->
 
 def _on_meridian(problem: Problem, curve: Surface, waves: Waves) -> tuple[Floats, Floats, Waves]:
     """The points of a profile, their arclengths, and the waves there."""
-    from fem_crista.model.diagnostics import arclengths, profile_parameters
+    from fem_crista.models.nonlinear.diagnostics import arclengths, profile_parameters
 
     t = profile_parameters(problem)
     points = evaluate(curve, curve.points, t)

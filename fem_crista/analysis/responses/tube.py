@@ -7,8 +7,8 @@ import numpy as np
 from fem_crista import theory
 from fem_crista.analysis.responses.result import Waves, spanning
 from fem_crista.frames import Floats
-from fem_crista.linear_tube import periodic
-from fem_crista.linear_tube.model import LinearTube
+from fem_crista.models.paper_tube import periodic
+from fem_crista.models.paper_tube.model import LinearTube
 from fem_crista.problem.problem import Problem
 from fem_crista.summary import SMALL
 from fem_crista.terms.material import material

@@ -16,7 +16,7 @@ from fem_crista.analysis.sweeps import journal
 from fem_crista.analysis.sweeps.axes import Axis, Values, make_axes
 from fem_crista.analysis.sweeps.figure import draw_sweep
 from fem_crista.analysis.sweeps.workers import Outcome, Runner, Task, with_workers
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from fem_crista.analysis.sweeps.portability import Parcel, check_portable, in_script, pack, unpack
-from fem_crista.case.reading import with_values
+from fem_crista.case.reader import with_values
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError, SolverError
-from fem_crista.importing.keeping import imports_kept, keep_imports_for_good
+from fem_crista.importing.import_cache import imports_kept, keep_imports_for_good
 from fem_crista.laws import Law
 from fem_crista.results.parallel import core_count, on_root
 from fem_crista.results.revisions import REVISION

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.smoothing.subdividing import split_edges
+from fem_crista.importing.smoothing.subdivision import split_edges
 from fem_crista.mesh.triangles import Mask, Triangles, components, dot, norm, place, unit
 
 _SAME_POINT = 2e-3  # of a short edge: more than the round-off of a file, less than any feature

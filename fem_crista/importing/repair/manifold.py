@@ -12,13 +12,13 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats import read_mesh_file
 from fem_crista.importing.formats.content import POLYGON, Content, FormatError
 from fem_crista.importing.formats.fields import Caveat, left_out
-from fem_crista.importing.repair import defects, trimming
-from fem_crista.importing.repair.cropping import crop, on_planes
-from fem_crista.importing.repair.faceting import facets, unused_nodes
+from fem_crista.importing.repair import defects, face_removal
+from fem_crista.importing.repair.box_clip import crop, on_planes
 from fem_crista.importing.repair.holes import fill_holes, find_holes
-from fem_crista.importing.segmentations.extracting import Segmentation, extract
-from fem_crista.importing.smoothing import subdividing
-from fem_crista.importing.walls import orienting
+from fem_crista.importing.repair.triangulation import facets, unused_nodes
+from fem_crista.importing.segmentations.extraction import Segmentation, extract
+from fem_crista.importing.smoothing import subdivision
+from fem_crista.importing.walls import face_directions
 from fem_crista.importing.walls.particle_sides import Markers
 from fem_crista.inputs.limits import MAX_TRIANGLES
 from fem_crista.inputs.units import length_unit_in_nm
@@ -40,7 +40,7 @@ class Cleaned:
     warnings: list[str]
     choices: list[str]  # what the user must still settle; meanwhile all was kept
     numbers: Indices  # for each cell of the file, that of its piece, as `pieces` and `flip` take it
-    sides: orienting.CellSides
+    sides: face_directions.CellSides
     outer: Triangles | None  # the outer membrane, about `centre`
     segmentation: Segmentation | None
     uncut: Triangles | None  # the surface before `crop` and `pieces`, in its own frame, if cut
@@ -153,10 +153,10 @@ def _cropped(mesh: Triangles, box: Floats, centre: Floats, notes: list[str]) -> 
     near = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
     whole = mesh
     if near.any():
-        longest = subdividing.longest_edge(mesh.select(near))
-        mesh = subdividing.with_normals(mesh).select(near)
-        mesh = subdividing.refine(mesh.joined_only_at(mesh.twins), longest)
-        mesh = subdividing.without_normals(crop(mesh, box))
+        longest = subdivision.longest_edge(mesh.select(near))
+        mesh = subdivision.with_normals(mesh).select(near)
+        mesh = subdivision.refine(mesh.joined_only_at(mesh.twins), longest)
+        mesh = subdivision.without_normals(crop(mesh, box))
     if not near.any() or not len(mesh.faces):
         low, high = (place(centre + bound(whole.points, axis=0)) for bound in (np.min, np.max))
         raise FormatError(
@@ -193,7 +193,7 @@ def _chosen_pieces(
     if geometry.pieces == "largest":
         numbers = numbers[:1]
     elif isinstance(geometry.pieces, tuple):
-        orienting.check_numbers("pieces", geometry.pieces, len(areas))
+        face_directions.check_numbers("pieces", geometry.pieces, len(areas))
         if len(taken := np.setdiff1d(geometry.pieces, numbers)):
             raise FormatError(
                 f"geometry.pieces names piece {taken[0]}, which is part of the membrane of "
@@ -232,13 +232,13 @@ def _settle_holes(cleaned: Cleaned, geometry: Geometry) -> Triangles:
 
 def _two_sided(mesh: Triangles, warnings: list[str]) -> Triangles:
     """A piece like a Möbius strip cannot part a lumen from a matrix."""
-    if not (twisted := trimming.twists(mesh)).any():
+    if not (twisted := face_removal.twists(mesh)).any():
         return mesh
     warnings.append(
         f"The piece at {place(mesh.centres[twisted][0])} nm has only one side, like a Möbius "
         "strip, so it was cut open there. Look at the place: two sheets may have been joined."
     )
-    if not len((mesh := trimming.without(mesh, twisted)).faces):
+    if not len((mesh := face_removal.without(mesh, twisted)).faces):
         raise FormatError("it has only one side, like a Möbius strip. Mend it in a mesh editor")
     return mesh
 
@@ -275,7 +275,7 @@ def _clean(geometry: Geometry, lists: Sequence[Markers]) -> Cleaned:
     warnings = [*content.warnings, *unused_nodes(content)]
     mesh = _two_sided(_manifold(mesh, geometry, box, notes, choices), warnings)
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
-    orienter = orienting.Orienter(mesh, geometry, _outer(geometry, scale), notes, warnings)
+    orienter = face_directions.Orienter(mesh, geometry, _outer(geometry, scale), notes, warnings)
     numbers = np.zeros(len(content.sizes), dtype=np.int64)
     if geometry.outer_pieces or (geometry.flip and lists):
         # Sides are found before the crop, but the keys number the pieces after it.
@@ -286,13 +286,13 @@ def _clean(geometry: Geometry, lists: Sequence[Markers]) -> Cleaned:
         is_outer = np.isin(mesh.origins, outer.origins if outer and geometry.outer_pieces else [])
         uncut = mesh.select(~is_outer) if is_outer.any() else mesh
     mesh, centre, box, numbers = _numbered(mesh, box, len(numbers), notes)
-    mesh = orienting.flipped(mesh, geometry, sides, notes, warnings)
+    mesh = face_directions.flipped(mesh, geometry, sides, notes, warnings)
     mesh = _chosen_pieces(mesh, geometry, centre, notes, choices, outer)
     outer = outer and outer.moved(outer.points - centre)
     found = notes, warnings, choices, numbers, sides, outer, segmentation, uncut
     cleaned = Cleaned(mesh, centre, box, content, scale, *found)
     cleaned = replace(cleaned, mesh=_settle_holes(cleaned, geometry))
-    orienting.describe_sides(cleaned, geometry)
+    face_directions.describe_sides(cleaned, geometry)
     return cleaned
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fem_crista.importing.repair import defects
-from fem_crista.importing.repair.cropping import crop
-from fem_crista.importing.segmentations.blurring import TILE, Grid
+from fem_crista.importing.repair.box_clip import crop
+from fem_crista.importing.segmentations.gaussian_blur import TILE, Grid
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.importing.smoothing import subdividing
+from fem_crista.importing.smoothing import subdivision
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.triangles import Triangles
 
@@ -43,10 +43,10 @@ def boundary(voxels: Voxels) -> Triangles:
     mesh = _level_set(Grid(voxels, width, width, continued=True))
     if len(mesh.faces):
         box = (np.outer([0, 1], voxels.counts) - 0.5) * voxels.size
-        mesh = crop(subdividing.with_normals(mesh, mesh.normals[mesh.faces]), box)
+        mesh = crop(subdivision.with_normals(mesh, mesh.normals[mesh.faces]), box)
     if not len(mesh.faces):
         return mesh
-    mesh = defects.drop_degenerate(subdividing.without_normals(mesh), [])
+    mesh = defects.drop_degenerate(subdivision.without_normals(mesh), [])
     areas = np.bincount(mesh.pieces, mesh.areas)
     mesh = mesh.select((areas > 4 * np.pi * (_SPECK * width) ** 2)[mesh.pieces])
     return (

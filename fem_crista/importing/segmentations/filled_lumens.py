@@ -7,7 +7,7 @@ lumen of 5 nm is as thick as a membrane's label, so the signs are its shape and 
 import numpy as np
 
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Mask, Triangles, norm, sum_by, unit
 
 _THICK = 5.5  # nm: few labels of a membrane are thicker on average

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fem_crista.frames import Floats
-from fem_crista.importing.repair import trimming
+from fem_crista.importing.repair import face_removal
 from fem_crista.importing.repair.holes import fill_holes, find_holes, relaxed
 from fem_crista.importing.repair.orientation import make_consistent
-from fem_crista.importing.segmentations.blurring import Grid
+from fem_crista.importing.segmentations.gaussian_blur import Grid
 from fem_crista.importing.segmentations.ridge import ridge
 from fem_crista.importing.segmentations.voxels import Voxels
 from fem_crista.importing.smoothing.boundaries import carried_along, smooth_boundaries
-from fem_crista.importing.smoothing.denoising import curvature_radii
+from fem_crista.importing.smoothing.noise_filter import curvature_radii
 from fem_crista.importing.smoothing.quadrics import with_rims_extrapolated
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.triangles import Triangles, dot, unit
@@ -46,13 +46,13 @@ def _at_vertices(mesh: Triangles) -> Floats:
 
 def _two_sided(mesh: Triangles) -> Triangles:
     """Cut out the places where sheets meet, twist or fold back."""
-    mesh = trimming.without(mesh, np.zeros(len(mesh.faces), dtype=bool))
+    mesh = face_removal.without(mesh, np.zeros(len(mesh.faces), dtype=bool))
     if len(mesh.faces):
         # A fold would pass the wrong side on to all that lies behind it.
-        folded = mesh.twins[trimming.agreements(mesh) < 0] // 3
-        mesh = trimming.without(mesh, np.isin(np.arange(len(mesh.faces)), folded))
+        folded = mesh.twins[face_removal.agreements(mesh) < 0] // 3
+        mesh = face_removal.without(mesh, np.isin(np.arange(len(mesh.faces)), folded))
     if len(mesh.faces):
-        mesh = trimming.without(mesh, trimming.twists(mesh))
+        mesh = face_removal.without(mesh, face_removal.twists(mesh))
     if not len(mesh.faces):
         return mesh
     mesh = make_consistent(mesh, [])
@@ -71,7 +71,7 @@ def _trimmed(mesh: Triangles, typical: float) -> Triangles:
     for _ in range(4):
         nearby = np.maximum(nearby, np.maximum.reduceat(nearby[around.indices], around.indptr[:-1]))
     half = mesh.neighbour_mean(np.clip(nearby / typical, 2.4 * _FAINTEST, 1)) * typical / 2
-    return trimming.where_positive(mesh, heights - half)
+    return face_removal.where_positive(mesh, heights - half)
 
 
 def _extended(mesh: Triangles, heights: Floats, width: float) -> Triangles:
@@ -89,7 +89,9 @@ def _without_specks(mesh: Triangles, radius: float) -> Triangles:
     if not len(mesh.faces):
         return mesh
     core = mesh.distances_from(mesh.on_boundary, radius) > radius / 3
-    mesh = trimming.without(mesh, np.isinf(mesh.distances_from(core, radius))[mesh.faces].any(1))
+    mesh = face_removal.without(
+        mesh, np.isinf(mesh.distances_from(core, radius))[mesh.faces].any(1)
+    )
     if not len(mesh.faces):
         return mesh
     return mesh.select((np.bincount(mesh.pieces, mesh.areas) > np.pi * radius**2)[mesh.pieces])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.segmentations.blurring import TILE, UPPER, Grid
+from fem_crista.importing.segmentations.gaussian_blur import TILE, UPPER, Grid
 from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by
 
 # In grid steps: the Hessian is averaged over both widths, the first for tight bends and the second

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_crista.frames import Indices
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Triangles, unit
 
 _PROBES = 1000

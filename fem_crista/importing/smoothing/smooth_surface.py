@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.smoothing.boundaries import Rims, carried_along
 from fem_crista.importing.smoothing.quadrics import Patches
-from fem_crista.importing.smoothing.subdividing import edge_for_count
+from fem_crista.importing.smoothing.subdivision import edge_for_count
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.quality import cell_qualities
 from fem_crista.mesh.surface import Surface

@@ -17,7 +17,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.importing.walls.probes import Probes
 from fem_crista.importing.walls.sightlines import Sightlines
 from fem_crista.importing.walls.ties import tie_pieces
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
 
 _PATCH, _MOST_PATCHES = 100.0, 1000  # nm², and the limit in one piece

@@ -7,7 +7,7 @@ import numpy as np
 from fem_crista.frames import Floats
 from fem_crista.importing.repair.orientation import encloses_clearly
 from fem_crista.importing.walls.probes import NEAREST, Probes, steady_normals
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Triangles, dot, unit
 
 _THICKEST = 7.0  # nm: the mid-surfaces of two bilayers seldom come closer, and never throughout

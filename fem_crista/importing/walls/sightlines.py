@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.walls.probes import NEAREST, Probes, steady_normals
-from fem_crista.mesh.facing import Screen
+from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
 NOTHING, OUTER_MEMBRANE = -1, -2  # in place of the face or the piece at which a ray ends

@@ -18,7 +18,7 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import Indices
 from fem_crista.laws import ufl
-from fem_crista.mesh.measuring import conormals, poles
+from fem_crista.mesh.measures import conormals, poles
 from fem_crista.terms.built_in import Accuracy, BuiltIn, Density, Unknown
 from fem_crista.terms.species.term import Species
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.state import FormState
     from fem_crista.problem.reference import Reference
 
 _TILT, _TORQUE, _HINGE = "normal tilt", "normal torque", "hinge angle"

@@ -19,7 +19,7 @@ import numpy as np
 
 from fem_crista.frames import Floats
 from fem_crista.laws import Moduli, ufl
-from fem_crista.mesh.measuring import bulges, integral_of, pieces, split
+from fem_crista.mesh.measures import bulges, integral_of, pieces, split
 from fem_crista.mesh.surface import Surface
 from fem_crista.terms.built_in import EXPONENT, BuiltIn, Density, Unknown
 from fem_crista.terms.material import compressible_flow_warning, material
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from fem_crista.case.schema import Case
-    from fem_crista.model.diagnostics import Solution
-    from fem_crista.model.state import FormState
+    from fem_crista.models.nonlinear.diagnostics import Solution
+    from fem_crista.models.nonlinear.state import FormState
 
 # Where a fraction in the middle of an edge departs this far from the mean of its ends, its error
 # is about 0.01.

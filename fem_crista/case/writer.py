@@ -1,0 +1,62 @@
+"""A case as TOML, with its defaults filled in."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from fem_crista.case import keys
+from fem_crista.case.schema import Case
+from fem_crista.case.unused_keys import UNUSED_KEYS
+from fem_crista.inputs.key_tables import Table
+from fem_crista.inputs.units import Quantity
+
+
+def case_text(case: Case, folder: str | Path) -> str:
+    """The text of a file in `folder` that reads back as this case."""
+    omitted = {key for choices in UNUSED_KEYS for unused, _ in choices(case) for key in unused}
+    if case.geometry.kind == "mesh":
+        # Only the mesh itself says which ends there are.
+        omitted |= {f"ends.{name}" for name in {"junction", "tip"} - case.ends.model_fields_set}
+    return "".join(_lines(case, "", omitted, Path(folder).resolve()))
+
+
+def _lines(table: Table, path: str, omitted: set[str], folder: Path) -> Iterator[str]:
+    schema = type(table)
+    used = {name: v for name, v in table if v is not None and path + name not in omitted}
+    inner = {name: used.pop(name) for name in list(used) if keys.subtable(schema, name)}
+    for name, value in used.items():
+        if isinstance(value, tuple) and not value:
+            continue
+        if isinstance(value, np.ndarray):
+            yield f"{name} = [\n" + "".join(f"  {row!r},\n" for row in value.tolist()) + "]\n"
+        elif isinstance(value, dict):
+            pairs = (tomli_w.dumps({key: item}) for key, item in value.items())
+            yield from (f"{name}.{pair}" for pair in pairs)
+        elif isinstance(value, tuple):
+            items = (tomli_w.dumps({"x": _plain(item, folder)})[4:-1] for item in value)
+            yield f"{name} = [{', '.join(items)}]\n"
+        else:
+            yield tomli_w.dumps({name: _plain(value, folder)})
+    for name, value in inner.items():
+        if isinstance(value, tuple):
+            for entry in value:
+                yield f"\n[[{path}{name}]]\n"
+                yield from _lines(entry, f"{path}{name}.", omitted, folder)
+        elif body := "".join(_lines(value, f"{path}{name}.", omitted, folder)):
+            yield body if body.startswith("\n") else f"\n[{path}{name}]\n{body}"
+        elif isinstance(table, Case) and name not in Case.model_fields:
+            yield f"\n[{name}]\n"  # so that it cannot be read without its term
+
+
+def _plain(value: Any, folder: Path) -> Any:
+    if isinstance(value, Quantity):
+        return value.text
+    if isinstance(value, Path):
+        # A relative path survives moving a project whole. With no folder in common, there is none.
+        related = value.parts[:2] == folder.parts[:2]
+        return Path(os.path.relpath(value, folder) if related else value).as_posix()
+    return value

@@ -1,0 +1,1 @@
+"""Lists of particles from tomograms, placed on the membrane and checked against it."""

@@ -1,0 +1,1 @@
+"""The three models of a membrane, behind one interface: see `interface.py`."""

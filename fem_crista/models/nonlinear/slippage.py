@@ -1,0 +1,71 @@
+"""How far the proteins that are attached to the mesh have parted from the lipids.
+
+Sources, sinks, fixed species and a user's fields that neither diffuse nor flow all move with the
+mesh, along the normals. So they thin out where the membrane bulges, although the lipids of a
+bilayer flow in and keep their density. How much they thin out depends on the path that the shape
+takes, and then so does every result.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_crista.frames import Floats
+from fem_crista.mesh.measures import cell_integrals, exact_samples, pieces
+from fem_crista.models.nonlinear.diagnostics import Solution
+from fem_crista.problem.problem import Problem
+from fem_crista.terms.built_in import Unknown
+
+# Below this, a steady solve and a run in time agree to 1%: see docs/verification.md.
+_NEGLIGIBLE = 0.012
+
+
+def _attached_amounts(problem: Problem, solution: Solution) -> Floats:
+    """Return the amount in each cell of all that stays with the mesh, with a column for each."""
+    reference, attached = solution.reference, solution.reference.attached
+    areas = exact_samples(reference.surface).areas.sum(axis=1, keepdims=True)
+    amounts = [cell_integrals(reference.surface, attached.at_nodes) + attached.in_cells * areas]
+    for field in _immobile_fields(problem):
+        amounts.append(cell_integrals(solution.surface, solution.values[field.name][:, None]))
+    columns = np.abs(np.hstack(amounts))
+    return columns[:, columns.any(axis=0)]
+
+
+def _immobile_fields(problem: Problem) -> list[Unknown]:
+    return [field for field in problem.users_fields if not (field.advected or field.diffusivity)]
+
+
+def uneven_stretch(problem: Problem, solution: Solution) -> float:
+    """Return how unevenly the mesh has stretched under the attached proteins since the start.
+
+    That is the root mean square of ln(area / initial area), weighted by the proteins of one list,
+    for the list where it is largest. The stretch of a whole piece is taken off first, since the
+    lipids share that, and it does not depend on the path. Under a scaffold the result is 0, since
+    there the proteins are meant to stay with the scaffold.
+    """
+    attached, surface = solution.reference.attached, solution.surface
+    has_any = attached.at_nodes.any() or attached.in_cells.any() or _immobile_fields(problem)
+    if problem.case.model.scaffold or not (problem.moves and has_any):
+        return 0.0
+    now, initial = (
+        exact_samples(each).areas.sum(axis=1)
+        for each in (surface, replace(surface, points=solution.reference.origin))
+    )
+    piece = pieces(surface)[surface.cells[:, 0]]
+    even = (np.bincount(piece, now) / np.bincount(piece, initial))[piece]
+    stretch = np.log(now / np.maximum(even * initial, 1e-100))
+    amounts = _attached_amounts(problem, solution)
+    return float(np.sqrt(stretch**2 @ amounts / amounts.sum(axis=0)).max(initial=0))
+
+
+def path_warnings(stretch: float) -> list[str]:
+    """Return a warning if an `uneven_stretch` is large enough for the path to matter."""
+    if stretch <= _NEGLIGIBLE:
+        return []
+    return [
+        "A source, a sink, a fixed species or an immobile field has moved far with the mesh, which "
+        "follows the normals and not the lipids. That has changed its density by "
+        f"{np.expm1(stretch):.0%} (rms). So the result may be off by up to about as much, and "
+        "usually depends on the way that the shape took. No error estimate covers that. What goes "
+        "with the lipids is a mobile species, or an advected field."
+    ]

@@ -1,0 +1,168 @@
+"""The edge lengths that resolve the decay length √(D/k) of each field, and the edges of domains.
+
+These layers lie wherever a source ends, so they set the size of the whole mesh.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_crista.case.schedule import waveform
+from fem_crista.frames import Floats
+from fem_crista.mesh.measures import exact_samples
+from fem_crista.problem.mesh_sizes import most_cells
+from fem_crista.problem.problem import Problem
+from fem_crista.problem.term_values import TermValues
+from fem_crista.terms.acidity import LN10, buffer_capacity, has_ph
+from fem_crista.terms.energetics import Energetics
+from fem_crista.terms.placement import placements
+from fem_crista.terms.protons import Protons
+from fem_crista.terms.species.keys import edge_width, mobile
+
+# Edges over the decay length, for a change of one pH unit. Errors go as the cube of the edge, so a
+# smaller change allows longer ones. See docs/methods.md.
+_SHARES = {True: 0.08, False: 0.4}
+# The same, over the width of a domain's edge. See docs/species.md.
+_EDGE_SHARES = {True: 0.3, False: 1.0}
+# A change of pH that is no larger than the stated accuracy needs no resolving.
+_NEGLIGIBLE = 1e-3
+# The same, over any other decay length.
+_FIELD_SHARES = {True: 0.1, False: 0.4}
+_SAMPLES, _MOST_SAMPLES = 5, 100  # points at which a user's reactions are evaluated
+_SHARP = 0.02  # a second difference over half an edge, as a share of the largest rate
+_DIFFERENCE = 1e-6  # the step of a finite difference, over a field's scale
+
+
+def resolving_size(problem: Problem) -> float:
+    """Return the edge length for protons that are released or meet enzymes, or infinity."""
+    case, protons = problem.case, problem.term(Protons)
+    if not (protons.keys.release_rate or case.energetics is not None):
+        return math.inf
+
+    def peak(column: str) -> float:
+        return problem.distributions.peak(column, problem.surface)
+
+    rate, baseline = float(protons.keys.release_rate or 0), protons.baseline
+    flux = max(peak("protons.sources"), peak("protons.sinks") * baseline)
+    if case.energetics is not None:
+        energetics = problem.term(Energetics)
+        peaks = [(peak(p.column), p) for p in energetics.populations]
+        force = max([abs(case.energetics.potential), *(abs(p.stall) for _, p in peaks)])
+        flux = max([energetics.leak * force, *(density for density, _ in peaks)])
+        # Near its stall an enzyme takes back an excess, as the release does.
+        rate += max([0, *(density * p.protons_per_cycle / 2 for density, p in peaks)]) / baseline
+    if not rate:
+        return math.inf
+    change = min(1.0, flux / (rate * baseline) / LN10) if has_ph(case) else 1.0
+    if change <= _NEGLIGIBLE:
+        return math.inf
+    length = math.sqrt(float(protons.keys.diffusivity or 0) / rate)
+    return _SHARES[problem.surface.is_meridian] * length / change ** (1 / 3)
+
+
+class _Reactions:
+    """A user's reactions as numbers, for `problem.fields`, with each `Placed` list at its peak.
+
+    They are evaluated at the fields' initial values, and one scale above those.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._terms = problem, TermValues(problem.case)
+        self._peaks = {
+            k: problem.distributions.peak(k, problem.surface) for k in self._terms.placed
+        }
+        self._states = np.outer([0, 1], np.ones(len(problem.fields)))
+
+    def _rates(self, point: Floats, rises: Floats) -> Floats:
+        values, fields = dict(self._terms.initial), self._problem.fields
+        for field, rise in zip(fields, rises.tolist(), strict=True):
+            if field.name in values:
+                values[field.name] += rise * field.scale
+            if field.name == "h" and "ph" in values:
+                values["ph"] -= math.log10(1 + rise)
+        found = self._terms.reactions(point, values, self._peaks)
+        return np.array([found.get(field.name, 0.0) for field in fields])
+
+    def jacobians(self) -> Floats:
+        """Return the Jacobian at several points and states, by finite differences."""
+        points, fields = self._problem.surface.points, self._problem.fields
+        steps = _DIFFERENCE * np.array([field.scale for field in fields])
+        nudges = _DIFFERENCE * np.eye(len(fields) + 1, len(fields), -1)
+        rates = np.array(
+            [
+                [self._rates(point, state + nudge) for nudge in nudges]
+                for point in points[np.linspace(0, len(points) - 1, _SAMPLES).astype(int)]
+                for state in self._states
+            ]
+        )
+        return np.nan_to_num((rates[:, 1:] - rates[:, :1]) / steps, posinf=0, neginf=0)
+
+    def variation(self) -> tuple[bool, bool]:
+        """Return whether the reactions vary with the place, and whether they do so within a few
+        edges. They are sampled along the diagonal of the membrane's bounding box."""
+        points, size = self._problem.surface.points, self._problem.sizing.size
+        low, high = points.min(axis=0), points.max(axis=0)
+        count = int(np.clip(2 * (high - low).max() / size, _SAMPLES, _MOST_SAMPLES))
+        rates = np.nan_to_num(
+            [
+                [self._rates(p, state) for state in self._states]
+                for p in np.linspace(low, high, count)
+            ]
+        )
+        bends = np.abs(np.diff(rates, 2, axis=0)).max(axis=0)
+        is_sharp = bends > _SHARP * np.abs(rates).max(axis=0)
+        return bool(np.ptp(rates, axis=0).any()), bool(is_sharp.any())
+
+
+def _is_placed_unevenly(problem: Problem) -> bool:
+    """Whether any list of proteins, or any fixed species, has a density that varies."""
+    placed, surface = problem.distributions, problem.surface
+    area = exact_samples(surface).areas.sum()
+    return any(placed.peak(k, surface) * area > 1.001 * total for k, total in placed.totals.items())
+
+
+def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
+    """Yield the name of each diffusing field's decay length, and the edge length for it.
+
+    The rate k is that of the sinks, of a user's reactions and of a periodic drive. A field varies
+    over that length only at an open end, at a sharp edge of its sources, or in an autocatalytic
+    front. Under Gaussians alone, whose widths are resolved, it is as smooth as they are.
+    """
+    case, fields = problem.case, problem.fields
+    if not any(field.diffusivity for field in fields):
+        return
+    is_uneven, rates = _is_placed_unevenly(problem), np.zeros(len(fields))
+    has_edges = is_uneven and any(entry.width is None for _, entry in placements(case))
+    if case.terms:
+        reactions = _Reactions(problem)
+        jacobians, (varies, is_sharp) = reactions.jacobians(), reactions.variation()
+        rates = np.sqrt(np.abs(jacobians * jacobians.swapaxes(1, 2))).max(axis=(0, 1))
+        is_autocatalytic = bool((jacobians.diagonal(axis1=1, axis2=2) > 0).any())
+        has_edges |= is_sharp or (varies and bool(problem.surface.ends))
+        has_edges |= is_autocatalytic and (varies or is_uneven)
+    if not (has_edges or (case.protons and case.protons.open_ends)):
+        return
+    period = None if case.time.steady else waveform(case).period
+    for field, rate in zip(fields, rates.tolist(), strict=True):
+        frequency, name = 2 * math.pi / (period or math.inf), f"the decay length of {field.name}"
+        if field.name == "h" and field.diffusivity:
+            rate += problem.distributions.peak("protons.sinks", problem.surface)
+            frequency *= 1 + (buffer_capacity(case) if has_ph(case) else 0)
+            name = "the protons' decay length under their sinks and their drive"
+        if field.diffusivity and field.mean is None and (rate := math.hypot(rate, frequency)):
+            length = math.sqrt(field.diffusivity / rate)
+            yield name, _FIELD_SHARES[problem.surface.is_meridian] * length
+
+
+def domain_edge_size(problem: Problem) -> float:
+    """Return the edge length for the rim of a domain, or infinity if no species can demix."""
+    widths = [edge_width(problem.case, species) for species in mobile(problem.case)]
+    return _EDGE_SHARES[problem.surface.is_meridian] * min(widths, default=math.inf)
+
+
+def affordable_size(problem: Problem) -> float:
+    """Return the least edge length to which a default mesh is refined."""
+    surface = problem.surface
+    most = most_cells(surface.is_meridian, problem.moves)
+    return problem.sizing.size * (len(surface.cells) / most) ** (1 if surface.is_meridian else 0.5)
