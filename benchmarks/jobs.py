@@ -38,13 +38,13 @@ def pancake(size: str, steps: str, jacobian: str = "kept") -> dict:
     from fem_crista.solvers.newton import Newton
 
     case = fem_crista.load_case(PANCAKE, {"mesh.size": size, "time.periods": int(steps) / 50})
-    Newton.keeps_jacobian = jacobian == "kept"
+    Newton.reuses_jacobian = jacobian == "kept"
     simulation = Simulation(case)
     start = time.perf_counter()
     volumes = np.array([step.measures["volume_nm3"] for step in simulation.steps()])
     seconds = time.perf_counter() - start
     memory = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
-    Newton.keeps_jacobian = True
+    Newton.reuses_jacobian = True
     curve = fem_crista.with_values(case, {"model.domain": "axisymmetric", "mesh.size": "0.4 nm"})
     exact = fem_crista.simulate(curve).history["volume_nm3"]
     error = np.abs(volumes - volumes[0] - exact + exact[0]).max() / np.ptp(exact)

@@ -101,7 +101,7 @@ class Simulation:
         step_parts: int = 1,
         numerics: Numerics = USUAL_NUMERICS,
     ) -> None:
-        """`step_parts` and `numerics` are for error estimates: see `Stepper` and `Numerics`."""
+        """`step_parts` and `numerics` are for error estimates: see `TimeStepper` and `Numerics`."""
         self._problem = set_up(case, share=shared(comm), resumed=state, numerics=numerics)
         if state and "extremes.volume_nm3" in state and not self._problem.encloses_volume:
             self._problem = replace(self._problem, history_has_volume=True)
@@ -110,12 +110,19 @@ class Simulation:
         self._drive, self._law, self._comm = waveform(case), law, comm
         # Only now, since importing the solvers starts MPI.
         from fem_crista.models.factory import create_model
-        from fem_crista.solvers.time_stepper import Stepper
+        from fem_crista.solvers.time_stepper import TimeStepper
 
         self._model = create_model(self._problem, law, comm)
         self._stepper = None
         if not case.time.steady:
-            self._stepper = Stepper(case, self._model, self._model.own_time, step_parts)
+            self._stepper = TimeStepper(
+                self._model,
+                self._drive,
+                schedule(case),
+                case.time,
+                self._model.own_time,
+                step_parts,
+            )
         self._extremes = Extremes()
         self._final: dict[str, float] = {}
         if state is not None:
@@ -174,9 +181,9 @@ class Simulation:
             return
         model, share = cast("MembraneModel", self._model), 0.0
         for _ in model.steady_steps():
-            assert model.way is not None
-            share = max(share, model.way.share)
-            on_the_way(Step(int(model.way.attempts), 0.0, share, self.measures(), False))
+            assert model.pseudo_time is not None
+            share = max(share, model.pseudo_time.progress)
+            on_the_way(Step(int(model.pseudo_time.attempts), 0.0, share, self.measures(), False))
 
     def steps(self, on_the_way: Callable[[Step], None] | None = None) -> Iterator[Step]:
         """The initial state and each step after it, or the steady state alone. The steps towards

@@ -25,7 +25,7 @@ class Calculus:
         metric = tangents.T * tangents
         self._reference, self._metric, self._inverse = reference, metric, ufl.inv(metric)
         self._cotangents = self._inverse * tangents.T
-        self.squared_edge = ufl.tr(metric) / metric.ufl_shape[0]
+        self.squared_edge_length = ufl.tr(metric) / metric.ufl_shape[0]
         element = ufl.sqrt(ufl.det(metric))
         self.weight = element / ufl.sqrt(ufl.det(reference.T * reference))
         if self.axisymmetric:
@@ -92,12 +92,12 @@ class Calculus:
         rows = (self._in_space(grad[i, :]) for i in range(2))
         return ufl.as_tensor([next(rows), ufl.as_vector([0, self._hoop(vector), 0]), next(rows)])
 
-    def sweep(self, field: Expr) -> Expr:
+    def gauss_map_jacobian(self, field: Expr) -> Expr:
         """The area that a field's direction covers on the unit sphere, per area. For normals, K."""
         turning = ufl.cofac(self._grad_in_space(field)) * self._in_space(self.normal)
         return ufl.dot(self._in_space(field), turning) / ufl.dot(field, field) ** 1.5
 
-    def sweep_between(self, first: Expr, second: Expr) -> Expr:
+    def gauss_map_boundary_term(self, first: Expr, second: Expr) -> Expr:
         """On the ends: its integral is that of `sweep` for the second field less the first's."""
         along = ufl.cross(*map(self._in_space, (self.normal, ufl.FacetNormal(self._mesh))))
         sized = [(field, ufl.sqrt(ufl.dot(field, field))) for field in (first, second)]

@@ -184,14 +184,14 @@ def _cached[T](signature: str, build: Build[T]) -> T:
         ) from error
 
 
-def compiled(form: ufl.Form) -> fem.Form:
+def compile_form(form: ufl.Form) -> fem.Form:
     return _cached(
         form.signature(),
         lambda options: fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF),
     )
 
 
-def compiled_at_nodes(expression: ufl.core.expr.Expr, space: fem.FunctionSpace) -> fem.Expression:
+def compile_expression(expression: ufl.core.expr.Expr, space: fem.FunctionSpace) -> fem.Expression:
     if extract_type(expression, ufl.classes.Variable):
         # A variable's running number is part of an expression's signature, so each run of a
         # sweep or a fit would compile a module of its own.

@@ -10,7 +10,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.surface import Surface
 
 
-def distributed_mesh(comm: MPI.Intracomm, surface: Surface) -> dolfinx.mesh.Mesh:
+def create_distributed_mesh(comm: MPI.Intracomm, surface: Surface) -> dolfinx.mesh.Mesh:
     """Every rank holds `surface`; DOLFINx partitions rank 0's copy."""
     points, cells = surface.points, surface.basix_cells.astype(np.int64)
     cell = "interval" if surface.is_meridian else "triangle"
@@ -20,7 +20,7 @@ def distributed_mesh(comm: MPI.Intracomm, surface: Surface) -> dolfinx.mesh.Mesh
     return dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells), element, points.copy())
 
 
-class Numbering:
+class DofNumbering:
     """Which row of a whole, undistributed array each block of a space's dofs stands for."""
 
     def __init__(self, space: fem.FunctionSpace, rows_of_cells: Indices) -> None:

@@ -11,11 +11,11 @@ from fem_crista.frames import Frame
 from fem_crista.laws import Law
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import Modes
-from fem_crista.solvers.time_stepper import Stepped
+from fem_crista.solvers.time_stepper import SteppedModel
 from fem_crista.terms.material import is_paper_model
 
 
-class Model(Stepped, Protocol):
+class Model(SteppedModel, Protocol):
     """What the paper's tube, the membrane and its first order have in common."""
 
     @property

@@ -26,7 +26,7 @@ from fem_crista.mesh.triangles import dot, unit
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.pull import upright_near
 
-type Carry = Callable[[Floats], Floats]
+type TransferMap = Callable[[Floats], Floats]
 
 # The limits of a mesh, beyond which its error is about twice that of a new one. On a curve: a
 # cell's length over that wanted, over its neighbour's, and its middle node's offset.
@@ -149,7 +149,9 @@ def distortion(
     )
 
 
-def _redivided(curve: Surface, origin: Floats, problem: Problem) -> tuple[Surface, Carry, Carry]:
+def _redivided(
+    curve: Surface, origin: Floats, problem: Problem
+) -> tuple[Surface, TransferMap, TransferMap]:
     meridian, squeeze = Meridian.of(curve), node_means(curve, _squeeze(curve, origin))
 
     def sizes(t: Floats, points: Floats, curvedness: Floats) -> Floats:
@@ -179,7 +181,7 @@ def _redivided(curve: Surface, origin: Floats, problem: Problem) -> tuple[Surfac
 
 def _renewed(
     old: Reference, surface: Surface, problem: Problem
-) -> tuple[Surface, Indices, Carry, Carry]:
+) -> tuple[Surface, Indices, TransferMap, TransferMap]:
     """A better mesh on the same surface, and the maps of nodal and of cell data onto it."""
     origin, held = old.origin, old.held
     if surface.is_meridian:
@@ -201,15 +203,15 @@ def _renewed(
 
 def updated(
     old: Reference, surface: Surface, sizes: Floats, problem: Problem, renew: bool
-) -> tuple[Reference, Carry]:
+) -> tuple[Reference, TransferMap]:
     """The reference on `surface`, which is `old` displaced, and the map of nodal data onto it.
 
     With `renew` the nodes slide along the surface, or the surface gets new cells. Each piece
     keeps the totals of what is attached to it, and its row of `sizes`: see `resize_pieces`.
     """
     new, held, initial, surplus = surface, old.held, old.distortion, old.surplus
-    at_nodes: Carry = np.copy
-    in_cells: Carry = np.copy
+    at_nodes: TransferMap = np.copy
+    in_cells: TransferMap = np.copy
     thinned = old.attached.stretched(old.surface, surface)
     if renew:
         new, held, at_nodes, in_cells = _renewed(old, surface, problem)

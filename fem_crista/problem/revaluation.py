@@ -12,7 +12,7 @@ from fem_crista.configuration.distributions import Attached, distribute
 from fem_crista.configuration.spots import Listing
 from fem_crista.mesh.meridian import evaluate, locate
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Carry, Reference
+from fem_crista.problem.reference import Reference, TransferMap
 from fem_crista.terms.placement import placements
 
 type Changes = Mapping[str, Any]
@@ -46,7 +46,7 @@ class Carrier:
         self._at_start = replace(reference.surface, points=reference.origin)
 
     @cached_property
-    def _maps(self) -> tuple[Carry, Carry]:
+    def _maps(self) -> tuple[TransferMap, TransferMap]:
         initial, at_start = self._initial, self._at_start
         if not initial.is_meridian:
             from fem_crista.mesh import remeshing

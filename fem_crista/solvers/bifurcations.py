@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
-from fem_crista.solvers.continuation import Arclength
+from fem_crista.solvers.continuation import ArclengthContinuation
 from fem_crista.solvers.time_stepper import StepFailed
 
 type Kind = Literal["fold", "branch_point", "hopf"]
@@ -23,18 +23,18 @@ _MOST_TRIALS = 12
 _SPLIT = 1e-3
 
 
-class Station(NamedTuple):
-    place: Floats
+class ContinuationPoint(NamedTuple):
+    position: Floats
     tangent: Floats
     unstable: int
     is_neutral: bool  # some rate has no certain sign, and is not just crossing zero
-    way_at_zero: float  # for how far some rate has had no certain sign
+    neutral_arclength: float  # for how far some rate has had no certain sign
 
 
 class Bifurcation(NamedTuple):
     kind: Kind
     along: float  # the share of the step
-    place: Floats
+    position: Floats
     modes: int  # how many cross there
     frequency: float = 0.0
     is_located: bool = True  # or else this is only the nearest place that was found
@@ -42,37 +42,39 @@ class Bifurcation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stretch:
+class BranchSegment:
     """One step. `rates` gives so many of the leading ones at a place."""
 
-    curve: Arclength
-    first: Station
-    last: Station
+    curve: ArclengthContinuation
+    first: ContinuationPoint
+    last: ContinuationPoint
     rates: Callable[[Floats, int], np.ndarray]
 
     @property
     def chord(self) -> Floats:
-        return self.last.place - self.first.place
+        return self.last.position - self.first.position
 
-    def _place(self, along: float, restrained: bool) -> Floats:
+    def _place(self, along: float, damp_neutral_modes: bool) -> Floats:
         ends = self.first, self.last
         if along in (0, 1):
-            return ends[int(along)].place
+            return ends[int(along)].position
         length = self.curve.dot(self.chord, self.chord) ** 0.5
-        places, slopes = [end.place for end in ends], [length * end.tangent for end in ends]
+        places, slopes = [end.position for end in ends], [length * end.tangent for end in ends]
         guess = CubicHermiteSpline([0, 1], places, slopes)(along)
-        return self.curve.corrected(guess, self.chord, restrained, self.curve.size(self.chord))
+        return self.curve.correct(
+            guess, self.chord, damp_neutral_modes, self.curve.max_norm(self.chord)
+        )
 
     def _zero(
-        self, test: Callable[[Floats], complex], restrained: bool
+        self, test: Callable[[Floats], complex], damp_neutral_modes: bool
     ) -> tuple[float, Floats, complex, bool]:
         """Of the test's real part: where, the place, the test there, and whether it was found."""
         tried: dict[float, tuple[Floats, complex]] = {}
 
         def real(along: float) -> float:
             if along not in tried:
-                place = self._place(along, restrained)
-                tried[along] = place, test(place)
+                position = self._place(along, damp_neutral_modes)
+                tried[along] = position, test(position)
             return tried[along][1].real
 
         first, last, is_located = real(0.0), real(1.0), False
@@ -97,26 +99,29 @@ class Stretch:
         return best, *tried[best], is_located
 
     def _turning(self, kind: Kind) -> Bifurcation:
-        restrained = self.first.is_neutral and self.last.is_neutral
-        along, place, _, is_located = self._zero(
-            lambda place: self.curve.tangent(place, self.chord, restrained)[-1], restrained
+        damp_neutral_modes = self.first.is_neutral and self.last.is_neutral
+        along, position, _, is_located = self._zero(
+            lambda position: self.curve.tangent(position, self.chord, damp_neutral_modes)[-1],
+            damp_neutral_modes,
         )
-        return Bifurcation(kind, along, place, 1, 0.0, is_located)
+        return Bifurcation(kind, along, position, 1, 0.0, is_located)
 
     def _crossing(self, index: int) -> Bifurcation:
         rates: list[complex] = []
 
-        def rate_at(place: Floats) -> complex:
-            rates.append(self.rates(place, index + 1)[index])
+        def rate_at(position: Floats) -> complex:
+            rates.append(self.rates(position, index + 1)[index])
             return rates[-1]
 
-        along, place, rate, is_located = self._zero(rate_at, True)
+        along, position, rate, is_located = self._zero(rate_at, True)
         oscillates = abs(rate.imag) > _SPLIT * np.ptp(np.real(rates))
         kind: Kind = "hopf" if oscillates else "branch_point"
         growing = index - min(self.first.unstable, self.last.unstable)
-        return Bifurcation(kind, along, place, 1, abs(rate.imag) * oscillates, is_located, growing)
+        return Bifurcation(
+            kind, along, position, 1, abs(rate.imag) * oscillates, is_located, growing
+        )
 
-    def bifurcations(self, turns: bool) -> list[Bifurcation]:
+    def locate_bifurcations(self, turns: bool) -> list[Bifurcation]:
         """In the order met. `turns` says whether the parameter reverses on the way."""
         counts = sorted([self.first.unstable, self.last.unstable])
         if turns and counts[1] - counts[0] <= 1:

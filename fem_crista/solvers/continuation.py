@@ -24,11 +24,11 @@ _SLOW = 0.25
 _EVEN, _MOST_CREEP = 0.05, 0.02
 
 
-class Stalled(StepFailed):
+class CorrectorFailed(StepFailed):
     """The fault is the method's, and not that the state has left the model."""
 
 
-class Linearised(NamedTuple):
+class LinearisedFamily(NamedTuple):
     """With one Jacobian: how the state changes with the parameter, and its Newton correction."""
 
     slope: Floats
@@ -40,15 +40,17 @@ class Family(Protocol):
     def scales(self) -> Floats:
         """Make each entry of a change of place relative. 0 for those that follow from others."""
 
-    def linearised(self, place: Floats, restrained: bool) -> AbstractContextManager[Linearised]:
-        """If `restrained`, modes that are neutral only creep."""
+    def linearised(
+        self, position: Floats, damp_neutral_modes: bool
+    ) -> AbstractContextManager[LinearisedFamily]:
+        """If `damp_neutral_modes`, modes that are neutral only creep."""
 
 
 @dataclass(frozen=True)
-class Arclength:
+class ArclengthContinuation:
     family: Family
 
-    def size(self, change: Floats) -> float:
+    def max_norm(self, change: Floats) -> float:
         """The largest relative change."""
         return float(np.abs(change * self.family.scales).max())
 
@@ -59,41 +61,51 @@ class Arclength:
         count = max(1, int(np.count_nonzero(scales[:-1])))
         return float(products[:-1].sum() / count + products[-1])
 
-    def unit(self, change: Floats) -> Floats:
+    def normalise(self, change: Floats) -> Floats:
         return change / math.sqrt(self.dot(change, change))
 
     def angle(self, one: Floats, other: Floats) -> float:
-        return math.acos(np.clip(self.dot(self.unit(one), self.unit(other)), -1, 1))
+        return math.acos(np.clip(self.dot(self.normalise(one), self.normalise(other)), -1, 1))
 
-    def tangent(self, place: Floats, heading: Floats, restrained: bool) -> Floats:
-        """Of unit length, and within a right angle of `heading`."""
-        with self.family.linearised(place, restrained) as near:
-            tangent = self.unit(np.append(near.slope, 1))
-        return tangent if self.dot(tangent, heading) >= 0 else -tangent
+    def tangent(self, position: Floats, direction: Floats, damp_neutral_modes: bool) -> Floats:
+        """Of unit length, and within a right angle of `direction`."""
+        with self.family.linearised(position, damp_neutral_modes) as near:
+            tangent = self.normalise(np.append(near.slope, 1))
+        return tangent if self.dot(tangent, direction) >= 0 else -tangent
 
-    def corrected(self, guess: Floats, normal: Floats, restrained: bool, reach: float) -> Floats:
+    def correct(
+        self, guess: Floats, normal: Floats, damp_neutral_modes: bool, reach: float
+    ) -> Floats:
         """The place on the curve in the plane through `guess`, if it is within `reach` of that."""
-        place, before, last, jacobians = guess, math.inf, np.zeros_like(guess), 0
+        position, before, last, jacobians = guess, math.inf, np.zeros_like(guess), 0
         with ExitStack() as factors:
-            near: Linearised | None = None
+            near: LinearisedFamily | None = None
             for _ in range(_MOST_ITERATIONS):
                 if is_fresh := near is None:
                     if (jacobians := jacobians + 1) > _MOST_JACOBIANS:
                         break
                     factors.close()
-                    near = factors.enter_context(self.family.linearised(place, restrained))
+                    near = factors.enter_context(
+                        self.family.linearised(position, damp_neutral_modes)
+                    )
                 assert near is not None
-                change, along = np.append(near.correction(place), 0), np.append(near.slope, 1)
-                change -= self.dot(normal, place + change - guess) / self.dot(normal, along) * along
-                place, size = place + change, self.size(change)
-                if not self.size(place - guess) < reach:
+                change, along = np.append(near.correction(position), 0), np.append(near.slope, 1)
+                change -= (
+                    self.dot(normal, position + change - guess) / self.dot(normal, along) * along
+                )
+                position, size = position + change, self.max_norm(change)
+                if not self.max_norm(position - guess) < reach:
                     break
                 is_slow = size > _SLOW * before
                 if size < _TOLERANCE or (is_slow and is_fresh and size < _ROUND_OFF):
-                    return place
-                if restrained and size < _MOST_CREEP and self.size(change - last) < _EVEN * size:
-                    return place
-                if is_slow and not (restrained and size < _MOST_CREEP):
+                    return position
+                if (
+                    damp_neutral_modes
+                    and size < _MOST_CREEP
+                    and self.max_norm(change - last) < _EVEN * size
+                ):
+                    return position
+                if is_slow and not (damp_neutral_modes and size < _MOST_CREEP):
                     near = None
                 before, last = size, change
-        raise Stalled("Newton's method does not converge")
+        raise CorrectorFailed("Newton's method does not converge")

@@ -11,7 +11,7 @@ OPTIONS_PREFIX = "crista_"
 
 # MUMPS's setting for the workspace beyond its own estimate, in percent. Saddle points delay
 # pivots, and so need more than its analysis foresees.
-_EXTRA_WORKSPACE, FIRST_EXTRA, _WIDENINGS = 14, 100, 8
+_EXTRA_WORKSPACE, INITIAL_EXTRA_WORKSPACE, _WIDENINGS = 14, 100, 8
 # Its errors for a workspace or a buffer that is too small. PETSc calls them "out of memory".
 _TOO_SMALL = (-8, -9, -11, -14, -17, -20)
 
@@ -48,7 +48,7 @@ def _use_mumps(solver: PETSc.KSP, extra: int) -> None:
     factorisation.getFactorMatrix().setOptionsPrefix(OPTIONS_PREFIX)
 
 
-def factorised(matrix: PETSc.Mat, pivoting: bool = True) -> PETSc.KSP:
+def create_lu_solver(matrix: PETSc.Mat, pivoting: bool = True) -> PETSc.KSP:
     """It factorises at the first solve, and again only when `matrix` has changed.
 
     With no `pivoting` it is PETSc's own serial LU, which has less overhead than MUMPS.
@@ -57,7 +57,7 @@ def factorised(matrix: PETSc.Mat, pivoting: bool = True) -> PETSc.KSP:
     solver.setOptionsPrefix(OPTIONS_PREFIX)
     solver.setOperators(matrix)
     if pivoting:
-        _use_mumps(solver, FIRST_EXTRA)
+        _use_mumps(solver, INITIAL_EXTRA_WORKSPACE)
     else:
         solver.setType("preonly")
         solver.getPC().setType("lu")

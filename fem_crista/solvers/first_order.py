@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
-from fem_crista.solvers.jacobian_factors import Block, Factors, Split, Whole
-from fem_crista.solvers.pencil import times
+from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
+from fem_crista.solvers.pencil import matvec
 
 type Map = Callable[[Floats], Floats]
 
@@ -48,7 +48,7 @@ class _Superposition:
         return found
 
 
-class FirstOrder:
+class LinearEvolution:
     """Arrays are this rank's part, and every method is collective."""
 
     def __init__(
@@ -64,7 +64,7 @@ class FirstOrder:
         self._blocks, self._comm = blocks, stiffness.comm.tompi4py()
         self._solution, self._load = stiffness.createVecs()
         weights = np.random.default_rng(0).uniform(1, 2, damping.local_size[0])
-        self.dynamic = np.flatnonzero(times(damping, weights, transposed=True))
+        self.dynamic = np.flatnonzero(matvec(damping, weights, transposed=True))
         self._factors: Factors | None = None
         self._factorised_rate, self._splits = np.nan, True
         self._lender: Self | None = None
@@ -76,7 +76,7 @@ class FirstOrder:
         """From equations that are nearly the same, as long as those factors serve."""
         self._lender = other
 
-    def tighten(self) -> None:
+    def use_tight_tolerance(self) -> None:
         self._tolerance = _TIGHT
 
     def _factors_at(self, rate: float) -> Factors:
@@ -84,15 +84,22 @@ class FirstOrder:
             return self._lender._factors_at(rate)
         blocks = self._blocks(rate) if self._splits else {}
         if self._factors is not None:
-            if isinstance(self._factors, Split) if blocks else rate == self._factorised_rate:
+            if (
+                isinstance(self._factors, BlockGaussSeidel)
+                if blocks
+                else rate == self._factorised_rate
+            ):
                 return self._factors
             self._factors.destroy()
         if blocks:
-            self._factors, self._factorised_rate = Split(self._stiffness, blocks, 0), np.nan
+            self._factors, self._factorised_rate = (
+                BlockGaussSeidel(self._stiffness, blocks, 0),
+                np.nan,
+            )
         else:
             matrix = self._stiffness.copy()
             matrix.axpy(rate, self._damping, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            self._factors, self._factorised_rate = Whole(matrix), rate
+            self._factors, self._factorised_rate = MonolithicLU(matrix), rate
         return self._factors
 
     def _corrected(self, factors: Factors, load: np.ndarray) -> np.ndarray:
@@ -104,9 +111,9 @@ class FirstOrder:
         return self._solution.array_r.copy()
 
     def _product(self, rate: complex, state: np.ndarray) -> np.ndarray:
-        return times(self._stiffness, state) + rate * times(self._damping, state)
+        return matvec(self._stiffness, state) + rate * matvec(self._damping, state)
 
-    def largest(self, values: Floats) -> float:
+    def max_norm(self, values: Floats) -> float:
         return float(max(self._comm.allgather(np.abs(values).max(initial=0))))
 
     def solve(self, rate: float, load: Floats, guess: Floats | None = None) -> Floats:
@@ -116,13 +123,13 @@ class FirstOrder:
         for _ in range(_MOST_SWEEPS):
             left = load - self._product(rate, state) if last or guess is not None else load
             state += (change := self._corrected(factors, left))
-            size, moved = (self.largest(each[self.dynamic]) for each in (state, change))
+            size, moved = (self.max_norm(each[self.dynamic]) for each in (state, change))
             # Where the corrections shrink fast, the next one is known to be small.
             to_come = moved * moved / last if moved < _FAST * last else moved
-            if last and to_come <= self._tolerance * size + _ROUND_OFF * self.largest(state):
+            if last and to_come <= self._tolerance * size + _ROUND_OFF * self.max_norm(state):
                 return state
             last = moved or np.finfo(float).tiny
-        if self._lender is None and isinstance(factors, Whole):
+        if self._lender is None and isinstance(factors, MonolithicLU):
             raise SolverError("The linear equations are all but singular. Try another mesh.size.")
         self._splits, self._lender = self._lender is not None, None
         return self.solve(rate, load, guess)
@@ -131,14 +138,14 @@ class FirstOrder:
         """The state whose time derivative is rate y + history."""
 
         def respond(h: Floats, history: Floats) -> Floats:
-            load = -times(self._coupling, h) - times(self._damping, history)
+            load = -matvec(self._coupling, h) - matvec(self._damping, history)
             return self.solve(rate, load, -history / rate)
 
         if not self._blocks(rate):
             return respond(h, history)
         if not self._gain:
             found = respond(h, history)
-            self._gain = self.largest(found[self.dynamic]) / (self.largest(h) or 1)
+            self._gain = self.max_norm(found[self.dynamic]) / (self.max_norm(h) or 1)
             return found
         weight = rate * self._gain  # makes the two parts of a cause alike in size
 
@@ -154,11 +161,11 @@ class FirstOrder:
             )
         return self._kept[1](np.append(h, history[self.dynamic] / weight))
 
-    def static(self, h: Floats, rate: float) -> Floats:
+    def static_response(self, h: Floats, rate: float) -> Floats:
         """After a step so long that `rate` only serves to keep what is conserved."""
-        return self.solve(rate, -times(self._coupling, h))
+        return self.solve(rate, -matvec(self._coupling, h))
 
-    def wave(self, frequency: float, h: np.ndarray) -> np.ndarray:
+    def harmonic_response(self, frequency: float, h: np.ndarray) -> np.ndarray:
         """The complex amplitude of y for that of h. PETSc is real here, so the factors are those
         of a step at that rate, whose eigenvalues differ by a factor of at most √2."""
         factors, comm = self._factors_at(frequency), self._comm
@@ -172,7 +179,7 @@ class FirstOrder:
             lambda state: preconditioned(self._product(1j * frequency, state[own] + 0j)),
             dtype=complex,
         )
-        load = preconditioned(-times(self._coupling, h))
+        load = preconditioned(-matvec(self._coupling, h))
         state, failed = scipy.sparse.linalg.gmres(
             operator, load, rtol=_TIGHT, restart=_MOST_KRYLOV // 4, maxiter=4
         )

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 from fem_crista.frames import Indices
 from fem_crista.solvers.direct_solver import (
-    FIRST_EXTRA,
+    INITIAL_EXTRA_WORKSPACE,
     OPTIONS_PREFIX,
-    factorised,
+    create_lu_solver,
     mumps_options,
     petsc_options,
     try_solve,
@@ -29,11 +29,11 @@ class Factors(Protocol):
     def destroy(self) -> None: ...
 
 
-class Whole:
+class MonolithicLU:
     """It factorises at the first solve, and again only when `matrix` has changed."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self._solver = factorised(matrix)
+        self._solver = create_lu_solver(matrix)
 
     def try_solve(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
         return try_solve(self._solver, load, solution)
@@ -66,7 +66,7 @@ def submatrix(matrix: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
     return matrix.createSubMatrix(*sets)
 
 
-def sparse_part(whole: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
+def submatrix_without_zeros(whole: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
     """A submatrix without its zeros: many pairs of unknowns do not meet at all."""
     matrix = submatrix(whole, rows, columns)
     starts, places, values = matrix.getValuesCSR()
@@ -77,7 +77,7 @@ def sparse_part(whole: PETSc.Mat, rows: Block, columns: Block) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
-def widened(narrow: PETSc.Mat, columns: Indices) -> PETSc.Mat:
+def pad_to_square(narrow: PETSc.Mat, columns: Indices) -> PETSc.Mat:
     """The square matrix that has those columns at these of this rank's places, and no others."""
     places = (narrow.owner_range[0] + columns).astype(PETSc.IntType)
     csr = np.arange(len(places) + 1, dtype=PETSc.IntType), places, np.ones(len(places))
@@ -91,14 +91,17 @@ def _lu(diagonal: PETSc.Mat, block: Block, solves: float) -> dict[str, str]:
     # PETSc's own pivots only within a node, so it takes no multiplier that belongs to none.
     # Its Cholesky cannot reorder blocks.
     if block.is_symmetric or not (diagonal.comm.size == 1 and block.is_nodal and pays):
-        settings |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": str(FIRST_EXTRA)}
+        settings |= {
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": str(INITIAL_EXTRA_WORKSPACE),
+        }
         return settings | mumps_options()
     diagonal.convert("baij" if block.size > 1 else "aij")
     ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
     return settings | {"pc_factor_mat_ordering_type": ordering, "pc_factor_shift_type": "none"}
 
 
-class Split:
+class BlockGaussSeidel:
     """One sweep of PETSc's multiplicative field split: each block feels only those before it.
 
     `solves` is how many it is likely to serve. It keeps no hold on `matrix`, and factorises at the
@@ -110,7 +113,7 @@ class Split:
         parts: list[list[PETSc.Mat | None]] = [[None] * len(own) for _ in own]
         settings = {"ksp_type": "preonly"}
         for i, (name, block) in enumerate(blocks.items()):
-            parts[i][:i] = [sparse_part(matrix, block, each) for each in own[:i]]
+            parts[i][:i] = [submatrix_without_zeros(matrix, block, each) for each in own[:i]]
             parts[i][i] = diagonal = submatrix(matrix, block, block)
             prefix = f"fieldsplit_{name}_" if len(own) > 1 else ""
             settings |= {prefix + key: value for key, value in _lu(diagonal, block, solves).items()}

@@ -15,7 +15,7 @@ class MassBalance:
         self.totals: Floats = np.array([[initial_count, 0, 0]] * 2, dtype=float)
         self.error = 0.0
 
-    def enter(self, step: TimeStep, count: float, inflow: float, outflow: float) -> None:
+    def record_step(self, step: TimeStep, count: float, inflow: float, outflow: float) -> None:
         """`error` becomes the mismatch, relative to what has come in or gone out."""
         if step.bdf[0] == 0:
             mismatch, turnover = inflow - outflow, max(inflow, abs(outflow))

@@ -12,7 +12,9 @@ from fem_crista.solvers.pencil import Pencil
 _VISIBLE = 0.2
 # Constraints and round-off take the last few modes: this share of them, and two more.
 _LOST_SHARE = 0.2
-FEW_CELLS = "the mesh has few cells for each wave, so the rate may be far off. Lower mesh.size."
+FEW_CELLS_WARNING = (
+    "the mesh has few cells for each wave, so the rate may be far off. Lower mesh.size."
+)
 
 
 @dataclass(frozen=True)
@@ -23,20 +25,20 @@ class Modes:
     warnings: list[str] = field(default_factory=list)
 
 
-def check_count(origin: str, pencil: Pencil, count: int) -> None:
-    if count > (most := int((1 - _LOST_SHARE) * pencil.order) - 2):
+def check_mode_count(origin: str, pencil: Pencil, count: int) -> None:
+    if count > (most := int((1 - _LOST_SHARE) * pencil.most_modes) - 2):
         remedy = f"Ask for {most} or fewer, or lower" if most > 0 else "Lower"
         raise InputError(
             f"{origin}: mesh.size: this mesh is too coarse for {count} modes. {remedy} mesh.size."
         )
 
 
-def visible(displacement: np.ndarray, length: float) -> np.ndarray:
+def scale_for_display(displacement: np.ndarray, length: float) -> np.ndarray:
     """Real, and with its largest value visible and outwards."""
     peak = displacement[np.abs(displacement).argmax()]
     return (displacement / peak).real * _VISIBLE * length if peak else displacement.real
 
 
-def about(marked: list[bool], remark: str) -> list[str]:
+def warnings_for_modes(marked: list[bool], remark: str) -> list[str]:
     numbers = [str(number) for number, mark in enumerate(marked, 1) if mark]
     return [f"Mode{'s' * (len(numbers) > 1)} {', '.join(numbers)}: {remark}"] if numbers else []

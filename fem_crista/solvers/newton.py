@@ -13,10 +13,10 @@ from dolfinx.fem import petsc
 from dolfinx.la import InsertMode
 from petsc4py import PETSc
 
-from fem_crista.fem.jit_cache import compiled
+from fem_crista.fem.jit_cache import compile_form
 from fem_crista.frames import Floats
 from fem_crista.solvers.direct_solver import OPTIONS_PREFIX, petsc_options
-from fem_crista.solvers.jacobian_factors import Block, Factors, Split, Whole
+from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
 from fem_crista.solvers.time_stepper import StepFailed
 
 # For this rank's part of a correction: each field's largest change, and what is allowed.
@@ -35,7 +35,7 @@ _USUAL_ITERATIONS, _MOST_ITERATIONS = 4, 25
 _UPDATES = {True: 15, False: 4}
 
 
-class Addition(Protocol):
+class NonlocalResidual(Protocol):
     """A part of the equations that no form can hold. It reads the unknowns by itself."""
 
     @property
@@ -59,7 +59,7 @@ class Jacobian:
     ) -> None:
         blocks = [
             [
-                compiled(ufl.derivative(residual, unknown))
+                compile_form(ufl.derivative(residual, unknown))
                 if unknown in residual.coefficients()
                 else None
                 for unknown in unknowns
@@ -94,7 +94,7 @@ class Newton:
     """
 
     # Benchmarks switch this off, to compare with a new Jacobian at each iteration.
-    keeps_jacobian = True
+    reuses_jacobian = True
 
     def __init__(
         self,
@@ -106,11 +106,11 @@ class Newton:
         """`lag` is the number of iterations that cost about as much as a new Jacobian."""
         self._residuals, self._unknowns, self._bcs, self._lag = residuals, unknowns, bcs, lag
         self._fixed = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
-        self.addition: Addition | None = None
+        self.nonlocal_residual: NonlocalResidual | None = None
         self._parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
-        self.owned = [part.index_map.size_local * part.block_size for part in self._parts]
+        self.owned_sizes = [part.index_map.size_local * part.block_size for part in self._parts]
         comm = unknowns[0].function_space.mesh.comm
-        self._x = PETSc.Vec().createMPI((sum(self.owned), None), comm=comm)
+        self._x = PETSc.Vec().createMPI((sum(self.owned_sizes), None), comm=comm)
         self._residual, self.size = self._x.duplicate(), self._x.size
         self.first_row = self._x.owner_range[0]
         self._factors: Factors | None = None  # none for a Jacobian that is not finite
@@ -120,13 +120,15 @@ class Newton:
         self.blocks: Mapping[str, Block] = {}
         self.likely_solves, self._solves, self._may_split = 0.0, 0, True
         # Where the equations are exponential in an unknown, a large correction overshoots by far.
-        self.damped = np.zeros(0, int)
-        self.outdated = True
-        self.wasted = 0  # iterations since the last Jacobian that a new one would have saved
+        self.damped_rows = np.zeros(0, int)
+        self.jacobian_outdated = True
+        self.extra_iterations = (
+            0  # iterations since the last Jacobian that a new one would have saved
+        )
 
     @functools.cached_property
     def _forms(self) -> list[fem.Form]:
-        return [compiled(residual) for residual in self._residuals]
+        return [compile_form(residual) for residual in self._residuals]
 
     @functools.cached_property
     def _jacobian(self) -> Jacobian:
@@ -134,7 +136,11 @@ class Newton:
 
     def borrow_factors(self, other: "Newton") -> None:
         """For the next solve, from equations that are nearly the same. They stay `other`'s."""
-        self._borrowed, self.outdated, self.wasted = other._factors, other._factors is None, 0
+        self._borrowed, self.jacobian_outdated, self.extra_iterations = (
+            other._factors,
+            other._factors is None,
+            0,
+        )
 
     def _iterate(self, watch: "_Watch", note: Callable[[], None], updates: int) -> bool:
         """With a new SNES, since an old one keeps the Broyden updates of its last solve."""
@@ -142,7 +148,7 @@ class Newton:
         snes.setOptionsPrefix(OPTIONS_PREFIX)
         snes.setFunction(self._correction, self._x.duplicate(), args=(note,))
         settings = {"snes_type": "nrichardson", "snes_linesearch_type": "basic"}
-        if self.keeps_jacobian:
+        if self.reuses_jacobian:
             settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": str(updates)}
             settings |= {"snes_qn_restart_type": "none"}
         with petsc_options(settings):
@@ -153,41 +159,45 @@ class Newton:
         snes.destroy()
         return converged
 
-    def split(self, array: np.ndarray) -> list[np.ndarray]:
+    def split_by_unknown(self, array: np.ndarray) -> list[np.ndarray]:
         """This rank's part of a vector in the Jacobian's numbering, as a view for each unknown."""
-        return np.split(array, np.cumsum(self.owned[:-1]).astype(int))
+        return np.split(array, np.cumsum(self.owned_sizes[:-1]).astype(int))
 
     def _gather(self) -> None:
-        for unknown, owned in zip(self._unknowns, self.split(self._x.array), strict=True):
+        for unknown, owned in zip(
+            self._unknowns, self.split_by_unknown(self._x.array), strict=True
+        ):
             owned[:] = unknown.x.array[: len(owned)]
 
-    def load(self, array: Floats) -> None:
+    def set_unknowns(self, array: Floats) -> None:
         """Sets the unknowns from this rank's part of a vector in the Jacobian's numbering."""
-        for unknown, owned in zip(self._unknowns, self.split(array), strict=True):
+        for unknown, owned in zip(self._unknowns, self.split_by_unknown(array), strict=True):
             unknown.x.array[: len(owned)] = owned
             unknown.x.scatter_forward()
 
     def residual(self) -> PETSc.Vec:
         """At the present values of the unknowns. The next call overwrites it."""
         with self._residual as array:
-            for form, part, owned in zip(self._forms, self._parts, self.split(array), strict=True):
+            for form, part, owned in zip(
+                self._forms, self._parts, self.split_by_unknown(array), strict=True
+            ):
                 part.array[:] = 0
                 fem.assemble_vector(part.array, form)
                 if part is self._parts[0]:
                     part.array[self._fixed] = 0
                 part.scatter_reverse(InsertMode.add)
                 owned[:] = part.array[: len(owned)]
-            if self.addition and self.addition.is_active:
-                array += self.addition.residual()
+            if self.nonlocal_residual and self.nonlocal_residual.is_active:
+                array += self.nonlocal_residual.residual()
         return self._residual
 
     def _correction(
         self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec, note: Callable[[], None]
     ) -> None:
-        self.load(x.array_r)
-        if self.outdated or not self.keeps_jacobian:
+        self.set_unknowns(x.array_r)
+        if self.jacobian_outdated or not self.reuses_jacobian:
             note()
-            self.linearise()
+            self.update_jacobian()
         # A failed factorisation leaves infinities, at which SNES stops.
         if factors := self._borrowed or self._factors:
             is_solved, self._solves = (
@@ -196,17 +206,17 @@ class Newton:
             )
             if (
                 not is_solved
-                and isinstance(factors, Split)
+                and isinstance(factors, BlockGaussSeidel)
                 and math.isfinite(self._residual.norm())
             ):
                 # A block may be singular, or need more pivoting, where the whole is sound.
-                self._may_split, self.outdated = False, True
+                self._may_split, self.jacobian_outdated = False, True
                 self._correction(None, x, correction, note)
                 return
         else:
             correction.set(math.inf)
         with correction as array:
-            array[self.damped] = np.arcsinh(array[self.damped])
+            array[self.damped_rows] = np.arcsinh(array[self.damped_rows])
 
     def unconstrained_residual(self) -> Floats:
         """That of the first unknown, over this rank's cells, with its fixed rows left in."""
@@ -215,7 +225,11 @@ class Newton:
     def _assemble(self) -> PETSc.Mat:
         """The forms' own matrix, or a new one that has the addition's entries too."""
         matrix = self._jacobian.assemble()
-        added = self.addition.jacobian() if self.addition and self.addition.is_active else None
+        added = (
+            self.nonlocal_residual.jacobian()
+            if self.nonlocal_residual and self.nonlocal_residual.is_active
+            else None
+        )
         if added is None:
             return matrix
         own = added.tocsr()[slice(*matrix.owner_range)]
@@ -228,7 +242,7 @@ class Newton:
         extra.destroy()
         return total
 
-    def new_matrix(self) -> PETSc.Mat:
+    def assemble_new_jacobian(self) -> PETSc.Mat:
         """A Jacobian that the caller owns."""
         matrix: PETSc.Mat = self._assemble()
         if self._held is not None and matrix is self._held:
@@ -243,32 +257,37 @@ class Newton:
             self._held.destroy()
         self._factors = self._held = None
 
-    def linearise(self) -> None:
+    def update_jacobian(self) -> None:
         if self.blocks or self._held is None:
             self._drop_factors()  # first, so that they and the matrix never need memory together
         if self._solves:
             self.likely_solves = min(self.likely_solves, self._solves)
         matrix = self._assemble()
-        self.outdated, self.wasted, self._solves, self._borrowed = False, 0, 0, None
+        self.jacobian_outdated, self.extra_iterations, self._solves, self._borrowed = (
+            False,
+            0,
+            0,
+            None,
+        )
         # After an overflow MUMPS would search for pivots a hundred times as long, and in vain.
         is_sound = math.isfinite(matrix.norm())
         if matrix is not self._held or not is_sound:
             self._drop_factors()
         if is_sound and self.blocks and self._may_split:
             self._jacobian.hand_over(matrix)
-            self._factors = Split(matrix, self.blocks, self.likely_solves)
+            self._factors = BlockGaussSeidel(matrix, self.blocks, self.likely_solves)
             matrix.destroy()
         elif is_sound and self._factors is None:
-            self._factors, self._held = Whole(matrix), matrix
+            self._factors, self._held = MonolithicLU(matrix), matrix
 
-    def update_once(self) -> None:
+    def take_linear_step(self) -> None:
         """One update with a new Jacobian, which is not kept: the linear response."""
         self._gather()
-        correction, self.outdated = self._x.duplicate(), True
+        correction, self.jacobian_outdated = self._x.duplicate(), True
         self._correction(None, self._x, correction, lambda: None)
         self._x.axpy(-1.0, correction)
-        self.load(self._x.array_r)
-        self.outdated = True
+        self.set_unknowns(self._x.array_r)
+        self.jacobian_outdated = True
 
     def solve(
         self,
@@ -280,25 +299,27 @@ class Newton:
         """`note` sees each state at which a Jacobian is made. After a setback `inspect` sees the
         state one update on, and may raise StepFailed. A tight `norm` is near round-off."""
         self._gather()
-        self.outdated |= self.wasted > self._lag
+        self.jacobian_outdated |= self.extra_iterations > self._lag
         setbacks, first, delay = 0, math.inf, int(len(self.blocks) > 1)
-        linearisations, most_setbacks = _PATIENCE[bool(self.addition and self.addition.is_active)]
+        linearisations, most_setbacks = _PATIENCE[
+            bool(self.nonlocal_residual and self.nonlocal_residual.is_active)
+        ]
         for _ in range(linearisations):
-            fresh, watch = self.outdated, _Watch(self._x, norm, self._lag, delay)
+            fresh, watch = self.jacobian_outdated, _Watch(self._x, norm, self._lag, delay)
             if self._iterate(watch, note, _UPDATES[is_tight]) or (
                 is_tight and fresh and watch.least < _ROUND_OFF
             ):
-                self.load(watch.best.array_r)
-                self.wasted += max(0, len(watch.changes) - _USUAL_ITERATIONS)
+                self.set_unknowns(watch.best.array_r)
+                self.extra_iterations += max(0, len(watch.changes) - _USUAL_ITERATIONS)
                 return
-            self.outdated = True
+            self.jacobian_outdated = True
             if not watch.changes:
                 raise StepFailed("the equations are singular or not finite")
             if watch.improved:
                 watch.best.copy(self._x)
             elif fresh:
                 # Newton's first update often overshoots after a sudden load, and then recovers.
-                self.load(watch.best.array_r)
+                self.set_unknowns(watch.best.array_r)
                 inspect()
                 watch.best.copy(self._x)
                 setbacks, first = setbacks + 1, min(first, size := watch.changes[0].max())

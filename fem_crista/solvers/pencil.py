@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.solvers.direct_solver import factorised, solve
+from fem_crista.solvers.direct_solver import create_lu_solver, solve
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,10 @@ class Pencil:
     def dynamic(self) -> Indices:
         """The unknowns that have a time derivative. The others follow from them at once."""
         weights = np.random.default_rng(self.comm.rank).uniform(1, 2, self.damping.local_size[0])
-        return np.flatnonzero(times(self.damping, weights, transposed=True))
+        return np.flatnonzero(matvec(self.damping, weights, transposed=True))
 
     @functools.cached_property
-    def order(self) -> int:
+    def most_modes(self) -> int:
         """No more modes than this exist."""
         return self.comm.allreduce(len(self.dynamic)) - len(self.conserved)
 
@@ -48,10 +48,12 @@ class Pencil:
         return float(np.sqrt(self.dot(vector.conj(), vector).real))
 
 
-def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
     """The product with a real or a complex array. PETSc itself is real here."""
     if np.iscomplexobj(values):
-        return times(matrix, values.real, transposed) + 1j * times(matrix, values.imag, transposed)
+        return matvec(matrix, values.real, transposed) + 1j * matvec(
+            matrix, values.imag, transposed
+        )
     vector, product = matrix.createVecs()
     vector.array[:] = values
     (matrix.multTranspose if transposed else matrix.mult)(vector, product)
@@ -72,11 +74,12 @@ class Resolvent:
         self.pencil, self.shift = pencil, shift
         self._matrix = pencil.stiffness.copy()
         self._matrix.axpy(shift, pencil.damping, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._solver = factorised(self._matrix)
+        self._solver = create_lu_solver(self._matrix)
         self._solution, self._load = self._matrix.createVecs()
         shape = len(pencil.conserved), self._load.local_size
         self._amounts = np.reshape(
-            [times(pencil.damping, weights, transposed=True) for weights in pencil.conserved], shape
+            [matvec(pencil.damping, weights, transposed=True) for weights in pencil.conserved],
+            shape,
         )
         responses = np.reshape([self._solved(weights) for weights in pencil.conserved], shape).T
         self._responses = responses @ np.linalg.inv(pencil.dot(self._amounts, responses))
@@ -99,15 +102,15 @@ class Resolvent:
         state = self._solved(load)
         return state - self._responses @ self.pencil.dot(self._amounts, state)
 
-    def adding(self, amounts: Floats) -> Floats:
+    def change_conserved_amounts(self, amounts: Floats) -> Floats:
         """The slowest change of state that adds so much to each conserved amount."""
         return np.asarray(self._responses @ amounts)
 
-    def advance(self, dynamic: np.ndarray) -> np.ndarray:
+    def shift_invert(self, dynamic: np.ndarray) -> np.ndarray:
         """The whole state after one implicit step. It divides a mode by shift − rate."""
         state = np.zeros(self._load.local_size, dynamic.dtype)
         state[self.pencil.dynamic] = dynamic
-        return self.solve(times(self.pencil.damping, state))
+        return self.solve(matvec(self.pencil.damping, state))
 
     def residual(self, rate: complex, state: np.ndarray) -> float:
         """What is left of the equations, relative to their terms or to the dynamic unknowns.
@@ -115,7 +118,7 @@ class Resolvent:
         The first sees a bad factorisation. The second sees errors in the rows that are small.
         """
         pencil, dynamic = self.pencil, state[self.pencil.dynamic]
-        left = times(pencil.stiffness, state) + rate * times(pencil.damping, state)
+        left = matvec(pencil.stiffness, state) + rate * matvec(pencil.damping, state)
         terms = (pencil.stiffness.norm() + abs(rate) * pencil.damping.norm()) * pencil.norm(state)
-        again = (self.shift - rate) * self.advance(dynamic)[pencil.dynamic]
+        again = (self.shift - rate) * self.shift_invert(dynamic)[pencil.dynamic]
         return max(pencil.norm(left) / terms, pencil.norm(again - dynamic) / pencil.norm(dynamic))

@@ -6,7 +6,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from fem_crista.fem.jit_cache import compiled
+from fem_crista.fem.jit_cache import compile_form
 from fem_crista.solvers.direct_solver import solve
 
 
@@ -15,7 +15,10 @@ class Projection:
 
     def __init__(self, residual: ufl.Form, unknown: fem.Function) -> None:
         self._unknown = unknown
-        self._load, self._mass = compiled(residual), compiled(-ufl.derivative(residual, unknown))
+        self._load, self._mass = (
+            compile_form(residual),
+            compile_form(-ufl.derivative(residual, unknown)),
+        )
 
     def solve(self, zero_at: np.ndarray | None = None) -> None:
         unknown = self._unknown

@@ -22,11 +22,11 @@ class LeadingRates(NamedTuple):
     """Lists of growth rates, largest first, in the model's own time.
 
     Slow fields hide the faster modes behind their own. There is then a second list, of the
-    equations with the fields' time scaled by `pace`. That moves no zero of a real rate.
+    equations with the fields' time scaled by `time_scaling`. That moves no zero of a real rate.
     """
 
     lists: list[Floats]
-    pace: float = 1.0
+    time_scaling: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,16 @@ class RateTrend:
     rates: LeadingRates = field(default_factory=lambda: LeadingRates([]))
     slopes: list[Floats] = field(default_factory=list)
 
-    def after(self, rates: LeadingRates, length: float) -> Self:
+    def after_step(self, rates: LeadingRates, length: float) -> Self:
         """Return the trend once a step of the given length has ended at `rates`."""
         pairs = [_common(*pair) for pair in zip(self.rates.lists, rates.lists, strict=False)]
-        comparable = pairs if rates.pace == self.rates.pace else pairs[:1]
+        comparable = pairs if rates.time_scaling == self.rates.time_scaling else pairs[:1]
         return type(self)(rates, [(new - old) / max(length, 1e-300) for old, new in comparable])
 
-    def doubtful(self, rates: LeadingRates, length: float, noise: float) -> float | None:
+    def suspected_crossing(self, rates: LeadingRates, length: float, noise: float) -> float | None:
         """Return the least size of a rate that was heading through zero within `length`, and yet
         has kept its sign, or None. A rate within `noise` of zero at a pace of 1 has no sign."""
-        found, noises = [], (noise * self.rates.pace, noise)
+        found, noises = [], (noise * self.rates.time_scaling, noise)
         for *lists, least in zip(self.rates.lists, self.slopes, rates.lists, noises, strict=False):
             old, slope, new = _common(*lists)
             predicted = old + length * slope
@@ -55,7 +55,7 @@ class RateTrend:
     def state(self) -> State:
         state = {f"rates.{i}": row for i, row in enumerate(self.rates.lists)}
         state |= {f"slopes.{i}": row for i, row in enumerate(self.slopes)}
-        return state | {"pace": np.array(self.rates.pace)}
+        return state | {"pace": np.array(self.rates.time_scaling)}
 
     @classmethod
     def restored(cls, state: State) -> Self:

@@ -68,7 +68,7 @@ class _Search:
         return vector
 
     def _step(self, resolvent: Resolvent, vector: np.ndarray) -> np.ndarray:
-        return self._deflated(resolvent.advance(self._deflated(vector))[self.pencil.dynamic])
+        return self._deflated(resolvent.shift_invert(self._deflated(vector))[self.pencil.dynamic])
 
     def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, image: PETSc.Vec) -> None:
         """PETSc calls this for the deflated operator."""
@@ -156,18 +156,18 @@ class _Search:
         with Resolvent(pencil, shift) as resolvent:
             pairs, rates = self._arnoldi(resolvent, target, count, pending)
             images = np.reshape(
-                [resolvent.advance(row)[pencil.dynamic] for row in known], known.shape
+                [resolvent.shift_invert(row)[pencil.dynamic] for row in known], known.shape
             )
             within = pencil.dot(known, images.T)
             for value, vector in pairs:
                 if not value or value.imag < 0:
                     continue
                 # Deflation took the known modes out of the eigenvector; this puts them back.
-                coupling = pencil.dot(known, resolvent.advance(vector)[pencil.dynamic]) / value
+                coupling = pencil.dot(known, resolvent.shift_invert(vector)[pencil.dynamic]) / value
                 left, sizes, right = np.linalg.svd(np.eye(len(known)) - within / value)
                 sizes[sizes < _REAL] = np.inf
                 vector = vector + (right.conj().T @ (left.conj().T @ coupling / sizes)) @ known
-                rate, state = shift - 1 / value, resolvent.advance(vector) / value
+                rate, state = shift - 1 / value, resolvent.shift_invert(vector) / value
                 if not (
                     resolvent.residual(rate, state) < _LARGEST_RESIDUAL
                     and self._add(rate, state, shift)
@@ -280,7 +280,7 @@ def count_near_zero(pencil: Pencil, radius: float) -> int:
             return count
 
 
-def glance(pencil: Pencil, slowest: float, fastest: float) -> tuple[Mode | None, float]:
+def find_growing_mode(pencil: Pencil, slowest: float, fastest: float) -> tuple[Mode | None, float]:
     """A mode that grows at a rate between these, if there is one. It need not be the fastest.
     And roughly the least size of any rate that the search has met."""
     search = _Search(pencil)

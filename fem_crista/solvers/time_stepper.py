@@ -1,14 +1,12 @@
 """Backward Euler and BDF2 with fixed or adaptive steps, for any model. Times are in s."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from fem_crista.case.schedule import schedule, waveform
-from fem_crista.case.schema import Case
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 
@@ -19,7 +17,7 @@ _MAX_GROWTH = 2.0
 _SAFETY, _LEAST_GROWTH = 0.85, 1.3
 # Errors are relative to the unknowns' largest values so far. A field that
 # starts from zero has none yet, and takes this share of its response to one long trial step.
-EXPECTED_SHARE = 0.05
+INITIAL_SIZE_SHARE = 0.05
 # An error below this, in the solver's units, may be round-off, which no shorter step would cure.
 ROUND_OFF = 3e-11
 # A step over much of a period could miss the drive altogether.
@@ -41,14 +39,58 @@ class TimeStep:
     time: float
     drive: float
     bdf: tuple[float, float, float]
-    guess: tuple[float, ...] = (1.0,)
+    predictor: tuple[float, ...] = (1.0,)
 
     def extrapolate(self, past: Sequence[Floats]) -> Floats:
-        return sum((w * y for w, y in zip(self.guess[1:], past[1:])), self.guess[0] * past[0])  # noqa: B905
+        older = (w * y for w, y in zip(self.predictor[1:], past[1:], strict=False))
+        return sum(older, self.predictor[0] * past[0])
 
 
-class Stepped(Protocol):
-    def expect(self, trial: TimeStep, tolerance: float) -> None:
+class Drive(Protocol):
+    """The drive f(t), with the times at which it is not smooth."""
+
+    @property
+    def level(self) -> Callable[[float], float]: ...
+
+    @property
+    def period(self) -> float | None: ...
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        """The times just after which f is discontinuous."""
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """The times at which the slope of f is discontinuous."""
+
+
+class Schedule(Protocol):
+    """The duration of a run, and the size and number of its steps (None if they are adaptive)."""
+
+    @property
+    def duration(self) -> float: ...
+
+    @property
+    def step(self) -> float | None: ...
+
+    @property
+    def steps(self) -> int | None: ...
+
+
+class StepControl(Protocol):
+    """The choice of the time-stepping scheme and of its accuracy."""
+
+    @property
+    def scheme(self) -> str:
+        """Either "bdf2" or "backward_euler"."""
+
+    @property
+    def tolerance(self) -> float | None:
+        """The relative local error that an adaptive step may have. None for fixed steps."""
+
+
+class SteppedModel(Protocol):
+    def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
         """Before the first adaptive step: sets the sizes that errors are at first relative to."""
 
     def attempt(self, step: TimeStep) -> None:
@@ -68,16 +110,24 @@ def _extrapolation(times: Sequence[float], time: float) -> tuple[float, ...]:
     )
 
 
-class Stepper:
-    def __init__(self, case: Case, model: Stepped, own_time: float, parts: int = 1) -> None:
+class TimeStepper:
+    def __init__(
+        self,
+        model: SteppedModel,
+        drive: Drive,
+        schedule: Schedule,
+        control: StepControl,
+        own_time: float,
+        parts: int = 1,
+    ) -> None:
         """`own_time` is the model's shortest natural time, which sets the first adaptive step.
 
         An adaptive step that something other than the tolerance limits is taken in `parts`.
         """
         self._parts = parts
-        self._model, self._drive, self._schedule = model, waveform(case), schedule(case)
-        self._order = 2 if case.time.scheme == "bdf2" else 1
-        self._tolerance = case.time.tolerance
+        self._model, self._drive, self._schedule = model, drive, schedule
+        self._order = 2 if control.scheme == "bdf2" else 1
+        self._tolerance = control.tolerance
         self._own_time = min(own_time, self._drive.period or math.inf, self._schedule.duration)
         self._first_size = self._schedule.step or 0.1 * (self._tolerance or 0) * self._own_time
         self._times = [0.0]  # of the states that the model holds, newest first
@@ -106,7 +156,7 @@ class Stepper:
         stops = np.unique([*self._drive.jumps, *self._drive.kinks, duration])
         stops = np.union1d([0.0], stops[stops <= duration])
         if self._tolerance and self.index == 0:
-            self._model.expect(self._trial(stops), self._tolerance)
+            self._model.set_error_scales(self._trial(stops), self._tolerance)
         while self.time < duration:
             if size is None:
                 later = np.searchsorted(stops, self.time, side="right")
@@ -193,9 +243,9 @@ class Stepper:
 
     def _local_error(self, step: TimeStep) -> float:
         """Milne's estimate: the departure from the guess measures the next derivative."""
-        if len(step.guess) == 1:
+        if len(step.predictor) == 1:
             return 0.0
-        span = step.time - self._times[len(step.guess) - 1]
+        span = step.time - self._times[len(step.predictor) - 1]
         return self._model.extrapolation_error(step) / (step.bdf[0] * span)
 
     def _adaptive_step(self, stop: float, stretch: float) -> None:
@@ -209,7 +259,7 @@ class Stepper:
             step, _ = self._solved_step(stop)
             size = step.time - self.time
             excess = self._local_error(step) / self._tolerance
-            factor = _SAFETY * max(excess, 1e-12) ** (-1 / max(2, len(step.guess)))
+            factor = _SAFETY * max(excess, 1e-12) ** (-1 / max(2, len(step.predictor)))
             if excess <= 1 or size < 1.01 * instant:
                 growth = min(factor, _MAX_GROWTH ** (1 / self._parts))
                 self._size = size if 1 < factor < _LEAST_GROWTH else size * growth

@@ -168,7 +168,7 @@ class Acidity(BuiltIn):
                 flux -= state.constant(carrier.diffusivity) * fraction * grad(rise)
                 flux += rise * fraction * state[FLOW] if moves else 0 * flux
             else:
-                flux = state.functions.pace["h"] * rise * fraction * state.mesh_velocity
+                flux = state.functions.time_scaling["h"] * rise * fraction * state.mesh_velocity
             sites = state.constant(buffer.sites) * buffer.per_fraction(state)
             yield state.surface.integral(-sites * ufl.dot(flux, grad(state.test("h"))))
 

@@ -110,7 +110,7 @@ class Unknown(Field):
             return np.minimum(1 / (1 + (1 / self.mean - 1) * np.exp(-stored)), np.nextafter(1, 0))
         return self.offset + self.scale * (np.expm1(stored) if self.logarithmic else stored)
 
-    def felt(self, stored: Floats) -> Floats:
+    def for_error_norm(self, stored: Floats) -> Floats:
         """What is stored, as errors and changes are judged. A fraction that is all but 0 or 1 has
         a logit that is large, and does not matter."""
         if self.mean is None:

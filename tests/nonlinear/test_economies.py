@@ -37,13 +37,13 @@ def assert_alike(found, exact):
 @pytest.fixture
 def splits(monkeypatch):
     """The names of the blocks of each split that is made."""
-    made, original = [], jacobian_factors.Split.__init__
+    made, original = [], jacobian_factors.BlockGaussSeidel.__init__
 
     def noting(self, matrix, blocks, solves):
         made.append(tuple(blocks))
         original(self, matrix, blocks, solves)
 
-    monkeypatch.setattr(jacobian_factors.Split, "__init__", noting)
+    monkeypatch.setattr(jacobian_factors.BlockGaussSeidel, "__init__", noting)
     return made
 
 
@@ -131,7 +131,7 @@ def test_petsc_options_override_ours(tmp_path, option, seen, gone):
 def test_the_whole_is_factorised_where_a_block_fails(monkeypatch):
     one_step = pancake({"time.periods": 0.02})
     exact = fem_crista.simulate(one_step)
-    monkeypatch.setattr(jacobian_factors.Split, "try_solve", lambda *_: False)
+    monkeypatch.setattr(jacobian_factors.BlockGaussSeidel, "try_solve", lambda *_: False)
     found = fem_crista.simulate(one_step)
     assert_alike(found, exact)
     assert found.summary["warnings"] == exact.summary["warnings"]

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 
 from fem_crista import SolverError
 from fem_crista.solvers import direct_solver
-from fem_crista.solvers.jacobian_factors import Block, Split
+from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel
 
 
 @pytest.fixture
 def system(monkeypatch):
     """With a zero diagonal, pivots are delayed and the fronts outgrow the analysis."""
-    monkeypatch.setattr(direct_solver, "FIRST_EXTRA", 0)
+    monkeypatch.setattr(direct_solver, "INITIAL_EXTRA_WORKSPACE", 0)
     random, size = np.random.default_rng(0), 40
     line = scipy.sparse.diags([1, 1, 1], [-1, 0, 1], (size, size), dtype=float)
     sparse = scipy.sparse.kron(line, line, "csr")
@@ -24,7 +24,7 @@ def system(monkeypatch):
     matrix = PETSc.Mat().createAIJ(sparse.shape, csr=parts, comm=MPI.COMM_SELF)
     solution, load = matrix.createVecs()
     load.array[:] = sparse @ np.ones(size**2)
-    return direct_solver.factorised(matrix), load, solution
+    return direct_solver.create_lu_solver(matrix), load, solution
 
 
 def test_a_small_workspace_is_widened_until_the_solve_succeeds(system):
@@ -43,7 +43,7 @@ def test_a_solver_recovers_from_a_singular_matrix():
     matrix = PETSc.Mat().createAIJ(
         (2, 2), csr=([0, 2, 4], [0, 1] * 2, [1.0] * 4), comm=MPI.COMM_SELF
     )
-    solver, (solution, load) = direct_solver.factorised(matrix), matrix.createVecs()
+    solver, (solution, load) = direct_solver.create_lu_solver(matrix), matrix.createVecs()
     load.array[:] = 2, 3
     assert not direct_solver.try_solve(solver, load, solution)
     matrix[1, 1] = 2.0
@@ -59,14 +59,14 @@ def test_the_users_options_reach_mumps(kind):
     solution, load = matrix.createVecs()
     with direct_solver.petsc_options({"mat_mumps_icntl_14": "777", "mat_mumps_cntl_1": "0.25"}):
         if kind == "whole":
-            solver = direct_solver.factorised(matrix)
+            solver = direct_solver.create_lu_solver(matrix)
             direct_solver.solve(solver, load, solution)
         else:
             blocks = {
                 name: Block(rows)
                 for name, rows in zip("ab", np.split(np.arange(2), 2), strict=True)
             }
-            (split := Split(matrix, blocks, 1)).try_solve(load, solution)
+            (split := BlockGaussSeidel(matrix, blocks, 1)).try_solve(load, solution)
             solver = split._solver.getPC().getFieldSplitSubKSP()[1]
     factors = solver.getPC().getFactorMatrix()
     assert (factors.getMumpsIcntl(14), factors.getMumpsCntl(1)) == (777, 0.25)

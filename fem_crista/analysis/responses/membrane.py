@@ -73,8 +73,8 @@ def _linear_waves(model: LinearMembrane, frequencies: Floats, causes: np.ndarray
         return np.array([now["area"] - rest["area"], outwards * (now["volume"] - rest["volume"])])
 
     rates, equations = frequencies * problem.scales.time, tangent.equations
-    inviscid = [of_parts(h, lambda h: u_n(equations.static(h, STEADY_RATE))) for h in own]
-    changes = [equations.wave(rate, h) for rate, h in zip(rates, own, strict=True)]
+    inviscid = [of_parts(h, lambda h: u_n(equations.static_response(h, STEADY_RATE))) for h in own]
+    changes = [equations.harmonic_response(rate, h) for rate, h in zip(rates, own, strict=True)]
     found = {"u_n_nm": [of_parts(change, u_n) for change in changes], "u_n_inviscid_nm": inviscid}
     found |= zip(_OF_SHAPE, np.transpose([of_parts(c, sizes) for c in changes]), strict=True)
     if not problem.encloses_volume:

@@ -15,7 +15,7 @@ from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.models.nonlinear.model import MembraneModel
 from fem_crista.models.nonlinear.steady.linearisation import Linearisation
-from fem_crista.solvers.pencil import Resolvent, times
+from fem_crista.solvers.pencil import Resolvent, matvec
 from fem_crista.solvers.time_stepper import ROUND_OFF, StepFailed, TimeStep
 
 type Observer = Callable[[], Mapping[str, Any]]  # numbers or arrays, of the model's present state
@@ -84,12 +84,12 @@ class PeriodicStates:
         discretisation, pencil = model.discretisation, resolvent.pencil
         moved = discretisation.to_vector(discretisation.functions.unpack(drift))
         periods = period / model.problem.scales.time
-        change = resolvent.solve(times(pencil.damping, moved)) / periods - moved / 2
+        change = resolvent.solve(matvec(pencil.damping, moved)) / periods - moved / 2
         if pencil.conserved:
             # Only to first order does that keep what is conserved. BDF2 tends to this mean.
             gains = (discretisation.residual(x, self._mean, 0.0, 1.0) for x in model.past[:2])
             now, before = (pencil.dot(np.array(pencil.conserved), gain) for gain in gains)
-            change -= resolvent.adding((3 * now - before) / 2)
+            change -= resolvent.change_conserved_amounts((3 * now - before) / 2)
         return discretisation.to_values(change).flat
 
     def _settled(self, frequency: float, count: int, observe: Observer) -> dict[str, _Harmonic]:

@@ -21,7 +21,7 @@ from fem_crista.models.nonlinear.steady.relaxation import DRAG
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference
 from fem_crista.solvers.modes import Modes
-from fem_crista.solvers.time_stepper import EXPECTED_SHARE, ROUND_OFF, TimeStep
+from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, TimeStep
 
 # The steps towards a steady state: their rate, and when they have settled.
 STEADY_RATE, _SETTLED, _MOST_STEPS = 1e-6, 1e-7, 30
@@ -75,7 +75,7 @@ class LinearMembrane:
     def tighten(self) -> None:
         if self.fields is not None:
             self.fields.tighten()
-            self.tangent.equations.tighten()
+            self.tangent.equations.use_tight_tolerance()
 
     def lead(self, other: Self) -> None:
         """As for a `MembraneModel`."""
@@ -110,17 +110,17 @@ class LinearMembrane:
                 "`fem-crista stability` shows the growing mode."
             )
 
-    def expect(self, trial: TimeStep, tolerance: float) -> None:
+    def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
         if self.fields is not None:
-            self.fields.expect(trial, tolerance)
-            most = self.problem.unknowns["h"].most_expected / EXPECTED_SHARE
+            self.fields.set_error_scales(trial, tolerance)
+            most = self.problem.unknowns["h"].most_expected / INITIAL_SIZE_SHARE
             response = self.fields.linear_response(trial)
             size = np.abs(response).max()
             response = (
                 response * min(1, most / size) if 0 < size < np.inf else np.zeros(len(response))
             )
             reach = self.tangent.reach(self._stepped(trial, response))
-            self._largest = max(EXPECTED_SHARE * reach, ROUND_OFF / tolerance)
+            self._largest = max(INITIAL_SIZE_SHARE * reach, ROUND_OFF / tolerance)
 
     def extrapolation_error(self, step: TimeStep) -> float:
         if self.fields is None:

@@ -13,8 +13,13 @@ from fem_crista.models.nonlinear import economies
 from fem_crista.models.nonlinear.diagnostics import Solution
 from fem_crista.models.nonlinear.discretisation import Discretisation
 from fem_crista.models.nonlinear.unknowns import Values
-from fem_crista.solvers.first_order import FirstOrder
-from fem_crista.solvers.jacobian_factors import Block, sparse_part, submatrix, widened
+from fem_crista.solvers.first_order import LinearEvolution
+from fem_crista.solvers.jacobian_factors import (
+    Block,
+    pad_to_square,
+    submatrix,
+    submatrix_without_zeros,
+)
 from fem_crista.terms.built_in import SHAPE
 from fem_crista.terms.coupling import Coupling
 
@@ -42,7 +47,7 @@ class Tangent:
         self.nothing = np.zeros(len(self._rows.rows))
 
     def _rows_of(self, *names: str) -> Block:
-        functions, owned = self.discretisation.functions, self.discretisation.newton.owned
+        functions, owned = self.discretisation.functions, self.discretisation.newton.owned_sizes
         return economies.rows_of([self.problem.unknowns[n] for n in names], functions, owned)
 
     @cached_property
@@ -50,24 +55,24 @@ class Tangent:
         return self._rows_of("h")
 
     @cached_property
-    def equations(self) -> FirstOrder:
+    def equations(self) -> LinearEvolution:
         discretisation, rows = self.discretisation, self._rows
         stiffness, damping = discretisation.matrices(self.rest.flat, {}, self._drag, 0.0, False)
         # Only the shape has a time derivative. Taking its columns alone keeps the memory low.
-        narrow = sparse_part(damping, rows, self._rows_of(SHAPE))
+        narrow = submatrix_without_zeros(damping, rows, self._rows_of(SHAPE))
         damping.destroy()
-        coupling = sparse_part(stiffness, rows, self._protons)
+        coupling = submatrix_without_zeros(stiffness, rows, self._protons)
         # With its zeros: on a pattern that is not symmetric, MUMPS pivots badly.
         own = submatrix(stiffness, rows, rows)
         stiffness.destroy()
-        parts = widened(narrow, self._shape), coupling
+        parts = pad_to_square(narrow, self._shape), coupling
         blocks = {
             name: block._replace(rows=np.searchsorted(rows.rows, block.rows), is_symmetric=True)
             for name, block in discretisation.blocks.items()
             if name != "fields"
         }
         problem, drag = self.problem, self._drag
-        return FirstOrder(
+        return LinearEvolution(
             own, *parts, lambda rate: blocks if economies.splits(problem, rate, drag) else {}
         )
 
@@ -82,10 +87,10 @@ class Tangent:
 
     def reach(self, change: Floats) -> float:
         """The largest displacement, as stored."""
-        return self.equations.largest(change[self._shape])
+        return self.equations.max_norm(change[self._shape])
 
     def whole(self, change: Floats) -> Values:
-        vector = np.zeros(sum(self.discretisation.newton.owned))
+        vector = np.zeros(sum(self.discretisation.newton.owned_sizes))
         vector[self._rows.rows] = change
         return self.discretisation.to_values(vector)
 
@@ -116,7 +121,7 @@ class Tangent:
         states = self.rest.flat + now.flat, self.rest.flat + past.flat
         at_rest = self.discretisation.residual(self.rest.flat, self.rest.flat, drive, rate)
         left = (self.discretisation.residual(*states, drive, rate) - at_rest)[self._rows.rows]
-        if not self.equations.largest(np.nan_to_num(left, nan=np.inf)) < 1e100:
+        if not self.equations.max_norm(np.nan_to_num(left, nan=np.inf)) < 1e100:
             return np.inf
         return self.reach(self.equations.solve(rate, left)) / self.reach(change)
 

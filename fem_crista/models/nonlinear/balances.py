@@ -47,7 +47,9 @@ class Balances:
             gross = self._scaled(field, solution.totals[f"{field.name} gross"] + abs(escaping))
             # A species has no flows to balance at rest, so it is held against its initial amount.
             entry = _WHOLE_WAY if field.mean is not None and not step.bdf[0] else step
-            book.enter(entry, self._amount(field, solution), (gross + net) / 2, (gross - net) / 2)
+            book.record_step(
+                entry, self._amount(field, solution), (gross + net) / 2, (gross - net) / 2
+            )
 
     def errors(self) -> dict[str, float]:
         return {field.total_names[1]: book.error for field, book in self._books.items()}

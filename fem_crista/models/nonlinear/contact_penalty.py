@@ -41,7 +41,7 @@ def _images(problem: Problem, surface: Surface) -> Images:
 
 
 class Touching:
-    """An `Addition` to Newton's method. Every rank works on the whole membrane, and alike."""
+    """A `NonlocalResidual` of Newton's method. Every rank works alike on the whole membrane."""
 
     def __init__(self, problem: Problem, discretisation: Discretisation) -> None:
         assert problem.case.contact is not None
@@ -61,7 +61,7 @@ class Touching:
             )
 
     def _attach(self, discretisation: Discretisation) -> None:
-        self._discretisation, discretisation.newton.addition = discretisation, self
+        self._discretisation, discretisation.newton.nonlocal_residual = discretisation, self
         surface, problem = discretisation.reference.surface, self._problem
         images = _images(problem, surface)
         self._obstacles = Obstacles(surface, problem.sizing, self._gap, images, self._wall)
@@ -121,7 +121,7 @@ class Touching:
         if barrier is not self._barrier and any(
             b.least < self._gap for b in (barrier, self._barrier)
         ):
-            self._discretisation.newton.outdated = True
+            self._discretisation.newton.jacobian_outdated = True
         self._barrier = barrier
 
     def _walk(self, start: Floats, end: Floats) -> tuple[float, Barrier]:
@@ -152,7 +152,10 @@ class Touching:
                     return guess
                 guess = guess + (1 - share) * (before - guess)
             elif used.is_near and used.least_distance(end) < (1 - MOST_OVERLAP) * self._gap:
-                self._stiffness, self._discretisation.newton.outdated = 10 * self._stiffness, True
+                self._stiffness, self._discretisation.newton.jacobian_outdated = (
+                    10 * self._stiffness,
+                    True,
+                )
             else:
                 return guess
         raise StepFailed("the parts of the membrane that touch do not settle")

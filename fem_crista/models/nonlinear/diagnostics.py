@@ -10,7 +10,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from fem_crista.fem.jit_cache import compiled, compiled_at_nodes
+from fem_crista.fem.jit_cache import compile_expression, compile_form
 from fem_crista.frames import Floats, Frame, Indices, Profile, Snapshot
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measures import node_normals, pieces
@@ -81,10 +81,10 @@ class Diagnostics:
         self._shift = functions.nodal_function(functions.dimension) if is_held else None
         self._densities, at_nodes, forces = self.formulas(state)
         self._totals = self._integrals(functions.global_function(len(self._densities)))
-        self._forces = None if forces is None else compiled(forces)
+        self._forces = None if forces is None else compile_form(forces)
         if moves:
             self._moduli = functions.nodal_function(3)
-            self._law = compiled_at_nodes(at_nodes, self._moduli.function_space)
+            self._law = compile_expression(at_nodes, self._moduli.function_space)
 
     def formulas(self, state: FormState) -> tuple[dict[str, Expr], Expr | None, ufl.Form | None]:
         """Of the totals, of the moduli at the nodes, and of the supports' forces."""
@@ -109,7 +109,7 @@ class Diagnostics:
             form += self._state.reference.end_integral(
                 density * test[[*self._densities].index(name)], self._functions.is_end
             )
-        return compiled(form)
+        return compile_form(form)
 
     def moduli(self) -> Moduli:
         """Of the state that the functions hold, which may be one of Newton's iterates."""

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fem_crista.configuration.distributions import Attached
 from fem_crista.errors import InputError
-from fem_crista.fem.jit_cache import compiled_at_nodes
+from fem_crista.fem.jit_cache import compile_expression
 from fem_crista.frames import Floats, Indices
 from fem_crista.laws import Law
 from fem_crista.mesh.measures import exact_samples, node_means
@@ -64,16 +64,16 @@ class Discretisation:
         exponents = self.functions.unpack()
         for name, unknown in problem.unknowns.items():
             exponents[name][...] = unknown.exponent and unknown.mean is None
-        self.newton.damped = np.flatnonzero(self.to_vector(exponents))
+        self.newton.damped_rows = np.flatnonzero(self.to_vector(exponents))
         self.solves_loosely = True  # where that is safe. Off where states are to be subtracted
         self.newton.likely_solves = economies.likely_solves(problem)
-        self._leniency = economies.Leniency(problem)
+        self._inexact_tolerance = economies.InexactNewtonTolerance(problem)
         self._rebalancing = economies.Rebalancing(self.functions, forms[0])
         self._linearised_at: dict[str, Floats] = {}
         self.set_reference(reference)
 
     def set_reference(self, reference: Reference) -> None:
-        self.reference, self.newton.outdated = reference, True
+        self.reference, self.newton.jacobian_outdated = reference, True
         self.functions.set_reference(reference)
         at = exact_samples(reference.surface)
         curvedness = node_means(reference.surface, at.cell_means(at.curvedness))
@@ -106,7 +106,7 @@ class Discretisation:
             old = self._constants[index].value.reshape(-1)
             new = constants[stops[index] - old.size : stops[index]]
             old[:] = np.where(np.isnan(new), old, new)
-        self.problem, self.newton.outdated = problem, True
+        self.problem, self.newton.jacobian_outdated = problem, True
         if attached is not self.reference.attached:
             self.reference = replace(self.reference, attached=attached)
             functions.set_attached(attached)
@@ -144,7 +144,7 @@ class Discretisation:
         for term in self.problem.built_ins:
             for name, value in term.given(self._state).items():
                 given = functions.nodal_function()
-                given.interpolate(compiled_at_nodes(value, given.function_space))
+                given.interpolate(compile_expression(value, given.function_space))
                 values[name][:] = functions.get(given)[:, 0] / self.problem.unknowns[name].scale
         self.settle(values, drive)
         return values
@@ -155,7 +155,7 @@ class Discretisation:
         for name, unknown in self.problem.unknowns.items():
             if unknown.dual_to:
                 function = self.functions.function_for(name)
-                state = replace(self._state, stand_ins={name: function})
+                state = replace(self._state, placeholders={name: function})
                 residual = state.stationarity(name, ufl.TestFunction(function.function_space))
                 found[name] = function, Projection(residual, function)
         return found
@@ -183,7 +183,7 @@ class Discretisation:
         past: Sequence[Floats],
         drive: float,
         bdf: Floats,
-        pace: Mapping[str, float],
+        time_scaling: Mapping[str, float],
         drag: float,
     ) -> None:
         functions = self.functions
@@ -194,18 +194,18 @@ class Discretisation:
             functions.put(function, spaces["nodes"])
             numbers.value[:] = spaces["global"]
         functions.drive.value, functions.bdf.value[:], functions.drag.value = drive, bdf, drag
-        for name, constant in functions.pace.items():
-            constant.value = pace.get(name, 1.0)
+        for name, constant in functions.time_scaling.items():
+            constant.value = time_scaling.get(name, 1.0)
         self._choose_blocks()
 
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
-        return economies.blocks(self.functions, self.newton.owned)
+        return economies.blocks(self.functions, self.newton.owned_sizes)
 
     def _choose_blocks(self) -> None:
         functions = self.functions
         splits = economies.splits(self.problem, functions.bdf.value[0], float(functions.drag.value))
-        self.newton.outdated |= bool(self.newton.blocks) and not splits
+        self.newton.jacobian_outdated |= bool(self.newton.blocks) and not splits
         self.newton.blocks = self.blocks if splits else {}
 
     def solve(
@@ -214,20 +214,22 @@ class Discretisation:
         past: Sequence[Floats],
         drive: float,
         bdf: Floats,
-        pace: Mapping[str, float],
+        time_scaling: Mapping[str, float],
         drag: float,
         tolerance_factor: float,
     ) -> Values:
         """The state after one step from `past`."""
-        self._set_step(past, drive, bdf, pace, drag)
+        self._set_step(past, drive, bdf, time_scaling, drag)
         if self._linearised_at:
             then, now = self._linearised_at["rates"][0], bdf[0]
             both_long = max(then, now) < 1 / _LONG_STEP and self.problem.moves and drag
             similar = _SIMILAR_STEPS[0] * then <= now <= _SIMILAR_STEPS[1] * then
-            self.newton.outdated |= not (both_long or similar)
+            self.newton.jacobian_outdated |= not (both_long or similar)
         self.functions.load(guess)
-        loose = bool(self.solves_loosely and self.problem.anchored and self._leniency and not drag)
-        self._leniency.begin()
+        loose = bool(
+            self.solves_loosely and self.problem.anchored and self._inexact_tolerance and not drag
+        )
+        self._inexact_tolerance.begin()
         guessed = self.functions.now["nodes"].x.array.copy()
         norm = functools.partial(self._convergence_norm, tolerance_factor, loose, guessed)
         try:
@@ -236,7 +238,7 @@ class Discretisation:
                 self._rebalancing.apply()
             self.check_stiffness()
         except StepFailed:
-            self.newton.outdated = True
+            self.newton.jacobian_outdated = True
             raise
         return self.functions.collect()
 
@@ -259,13 +261,13 @@ class Discretisation:
         """The first of Newton's updates in a step. It is not finite if that fails."""
         self._set_step(past, drive, bdf, {}, 0.0)
         self.functions.load(past[0])
-        self.newton.update_once()
+        self.newton.take_linear_step()
         return self.functions.collect()
 
     def matrices(
         self,
         flat: Floats,
-        pace: Mapping[str, float],
+        time_scaling: Mapping[str, float],
         drag: float,
         drive: float = 1.0,
         for_modes: bool = True,
@@ -274,10 +276,10 @@ class Discretisation:
         jacobians, self.functions.linearised.value = [], float(for_modes)
         # The Jacobian of a backward Euler step is stiffness + rate × damping.
         for rate in 0.0, _LARGE_RATE:
-            self._set_step([flat] * 2, drive, np.array([rate, -rate, 0.0]), pace, drag)
+            self._set_step([flat] * 2, drive, np.array([rate, -rate, 0.0]), time_scaling, drag)
             self.functions.load(flat)
-            jacobians.append(self.newton.new_matrix())
-        (stiffness, damping), self.newton.outdated = jacobians, True
+            jacobians.append(self.newton.assemble_new_jacobian())
+        (stiffness, damping), self.newton.jacobian_outdated = jacobians, True
         self.functions.linearised.value = 0.0
         damping.axpy(-1.0, stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         damping.scale(1 / _LARGE_RATE)
@@ -291,12 +293,12 @@ class Discretisation:
 
     def to_values(self, vector: Floats) -> Values:
         """The inverse of `to_vector`."""
-        self.newton.load(vector)
+        self.newton.set_unknowns(vector)
         return self.functions.collect()
 
     def to_vector(self, values: Values) -> Floats:
         """This rank's part, in the numbering of the matrices."""
-        parts = zip(self.functions.local(values), self.newton.owned, strict=True)
+        parts = zip(self.functions.local(values), self.newton.owned_sizes, strict=True)
         return np.concatenate([part[:owned] for part, owned in parts])
 
     def row_numbers(self, name: str) -> Indices:
@@ -309,7 +311,7 @@ class Discretisation:
         """The nodal unknowns of a complex vector."""
         values, owned = (
             self.functions.unpack(np.zeros_like(self.functions.fixed.flat, complex)),
-            vector[: self.newton.owned[0]],
+            vector[: self.newton.owned_sizes[0]],
         )
         gather = self.functions.numbering(self.functions.now["nodes"]).gather
         values.spaces["nodes"][:] = gather(owned.real) + 1j * gather(owned.imag)
@@ -320,7 +322,7 @@ class Discretisation:
     ) -> tuple[Floats, Floats]:
         """For each unknown that has an `Accuracy`, its largest correction and what that allows."""
         functions = self.functions
-        parts = dict(zip(functions.now, self.newton.split(correction), strict=True))
+        parts = dict(zip(functions.now, self.newton.split_by_unknown(correction), strict=True))
         before = {"nodes": functions.past[0].x.array, "global": functions.global_past[0].value}
         judged = [unknown for unknown in self.problem.unknowns.values() if unknown.accuracy]
         local = []
@@ -331,15 +333,22 @@ class Discretisation:
                 part[: len(parts[space])].reshape(-1, len(functions.now[space]))[:, index]
                 for part in (*arrays, guessed if space == "nodes" else before[space])
             )
-            after = unknown.felt(now - left)
-            left = left if unknown.mean is None else unknown.felt(now) - after
-            sizes = left, after - unknown.felt(past), after, after - guess if loose else 0.0
+            after = unknown.for_error_norm(now - left)
+            left = left if unknown.mean is None else unknown.for_error_norm(now) - after
+            sizes = (
+                left,
+                after - unknown.for_error_norm(past),
+                after,
+                after - guess if loose else 0.0,
+            )
             local.append([np.abs(each).max(initial=0) for each in sizes])
         left, change, size, surprise = np.max(functions.comm.allgather(local), axis=0).T
         shares = np.transpose([unknown.accuracy for unknown in judged])
         terms = change, size, 1.0, functions.bdf.value[0]
         tight = factor * (shares * np.broadcast_arrays(*terms)).sum(axis=0)
-        return left, tight + (self._leniency.allowed(left, change, size, surprise) if loose else 0)
+        return left, tight + (
+            self._inexact_tolerance.allowed(left, change, size, surprise) if loose else 0
+        )
 
     def _note_linearisation(self) -> None:
         functions = self.functions
@@ -355,10 +364,10 @@ class Discretisation:
         """The point of linearisation too, so that a resumed run repeats the same iterations."""
         state = {name: self.functions.get(f) for name, (_, f) in self.functions.data.items()}
         state |= {
-            "wasted": np.array(self.newton.wasted),
-            "contraction": self._leniency.memory.copy(),
+            "wasted": np.array(self.newton.extra_iterations),
+            "contraction": self._inexact_tolerance.memory.copy(),
         }
-        return state if self.newton.outdated else state | self._linearised_at
+        return state if self.newton.jacobian_outdated else state | self._linearised_at
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         functions = self.functions
@@ -371,6 +380,6 @@ class Discretisation:
             functions.bdf.value[:] = state["rates"]
             self._note_linearisation()
             self._choose_blocks()
-            self.newton.linearise()
-        self.newton.wasted = int(state["wasted"])
-        self._leniency.memory[:] = state.get("contraction", self._leniency.memory)
+            self.newton.update_jacobian()
+        self.newton.extra_iterations = int(state["wasted"])
+        self._inexact_tolerance.memory[:] = state.get("contraction", self._inexact_tolerance.memory)

@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from fem_crista.case.schedule import schedule
-from fem_crista.fem.jit_cache import compiled
+from fem_crista.fem.jit_cache import compile_form
 from fem_crista.frames import Floats, Indices
 from fem_crista.models.nonlinear.unknowns import Functions
 from fem_crista.problem.problem import Problem
@@ -94,7 +94,7 @@ def _loose_share(problem: Problem) -> float:
     return min(_LOOSE, problem.case.time.tolerance or 1.0)
 
 
-class Leniency:
+class InexactNewtonTolerance:
     """What a loose solve allows beyond a tight one. Arrays are by judged unknown."""
 
     def __init__(self, problem: Problem) -> None:
@@ -157,7 +157,7 @@ class Rebalancing:
             balance = _weighed(self._residual, shift)
             slope = _weighed(ufl.derivative(balance, now), shift)
             first, second = ufl.TestFunction(pair)
-            form = compiled(_times(balance, first) + _times(slope, second))
+            form = compile_form(_times(balance, first) + _times(slope, second))
             found.append((len(now) * np.flatnonzero(free.x.array) + index, form))
         return found
 

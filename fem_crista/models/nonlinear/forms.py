@@ -19,13 +19,13 @@ def _balance(state: FormState, field: Unknown) -> Iterator[ufl.Form]:
     With φ = 1 only R is left, so on any moving mesh the total changes by the reactions alone.
     """
     name, surface, test = field.name, state.surface, state.test(field.name)
-    pace, baseline = state.functions.pace[name], state.constant(field.baseline)
+    time_scaling, baseline = state.functions.time_scaling[name], state.constant(field.baseline)
 
     def amount(at: FormState) -> Expr:
         return baseline + (at.amount(name) if field.evolves else 0)
 
     for weight, then in state.history:
-        yield then.surface.integral(pace * weight * amount(then) * test)
+        yield then.surface.integral(time_scaling * weight * amount(then) * test)
     if field.space == "global":
         yield surface.integral(-state.reactions[name] * test)
         return
@@ -34,7 +34,7 @@ def _balance(state: FormState, field: Unknown) -> Iterator[ufl.Form]:
         # squeeze it out of them.
         mobile = baseline + (state[name] if field.evolves else 0)
         carried = state.constant(field.advected) * mobile * state[FLOW]
-        flux = carried - pace * amount(state) * state.mesh_velocity
+        flux = carried - time_scaling * amount(state) * state.mesh_velocity
         yield surface.integral(-ufl.dot(flux, surface.grad(test)))
     if field.evolves:
         spreading = ufl.dot(state.flux(name), surface.grad(test))
@@ -72,7 +72,7 @@ def is_linear(state: FormState) -> bool:
     """Whether all reactions are linear in the balanced unknowns, by their formulas."""
     mesh = state.functions.mesh.ufl_domain()
     symbols = {unknown.name: ufl.Constant(mesh) for unknown in state.functions.problem.balanced}
-    rates = replace(state, stand_ins=symbols).reactions.values()
+    rates = replace(state, placeholders=symbols).reactions.values()
     degrees: dict[Expr, int] = dict.fromkeys(symbols.values(), 1)
     for node in (node for rate in rates for node in unique_post_traversal(rate)):
         inner = [degrees[operand] for operand in node.ufl_operands]

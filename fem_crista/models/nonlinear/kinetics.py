@@ -95,14 +95,16 @@ class Kinetics:
                     found.append(self._weights({piece: shared[piece] for piece in members}))
         return found
 
-    def conserved_amounts(self, totals: dict[str, Floats], pace: dict[str, float]) -> Floats:
+    def conserved_amounts(
+        self, totals: dict[str, Floats], time_scaling: dict[str, float]
+    ) -> Floats:
         """From the `totals` of each piece, in the units of the damping at that pace."""
         functions, found = self._discretisation.functions, np.zeros(len(self.conserved))
         firsts = np.unique(self._piece, return_index=True)[1]
         for field in self._fields:
             amounts = totals.get(f"{field.name} amount", 0.0) + field.baseline * totals["area"]
             amounts *= functions.test_scale[field.name].value * functions.per_time.value
-            amounts *= pace.get(field.name, 1.0)
+            amounts *= time_scaling.get(field.name, 1.0)
             for index, weights in enumerate(self.conserved):
                 own = np.atleast_1d(weights[field.rows_of or field.name])
                 at = field.group_of_each(len(firsts)) if field.space == "global" else firsts

@@ -28,16 +28,16 @@ from fem_crista.models.nonlinear.discretisation import Discretisation
 from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.models.nonlinear.resolution import resolution_warnings
 from fem_crista.models.nonlinear.safeguards import Condition, Safeguards
-from fem_crista.models.nonlinear.sensitivities import Followers
+from fem_crista.models.nonlinear.sensitivities import ForwardSensitivities
 from fem_crista.models.nonlinear.slippage import path_warnings, uneven_stretch
 from fem_crista.models.nonlinear.steady.linearisation import Linearisation
 from fem_crista.models.nonlinear.steady.mode_check import examined
 from fem_crista.models.nonlinear.steady.relaxation import towards_steady_state
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Carry, Reference, is_wasteful, updated
+from fem_crista.problem.reference import Reference, TransferMap, is_wasteful, updated
 from fem_crista.solvers.modes import Modes
-from fem_crista.solvers.pseudo_transient import Way
-from fem_crista.solvers.time_stepper import EXPECTED_SHARE, ROUND_OFF, StepFailed, TimeStep
+from fem_crista.solvers.pseudo_transient import PseudoTimeState
+from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, StepFailed, TimeStep
 from fem_crista.terms.built_in import SHAPE
 from fem_crista.terms.species.keys import mobile
 
@@ -63,7 +63,7 @@ class MembraneModel:
         self.evolving = problem.balanced + ([problem.unknowns[SHAPE]] if problem.moves else [])
         self.steady_drive = 1.0
         self._keeps_reference = False  # whatever the shape does
-        self._followers = Followers(self)
+        self._followers = ForwardSensitivities(self)
         self.is_lost = False
         self._past: list[Floats]
         self.solution: Solution
@@ -103,7 +103,7 @@ class MembraneModel:
         self._meshes, self._at_rest = 0, False
         self._began_at_fixed_density = False
         self._largest_stretch = 0.0  # under what is attached to the mesh, in any time step
-        self.way: Way | None = None  # to the steady state
+        self.pseudo_time: PseudoTimeState | None = None  # to the steady state
         self._settings: tuple[Mapping[str, float], float, float] = {}, 0.0, 1.0
 
     @property
@@ -132,7 +132,7 @@ class MembraneModel:
         if self._touching:
             self._touching.set_problem(problem)
 
-    def update_if_due(self) -> Carry | None:
+    def update_if_due(self) -> TransferMap | None:
         """The map of nodal data onto the new reference configuration, if there is one."""
         if not self._due:
             return None
@@ -161,22 +161,25 @@ class MembraneModel:
         self,
         step: TimeStep,
         tolerance_factor: float = 1.0,
-        pace: Mapping[str, float] | None = None,
+        time_scaling: Mapping[str, float] | None = None,
         drag: float = 0.0,
     ) -> None:
         self.update_if_due()
         tolerance_factor *= self.problem.numerics.tolerance
         for model in (self, *self._followers):
             model.discretisation.functions.time.value = step.time
-        bdf, self._settings = np.array(step.bdf) * self._time, (pace or {}, drag, tolerance_factor)
+        bdf, self._settings = (
+            np.array(step.bdf) * self._time,
+            (time_scaling or {}, drag, tolerance_factor),
+        )
 
         def solve(guess: Floats, drag: float = drag) -> Floats:
-            settings = self._past, step.drive, bdf, pace or {}, drag, tolerance_factor
+            settings = self._past, step.drive, bdf, time_scaling or {}, drag, tolerance_factor
             return self.discretisation.solve(guess, *settings).flat
 
         def eased(guess: Floats) -> Floats:
             for resistance in _EASING:
-                self.discretisation.newton.outdated = True
+                self.discretisation.newton.jacobian_outdated = True
                 guess = solve(guess, resistance / bdf[0])
             return guess
 
@@ -184,7 +187,7 @@ class MembraneModel:
         try:
             self.attempt_by(solve, step.extrapolate(self._past))
         except StepFailed:
-            if len(step.guess) > 1:
+            if len(step.predictor) > 1:
                 # After a sudden change, extrapolation overshoots.
                 self.attempt_by(solve, self._past[0])
             elif self.problem.moves and (case.species or case.pull or case.terms) and not drag:
@@ -204,7 +207,10 @@ class MembraneModel:
     def sizes(self, flat: Floats, less: Floats | None = None) -> Floats:
         """The largest magnitude of each unknown that evolves, or of its difference from `less`."""
         values, others = map(self.discretisation.functions.unpack, (flat, less))
-        differences = (u.felt(values[u.name]) - u.felt(others[u.name]) for u in self.evolving)
+        differences = (
+            u.for_error_norm(values[u.name]) - u.for_error_norm(others[u.name])
+            for u in self.evolving
+        )
         return np.array([np.abs(difference).max() for difference in differences])
 
     @property
@@ -216,8 +222,10 @@ class MembraneModel:
         self.discretisation.functions.time.value = trial.time
         return self.discretisation.linear_response(self._past, trial.drive, bdf).flat
 
-    def expect(self, trial: TimeStep, tolerance: float) -> None:
-        sizes = np.nan_to_num(EXPECTED_SHARE * self.sizes(self.linear_response(trial)), posinf=0)
+    def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
+        sizes = np.nan_to_num(
+            INITIAL_SIZE_SHARE * self.sizes(self.linear_response(trial)), posinf=0
+        )
         most = [unknown.most_expected for unknown in self.evolving]
         self._largest = np.minimum(np.maximum(sizes, ROUND_OFF / tolerance), most)
 
@@ -271,7 +279,7 @@ class MembraneModel:
         if self._unchecked > _CONTACT_INTERVAL:
             self._safeguards.check_clear(solution.surface)
             self._unchecked = 0.0
-        elif self.way is None or self._at_rest:  # on the way to rest, no state is a result
+        elif self.pseudo_time is None or self._at_rest:  # on the way to rest, no state is a result
             self._safeguards.check_clear(solution.surface, after_step=True)
         self._tilt = condition.tilt
         if self.problem.anchored or self._keeps_reference:
@@ -298,7 +306,7 @@ class MembraneModel:
             self._tilt > most and self._tilt > self._safeguards.tilt_at_rest(reference) + most / 2
         )
 
-    def straighten(self, tolerance: float) -> bool:
+    def request_reference_update(self, tolerance: float) -> bool:
         if self.problem.anchored:
             return False
         turn = self._tilt - self._safeguards.tilt_at_rest(self.discretisation.reference)
@@ -310,7 +318,7 @@ class MembraneModel:
             self._due = max(self._due, _NEW_REFERENCE)
         return bool(self._due)
 
-    def _update_reference(self) -> Carry:
+    def _update_reference(self) -> TransferMap:
         """To the present surface. Each piece keeps its area, its volume and its fields' totals."""
         old, before = self.solution, self.solution.stored
         kept = self.discretisation.diagnostics.by_piece(old.reference, old.flat, old.drive)
@@ -346,7 +354,7 @@ class MembraneModel:
         self.solve_steady()
         self.steady_drive = 1.0
         for model in (self, *self._followers):
-            model._past, model._at_rest, model.way = [model._past[0]] * 3, False, None
+            model._past, model._at_rest, model.pseudo_time = [model._past[0]] * 3, False, None
             model._balances = Balances(model.problem, model.solution)
 
     def steady_steps(self) -> Iterator[None]:
@@ -432,7 +440,7 @@ class MembraneModel:
         may_grow = self._at_rest and (self.problem.moves or not self.problem.is_monotone)
         if not may_grow or self.indeterminacy():
             return 0, []
-        creep = self.way.speed if self.way and self.way.creeps else 0.0
+        creep = self.pseudo_time.speed if self.pseudo_time and self.pseudo_time.creeps else 0.0
         return examined(self.discretisation, self.solution, creep)
 
     def nodal_data(self) -> dict[str, Floats]:
@@ -454,7 +462,7 @@ class MembraneModel:
                 if self._began_at_fixed_density
                 else {}
             )
-            | ({"way": np.array(astuple(self.way), float)} if self.way else {})
+            | ({"way": np.array(astuple(self.pseudo_time), float)} if self.pseudo_time else {})
             | {
                 "past": np.array(self._past),
                 "largest": self._largest,
@@ -465,7 +473,7 @@ class MembraneModel:
         )
 
     def restore(self, state: dict[str, np.ndarray], time: float) -> None:
-        self.way = Way(*state["way"].tolist()) if "way" in state else None
+        self.pseudo_time = PseudoTimeState(*state["way"].tolist()) if "way" in state else None
         case, reference = self.problem.case, Reference.restored(self.problem, state)
         self._set_reference(reference)
         state = migrations.with_chemical_potentials(self.discretisation, state)

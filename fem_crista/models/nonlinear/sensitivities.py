@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _LOOSER = 30.0
 
 
-class Followers:
+class ForwardSensitivities:
     """One that cannot follow, as on other cells, `is_lost`. Every method is collective."""
 
     def __init__(self, leader: MembraneModel) -> None:
@@ -41,13 +41,15 @@ class Followers:
             mine, theirs = (each.numbering(each.now["nodes"]).rows for each in (own, led))
             model.is_lost = not all(led.comm.allgather(same and np.array_equal(mine, theirs)))
 
-    def follow(self, step: TimeStep, pace: Mapping[str, float], drag: float, factor: float) -> None:
+    def follow(
+        self, step: TimeStep, time_scaling: Mapping[str, float], drag: float, factor: float
+    ) -> None:
         """The step that the leader is about to accept."""
         leader = self._leader
         for model in self:
             lags = [own - led for own, led in zip(model.past, leader.past, strict=True)]
             guess, bdf = leader.attempted + step.extrapolate(lags), np.array(step.bdf)
-            settings = model.past, step.drive, bdf * model.problem.scales.time, pace, drag
+            settings = model.past, step.drive, bdf * model.problem.scales.time, time_scaling, drag
             model.discretisation.newton.borrow_factors(leader.discretisation.newton)
             try:
                 new = model.discretisation.solve(guess, *settings, max(factor, _LOOSER)).flat

@@ -40,8 +40,10 @@ class FormState:
     age: int = 0  # how many steps back
     at_nodes: bool = False  # for interpolation, where the mesh has no derivatives
     shift: Expr | None = None  # a further displacement of the membrane itself, about which to vary
-    stand_ins: Mapping[str, Expr] = field(default_factory=dict)  # for unknowns, scaled
-    nudges: Mapping[str, Expr] = field(default_factory=dict)  # add to their values, to vary about
+    placeholders: Mapping[str, Expr] = field(default_factory=dict)  # for unknowns, scaled
+    perturbations: Mapping[str, Expr] = field(
+        default_factory=dict
+    )  # add to their values, to vary about
 
     def __getattr__(self, name: str) -> Any:
         if name in _OF_FUNCTIONS:
@@ -57,7 +59,7 @@ class FormState:
                 function = functions.past[self.age - 1]
             elif self.age and unknown.evolves:
                 function = functions.global_past[self.age - 1]
-            stored = self.stand_ins.get(name, self._local(name, _components(function, index)))
+            stored = self.placeholders.get(name, self._local(name, _components(function, index)))
             found[name] = ufl.variable(stored) if unknown.marangoni else stored
         return found
 
@@ -78,8 +80,8 @@ class FormState:
             if unknown.mean is not None:
                 stored = 1 / (1 + self.constant(1 / unknown.mean - 1) * ufl.exp(-stored))
             found[name] = self.functions.scale[name] * stored
-            if name in self.nudges:
-                found[name] += self.nudges[name]
+            if name in self.perturbations:
+                found[name] += self.perturbations[name]
             if unknown.offset:
                 found[name] += self.constant(unknown.offset)
         return found
@@ -260,14 +262,14 @@ class FormState:
             test, factor = self._argument(multiplier), self.functions.test_scale[multiplier]
             return factor * self.stationarity(multiplier, test)
         if primal.name == multiplier:
-            return ufl.derivative(self.potential, self.stand_ins[multiplier], test)
+            return ufl.derivative(self.potential, self.placeholders[multiplier], test)
         if primal.mean is None:
             return self.variation(primal.name, test)
         # Varying the logit weighs this equation by φ (1 − φ). The floor keeps it from vanishing.
         phi, nudge = self[primal.name], self.functions.function_for_a_form()
         weight = phi * (1 - phi) + self.constant(primal.floor)
         return ufl.derivative(
-            replace(self, nudges={primal.name: weight * nudge}).potential, nudge, test
+            replace(self, perturbations={primal.name: weight * nudge}).potential, nudge, test
         )
 
     @property

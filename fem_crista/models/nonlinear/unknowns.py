@@ -17,12 +17,12 @@ from ufl.core.expr import Expr
 
 from fem_crista.configuration.distributions import Attached
 from fem_crista.fem.calculus import Calculus
-from fem_crista.fem.spaces import Numbering, distributed_mesh
+from fem_crista.fem.spaces import DofNumbering, create_distributed_mesh
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import exact_samples, pieces, quadrature_degree
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Carry, Reference
+from fem_crista.problem.reference import Reference, TransferMap
 from fem_crista.terms.built_in import Unknown
 
 _SPACES = "nodes", "vertices", "global"
@@ -50,11 +50,11 @@ def _test_scale(unknown: Unknown, problem: Problem) -> float:
 class Functions:
     def __init__(self, problem: Problem, reference: Reference, comm: MPI.Intracomm) -> None:
         self.problem, self.comm, surface = problem, comm, reference.surface
-        self.mesh = distributed_mesh(comm, surface)
+        self.mesh = create_distributed_mesh(comm, surface)
         self.dimension, self._degree = surface.points.shape[1], quadrature_degree(surface)
         self.cells, self._node_count = surface.basix_cells, len(surface.points)
         self._spaces: dict[tuple, fem.FunctionSpace] = {}
-        self._numberings: dict[int, Numbering] = {}  # by the identity of the space
+        self._numberings: dict[int, DofNumbering] = {}  # by the identity of the space
         self._constants: list[fem.Constant] = []
         self._reference = reference
         self._following: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
@@ -85,7 +85,9 @@ class Functions:
         self.scale = {name: self.constant(u.scale) for name, u in unknowns.items()}
         self.test_scale = {n: self.constant(_test_scale(u, problem)) for n, u in unknowns.items()}
         # A factor on the time derivative of each conserved unknown. At 0 it is steady at once.
-        self.pace = {name: self.constant(1.0) for name, u in unknowns.items() if u.conserved}
+        self.time_scaling = {
+            name: self.constant(1.0) for name, u in unknowns.items() if u.conserved
+        }
         self.bdf, self.drive = self.constant(np.zeros(3)), self.constant(0.0)
         self.drag = self.constant(0.0)  # on normal motion; only on the way to a steady state
         self.linearised = self.constant(0.0)  # 1 in the matrices of a steady state
@@ -189,7 +191,7 @@ class Functions:
     def _function(self, element: tuple, rows_of_cells: np.ndarray) -> fem.Function:
         if element not in self._spaces:
             self._spaces[element] = space = fem.functionspace(self.mesh, element)
-            self._numberings[id(space)] = Numbering(space, rows_of_cells)
+            self._numberings[id(space)] = DofNumbering(space, rows_of_cells)
         return fem.Function(self._spaces[element])
 
     def nodal_function(self, *shape: int) -> fem.Function:
@@ -212,7 +214,7 @@ class Functions:
         """For each of several pieces, 1 on it and 0 on the others."""
         return self.indicator(tuple(range(self._piece.max() + 1))) if self._piece.any() else None
 
-    def numbering(self, function: fem.Function) -> Numbering:
+    def numbering(self, function: fem.Function) -> DofNumbering:
         return self._numberings[id(function.function_space)]
 
     def put(self, function: fem.Function, whole: Floats) -> None:
@@ -266,7 +268,7 @@ class Functions:
         ]
         return Values(flat, dict(zip(_SPACES, [*parts, numbers], strict=True)), self.indices)
 
-    def carried(self, old: Values, carry: Carry) -> Values:
+    def carried(self, old: Values, carry: TransferMap) -> Values:
         """From another reference configuration."""
         values = self.unpack()
         for space in self.now:

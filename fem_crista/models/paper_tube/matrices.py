@@ -13,12 +13,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista.fem.calculus import Calculus
-from fem_crista.fem.jit_cache import compiled
-from fem_crista.fem.spaces import distributed_mesh
+from fem_crista.fem.jit_cache import compile_form
+from fem_crista.fem.spaces import create_distributed_mesh
 from fem_crista.frames import Floats, Indices
 from fem_crista.models.paper_tube import equations
 from fem_crista.problem.problem import Problem, Scales
-from fem_crista.solvers.direct_solver import factorised, solve
+from fem_crista.solvers.direct_solver import create_lu_solver, solve
 from fem_crista.terms.material import material
 from fem_crista.terms.placement import bell
 from fem_crista.terms.protons import Protons, exchange
@@ -28,7 +28,7 @@ _QUADRATURE = 15
 
 
 def _matrix(form: ufl.Form) -> PETSc.Mat:
-    matrix = assemble_matrix(compiled(form))
+    matrix = assemble_matrix(compile_form(form))
     matrix.assemble()
     return matrix
 
@@ -42,7 +42,7 @@ class TubeMatrices:
 
     def __init__(self, problem: Problem) -> None:
         scales, self.density = problem.scales, problem.term(Protons).typical  # the unit of h
-        mesh = distributed_mesh(MPI.COMM_SELF, problem.surface)
+        mesh = create_distributed_mesh(MPI.COMM_SELF, problem.surface)
         mesh.geometry.x[:] /= scales.length
         self.element = basix.ufl.element("Lagrange", "interval", DEGREE)
         self._space = fem.functionspace(mesh, self.element)
@@ -69,8 +69,8 @@ class TubeMatrices:
                 self._constant(scales.length) * surface.height, self._constant
             )
             field *= self._constant(1 / self.density)
-            load = assemble_vector(compiled(surface.integral(field * test)))
-            solve(factorised(self.mass, pivoting=False), load, self.prescribed)
+            load = assemble_vector(compile_form(surface.integral(field * test)))
+            solve(create_lu_solver(self.mass, pivoting=False), load, self.prescribed)
         elif case.protons and case.protons.diffusivity:
             diffusivity = self._constant(case.protons.diffusivity * scales.time / scales.length**2)
             self.diffusion = _matrix(
@@ -82,7 +82,7 @@ class TubeMatrices:
         # Source and sink are linear in a band's density, so one form serves all bands.
         position, width, one = self._constant(0.0), self._constant(1.0), self.mass.createVecRight()
         one.set(1.0)
-        weighted = compiled(surface.integral(bell(surface.height, position, width) * h * test))
+        weighted = compile_form(surface.integral(bell(surface.height, position, width) * h * test))
         for band in problem.distributions.bands:
             position.value, width.value = band.position / scales.length, band.width / scales.length
             density = assemble_matrix(weighted)

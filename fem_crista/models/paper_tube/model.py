@@ -12,10 +12,10 @@ from fem_crista.models.paper_tube.matrices import TubeMatrices
 from fem_crista.models.paper_tube.modes import tube_modes
 from fem_crista.models.paper_tube.sampler import TubeSampler
 from fem_crista.problem.problem import Problem
-from fem_crista.solvers.direct_solver import factorised, solve
+from fem_crista.solvers.direct_solver import create_lu_solver, solve
 from fem_crista.solvers.mass_balance import MassBalance
 from fem_crista.solvers.modes import Modes
-from fem_crista.solvers.time_stepper import EXPECTED_SHARE, ROUND_OFF, TimeStep
+from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, TimeStep
 from fem_crista.terms.material import material
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -30,8 +30,8 @@ class LinearTube:
         self.matrices = matrices = TubeMatrices(problem)
         self.sampler = TubeSampler(problem, matrices)
         self._proton_matrix, self._matrix = matrices.mass.duplicate(), matrices.stiffness.copy()
-        self._proton_solver = factorised(self._proton_matrix, pivoting=False)
-        self._solver, self._factorised_rate = factorised(self._matrix), math.nan
+        self._proton_solver = create_lu_solver(self._proton_matrix, pivoting=False)
+        self._solver, self._factorised_rate = create_lu_solver(self._matrix), math.nan
         self._h, self._h_load = matrices.mass.createVecs()
         self._y, self._y_load = matrices.stiffness.createVecs()
         self._h.set(1.0)
@@ -94,7 +94,7 @@ class LinearTube:
         self._h.array[:] = -u
         viscous, stretching, inner_nodes = self.matrices.tangential_part()
         load, slip = stretching * self._h, viscous.createVecRight()
-        solve(factorised(viscous, pivoting=False), load, slip)
+        solve(create_lu_solver(viscous, pivoting=False), load, slip)
         u_s = np.zeros_like(u)
         u_s[inner_nodes] = slip.array_r
         return u_s
@@ -104,7 +104,7 @@ class LinearTube:
         self.attempt(step)
         self.accept(step)
 
-    def expect(self, trial: TimeStep, tolerance: float) -> None:
+    def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
         sizes = []
         # One of two steps may meet the rate of a growing mode, and so overrate the response.
         for share in (1.0, 0.7):
@@ -112,7 +112,7 @@ class LinearTube:
             self._protons(trial.drive, rate, -rate * self._past[0][_H])
             u, *others = np.abs(self._mechanics(rate, 0 * self._past[0][_U])).max(axis=1)
             h, noise = np.abs(self._h.array_r).max(), ROUND_OFF / tolerance * max(others)
-            sizes.append([EXPECTED_SHARE * h, max(EXPECTED_SHARE * u, noise)])
+            sizes.append([INITIAL_SIZE_SHARE * h, max(INITIAL_SIZE_SHARE * u, noise)])
         self._largest = np.maximum(np.min(sizes, axis=0), np.finfo(float).tiny)
 
     def extrapolation_error(self, step: TimeStep) -> float:
@@ -129,7 +129,9 @@ class LinearTube:
         if self.matrices.diffuses:
             outflow = self._outflow_of @ (self.matrices.baseline + h)
             inflow = self.matrices.source_total
-            self._balance.enter(step, self._count_of @ h, per_second * inflow, per_second * outflow)
+            self._balance.record_step(
+                step, self._count_of @ h, per_second * inflow, per_second * outflow
+            )
         return False
 
     def measures(self) -> dict[str, float]:

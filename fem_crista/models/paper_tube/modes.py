@@ -8,7 +8,13 @@ from fem_crista.models.paper_tube.matrices import TubeMatrices
 from fem_crista.models.paper_tube.sampler import TubeSampler
 from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.problem import Problem
-from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
+from fem_crista.solvers.modes import (
+    FEW_CELLS_WARNING,
+    Modes,
+    check_mode_count,
+    scale_for_display,
+    warnings_for_modes,
+)
 from fem_crista.solvers.pencil import Pencil
 from fem_crista.solvers.spectrum import UncertainSpectrum, leading_modes
 
@@ -24,7 +30,7 @@ def tube_modes(problem: Problem, matrices: TubeMatrices, sampler: TubeSampler, c
     """The unknown is v_s and not u_s, so a drift along the tube is no mode."""
     scales, expected = problem.scales, [mode.rate for mode in growing_end_modes(problem.case)]
     pencil = Pencil(matrices.stiffness, matrices.damping)
-    check_count(problem.case.origin, pencil, count)
+    check_mode_count(problem.case.origin, pencil, count)
     fastest = max([_FASTEST, *(100 * abs(rate) * scales.time for rate in expected)])
     try:
         modes = leading_modes(pencil, count, _SLOWEST, fastest)
@@ -42,10 +48,15 @@ def tube_modes(problem: Problem, matrices: TubeMatrices, sampler: TubeSampler, c
     coarse, s = [], sampler.positions
     for number, mode in enumerate(modes, 1):
         nodal = matrices.expand(mode.state)[0]
-        shape = visible(sampler.profile(nodal), scales.length)
+        shape = scale_for_display(sampler.profile(nodal), scales.length)
         columns = {"z_nm": s, "r_nm": scales.length + shape, "mode_nm": shape, "h_per_nm2": 0 * s}
         frames.append(Profile(number, columns, None))
         cells = nodal[matrices.cell_nodes]
         bulge = np.abs(cells[:, 2:].mean(axis=1) - cells[:, :2].mean(axis=1)).max()
         coarse.append(bulge > _HALF_WAVE * np.abs(nodal).max())
-    return Modes(rates, frames, abs(modes[0].rate.real) < _NEUTRAL, about(coarse, FEW_CELLS))
+    return Modes(
+        rates,
+        frames,
+        abs(modes[0].rate.real) < _NEUTRAL,
+        warnings_for_modes(coarse, FEW_CELLS_WARNING),
+    )

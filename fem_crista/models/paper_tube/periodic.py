@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.models.paper_tube.matrices import TubeMatrices
-from fem_crista.solvers.direct_solver import factorised, solve
+from fem_crista.solvers.direct_solver import create_lu_solver, solve
 
 _TAIL = 1e-6  # the last harmonic kept, relative to the first
 _MOST_HARMONICS = 512
@@ -31,7 +31,7 @@ def _solved(terms: list[tuple[Floats, PETSc.Mat]], load: Floats) -> Floats:
         products[0].axpy(1.0, product)
     solution, vector = products[0].createVecs()
     vector.array[:] = load.ravel()
-    solve(factorised(products[0]), vector, solution)
+    solve(create_lu_solver(products[0]), vector, solution)
     return solution.array_r.reshape(len(load), -1).copy()
 
 

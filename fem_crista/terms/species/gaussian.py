@@ -82,14 +82,16 @@ class GaussianRigidity(BuiltIn):
         uniform = state.constant(getattr(case.membrane, "gaussian_modulus", None) or 0.0)
         added = self.problem.term(Species).share(state, "gaussian_modulus") if _varies(case) else 0
         normal = director + state[_TILT] if self._tilts else director
-        swept = uniform * reference.sweep(director) + added * reference.sweep(normal)
+        swept = uniform * reference.gauss_map_jacobian(
+            director
+        ) + added * reference.gauss_map_jacobian(normal)
         at_ends: list[Expr] = []
         if self._tilts and self.problem.surface.ends:
-            at_ends.append(-added * reference.sweep_between(director, normal))
+            at_ends.append(-added * reference.gauss_map_boundary_term(director, normal))
         if self._hinges:
             outwards = state.following_field(lambda now: conormals(now.surface, now.director))
             turned = ufl.cos(state[_HINGE]) * director + ufl.sin(state[_HINGE]) * outwards
-            at_ends.append((uniform + added) * reference.sweep_between(director, turned))
+            at_ends.append((uniform + added) * reference.gauss_map_boundary_term(director, turned))
             # This completes the integration by parts in `helfrich`.
             at_ends.append(state["zeta"] * ufl.sin(state[_HINGE]))
         return Density(reference=swept, boundary=sum(at_ends) if at_ends else None)

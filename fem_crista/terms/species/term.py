@@ -199,7 +199,7 @@ class Species(BuiltIn):
         weight = state.constant(scale) * floor * saturation**2
         fields = state.stored(species.output), state.test(_potential(species))
         slopes = ufl.dot(*map(state.surface.grad, fields))
-        return state.surface.integral(weight * state.reference.squared_edge * slopes)
+        return state.surface.integral(weight * state.reference.squared_edge_length * slopes)
 
     def equations(self, state: FormState) -> Iterator[Form]:
         for species in mobile(self.problem.case):

@@ -17,7 +17,7 @@ from fem_crista.models.nonlinear.steady.linearisation import Linearisation, mesh
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference import Reference
 from fem_crista.problem.revaluation import Carrier, Changes, in_proportion, revalued
-from fem_crista.solvers.continuation import Linearised, Stalled
+from fem_crista.solvers.continuation import CorrectorFailed, LinearisedFamily
 from fem_crista.solvers.pencil import Resolvent
 from fem_crista.solvers.time_stepper import StepFailed
 from fem_crista.terms.built_in import SHAPE
@@ -91,7 +91,7 @@ class KeyFamily:
     def _constants(self, discretisation: Discretisation, problem: Problem, share: float) -> Floats:
         found = self._cubic(share) if self._cubic else discretisation.constants_for(problem)
         if found is None:
-            raise Stalled("a term vanishes at this very value")
+            raise CorrectorFailed("a term vanishes at this very value")
         return found
 
     def _initial_state(self, problem: Problem, share: float) -> dict[str, Floats]:
@@ -115,7 +115,7 @@ class KeyFamily:
         try:
             problem = revalued(self._base, self._changes(share))
         except InputError as error:
-            failure = StepFailed if 0 <= share <= 1 else Stalled
+            failure = StepFailed if 0 <= share <= 1 else CorrectorFailed
             raise failure(str(error).rstrip(".")) from None
         constants = self._constants(discretisation, problem, share)
         if is_new:
@@ -137,21 +137,23 @@ class KeyFamily:
             if unknown.name == SHAPE:
                 scales[SHAPE][:] = model.discretisation.sharpness
             elif unknown.exponent:
-                felt = (unknown.felt(stored + _NUDGE) - unknown.felt(stored)) / _NUDGE
+                felt = (
+                    unknown.for_error_norm(stored + _NUDGE) - unknown.for_error_norm(stored)
+                ) / _NUDGE
                 scales[unknown.name][...] = felt / _EXPONENT_SIZE
             else:
                 scales[unknown.name][...] = 1 / max(np.abs(stored).max(), _LEAST_SIZE)
         return np.append(scales.flat, _RANGE)
 
-    def linearisation(self, place: Floats) -> Linearisation:
-        self.tune(place[-1])
-        solution = self.model.measured(place[:-1], 1.0)
+    def linearisation(self, position: Floats) -> Linearisation:
+        self.tune(position[-1])
+        solution = self.model.measured(position[:-1], 1.0)
         self.model.discretisation.check_stiffness()
         return Linearisation(self.model.discretisation, solution)
 
     @contextmanager
-    def linearised(self, place: Floats, restrained: bool) -> Iterator[Linearised]:
-        near, discretisation = self.linearisation(place), self.model.discretisation
+    def linearised(self, position: Floats, damp_neutral_modes: bool) -> Iterator[LinearisedFamily]:
+        near, discretisation = self.linearisation(position), self.model.discretisation
 
         def misfits(flat: Floats, share: float) -> tuple[Floats, Floats]:
             """Of the equations, and of the conserved amounts."""
@@ -160,43 +162,43 @@ class KeyFamily:
             if self._initial and near.kinetics.conserved:
                 totals = discretisation.diagnostics.by_piece(discretisation.reference, flat, 1.0)
                 gaps = {name: totals[name] - wanted for name, wanted in self._initial[1].items()}
-                surplus = near.kinetics.conserved_amounts(gaps, near.hastened_pace)
+                surplus = near.kinetics.conserved_amounts(gaps, near.field_time_scaling)
             return residual, surplus
 
         def removing(residual: Floats, surplus: Floats) -> Floats:
             try:
-                change = resolvent.solve(residual) + resolvent.adding(surplus)
+                change = resolvent.solve(residual) + resolvent.change_conserved_amounts(surplus)
             except SolverError:
-                raise Stalled("the equations are singular") from None
+                raise CorrectorFailed("the equations are singular") from None
             return -discretisation.to_values(change).flat
 
-        rate = _RATES[restrained] * mesh_error(self.model.problem)
+        rate = _RATES[damp_neutral_modes] * mesh_error(self.model.problem)
         # Contact has its exact Jacobian only among the modes.
         is_exact = self.model.problem.case.contact is not None
         with near.pencil(0.0, True, is_exact) as pencil, Resolvent(pencil, rate) as resolvent:
-            flat, share = place[:-1], place[-1]
+            flat, share = position[:-1], position[-1]
             nudge, here = _NUDGE if share < 0.5 else -_NUDGE, misfits(flat, share)
             slopes = (
                 (a - b) / nudge for a, b in zip(misfits(flat, share + nudge), here, strict=True)
             )
-            yield Linearised(
+            yield LinearisedFamily(
                 removing(*slopes),
-                lambda at: removing(*(here if at is place else misfits(at[:-1], at[-1]))),
+                lambda at: removing(*(here if at is position else misfits(at[:-1], at[-1]))),
             )
 
-    def rates(self, place: Floats, count: int) -> np.ndarray:
+    def rates(self, position: Floats, count: int) -> np.ndarray:
         """The leading ones, per s."""
-        modes = self.linearisation(place).leading(count)
+        modes = self.linearisation(position).leading(count)
         return np.array([mode.rate for mode in modes]) / self.model.problem.scales.time
 
-    def critical_mode(self, place: Floats, count: int) -> Floats:
+    def critical_mode(self, position: Floats, count: int) -> Floats:
         """Of so many that lead, the one whose rate is nearest zero, as a change of place."""
-        mode = min(self.linearisation(place).leading(count), key=lambda mode: abs(mode.rate))
+        mode = min(self.linearisation(position).leading(count), key=lambda mode: abs(mode.rate))
         return np.append(self.model.discretisation.to_values(mode.state.real).flat, 0)
 
-    def show(self, place: Floats) -> None:
-        self.tune(place[-1])
-        self.model.show(place[:-1], self._initial[0] if self._initial else None)
+    def show(self, position: Floats) -> None:
+        self.tune(position[-1])
+        self.model.show(position[:-1], self._initial[0] if self._initial else None)
 
     def updated(self, change: Floats) -> Floats | None:
         """Updates the model's reference if that is due, and carries a change of place over."""

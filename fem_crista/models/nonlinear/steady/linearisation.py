@@ -13,14 +13,20 @@ from fem_crista.models.nonlinear.diagnostics import Solution, field_data, frame_
 from fem_crista.models.nonlinear.discretisation import Discretisation
 from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.problem.problem import Problem
-from fem_crista.solvers.modes import FEW_CELLS, Modes, about, check_count, visible
-from fem_crista.solvers.pencil import Pencil, times
+from fem_crista.solvers.modes import (
+    FEW_CELLS_WARNING,
+    Modes,
+    check_mode_count,
+    scale_for_display,
+    warnings_for_modes,
+)
+from fem_crista.solvers.pencil import Pencil, matvec
 from fem_crista.solvers.rate_trend import LeadingRates
 from fem_crista.solvers.spectrum import (
     Mode,
     UncertainSpectrum,
     count_near_zero,
-    glance,
+    find_growing_mode,
     leading_modes,
 )
 from fem_crista.terms.acidity import LN10, has_ph
@@ -88,19 +94,19 @@ class Linearisation:
         )
 
     @property
-    def hastened_pace(self) -> dict[str, float]:
+    def field_time_scaling(self) -> dict[str, float]:
         share = 2.0 ** np.floor(np.log2(self.field_rate))
         return {unknown.name: share for unknown in self._problem.balanced}
 
     @contextmanager
     def pencil(
-        self, drag: float = _LEAST_DRAG, hasten: bool = False, for_modes: bool = True
+        self, drag: float = _LEAST_DRAG, speed_up_fields: bool = False, for_modes: bool = True
     ) -> Iterator[Pencil]:
-        """With `hasten`, the fields are no slower than the shape."""
-        pace = self.hastened_pace if hasten else {}
+        """With `speed_up_fields`, the fields are no slower than the shape."""
+        time_scaling = self.field_time_scaling if speed_up_fields else {}
         conserved = [self._discretisation.to_vector(row) for row in self.kinetics.conserved]
         stiffness, damping = self._discretisation.matrices(
-            self._solution.flat, pace, drag, self._solution.drive, for_modes
+            self._solution.flat, time_scaling, drag, self._solution.drive, for_modes
         )
         try:
             yield Pencil(stiffness, damping, conserved)
@@ -125,7 +131,7 @@ class Linearisation:
         surface, flows = self._solution.surface, self._discretisation.functions.unpack()
         flows[FLOW][:] = 1
         flow = mode.state * self._discretisation.to_vector(flows)
-        power = pencil.dot(flow.conj(), times(pencil.stiffness, flow)).real
+        power = pencil.dot(flow.conj(), matvec(pencil.stiffness, flow)).real
         shape = self._discretisation.from_vector(mode.state)[SHAPE]
         speeds = np.abs(mode.rate * shape[surface.cells]) ** 2
         areas = exact_samples(surface).areas.sum(axis=1) / self._problem.scales.length**2
@@ -157,7 +163,7 @@ class Linearisation:
         elif has_ph(problem.case):
             changes = {"mode_ph": -nodal["h"] / LN10} | changes
         # With one factor for all, which keeps their signs and their proportions.
-        shown = visible(np.concatenate([*changes.values()]), 1.0)
+        shown = scale_for_display(np.concatenate([*changes.values()]), 1.0)
         shown /= 1 if problem.moves else np.abs(shown).max() or 1
         data |= dict(zip(changes, np.split(shown, len(changes)), strict=True))
         if not problem.moves:
@@ -170,11 +176,13 @@ class Linearisation:
         """Of the shape and the fields together."""
         problem = self._problem
         with self.pencil() as pencil:
-            check_count(problem.case.origin, pencil, count)
+            check_mode_count(problem.case.origin, pencil, count)
             modes = self.leading_modes(pencil, count)
             slipping = [problem.moves and self._lacks_friction(pencil, mode) for mode in modes]
-        warnings = about(slipping, _NO_FRICTION)
-        warnings += about([self._lacks_cells(mode) for mode in modes], FEW_CELLS)
+        warnings = warnings_for_modes(slipping, _NO_FRICTION)
+        warnings += warnings_for_modes(
+            [self._lacks_cells(mode) for mode in modes], FEW_CELLS_WARNING
+        )
         frames = [self._frame(number, mode) for number, mode in enumerate(modes, 1)]
         rates = np.array([mode.rate for mode in modes]) / problem.scales.time
         return Modes(rates, frames, self._is_neutral(modes[0]), warnings)
@@ -192,7 +200,7 @@ class Linearisation:
         # a large rate that is no more so. Faster fields and a drag leave each zero where it is.
         if abs(rate.real) > self._neutral_rate and not self.neutral_modes():
             return False
-        with self.pencil(_COUNTING_DRAG, hasten=True) as pencil:
+        with self.pencil(_COUNTING_DRAG, speed_up_fields=True) as pencil:
             slowest = 0.01 * self.field_rate
             first = leading_modes(pencil, 1, slowest, self._fastest(_COUNTING_DRAG))[0]
         return abs(first.rate.real) < self._neutral_rate
@@ -201,9 +209,9 @@ class Linearisation:
         """The rates of all that are, and of the next."""
         count = guess + 1
         while True:
-            count = min(count, pencil.order - 2)
+            count = min(count, pencil.most_modes - 2)
             modes = leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
-            if modes[-1].rate.real < level or count == pencil.order - 2:
+            if modes[-1].rate.real < level or count == pencil.most_modes - 2:
                 return np.array([mode.rate for mode in modes])
             count += 1 + count // 2
 
@@ -234,12 +242,12 @@ class Linearisation:
         with self.pencil(drag) as pencil:
             rates = self._watched_rates(pencil, -error * self.field_rate, drag, guess).real
         count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
-        watched, pace = [rates], next(iter(self.hastened_pace.values()), 1.0)
+        watched, time_scaling = [rates], next(iter(self.field_time_scaling.values()), 1.0)
         if self.field_rate < 1 and (is_neutral or (self._problem.moves and watch_shape)):
             # Slow fields have small rates that are no less certain, and that hide the shape's
             # modes behind them. When the fields are made faster, a zero stays a zero.
             try:
-                with self.pencil(drag, hasten=True) as pencil:
+                with self.pencil(drag, speed_up_fields=True) as pencil:
                     hastened = self._watched_rates(pencil, -error, drag, guess)
                 watched += [hastened.real] * self._problem.moves
             except UncertainSpectrum:
@@ -252,27 +260,27 @@ class Linearisation:
                 surely = max(count, (hastened.real > error).sum())
                 count = surely if is_neutral else (rates > 0).sum()
         counts = int(count), int((rates > 0).sum())
-        return Growth(*counts, bool(is_neutral), LeadingRates(watched, pace), watch_shape)
+        return Growth(*counts, bool(is_neutral), LeadingRates(watched, time_scaling), watch_shape)
 
     def neutral_modes(self) -> int:
         """Count the modes whose rate is zero to within the error of the mesh.
 
         A drag moves no zero. Without it, a flat part would turn the least error into a large rate.
         """
-        with self.pencil(_COUNTING_DRAG, hasten=True) as pencil:
+        with self.pencil(_COUNTING_DRAG, speed_up_fields=True) as pencil:
             return count_near_zero(pencil, self._neutral_rate)
 
-    def glance(self) -> tuple[float | None, bool]:
+    def quick_stability_check(self) -> tuple[float | None, bool]:
         """By a short search: the rate of some mode that surely grows, if it finds one, and
         whether some may be neutral."""
         if not self._solution.surface.is_meridian:
             # These narrow the range of the rates, and leave each zero where it is.
-            with self.pencil(_SCREENING_DRAG, hasten=True) as pencil:
+            with self.pencil(_SCREENING_DRAG, speed_up_fields=True) as pencil:
                 slowest = self._mesh_error / (1 + _SCREENING_DRAG)
-                mode, least = glance(pencil, slowest, self._fastest(_SCREENING_DRAG))
+                mode, least = find_growing_mode(pencil, slowest, self._fastest(_SCREENING_DRAG))
             if mode is None:
                 return None, least < self._neutral_rate
         with self.pencil() as pencil:
             slowest = self._mesh_error * self.field_rate
-            mode = glance(pencil, slowest, self._fastest(_LEAST_DRAG))[0]
+            mode = find_growing_mode(pencil, slowest, self._fastest(_LEAST_DRAG))[0]
         return None if mode is None or self._is_neutral(mode) else mode.rate.real, True

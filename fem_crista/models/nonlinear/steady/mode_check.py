@@ -26,7 +26,7 @@ def examined(
         linearisation = Linearisation(discretisation, solution)
         rate = None
         try:
-            rate, may_be_neutral = linearisation.glance()
+            rate, may_be_neutral = linearisation.quick_stability_check()
             neutral = linearisation.neutral_modes() if may_be_neutral or creep else 0
         except SolverError:
             warnings.append(

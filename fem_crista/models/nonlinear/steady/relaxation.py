@@ -12,7 +12,7 @@ from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.models.nonlinear.steady.linearisation import mesh_error
-from fem_crista.solvers.pseudo_transient import Relaxation, Way
+from fem_crista.solvers.pseudo_transient import PseudoTimeState, PseudoTransientContinuation
 from fem_crista.solvers.time_stepper import TimeStep
 from fem_crista.terms.pull import tether_radius
 from fem_crista.terms.species.keys import mobile
@@ -47,12 +47,12 @@ def remedy(case: Case) -> str:
 
 
 class _Relaxing:
-    """A `Relaxing`. `least` has, for each balanced unknown, the least size of its stored values."""
+    """A `PseudoTransientModel`. `least` has the least stored size of each balanced unknown."""
 
     def __init__(self, model: MembraneModel, least: Floats, finer: float = 1.0) -> None:
         self._model, self._least, self._finer = model, least, finer
         self._balanced = balanced = model.problem.balanced
-        self.straighten = model.straighten
+        self.request_reference_update = model.request_reference_update
         kinetics = Kinetics(model.discretisation, model.solution)
         self.is_direct = not balanced or kinetics.drain
         # Errors in a conserved amount would add up from step to step.
@@ -61,17 +61,19 @@ class _Relaxing:
     def _driven(self, step: TimeStep) -> TimeStep:
         return replace(step, drive=self._model.steady_drive)
 
-    def attempt(self, step: TimeStep, tolerance_factor: float, hasten: bool = False) -> None:
+    def attempt(
+        self, step: TimeStep, tolerance_factor: float, speed_up_fields: bool = False
+    ) -> None:
         own = 0.0 if self.is_direct else 1.0
-        if hasten and own:
+        if speed_up_fields and own:
             own = min(own, self._model.problem.scales.time / self.slowest_time())
-        pace = {unknown.name: own for unknown in self._balanced}
-        self._model.attempt(self._driven(step), tolerance_factor, pace, DRAG)
+        time_scaling = {unknown.name: own for unknown in self._balanced}
+        self._model.attempt(self._driven(step), tolerance_factor, time_scaling, DRAG)
 
     def accept(self, step: TimeStep) -> None:
         self._model.advance(self._driven(step), "On the way to the steady state")
 
-    def changes(self) -> tuple[float, float]:
+    def relative_changes(self) -> tuple[float, float]:
         changes, sizes = self._model.field_changes()
         exponents = [unknown.exponent for unknown in self._balanced]
         sizes = np.where(exponents, _EXPONENT_SIZE, np.maximum(sizes, self._least))
@@ -83,7 +85,7 @@ class _Relaxing:
         return 0.0 if self.is_direct else 1 / Kinetics(model.discretisation, model.solution).slowest
 
     @property
-    def relaxation(self) -> Relaxation:
+    def relaxation(self) -> PseudoTransientContinuation:
         problem = self._model.problem
         near = problem.anchored and (self.is_direct or problem.is_monotone)
         interval = problem.numerics.update_interval
@@ -94,7 +96,9 @@ class _Relaxing:
         further = round(_STEPS_PER_RADIUS * radii / interval)
         # Against a drag, bending relaxes in a time that goes as the fourth power of the length.
         quickest = min(1.0, problem.sizing.thinnest_layer / problem.sizing.length) ** 4
-        return Relaxation(self, *settings, further, problem.numerics.tolerance, quickest)
+        return PseudoTransientContinuation(
+            self, *settings, further, problem.numerics.tolerance, quickest
+        )
 
     def ranges(self) -> Floats:
         """For each balanced unknown, its least and its largest value."""
@@ -111,15 +115,15 @@ def towards_steady_state(model: MembraneModel) -> Iterator[None]:
     scales = np.array([unknown.scale for unknown in problem.balanced])
     initial = np.array([abs(unknown.initial) or np.inf for unknown in problem.balanced]) / scales
 
-    def go(relaxing: _Relaxing, way: Way | None = None) -> Iterator[None]:
-        model.way = way or relaxing.relaxation.start()
+    def go(relaxing: _Relaxing, pseudo_time: PseudoTimeState | None = None) -> Iterator[None]:
+        model.pseudo_time = pseudo_time or relaxing.relaxation.start()
         try:
-            yield from relaxing.relaxation.steps(model.way)
+            yield from relaxing.relaxation.steps(model.pseudo_time)
         except SolverError as error:
             raise SolverError(f"{error} {remedy(problem.case)}") from None
 
     relaxing = _Relaxing(model, np.minimum(initial, _LEAST_SIZE))
-    yield from go(relaxing, model.way)
+    yield from go(relaxing, model.pseudo_time)
     after = relaxing.ranges()
     if relaxing.is_direct or not problem.case.terms:
         return
