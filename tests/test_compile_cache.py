@@ -18,7 +18,7 @@ import fem_crista.solvers
 import numpy as np, ufl
 from dolfinx import fem, jit, mesh
 from mpi4py import MPI
-from fem_crista.fem.jit_cache import compiled, compiled_at_nodes
+from fem_crista.fem.jit_cache import compile_expression, compile_form
 
 def refuse(*arguments):
     raise OSError(errno.ENOLCK, "No locks available")
@@ -31,9 +31,9 @@ for cache in sys.argv[1:]:
     space = fem.functionspace(line, ("Lagrange", 1))
     x = ufl.variable(ufl.SpatialCoordinate(line)[0])
     MPI.COMM_WORLD.barrier()
-    assert abs(fem.assemble_scalar(compiled(x**2 * ufl.dx)) - 1 / 3) < 1e-14, cache
+    assert abs(fem.assemble_scalar(compile_form(x**2 * ufl.dx)) - 1 / 3) < 1e-14, cache
     values = fem.Function(space)
-    values.interpolate(compiled_at_nodes(ufl.diff(x**3, x) / 3, space))
+    values.interpolate(compile_expression(ufl.diff(x**3, x) / 3, space))
     assert np.allclose(sorted(values.x.array), [0, 0.25, 1]), cache
 """
 NO_COMPILER = {"CC": "no-such-compiler"}
