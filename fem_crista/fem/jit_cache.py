@@ -4,7 +4,6 @@ import contextlib
 import fcntl
 import functools
 import hashlib
-import itertools
 import os
 import platform
 import shutil
@@ -29,10 +28,6 @@ type Build[T] = Callable[[dict[str, object]], T]  # takes the options of DOLFINx
 _SOURCE, _MARKER, _DIGEST = ".c", ".c.cached", ".sha256"
 # A full disk stops the C compiler, and a disk that may hold no programs stops the import.
 _FAILURES = (OSError, ImportError, VerificationError)
-
-# UFL orders the constants in a sum or a product by their numbers as text. A form that was written
-# while those gained a digit would have a signature of its own, and be compiled again.
-ufl.Constant._counter = itertools.count(10**12)
 
 
 @functools.cache

@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 
 from fem_crista.configuration.distributions import Attached
 from fem_crista.fem.calculus import Calculus
+from fem_crista.fem.constants import create_constant
 from fem_crista.fem.spaces import DofNumbering, create_distributed_mesh
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import exact_samples, pieces, quadrature_degree
@@ -106,7 +107,7 @@ class Functions:
         self._fix(reference)
 
     def constant(self, value: Any) -> fem.Constant:
-        self._constants.append(fem.Constant(self.mesh, np.array(value, dtype=float)))
+        self._constants.append(create_constant(self.mesh, value))
         return self._constants[-1]
 
     @contextmanager

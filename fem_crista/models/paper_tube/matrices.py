@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_crista.fem.calculus import Calculus
+from fem_crista.fem.constants import create_constant
 from fem_crista.fem.jit_cache import compile_form
 from fem_crista.fem.spaces import create_distributed_mesh
 from fem_crista.frames import Floats, Indices
@@ -55,7 +56,7 @@ class TubeMatrices:
         self._assemble_mechanics(problem, scales)
 
     def _constant(self, value: float | Floats) -> fem.Constant:
-        return fem.Constant(self._space.mesh, np.asarray(value, dtype=float))
+        return create_constant(self._space.mesh, value)
 
     def _assemble_protons(self, problem: Problem, scales: Scales) -> None:
         surface, case, protons = self._surface, problem.case, problem.term(Protons)
