@@ -1,3 +1,11 @@
-"""Contact of the membrane with itself and with a wall, on plain arrays that every rank has."""
+"""Contact of the membrane with itself and with a wall, by the penalty method.
+
+- `barrier.py` has the physics: the contact energy, the contact force and its stiffness.
+- `rays.py` measures the distance from the membrane to itself, and its derivatives.
+- `wall.py` measures the distance to a fixed wall.
+- `cells.py` has the geometry of a quadratic cell.
+
+All of it works on plain arrays of the whole membrane, which every MPI rank holds.
+"""
 
 import mpi4py.MPI  # noqa: F401 (DOLFINx finds the MPI library only once this has loaded it)

@@ -1,6 +1,20 @@
-"""The energy of contact: each sample that is nearer than the gap pays for its overlap.
+"""The contact energy and the contact force, by the penalty method.
 
-A search finds what faces what on one shape, its anchor. The result serves all shapes near that.
+Each cell carries sample points. Sample i stands for the area Aᵢ, and lies at the distance dᵢ from
+the sheet or the wall that it faces. If that is less than the gap g, the sample has the overlap
+δᵢ = 1 − dᵢ / g. With the penalty stiffness k, which is a pressure, and the node positions x,
+
+    energy      E = k g Σᵢ Aᵢ w(δᵢ)
+    pressure    pᵢ = k w′(δᵢ)
+    force       F = −∂E/∂x = Σᵢ Aᵢ pᵢ ∂dᵢ/∂x
+
+The penalty function w is `_penalty`; it is close to δ² / 2. `Barrier.energy_and_gradient` returns
+E and −F, and `Barrier.hessian` their stiffness. Both take k = 1, and the model multiplies by k.
+There is no friction and no adhesion. See Wriggers (2006), Computational Contact Mechanics, 2nd
+edition, Springer.
+
+The search for what faces what is done on one shape, the anchor. Like a Verlet list, its result
+stays valid for all shapes near the anchor.
 """
 
 import math
@@ -9,8 +23,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_crista.contact.cells import lattice, shape_functions
-from fem_crista.contact.rays import Images, Rays, Tracer
+from fem_crista.contact.cells import sample_points, tabulate_basis
+from fem_crista.contact.rays import Images, Rays, RayTracer
 from fem_crista.contact.wall import Wall
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measures import area_vectors
@@ -18,178 +32,298 @@ from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import dot, norm, unit
 
-# In gaps: the overlap that is allowed, that over which the stiffness sets in, and the distance
-# within which samples are watched.
-MOST_OVERLAP, _ONSET, _WATCHED = 0.04, 0.01, 2.0
-# A search serves until a node has moved by this share of the least distance, or an edge has turned
-# by this angle.
-_SERVES = 0.15
-# Between samples a curved sheet may bulge by this share of the gap.
-_BULGE = 0.01
-_DIVISIONS = 3, 10
+# These are in units of the gap.
+MOST_OVERLAP = 0.04  # that a solution may have
+_ONSET_OVERLAP = 0.01  # over which the stiffness rises from zero to its full value
+_SEARCH_DISTANCE = 2.0  # within which samples are tracked, since they may come to touch
+_MAX_BULGE = 0.01  # of a curved sheet between its samples
+_DIFFERENCE_STEP = 1e-6  # for second derivatives by finite differences
+
+# A search stays valid until a node has moved by this share of the least distance, or an edge has
+# turned by this angle in radians.
+_VALID_MOTION = 0.15
+# Until then a distance changes by less than this share: both sheets move, and the ray swings.
+_DISTANCE_CHANGE = 3 * _VALID_MOTION
+
+_MIN_DIVISIONS, _MAX_DIVISIONS = 3, 10  # samples along the edge of a cell
 _CLOSEST_CELLS = 24  # in which the least distance is sampled finely, however large it is
-# For the least distance, a ray may end this share of it aside. Its length errs by the square.
-_ASIDE = 0.01
-_PROBE = 1e-6  # in gaps, for second derivatives
+# For the least distance, a ray's end may be off sideways by this share of that distance, since its
+# length errs only by the square. But it is never off by more than the second share of a cell.
+_SIDEWAYS_ERROR, _MAX_SIDEWAYS_ERROR = 0.01, 0.3
 
 
-class Pushing(NamedTuple):
-    """Samples that overlap, with a row for each."""
+class _Contacts(NamedTuple):
+    """The samples that are nearer to an obstacle than the gap, with a row for each."""
 
-    nodes: Indices
-    overlap: Floats  # in gaps
-    area: Floats
-    slopes: Floats  # of the distance, by the position of each node
+    nodes: Indices  # on which the sample's distance d depends
+    overlap: Floats  # 1 − d / gap
+    area: Floats  # in nm²
+    distance_gradient: Floats  # ∂d/∂x, with the axes (sample, node, component)
 
 
-def _law(overlap: Floats) -> tuple[Floats, Floats, Floats]:
-    """The energy and its two derivatives. The pressure is quadratic at first, and then linear, so
-    that Newton's method returns from any overlap in one step."""
-    onset = np.minimum(overlap, _ONSET)
+def _penalty(overlap: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the contact energy density w(δ), the pressure w′(δ) and the stiffness w″(δ).
+
+    δ ≥ 0 is the overlap in units of the gap, and the results are pure numbers. With the small onset
+    δ₀,
+
+        w′ = δ² / (2 δ₀)    for δ ≤ δ₀,
+        w′ = δ − δ₀ / 2     for δ > δ₀.
+
+    The quadratic start makes the stiffness continuous. The linear part lets Newton's method return
+    from any overlap in one step.
+    """
+    onset = np.minimum(overlap, _ONSET_OVERLAP)
     beyond = overlap - onset
-    pressure = onset**2 / (2 * _ONSET)
-    return pressure * (onset / 3 + beyond) + beyond**2 / 2, pressure + beyond, onset / _ONSET
+    onset_pressure = onset**2 / (2 * _ONSET_OVERLAP)
+    energy = onset_pressure * (onset / 3 + beyond) + beyond**2 / 2
+    return energy, onset_pressure + beyond, onset / _ONSET_OVERLAP
 
 
-def _extent(points: Floats) -> float:
-    """The diagonal of the box around the membrane."""
+def _box_diagonal(points: Floats) -> float:
+    """Return the diagonal of the membrane's bounding box. (r, z) points are first revolved."""
     if points.shape[1] == 2:
-        return math.hypot(*[2 * points[:, 0].max()] * 2, np.ptp(points[:, 1]))
+        diameter = 2 * points[:, 0].max()
+        return math.hypot(diameter, diameter, np.ptp(points[:, 1]))
     return math.hypot(*np.ptp(points, axis=0))
 
 
 class Obstacles:
-    """What the membrane can meet, as seen from the samples of one reference configuration."""
+    """The sample points of a mesh, and all they can touch: the mesh, its mirror images, a wall.
+
+    This is the part of contact that stays fixed for one reference configuration.
+
+    Attributes:
+        gap: The distance below which the penalty acts, in nm.
+        edge_length: The size of the mesh's cells, in nm.
+        samples: The reference coordinates of the sample points, alike in every cell.
+        areas: The area in nm² that each sample stands for, with the axes (cell, sample).
+    """
 
     def __init__(
         self, reference: Surface, sizing: Sizing, gap: float, images: Images, wall: Wall | None
     ) -> None:
-        self.gap, self.wall, self.tracer = gap, wall, Tracer(reference, images)
-        self.edge, bulge = sizing.size, sizing.size * sizing.coarseness / 8
-        divisions = np.clip(math.ceil(math.sqrt(bulge / (_BULGE * gap))), *_DIVISIONS)
-        self.places = lattice(reference, int(divisions))
-        self.shapes = shape_functions(self.places)
-        frames = self.shapes @ reference.points[self.tracer.cells][:, None]
-        girth = 2 * np.pi * frames[:, :, 0, 0] if reference.is_meridian else 1 / 2
-        self.areas = girth * norm(area_vectors(frames[:, :, 1:])) / len(self.places)
+        self.gap = gap
+        self.wall = wall
+        self.tracer = RayTracer(reference, images)
+        self.edge_length = sizing.size
+        # An arc rises above its chord by an eighth of its length times the angle that it turns.
+        bulge = sizing.size * sizing.coarseness / 8
+        divisions = math.ceil(math.sqrt(bulge / (_MAX_BULGE * gap)))
+        self.samples = sample_points(reference, min(max(divisions, _MIN_DIVISIONS), _MAX_DIVISIONS))
+        self.basis = tabulate_basis(self.samples)
+        frames = self.basis @ reference.points[self.tracer.cells][:, None]
+        # The circumference 2πr for a meridian, and else the area of the reference triangle.
+        measure = 2 * np.pi * frames[:, :, 0, 0] if reference.is_meridian else 1 / 2
+        self.areas = measure * norm(area_vectors(frames[:, :, 1:])) / len(self.samples)
 
 
 @dataclass(frozen=True)
-class _Planes:
-    """For samples near a wall, the planes that touch it at their closest points. Nodes move along
-    normals, and so hardly at all along the wall."""
+class _WallPlanes:
+    """For each sample near a wall, the wall's tangent plane n · x = offset at the closest point.
 
-    nodes: Indices
-    shapes: Floats
+    Nodes move along their normals, and so hardly at all along the wall. The plane can therefore
+    stand for the wall until the next search.
+    """
+
+    nodes: Indices  # of the sample's cell
+    basis: Floats  # the shape functions of those nodes at the sample
     area: Floats
-    normal: Floats
-    height: Floats
+    normal: Floats  # from the wall towards the sample
+    offset: Floats
 
     def distances(self, points: Floats) -> Floats:
-        return dot((self.shapes[:, None] @ points[self.nodes])[:, 0], self.normal) - self.height
+        """Return each sample's signed distance from its plane, with the nodes at `points`."""
+        positions = (self.basis[:, None] @ points[self.nodes])[:, 0]
+        return dot(positions, self.normal) - self.offset
 
 
-def _planes(obstacles: Obstacles, wall: Wall, points: Floats) -> _Planes:
+def _find_wall_planes(obstacles: Obstacles, wall: Wall, points: Floats) -> _WallPlanes:
+    """Return the wall's tangent planes for the samples of all cells that may come to touch it.
+
+    The closest few cells are always included, so that the least distance can be reported.
+    """
     cells = obstacles.tracer.cells
-    centres = (shape_functions(obstacles.tracer.middle) @ points[cells])[:, :1]
+    centres = (tabulate_basis(obstacles.tracer.centre) @ points[cells])[:, :1]
+    radii = norm(points[cells] - centres).max(axis=1)
     distances = norm(wall.offsets(centres[:, 0]))
-    near = distances - norm(points[cells] - centres).max(axis=1) < _WATCHED * obstacles.gap
-    near[np.argsort(distances, kind="stable")[:_CLOSEST_CELLS]] = True
-    cell, sample = np.nonzero(near[:, None] & (obstacles.areas > 0))
-    shapes = obstacles.shapes[sample, 0]
-    starts = (shapes[:, None] @ points[cells[cell]])[:, 0]
-    offsets = wall.offsets(starts)
-    height = dot(starts - offsets, unit(offsets))
-    return _Planes(cells[cell], shapes, obstacles.areas[cell, sample], unit(offsets), height)
+    is_near = distances - radii < _SEARCH_DISTANCE * obstacles.gap
+    is_near[np.argsort(distances, kind="stable")[:_CLOSEST_CELLS]] = True
+    cell, sample = np.nonzero(is_near[:, None] & (obstacles.areas > 0))
+    basis = obstacles.basis[sample, 0]
+    positions = (basis[:, None] @ points[cells[cell]])[:, 0]
+    from_wall = wall.offsets(positions)
+    normal = unit(from_wall)
+    offset = dot(positions - from_wall, normal)
+    return _WallPlanes(cells[cell], basis, obstacles.areas[cell, sample], normal, offset)
 
 
 class Barrier:
-    """Its stiffness is 1: a pressure of 1 for an overlap of one gap."""
+    """The contact penalty, for all shapes near the node positions `anchor`.
+
+    Making an instance searches that shape for the samples that may come to touch something. The
+    penalty stiffness is 1, which is a pressure of about 1 at an overlap of one gap.
+
+    Attributes:
+        anchor: The node positions at which the search was done, in nm.
+        least: The least distance of that shape from itself or the wall, in nm.
+    """
 
     def __init__(self, obstacles: Obstacles, anchor: Floats) -> None:
-        self._edge, self.anchor, self._gap = obstacles.edge, anchor, obstacles.gap
+        self.anchor = anchor
+        self._gap = obstacles.gap
+        self._edge_length = obstacles.edge_length
         self._tracer = tracer = obstacles.tracer
-        pairs = tracer.pairs(anchor)
-        rough = tracer.cast(anchor, pairs[pairs.ahead], tracer.middle, 0 * obstacles.areas)
-        closest = rough.source[np.argsort(rough.length, kind="stable")[:_CLOSEST_CELLS]]
-        chosen = (pairs.least < _WATCHED * self._gap) | np.isin(pairs.source, closest)
-        fine = tracer.cast(anchor, pairs[chosen], obstacles.places, obstacles.areas)
-        self._watched = fine[fine.length < _WATCHED * self._gap]
-        rays = rough + fine
-        self._shortest = rays[rays.length < (1 + 3 * _SERVES) * rays.length.min(initial=np.inf)]
-        self._planes = obstacles.wall and _planes(obstacles, obstacles.wall, anchor)
-        self.least = self._least(rays, anchor)
+        search_distance = _SEARCH_DISTANCE * self._gap
 
-    def _least(self, rays: Rays, points: Floats) -> float:
-        least = rays.length.min(initial=max(_extent(points), _WATCHED * self._gap))
-        return float(min(least, self._planes.distances(points).min()) if self._planes else least)
+        # One ray from each cell's centre finds the closest cells, and carries no area.
+        pairs = tracer.candidate_pairs(anchor)
+        coarse = tracer.cast(
+            anchor, pairs[pairs.centre_may_hit], tracer.centre, np.zeros_like(obstacles.areas)
+        )
+        closest_cells = coarse.source[np.argsort(coarse.length, kind="stable")[:_CLOSEST_CELLS]]
+        is_close = (pairs.min_distance < search_distance) | np.isin(pairs.source, closest_cells)
+        fine = tracer.cast(anchor, pairs[is_close], obstacles.samples, obstacles.areas)
+        rays = Rays.concatenate([coarse, fine])
 
-    def least_distance(self, points: Floats) -> float:
-        """At most the membrane's own extent, which it is if nothing faces anything."""
-        tolerance = min(_ASIDE * self.least / self._edge, 0.3)
-        return self._least(self._tracer.follow(self._shortest, points, tolerance), points)
-
-    @property
-    def is_near(self) -> bool:
-        """Whether any shape that this search serves could touch."""
-        return self.least * (1 - 3 * _SERVES) < self._gap
-
-    def strain(self, before: Floats, after: Floats) -> float:
-        """The way between two shapes, over that for which a search serves."""
-        cells, moved = self._tracer.cells, after - before
-        corners = cells[:, : before.shape[1]]
-        turns, edges = (norm(x[corners] - x[np.roll(corners, 1, axis=1)]) for x in (moved, before))
-        share = norm(moved).max() / max(self.least, self._gap / 2)
-        return float(max(share, (turns / edges).max()) / _SERVES)
-
-    def _pushing(self, points: Floats) -> tuple[Rays, list[Pushing]]:
-        rays = self._tracer.follow(self._watched, points)
-        rays = rays[rays.length < self._gap]
-        nodes, found = self._tracer.nodes(rays), []
-        if len(nodes):
-            # Both sheets have samples.
-            slopes = self._tracer.slopes(rays, points[nodes])
-            found.append(Pushing(nodes, 1 - rays.length / self._gap, rays.area / 2, slopes))
-        if (planes := self._planes) and (
-            overlap := 1 - planes.distances(points) / self._gap
-        ).max() > 0:
-            rows = overlap > 0
-            slopes = planes.shapes[rows, :, None] * planes.normal[rows, None]
-            found.append(Pushing(planes.nodes[rows], overlap[rows], planes.area[rows], slopes))
-        return rays, found
+        # The rays that may come to overlap, and the rays that may become the shortest.
+        self._near_rays = fine[fine.length < search_distance]
+        shortest = rays.length.min(initial=np.inf)
+        self._shortest_rays = rays[rays.length < (1 + _DISTANCE_CHANGE) * shortest]
+        self._wall_planes = None
+        if obstacles.wall is not None:
+            self._wall_planes = _find_wall_planes(obstacles, obstacles.wall, anchor)
+        self.least = self._min_distance(rays, anchor)
 
     def energy_and_gradient(self, points: Floats) -> tuple[float, Floats]:
-        """The gradient is by the position of each node."""
-        total, gradient = 0.0, np.zeros_like(points)
-        for nodes, overlap, area, slopes in self._pushing(points)[1]:
-            energy, pressure, _ = _law(overlap)
-            total += self._gap * float(area @ energy)
-            np.add.at(gradient, nodes, -(area * pressure)[:, None, None] * slopes)
-        return total, gradient
+        """Return the contact energy E and its gradient, which is minus the contact force F.
 
-    def _bends(self, rays: Rays, points: Floats, director: Floats) -> Floats:
-        """The second derivatives of the rays' lengths."""
-        nodes, step = self._tracer.nodes(rays), _PROBE * self._gap
-        positions, directions = points[nodes], director[nodes]
-        moves = np.eye(nodes.shape[1] + 1, nodes.shape[1], -1)[:, :, None]
-        here, *moved = (
-            dot(self._tracer.slopes(rays, positions + step * move * directions), directions)
-            for move in moves
-        )
-        return (np.stack(moved, axis=1) - here[:, None]) / step
+            E = g Σᵢ Aᵢ w(δᵢ),    F = −∂E/∂x = Σᵢ Aᵢ w′(δᵢ) ∂dᵢ/∂x
+
+        The sums run over the samples whose distance dᵢ is below the gap g. Aᵢ is a sample's area,
+        δᵢ = 1 − dᵢ / g its overlap, and w the `_penalty`. The gradient has the shape of the node
+        positions x, `points`. Multiply both results by the penalty stiffness in pN/nm², to have pN
+        nm and pN.
+        """
+        energy = 0.0
+        gradient = np.zeros_like(points)
+        _, contacts = self._find_contacts(points)
+        for nodes, overlap, area, distance_gradient in contacts:
+            density, pressure, _ = _penalty(overlap)
+            energy += self._gap * float(area @ density)
+            force = (area * pressure)[:, None, None] * distance_gradient
+            np.add.at(gradient, nodes, -force)
+        return energy, gradient
 
     def hessian(
         self, points: Floats, director: Floats, exact: bool
     ) -> list[tuple[Indices, Floats]]:
-        """Blocks and their nodes, by the displacements along the director. Unless `exact`, the
-        pressure's own share is left out: that of a passing overshoot would buckle the sheets."""
-        (rays, pushing), blocks = self._pushing(points), []
-        for index, (nodes, overlap, area, slopes) in enumerate(pushing):
-            along, (_, pressure, stiffness) = dot(slopes, director[nodes]), _law(overlap)
-            block = (
-                (area * stiffness / self._gap)[:, None, None] * along[:, :, None] * along[:, None]
-            )
-            if exact and index == 0 and len(rays.length):
-                block -= (area * pressure)[:, None, None] * self._bends(rays, points, director)
-            blocks.append((nodes, block))
-        return blocks
+        """Return the Hessian of the contact energy, by the displacements u along `director`.
+
+            ∂²E/∂u² = Σᵢ Aᵢ [w″(δᵢ) / g  ∂dᵢ/∂u ⊗ ∂dᵢ/∂u − w′(δᵢ) ∂²dᵢ/∂u²]
+
+        The symbols are those of `energy_and_gradient`. Unless `exact`, the second term, the
+        geometric stiffness, is left out, as in the Gauss–Newton method: the pressure of a passing
+        overshoot would buckle the sheets.
+
+        The result has an entry for self-contact and an entry for the wall, if each has overlaps. An
+        entry is the node numbers (sample, node) and the blocks (sample, node, node) to assemble.
+        """
+        rays, contacts = self._find_contacts(points)
+        entries = []
+        for index, (nodes, overlap, area, distance_gradient) in enumerate(contacts):
+            _, pressure, stiffness = _penalty(overlap)
+            slope = dot(distance_gradient, director[nodes])
+            weight = area * stiffness / self._gap
+            blocks = weight[:, None, None] * slope[:, :, None] * slope[:, None]
+            # The distance from a wall's plane is linear in u, and has no second derivative.
+            is_self_contact = index == 0 and len(rays.length) > 0
+            if exact and is_self_contact:
+                length_hessians = self._length_hessians(rays, points, director)
+                blocks -= (area * pressure)[:, None, None] * length_hessians
+            entries.append((nodes, blocks))
+        return entries
+
+    def _find_contacts(self, points: Floats) -> tuple[Rays, list[_Contacts]]:
+        """Find the samples that are nearer to something than the gap, with the nodes at `points`.
+
+        Return the rays that are shorter than the gap, and a list of contacts: first those of these
+        rays, and then those with the wall. A kind with no contacts is left out of the list.
+        """
+        rays = self._tracer.follow(self._near_rays, points)
+        rays = rays[rays.length < self._gap]
+        contacts = []
+        if len(rays.length):
+            nodes = self._tracer.nodes(rays)
+            gradients = self._tracer.length_gradients(rays, points[nodes])
+            # Both sheets have samples, so each counts for half.
+            contacts.append(_Contacts(nodes, 1 - rays.length / self._gap, rays.area / 2, gradients))
+        planes = self._wall_planes
+        if planes is not None:
+            overlap = 1 - planes.distances(points) / self._gap
+            if overlap.max() > 0:
+                rows = overlap > 0
+                gradients = planes.basis[rows, :, None] * planes.normal[rows, None]
+                contacts.append(
+                    _Contacts(planes.nodes[rows], overlap[rows], planes.area[rows], gradients)
+                )
+        return rays, contacts
+
+    def _length_hessians(self, rays: Rays, points: Floats, director: Floats) -> Floats:
+        """Return the second derivatives of each ray's length, with the axes (ray, node, node).
+
+        They are by the displacements of the ray's nodes along `director`, and come from forward
+        differences of the exact first derivatives.
+        """
+        nodes = self._tracer.nodes(rays)
+        positions, directions = points[nodes], director[nodes]
+        step = _DIFFERENCE_STEP * self._gap
+
+        def slopes(at: Floats) -> Floats:
+            """Return ∂d/∂u for each ray and node, with the nodes at the given positions."""
+            return dot(self._tracer.length_gradients(rays, at), directions)
+
+        one_node_each = np.eye(nodes.shape[1])[:, :, None]
+        perturbed = [slopes(positions + step * node * directions) for node in one_node_each]
+        return (np.stack(perturbed, axis=1) - slopes(positions)[:, None]) / step
+
+    def least_distance(self, points: Floats) -> float:
+        """Return the membrane's least distance from itself or the wall, in nm.
+
+        `points` are node positions near the anchor. The result is at most the diagonal of the
+        membrane's bounding box (or two gaps, if more), which it is if nothing faces anything.
+        """
+        tolerance = min(_SIDEWAYS_ERROR * self.least / self._edge_length, _MAX_SIDEWAYS_ERROR)
+        rays = self._tracer.follow(self._shortest_rays, points, tolerance)
+        return self._min_distance(rays, points)
+
+    def _min_distance(self, rays: Rays, points: Floats) -> float:
+        """Return the least of the rays' lengths and of the samples' distances from the wall.
+
+        It is capped at the membrane's own size, so that it is finite when there are no rays.
+        """
+        cap = max(_box_diagonal(points), _SEARCH_DISTANCE * self._gap)
+        distance = rays.length.min(initial=cap)
+        if self._wall_planes is not None:
+            distance = min(distance, self._wall_planes.distances(points).min())
+        return float(distance)
+
+    @property
+    def is_near(self) -> bool:
+        """Whether contact is possible in any shape for which this search is valid."""
+        return self.least * (1 - _DISTANCE_CHANGE) < self._gap
+
+    def strain(self, before: Floats, after: Floats) -> float:
+        """Return the motion between two sets of node positions, over the most a search allows.
+
+        Above 1, a contact search at `before` is no longer valid at `after`. The motion is the
+        larger of two measures: the displacement of a node over the least distance (at least half a
+        gap), and the change of an edge's vector over its length. It is no mechanical strain.
+        """
+        displacement = after - before
+        corners = self._tracer.cells[:, : before.shape[1]]
+        previous_corners = np.roll(corners, 1, axis=1)
+        edge_changes = norm(displacement[corners] - displacement[previous_corners])
+        edge_lengths = norm(before[corners] - before[previous_corners])
+        approach = norm(displacement).max() / max(self.least, self._gap / 2)
+        return float(max(approach, (edge_changes / edge_lengths).max()) / _VALID_MOTION)

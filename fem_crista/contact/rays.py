@@ -1,233 +1,378 @@
-"""How far the membrane is from itself along its normals, and how that distance changes.
+"""The distance from the membrane to itself along its normals, by ray tracing, and its gradient.
 
-A ray leaves a sample along the normal, to either side, and ends on a curved cell. So neighbours on
-a smooth sheet never count, cells may be far larger than the gap, and the opposite wall of a thin
-tube is seen. The least such distance between two sheets is the true one.
+A ray leaves a sample point along the normal, to either side, and ends on a curved cell. So
+neighbours on a smooth sheet never count, cells may be far larger than the gap, and the opposite
+wall of a thin tube is seen. The least such distance between two sheets is their true distance.
+
+As in most collision detection, a broad phase lists the pairs of cells that a ray may join
+(`candidate_pairs`), and a narrow phase intersects rays with those cells (`cast`). When the
+membrane then moves a little, `follow` updates the rays without a new search.
 """
 
 import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fem_crista.contact.cells import (
     barycentric,
-    duals,
-    lattice,
-    neighbours,
-    shape_functions,
+    dual_basis,
+    neighbour_cells,
+    sample_points,
+    tabulate_basis,
 )
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measures import area_vectors, pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, dot, norm, unit
 
-# A ray that meets a cell at a cosine below this only grazes it.
-_GRAZING = 0.2
-# In a cell's own coordinates: how far outside it a hit still counts in a search, how far a flat
-# guess may be off, and how far a cell is continued beyond an end.
-_INSIDE, _ROUGHLY, _BEYOND = 0.02, 0.3, 0.5
-# The next of Newton's updates would be below round-off.
-_CONVERGED, _MOST_UPDATES = 1e-7, 40
+# A ray that meets a cell at a cosine below this only grazes it, and does not count.
+_GRAZING_COSINE = 0.2
+
+# These margins are distances outside a cell, in its reference coordinates.
+_HIT_MARGIN = 0.02  # within which a hit still counts in a search
+_GUESS_MARGIN = 0.3  # by which a guess from the cell's tangent plane may be off
+_BOUNDARY_MARGIN = 0.5  # to which a cell is continued beyond the membrane's boundary
+
+# After a Newton update below this, in reference coordinates, the next would be below round-off.
+_TOLERANCE = 1e-7
+_CAST_ITERATIONS = 4
+_MAX_FOLLOW_ITERATIONS = 40
+# A ray that ends on an edge could go back and forth between two cells for ever. So the margin for
+# leaving a cell grows by this factor with each iteration.
+_MARGIN_GROWTH = 1.3
+
 # Cells that face the same way, and lie less steeply than this above each other, are neighbours.
-_SAME_SHEET = 0.6
-_CLUSTER, _BLOCK = 16, 200_000  # cells in a cluster, and pairs of a cell and a cluster at a time
+_SAME_SHEET_SLOPE = 0.6
+_CELLS_PER_CLUSTER = 16
+_TESTS_PER_BLOCK = 200_000  # of a cell against a cluster; it bounds the memory
 
 
 @dataclass(frozen=True)
 class Images:
-    """The membrane's reflections y = signs x + offsets. The first is the membrane itself."""
+    """The membrane's mirror images y = signs x + offsets, with the axes (image, component).
+
+    The first image is the membrane itself.
+    """
 
     signs: Floats
     offsets: Floats
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """Arrays of one length."""
+class _ArrayTable:
+    """A dataclass whose fields are arrays of one length, treated as the columns of a table."""
 
     def __getitem__(self, rows: np.ndarray) -> Self:
+        """Return a table of the rows that a mask or an array of indices selects."""
         return type(self)(*(column[rows] for column in vars(self).values()))
 
-    def __add__(self, other: Self) -> Self:
-        return type(self)(
-            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+    @classmethod
+    def concatenate(cls, tables: list[Self]) -> Self:
+        """Return one table with the rows of all the given tables, in order."""
+        names = vars(tables[0])
+        return cls(*(np.concatenate([getattr(table, name) for table in tables]) for name in names))
 
 
 @dataclass(frozen=True)
-class Pairs(_Rows):
+class CellPairs(_ArrayTable):
+    """Pairs of cells such that a normal ray from the source cell may hit the target cell."""
+
     source: Indices
     target: Indices
-    image: Indices
-    least: Floats  # no ray between them is shorter
-    ahead: Mask  # the ray from the middle of the source may hit
+    image: Indices  # the mirror image in which the target lies
+    min_distance: Floats  # no ray between the two cells is shorter, in nm
+    centre_may_hit: Mask  # whether the ray from the centre of the source may hit
 
 
 @dataclass(frozen=True)
-class Rays(_Rows):
+class Rays(_ArrayTable):
+    """Rays along the normal, each from a sample point in a source cell to a target cell."""
+
     source: Indices
-    shapes: Floats  # the `shape_functions` at the sample
-    side: Floats  # ±1, along the normal or against it
-    area: Floats  # that the sample stands for
+    basis: Floats  # `tabulate_basis` at the sample point
+    side: Floats  # +1 along the normal, −1 against it
+    area: Floats  # that the sample point stands for, in nm²
     target: Indices
-    image: Indices
-    place: Floats  # in the target
-    length: Floats
+    image: Indices  # the mirror image in which the target lies
+    hit: Floats  # the reference coordinates of the ray's end in the target
+    length: Floats  # in nm
 
 
-def _clusters(centres: Floats) -> Indices:
-    """Rows of cells that lie together, by halving. A few cells fill up the rows, and so recur."""
-    halvings = max(0, math.ceil(math.log2(len(centres) / _CLUSTER)))
-    groups = np.resize(np.arange(len(centres)), (1, -(-len(centres) >> halvings) << halvings))
-    for _ in range(halvings):
-        widest = np.ptp(centres[groups], axis=1).argmax(axis=1)
-        order = centres[groups, widest[:, None]].argsort(axis=1, kind="stable")
-        groups = np.take_along_axis(groups, order, axis=1).reshape(2 * len(groups), -1)
-    return groups
+class _CellBounds(NamedTuple):
+    """For each cell, a bounding sphere and a cone that holds all its normals."""
+
+    centres: Floats
+    radii: Floats
+    normals: Floats  # at the centres; the axes of the cones
+    spreads: Floats  # the largest difference of a unit normal from the axis
+
+    def test_spheres(
+        self, cells: Indices, offsets: Floats, radii: Floats
+    ) -> tuple[Floats, Floats, Mask]:
+        """Test whether any normal ray of each cell could hit a sphere.
+
+        The spheres have the given `radii`, and lie at `offsets` from the centres of `cells`. Return
+        the distance of each along the cell's normal, its distance sideways from that normal, and
+        whether it reaches into the cell's cone of rays.
+        """
+        axial = np.abs(dot(offsets, self.normals[cells]))
+        lateral = np.sqrt(np.abs(dot(offsets, offsets) - axial**2))
+        cone_width = self.radii[cells] + radii + (axial + radii) * self.spreads[cells]
+        return axial, lateral, lateral < cone_width
 
 
-def _update(start: Floats, heading: Floats, place: Floats, nodes: Floats) -> tuple[Floats, ...]:
-    """To the tangent plane at `place`: the length, the change of place, and the cosine."""
-    frame = shape_functions(place) @ nodes
-    offset, normal = frame[:, 0] - start, area_vectors(frame[:, 1:])
-    along = dot(normal, heading)
-    length = dot(normal, offset) / np.where(along == 0, 1e-100, along)
-    miss = length[:, None] * heading - offset
-    return length, dot(duals(frame[:, 1:], normal), miss[:, None]), np.abs(along) / norm(normal)
+def _cluster_cells(centres: Floats) -> Indices:
+    """Group cells that lie together, by median splits along the widest axis, as in a k-d tree.
+
+    Return cell numbers with the axes (cluster, member). All clusters have one size, so a few cells
+    appear twice.
+    """
+    splits = max(0, math.ceil(math.log2(len(centres) / _CELLS_PER_CLUSTER)))
+    padded_count = math.ceil(len(centres) / 2**splits) * 2**splits
+    clusters = np.resize(np.arange(len(centres)), (1, padded_count))
+    for _ in range(splits):
+        widest_axis = np.ptp(centres[clusters], axis=1).argmax(axis=1)
+        order = centres[clusters, widest_axis[:, None]].argsort(axis=1, kind="stable")
+        clusters = np.take_along_axis(clusters, order, axis=1).reshape(2 * len(clusters), -1)
+    return clusters
 
 
-class Tracer:
-    """For one set of cells, wherever their `points` are."""
+def _nonzero(divisors: Floats) -> Floats:
+    """Replace zeros by a tiny number, so that a ray parallel to a plane meets it very far away."""
+    return np.where(divisors == 0, 1e-100, divisors)
+
+
+def _newton_step(
+    start: Floats, direction: Floats, hit: Floats, nodes: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Take one step of Newton's method for the intersection of each ray with a curved cell.
+
+    The cell with the given `nodes` is replaced by its tangent plane at the current estimate `hit`,
+    in reference coordinates. Return the signed length of the ray to that plane, the correction to
+    `hit`, and the absolute cosine between the ray and the plane's normal.
+    """
+    frame = tabulate_basis(hit) @ nodes
+    position, tangents = frame[:, 0], frame[:, 1:]
+    offset = position - start
+    normal = area_vectors(tangents)
+    along_normal = dot(normal, direction)
+    length = dot(normal, offset) / _nonzero(along_normal)
+    miss = length[:, None] * direction - offset
+    correction = dot(dual_basis(tangents, normal), miss[:, None])
+    return length, correction, np.abs(along_normal) / norm(normal)
+
+
+class RayTracer:
+    """Traces normal rays from a mesh to itself and to its mirror images.
+
+    Only the mesh's connectivity is kept. Each method takes the current positions of the nodes.
+    """
 
     def __init__(self, surface: Surface, images: Images) -> None:
-        self._surface, self.cells, self._images = surface, surface.basix_cells, images
-        self.middle, self._piece = lattice(surface, 1), pieces(surface)[surface.cells[:, 0]]
+        self._surface = surface
+        self._images = images
+        self._piece_of_cell = pieces(surface)[surface.cells[:, 0]]
+        self.cells = surface.basix_cells
+        self.centre = sample_points(surface, 1)  # of the reference cell
 
     @cached_property
-    def _neighbours(self) -> Indices:
-        return neighbours(self._surface)
+    def _neighbour_cells(self) -> Indices:
+        return neighbour_cells(self._surface)
 
-    def _reflected(self, nodes: Floats, image: Indices) -> Floats:
+    def _reflect(self, nodes: Floats, image: Indices) -> Floats:
+        """Map the node positions (row, node, component) of each row into its mirror `image`."""
         return nodes * self._images.signs[image, None] + self._images.offsets[image, None]
 
-    def pairs(self, points: Floats) -> Pairs:
-        """The cells that some ray may join."""
+    def _cell_bounds(self, points: Floats) -> _CellBounds:
+        """Return each cell's bounding sphere and cone of normals, with the nodes at `points`."""
         nodes = points[self.cells]
-        frames = shape_functions(self.middle) @ nodes
-        centres, normals = frames[:, 0], unit(area_vectors(frames[:, 1:]))
+        frames = tabulate_basis(self.centre) @ nodes
+        normals = unit(area_vectors(frames[:, 1:]))
         radii = norm(nodes - frames[:, :1]).max(axis=1)
-        corners = np.vstack([np.zeros_like(self.middle), np.eye(self.middle.shape[1])])
-        tilted = unit(area_vectors((shape_functions(corners) @ nodes[:, None])[:, :, 1:]))
-        spreads = norm(tilted - normals[:, None]).max(axis=1)
+        corners = np.vstack([np.zeros_like(self.centre), np.eye(self.centre.shape[1])])
+        corner_frames = tabulate_basis(corners) @ nodes[:, None]
+        corner_normals = unit(area_vectors(corner_frames[:, :, 1:]))
+        spreads = norm(corner_normals - normals[:, None]).max(axis=1)
+        return _CellBounds(frames[:, 0], radii, normals, spreads)
 
-        def seen(cells: Indices, offsets: Floats, sizes: Floats) -> tuple[Floats, Floats, Mask]:
-            """How far balls lie along and beside the cells' normals, and if within their cones."""
-            axial = np.abs(dot(offsets, normals[cells]))
-            beside = np.sqrt(np.abs(dot(offsets, offsets) - axial**2))
-            return axial, beside, beside < radii[cells] + sizes + (axial + sizes) * spreads[cells]
+    def candidate_pairs(self, points: Floats) -> CellPairs:
+        """Return the pairs of cells that a normal ray may join: the broad phase of the search.
 
-        groups, found = _clusters(centres), []
-        hubs = centres[groups].mean(axis=1)
-        reach = (norm(centres[groups] - hubs[:, None]) + radii[groups]).max(axis=1)
-        blocks = np.array_split(np.arange(len(nodes)), 1 + len(nodes) * len(groups) // _BLOCK)
-        for image, rows in itertools.product(range(len(self._images.signs)), blocks):
+        Each cell's cone of normals is tested against the bounding spheres of clusters of cells, and
+        then against the cells of the clusters that pass.
+        """
+        bounds = self._cell_bounds(points)
+        clusters = _cluster_cells(bounds.centres)
+        cluster_centres = bounds.centres[clusters].mean(axis=1)
+        from_centre = norm(bounds.centres[clusters] - cluster_centres[:, None])
+        cluster_radii = (from_centre + bounds.radii[clusters]).max(axis=1)
+
+        block_count = 1 + len(self.cells) * len(clusters) // _TESTS_PER_BLOCK
+        blocks = np.array_split(np.arange(len(self.cells)), block_count)
+        pairs = []
+        for image, cells in itertools.product(range(len(self._images.signs)), blocks):
             signs, shift = self._images.signs[image], self._images.offsets[image]
-            offsets = hubs * signs + shift - centres[rows, None]
-            i, group = np.nonzero(seen(rows[:, None], offsets, reach)[2])
-            i, j = rows[i, None], groups[group]
-            axial, beside, within = seen(i, (centres * signs + shift)[j] - centres[i], radii[j])
-            i, j, axial, beside = (a[within] for a in np.broadcast_arrays(i, j, axial, beside))
-            alike = (self._piece[i] == self._piece[j]) & (dot(normals[i], normals[j] * signs) > 0)
-            keep = ~(alike & (axial < _SAME_SHEET * beside)) & ((i != j) | (image > 0))
-            least = np.hypot(axial, beside) - radii[i] - radii[j]
-            parts = i, j, np.full_like(i, image), least, beside <= radii[j]
-            found.append([part[keep] for part in parts])
-        return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+            offsets = cluster_centres * signs + shift - bounds.centres[cells, None]
+            _, _, in_cone = bounds.test_spheres(cells[:, None], offsets, cluster_radii)
+            row, cluster = np.nonzero(in_cone)
+            pairs.append(self._facing_pairs(bounds, cells[row, None], clusters[cluster], image))
+        return CellPairs.concatenate(pairs)
 
-    def cast(self, points: Floats, pairs: Pairs, places: Floats, areas: Floats) -> Rays:
-        """From `places` in each source, to the first target on each side."""
-        source, target, image = pairs.source, pairs.target, pairs.image
-        shapes, nodes = shape_functions(places), self._reflected(points[self.cells[target]], image)
-        cells, inverse = np.unique(source, return_inverse=True)
-        frames = shapes @ points[self.cells[cells]][:, None]
-        starts, headings = frames[inverse, :, 0], unit(area_vectors(frames[:, :, 1:]))[inverse]
-        flat = shape_functions(self.middle) @ nodes
-        normals, offsets = area_vectors(flat[:, 1:]), flat[:, :1] - starts
-        along = dot(normals[:, None], headings)
-        lengths = dot(normals[:, None], offsets) / np.where(along == 0, 1e-100, along)
-        misses = lengths[..., None] * headings - offsets
-        guesses = self.middle + misses @ duals(flat[:, 1:], normals).swapaxes(1, 2)
-        pair, sample = np.nonzero(barycentric(guesses).min(axis=2) > -_ROUGHLY)
-        start, heading, place = (part[pair, sample] for part in (starts, headings, guesses))
-        for _ in range(4):
-            length, change, cosine = _update(start, heading, place, nodes[pair])
-            place = np.clip(place + change, -1, 2)
-        hits = (barycentric(place).min(axis=1) > -_INSIDE) & (cosine > _GRAZING)
-        hits &= np.abs(change).max(axis=1) < _INSIDE
+    def _facing_pairs(
+        self, bounds: _CellBounds, source: Indices, target: Indices, image: int
+    ) -> CellPairs:
+        """Keep the pairs whose target cell lies in the source cell's cone of normal rays.
+
+        `source` and `target` broadcast against each other, and the targets lie in the mirror
+        `image`. A cell is never paired with itself, or with a neighbour on its own sheet.
+        """
+        signs, shift = self._images.signs[image], self._images.offsets[image]
+        offsets = (bounds.centres * signs + shift)[target] - bounds.centres[source]
+        axial, lateral, in_cone = bounds.test_spheres(source, offsets, bounds.radii[target])
+        source = np.broadcast_to(source, target.shape)[in_cone]
+        target, axial, lateral = target[in_cone], axial[in_cone], lateral[in_cone]
+
+        same_piece = self._piece_of_cell[source] == self._piece_of_cell[target]
+        same_facing = dot(bounds.normals[source], bounds.normals[target] * signs) > 0
+        same_sheet = same_piece & same_facing & (axial < _SAME_SHEET_SLOPE * lateral)
+        same_cell = (source == target) & (image == 0)
+        pairs = CellPairs(
+            source=source,
+            target=target,
+            image=np.full_like(source, image),
+            min_distance=np.hypot(axial, lateral) - bounds.radii[source] - bounds.radii[target],
+            centre_may_hit=lateral <= bounds.radii[target],
+        )
+        return pairs[~same_sheet & ~same_cell]
+
+    def _guess_hits(self, starts: Floats, directions: Floats, nodes: Floats) -> Floats:
+        """Return the reference coordinates at which rays meet the tangent planes of cells.
+
+        The rays have the axes (cell, ray, component). Each plane touches the cell with the given
+        `nodes` at its centre.
+        """
+        frames = tabulate_basis(self.centre) @ nodes
+        normals = area_vectors(frames[:, 1:])
+        offsets = frames[:, :1] - starts
+        lengths = dot(normals[:, None], offsets) / _nonzero(dot(normals[:, None], directions))
+        misses = lengths[..., None] * directions - offsets
+        return self.centre + misses @ dual_basis(frames[:, 1:], normals).swapaxes(1, 2)
+
+    def cast(self, points: Floats, pairs: CellPairs, samples: Floats, areas: Floats) -> Rays:
+        """Cast rays along the normal from sample points, and return the first hit on each side.
+
+        This is the narrow phase of the search: Newton's method intersects the rays of each pair's
+        source cell with its target cell. `samples` are the reference coordinates from which rays
+        start in every source. `areas` has the axes (cell, sample), and is copied into the rays.
+        """
+        basis = tabulate_basis(samples)
+        target_nodes = self._reflect(points[self.cells[pairs.target]], pairs.image)
+        sources, source_of_pair = np.unique(pairs.source, return_inverse=True)
+        frames = basis @ points[self.cells[sources]][:, None]
+        starts = frames[source_of_pair, :, 0]
+        normals = unit(area_vectors(frames[:, :, 1:]))[source_of_pair]
+
+        guesses = self._guess_hits(starts, normals, target_nodes)
+        pair, sample = np.nonzero(barycentric(guesses).min(axis=2) > -_GUESS_MARGIN)
+        start, normal, hit = starts[pair, sample], normals[pair, sample], guesses[pair, sample]
+        for _ in range(_CAST_ITERATIONS):
+            length, correction, cosine = _newton_step(start, normal, hit, target_nodes[pair])
+            hit = np.clip(hit + correction, -1, 2)
+        is_inside = barycentric(hit).min(axis=1) > -_HIT_MARGIN
+        has_converged = np.abs(correction).max(axis=1) < _HIT_MARGIN
+        is_hit = is_inside & has_converged & (cosine > _GRAZING_COSINE)
+
         rays = Rays(
-            *(source[pair], shapes[sample], np.sign(length), areas[source[pair], sample]),
-            *(target[pair], image[pair], place, np.abs(length)),
+            source=pairs.source[pair],
+            basis=basis[sample],
+            side=np.sign(length),
+            area=areas[pairs.source[pair], sample],
+            target=pairs.target[pair],
+            image=pairs.image[pair],
+            hit=hit,
+            length=np.abs(length),
         )
-        order = np.flatnonzero(hits)[np.argsort(rays.length[hits], kind="stable")]
-        names = (2 * (rays.source * len(places) + sample) + (length > 0))[order]
-        return rays[order[np.unique(names, return_index=True)[1]]]
+        # Of the hits that share a cell, a sample and a side, keep the nearest.
+        by_length = np.flatnonzero(is_hit)[np.argsort(rays.length[is_hit], kind="stable")]
+        ray_number = 2 * (rays.source * len(samples) + sample) + (length > 0)
+        _, nearest = np.unique(ray_number[by_length], return_index=True)
+        return rays[by_length[nearest]]
 
-    def follow(self, rays: Rays, points: Floats, tolerance: float = _CONVERGED) -> Rays:
-        """To where they end now, from cell to cell. A length is negative once the ray's sample
-        has passed through, and infinite if the ray has lost its sheet."""
-        frame = rays.shapes @ points[self.cells[rays.source]]
-        heading = rays.side[:, None] * unit(area_vectors(frame[:, 1:]))
-        target, place = rays.target.copy(), rays.place.copy()
-        length, left = np.full(len(target), np.inf), np.arange(len(target))
-        for update in range(_MOST_UPDATES):
-            if not len(left):
+    def follow(self, rays: Rays, points: Floats, tolerance: float = _TOLERANCE) -> Rays:
+        """Return the rays with their ends and lengths updated for new node positions `points`.
+
+        Newton's method starts from each ray's old end, and walks from cell to cell until its
+        correction is below `tolerance`, in reference coordinates. A length is negative if the ray's
+        sample has passed through the target sheet, and infinite if the ray has lost that sheet.
+        """
+        frame = rays.basis @ points[self.cells[rays.source]]
+        direction = rays.side[:, None] * unit(area_vectors(frame[:, 1:]))
+        target, hit = rays.target.copy(), rays.hit.copy()
+        length = np.full(len(target), np.inf)
+        active = np.arange(len(target))
+        for iteration in range(_MAX_FOLLOW_ITERATIONS):
+            if not len(active):
                 break
-            nodes = self._reflected(points[self.cells[target[left]]], rays.image[left])
-            found, change, cosine = _update(frame[left, 0], heading[left], place[left], nodes)
-            place[left] = np.clip(place[left] + change, -1, 2)
-            settled = np.abs(change).max(axis=1) < tolerance
-            if not update and settled.all() and tolerance > _CONVERGED:
-                return replace(rays, length=found)
-            weights = barycentric(place[left])
-            outside, beyond = (
-                -weights.min(axis=1),
-                self._neighbours[target[left], weights.argmin(1)],
+            nodes = self._reflect(points[self.cells[target[active]]], rays.image[active])
+            estimate, correction, cosine = _newton_step(
+                frame[active, 0], direction[active], hit[active], nodes
             )
-            # On an edge, a ray could go back and forth for ever.
-            moves = outside > np.where(settled, tolerance * 1.3**update, _INSIDE)
-            moves &= beyond != target[left]
-            target[left[moves]], place[left[moves]] = beyond[moves], self.middle
-            hits = settled & ~moves & (outside < _BEYOND)
-            length[left[hits]] = found[hits]
-            left = left[moves | ~(settled | (outside >= 1)) & (cosine > _GRAZING / 2)]
-        return Rays(
-            rays.source, rays.shapes, rays.side, rays.area, target, rays.image, place, length
-        )
+            hit[active] = np.clip(hit[active] + correction, -1, 2)
+            converged = np.abs(correction).max(axis=1) < tolerance
+            if iteration == 0 and converged.all() and tolerance > _TOLERANCE:
+                # A loose tolerance asks only for lengths, and the old ends are near enough.
+                return replace(rays, length=estimate)
+
+            weights = barycentric(hit[active])
+            outside_by = -weights.min(axis=1)
+            next_cell = self._neighbour_cells[target[active], weights.argmin(axis=1)]
+            margin = np.where(converged, tolerance * _MARGIN_GROWTH**iteration, _HIT_MARGIN)
+            moves_on = (outside_by > margin) & (next_cell != target[active])
+            target[active[moves_on]] = next_cell[moves_on]
+            hit[active[moves_on]] = self.centre
+
+            has_ended = converged & ~moves_on & (outside_by < _BOUNDARY_MARGIN)
+            length[active[has_ended]] = estimate[has_ended]
+            may_converge = ~(converged | (outside_by >= 1)) & (cosine > _GRAZING_COSINE / 2)
+            active = active[moves_on | may_converge]
+        return replace(rays, target=target, hit=hit, length=length)
 
     def nodes(self, rays: Rays) -> Indices:
-        """Of each ray's two cells."""
+        """Return a row for each ray: the nodes of its source cell, and then of its target cell."""
         return np.hstack([self.cells[rays.source], self.cells[rays.target]])
 
-    def slopes(self, rays: Rays, positions: Floats) -> Floats:
-        """Of each length, by the `positions` of its `nodes`, near those that it was followed to."""
-        own, other = np.hsplit(positions, 2)
-        frame, other = rays.shapes @ own, self._reflected(other, rays.image)
-        area = area_vectors(frame[:, 1:])
-        normal = unit(area)
-        heading = rays.side[:, None] * normal
-        length, change, _ = _update(frame[:, 0], heading, rays.place, other)
-        shapes = shape_functions(rays.place + change)
-        facing = area_vectors(shapes[:, 1:] @ other)
-        facing /= dot(facing, heading)[:, None]
-        # Turning the sample's normal swings the ray.
-        swing = (dot(duals(frame[:, 1:], area), facing[:, None])[:, None] @ rays.shapes[:, 1:])[
-            :, 0
-        ]
-        at_source = swing[..., None] * (length[:, None] * heading)[:, None]
-        at_source -= rays.shapes[:, 0, :, None] * facing[:, None]
-        at_target = shapes[:, 0, :, None] * (facing * self._images.signs[rays.image])[:, None]
-        return np.concatenate([at_source, at_target], axis=1)
+    def length_gradients(self, rays: Rays, positions: Floats) -> Floats:
+        """Return ∂d/∂x, the derivative of each ray's length d by the nodes of its two cells.
+
+        A ray leaves the point p along the unit normal e, and meets the target at q = p + d e, where
+        the target's normal is m. Varying that equation, and projecting it on m, gives
+
+            δd = m · (δq − δp − d δe) / (m · e),    δe = −∇ξᵃ (e · δ(∂p/∂ξᵃ)).
+
+        `positions` and the result have the axes (ray, node, component), in the order of `nodes`.
+        The positions must be close to those to which the rays were last followed.
+        """
+        source_nodes, target_nodes = np.hsplit(positions, 2)
+        target_nodes = self._reflect(target_nodes, rays.image)
+        frame = rays.basis @ source_nodes
+        start, tangents = frame[:, 0], frame[:, 1:]
+        source_normal = area_vectors(tangents)
+        direction = rays.side[:, None] * unit(source_normal)
+        length, correction, _ = _newton_step(start, direction, rays.hit, target_nodes)
+        target_basis = tabulate_basis(rays.hit + correction)
+        # m / (m · e)
+        scaled_normal = area_vectors(target_basis[:, 1:] @ target_nodes)
+        scaled_normal /= dot(scaled_normal, direction)[:, None]
+
+        # Moving a source node turns the normal, which swings the ray, and it shifts the start.
+        in_plane = dot(dual_basis(tangents, source_normal), scaled_normal[:, None])
+        swing = (in_plane[:, None] @ rays.basis[:, 1:])[:, 0]
+        by_source = swing[..., None] * (length[:, None] * direction)[:, None]
+        by_source -= rays.basis[:, 0, :, None] * scaled_normal[:, None]
+        unreflected_normal = scaled_normal * self._images.signs[rays.image]
+        by_target = target_basis[:, 0, :, None] * unreflected_normal[:, None]
+        return np.concatenate([by_source, by_target], axis=1)
