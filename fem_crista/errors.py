@@ -1,4 +1,4 @@
-"""The two ways in which a job ends early."""
+"""The two exceptions with which a job ends early: bad input, and a solver that fails."""
 
 
 class InputError(ValueError):

@@ -15,8 +15,9 @@ class Profile:
     """An axisymmetric state, sampled along the meridian from the junction to the tip.
 
     Args:
-        time_s: Its time.
-        columns: Those of profiles.csv after `t_s`. A run always has `z_nm`, `r_nm`, `h_per_nm2`.
+        time_s: The time of the state.
+        columns: The columns of profiles.csv after `t_s`, by name. A run always has `z_nm`, `r_nm`
+            and `h_per_nm2`.
         velocity: Rows of (v_r, v_z) in nm/s, or None with no mechanics.
 
     Example:
@@ -30,10 +31,10 @@ class Profile:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A state on triangles.
+    """A state of the membrane on a mesh of triangles.
 
     Args:
-        time_s: Its time.
+        time_s: The time of the state.
         points: Rows of (x, y, z) in nm.
         cells: Rows of six nodes in VTK's order, or of three.
         fields: Point data, of shape (n,) or (n, 3). A run always has `h_per_nm2`.
@@ -54,5 +55,5 @@ type Frame = Profile | Snapshot
 
 
 def under[T](prefix: str, named: dict[str, T]) -> dict[str, T]:
-    """The entries whose names begin so, without that beginning."""
+    """Return the entries whose keys start with `prefix`, with that prefix removed from the keys."""
     return {key.removeprefix(prefix): named[key] for key in named if key.startswith(prefix)}

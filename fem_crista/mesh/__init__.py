@@ -1,1 +1,1 @@
-"""Curved meshes as plain arrays in nm: built-in shapes, import, repair and remeshing."""
+"""Curved meshes as plain arrays in nm: generation, measures, searches and remeshing."""

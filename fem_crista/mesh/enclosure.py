@@ -17,7 +17,10 @@ _MOST_CAP_ERROR = 0.1  # of the volume
 
 
 def capped_volumes(mesh: Triangles) -> Floats:
-    """Return the signed volume of each piece, with each loop closed by a fan from its centre."""
+    """Return the signed volume of each connected piece, by the divergence theorem.
+
+    Each boundary loop is closed by a fan of triangles from its centre.
+    """
     points = mesh.points - mesh.points.mean(axis=0)
     volumes = np.bincount(mesh.pieces, dot(points[mesh.faces[:, 0]], mesh.area_vectors) / 3)
     for sides in mesh.loops:
@@ -35,7 +38,9 @@ def _cap_errors(mesh: Triangles) -> Floats:
         lengths = norm(end - start) + 1e-300
         centre = np.average((start + end) / 2, axis=0, weights=lengths)
         start, end = start - centre, end - centre
-        normal = np.linalg.eigh((lengths * start.T) @ start + (lengths * end.T) @ end)[1][:, 0]
+        # The normal of the least-squares plane is the direction of least spread.
+        covariance = (lengths * start.T) @ start + (lengths * end.T) @ end
+        normal = np.linalg.eigh(covariance).eigenvectors[:, 0]
         mean_heights = (np.abs(start @ normal) + np.abs(end @ normal)) / 3
         errors[mesh.pieces[sides[0] // 3]] += mean_heights @ norm(np.cross(start, end)) / 2
     return errors
@@ -46,8 +51,8 @@ def enclosing_pieces(mesh: Triangles, beside_open_pieces: bool = False) -> Mask:
 
     A sheet is neither: either it is nearly flat, so that its cap lies on it, or its loop is so
     warped that the choice of a cap decides more than a tenth of the volume. Of several open
-    pieces, each must be deeper than a hemisphere. Say `beside_open_pieces` if `mesh` is only one
-    of those.
+    pieces, each must be deeper than a hemisphere. Set `beside_open_pieces` if `mesh` is itself
+    one of several open pieces.
     """
     areas = np.bincount(mesh.pieces, mesh.areas)
     flatness = norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas

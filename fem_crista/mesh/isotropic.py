@@ -1,4 +1,7 @@
-"""Well-shaped flat triangles from Mmg, and curved cells on top of them."""
+"""Isotropic remeshing of flat triangles by the Mmg library, and quadratic cells built on them.
+
+For Mmg, see Dapogny, Dobrzynski and Frey (2014), J. Comput. Phys. 262, 358.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -13,9 +16,13 @@ from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
-type Projection = Callable[[Floats, Floats], Floats]  # of points, given their rough normals
+# Maps points, and rough normals at them, to the closest points of a surface.
+type Projection = Callable[[Floats, Floats], Floats]
 
 _GRADATION = 0.35  # the most that the size grows per unit of distance
+_SMOOTHING_STEP = 0.6  # the share of the way to its target that a vertex moves in one sweep
+_GOOD_QUALITY = 0.6  # down to which smoothing may worsen a face
+_MIN_QUALITY = 0.05  # faces that are worse than this pull no harder for it
 
 
 class RemeshingError(RuntimeError):
@@ -27,123 +34,174 @@ class RemeshingError(RuntimeError):
 
 
 def graded(mesh: Triangles, sizes: Floats) -> Floats:
-    """Lower the sizes at the vertices until they change gently along every edge."""
+    """Return the wanted edge lengths at the vertices, lowered until they vary gently.
+
+    This is mesh gradation: along any edge the size then grows by at most `_GRADATION` times the
+    edge's length.
+    """
     first, second = np.vstack([mesh.edges, mesh.edges[:, ::-1]]).T
     rise = _GRADATION * np.tile(mesh.edge_lengths, 2)
     sizes = sizes.copy()
-    while (steep := sizes[first] > 1.001 * (sizes[second] + rise)).any():
-        np.minimum.at(sizes, first[steep], sizes[second[steep]] + rise[steep])
-    return sizes
+    while True:
+        too_steep = sizes[first] > 1.001 * (sizes[second] + rise)
+        if not too_steep.any():
+            return sizes
+        np.minimum.at(sizes, first[too_steep], sizes[second[too_steep]] + rise[too_steep])
 
 
 def expected_cells(mesh: Triangles, sizes: Floats) -> int:
+    """Estimate how many equilateral triangles cover the mesh, with edges of `sizes` at vertices."""
     return int(mesh.areas @ (sizes[mesh.faces] ** -2.0).mean(axis=1) * 4 / 3**0.5)
 
 
 def isotropic(
     mesh: Triangles, sizes: Floats, kept: Indices, keep_boundary: bool = False
 ) -> Triangles:
-    """New triangles with edges of about `sizes`. The vertices `kept` survive in place."""
+    """Remesh with Mmg, into nearly equilateral triangles whose edges are about `sizes` long.
+
+    `sizes` has a length for each vertex. The vertices `kept` stay in place, and with
+    `keep_boundary` so do the boundary's edges. The result carries no data. Raises RemeshingError if
+    Mmg fails or changes the topology.
+    """
     from mmgpy._mmgpy import MmgMeshS
 
-    work = MmgMeshS()
+    mmg = MmgMeshS()
     boundary = np.column_stack([mesh.tails, mesh.heads])[mesh.boundary_sides]
-    work.set_mesh_size(vertices=len(mesh.points), triangles=len(mesh.faces), edges=len(boundary))
-    work.set_vertices(np.ascontiguousarray(mesh.points))
-    work.set_triangles(np.ascontiguousarray(mesh.faces, dtype=np.int32))
+    mmg.set_mesh_size(vertices=len(mesh.points), triangles=len(mesh.faces), edges=len(boundary))
+    mmg.set_vertices(np.ascontiguousarray(mesh.points))
+    mmg.set_triangles(np.ascontiguousarray(mesh.faces, dtype=np.int32))
     if len(boundary):
-        work.set_edges(np.ascontiguousarray(boundary, dtype=np.int32))
+        mmg.set_edges(np.ascontiguousarray(boundary, dtype=np.int32))
         if keep_boundary:
-            work.set_required_edges(np.arange(len(boundary), dtype=np.int32))
+            mmg.set_required_edges(np.arange(len(boundary), dtype=np.int32))
     if len(kept):
-        work.set_corners(kept.astype(np.int32))
-        work.set_required_vertices(kept.astype(np.int32))
-    work["metric"] = np.ascontiguousarray(sizes[:, None])
+        mmg.set_corners(kept.astype(np.int32))
+        mmg.set_required_vertices(kept.astype(np.int32))
+    mmg["metric"] = np.ascontiguousarray(sizes[:, None])
     try:
         with signal_handlers_kept(), silenced():
             # The sizes already follow the curvature, so Mmg's own distance bound is left slack.
-            work.remesh(verbose=-1, angle=0, hausd=0.15 * float(sizes.max()), hgrad=1.5)
+            mmg.remesh(verbose=-1, angle=0, hausd=0.15 * float(sizes.max()), hgrad=1.5)
     except RuntimeError as error:
         raise RemeshingError from error
-    faces = work.get_triangles().astype(np.int64)
-    result = Triangles.bare(work.get_vertices(), faces).select(np.arange(len(faces)))
+    faces = mmg.get_triangles().astype(np.int64)
+    result = Triangles.bare(mmg.get_vertices(), faces).select(np.arange(len(faces)))
     if _topology(result) != _topology(mesh):
         raise RemeshingError
     return result
 
 
 def coarsened(mesh: Triangles, sizes: Floats) -> Triangles:
-    """Well-shaped triangles with no data. A piece that Mmg would change in kind stays as it is."""
-    for factor in (1, 0.9, 0.7)[: 1 if mesh.pieces.any() else 3]:
+    """Remesh to edges of about `sizes` at the vertices, wherever Mmg can. Data are dropped.
+
+    If Mmg fails, or would change the topology, each connected piece is tried by itself, and then
+    with smaller sizes. A piece for which all of that fails keeps its triangles.
+    """
+    has_several_pieces = mesh.pieces.any()
+    for factor in (1,) if has_several_pieces else (1, 0.9, 0.7):
         with contextlib.suppress(RemeshingError):
             return isotropic(mesh, factor * sizes, np.empty(0, dtype=np.int64))
-    if not mesh.pieces.any():
+    if not has_several_pieces:
         return Triangles.bare(mesh.points, mesh.faces)
     return Triangles.joined(
-        [coarsened(piece, sizes[own]) for piece, own in mesh.pieces_and_vertices()]
+        [coarsened(piece, sizes[vertices]) for piece, vertices in mesh.pieces_and_vertices()]
     )
 
 
 def without_needles(mesh: Triangles, size: float) -> Triangles:
-    """Even triangles on the same facets, with their data and loops. Needles smooth badly."""
+    """Remesh to uniform edges of length `size`, since needle-like triangles smooth badly.
+
+    The new vertices lie on the old faces, and the boundary's vertices stay. The fields are
+    interpolated, and each new face takes the origin of the old face under its centre.
+    """
     boundary = np.flatnonzero(mesh.on_boundary)
-    even = isotropic(mesh, np.full(len(mesh.points), size), boundary, keep_boundary=True)
+    uniform = isotropic(mesh, np.full(len(mesh.points), size), boundary, keep_boundary=True)
     locator = FlatLocator(mesh)
-    faces, weights = locator.locate(even.points, even.normals)
+    faces, weights = locator.locate(uniform.points, uniform.normals)
     points = (weights[:, None] @ mesh.points[mesh.faces[faces]])[:, 0]
-    points[KDTree(even.points).query(mesh.points[boundary])[1]] = mesh.points[boundary]
+    points[KDTree(uniform.points).query(mesh.points[boundary])[1]] = mesh.points[boundary]
     values = (weights[:, None] @ mesh.values[faces])[:, 0]
-    under, _ = locator.locate(even.centres, unit(even.area_vectors))
-    return Triangles(points, even.faces, mesh.origins[under], values[even.faces])
+    old_faces, _ = locator.locate(uniform.centres, unit(uniform.area_vectors))
+    return Triangles(points, uniform.faces, mesh.origins[old_faces], values[uniform.faces])
 
 
 def _topology(mesh: Triangles) -> tuple[int, int, bool]:
+    """Return what a remeshing must keep.
+
+    That is the Euler characteristic, the number of boundary loops, and whether any edge has more
+    than two faces.
+    """
     euler = len(mesh.points) - len(mesh.edges) + len(mesh.faces)
     return euler, len(mesh.loops), bool(mesh.faces_per_edge.max() > 2)
 
 
+def _smoothing_displacements(mesh: Triangles) -> Floats:
+    """Return for each vertex the tangential displacement that would even out its triangles.
+
+    Each face pulls the vertex towards the apex that would make the face equilateral. Small and poor
+    faces pull harder.
+    """
+    normals = mesh.normals
+    opposite_sides = np.roll(mesh.sides, -1, axis=1)
+    midpoints = np.roll(mesh.points[mesh.faces], -1, axis=1) + opposite_sides / 2
+    apexes = midpoints + 3**0.5 / 2 * np.cross(normals[mesh.faces], opposite_sides)
+    qualities = np.maximum(mesh.shapes, _MIN_QUALITY)[:, None]
+    weights = 1 / (dot(opposite_sides, opposite_sides) * qualities + 1e-300)
+    targets = mesh.to_vertices(weights[..., None] * apexes) / mesh.to_vertices(weights)[:, None]
+    displacements = targets - mesh.points
+    return displacements - dot(displacements, normals)[:, None] * normals
+
+
 def relax(mesh: Triangles, movable: Mask, project: Projection, sweeps: int) -> Triangles:
-    """Slide vertices towards the middle of their neighbours, where that spoils no face."""
+    """Improve the triangles by tangential smoothing, with the same connectivity.
+
+    In each of the `sweeps`, the `movable` vertices slide along the surface, and `project` puts them
+    back onto it. A move is undone if it leaves a face both poor and worse than before.
+    """
     for _ in range(sweeps):
-        normals = mesh.normals
-        # Poor faces pull harder, each towards the apex that would make it equilateral.
-        across = np.roll(mesh.sides, -1, axis=1)
-        base = np.roll(mesh.points[mesh.faces], -1, axis=1) + across / 2
-        apexes = base + 3**0.5 / 2 * np.cross(normals[mesh.faces], across)
-        weights = 1 / (dot(across, across) * np.maximum(mesh.shapes, 0.05)[:, None] + 1e-300)
-        pull = mesh.to_vertices(weights[..., None] * apexes) / mesh.to_vertices(weights)[:, None]
-        pull -= mesh.points
-        pull -= dot(pull, normals)[:, None] * normals
+        targets = mesh.points + _SMOOTHING_STEP * _smoothing_displacements(mesh)
         points = mesh.points.copy()
-        points[movable] = project((points + 0.6 * pull)[movable], normals[movable])
-        facing = unit(normals[mesh.faces].sum(axis=1))
-        floor = np.minimum(mesh.shapes * dot(unit(mesh.area_vectors), facing), 0.6) - 1e-12
+        points[movable] = project(targets[movable], mesh.normals[movable])
+        # The cosine with this direction makes the quality of a flipped face negative.
+        outward = unit(mesh.normals[mesh.faces].sum(axis=1))
+        qualities = mesh.shapes * dot(unit(mesh.area_vectors), outward)
+        least_allowed = np.minimum(qualities, _GOOD_QUALITY) - 1e-12
         while True:
             trial = mesh.moved(points.copy())
-            spoilt = trial.shapes * dot(unit(trial.area_vectors), facing) < floor
-            if not spoilt.any():
+            is_worse = trial.shapes * dot(unit(trial.area_vectors), outward) < least_allowed
+            if not is_worse.any():
                 break
-            points[mesh.faces[spoilt]] = mesh.points[mesh.faces[spoilt]]
+            points[mesh.faces[is_worse]] = mesh.points[mesh.faces[is_worse]]
         mesh = trial
     return mesh
 
 
 def chord_middles(mesh: Triangles) -> tuple[Floats, Floats]:
-    """A first guess of the point of the surface over each edge, and of its normal."""
-    (start, end), normals = mesh.points[mesh.edges.T], mesh.normals[mesh.edges.T]
+    """Estimate the point of the smooth surface over the middle of each edge, and its normal.
+
+    The edge's midpoint is lifted to the parabola that has the vertices' normals at its ends.
+    """
+    start, end = mesh.points[mesh.edges.T]
+    normals = mesh.normals[mesh.edges.T]
     normal = unit(normals.sum(axis=0))
     height = dot(end - start, normals[1] - normals[0]) / 8
     return (start + end) / 2 + height[:, None] * normal, normal
 
 
 def curved(mesh: Triangles, middles: Floats) -> Surface:
-    """Quadratic cells from flat ones and a node for each edge. The ends are not yet named."""
+    """Build quadratic cells from flat triangles and a mid-edge node for each of `mesh.edges`.
+
+    The vertices keep their numbers, and the `middles` follow them. The result has no `ends` yet.
+    """
     cells = np.hstack([mesh.faces, len(mesh.points) + mesh.edge_of_side.reshape(-1, 3)])
     return Surface(np.vstack([mesh.points, middles]), cells)
 
 
 def loop_nodes(mesh: Triangles) -> list[Indices]:
-    """The nodes of each boundary loop, in order, as `curved` numbers them."""
+    """Return the vertices and mid-edge nodes of each boundary loop, in order along the loop.
+
+    The numbers are those of the quadratic mesh that `curved` builds from `mesh`.
+    """
     return [
         np.column_stack([mesh.tails[sides], len(mesh.points) + mesh.edge_of_side[sides]]).ravel()
         for sides in mesh.loops

@@ -1,4 +1,7 @@
-"""Normals at nodes, integrals of nodal data, and the volume of a curved mesh."""
+"""Measures of a curved mesh: integrals of nodal data, normals at nodes, area and volume.
+
+`resize` corrects the area and the volume of a mesh to given values.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,82 +13,114 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.surface import Samples, Surface, quadratic_element, quadrature, sample
 from fem_crista.mesh.triangles import components, unit
 
+_SEGMENTS_PER_EDGE = 16  # into which a curved boundary edge is divided for its cap
+
+# For the correction of area and volume, both relative.
+_RESIZE_ITERATIONS = 8
+_RESIZE_TOLERANCE = 1e-14
+_DIFFERENCE_STEP = 1e-7
+
 
 def quadrature_degree(surface: Surface) -> int:
-    """The forms use the same rule, so that their integrals equal these to round-off."""
+    """Return the degree of the quadrature rule for integrals over this kind of mesh.
+
+    The UFL forms use the same rule, so that their integrals equal this module's to round-off.
+    """
     return 9 if surface.is_meridian else 5
 
 
 def exact_samples(surface: Surface) -> Samples:
+    """Return the surface's geometry at the quadrature points that the UFL forms use."""
     return sample(surface, quadrature_degree(surface))
 
 
 def _sum_at_nodes(surface: Surface, values: Floats) -> Floats:
-    """Adds up values given for each (cell, node of the cell) in Basix's order."""
+    """Assemble values with the axes (cell, node of the cell in Basix's order) into nodal sums."""
     return np.bincount(surface.basix_cells.ravel(), values.ravel(), len(surface.points))
 
 
 def _basis_at_samples(surface: Surface) -> Floats:
+    """Return the shape functions at the forms' quadrature points, with the axes (point, node)."""
     points, _ = quadrature(surface, quadrature_degree(surface))
     return np.asarray(quadratic_element(surface.is_meridian).tabulate(0, points))[0, :, :, 0]
 
 
 def _cell_weights(surface: Surface) -> Floats:
-    """∫ φ over each cell, for the basis function of each of its nodes."""
+    """Return ∫ φ dA over each cell for each of its shape functions φ, as (cell, node)."""
     return exact_samples(surface).areas @ _basis_at_samples(surface)
 
 
 def integral_of(surface: Surface, values: Floats, function: Callable[[Floats], Floats]) -> float:
-    """Of a function of nodal values."""
-    between = values[surface.basix_cells] @ _basis_at_samples(surface).T
-    return float((function(between) * exact_samples(surface).areas).sum())
+    """Return ∫ function(u) dA over the surface, where the field u has the nodal `values`."""
+    at_samples = values[surface.basix_cells] @ _basis_at_samples(surface).T
+    return float((function(at_samples) * exact_samples(surface).areas).sum())
 
 
 def node_areas(surface: Surface) -> Floats:
-    """So that `node_areas @ values` is an integral."""
+    """Return ∫ φ dA for each node's shape function φ, in nm².
+
+    The integral of a field with nodal `values` is then `node_areas(surface) @ values`.
+    """
     return _sum_at_nodes(surface, _cell_weights(surface))
 
 
 def cell_integrals(surface: Surface, columns: Floats) -> Floats:
+    """Integrate nodal fields over each cell: from the axes (node, field) to (cell, field)."""
     return np.einsum("cn,cnk->ck", _cell_weights(surface), columns[surface.basix_cells])
 
 
 def node_means(surface: Surface, cell_values: Floats) -> Floats:
-    spread = np.repeat(cell_values[:, None], surface.cells.shape[1], axis=1)
-    return _sum_at_nodes(surface, spread) / _sum_at_nodes(surface, np.ones_like(spread))
+    """Return at each node the unweighted mean of the values of the cells that contain it."""
+    at_cell_nodes = np.repeat(cell_values[:, None], surface.cells.shape[1], axis=1)
+    return _sum_at_nodes(surface, at_cell_nodes) / _sum_at_nodes(
+        surface, np.ones_like(at_cell_nodes)
+    )
 
 
 def bulges(surface: Surface, values: Floats) -> Floats:
-    """Of nodal values: how far that in the middle of each edge is from the mean of its ends."""
+    """Return how far a nodal field departs from linear along each edge, as (cell, edge).
+
+    That is its value at the mid-edge node, less the mean of its values at the edge's two ends.
+    """
     corners, middles = np.hsplit(values[surface.cells], [surface.points.shape[1]])
     return middles - (corners + np.roll(corners, -1, axis=1))[:, : middles.shape[1]] / 2
 
 
 def pieces(surface: Surface) -> Indices:
-    """For each node, the number of the connected piece that it belongs to.
+    """Return for each node the number of the connected piece that it belongs to.
 
-    Pieces are in the order of their first loops, which a remeshing keeps. Closed ones come last.
+    Pieces are in the order of their first boundary loops in `surface.ends`, which a remeshing
+    keeps. Closed pieces come last.
     """
     if surface.is_meridian:
         return np.zeros(len(surface.points), dtype=np.int64)
     first, others = np.broadcast_arrays(surface.cells[:, :1], surface.cells)
-    found = components(len(surface.points), first.ravel(), others.ravel())
-    order = dict.fromkeys([*(found[n[0]] for n in surface.ends.values()), *range(found.max() + 1)])
-    return np.argsort(list(order))[found]
+    labels = components(len(surface.points), first.ravel(), others.ravel())
+    labels_of_loops = [labels[loop[0]] for loop in surface.ends.values()]
+    order = list(dict.fromkeys([*labels_of_loops, *range(labels.max() + 1)]))
+    return np.argsort(order)[labels]
 
 
 def split(surface: Surface) -> list[Surface]:
-    """Each piece's own cells, for integrals. They all keep the nodes of the whole."""
+    """Return a surface for each connected piece, for integrals over that piece.
+
+    Each has only the cells of its piece, but all the points of the whole, and no ends or regions.
+    """
     piece = pieces(surface)[surface.cells[:, 0]]
     return [Surface(surface.points, surface.cells[piece == i]) for i in range(piece.max() + 1)]
 
 
 def poles(surface: Surface) -> Indices:
+    """Return the nodes of a meridian that lie on the axis r = 0. A mesh of triangles has none."""
     return np.flatnonzero(surface.is_meridian & (surface.points[:, 0] == 0))
 
 
 def area_vectors(tangents: Floats) -> Floats:
-    """Normals, as long as the Jacobian, of tangents with the last axes (which, component)."""
+    """Return the normals of a cell's tangents ∂x/∂ξ, with the Jacobian determinant as length.
+
+    The last axes of `tangents` are (reference coordinate, component): (2, 3) for a triangle, and
+    (1, 2) for a meridian, whose normal is (t_z, −t_r).
+    """
     if tangents.shape[-1] == 2:
         return tangents[..., 0, ::-1] * [1, -1]
     return np.cross(tangents[..., 0, :], tangents[..., 1, :])
@@ -109,33 +144,46 @@ def node_normals(surface: Surface) -> Floats:
     return unit(normals)
 
 
-def _sides(surface: Surface, loop: Indices) -> Indices:
-    """The first, last and middle node of each edge of a loop, with its cell on the left."""
+def _loop_edges(surface: Surface, loop: Indices) -> Indices:
+    """Return the start, end and middle node of each edge of a boundary loop, with a row for each.
+
+    `loop` lists the loop's nodes. Each edge runs so that its cell lies on its left.
+    """
     sides = surface.cells[:, [[0, 1, 3], [1, 2, 4], [2, 0, 5]]].reshape(-1, 3)
     return sides[np.isin(sides[:, 2], loop)]
 
 
 def conormals(surface: Surface, normals: Floats) -> Floats:
-    """At each node of an end, the unit tangent that leaves the surface. Elsewhere zero."""
-    found = np.zeros_like(normals)
+    """Return the outward unit conormal at each boundary node, and zero at all other nodes.
+
+    The conormal is tangent to the surface and perpendicular to the boundary. `normals` are the
+    surface's unit normals at the nodes.
+    """
+    vectors = np.zeros_like(normals)
     for loop in surface.ends.values():
         if surface.is_meridian:
-            found[loop] = normals[loop, ::-1] * [-1, 1] * (1 if loop[0] else -1)
+            tangent = normals[loop, ::-1] * [-1, 1]
+            vectors[loop] = -tangent if loop[0] == 0 else tangent
             continue
-        sides, element = _sides(surface, loop), quadratic_element(True)
-        slopes = np.asarray(element.tabulate(1, element.points))[1, :, :, 0]
-        np.add.at(found, sides, unit(slopes @ surface.points[sides]))
-        found[loop] = unit(np.cross(found[loop], normals[loop]))
-    return found
+        edges = _loop_edges(surface, loop)
+        element = quadratic_element(True)
+        derivatives = np.asarray(element.tabulate(1, element.points))[1, :, :, 0]
+        # First the tangents of the loop, summed over the edges that meet at each node.
+        np.add.at(vectors, edges, unit(derivatives @ surface.points[edges]))
+        vectors[loop] = unit(np.cross(vectors[loop], normals[loop]))
+    return vectors
 
 
 def _caps(surface: Surface) -> Floats:
-    """Flat triangles that close each boundary loop with a cone from its centre."""
-    along = np.linspace(1, 0, 17)[:, None]
+    """Return flat triangles that close each boundary loop with a fan from its centre.
+
+    The result has the axes (triangle, corner, component).
+    """
+    along = np.linspace(1, 0, _SEGMENTS_PER_EDGE + 1)[:, None]
     table = np.asarray(quadratic_element(True).tabulate(0, along))[0, :, :, 0]
     fans = [np.empty((0, 3, 3))]
     for loop in surface.ends.values():
-        arcs = table @ surface.points[_sides(surface, loop)]
+        arcs = table @ surface.points[_loop_edges(surface, loop)]
         centre = np.broadcast_to(surface.points[loop].mean(axis=0), arcs[:, 1:].shape)
         fans.append(np.stack([centre, arcs[:, :-1], arcs[:, 1:]], axis=2).reshape(-1, 3, 3))
     return np.concatenate(fans)
@@ -143,10 +191,14 @@ def _caps(surface: Surface) -> Floats:
 
 @dataclass(frozen=True)
 class VolumeRule:
-    """V = ∫ (weights ∘ (x − centre)) · n + caps, with weights that sum to 1.
+    """A formula for the volume that a surface encloses, by the divergence theorem.
 
-    A weight of 0 along the axis of a mirror plane leaves out that end's cap, which moves. The
-    other caps stay as they are. V is negative if the surface encloses the matrix.
+        V = ∫ (weights ∘ (x − centre)) · n dA + caps
+
+    ∘ multiplies by component. The weights of x, y and z sum to 1, so that the field has divergence
+    1. A weight of 0 along the axis of a mirror plane leaves out that end's cap, which moves. The
+    other caps stay as they are, and `caps` is their share of the integral. V is negative if the
+    surface encloses the matrix.
     """
 
     weights: Floats
@@ -155,6 +207,10 @@ class VolumeRule:
 
     @classmethod
     def about_axis(cls, surface: Surface) -> Self:
+        """Return the rule for the volume between a surface and the z axis.
+
+        It has no weight along z, so ends in planes of constant z need no caps.
+        """
         weights = np.array([0.5, 0] if surface.is_meridian else [0.5, 0.5, 0])
         centre = np.zeros(len(weights))
         centre[-1] = surface.points[:, -1].mean()
@@ -162,6 +218,10 @@ class VolumeRule:
 
     @classmethod
     def with_caps(cls, surface: Surface, mirror_axes: set[int]) -> Self:
+        """Return the rule for a mesh of triangles whose boundary loops are closed by fixed caps.
+
+        `mirror_axes` are the axes (0, 1 or 2) that are normal to the mirror planes of its ends.
+        """
         weights = np.array([axis not in mirror_axes for axis in range(3)], dtype=float)
         weights /= weights.sum()
         centre = surface.points.mean(axis=0)
@@ -170,41 +230,55 @@ class VolumeRule:
         return cls(weights, centre, float((weights * fans.mean(axis=1) * areas).sum()))
 
     def area_and_volume(self, surface: Surface) -> Floats:
-        at = exact_samples(surface)
-        flux = ((at.points - self.centre) * at.normals) @ self.weights
-        return np.array([at.areas.sum(), (flux * at.areas).sum() + self.caps])
+        """Return the surface's area in nm² and its enclosed volume in nm³, as an array of two."""
+        samples = exact_samples(surface)
+        flux = ((samples.points - self.centre) * samples.normals) @ self.weights
+        return np.array([samples.areas.sum(), (flux * samples.areas).sum() + self.caps])
 
 
 def resize_pieces(surface: Surface, rule: VolumeRule, sizes: Floats, directions: Floats) -> Surface:
-    """As `resize`, for each piece. A row of `sizes` is its area, and its volume without caps."""
-    points, rule = surface.points.copy(), replace(rule, caps=0.0)
+    """Move the nodes along `directions` until each connected piece has a given area and volume.
+
+    `sizes` has a row for each piece: its area, and its volume by `rule` without the caps.
+    """
+    points = surface.points.copy()
+    rule = replace(rule, caps=0.0)
     for piece, wanted in zip(split(surface), sizes, strict=True):
-        own = np.isin(np.arange(len(points)), piece.cells)
-        points[own] = resize(piece, rule, wanted, directions * own[:, None]).points[own]
+        in_piece = np.isin(np.arange(len(points)), piece.cells)
+        resized = resize(piece, rule, wanted, directions * in_piece[:, None])
+        points[in_piece] = resized.points[in_piece]
     return replace(surface, points=points)
 
 
 def resize(surface: Surface, rule: VolumeRule, wanted: Floats, directions: Floats) -> Surface:
-    """Moves the nodes along `directions`, smoothly and as little as it can, until the area and
-    the volume are as `wanted`. Nodes with a zero direction stay."""
+    """Move the nodes along `directions` until the area and the volume are the two of `wanted`.
+
+    The displacement combines two smooth modes: a uniform offset, and a dilation about the centre.
+    Their amplitudes are found by the chord method (Newton's method with a fixed Jacobian), with
+    steps of least norm. Nodes with a zero direction stay.
+    """
     # About a distant centre, the two modes would be hard to tell apart.
     centre = rule.centre if surface.is_meridian else surface.points[surface.cells].mean(axis=(0, 1))
-    lever = ((surface.points - centre) * directions).sum(axis=1, keepdims=True)
-    reach = max(np.abs(lever).max(), 1e-3 * np.sqrt(wanted[0]))
-    modes = np.stack([reach * directions, lever * directions])
-    scale = np.array([wanted[0], wanted[0] * reach])
+    heights = ((surface.points - centre) * directions).sum(axis=1, keepdims=True)
+    area = wanted[0]
+    length = max(np.abs(heights).max(), 1e-3 * np.sqrt(area))
+    modes = np.stack([length * directions, heights * directions])
+    scale = np.array([area, area * length])
 
-    def misfit(amounts: Floats) -> Floats:
-        moved = replace(surface, points=surface.points + np.tensordot(amounts, modes, 1))
-        return (rule.area_and_volume(moved) - wanted) / scale
+    def displaced(amplitudes: Floats) -> Surface:
+        return replace(surface, points=surface.points + np.tensordot(amplitudes, modes, 1))
 
-    amounts = np.zeros(2)
-    left = misfit(amounts)
-    slopes = np.column_stack([(misfit(1e-7 * amount) - left) / 1e-7 for amount in np.eye(2)])
-    for _ in range(8):
-        if np.abs(left).max() < 1e-14:
+    def relative_errors(amplitudes: Floats) -> Floats:
+        return (rule.area_and_volume(displaced(amplitudes)) - wanted) / scale
+
+    amplitudes = np.zeros(2)
+    errors = relative_errors(amplitudes)
+    perturbed = [relative_errors(step) for step in _DIFFERENCE_STEP * np.eye(2)]
+    jacobian = (np.column_stack(perturbed) - errors[:, None]) / _DIFFERENCE_STEP
+    for _ in range(_RESIZE_ITERATIONS):
+        if np.abs(errors).max() < _RESIZE_TOLERANCE:
             break
-        # On a sphere or a cylinder the two modes are one, and only that one can be used.
-        amounts -= np.linalg.lstsq(slopes, left, rcond=1e-3)[0]
-        left = misfit(amounts)
-    return replace(surface, points=surface.points + np.tensordot(amounts, modes, 1))
+        # On a sphere or a cylinder the two modes coincide, so the Jacobian is singular.
+        amplitudes -= np.linalg.lstsq(jacobian, errors, rcond=1e-3)[0]
+        errors = relative_errors(amplitudes)
+    return displaced(amplitudes)

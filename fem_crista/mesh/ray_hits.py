@@ -1,4 +1,4 @@
-"""Where rays meet flat triangles: what a membrane faces, and how far off."""
+"""Ray casting against flat triangles: what a membrane faces, and how far away that is."""
 
 import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
@@ -7,78 +7,117 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import FlatLocator, even_points, plane_coordinates
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
-_CANDIDATES, _BLOCK = 10, 20_000
+_CANDIDATES = 10  # faces that a ray is tested against at each step near the mesh
+_RAYS_PER_BLOCK = 20_000  # it bounds the memory
 _SEAM = 1e-6  # of a face: a ray along an edge must not slip between its two faces
 
 
 class Screen:
-    """Rays step through empty space as far as the nearest face allows."""
+    """A ray caster for a mesh of flat triangles, by sphere tracing.
+
+    A k-d tree holds sample points on the faces. Each ray advances by about its distance from the
+    nearest sample, and is intersected exactly with the faces that it comes close to. For sphere
+    tracing, see Hart (1996), The Visual Computer 12, 527.
+    """
 
     def __init__(self, mesh: Triangles) -> None:
-        self._corners, self._normals = mesh.points[mesh.faces], unit(mesh.area_vectors)
+        self._corners = mesh.points[mesh.faces]
+        self._normals = unit(mesh.area_vectors)
         sizes = norm(mesh.sides).max(axis=1)
         self._spacing = float(max(np.quantile(sizes, 0.8), np.sqrt(np.mean(sizes**2))))
-        # Large faces are stood for by several points.
+        # A face that is larger than the spacing gets several samples.
         divisions = np.ceil(sizes / self._spacing).astype(np.int64)
-        points, faces = [], []
+        samples, sampled_faces = [], []
         for count in np.unique(divisions[divisions > 0]):
-            own, uv = np.flatnonzero(divisions == count), even_points(count)
+            faces = np.flatnonzero(divisions == count)
+            uv = even_points(count)
             weights = np.column_stack([1 - uv.sum(axis=1), uv])
-            points.append((weights @ self._corners[own]).reshape(-1, 3))
-            faces.append(np.repeat(own, len(uv)))
-        self._tree, self._faces = (
-            scipy.spatial.KDTree(np.vstack(points)),
-            np.concatenate(faces),
+            samples.append((weights @ self._corners[faces]).reshape(-1, 3))
+            sampled_faces.append(np.repeat(faces, len(uv)))
+        self._tree = scipy.spatial.KDTree(np.vstack(samples))
+        self._face_of_sample = np.concatenate(sampled_faces)
+        self._sample_sizes = (sizes / np.maximum(divisions, 1))[self._face_of_sample]
+        # A tree of many points is slow to search from afar. This one holds only the centres of the
+        # boxes of a grid that have samples in them.
+        box_side = 2 * self._spacing
+        self._coarse_tree = scipy.spatial.KDTree(
+            box_side * np.unique(np.rint(self._tree.data / box_side), axis=0)
         )
-        # A tree of many points is slow to search from afar.
-        side = 2 * self._spacing
-        self._boxes = scipy.spatial.KDTree(
-            side * np.unique(np.rint(self._tree.data / side), axis=0)
-        )
-        self._sizes = (sizes / np.maximum(divisions, 1))[self._faces]
 
-    def _lengths(self, starts: Floats, headings: Floats, faces: Indices) -> Floats:
+    def _intersect(self, starts: Floats, directions: Floats, faces: Indices) -> Floats:
+        """Return the signed distance along each ray to each of its candidate `faces`.
+
+        `faces` and the result have the axes (ray, candidate). A miss gives infinity.
+        """
         a, b, c = np.moveaxis(self._corners[faces], 2, 0)
-        cosines = dot(self._normals[faces], headings[:, None])
+        cosines = dot(self._normals[faces], directions[:, None])
         lengths = dot(self._normals[faces], a - starts[:, None]) / np.where(cosines, cosines, 1e-30)
-        offsets = starts[:, None] + lengths[..., None] * headings[:, None] - a
+        offsets = starts[:, None] + lengths[..., None] * directions[:, None] - a
         uv = plane_coordinates(b - a, c - a, offsets)
-        return np.where((uv > -_SEAM).all(axis=2) & (uv.sum(axis=2) < 1 + _SEAM), lengths, np.inf)
+        is_inside = (uv > -_SEAM).all(axis=2) & (uv.sum(axis=2) < 1 + _SEAM)
+        return np.where(is_inside, lengths, np.inf)
 
-    def _cast(self, starts: Floats, headings: Floats, span: Floats) -> tuple[Indices, Floats]:
-        faces, lengths = np.zeros(len(starts), dtype=np.int64), np.full(len(starts), np.inf)
-        rays, gone = np.arange(len(starts)), np.full(len(starts), span[0])
-        while len(rays):
-            here = starts[rays] + gone[rays, None] * headings[rays]
-            steps = self._boxes.query(here)[0] - 2.5 * self._spacing
-            wary = np.flatnonzero(steps < self._spacing)
-            gaps, nearest = self._tree.query(here[wary], eps=0.3)
-            sizes = self._sizes[nearest]
-            steps[wary] = np.max([0.75 * gaps - self._spacing, 0.4 * gaps, 0.7 * sizes], axis=0)
-            near = wary[gaps < 1.4 * sizes]
-            close, count = rays[near], min(_CANDIDATES, self._tree.n)
-            found = self._faces[self._tree.query(here[near], list(range(1, count + 1)))[1]]
-            tried = self._lengths(starts[close], headings[close], found)
-            tried[tried < span[0]] = np.inf
-            better = tried.min(axis=1) < lengths[close]
-            lengths[close[better]] = tried.min(axis=1)[better]
-            faces[close[better]] = found[better, tried.argmin(axis=1)[better]]
-            limits = np.minimum(lengths[rays], span[1])
-            gone[rays] += steps
-            rays = rays[gone[rays] < limits + (steps * np.isinf(lengths[rays]))]
-        return faces, np.where(lengths <= span[1], lengths, np.inf)
+    def _step_lengths(self, positions: Floats) -> tuple[Floats, Indices]:
+        """Return how far a ray at each position may advance without skipping a face.
+
+        Also return the indices of the positions that are so close to the mesh that their rays must
+        be intersected with its faces.
+        """
+        steps = self._coarse_tree.query(positions)[0] - 2.5 * self._spacing
+        near = np.flatnonzero(steps < self._spacing)
+        # This search is approximate: a distance may be up to 1.3 times the true one.
+        distances, nearest = self._tree.query(positions[near], eps=0.3)
+        sizes = self._sample_sizes[nearest]
+        # A step is at least half as long as the range within which faces are tested.
+        steps[near] = np.max(
+            [0.75 * distances - self._spacing, 0.4 * distances, 0.7 * sizes], axis=0
+        )
+        return steps, near[distances < 1.4 * sizes]
+
+    def _cast_block(
+        self, starts: Floats, directions: Floats, least: float, most: float
+    ) -> tuple[Indices, Floats]:
+        """March rays from the distance `least` to `most`, and return their first hits.
+
+        The result is each ray's face and the distance to it, which is infinite for a miss.
+        """
+        faces = np.zeros(len(starts), dtype=np.int64)
+        lengths = np.full(len(starts), np.inf)
+        travelled = np.full(len(starts), float(least))
+        ranks = list(range(1, min(_CANDIDATES, self._tree.n) + 1))
+        active = np.arange(len(starts))
+        while len(active):
+            positions = starts[active] + travelled[active, None] * directions[active]
+            steps, close = self._step_lengths(positions)
+            rays = active[close]
+            candidates = self._face_of_sample[self._tree.query(positions[close], ranks)[1]]
+            hits = self._intersect(starts[rays], directions[rays], candidates)
+            hits[hits < least] = np.inf
+            is_nearer = hits.min(axis=1) < lengths[rays]
+            lengths[rays[is_nearer]] = hits.min(axis=1)[is_nearer]
+            faces[rays[is_nearer]] = candidates[is_nearer, hits.argmin(axis=1)[is_nearer]]
+            travelled[active] += steps
+            # A ray with no hit yet takes one step beyond its range, to test the faces at its end.
+            limits = np.minimum(lengths[active], most) + steps * np.isinf(lengths[active])
+            active = active[travelled[active] < limits]
+        return faces, np.where(lengths <= most, lengths, np.inf)
 
     def cast(
-        self, starts: Floats, headings: Floats, least: float, most: float
+        self, starts: Floats, directions: Floats, least: float, most: float
     ) -> tuple[Indices, Floats]:
-        """The first face that each ray meets between those distances, and the distance to it.
+        """Return the first face that each ray meets, and the distance to that face.
 
-        That is infinite if there is none.
+        The rays leave `starts` along the unit vectors `directions`. Only hits at distances from
+        `least` to `most` count. For a ray with no such hit the distance is infinite, and the face
+        has no meaning.
         """
-        span, count = np.array([least, most], dtype=float), 1 + len(starts) // _BLOCK
-        blocks = zip(np.array_split(starts, count), np.array_split(headings, count), strict=True)
-        faces, lengths = zip(*(self._cast(*block, span) for block in blocks), strict=True)
-        return np.concatenate(faces), np.concatenate(lengths)
+        faces = np.empty(len(starts), dtype=np.int64)
+        lengths = np.empty(len(starts))
+        for block in np.array_split(np.arange(len(starts)), 1 + len(starts) // _RAYS_PER_BLOCK):
+            faces[block], lengths[block] = self._cast_block(
+                starts[block], directions[block], least, most
+            )
+        return faces, lengths
 
 
 def nearest_distances(mesh: Triangles, points: Floats) -> Floats:

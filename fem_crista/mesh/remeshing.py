@@ -1,4 +1,7 @@
-"""Keeping the cells of a moving surface in shape. All of it is third order in the cell size."""
+"""Smoothing and remeshing of a moving surface, and the transfer of fields to the new mesh.
+
+New nodes are projected onto the old curved cells, so all of it is third order in the cell size.
+"""
 
 from dataclasses import replace
 
@@ -18,14 +21,18 @@ from fem_crista.mesh.triangles import Triangles, norm, place, sum_by, unit
 _ROUNDING = 2.0**-8
 # No edge is shorter than this share of the size, however sharply the surface bends.
 _SHORTEST = 1 / 50
-# Beside an end, over the edges that it keeps: cells that differ much from those would be slivers.
-_AT_ENDS = 0.7, 1.2
+# The bounds of the size at a boundary, over the length of the boundary's edges, which are kept.
+# Cells that differ much from those edges would be slivers.
+_MIN_BOUNDARY_SIZE, _MAX_BOUNDARY_SIZE = 0.7, 1.2
 # With this quality no finer mesh is tried.
-_GOOD_ENOUGH = 0.4
+_GOOD_QUALITY = 0.4
 
 
-def _flat(surface: Surface) -> tuple[Triangles, Indices, Indices]:
-    """The cells' corners as flat triangles, with the node of each vertex and of each edge."""
+def _corner_mesh(surface: Surface) -> tuple[Triangles, Indices, Indices]:
+    """Return the flat triangles on the corners of the curved cells.
+
+    Also return the surface's node number for each vertex of that flat mesh, and for each edge.
+    """
     vertices, faces = np.unique(surface.cells[:, :3], return_inverse=True)
     mesh = Triangles.bare(surface.points[vertices], faces.reshape(-1, 3))
     middles = np.empty(len(mesh.edges), dtype=np.int64)
@@ -33,7 +40,8 @@ def _flat(surface: Surface) -> tuple[Triangles, Indices, Indices]:
     return mesh, vertices, middles
 
 
-def _with_cell_data(old: Surface, new: Surface) -> Surface:
+def _transfer_cell_data(old: Surface, new: Surface) -> Surface:
+    """Return the mesh `new` with the regions and the cell fields of `old` averaged onto it."""
     if not (old.regions or old.cell_fields):
         return new
     transfer = cell_transfer(old, new)
@@ -45,8 +53,12 @@ def _with_cell_data(old: Surface, new: Surface) -> Surface:
 
 
 def smooth_tangentially(surface: Surface, fixed: Indices) -> Surface:
-    """Slide the nodes along the surface towards better cells. The ends and `fixed` stay."""
-    mesh, vertices, middles = _flat(surface)
+    """Slide the nodes along the surface towards better cells, with the same connectivity.
+
+    The boundary's nodes and the nodes `fixed` stay. Regions and cell fields keep their place in
+    space.
+    """
+    mesh, vertices, middles = _corner_mesh(surface)
     held = np.isin(np.arange(len(surface.points)), fixed)
     held[vertices[mesh.on_boundary]] = held[middles[mesh.faces_per_edge == 1]] = True
     held[vertices[mesh.edges[held[middles]]]] = True
@@ -56,92 +68,123 @@ def smooth_tangentially(surface: Surface, fixed: Indices) -> Surface:
     points[vertices] = mesh.points
     points[middles] = project(*isotropic.chord_middles(mesh))
     points[held] = surface.points[held]
-    return _with_cell_data(surface, replace(surface, points=points))
+    return _transfer_cell_data(surface, replace(surface, points=points))
 
 
-def _rebuilt(
+def _remesh_once(
     surface: Surface, sizes: Floats, fixed: Indices, locator: CurvedLocator
 ) -> tuple[Surface, Indices]:
-    old, vertices, middles = _flat(surface)
+    """Remesh the cells' corners with Mmg, and project the new nodes onto the curved surface.
+
+    `sizes` are the wanted edge lengths at the corners, and `locator` projects onto `surface`. The
+    boundary's nodes and the vertices `fixed` stay. Return the new mesh, with no cell data, and the
+    new numbers of `fixed`. Raises RemeshingError if Mmg fails or moves a node that must stay.
+    """
+    old, vertices, middles = _corner_mesh(surface)
     kept = np.union1d(np.searchsorted(vertices, fixed), np.flatnonzero(old.on_boundary))
     # Mmg is chaotic. The last bits, which differ with the ranks, would change every cell.
     step = _ROUNDING * 2.0 ** np.floor(np.log2(sizes.min()) + 0.1)
-    rough, sizes = (
-        old.moved((old.points / step).round() * step + 0.0),
-        (sizes / step).round() * step,
-    )
-    mesh = isotropic.isotropic(rough, sizes, kept, keep_boundary=True)
-    gaps, survivors = KDTree(mesh.points).query(rough.points[kept])
-    if mesh.on_boundary.sum() != old.on_boundary.sum() or gaps.max(initial=0) > 1e-6 * sizes.min():
+    rounded = old.moved((old.points / step).round() * step + 0.0)  # + 0.0 turns −0.0 into 0.0
+    sizes = (sizes / step).round() * step
+    mesh = isotropic.isotropic(rounded, sizes, kept, keep_boundary=True)
+    shifts, kept_now = KDTree(mesh.points).query(rounded.points[kept])
+    boundary_changed = mesh.on_boundary.sum() != old.on_boundary.sum()
+    if boundary_changed or shifts.max(initial=0) > 1e-6 * sizes.min():
         raise isotropic.RemeshingError
-    points = locator.project(mesh.points, mesh.normals)
-    points[survivors] = old.points[kept]
-    movable = ~np.isin(np.arange(len(points)), survivors)
-    mesh = isotropic.relax(mesh.moved(points), movable, locator.project, sweeps=4)
 
-    node = np.full(len(surface.points), -1)
-    node[vertices[kept]] = survivors
-    boundary = old.faces_per_edge == 1
-    wanted = np.sort(node[vertices[old.edges[boundary]]]) @ [len(points), 1]
-    node[middles[boundary]] = len(points) + np.searchsorted(mesh.edges @ [len(points), 1], wanted)
+    points = locator.project(mesh.points, mesh.normals)
+    points[kept_now] = old.points[kept]
+    movable = ~np.isin(np.arange(len(points)), kept_now)
+    mesh = isotropic.relax(mesh.moved(points), movable, locator.project, sweeps=4)
     new = isotropic.curved(mesh, locator.project(*isotropic.chord_middles(mesh)))
-    new.points[node[node >= 0]] = surface.points[node >= 0]
-    return replace(new, ends={name: node[nodes] for name, nodes in surface.ends.items()}), node[
-        fixed
-    ]
+
+    # The new number of each old node that stays, and −1 for the others. A boundary edge is found
+    # again by its two vertices, as one sortable key.
+    new_node = np.full(len(surface.points), -1)
+    new_node[vertices[kept]] = kept_now
+    is_boundary = old.faces_per_edge == 1
+    to_key = [len(points), 1]
+    boundary_keys = np.sort(new_node[vertices[old.edges[is_boundary]]]) @ to_key
+    new_edges = np.searchsorted(mesh.edges @ to_key, boundary_keys)
+    new_node[middles[is_boundary]] = len(points) + new_edges
+    stays = new_node >= 0
+    new.points[new_node[stays]] = surface.points[stays]
+    ends = {name: new_node[nodes] for name, nodes in surface.ends.items()}
+    return replace(new, ends=ends), new_node[fixed]
+
+
+def _vertex_sizes(surface: Surface, mesh: Triangles, largest: Floats, turn: float) -> Floats:
+    """Return the wanted edge length at each vertex of `mesh`, the corners of the curved `surface`.
+
+    It is `largest`, or less where such an edge would turn by more than `turn` radians. The sizes
+    are graded, and at the boundary they are close to the lengths of its edges.
+    """
+    samples = sample(surface)
+    areas = np.repeat(samples.areas.sum(axis=1, keepdims=True), 3, axis=1)
+    weighted = areas * samples.cell_means(samples.curvedness)[:, None]
+    curvedness = mesh.to_vertices(weighted) / mesh.to_vertices(areas)
+    sizes = turn / np.maximum(curvedness, turn / largest)
+    sizes = np.maximum(sizes, largest * _SHORTEST)
+    is_boundary = mesh.faces_per_edge == 1
+    boundary, lengths = mesh.edges[is_boundary], mesh.edge_lengths[is_boundary, None]
+    np.minimum.at(sizes, boundary, _MAX_BOUNDARY_SIZE * lengths)
+    sizes = isotropic.graded(mesh, sizes)
+    np.maximum.at(sizes, boundary, _MIN_BOUNDARY_SIZE * lengths)
+    return sizes
 
 
 def remesh(
     surface: Surface, size: float | Floats, turn: float, fixed: Indices
 ) -> tuple[Surface, Indices]:
-    """New cells on the same surface, and the new numbers of the vertices `fixed`.
+    """Return new cells on the same surface, and the new numbers of the vertices `fixed`.
 
     Edges are about `size` long, which may be given for each node, and shorter where they would
     turn by more than `turn` radians. The ends keep their nodes. Raises SolverError if no valid
     mesh is found.
     """
     fixed = np.asarray(fixed, dtype=np.int64)
-    mesh, vertices, _ = _flat(surface)
-    samples, size = sample(surface), np.broadcast_to(size, len(surface.points))[vertices]
-    areas = np.repeat(samples.areas.sum(axis=1, keepdims=True), 3, axis=1)
-    bends = areas * samples.cell_means(samples.curvedness)[:, None]
-    sizes = turn / np.maximum(mesh.to_vertices(bends) / mesh.to_vertices(areas), turn / size)
-    sizes = np.maximum(sizes, size * _SHORTEST)
-    boundary = mesh.edges[mesh.faces_per_edge == 1]
-    np.minimum.at(sizes, boundary, _AT_ENDS[1] * mesh.edge_lengths[mesh.faces_per_edge == 1, None])
-    sizes = isotropic.graded(mesh, sizes)
-    np.maximum.at(sizes, boundary, _AT_ENDS[0] * mesh.edge_lengths[mesh.faces_per_edge == 1, None])
+    mesh, vertices, _ = _corner_mesh(surface)
+    largest = np.broadcast_to(size, len(surface.points))[vertices]
+    sizes = _vertex_sizes(surface, mesh, largest, turn)
 
-    locator, attempts = CurvedLocator(surface), []
+    locator = CurvedLocator(surface)
+    attempts = []
     for factor in (1, 0.9, 0.8):
         try:
-            attempts.append(_rebuilt(surface, factor * sizes, fixed, locator))
+            attempts.append(_remesh_once(surface, factor * sizes, fixed, locator))
         except isotropic.RemeshingError:
             continue
-        if quality(attempts[-1][0]) > _GOOD_ENOUGH:
+        if quality(attempts[-1][0]) > _GOOD_QUALITY:
             break
     new, fixed = max(attempts, key=lambda attempt: quality(attempt[0]), default=(surface, fixed))
     if not attempts or not quality(new) > 0:
         worst = surface.points[vertices[sizes.argmin()]]
         raise SolverError(f"The surface could not be remeshed. It bends most at {place(worst)} nm.")
-    return _with_cell_data(surface, new), fixed
+    return _transfer_cell_data(surface, new), fixed
 
 
 def interpolation(old: Surface, new: Surface) -> sparse.csr_array:
-    """The matrix that takes values at the nodes of `old` to the closest points, `new`'s nodes."""
+    """Return the matrix that interpolates nodal values from the mesh `old` to the mesh `new`.
+
+    Each new node takes the value at the closest point of the old surface.
+    """
     count = len(new.points)
     normals = sum_by(new.cells.ravel(), on_every_cell(new, NODES)[1].reshape(-1, 3), count)
-    cells, shapes = CurvedLocator(old).locate(new.points, unit(normals))
-    entries = shapes.ravel(), (np.repeat(np.arange(count), 6), old.cells[cells].ravel())
+    cells, basis = CurvedLocator(old).locate(new.points, unit(normals))
+    entries = basis.ravel(), (np.repeat(np.arange(count), 6), old.cells[cells].ravel())
     return sparse.csr_array(entries, shape=(count, len(old.points)))
 
 
 def cell_transfer(old: Surface, new: Surface) -> sparse.csr_array:
-    """The matrix that takes cell means on `old` to cell means on `new`. Its rows sum to 1."""
+    """Return the matrix that takes cell means on the mesh `old` to cell means on `new`.
+
+    An entry is the share of a new cell's area that lies on an old cell, estimated from evenly
+    spread sample points. Each row sums to 1.
+    """
     count = len(new.cells)
     divisions = int(np.clip(4 * np.sqrt(len(old.cells) / count), 3, 12))
     points, normals = on_every_cell(new, even_points(divisions))
-    cells = CurvedLocator(old).cells_under(points.reshape(-1, 3), unit(normals).reshape(-1, 3))
+    cells = CurvedLocator(old).closest_cells(points.reshape(-1, 3), unit(normals).reshape(-1, 3))
     weights = norm(normals) / norm(normals).sum(axis=1, keepdims=True)
     entries = weights.ravel(), (np.repeat(np.arange(count), divisions**2), cells)
     return sparse.csr_array(entries, shape=(count, len(old.cells)))

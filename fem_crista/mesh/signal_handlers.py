@@ -6,10 +6,10 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_STOPS = signal.SIGINT, signal.SIGTERM
-_CRASHES = signal.SIGABRT, signal.SIGFPE, signal.SIGILL, signal.SIGSEGV
+_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+_CRASH_SIGNALS = signal.SIGABRT, signal.SIGFPE, signal.SIGILL, signal.SIGSEGV
 _SIGACTION_BYTES = 512  # more than C's struct sigaction takes on any system
-_WATCH_S = 1e-3
+_WATCH_INTERVAL_S = 1e-3
 
 
 @contextmanager
@@ -21,21 +21,26 @@ def signal_handlers_kept() -> Iterator[None]:
     the handlers back while Mmg still works. It calls C's sigaction, since Python's `signal` works
     only in the main thread.
     """
-    sigaction, done = ctypes.CDLL(None).sigaction, threading.Event()
-    saved = {n: ctypes.create_string_buffer(_SIGACTION_BYTES) for n in (*_STOPS, *_CRASHES)}
+    sigaction = ctypes.CDLL(None).sigaction
+    done = threading.Event()
+    saved = {
+        n: ctypes.create_string_buffer(_SIGACTION_BYTES) for n in (*_STOP_SIGNALS, *_CRASH_SIGNALS)
+    }
     for number, action in saved.items():
         sigaction(int(number), None, action)
 
     def restore(*numbers: signal.Signals) -> None:
+        """Put back the saved handlers of the given signals."""
         for number in numbers:
             sigaction(int(number), saved[number], None)
 
     def watch() -> None:
-        while not done.wait(_WATCH_S):
-            restore(*_STOPS)
+        """Put back the handlers of Ctrl-C and SIGTERM again and again, until Mmg is done."""
+        while not done.wait(_WATCH_INTERVAL_S):
+            restore(*_STOP_SIGNALS)
 
     watcher = threading.Thread(target=watch, daemon=True)
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     try:
         watcher.start()
         yield

@@ -1,4 +1,4 @@
-"""Keep the chatter of mesh libraries from the terminal."""
+"""Suppression of what mesh libraries print to the terminal."""
 
 import contextlib
 import ctypes
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Drop warnings and all that Python or C code prints."""
+    """Within this context, discard warnings and all that Python or C code prints."""
     sys.stdout.flush()
     sys.stderr.flush()
     saved = {stream: os.dup(stream) for stream in (1, 2)}

@@ -1,4 +1,4 @@
-"""How long the edges of a mesh should be, from place to place."""
+"""The sizing function of a mesh: how long its edges should be, from place to place."""
 
 import math
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ _MOST_SQUEEZE = 0.1
 
 @dataclass(frozen=True)
 class Feature:
-    """Edges are at most `size` long within `reach` of the height z, or of the ring (r, z).
+    """A place where the mesh is refined. All lengths are in nm.
 
-    One that is `carried` starts there, and then moves and shrinks with the membrane. One that is
-    `pulled` is a single point, which keeps its size wherever it goes.
+    Edges are at most `size` long within `reach` of the height z, or of the ring (r, z) if r is
+    given. A `carried` feature starts there, and then moves and shrinks with the membrane. A
+    `pulled` feature is a single material point, which keeps its size wherever it goes.
     """
 
     size: float
@@ -28,18 +29,25 @@ class Feature:
     pulled: bool = False
 
     def sizes(self, points: Floats) -> Floats:
-        across = 0.0 if self.r is None else np.linalg.norm(points[:, :-1], axis=1) - self.r
-        distance = np.hypot(across, points[:, -1] - self.z)
+        """Return the edge length that this feature allows at each (r, z) or (x, y, z) point.
+
+        It is `size` within `reach`, and grows linearly with the distance beyond.
+        """
+        radial = 0.0 if self.r is None else np.linalg.norm(points[:, :-1], axis=1) - self.r
+        distance = np.hypot(radial, points[:, -1] - self.z)
         return self.size + GRADATION * np.maximum(distance - self.reach, 0)
 
 
 @dataclass(frozen=True)
 class Sizing:
-    """Edges are `size` long, and shorter in proportion at features and at radii of curvature
-    below `length`. So halving `size` halves every edge.
+    """A mesh's sizing function: call it for the wanted edge lengths. All lengths are in nm.
+
+    Edges are `size` long, and shorter in proportion at `features` and at radii of curvature below
+    `length`. The features' sizes are those for `size` = `default`, so halving `size` halves every
+    edge.
 
     An imported mesh begins as fine everywhere as its finest feature needs, and may be nearly flat.
-    When it is renewed, edges may be `slack` times as long, and may turn by `least_turn`.
+    When it is remeshed, edges may be `slack` times as long, and may turn by `least_turn` radians.
     """
 
     size: float
@@ -52,7 +60,7 @@ class Sizing:
 
     @property
     def sharp_radius(self) -> float:
-        """Of curvature, below which edges shrink."""
+        """The radius of curvature below which edges shrink in proportion, in nm."""
         longest = self.size * self.slack
         return min(self.length, longest / self.least_turn) if self.least_turn else self.length
 
@@ -63,7 +71,10 @@ class Sizing:
 
     @property
     def coarseness(self) -> float:
-        """The longest edge over `length`, for estimates of errors. A ring has at least six."""
+        """The longest edge over the typical radius `length`, for estimates of errors.
+
+        It is at most 1, since a ring about the axis has at least six edges.
+        """
         return min(self.size * self.slack / self.length, 1.0)
 
     def __call__(
@@ -73,14 +84,17 @@ class Sizing:
         origin: Floats | None = None,
         squeeze: Floats | float = 1.0,
     ) -> Floats:
-        """Since the start the points have come from `origin`, and lengths there have changed by
-        the factor `squeeze`."""
+        """Return the wanted edge length at each point, given √(c1² + c2²) there as `curvedness`.
+
+        On a membrane that has moved, `origin` is where each point was at the start, and `squeeze`
+        is the factor by which lengths at that point have changed since.
+        """
         sizes = np.full(len(points), self.default * self.slack)
         sizes /= np.maximum(1, self.sharp_radius * curvedness)
         for feature in self.features:
             if feature.pulled and origin is not None:
-                place = points[feature.sizes(origin).argmin()]
-                wanted = feature.size + GRADATION * np.linalg.norm(points - place, axis=1)
+                pulled_point = points[feature.sizes(origin).argmin()]
+                wanted = feature.size + GRADATION * np.linalg.norm(points - pulled_point, axis=1)
             elif feature.carried and origin is not None:
                 wanted = feature.sizes(origin)
                 wanted = wanted - feature.size * (1 - np.clip(squeeze, _MOST_SQUEEZE, 1))

@@ -1,4 +1,4 @@
-"""Gaussian means along a surface, which never mix two sheets that lie close."""
+"""Gaussian smoothing along a surface, by diffusion, which never mixes two sheets that lie close."""
 
 import numpy as np
 from scipy import sparse
@@ -9,23 +9,32 @@ from fem_crista.mesh.closest_points import quartered
 from fem_crista.mesh.surface import Surface, quadrature
 from fem_crista.mesh.triangles import norm
 
-# The mean is diffusion for the time width² / 2, in steps of Alexander's two-stage implicit method.
-_STEPS, _STAGE = 12, 1 - 0.5**0.5
+_TIME_STEPS = 12
+_GAMMA = 1 - 0.5**0.5  # the diagonal coefficient of the two-stage SDIRK method
 
 
-def _hats(surface: Surface, degree: int) -> Floats:
-    """At each quadrature point, the weights of a cell's nodes that are linear between them."""
-    places = quadrature(surface, degree)[0]
-    own = np.column_stack([1 - places.sum(axis=1), places])
+def _hat_functions(surface: Surface, degree: int) -> Floats:
+    """Return the piecewise linear hat functions of a cell's nodes at the quadrature points.
+
+    The quadratic cell is split at its mid-edge nodes, into two segments or four triangles. The
+    result has the axes (point, node), with nodes in VTK's order.
+    """
+    reference_points = quadrature(surface, degree)[0]
+    barycentric = np.column_stack([1 - reference_points.sum(axis=1), reference_points])
     if surface.is_meridian:
-        middles = 2 * own.min(axis=1, keepdims=True)
+        middles = 2 * barycentric.min(axis=1, keepdims=True)
     else:
-        ends = np.minimum(own, np.roll(own, -1, axis=1))
-        middles = np.minimum(2 * ends, 1 - 2 * np.roll(own, 1, axis=1))
-    return np.maximum(np.hstack([2 * own - 1, middles]), 0)
+        ends = np.minimum(barycentric, np.roll(barycentric, -1, axis=1))
+        middles = np.minimum(2 * ends, 1 - 2 * np.roll(barycentric, 1, axis=1))
+    return np.maximum(np.hstack([2 * barycentric - 1, middles]), 0)
 
 
-def _conductances(surface: Surface) -> tuple[Indices, Floats]:
+def _laplacian_weights(surface: Surface) -> tuple[Indices, Floats]:
+    """Return the edges between neighbouring nodes, and each edge's weight in the Laplacian.
+
+    These are the weights of linear finite elements on all nodes: cotangent weights on triangles,
+    and 2πr over the length on a meridian.
+    """
     if not surface.is_meridian:
         mesh = quartered(surface)
         return mesh.edges, mesh.cotangent_weights()[0]
@@ -35,14 +44,21 @@ def _conductances(surface: Surface) -> tuple[Indices, Floats]:
 
 
 def averaged(surface: Surface, values: Floats, areas: Floats, degree: int, width: float) -> Floats:
-    """Of `values` at the samples of that `degree`, with the standard deviation `width`."""
-    hats, (edges, conductances) = _hats(surface, degree), _conductances(surface)
-    mass, sums = (
-        np.bincount(surface.cells.ravel(), (w @ hats).ravel()) for w in (areas, areas * values)
-    )
-    links = sparse.coo_array((conductances, edges.T), shape=mass.shape * 2)
-    step = _STAGE * width**2 / (2 * _STEPS) * sparse.csgraph.laplacian(links + links.T)
-    solve, means = splu((sparse.diags_array(mass) + step).tocsc()).solve, sums / mass
-    for _ in range(_STEPS):
-        means = solve(mass * (means + (1 / _STAGE - 1) * (solve(mass * means) - means)))
+    """Smooth a field along the surface with a Gaussian of standard deviation `width`, in nm.
+
+    `values`, their quadrature weights `areas` and the result have the axes (cell, point), at the
+    quadrature points of `degree`. The field diffuses for the time width² / 2, on linear elements
+    with a lumped mass. The time steps are those of the two-stage, L-stable SDIRK method of
+    Alexander (1977), SIAM J. Numer. Anal. 14, 1006.
+    """
+    hats = _hat_functions(surface, degree)
+    mass = np.bincount(surface.cells.ravel(), (areas @ hats).ravel())
+    means = np.bincount(surface.cells.ravel(), ((areas * values) @ hats).ravel()) / mass
+    edges, weights = _laplacian_weights(surface)
+    links = sparse.coo_array((weights, edges.T), shape=(len(mass), len(mass)))
+    diffusion = _GAMMA * width**2 / (2 * _TIME_STEPS) * sparse.csgraph.laplacian(links + links.T)
+    solve = splu((sparse.diags_array(mass) + diffusion).tocsc()).solve
+    for _ in range(_TIME_STEPS):
+        first_stage = solve(mass * means)
+        means = solve(mass * (means + (1 / _GAMMA - 1) * (first_stage - means)))
     return means[surface.cells] @ hats.T

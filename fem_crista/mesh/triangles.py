@@ -1,6 +1,7 @@
-"""Flat triangles, as files hold them, and how they connect.
+"""A mesh of flat triangles, as files hold it, with its connectivity and its geometry.
 
-Corner 3 f + k is vertex k of face f. The side with the same number runs from it to the next corner.
+Corner 3 f + k is vertex k of face f. The side (half-edge) with the same number runs from that
+corner to the next corner of the face. An edge is undirected, and is shared by its faces' sides.
 """
 
 from collections.abc import Sequence
@@ -18,50 +19,68 @@ type Mask = NDArray[np.bool_]
 
 
 def dot(a: Floats, b: Floats) -> Floats:
+    """Return the dot products of vectors along the last axis. The other axes broadcast."""
     return np.einsum("...i,...i", a, b)
 
 
 def norm(vectors: Floats) -> Floats:
+    """Return the lengths of vectors along the last axis."""
     return np.sqrt(dot(vectors, vectors))
 
 
 def unit(vectors: Floats) -> Floats:
+    """Scale vectors along the last axis to length 1. A zero vector stays zero."""
     return vectors / np.maximum(norm(vectors), 1e-300)[..., None]
 
 
 def sum_by(groups: Indices, values: Floats, count: int) -> Floats:
-    """The sum of the rows of `values` in each of `count` groups."""
+    """Sum the rows of `values` into `count` groups, where row i belongs to `groups[i]`."""
     members = (np.ones(len(groups)), (groups, np.arange(len(groups))))
     return scipy.sparse.coo_array(members, shape=(count, len(groups))).tocsr() @ values
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:
-    """A label for each of `count` items, shared by those that the given pairs link."""
+    """Label the connected components of a graph of `count` items, with a number for each item.
+
+    The graph links `first[i]` with `second[i]`.
+    """
     links = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
-def following(corners: Indices) -> Indices:
+def _next_corners(corners: Indices) -> Indices:
+    """Return the next corner round the same face, for corners numbered 3 × face + vertex."""
     return corners - corners % 3 + (corners + 1) % 3
 
 
 def place(point: Floats) -> str:
-    """Coordinates for a message, to five digits of the largest."""
+    """Format a point as "(x, y, z)" for a message, to five digits of its largest coordinate."""
     digits = 4 - int(np.floor(np.log10(np.abs(point).max() or 1)))
     return "(" + ", ".join(f"{round(float(x), digits) + 0.0:.6g}" for x in point) + ")"
 
 
 @dataclass(frozen=True)
 class Triangles:
-    """`origins` names each face's cell in the file; `values` holds point fields at its corners."""
+    """A mesh of flat triangles, which need not be a manifold or be oriented.
+
+    Side (half-edge) 3 f + k runs from vertex k of face f to the face's next vertex. The arrays must
+    not be changed in place, since derived ones are cached.
+
+    Attributes:
+        points: Rows of (x, y, z).
+        faces: Rows of three vertex numbers.
+        origins: For each face, the number of the cell in the file that it came from.
+        values: The file's point fields, with the axes (face, corner, field).
+    """
 
     points: Floats
     faces: Indices
     origins: Indices
-    values: Floats  # (face, corner, field)
+    values: Floats
 
     @classmethod
     def bare(cls, points: Floats, faces: Indices) -> Self:
+        """Return a mesh with no fields, in which each face is its own origin."""
         return cls(points, faces, np.arange(len(faces)), np.zeros((len(faces), 3, 0)))
 
     def moved(self, points: Floats) -> Self:
@@ -72,27 +91,31 @@ class Triangles:
         return moved
 
     def select(self, chosen: Mask | Indices) -> Self:
-        """The chosen faces, with only the vertices that they use."""
+        """Return a mesh of the chosen faces, with only the vertices that they use, renumbered."""
         used, faces = np.unique(self.faces[chosen], return_inverse=True)
         return type(self)(
             self.points[used], faces.reshape(-1, 3), self.origins[chosen], self.values[chosen]
         )
 
     def flipped(self, chosen: Mask) -> Self:
+        """Return a copy in which the chosen faces have the opposite orientation."""
         faces, values = self.faces.copy(), self.values.copy()
         faces[chosen], values[chosen] = faces[chosen, ::-1], values[chosen, ::-1]
         return replace(self, faces=faces, values=values)
 
     @property
     def tails(self) -> Indices:
+        """The vertex at which each side (half-edge) starts."""
         return self.faces.ravel()
 
     @cached_property
     def heads(self) -> Indices:
+        """The vertex at which each side (half-edge) ends."""
         return np.roll(self.faces, -1, axis=1).ravel()
 
     @cached_property
     def _edge_table(self) -> tuple[Indices, Indices, Indices]:
+        """The undirected edges, the edge of each side, and the number of faces at each edge."""
         count = len(self.points)
         keys = np.minimum(self.tails, self.heads) * count + np.maximum(self.tails, self.heads)
         keys, edge_of_side, uses = np.unique(keys, return_inverse=True, return_counts=True)
@@ -100,82 +123,94 @@ class Triangles:
 
     @property
     def edges(self) -> Indices:
+        """The two vertices of each edge, the lower number first. The rows are sorted."""
         return self._edge_table[0]
 
     @property
     def edge_of_side(self) -> Indices:
+        """For each side (half-edge), its row in `edges`."""
         return self._edge_table[1]
 
     @property
     def faces_per_edge(self) -> Indices:
+        """The number of faces at each edge: 1 on the boundary, and above 2 if not a manifold."""
         return self._edge_table[2]
 
     @cached_property
     def twins(self) -> Indices:
-        """The two sides of each edge that has exactly two faces."""
+        """The two sides (half-edges) of each edge that has exactly two faces, as a row."""
         order = np.argsort(self.edge_of_side, kind="stable")
         starts = (np.cumsum(self.faces_per_edge) - self.faces_per_edge)[self.faces_per_edge == 2]
         return np.column_stack([order[starts], order[starts + 1]])
 
     @cached_property
     def boundary_sides(self) -> Indices:
+        """The sides (half-edges) whose edge belongs to only one face."""
         return np.flatnonzero(self.faces_per_edge[self.edge_of_side] == 1)
 
     @property
     def on_boundary(self) -> Mask:
+        """Whether each vertex lies on a boundary edge."""
         mask = np.zeros(len(self.points), dtype=bool)
         mask[self.tails[self.boundary_sides]] = mask[self.heads[self.boundary_sides]] = True
         return mask
 
     @cached_property
     def loops(self) -> list[Indices]:
-        """The sides of each boundary loop, in order. Needs an oriented manifold."""
-        leaving = dict(
-            zip(self.tails[self.boundary_sides].tolist(), self.boundary_sides.tolist(), strict=True)
-        )
+        """The sides (half-edges) of each boundary loop, in order. Needs an oriented manifold."""
+        starts = self.tails[self.boundary_sides].tolist()
+        side_from = dict(zip(starts, self.boundary_sides.tolist(), strict=True))
         loops = []
-        for vertex in sorted(leaving):
+        for vertex in sorted(side_from):
             sides = []
-            while vertex in leaving:
-                sides.append(leaving.pop(vertex))
+            while vertex in side_from:
+                sides.append(side_from.pop(vertex))
                 vertex = self.heads[sides[-1]]
             if sides:
                 loops.append(np.array(sides))
         return loops
 
+    def _edge_matrix(self, weights: Floats) -> "scipy.sparse.csr_array":
+        """Return the symmetric vertex-by-vertex matrix that has a given weight for each edge."""
+        pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
+        return scipy.sparse.csr_array((np.tile(weights, 2), pairs), shape=(len(self.points),) * 2)
+
     @cached_property
     def neighbours(self) -> "scipy.sparse.csr_array":
-        pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
-        return scipy.sparse.csr_array(
-            (np.ones(pairs.shape[1]), pairs), shape=(len(self.points),) * 2
-        )
+        """The adjacency matrix of the vertices: 1 where an edge joins two of them."""
+        return self._edge_matrix(np.ones(len(self.edges)))
 
     def neighbour_mean(self, values: Floats) -> Floats:
+        """Return at each vertex the mean of `values` over the vertices that share an edge."""
         return ((self.neighbours @ values).T / np.diff(self.neighbours.indptr)).T
 
     def distances_from(self, sources: Mask, limit: float) -> Floats:
-        """Of each vertex, along the edges. Beyond the `limit` they are infinite."""
+        """Return each vertex's distance along the edges from the nearest of `sources`.
+
+        It uses Dijkstra's algorithm. Distances beyond `limit` are returned as infinite.
+        """
         starts = np.flatnonzero(sources)
         return scipy.sparse.csgraph.dijkstra(
-            self._paths, indices=starts, min_only=True, limit=limit
+            self._edge_length_matrix, indices=starts, min_only=True, limit=limit
         )
 
     @cached_property
-    def _paths(self) -> "scipy.sparse.csr_array":
-        pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
-        return scipy.sparse.csr_array((np.tile(self.edge_lengths, 2), pairs), self.neighbours.shape)
+    def _edge_length_matrix(self) -> "scipy.sparse.csr_array":
+        return self._edge_matrix(self.edge_lengths)
 
     def pieces_and_vertices(self) -> list[tuple[Self, Indices]]:
-        """Each piece, with the numbers that its vertices have here."""
+        """Return each connected piece as a mesh, with its vertices' numbers in the whole mesh."""
         order = np.argsort(self.pieces, kind="stable")
-        owned = np.split(order, np.cumsum(np.bincount(self.pieces))[:-1])
-        return [(self.select(own), np.unique(self.faces[own])) for own in owned]
+        faces_by_piece = np.split(order, np.cumsum(np.bincount(self.pieces))[:-1])
+        return [(self.select(faces), np.unique(self.faces[faces])) for faces in faces_by_piece]
 
     def each_piece(self) -> list[Self]:
+        """Return each connected piece as a mesh of its own, the largest first."""
         return [piece for piece, _ in self.pieces_and_vertices()]
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        """Concatenate several meshes into one, without merging any vertices."""
         starts = np.cumsum([0, *(len(part.points) for part in parts)])
         return cls(
             np.vstack([part.points for part in parts]),
@@ -186,7 +221,7 @@ class Triangles:
 
     @cached_property
     def pieces(self) -> Indices:
-        """The piece of each face, counted from 0 by falling area."""
+        """The number of each face's connected piece, counted from 0 by falling area."""
         labels = components(len(self.faces), *(self.twins // 3).T)
         areas = np.bincount(labels, self.areas)
         # Rounded, so that round-off does not decide between equal pieces.
@@ -195,7 +230,7 @@ class Triangles:
 
     @cached_property
     def sides(self) -> Floats:
-        """The vector along each side: (face, side, axis)."""
+        """The vector along each side of each face, with the axes (face, side, component)."""
         corners = self.points[self.faces]
         return np.roll(corners, -1, axis=1) - corners
 
@@ -205,6 +240,7 @@ class Triangles:
 
     @cached_property
     def area_vectors(self) -> Floats:
+        """Each face's normal by the right-hand rule, with the face's area as its length."""
         return np.cross(self.sides[:, 0], self.sides[:, 1]) / 2
 
     @property
@@ -217,50 +253,66 @@ class Triangles:
 
     @property
     def angles(self) -> Floats:
+        """The interior angles in radians, with the axes (face, corner)."""
         cosines = -dot(self.sides, np.roll(self.sides, 1, axis=1))
         return np.arctan2(2 * self.areas[:, None], cosines)
 
     @property
     def shapes(self) -> Floats:
-        """1 for an equilateral face, 0 for one with no area."""
+        """Each face's mean-ratio quality, 4√3 area / Σ side²: 1 if equilateral, 0 if no area."""
         return 4 * 3**0.5 * self.areas / np.maximum((self.sides**2).sum(axis=(1, 2)), 1e-300)
 
     def to_vertices(self, at_corners: Floats) -> Floats:
-        """Sum values of shape (face, corner, ...) round each vertex."""
+        """Sum values with the axes (face, corner, ...) over the corners at each vertex."""
         flat = at_corners.reshape(self.faces.size, *at_corners.shape[2:])
         return sum_by(self.tails, flat, len(self.points))
 
     @cached_property
     def normals(self) -> Floats:
-        """At the vertices, weighted by angle, which slivers do not upset."""
+        """The unit normal at each vertex: the faces' mean, weighted by angle to resist slivers."""
         return unit(self.to_vertices(self.angles[..., None] * unit(self.area_vectors)[:, None]))
 
     def cotangent_weights(self) -> tuple[Floats, Floats]:
-        """The weight of each edge, and each vertex's area after Meyer et al. (2003)."""
+        """Return the cotangent Laplacian's weight for each edge, and each vertex's area.
+
+        The weight is (cot α + cot β) / 2, of the angles opposite the edge. The area is the mixed
+        Voronoi area of Meyer, Desbrun, Schröder and Barr (2003), Visualization and Mathematics III.
+        Tiny areas are raised, so that degenerate faces give finite results.
+        """
         squares = dot(self.sides, self.sides)
-        areas = np.maximum(self.areas, 1e-3 * squares.max(axis=1) + 1e-6 * self.areas.mean())[
-            :, None
-        ]
-        of_sides = (squares.sum(axis=1, keepdims=True) - 2 * squares) / (8 * areas)
-        voronoi = (of_sides * squares + np.roll(of_sides * squares, 1, axis=1)) / 4
-        obtuse = np.roll(of_sides, -1, axis=1) < 0
+        least_areas = 1e-3 * squares.max(axis=1) + 1e-6 * self.areas.mean()
+        areas = np.maximum(self.areas, least_areas)[:, None]
+        half_cotangents = (squares.sum(axis=1, keepdims=True) - 2 * squares) / (8 * areas)
+        voronoi = (half_cotangents * squares + np.roll(half_cotangents * squares, 1, axis=1)) / 4
+        # An obtuse face gives half its area to the obtuse corner, and a quarter to each other.
+        obtuse = np.roll(half_cotangents, -1, axis=1) < 0
         shares = np.where(obtuse.any(axis=1, keepdims=True), areas * (1 + obtuse) / 4, voronoi)
-        mass = self.to_vertices(shares)
-        return np.bincount(self.edge_of_side, of_sides.ravel()), np.maximum(
-            mass, 1e-2 * np.median(mass)
-        )
+        vertex_areas = self.to_vertices(shares)
+        weights = np.bincount(self.edge_of_side, half_cotangents.ravel())
+        return weights, np.maximum(vertex_areas, 1e-2 * np.median(vertex_areas))
 
     def boundary_turning(self) -> Floats:
-        """The angle by which the boundary turns within the surface, at each of its vertices."""
+        """Return π less the sum of the faces' angles at each vertex, in radians.
+
+        At a boundary vertex this is the angle by which the boundary turns within the surface. At
+        other vertices it has no use.
+        """
         return np.pi - self.to_vertices(self.angles)
 
     def joined_only_at(self, twins: Indices) -> Self:
-        """The same faces, which share a vertex only where the given pairs of sides link them."""
+        """Return the same faces, cut apart everywhere except along the given pairs of sides.
+
+        `twins` has a row of two sides (half-edges) for each edge that stays joined. A vertex is
+        duplicated for each fan of faces that those edges connect round it.
+        """
         one, other = twins.T
         opposed = self.tails[one] != self.tails[other]
-        first = np.concatenate([one, following(one)])
+        first = np.concatenate([one, _next_corners(one)])
         second = np.concatenate(
-            [np.where(opposed, following(other), other), np.where(opposed, other, following(other))]
+            [
+                np.where(opposed, _next_corners(other), other),
+                np.where(opposed, other, _next_corners(other)),
+            ]
         )
         fans = components(self.faces.size, first, second)
         points = np.empty((fans.max() + 1, 3))
