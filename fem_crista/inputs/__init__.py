@@ -1,1 +1,1 @@
-"""Text, numbers, units and tables as people write them, and the kinds of key that hold them."""
+"""Parsing of a user's input: text, numbers, units, CSV, STAR and TOML, and the types of keys."""

@@ -1,4 +1,4 @@
-"""The rows and cells of a table's text, and the numbers in them."""
+"""Splitting the text of a CSV table into rows and cells, and reading the numbers in the cells."""
 
 import csv
 import math
@@ -6,28 +6,41 @@ import re
 
 from fem_crista.inputs.numerals import plain, shown, split_number
 
-type Line = tuple[int, str]  # a text, and the number of its line
+type Line = tuple[int, str]  # a line number, counted from 1, and the text of that row or cell
+
+_MAX_QUOTED_LINES = 50  # a quotation mark that stays open for longer is a mistake
+_MAX_MAGNITUDE = 1e100
 
 
 def numbered_rows(text: str) -> list[Line]:
-    """The rows that are not empty. A quoted cell may span lines."""
+    """Split a table's text into its non-empty rows, each with the number of its first line.
+
+    The lines of a quoted cell are joined, and Markdown fences are skipped. Raises ValueError if a
+    quotation mark is never closed.
+    """
     rows: list[Line] = []
-    quoting = False
+    in_quotes = False
     for number, line in enumerate(text.split("\n"), 1):
-        if quoting and number - rows[-1][0] < 50:
-            rows[-1] = rows[-1][0], f"{rows[-1][1]} {line}"
-            quoting = line.count('"') % 2 == 0
-        elif quoting:
-            break
+        has_odd_quotes = line.count('"') % 2 == 1
+        if in_quotes:
+            first_line, row = rows[-1]
+            if number - first_line >= _MAX_QUOTED_LINES:
+                break
+            rows[-1] = first_line, f"{row} {line}"
+            in_quotes = not has_odd_quotes
         elif re.search(r'[^\s,;|"]', line) and not line.startswith("```"):
             rows.append((number, line))
-            quoting = line.count('"') % 2 == 1 and bool(re.search(r'(^|[,;\t])"[^"]*$', line))
-    if quoting:
+            in_quotes = has_odd_quotes and bool(re.search(r'(^|[,;\t])"[^"]*$', line))
+    if in_quotes:
         raise ValueError(f"line {rows[-1][0]} opens a quotation mark that is not closed")
     return rows
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
+    """Split one row into its cells, without their quotation marks.
+
+    A space as the `delimiter` stands for any run of spaces and tabs.
+    """
     if delimiter == " ":
         # A unit in brackets belongs to the name before it.
         cells = re.findall(r'"[^"]*"|[^ \t]+(?: [(\[][^)\]]*[)\]])?', line)
@@ -39,29 +52,43 @@ def split_cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def _canonical(cell: str, mark: str) -> str | None:
-    """The cell with a decimal point and no grouping, or None if `mark` is not its decimal mark."""
-    cell = cell if cell.isascii() else plain(cell)
-    group = "[,'’ ]" if mark == "." else "[.'’ ]"
-    if grouped := re.fullmatch(rf"([-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(\{mark}\d*)?", cell):
-        cell = re.sub(group, "", grouped[1]) + (grouped[2] or "")
-    return None if ("," if mark == "." else ".") in cell else cell.replace(",", ".")
+def _with_decimal_point(cell: str, mark: str) -> str | None:
+    """Rewrite a cell whose decimal `mark` is "." or "," with a point and no thousands separators.
+
+    Return None if the cell cannot have that decimal mark, as "1,5" cannot have ".".
+    """
+    if not cell.isascii():
+        cell = plain(cell)
+    other_mark = "," if mark == "." else "."
+    separator = f"[{other_mark}'’ ]"
+    grouped = re.fullmatch(rf"([-+]?[1-9]\d{{0,2}}(?:{separator}\d{{3}})+)(\{mark}\d*)?", cell)
+    if grouped:
+        cell = re.sub(separator, "", grouped[1]) + (grouped[2] or "")
+    return None if other_mark in cell else cell.replace(",", ".")
+
+
+def _first_conflict(cells: list[Line], mark: str) -> Line | None:
+    """Return the first cell that cannot be read with the decimal `mark`, or None if all can."""
+    return next((cell for cell in cells if _with_decimal_point(cell[1], mark) is None), None)
 
 
 def decimal_mark(cells: list[Line], delimiter: str) -> str:
-    """The one mark that fits every cell. "1,500" or "1.500" alone fits both."""
+    """Return the decimal mark, "." or ",", with which all the cells of a table can be read.
+
+    Raises ValueError if the cells disagree, or if they are ambiguous, as "1,500" alone is.
+    """
     commas = [cell for cell in cells if "," in cell[1]]
     if not commas and delimiter != ";":
         return "."
-    misfit = {m: next((c for c in cells if _canonical(c[1], m) is None), None) for m in ".,"}
-    if misfit["."] and misfit[","]:
-        (a, first), (b, second) = sorted([misfit["."], misfit[","]])
+    not_point, not_comma = _first_conflict(cells, "."), _first_conflict(cells, ",")
+    if not_point and not_comma:
+        (a, first), (b, second) = sorted([not_point, not_comma])
         raise ValueError(
             f"{shown(first)} on line {a} and {shown(second)} on line {b} do not share a decimal "
             "mark. Use points throughout, or commas throughout"
         )
-    if misfit["."] or misfit[","]:
-        return "," if misfit["."] else "."
+    if not_point or not_comma:
+        return "," if not_point else "."
     dots = [cell for cell in cells if "." in cell[1]]
     if not commas and len(dots) in (0, len(cells)):
         return "."
@@ -75,13 +102,19 @@ def decimal_mark(cells: list[Line], delimiter: str) -> str:
 
 
 def cell_value(cell: str, mark: str) -> tuple[float, str]:
-    """The number in a cell, and any text after it. Raises ValueError if there is none."""
-    try:
-        if mark == "." and "_" not in cell and abs(value := float(cell)) < 1e100:
-            return value, ""
-    except ValueError:
-        pass
-    value, rest = split_number(_canonical(cell, mark) or "")
-    if not math.fabs(value) < 1e100:
+    """Return the number that starts a cell with the decimal `mark`, and any text after it.
+
+    Raises ValueError if there is no number, or if the number is out of range.
+    """
+    if mark == "." and "_" not in cell:
+        # Most cells are plain numbers, which `float` reads twenty times as fast.
+        try:
+            value = float(cell)
+            if abs(value) < _MAX_MAGNITUDE:
+                return value, ""
+        except ValueError:
+            pass
+    value, rest = split_number(_with_decimal_point(cell, mark) or "")
+    if not math.fabs(value) < _MAX_MAGNITUDE:
         raise ValueError("out of range")
     return value, rest

@@ -1,4 +1,4 @@
-"""The kinds of value that a key takes. Each reads a value, checks it, and describes itself."""
+"""The types of value that a case key can have. Each parses a value, checks it, and describes it."""
 
 import contextlib
 import difflib
@@ -21,11 +21,14 @@ _REAL = (int, float, np.integer, np.floating)
 
 
 class UnreadValueError(Exception):
-    """A rule used a value that could not be read."""
+    """Raised when a rule about a case uses a value that could not be parsed."""
 
 
 class Unread:
-    """Stands in for a value that was refused, so that the rules can still judge the others."""
+    """A placeholder for a value that was refused, so that the rules can still check the others.
+
+    Comparing it, or using it as a number or a truth value, raises UnreadValueError.
+    """
 
     def _refuse(self, *_: object) -> NoReturn:
         raise UnreadValueError
@@ -36,25 +39,37 @@ class Unread:
 
 @dataclass(frozen=True)
 class Surroundings:
-    """What a value may depend on outside itself."""
+    """The context in which a value is parsed.
+
+    `folder` is where relative paths start, and `temperature`, in K, gives the unit kT its size.
+    """
 
     folder: Path = Path()
     temperature: float | None = None
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
+    """Return the `known` word that is closest in spelling to `word`, or None if none is close."""
     return next(iter(difflib.get_close_matches(word[:100], list(known), n=1)), None)
 
 
 class Kind:
-    def read(self, value: Any, around: Surroundings) -> Any:
-        """The value as the schema holds it. Raises ValueError with the cause."""
+    """The type of a case key's value. In an `Annotated` field, it is pydantic's validator."""
+
+    def read(self, value: Any, context: Surroundings) -> Any:
+        """Parse and check a user's value, and return it as the case holds it.
+
+        Raises ValueError with the cause.
+        """
         raise NotImplementedError
 
     def describe(self) -> str:
+        """Say what values are allowed, in words that can follow "needs" in a message."""
         raise NotImplementedError
 
     def __get_pydantic_core_schema__(self, *_: object) -> core_schema.CoreSchema:
+        """Make pydantic validate a field with `read`. An `Unread` placeholder passes as it is."""
+
         def validate(value: Any, info: core_schema.ValidationInfo) -> Any:
             if isinstance(value, Unread):
                 return value
@@ -65,11 +80,14 @@ class Kind:
 
 @dataclass(frozen=True)
 class Range:
+    """The interval that a number must lie in. It includes `low`, unless `open_below`."""
+
     low: float = -math.inf
     high: float = math.inf
     open_below: bool = False
 
     def check(self, number: float, value: object) -> None:
+        """Raise ValueError if `number` is out of range. The message quotes the user's `value`."""
         if not self.low <= number <= self.high or (self.open_below and number == self.low):
             raise ValueError(f"must be {self}, not {shown(value)}")
 
@@ -84,7 +102,10 @@ ANY, POSITIVE, NOT_NEGATIVE = Range(), Range(0, open_below=True), Range(0)
 
 @dataclass(frozen=True)
 class Number(Kind):
-    """A plain number, a value with the dimension of one of `bases`, or one of `words`."""
+    """A key that takes a plain number, a value with the dimension of one of `bases`, or a word.
+
+    A value with a unit is converted to the matching unit of `bases`. The allowed words are `words`.
+    """
 
     bases: tuple[str, ...] = ()  # "" among them also admits a plain number
     range: Range = ANY
@@ -92,12 +113,13 @@ class Number(Kind):
     whole: bool = False
     never: tuple[str, str] | None = None  # a unit of the right dimension to refuse, and why
 
-    def read(self, value: Any, around: Surroundings) -> Any:
+    def read(self, value: Any, context: Surroundings) -> Any:
+        """Return the allowed word, or the number once its unit, range and wholeness are checked."""
         if self.words and isinstance(value, str) and value.strip()[:1].isalpha():
             with contextlib.suppress(ValueError):
-                return Choice(self.words).read(value, around)
+                return Choice(self.words).read(value, context)
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
-        number = self._number(value, around)
+        number = self._parse(value, context)
         if isinstance(number, Quantity) and self.never and mentions(number.unit, self.never[0]):
             raise ValueError(f"{shown(value)} is ambiguous: {self.never[1]}")
         self.range.check(number, value)
@@ -105,7 +127,11 @@ class Number(Kind):
             raise ValueError(f"must be a whole number, not {shown(value)}")
         return int(number) if self.whole else number
 
-    def _number(self, value: Any, around: Surroundings) -> float:
+    def _parse(self, value: Any, context: Surroundings) -> float:
+        """Convert a value to a plain float, or to a `Quantity` in one of this key's base units.
+
+        Raises ValueError if it is neither, or if the key does not admit that form.
+        """
         bases = [base for base in self.bases if base]
         if "" in self.bases or not bases:
             if isinstance(value, str):
@@ -121,20 +147,24 @@ class Number(Kind):
                 return float(value)
         if not bases:
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
-        return parse_quantity(value, *bases, temperature=around.temperature)
+        return parse_quantity(value, *bases, temperature=context.temperature)
 
     def describe(self) -> str:
-        plain = "a whole number" if self.whole else "a plain number"
-        forms = [describe(base) if base else plain for base in self.bases or [""]]
+        """List the allowed forms for a message, such as "a length, such as '10 nm' (> 0)"."""
+        unitless = "a whole number" if self.whole else "a plain number"
+        forms = [describe(base) if base else unitless for base in self.bases or [""]]
         text = ", or ".join(forms) + (f" ({self.range})" if self.range != ANY else "")
         return text + "".join(f", or '{word}'" for word in self.words)
 
 
 @dataclass(frozen=True)
 class Choice(Kind):
+    """A key that takes one of `words`."""
+
     words: tuple[str, ...]
 
-    def read(self, value: Any, around: Surroundings) -> str:
+    def read(self, value: Any, context: Surroundings) -> str:
+        """Return the word that was meant, ignoring case and taking "-" or a space for "_"."""
         word = re.sub(r"[-\s]+", "_", value.strip().lower()) if isinstance(value, str) else ""
         if word in self.words:
             return word
@@ -146,7 +176,10 @@ class Choice(Kind):
 
 
 class Switch(Kind):
-    def read(self, value: Any, around: Surroundings) -> bool:
+    """A key that takes true or false."""
+
+    def read(self, value: Any, context: Surroundings) -> bool:
+        """Return the truth value of a boolean, or of the text "true" or "false" in any case."""
         if isinstance(value, bool | np.bool_ | str) and str(value).lower() in ("true", "false"):
             return str(value).lower() == "true"
         raise ValueError(f"needs true or false, not {shown(value)}")
@@ -157,15 +190,18 @@ class Switch(Kind):
 
 @dataclass(frozen=True)
 class Name(Kind):
+    """A key that takes a name, or with `or_number` also a whole number, such as a label."""
+
     or_number: bool = False
 
-    def read(self, value: Any, around: Surroundings) -> str | int:
+    def read(self, value: Any, context: Surroundings) -> str | int:
+        """Return a non-blank name as it is, or a whole number if this key admits numbers."""
         if isinstance(value, str) and value.strip():
             return value
         if self.or_number and (type(value) is int or isinstance(value, np.integer)):
             return int(value)  # a float would round a label above 2^53
         if self.or_number and not isinstance(value, str):
-            return Number(whole=True).read(value, around)
+            return Number(whole=True).read(value, context)
         raise ValueError(f"needs {self.describe()}, not {shown(value)}")
 
     def describe(self) -> str:
@@ -173,16 +209,22 @@ class Name(Kind):
 
 
 class Names(Kind):
-    def read(self, value: Any, around: Surroundings) -> tuple[str, ...]:
+    """A key that takes a list of names or whole numbers."""
+
+    def read(self, value: Any, context: Surroundings) -> tuple[str, ...]:
+        """Return a list of names or whole numbers, or a single one, as a tuple of strings."""
         listed = value if isinstance(value, list | tuple) else [value]
-        return tuple(str(Name(or_number=True).read(item, around)) for item in listed)
+        return tuple(str(Name(or_number=True).read(item, context)) for item in listed)
 
     def describe(self) -> str:
         return "a list of names or whole numbers"
 
 
 class LengthUnit(Kind):
-    def read(self, value: Any, around: Surroundings) -> str:
+    """A key that takes the unit of a file's coordinates: a unit of length, or a length."""
+
+    def read(self, value: Any, context: Surroundings) -> str:
+        """Check that a text is a unit of length or a length, and return the text."""
         if not isinstance(value, str) or len(value) > 50:
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
         length_unit_in_nm(value.strip())
@@ -193,7 +235,10 @@ class LengthUnit(Kind):
 
 
 class File(Kind):
-    def read(self, value: Any, around: Surroundings) -> Path:
+    """A key that takes the path of an existing file."""
+
+    def read(self, value: Any, context: Surroundings) -> Path:
+        """Return the absolute path of an existing file, given relative to the case's folder."""
         if not isinstance(value, str | os.PathLike):
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
         typed = os.path.expanduser(value)  # noqa: PTH111 (Path's own raises on an unknown user)
@@ -201,16 +246,16 @@ class File(Kind):
         for text in typed, typed.replace("\\", "/"):
             for name in text, *(unicodedata.normalize(form, text) for form in ("NFC", "NFD")):
                 with contextlib.suppress(OSError):
-                    if (path := around.folder / name).is_file():
+                    if (path := context.folder / name).is_file():
                         return path.parent.resolve() / path.name
-        raise ValueError(f"there is no file {str(around.folder / typed)[:300]!r}")
+        raise ValueError(f"there is no file {str(context.folder / typed)[:300]!r}")
 
     def describe(self) -> str:
         return "a path, relative to the case file"
 
 
 def is_table(path: Path) -> bool:
-    """Whether a file of a shape is a profile, and not a mesh."""
+    """Return whether a path has the suffix of a text table, and so is a profile and no mesh."""
     return path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat")
 
 
@@ -221,13 +266,16 @@ SEGMENTATION_FORMATS = {
 
 
 def segmentation_format(path: Path) -> str | None:
-    """None for a file that holds no voxels."""
+    """Return "MRC", "TIFF" or "NumPy" by a file's suffix, or None if it is no voxel format."""
     name = path.name.lower()
     return next((kind for end, kind in SEGMENTATION_FORMATS.items() if name.endswith(end)), None)
 
 
 class Point(Kind):
-    def read(self, value: Any, around: Surroundings) -> tuple[Quantity, ...]:
+    """A key that takes a point in space."""
+
+    def read(self, value: Any, context: Surroundings) -> tuple[Quantity, ...]:
+        """Convert three lengths with units to (x, y, z) in nm."""
         if not isinstance(value, list | tuple) or len(value) != 3:
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
         return tuple(parse_quantity(part, "nm") for part in value)
@@ -240,7 +288,10 @@ SIGNED_AXES = "x", "y", "z", "-x", "-y", "-z"
 
 
 class SignedAxis(Kind):
-    def read(self, value: Any, around: Surroundings) -> str:
+    """A key that takes a direction along a coordinate axis."""
+
+    def read(self, value: Any, context: Surroundings) -> str:
+        """Return the direction as one of "x", "y", "z", "-x", "-y" and "-z"."""
         word = plain(value).replace(" ", "").lower() if isinstance(value, str) else ""
         if (word := word.removeprefix("+")) not in SIGNED_AXES:
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
@@ -251,11 +302,14 @@ class SignedAxis(Kind):
 
 
 class VoxelSize(Kind):
-    def read(self, value: Any, around: Surroundings) -> tuple[Quantity, ...]:
+    """A key that takes the size of a segmentation's voxels."""
+
+    def read(self, value: Any, context: Surroundings) -> tuple[Quantity, ...]:
+        """Convert one positive length, or three for x, y and z, to a tuple in nm."""
         listed = value if isinstance(value, list | tuple) else [value]
         if len(listed) not in (1, 3):
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
-        return tuple(Number(("nm",), POSITIVE).read(part, around) for part in listed)
+        return tuple(Number(("nm",), POSITIVE).read(part, context) for part in listed)
 
     def describe(self) -> str:
         return "a length, or three for x, y and z"
@@ -263,31 +317,40 @@ class VoxelSize(Kind):
 
 @dataclass(frozen=True)
 class WholeNumbers(Kind):
+    """A key that takes one or more whole numbers within `range`."""
+
     range: Range = ANY
 
-    def read(self, value: Any, around: Surroundings) -> tuple[int, ...]:
+    def read(self, value: Any, context: Surroundings) -> tuple[int, ...]:
+        """Return a whole number, or a non-empty list of them, as a tuple within the range."""
         listed = value if isinstance(value, list | tuple) and value else [value]
-        return tuple(Number(range=self.range, whole=True).read(item, around) for item in listed)
+        return tuple(Number(range=self.range, whole=True).read(item, context) for item in listed)
 
     def describe(self) -> str:
         return "a whole number, or a list of them"
 
 
 class LabelOrFile(Kind):
-    def read(self, value: Any, around: Surroundings) -> int | Path:
+    """A key that takes either a label's number in a segmentation, or a file."""
+
+    def read(self, value: Any, context: Surroundings) -> int | Path:
+        """Return a whole number as a label, and any other text as an existing file's path."""
         if isinstance(value, str | os.PathLike) and not re.fullmatch(r"-?\d+", str(value)):
-            return File().read(value, around)
-        return Number(whole=True).read(value, around)
+            return File().read(value, context)
+        return Number(whole=True).read(value, context)
 
     def describe(self) -> str:
         return "a whole number, or a path relative to the case file"
 
 
 class Pieces(Kind):
-    def read(self, value: Any, around: Surroundings) -> str | tuple[int, ...]:
+    """A key that chooses among the connected pieces of a mesh."""
+
+    def read(self, value: Any, context: Surroundings) -> str | tuple[int, ...]:
+        """Return "largest" or "all", or a tuple of pieces' numbers, which count from 1."""
         if isinstance(value, str):
-            return Choice(("largest", "all")).read(value, around)
-        return WholeNumbers(Range(1)).read(value, around)
+            return Choice(("largest", "all")).read(value, context)
+        return WholeNumbers(Range(1)).read(value, context)
 
     def describe(self) -> str:
         return "'largest', 'all' or a list of numbers"
@@ -295,15 +358,16 @@ class Pieces(Kind):
 
 @dataclass(frozen=True)
 class ByName(Kind):
-    """A table whose keys are the user's own names."""
+    """A key that takes a table from the user's own names to values of one `kind`."""
 
     kind: Kind
 
-    def read(self, value: Any, around: Surroundings) -> dict[str, Any]:
+    def read(self, value: Any, context: Surroundings) -> dict[str, Any]:
+        """Parse each value of a table of names, and drop the entries that are None."""
         if not isinstance(value, Mapping):
             raise ValueError(f"needs {self.describe()}, not {shown(value)}")
         return {
-            str(name): self.kind.read(item, around)
+            str(name): self.kind.read(item, context)
             for name, item in value.items()
             if item is not None
         }
@@ -314,10 +378,13 @@ class ByName(Kind):
 
 @dataclass(frozen=True)
 class Array(Kind):
+    """A key that takes an array of numbers, whose rows have one of the given `widths`."""
+
     widths: tuple[int, ...]  # empty for one number a row
     whole: bool = False
 
-    def read(self, value: Any, around: Surroundings) -> np.ndarray:
+    def read(self, value: Any, context: Surroundings) -> np.ndarray:
+        """Return a read-only copy of an array, once its shape and its numbers are checked."""
         try:
             array = np.asarray(value)
         except ValueError:

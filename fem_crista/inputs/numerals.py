@@ -1,4 +1,4 @@
-"""Numbers as people type them. Nothing here evaluates an expression."""
+"""Parsing of numbers as people type them. Nothing here evaluates an expression."""
 
 import math
 import re
@@ -20,23 +20,31 @@ _MAX_LENGTH = 200
 
 
 def plain(text: str) -> str:
-    """The text with typographic signs, raised digits and odd spaces in their keyboard forms."""
+    """Replace typographic signs, superscripts and odd spaces by their keyboard forms.
+
+    So "2×10⁻³" becomes "2*10^-3".
+    """
     text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]+", lambda run: "^" + run[0].translate(_SUPERSCRIPTS), text)
     text = unicodedata.normalize("NFKC", text.translate(_SIGNS).replace("º", "°"))
     return " ".join(text.replace("**", "^").replace("\u03bc", "µ").split())
 
 
 def shown(value: object) -> str:
-    """A user's value, short and on one line, for a message."""
+    """Return the `repr` of a user's value for a message, cut to 60 characters."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def split_number(text: str) -> tuple[float, str]:
-    """The number that starts the text, and the rest. Raises ValueError with the cause."""
+    """Split a text such as "2.7×10^4 nm/s" into its leading number and the rest.
+
+    Raises ValueError with the cause if there is no number, or if it is ambiguous, is arithmetic or
+    is out of range.
+    """
     if len(text) > _MAX_LENGTH:
         raise ValueError(f"{shown(text)} is too long for a value")
-    match = _NUMBER.match(simple := plain(text))
+    simple = plain(text)
+    match = _NUMBER.match(simple)
     if not match:
         raise ValueError(f"{shown(text)} does not start with a number")
     rest = simple[match.end() :]
@@ -66,6 +74,7 @@ def split_number(text: str) -> tuple[float, str]:
 
 
 def parse_number(text: str) -> float:
+    """Read a text that holds one number and no unit. Raises ValueError with the cause."""
     number, rest = split_number(text)
     if rest:
         raise ValueError(f"{shown(text)} should be a plain number, with no unit")

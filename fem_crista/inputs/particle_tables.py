@@ -26,7 +26,7 @@ IMAGE_PIXEL = "rlnImagePixelSize"
 ORIGINAL_PIXEL = "rlnMicrographOriginalPixelSize"
 DETECTOR_PIXEL = "rlnDetectorPixelSize"
 
-_NAMES = "rlnTomoName", "rlnMicrographName", "wrpSourceName", "tomo_num"
+_TOMOGRAM_COLUMNS = "rlnTomoName", "rlnMicrographName", "wrpSourceName", "tomo_num"
 # In Å, the likeliest to be that of the coordinates first.
 _PIXEL_SIZES = (
     "rlnTomoTiltSeriesPixelSize",
@@ -37,12 +37,12 @@ _PIXEL_SIZES = (
     ORIGINAL_PIXEL,
 )
 _EULER = "Rot", "Tilt", "Psi"
-_LISTED = 12
+_MAX_LISTED_TOMOGRAMS = 12
 
 
 @dataclass(frozen=True)
 class Particles:
-    """The particles of one tomogram. Each array has a row for each, and lengths are in nm."""
+    """The particles of one tomogram, with a row for each in every array. Lengths are in nm."""
 
     shifts: Floats  # to add to the coordinates
     rotations: Floats | None  # matrices that turn a vector of the reference into the tomogram
@@ -53,8 +53,11 @@ class Particles:
     program: str = "RELION"
 
 
-def _numbers(table: Any, columns: list[str]) -> Floats | None:
-    """Return these columns as an array, or None if the table has none of them."""
+def _numeric_columns(table: Any, columns: list[str]) -> Floats | None:
+    """Return columns of a pandas table as an array, or None if the table has none of them.
+
+    Raises StarError if only some are there, or if a cell holds no number.
+    """
     import pandas
 
     if not (present := [name for name in columns if name in table]):
@@ -62,43 +65,54 @@ def _numbers(table: Any, columns: list[str]) -> Floats | None:
     if missing := [name for name in columns if name not in present]:
         raise StarError(f"it has {present[0]}, but no {missing[0]}. Give a list from a tomogram")
     values = table[columns].apply(pandas.to_numeric, errors="coerce").to_numpy(dtype=float)
-    if (bad := np.argwhere(~(np.abs(values) < 1e12))).size:
+    bad = np.argwhere(~(np.abs(values) < 1e12))
+    if bad.size:
         row, column = table.index[bad[0, 0]] + 1, columns[bad[0, 1]]
         raise StarError(f"particle {row} has no number for {column}. Mend or remove its row")
     return values.copy()  # SciPy's rotations refuse an array that is read-only
 
 
-def _triples(table: Any, pattern: str, axes: str = "XYZ") -> Floats | None:
-    return _numbers(table, [pattern.format(axis) for axis in axes])
+def _vector_columns(table: Any, pattern: str, axes: str = "XYZ") -> Floats | None:
+    """Return the three columns such as "rlnCoordinate{}" for X, Y and Z, or None if absent."""
+    return _numeric_columns(table, [pattern.format(axis) for axis in axes])
 
 
 def _relion_matrices(table: Any, pattern: str) -> Floats | None:
-    """Return RELION's rotation matrices for the columns of its Euler angles, if there are any."""
+    """Return each particle's rotation matrix from RELION's ZYZ Euler angles, or None if absent.
+
+    `pattern`, such as "rlnAngle{}", names the columns when filled with Rot, Tilt and Psi.
+    """
     from scipy.spatial.transform import Rotation
 
     rot, tilt, psi = map(pattern.format, _EULER)
     if tilt not in table or psi not in table:
         return None
     # Picking on a surface gives only the last two, which are enough to point the z axis.
-    angles = _numbers(table if rot in table else table.assign(**{rot: 0}), [rot, tilt, psi])
+    angles = _numeric_columns(table if rot in table else table.assign(**{rot: 0}), [rot, tilt, psi])
     return np.asarray(Rotation.from_euler("ZYZ", angles, degrees=True).inv().as_matrix())
 
 
-def _of_tomogram(table: Any, wanted: str | None, key: str) -> Any:
-    """Return the rows of the tomogram that is named, with or without its folder and extension."""
-    if (column := next((name for name in _NAMES if name in table), None)) is None:
+def _select_tomogram(table: Any, wanted: str | None, key: str) -> Any:
+    """Return the rows of a particle table that belong to the tomogram named `wanted`.
+
+    The name may lack its folder and extension, and may be None if the table has only one tomogram.
+    `key` names the list's entry in the case, for the message of a StarError.
+    """
+    column = next((name for name in _TOMOGRAM_COLUMNS if name in table), None)
+    if column is None:
         if wanted is not None:
             raise StarError(f"{key}.tomogram: the file names no tomograms. Remove this key")
         return table
     counts = table[column].astype(str).value_counts().sort_index()
-    names = [name for name in counts.index if wanted in (None, name)] or [
-        name
-        for name in counts.index
-        if wanted in (PureWindowsPath(name).name, PureWindowsPath(name).stem)
-    ]
+    names = [name for name in counts.index if wanted in (None, name)]
+    if not names:
+        paths = {name: PureWindowsPath(name) for name in counts.index}
+        names = [name for name, path in paths.items() if wanted in (path.name, path.stem)]
     if len(names) != 1:
-        listed = ", ".join(f"{name!r} ({count})" for name, count in counts.iloc[:_LISTED].items())
-        listed += f" and {len(counts) - _LISTED} more" * (len(counts) > _LISTED)
+        first_few = counts.iloc[:_MAX_LISTED_TOMOGRAMS]
+        listed = ", ".join(f"{name!r} ({count})" for name, count in first_few.items())
+        if len(counts) > len(first_few):
+            listed += f" and {len(counts) - len(first_few)} more"
         fault = (
             "is required, since the file has several" if wanted is None else "names no one of them"
         )
@@ -107,13 +121,17 @@ def _of_tomogram(table: Any, wanted: str | None, key: str) -> Any:
 
 
 def _with_optics(table: Any, others: list[Any]) -> Any:
-    """Return the particles with the pixel sizes of their optics groups as further columns."""
+    """Return the particle table with the pixel sizes of its optics groups as further columns.
+
+    `others` are the other tables of the STAR file, among which the optics table is looked for.
+    """
     group = "rlnOpticsGroup"
     for optics in (t for t in others if any(name in t for name in _PIXEL_SIZES)):
         if len(optics) == 1 and (group not in table or group not in optics):
             rows = np.zeros(len(table), dtype=int)
         elif group in table and group in optics and optics[group].is_unique:
-            if ((rows := optics.set_index(group).index.get_indexer(table[group])) < 0).any():
+            rows = optics.set_index(group).index.get_indexer(table[group])
+            if (rows < 0).any():
                 raise StarError(f"a particle's {group} is not in data_optics. Export it again")
         else:
             raise StarError(
@@ -126,9 +144,13 @@ def _with_optics(table: Any, others: list[Any]) -> Any:
 
 
 def _pixel_size(table: Any, name: str) -> Floats:
-    size = np.asarray(_numbers(table, [name])) / 10
+    """Return each particle's pixel size in nm, as a column, from the table's column `name`.
+
+    Raises StarError unless all are positive.
+    """
+    size = np.asarray(_numeric_columns(table, [name])) / 10
     if name == DETECTOR_PIXEL and "rlnMagnification" in table:  # then the pixel is in µm
-        magnification = np.asarray(_numbers(table, ["rlnMagnification"]))
+        magnification = np.asarray(_numeric_columns(table, ["rlnMagnification"]))
         size = 1e4 * size / np.where(magnification, magnification, np.inf)
     if size.min() <= 0:
         raise StarError(f"its {name} gives no positive pixel size. Mend it")
@@ -136,8 +158,13 @@ def _pixel_size(table: Any, name: str) -> Floats:
 
 
 def _pixel_sizes(table: Any, program: str) -> dict[str, Floats]:
-    """Return each pixel size that the table states. Only the likeliest must be valid."""
-    names = dict.fromkeys([IMAGE_PIXEL] * (program == "Warp") + [*_PIXEL_SIZES])
+    """Return each pixel size that the table states, in nm, by the name of its column.
+
+    The size that is likeliest to be that of the coordinates comes first. Only that one must be
+    valid; other invalid sizes are left out.
+    """
+    preferred = [IMAGE_PIXEL] if program == "Warp" else []
+    names = dict.fromkeys([*preferred, *_PIXEL_SIZES])
     sizes: dict[str, Floats] = {}
     for name in (name for name in names if name in table):
         try:
@@ -148,53 +175,61 @@ def _pixel_sizes(table: Any, program: str) -> dict[str, Floats]:
     return sizes
 
 
-def _relion(table: Any) -> Particles:
-    """Read RELION's columns, which Warp and pytom-match-pick write too."""
-    names = (table[column].astype(str) for column in _NAMES if column in table)
+def _read_relion(table: Any) -> Particles:
+    """Read particles from RELION's columns, which Warp and pytom-match-pick write too."""
+    names = (table[column].astype(str) for column in _TOMOGRAM_COLUMNS if column in table)
     program = "pytom" if "rlnLCCmax" in table else "RELION"
     if any(column.str.endswith(".tomostar").all() for column in names):
         program = "Warp"
-    none = np.zeros((len(table), 3))
-    origins = _triples(table, "rlnOrigin{}Angst")
-    in_pixels = _triples(table, "rlnOrigin{}") if origins is None else None
-    shifts = [none if part is None else -part for part in (origins, in_pixels)]
+    # The refined origin is in Å, or in older files in pixels. It is subtracted.
+    shift_angstrom = shift_pixels = np.zeros((len(table), 3))
+    if (origins := _vector_columns(table, "rlnOrigin{}Angst")) is not None:
+        shift_angstrom = -origins
+    elif (origins := _vector_columns(table, "rlnOrigin{}")) is not None:
+        shift_pixels = -origins
     rotations = _relion_matrices(table, "rlnAngle{}")
-    if (frames := _relion_matrices(table, "rlnTomoSubtomogram{}")) is not None:
-        shifts = [np.einsum("pij,pj->pi", frames, part) for part in shifts]
+    frames = _relion_matrices(table, "rlnTomoSubtomogram{}")
+    if frames is not None:
+        shift_angstrom = np.einsum("pij,pj->pi", frames, shift_angstrom)
+        shift_pixels = np.einsum("pij,pj->pi", frames, shift_pixels)
         rotations = frames if rotations is None else frames @ rotations
-    pixels = _triples(table, "rlnCoordinate{}")
-    centred = _triples(table, "rlnCenteredCoordinate{}Angst")
+    pixels = _vector_columns(table, "rlnCoordinate{}")
+    centred = _vector_columns(table, "rlnCenteredCoordinate{}Angst")
     return Particles(
-        shifts[0] / 10,
+        shift_angstrom / 10,
         rotations,
-        pixels=None if pixels is None else pixels + shifts[1],
+        pixels=None if pixels is None else pixels + shift_pixels,
         centred=None if centred is None else centred / 10,
         pixel_sizes=_pixel_sizes(table, program),
         program=program,
     )
 
 
-def _m(table: Any) -> Particles:
-    """Read M's columns. As in its own export, a particle lies at its mean place over time."""
+def _read_m(table: Any) -> Particles:
+    """Read particles from a table of the program M.
+
+    As in M's own export, a particle lies at its mean position over the times of the tilt series.
+    """
     times = itertools.takewhile(lambda k: f"wrpCoordinateX{k}" in table, itertools.count(1))
-    places = np.array([_triples(table, f"wrpCoordinate{{}}{k}") for k in times]).mean(axis=0)
+    places = np.array([_vector_columns(table, f"wrpCoordinate{{}}{k}") for k in times]).mean(axis=0)
     rotations = _relion_matrices(table, "wrpAngle{}1")
     return Particles(np.zeros_like(places), rotations, lengths=places / 10, program="M")
 
 
-def _stopgap(table: Any) -> Particles:
-    """Read a motive list. Of a particle's rows for several classes, the best scored counts."""
+def _read_stopgap(table: Any) -> Particles:
+    """Read particles from a STOPGAP motive list.
+
+    If a particle has rows for several classes, the row with the best score counts.
+    """
     from scipy.spatial.transform import Rotation
 
-    same = ["subtomo_num", "orig_x", "orig_y", "orig_z"]
-    if all(name in table for name in [*same, "score"]):
-        by_score = np.argsort(-np.asarray(_numbers(table, ["score"]))[:, 0], kind="stable")
-        table = table.iloc[by_score].drop_duplicates(same).sort_index()
-    pixels, shifts = (
-        np.asarray(_triples(table, "orig_{}", "xyz")),
-        _triples(table, "{}_shift", "xyz"),
-    )
-    angles = _numbers(table, ["phi", "the", "psi"])
+    identity = ["subtomo_num", "orig_x", "orig_y", "orig_z"]
+    if all(name in table for name in [*identity, "score"]):
+        by_score = np.argsort(-np.asarray(_numeric_columns(table, ["score"]))[:, 0], kind="stable")
+        table = table.iloc[by_score].drop_duplicates(identity).sort_index()
+    pixels = np.asarray(_vector_columns(table, "orig_{}", "xyz"))
+    shifts = _vector_columns(table, "{}_shift", "xyz")
+    angles = _numeric_columns(table, ["phi", "the", "psi"])
     return Particles(
         np.zeros_like(pixels),
         None if angles is None else Rotation.from_euler("zxz", angles, degrees=True).as_matrix(),
@@ -204,29 +239,34 @@ def _stopgap(table: Any) -> Particles:
 
 
 _READERS = {
-    "rlnCoordinateX": _relion,
-    "rlnCenteredCoordinateXAngst": _relion,
-    "wrpCoordinateX1": _m,
-    "orig_x": _stopgap,
+    "rlnCoordinateX": _read_relion,
+    "rlnCenteredCoordinateXAngst": _read_relion,
+    "wrpCoordinateX1": _read_m,
+    "orig_x": _read_stopgap,
 }
 
 
-def _read(path: Path, tomogram: str | None, key: str) -> Particles:
-    tables = read_tables(path, _NAMES)
+def _read_particle_list(path: Path, tomogram: str | None, key: str) -> Particles:
+    """Find a STAR file's table of particles, and read it by its program's conventions.
+
+    Only the rows of `tomogram` are read. Raises StarError, whose message may name the case's `key`.
+    """
+    tables = read_tables(path, _TOMOGRAM_COLUMNS)
     lists = [table for table in tables if any(column in table for column in _READERS)]
-    if len(lists) != 1 or not len(whole := lists[0]):
+    if len(lists) != 1 or not len(lists[0]):
         raise StarError(
             f"it needs one table of particles, with one of the columns {', '.join(_READERS)}. "
             "Give a list of particles, such as RELION's particles.star or run_data.star"
         )
-    reader = next(reader for column, reader in _READERS.items() if column in whole)
-    others = [table for table in tables if table is not whole]
-    return reader(_with_optics(_of_tomogram(whole, tomogram, key), others))
+    (particles,) = lists
+    reader = next(reader for column, reader in _READERS.items() if column in particles)
+    others = [table for table in tables if table is not particles]
+    return reader(_with_optics(_select_tomogram(particles, tomogram, key), others))
 
 
 def read_particles(path: Path, tomogram: str | None, key: str) -> Particles:
     """Read one tomogram's particles from a STAR file. `key` names the list's entry in the case."""
     try:
-        return _read(path, tomogram, key)
+        return _read_particle_list(path, tomogram, key)
     except StarError as fault:
         raise InputError(f"{path}: {fault}.") from None

@@ -17,7 +17,7 @@ class StarError(Exception):
     """What is wrong with a STAR file, and the remedy. The caller adds the file's name."""
 
 
-def _values(line: str) -> Iterator[str]:
+def _split_values(line: str) -> Iterator[str]:
     """Yield a line's values up to its comment, which in STAR starts only after white space."""
     for match in _VALUE.finditer(line):
         if match[0].startswith("#"):
@@ -25,47 +25,55 @@ def _values(line: str) -> Iterator[str]:
         yield match[0]
 
 
-def _for_starfile(line: str) -> str:
+def _escape_line(line: str) -> str:
     """Drop a line's comment, and quote the values that starfile would take for syntax.
 
     It would start a comment inside `grid#1`, and a new block at a row such as `data_1/TS.mrc 7`.
     """
     if "#" not in line and not line.startswith("data_"):
         return line
-    values = list(_values(line))
+    values = list(_split_values(line))
     if len(values) == 1 and line.startswith("data_"):
         return values[0]
     return " ".join(f'"{v}"' if re.match(r"""data_|[^_"'].*#""", v) else v for v in values)
 
 
 def _refuse_short_rows(lines: list[str]) -> None:
-    """starfile would put the values that follow a missing one into the wrong columns."""
-    thing, columns, row = "particle", 0, 0
+    """Raise StarError if a row of a STAR file has fewer values than its table has columns.
+
+    starfile would put the values that follow a missing value into the wrong columns.
+    """
+    kind, columns, row = "particle", 0, 0
     for line in lines:
         if line.startswith("data_"):
-            thing, columns, row = "optics group" if "optics" in line else "particle", 0, 0
+            kind, columns, row = "optics group" if "optics" in line else "particle", 0, 0
         elif line.startswith("_"):
             columns += 1
         elif not line.startswith("loop_"):
             row += 1
             if (count := len(line.split())) < columns:
                 raise StarError(
-                    f"{thing} {row} has no number or name for {columns - count} of its {columns} "
+                    f"{kind} {row} has no number or name for {columns - count} of its {columns} "
                     "columns. Mend or remove its row"
                 )
 
 
 def read_tables(path: Path, texts: Sequence[str]) -> list[Any]:
-    """Return each block as a pandas table. The columns named in `texts` keep their spelling."""
+    """Read each data block of a STAR file as a pandas table. Raises StarError if it is damaged.
+
+    The columns named in `texts` stay strings, even if they look like numbers.
+    """
     import pandas
     import starfile
 
-    lines = map(_for_starfile, map(str.strip, read_text(path, MAX_STAR_BYTES).splitlines()))
+    lines = map(_escape_line, map(str.strip, read_text(path, MAX_STAR_BYTES).splitlines()))
     # starfile ends a loop's header at a blank line or a comment, and caches files by name.
-    text = "\n".join(kept := list(filter(None, lines)))
+    kept = list(filter(None, lines))
+    text = "\n".join(kept)
     _refuse_short_rows(kept)
     with tempfile.TemporaryDirectory() as folder:
-        (tidy := Path(folder) / "particles.star").write_text(text + "\n", encoding="utf-8")
+        tidy = Path(folder) / "particles.star"
+        tidy.write_text(text + "\n", encoding="utf-8")
         try:
             blocks = starfile.read(tidy, always_dict=True, parse_as_string=list(texts))
         except Exception as error:  # pandas has no one type for a damaged table

@@ -1,4 +1,4 @@
-"""The one place where a user's file becomes text."""
+"""Reading a user's text file, whatever its encoding and its line ends."""
 
 import codecs
 from pathlib import Path
@@ -7,7 +7,7 @@ from fem_crista.errors import InputError
 from fem_crista.inputs.limits import MAX_MESH_BYTES, size_text
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,7 +16,10 @@ _MARKS = {
 
 
 def read_text(path: str | Path, limit: int = MAX_MESH_BYTES) -> str:
-    """The text of a file of at most `limit` bytes, however it was saved, with "\\n" line ends."""
+    """Return a file's text with "\\n" line ends, whichever encoding it was saved in.
+
+    Raises InputError if the file cannot be read, has more than `limit` bytes, or is not text.
+    """
     path = Path(path)
     too_large = f"{path}: the file is larger than the limit of {size_text(limit)} for its kind."
     try:
@@ -42,7 +45,8 @@ def read_text(path: str | Path, limit: int = MAX_MESH_BYTES) -> str:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    """Decode a file's bytes as UTF-32, UTF-16, UTF-8 or Windows-1252, whichever they look like."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
     # Unmarked UTF-16 of mostly ASCII has a zero in every other byte.
@@ -58,7 +62,10 @@ def _decode(data: bytes) -> str:
 
 
 def _decode_line(line: bytes) -> str:
-    """Line by line, since two editors may each have left their own encoding in one file."""
+    """Decode one line as UTF-8, or else as Windows-1252.
+
+    Lines are decoded one by one, since two editors may each have left their encoding in one file.
+    """
     try:
         return line.decode()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""TOML as people type it: a value that lacks its quotes is read as text."""
+"""A forgiving TOML parser for case files: a value that lacks its quotes is read as text."""
 
 import re
 import tomllib
@@ -13,7 +13,10 @@ _MAX_LINE = 1000  # of a line that is not an array
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Raises ValueError with the line and the cause."""
+    """Parse a case file's TOML. If it is invalid, repair common slips and try once more.
+
+    Raises ValueError with the line and the cause.
+    """
     if text.count("=") > MAX_CASE_KEYS:
         raise ValueError(f"it has more than the limit of {MAX_CASE_KEYS:,} keys")
     lines = text.split("\n")
@@ -26,7 +29,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             if len(lines) > 20_000:
                 raise
-            return tomllib.loads("\n".join(map(_mended, lines)))
+            return tomllib.loads("\n".join(map(_repair_line, lines)))
     except RecursionError:
         raise ValueError("this is not a TOML case file: its brackets nest too deeply") from None
     except ValueError as error:
@@ -36,16 +39,22 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """One value from the command line: TOML if it is that, or else the text itself."""
+    """Parse one value from the command line as TOML, or return its text if it is not TOML."""
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
         return text.strip()
-    return value if "#" not in text or not isinstance(value, int | float) else text.strip()
+    if "#" in text and isinstance(value, int | float):
+        return text.strip()  # TOML would drop the rest of "1#2" as a comment
+    return value
 
 
-def _mended(line: str) -> str:
-    """Mend curly quotes, a Windows path, and bare text such as `length = 150 nm` or `−0.35`."""
+def _repair_line(line: str) -> str:
+    """Repair a line that is not valid TOML, where the intention is clear.
+
+    That covers curly quotes, a Windows path, and bare text such as `length = 150 nm` or `−0.35`.
+    Any other line is returned for the parser to refuse.
+    """
     if line.startswith("```"):  # copied from a page of Markdown
         return ""
     if len(line) > _MAX_LINE or _is_toml(line):
@@ -58,6 +67,7 @@ def _mended(line: str) -> str:
 
 
 def _is_toml(line: str) -> bool:
+    """Return whether a line is valid TOML by itself."""
     try:
         tomllib.loads(line)
     except ValueError:

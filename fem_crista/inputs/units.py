@@ -54,6 +54,7 @@ _UNITS = {
 }
 SYMBOLS = [prefix + unit for unit, (_, prefixes) in _UNITS.items() for prefix in ["", *prefixes]]
 
+# pattern of another spelling: its symbol
 _SPELLINGS = {
     "Å|A|[aAåÅ]ngstr[oö]ms?": "angstrom",
     "microns?|micromet(er|re)s?": "um",
@@ -83,7 +84,7 @@ _SPELLINGS = {
     "l|lit(er|re)s?": "L",
     "([pnum]?N)(s|nm)": r"(\1*\2)",
 }
-_KINDS = {
+_DESCRIPTIONS = {
     "nm": "a length, such as '10 nm'",
     "s": "a time, such as '2 ms'",
     "1/s": "a rate, such as '600 / s'",
@@ -101,6 +102,7 @@ _KINDS = {
     "uF/cm^2": "a capacitance per area, such as '1 uF/cm^2'",
     "S/m^2": "a conductance per area, such as '0.02 S/m^2'",
 }
+# A symbol or a closing bracket, with an optional power of one digit: ^(-2), ^{-2}, ^-2 or -2.
 _FACTOR = re.compile(
     r"(?P<symbol>[^\W\d_]+|1(?= ?/)|\))"
     r"(?: ?\^ ?\((?P<a>[-+]?\d)\)| ?\^ ?\{(?P<b>[-+]?\d)\}|(?: ?\^ ?)?(?P<c>[-+]?\d))?"
@@ -108,10 +110,7 @@ _FACTOR = re.compile(
 
 
 class Quantity(float):
-    """A number in the unit `base` that remembers how the user wrote it.
-
-    `magnitude` and `unit` are the user's own.
-    """
+    """A float in the unit `base`, which remembers the user's own `magnitude` and `unit`."""
 
     base: str
     magnitude: float
@@ -127,15 +126,20 @@ class Quantity(float):
 
     @property
     def text(self) -> str:
+        """The value in the user's own unit, such as "0.15 µm"."""
         return f"{repr(self.magnitude).removesuffix('.0')} {self.unit}"
 
 
 def describe(*bases: str) -> str:
-    return ", or ".join(_KINDS.get(base, f"a value in {base}") for base in bases)
+    """Describe values in any of the units `bases` for a message: "a length, such as '10 nm'"."""
+    return ", or ".join(_DESCRIPTIONS.get(base, f"a value in {base}") for base in bases)
 
 
 def parse_quantity(text: object, *bases: str, temperature: float | None = None) -> Quantity:
-    """Read "150 nm" as whichever of `bases` has its dimension. Raises ValueError with the cause."""
+    """Parse a text such as "0.15 µm", and convert it to the unit in `bases` of its dimension.
+
+    `temperature`, in K, gives the unit kT its size. Raises ValueError with the cause.
+    """
     if isinstance(text, Quantity):
         text = text.text
     if isinstance(text, str):
@@ -161,11 +165,11 @@ def parse_quantity(text: object, *bases: str, temperature: float | None = None) 
 
 def powers(unit: str) -> dict[str, int]:
     """Return the powers of pN, mV, nm, s and K in a unit such as "pN/(nm*mV^2)"."""
-    found = dict.fromkeys(BASES, 0)
+    zeros = dict.fromkeys(BASES, 0)
     if unit.strip() in ("", "1"):
-        return found
+        return zeros
     try:
-        parts = _parsed_powers(_expression(re.sub(r"^\s*1\s*\*", "", unit)))
+        parts = _symbol_powers(_pint_expression(re.sub(r"^\s*1\s*\*", "", unit)))
     except ValueError as error:
         raise InputError(f"unit: {error}. Write it as in '1/nm^2' or 'pN/(nm*mV^2)'.") from None
     if others := [symbol for symbol in parts if symbol not in BASES]:
@@ -173,49 +177,60 @@ def powers(unit: str) -> dict[str, int]:
             f"unit: write {unit!r} in nm, s, pN, mV and K, without {others[0]}, as in '1/nm^2' or "
             "'pN*s/nm'. A term's formulas are in those units, whichever the case uses."
         )
-    return found | parts
+    return zeros | parts
 
 
-def _parsed_powers(expression: str) -> dict[str, int]:
-    """Return the power of each symbol in a result of `_expression`, which is valid Python."""
+def _symbol_powers(expression: str) -> dict[str, int]:
+    """Return the power of each symbol in a unit that is written in Python's syntax.
 
-    def of(node: ast.expr) -> dict[str, int]:
+    So "pN/(nm*mV**2)" gives {"pN": 1, "nm": -1, "mV": -2}. Raises ValueError for other syntax.
+    """
+
+    def visit(node: ast.expr) -> dict[str, int]:
+        """Return the power of each symbol in one node of the syntax tree."""
         match node:
             case ast.Name(symbol):
                 return {symbol: 1}
             case ast.Constant(1):
                 return {}
             case ast.BinOp(base, ast.Pow(), power):
-                return {symbol: n * ast.literal_eval(power) for symbol, n in of(base).items()}
+                return {symbol: n * ast.literal_eval(power) for symbol, n in visit(base).items()}
             case ast.BinOp(left, ast.Mult() | ast.Div() as operator, right):
-                first, second, sign = of(left), of(right), 1 - 2 * isinstance(operator, ast.Div)
+                first, second = visit(left), visit(right)
+                sign = -1 if isinstance(operator, ast.Div) else 1
                 return {s: first.get(s, 0) + sign * second.get(s, 0) for s in first | second}
         raise SyntaxError
 
     try:
-        return of(ast.parse(expression, mode="eval").body)
+        return visit(ast.parse(expression, mode="eval").body)
     except SyntaxError:
         raise ValueError(f"{shown(expression)} cannot be read as a unit") from None
 
 
 def suffix(unit: str) -> str:
-    """With which the name of an output ends: "_pN_per_nm2" for "pN/nm^2"."""
-    ordered = sorted(powers(unit).items(), key=lambda item: item[1] < 0)
-    return "".join(
-        f"_{'per_' * (power < 0)}{symbol}{abs(power) if abs(power) > 1 else ''}"
-        for symbol, power in ordered
-        if power
-    )
+    """Return the ending that states a unit in an output's name: "_pN_per_nm2" for "pN/nm^2"."""
+    above, below = "", ""
+    for symbol, power in powers(unit).items():
+        factor = symbol if abs(power) == 1 else f"{symbol}{abs(power)}"
+        if power > 0:
+            above += f"_{factor}"
+        elif power < 0:
+            below += f"_per_{factor}"
+    return above + below
 
 
 def in_unit(number: float, unit: str, wanted: str, temperature: float | None = None) -> float:
+    """Convert a number from `unit` to the unit `wanted`, which must have the same dimension."""
     factor = unit_factor(unit, wanted, temperature)
     assert factor is not None
     return number * float(factor)
 
 
 def length_unit_in_nm(unit: str) -> float:
-    """The unit may be a length, as in "1.244 nm"."""
+    """Return the size in nm of a unit of length, such as "Å", or of a length: "1.244 nm".
+
+    Raises ValueError if the text is neither.
+    """
     if re.match(r"[-+.\d]", unit):
         if (length := float(parse_quantity(unit, "nm"))) <= 0:
             raise ValueError(f"must be a positive length, not {shown(unit)}")
@@ -226,12 +241,15 @@ def length_unit_in_nm(unit: str) -> float:
     return float(factor)
 
 
-@functools.lru_cache(maxsize=1024)
 def unit_factor(unit: str, base: str, temperature: float | None = None) -> Fraction | None:
-    """One `unit` in `base`, or None for another dimension. Raises ValueError if it is no unit."""
+    """Return the exact factor that converts `unit` to `base`, or None if their dimensions differ.
+
+    `temperature`, in K, gives the unit kT its size. Raises ValueError if `unit` cannot be read.
+    """
     if unit == base:
-        return Fraction(1)
-    registry, expression = _registry(), _expression(unit)
+        return Fraction(1)  # a case that is all in base units never loads pint
+    registry = _registry()
+    expression = _pint_expression(unit)
     try:
         one = registry.Quantity(Fraction(1), expression)
     except Exception:  # pint's parser has no one type of error for unbalanced text
@@ -239,7 +257,8 @@ def unit_factor(unit: str, base: str, temperature: float | None = None) -> Fract
     if power := int(one.dimensionality["[thermal_energy]"]):
         thermal = _BOLTZMANN * Fraction(repr(float(temperature or 1)))
         one = one * registry.Quantity(thermal, "pN*nm/kT") ** power
-    if not one.is_compatible_with(target := registry.Unit(_expression(base))):
+    target = registry.Unit(_pint_expression(base))
+    if not one.is_compatible_with(target):
         return None
     if power and temperature is None:
         raise ValueError(
@@ -249,12 +268,16 @@ def unit_factor(unit: str, base: str, temperature: float | None = None) -> Fract
 
 
 def mentions(unit: str, symbol: str) -> bool:
-    """Whether the unit is built from this one, with any prefix: "mHz" mentions "Hz"."""
-    return symbol in _expression(unit)
+    """Return whether `unit` contains the unit `symbol`, with any prefix: "mHz" mentions "Hz"."""
+    return symbol in _pint_expression(unit)
 
 
-def _expression(unit: str) -> str:
-    """The unit in pint's syntax: known symbols, one-digit powers, products and quotients."""
+def _pint_expression(unit: str) -> str:
+    """Translate a unit as a user wrote it into pint's syntax: "pN nm⁻¹" gives "pN*nm**-1".
+
+    Only known symbols, one-digit powers, products, quotients and brackets pass. Anything else
+    raises ValueError.
+    """
     text = plain(unit).replace("µ", "u").replace("H^+", "H+").replace("H+", "protons")
     text = re.sub(r"\bk_?[bB][ *]?T\b", "kT", text)
     text = re.sub(r"\bper\b", "/", text.replace("_", " ")).strip().removeprefix("*").strip()
@@ -264,11 +287,13 @@ def _expression(unit: str) -> str:
         follows_factor = bool(parts) and parts[-1] not in "*/("
         if match := _FACTOR.match(text):
             symbol, power = match["symbol"], match["a"] or match["b"] or match["c"]
-            parts += ["*"] * (follows_factor and symbol != ")")
-            parts.append(_known(symbol) + (f"**{int(power)}" if power else ""))
+            if follows_factor and symbol != ")":
+                parts.append("*")
+            parts.append(_standard_symbol(symbol) + (f"**{int(power)}" if power else ""))
             text = text[match.end() :].lstrip()
         elif text[0] == "(" or (text[0] in "*./" and follows_factor and text[1:]):
-            parts += ["*"] * (follows_factor and text[0] == "(")
+            if follows_factor and text[0] == "(":
+                parts.append("*")
             parts.append(text[0].replace(".", "*"))
             text = text[1:].lstrip()
         else:
@@ -279,19 +304,26 @@ def _expression(unit: str) -> str:
     return "".join(parts)
 
 
-def _known(symbol: str) -> str:
+def _standard_symbol(symbol: str) -> str:
+    """Return the standard symbol for one word of a unit, such as "um" for "microns".
+
+    Raises ValueError for an unknown word, with a hint if only its letter case is wrong.
+    """
     if symbol in SYMBOLS or symbol in "1)":
         return symbol
     for pattern, meaning in _SPELLINGS.items():
         if match := re.fullmatch(pattern, symbol):
             return match.expand(meaning)
-    twins = [known for known in [*SYMBOLS, "kBT"] if known.lower() == symbol.lower()]
-    hint = f". Letter case matters in units: did you mean '{twins[0]}'?" if twins else ""
+    other_cases = [known for known in [*SYMBOLS, "kBT"] if known.lower() == symbol.lower()]
+    hint = (
+        f". Letter case matters in units: did you mean '{other_cases[0]}'?" if other_cases else ""
+    )
     raise ValueError(f"{shown(symbol)} is not a known unit{hint}")
 
 
 @functools.cache
 def _registry() -> Any:
+    """Return a pint registry that knows only this module's units, with exact fractions."""
     import pint
 
     lines = [f"{prefix}- = 1e{power}" for prefix, power in _PREFIXES.items()]

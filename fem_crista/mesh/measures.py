@@ -127,19 +127,19 @@ def area_vectors(tangents: Floats) -> Floats:
 
 
 def node_normals(surface: Surface) -> Floats:
-    """The mean of the cells' own normals at each node. At a pole it is axial."""
+    """Return the unit normal at each node: the mean of the unit normals of the node's cells there.
+
+    At a pole of a meridian the normal is axial.
+    """
     element = quadratic_element(surface.is_meridian)
-    table = np.asarray(element.tabulate(1, element.points))[1:, :, :, 0]
-    # With the cells along the last axis, NumPy is five times as fast.
+    derivatives = np.asarray(element.tabulate(1, element.points))[1:, :, :, 0]
     nodes = surface.basix_cells.T
-    a, *others = table[:, None] @ np.ascontiguousarray(surface.points.T).take(nodes, axis=1)
-    if surface.is_meridian:
-        own = [a[1], -a[0]]
-    else:
-        own = [a[i - 2] * others[0][i - 1] - a[i - 1] * others[0][i - 2] for i in range(3)]
-    sizes = np.sqrt(sum(part**2 for part in own)).clip(1e-300)
-    sums = [np.bincount(nodes.ravel(), (p / sizes).ravel(), len(surface.points)) for p in own]
-    normals = np.column_stack(sums)
+    # The axes are (reference coordinate, component, node of the cell, cell).
+    tangents = derivatives[:, None] @ np.ascontiguousarray(surface.points.T).take(nodes, axis=1)
+    cell_normals = area_vectors(tangents.transpose(2, 3, 0, 1))
+    cell_normals /= np.linalg.norm(cell_normals, axis=-1, keepdims=True).clip(1e-300)
+    normals = np.zeros_like(surface.points, dtype=float)
+    np.add.at(normals, nodes, cell_normals)
     normals[poles(surface), 0] = 0
     return unit(normals)
 

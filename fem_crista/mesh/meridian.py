@@ -149,6 +149,8 @@ def self_crossing(points: Floats) -> Floats | None:
     Sweep and prune: only segments that overlap along the longer axis are compared.
     """
     starts, chords = points[:-1], np.diff(points, axis=0)
+    # A curve that is monotonic in r or z cannot cross itself. A long, noisy profile of a tube would
+    # otherwise compare nearly all pairs of its segments.
     if ((chords > 0).all(axis=0) | (chords < 0).all(axis=0)).any():
         return None
     axis = np.abs(chords).sum(axis=0).argmax()

@@ -1,8 +1,6 @@
 """A mesh of quadratic cells as plain arrays, and its geometry at quadrature points."""
 
-import atexit
 from dataclasses import dataclass, field
-from functools import cache
 
 import basix
 import numpy as np
@@ -68,15 +66,10 @@ class Samples:
         return float(square**-0.5) if square > 0 else np.inf
 
 
-@cache
 def quadratic_element(meridian: bool) -> basix.finite_element.FiniteElement:
     """Return Basix's quadratic Lagrange element: on an interval if `meridian`, else a triangle."""
     cell = basix.CellType.interval if meridian else basix.CellType.triangle
     return basix.create_element(basix.ElementFamily.P, cell, 2, basix.LagrangeVariant.equispaced)
-
-
-# Basix reports each element that outlives the interpreter as a leak.
-atexit.register(quadratic_element.cache_clear)
 
 
 def quadrature(surface: Surface, degree: int) -> tuple[Floats, Floats]:

@@ -84,11 +84,8 @@ class Triangles:
         return cls(points, faces, np.arange(len(faces)), np.zeros((len(faces), 3, 0)))
 
     def moved(self, points: Floats) -> Self:
-        moved = replace(self, points=points)
-        for name in ("_edge_table", "twins", "boundary_sides", "loops", "neighbours"):
-            if name in self.__dict__:
-                moved.__dict__[name] = self.__dict__[name]
-        return moved
+        """Return the same faces and fields, with the vertices at new `points`."""
+        return replace(self, points=points)
 
     def select(self, chosen: Mask | Indices) -> Self:
         """Return a mesh of the chosen faces, with only the vertices that they use, renumbered."""

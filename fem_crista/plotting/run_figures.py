@@ -1,7 +1,6 @@
 """The figures of a stored result, and which of its times they show."""
 
 import base64
-import functools
 import html
 import io
 from collections.abc import Callable
@@ -17,8 +16,8 @@ from fem_crista.plotting.overview import (
     Overview,
     main_field,
     overview_figure,
-    own_fields,
     range_keys,
+    term_fields,
 )
 from fem_crista.plotting.rasteriser import SIDE_ON, is_tubular
 from fem_crista.plotting.style import new_figure, save_figure, split_suffix
@@ -30,7 +29,8 @@ from fem_crista.results.loader import Stored, open_stored, read_summary
 from fem_crista.results.revolution import as_surface
 
 _FRAMES_PER_CYCLE, _MOST_FRAMES = 40, 200
-_PAGE_NUMBERS = 500_000  # in the further states of view.html
+# The most numbers, and the most states, that view.html holds beside its first state.
+_MAX_PAGE_NUMBERS, _MAX_PAGE_STATES = 500_000, 21
 
 
 def plot(folder: str | Path) -> list[Path]:
@@ -56,23 +56,24 @@ def plot(folder: str | Path) -> list[Path]:
 def draw_figures(
     out: Claim, summary: dict[str, Any], background: BackgroundFigure
 ) -> Callable[[], None]:
-    """Begin the overview, and draw the animation if there is more than one state.
+    """Draw the figures of the result in a claimed folder, and write view.html.
 
-    Call what comes back to finish.
+    The animation is drawn only if there is more than one state. The overview is only begun, in
+    `background`: call the returned function to finish it.
     """
     with open_stored(out.folder) as stored:
-        overview = _overview(stored, summary.get("status", "unfinished"))
+        overview = _choose_overview(stored, summary.get("status", "unfinished"))
         finish = background.begin(overview, out.path(OVERVIEW))
         if len(stored.times) > 1:
-            small = isinstance(overview.peak, Profile)
-            read = functools.lru_cache(_MOST_FRAMES + 1 if small else 0)(stored.frame)
-            draw_animation(read, _animated(stored), main_field(overview.peak), out.path(ANIMATION))
+            field = main_field(overview.peak)
+            draw_animation(stored.frame, _animation_indices(stored), field, out.path(ANIMATION))
         guessed = summary.get("mesh_import", {}).get("guessed_sides_share", 0.0)
         _write_view(stored, overview.peak, guessed, out.path(VIEW))
     return finish
 
 
 def draw_unsettled(frame: Frame, status: str, path: Path) -> None:
+    """Save a picture of the last shape of a steady run that did not reach a steady state."""
     figure, axes = new_figure(size=(6, 4.4))
     draw_surface(axes, frame, main_field(frame))
     axes.set_title(f"Not a steady state: the last shape on the way ({status})")
@@ -80,14 +81,20 @@ def draw_unsettled(frame: Frame, status: str, path: Path) -> None:
 
 
 def _write_view(stored: Stored, peak: Frame, guessed_sides: float, path: Path) -> None:
-    """It opens on the overview's state, and has as many others as keep it light."""
+    """Write view.html, which opens on the state `peak`, with as many others as keep it small.
+
+    `guessed_sides` is the share of the area on which lumen and matrix were only guessed.
+    """
 
     def surface(frame: Frame) -> Snapshot:
+        """Return a frame on triangles, with a profile revolved coarsely to keep the page small."""
         count = len(frame.columns["z_nm"]) if isinstance(frame, Profile) else 0
         return as_surface(frame, 32, 1 + count // 130)
 
-    first, shown = surface(peak), _animated(stored) if len(stored.times) > 1 else []
-    count = min(_PAGE_NUMBERS // (len(first.points) * (3 + len(first.fields))), len(shown), 21)
+    first = surface(peak)
+    shown = _animation_indices(stored) if len(stored.times) > 1 else []
+    numbers_per_state = len(first.points) * (3 + len(first.fields))
+    count = min(_MAX_PAGE_NUMBERS // numbers_per_state, len(shown), _MAX_PAGE_STATES)
     indices = {shown[k] for k in np.linspace(len(shown) - 1, 0, count).round().astype(int)}
     others = [surface(stored.frame(k)) for k in sorted(indices) if stored.times[k] != peak.time_s]
     start = sum(frame.time_s < peak.time_s for frame in others)
@@ -105,9 +112,11 @@ def _write_view(stored: Stored, peak: Frame, guessed_sides: float, path: Path) -
 
 
 def as_html(stored: Stored, summary: dict[str, Any]) -> str:
-    """The overview, the headline values and the warnings."""
+    """Return HTML for a notebook, with a result's overview figure, summary numbers and warnings."""
     image = io.BytesIO()
-    overview_figure(_overview(stored, summary.get("status", "done"))).savefig(image, format="png")
+    overview_figure(_choose_overview(stored, summary.get("status", "done"))).savefig(
+        image, format="png"
+    )
     data = base64.b64encode(image.getvalue()).decode()
     numbers = ((html.escape(k), v) for k, v in summary.items() if isinstance(v, float))
     return "".join(
@@ -120,24 +129,28 @@ def as_html(stored: Stored, summary: dict[str, Any]) -> str:
     )
 
 
-def _nearest(times: Floats, wanted: Floats) -> list[int]:
+def _nearest_indices(times: Floats, wanted: Floats) -> list[int]:
+    """Return the index of the nearest of the ascending `times` for each `wanted` time."""
     return np.rint(np.interp(wanted, times, np.arange(len(times)))).astype(int).tolist()
 
 
 def _cycle_starts(stored: Stored) -> Floats:
-    """The times at which the drive rises through the middle of its range."""
+    """Return the times at which the drive rises through the middle of its range, if any."""
     drive = stored.history.get("drive", np.zeros(1))
     high = drive > (drive.min() + drive.max()) / 2
     return stored.history["t_s"][1:][high[1:] & ~high[:-1]] if len(drive) > 1 else drive[:0]
 
 
-def _animated(stored: Stored) -> list[int]:
-    """Evenly in time. Of many cycles only the last ones, which would otherwise alias."""
+def _animation_indices(stored: Stored) -> list[int]:
+    """Choose the saved frames to animate, evenly in time, and return their indices.
+
+    Of many drive cycles only the last few are shown, since all of them would alias.
+    """
     times, cycles = stored.times, _cycle_starts(stored)
-    shown = min(max(len(cycles), 1), _MOST_FRAMES // _FRAMES_PER_CYCLE)
-    start = times[-1] * (1 - shown / len(cycles)) if len(cycles) > shown else times[0]
-    count = min(shown * _FRAMES_PER_CYCLE + 1, max(int((times >= start).sum()), 2))
-    indices = _nearest(times, np.linspace(start, times[-1], count))
+    shown_cycles = min(max(len(cycles), 1), _MOST_FRAMES // _FRAMES_PER_CYCLE)
+    start = times[-1] * (1 - shown_cycles / len(cycles)) if len(cycles) > shown_cycles else times[0]
+    count = min(shown_cycles * _FRAMES_PER_CYCLE + 1, max(int((times >= start).sum()), 2))
+    indices = _nearest_indices(times, np.linspace(start, times[-1], count))
     if len(set(indices)) < count / 2:
         # Adaptive steps crowd where things happen, so follow them rather than the clock.
         first = int(np.searchsorted(times, start))
@@ -146,29 +159,41 @@ def _animated(stored: Stored) -> list[int]:
 
 
 def _last_peak(values: Floats) -> int:
-    """The end of a plateau, where the shape has had time to follow."""
+    """Return the last index at which non-negative `values` are at their maximum, to 1e-5.
+
+    On a plateau that is its end, where the shape has had time to follow.
+    """
     return int(np.flatnonzero(values >= (1 - 1e-5) * values.max())[-1])
 
 
-def _overview(stored: Stored, status: str) -> Overview:
+def _choose_overview(stored: Stored, status: str) -> Overview:
+    """Choose what overview.png shows of a result: one state, its title, and some profiles.
+
+    A finished run in time shows the state with the widest range of pH, or else with the largest
+    proton excess or added field. Other runs show their last state. An axisymmetric run also gets up
+    to five profiles, over its last drive cycle or else its whole time.
+    """
     history, times = stored.history, stored.times
-    peak, title = len(times) - 1, "Last state" if len(times) > 1 else "Steady state"
-    own = own_fields(stored.frame(0))
-    fields = [f for f in ("h_per_nm", "h_per_nm2", *own) if range_keys(f)[0] in history]
+    peak = len(times) - 1
+    title = "Last state" if len(times) > 1 else "Steady state"
+    added_fields = term_fields(stored.frame(0))
+    fields = [f for f in ("h_per_nm", "h_per_nm2", *added_fields) if range_keys(f)[0] in history]
     if status != "done":
         title = f"Last state of the {status} run"
     elif len(times) > 1 and "ph_min" in history:
-        saved = np.interp(times, history["t_s"], history["ph_max"] - history["ph_min"])
-        peak, title = _last_peak(saved), "Widest range of pH"
+        ph_range = np.interp(times, history["t_s"], history["ph_max"] - history["ph_min"])
+        peak, title = _last_peak(ph_range), "Widest range of pH"
     elif len(times) > 1 and fields:
         excess = np.abs([history[key] for key in range_keys(fields[0])]).max(axis=0)
         peak = _last_peak(np.interp(times, history["t_s"], excess))
-        title = f"Largest {split_suffix(fields[0])[0] if fields[0] in own else 'proton excess'}"
-    frame, profiles = stored.frame(peak), []
+        name = split_suffix(fields[0])[0] if fields[0] in added_fields else "proton excess"
+        title = f"Largest {name}"
+    frame = stored.frame(peak)
+    profiles = []
     if isinstance(frame, Profile):
         cycles = _cycle_starts(stored)
         span = cycles[-1] - cycles[-2] if len(cycles) > 1 else times[-1]
-        indices = _nearest(times, times[-1] - span * np.linspace(1, 0, 5))
+        indices = _nearest_indices(times, times[-1] - span * np.linspace(1, 0, 5))
         shown = [stored.frame(index) for index in sorted({*indices})]
         profiles = [profile for profile in shown if isinstance(profile, Profile)]
     return Overview(title, frame, profiles, history)

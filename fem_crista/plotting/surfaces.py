@@ -59,10 +59,11 @@ def draw(
     draw_surface(
         axes, frame, field, limits=limits, view=view, colour_bar=colour_bar, scale_unit=scale_bar
     )
-    return _scale(limits)
+    return _colour_scale(limits)
 
 
-def _scale(limits: tuple[float, float]) -> "ScalarMappable":
+def _colour_scale(limits: tuple[float, float]) -> "ScalarMappable":
+    """Return Matplotlib's mapping from values within `limits` to the surfaces' colours."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
 
@@ -81,10 +82,11 @@ def draw_surface(
     colour_bar: bool = True,
     scale_unit: str | None = "nm",
 ) -> View:
-    """Draw on plain 2D axes, coloured by a field (a vector by its length), or grey for None.
+    """Draw a frame's shaded shape into plain 2D axes, and return the camera that was used.
 
-    To mark places, plot `view.project(points)` of the view that comes back.
-    `scale_unit` labels the scale bar; None leaves it out.
+    The shape is coloured by `field` (a vector by its length) within `limits`, or is grey for None.
+    To mark places, plot `view.project(points)` of the returned view. `scale_unit` labels the scale
+    bar; None leaves it out.
     """
     side_on = isinstance(frame, Profile) and rasteriser.is_tubular(frame)
     surface = as_surface(frame)
@@ -116,16 +118,17 @@ def draw_surface(
 
 
 def draw_colour_bar(axes: Any, limits: tuple[float, float], label: str, into: Any = None) -> None:
-    """The scale of `draw_surface`, beside `axes` or in the axes `into`."""
+    """Add the colour bar of a surface that spans `limits`, beside `axes` or in the axes `into`."""
     figure = np.ravel(axes)[0].figure
-    place = {"ax": axes, "shrink": 0.8} if into is None else {"cax": into}
+    placement = {"ax": axes, "shrink": 0.8} if into is None else {"cax": into}
     # A narrow range far from zero, as of a pH, needs more digits to tell its ticks apart.
     digits = 3 + int(np.log10(max(1, np.abs(limits).max() / (np.ptp(limits) or 1))))
-    bar = figure.colorbar(_scale(limits), label=label, format=f"%.{digits}g", **place)
+    bar = figure.colorbar(_colour_scale(limits), label=label, format=f"%.{digits}g", **placement)
     bar.outline.set_visible(False)
 
 
 def _draw_scale_bar(axes: Any, view: View, unit: str) -> None:
+    """Draw a bar of a round length below a surface's picture, and label it in `unit`."""
     span = view.high - view.low
     length = rasteriser.round_length(span[0] / 4)
     x, y = view.low[0] + 0.02 * span.max(), view.low[1] - 0.01 * span.max()

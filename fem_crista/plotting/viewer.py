@@ -29,10 +29,12 @@ def write_page(
     unit: str = "nm",
     guessed_sides: float = 0.0,
 ) -> None:
-    """It opens on the frame `start` and the field `first`, or on the sides for None.
+    """Write a self-contained HTML page in which to turn a surface and step through its `frames`.
 
-    A field's colours span its range over all frames, unless it has `limits`. If the share
-    `guessed_sides` of the area is not 0, a banner says that its sides are a guess.
+    The page opens on the frame `start`, coloured by the field `first`, or by its two sides for
+    None. `axes` are the camera's, and `names` are labels with their positions. A field's colours
+    span its range over all frames, unless it has `limits`. If the share `guessed_sides` of the area
+    is not 0, a banner says that its sides are a guess.
     """
     points = np.vstack([frame.points for frame in frames])
     view = rasteriser.view_of(points, axes)
@@ -41,16 +43,19 @@ def write_page(
     centre = np.append((view.low + view.high) / 2, (depths.min() + depths.max()) / 2) @ view.axes
     arrays: dict[bytes, int] = {}
 
-    def stored(values: np.ndarray, kind: str) -> int:
+    def store_array(values: np.ndarray, kind: str) -> int:
+        """Add an array to the page as the dtype `kind`, unless it is there. Return its index."""
         return arrays.setdefault(values.astype(kind).tobytes(), len(arrays))
 
-    def field(key: str) -> dict[str, object]:
+    def describe_field(key: str) -> dict[str, object]:
+        """Return a field's label, and the limits of its colour scale over all frames."""
         ranges = np.array([rasteriser.field_range(frame, key) for frame in frames])
         spanned = limits.get(key) or (ranges.min(), ranges.max())
         label = axis_label(key).replace("nm", unit)
         return {"label": label, "limits": rasteriser.colour_limits(*spanned)}
 
-    keys, (second, word) = list(frames[0].fields), time_unit(frames[-1].time_s)
+    keys = list(frames[0].fields)
+    time_unit_s, time_unit_name = time_unit(frames[-1].time_s)
     caution = (
         f"The sides of {100 * guessed_sides:.3g}% of this membrane are a guess: there, matrix and "
         "lumen may be swapped, and with them the sign of the curvature. The warnings say where."
@@ -62,16 +67,16 @@ def write_page(
         "axes": view.axes.tolist(),
         "span": (1.15 * (view.high - view.low)).tolist(),
         "palette": (255 * rasteriser.colours(np.linspace(0, 1, 256))).astype(int).tolist(),
-        "fields": [field(key) for key in keys],
+        "fields": [describe_field(key) for key in keys],
         "first": keys.index(first) if first else -1,
         "start": start,
         "names": [(name, (place - centre).tolist()) for name, place in names],
         "frames": [
             {
-                "label": f"{frame.time_s / second:.4g} {word}",
-                "points": stored(frame.points - centre, "<f4"),
-                "cells": stored(rasteriser.flat_cells(frame), "<u4"),
-                "fields": [stored(rasteriser.magnitude(frame.fields[k]), "<f4") for k in keys],
+                "label": f"{frame.time_s / time_unit_s:.4g} {time_unit_name}",
+                "points": store_array(frame.points - centre, "<f4"),
+                "cells": store_array(rasteriser.flat_cells(frame), "<u4"),
+                "fields": [store_array(rasteriser.magnitude(frame.fields[k]), "<f4") for k in keys],
             }
             for frame in frames
         ],

@@ -21,56 +21,67 @@ _VELOCITY = "velocity_rz_nm_per_s"
 
 
 def frame_name(index: int) -> str:
+    """Return the path in crista.h5 of the group that holds the frame with this index."""
     return f"frames/{index:06d}"
 
 
 def mesh_name(index: int) -> str:
+    """Return the path in crista.h5 of the cells that were first used by the frame `index`."""
     return f"meshes/{index:06d}"
 
 
 def frame_count(file: h5py.File) -> int:
+    """Return the number of saved times in an open crista.h5."""
     return len(file["frames"])
 
 
 def mesh_of(file: h5py.File, index: int) -> int:
-    """The number of the mesh on which a frame lies."""
+    """Return the number of the mesh of the frame `index`: that of the first frame on that mesh."""
     return max(first for first in map(int, file["meshes"]) if first <= index)
 
 
 def start(file: h5py.File, format_number: int) -> None:
+    """Give a new crista.h5 its format number, and its empty groups of frames and meshes."""
     file.attrs["format"] = format_number
     file.create_group("frames")
     file.create_group("meshes")
 
 
 def write_mesh(file: h5py.File, index: int, cells: Indices) -> None:
+    """Store the cells that serve from the frame `index` on, until the next mesh."""
     file[mesh_name(index)] = cells.astype(np.int32)
 
 
 def write_frame(file: h5py.File, index: int, frame: Frame, arrays: dict[str, np.ndarray]) -> None:
-    """`arrays` are the points and fields of the frame's surface."""
+    """Store one saved time in crista.h5, as the frame `index`.
+
+    `arrays` are the points and fields of the frame's surface. An axisymmetric frame is also stored
+    itself, in full precision.
+    """
     if isinstance(frame, Profile):
-        arrays = {**arrays, PROFILE: _table(frame)}
+        arrays = {**arrays, PROFILE: _profile_records(frame)}
     # h5py's low-level calls: a short run writes thousands of small arrays.
     group = h5g.create(file.id, frame_name(index).encode())
     time_s = np.array(frame.time_s, float)
-    kind, space, _ = _description(time_s.dtype, ())
-    h5a.create(group, b"time_s", kind, space).write(time_s, kind)
+    h5_type, space, _ = _dataset_options(time_s.dtype, ())
+    h5a.create(group, b"time_s", h5_type, space).write(time_s, h5_type)
     for name, values in arrays.items():
-        kind, space, options = _description(values.dtype, values.shape)
-        dataset = h5d.create(group, name.encode(), kind, space, options)
-        dataset.write(h5s.ALL, h5s.ALL, np.ascontiguousarray(values), kind)
+        h5_type, space, options = _dataset_options(values.dtype, values.shape)
+        dataset = h5d.create(group, name.encode(), h5_type, space, options)
+        dataset.write(h5s.ALL, h5s.ALL, np.ascontiguousarray(values), h5_type)
 
 
 @lru_cache(maxsize=32)
-def _description(dtype: np.dtype, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
+def _dataset_options(dtype: np.dtype, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
+    """Return the HDF5 type, dataspace and creation options for an array's dtype and shape."""
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_obj_track_times(False)
     options.set_fill_time(h5d.FILL_TIME_NEVER)
     return h5t.py_create(dtype), h5s.create_simple(shape), options
 
 
-def _table(profile: Profile) -> np.ndarray:
+def _profile_records(profile: Profile) -> np.ndarray:
+    """Pack a profile's columns and velocity into one structured array, a record a point."""
     columns = dict(profile.columns)
     if profile.velocity is not None:
         columns[_VELOCITY] = profile.velocity
@@ -79,16 +90,19 @@ def _table(profile: Profile) -> np.ndarray:
 
 
 def copy_frame(source: h5py.File, target: h5py.File, index: int) -> None:
+    """Copy one frame to another HDF5 file, along with its mesh if that starts at this frame."""
     for name in frame_name(index), mesh_name(index):
         if name in source:
             source.copy(name, target, name)
 
 
 def read_time(file: h5py.File, index: int) -> float:
+    """Return the time in s of the frame `index` of an open crista.h5."""
     return float(file[frame_name(index)].attrs["time_s"])
 
 
 def read_frame(file: h5py.File, index: int) -> Frame:
+    """Read the frame `index` of crista.h5: a Profile if axisymmetric, and else a Snapshot."""
     group = file[frame_name(index)]
     time_s = float(group.attrs["time_s"])
     if PROFILE in group:

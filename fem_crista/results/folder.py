@@ -22,13 +22,16 @@ _FORBIDDEN = (errno.EROFS, errno.EACCES, errno.EPERM)
 
 
 def draft_of(path: Path) -> Path:
-    """Where `path` is prepared before it takes its name."""
+    """Return the hidden path beside `path` at which that file is written before it is renamed."""
     return path.with_name(f".part.{path.name}")
 
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
-    """Give a path to write to, which replaces `path` at once and only if all went well."""
+    """Write a file atomically: yield a temporary path, and then rename that to `path`.
+
+    If the block raises, the temporary file is removed and `path` stays as it was.
+    """
     draft = draft_of(Path(path))
     try:
         yield draft
@@ -46,20 +49,28 @@ def sync(path: Path) -> None:
 
 
 class Claim:
-    """The right to write into `folder`. Under MPI only rank 0 may call its methods."""
+    """A job's lock on an output folder, with the list of the files that fem-crista wrote there.
+
+    Get one from `claim`. `reads` are the job's input files, which are never deleted or replaced.
+    Under MPI only rank 0 may call its methods.
+    """
 
     def __init__(self, folder: Path, reads: Iterable[Path] = ()) -> None:
         self.folder = folder
         self._reads = list(reads)
         self._manifest: BinaryIO | None = None
         self._names: set[str] = set()
-        self._outdated = False
+        self._must_clear = False
 
     def path(self, name: str) -> Path:
-        """Where to write `name`. With `force`, the first call removes the earlier result."""
+        """Register the file `name` as an output, and return the path at which to write it.
+
+        Unless the job resumes, the first call removes the earlier result. Raises InputError if the
+        file is a user's, or is an input of the job.
+        """
         self.check([name])
         self._protect_inputs([name])
-        if self._outdated:
+        if self._must_clear:
             self.clear()
         if name not in self._names:
             assert self._manifest is not None, "only rank 0 writes"
@@ -70,7 +81,10 @@ class Claim:
         return path
 
     def check(self, names: Iterable[str]) -> None:
-        """Refuse if one of these names is a user's file. Call it before any long work."""
+        """Raise InputError if any of `names` exists in the folder and is not fem-crista's.
+
+        Call it before any long work.
+        """
         for name in names:
             if name not in self._names and os.path.lexists(self.folder / name):
                 raise InputError(
@@ -79,7 +93,10 @@ class Claim:
                 )
 
     def _protect_inputs(self, names: Iterable[str]) -> None:
-        """Refuse if one of these files of the folder is an input of the job, under any name."""
+        """Raise InputError if any of the folder's files `names` is an input of the job.
+
+        Links are followed, so an input is recognised under any name.
+        """
         for path in (self.folder / name for name in sorted(names)):
             if path.is_file() and any(
                 read.exists() and read.samefile(path) for read in self._reads
@@ -91,11 +108,11 @@ class Claim:
                 )
 
     def files(self) -> list[str]:
-        """The names of our files that exist."""
+        """Return the sorted names of the existing files that fem-crista wrote in the folder."""
         return sorted(name for name in self._names if (self.folder / name).exists())
 
     def remove(self, name: str) -> None:
-        """Remove a file, if it is ours."""
+        """Delete the file `name` and any draft of it, but only if fem-crista wrote it."""
         if name in self._names:
             self._protect_inputs([name])
             path = self.folder / name
@@ -103,16 +120,21 @@ class Claim:
             path.unlink(missing_ok=True)
 
     def clear(self) -> None:
-        """Remove all our files."""
+        """Delete all the files that fem-crista wrote in the folder, and empty the manifest."""
         assert self._manifest is not None, "only rank 0 writes"
         self._protect_inputs(self._names)
         # Files that vouch for others go first, so that a kill leaves no false promise.
         for name in sorted(self._names, key=lambda name: not name.endswith((".npz", ".json"))):
             self.remove(name)
         self._manifest.truncate(0)
-        self._names, self._outdated = set(), False
+        self._names, self._must_clear = set(), False
 
     def _acquire(self, stack: ExitStack, force: bool, resume: bool) -> None:
+        """Create and lock the folder, and read its manifest of fem-crista's files.
+
+        `stack` releases the lock. Raises InputError if another job holds the folder, or if it has a
+        result and neither `force` nor `resume` is set.
+        """
         folder = self.folder
         created = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
         try:
@@ -129,7 +151,7 @@ class Claim:
                 f"{folder} is in use by another fem-crista job. Wait for it to end, or choose "
                 "another folder with -o."
             )
-        stack.callback(self._leave_no_trace, created)
+        stack.callback(self._remove_if_empty, created)
         manifest.seek(0)
         listed = manifest.read().decode(errors="replace").splitlines()
         inside = folder.resolve()
@@ -147,15 +169,16 @@ class Claim:
                 f"{folder} already holds a result. Choose another folder with -o, or add --force "
                 "to replace it."
             )
-        self._outdated = not resume
-        if self._outdated:
+        self._must_clear = not resume
+        if self._must_clear:
             self._names = {
                 name
                 for name in self._names
                 if (folder / name).exists() or draft_of(folder / name).exists()
             }
 
-    def _leave_no_trace(self, created: list[Path]) -> None:
+    def _remove_if_empty(self, created: list[Path]) -> None:
+        """If no output exists, delete the manifest and the folders that the job has `created`."""
         if not self.files():
             with suppress(OSError):
                 (self.folder / MANIFEST).unlink()
@@ -164,6 +187,10 @@ class Claim:
 
 
 def _lock(manifest: BinaryIO, path: Path) -> bool:
+    """Try to lock the open manifest without waiting, and return whether this job now holds it.
+
+    The answer is also no if another job has meanwhile deleted or replaced the file at `path`.
+    """
     try:
         fcntl.flock(manifest, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

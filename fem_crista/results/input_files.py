@@ -21,6 +21,10 @@ def xdmf_data_files(path: Path, suffix: str = r"(?::/[^<>]*)?\s*<") -> list[Path
 
 
 def _paths(value: Any) -> Iterator[Path]:
+    """Yield every path within a value, searching cases, tables, dicts and lists recursively.
+
+    A case also yields the path of its own file.
+    """
     if isinstance(value, Path):
         yield value
     elif isinstance(value, Case):

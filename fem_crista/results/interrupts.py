@@ -14,7 +14,7 @@ _ECHO_S = 1.0
 
 
 class Interrupted(KeyboardInterrupt):
-    """A run that stopped on a signal, after a checkpoint."""
+    """Raised when a run has stopped on a signal, after it wrote a checkpoint."""
 
     def __init__(self, message: str, signal_number: int = signal.SIGINT) -> None:
         super().__init__(message)
@@ -23,28 +23,38 @@ class Interrupted(KeyboardInterrupt):
 
 @dataclass
 class StopRequest:
+    """The number of the signal that has asked a run to stop, or 0 while none has."""
+
     signal_number: int = 0
 
 
 @contextmanager
 def deferred_signals(announce: bool) -> Iterator[StopRequest]:
-    """Note the first signal. A later Ctrl-C stops at once, as it would have without us."""
-    request, first = StopRequest(), 0.0
+    """Within this context, record Ctrl-C and SIGTERM in a `StopRequest` and do not stop.
 
-    def note(number: int, _: Any) -> None:
-        nonlocal first
+    The caller looks at the request between steps. A later Ctrl-C raises KeyboardInterrupt at once.
+    With `announce`, a terminal is told so. Outside the main thread nothing is deferred.
+    """
+    request = StopRequest()
+    first_signal_time = 0.0
+
+    def handle(number: int, _: Any) -> None:
+        """Record the first signal, and raise KeyboardInterrupt on a deliberate later Ctrl-C."""
+        nonlocal first_signal_time
         if not request.signal_number:
-            request.signal_number, first = number, time.monotonic()
+            request.signal_number, first_signal_time = number, time.monotonic()
             if announce and sys.stderr.isatty():
                 print("\nStopping after this step. Ctrl-C again stops now.", file=sys.stderr)
-        elif number == signal.SIGINT and time.monotonic() > first + _ECHO_S:
+        elif number == signal.SIGINT and time.monotonic() > first_signal_time + _ECHO_S:
             raise KeyboardInterrupt
 
-    before = {}
+    old_handlers = {}
     if threading.current_thread() is threading.main_thread():
-        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+        old_handlers = {
+            number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)
+        }
     try:
         yield request
     finally:
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

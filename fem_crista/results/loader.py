@@ -18,7 +18,7 @@ from fem_crista.results.xdmf import open_published
 
 @dataclass(frozen=True)
 class Stored:
-    """A result whose frames are read one at a time."""
+    """An open result: `frame(i)` reads the state at `times[i]`, and `history` is history.csv."""
 
     frame: Callable[[int], Frame]
     times: Floats
@@ -26,7 +26,11 @@ class Stored:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """summary.json. A run that is going on, or was killed, has none and is "unfinished"."""
+    """Read a result folder's summary.json.
+
+    A run that is going on, or was killed, has none, and gets a summary with the status
+    "unfinished".
+    """
     path = folder / SUMMARY
     if not path.exists():
         return {"format": FORMAT, "status": "unfinished", "warnings": []}
@@ -39,6 +43,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def _require_format(path: Path, number: Any) -> None:
+    """Raise InputError unless a file's format `number` is the one that this release reads."""
     if number != FORMAT:
         raise InputError(
             f"{path} has format {number}, and this release of fem-crista reads format {FORMAT}. "
@@ -48,6 +53,7 @@ def _require_format(path: Path, number: Any) -> None:
 
 @contextmanager
 def open_stored(folder: Path) -> Iterator[Stored]:
+    """Open a result folder for reading. Raises InputError if it has no result, or a damaged one."""
     summary = read_summary(folder)
     if not (folder / H5).is_file():
         reason = "Name a folder that `fem-crista run` wrote."
@@ -69,7 +75,10 @@ def open_stored(folder: Path) -> Iterator[Stored]:
 
 
 def _read_history(path: Path, end: float) -> dict[str, Floats]:
-    """The whole rows up to the time `end`."""
+    """Read history.csv into columns by name, up to the time `end` in s.
+
+    A last row that is still being written is skipped, and an empty cell is NaN.
+    """
     try:
         with path.open(encoding="utf-8") as file:
             names = file.readline().strip().split(",")

@@ -7,6 +7,7 @@ from typing import Any
 
 
 def core_count() -> int:
+    """Return the number of processor cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -26,13 +27,14 @@ def on_root[T](comm: Any, work: Callable[[], T]) -> T:
         value = work()
         message = pickle.dumps((value, None))
     except BaseException as error:
-        comm.bcast(pickle.dumps((None, _portable(error))))
+        comm.bcast(pickle.dumps((None, _picklable_error(error))))
         raise
     comm.bcast(message)
     return value
 
 
-def _portable(error: BaseException) -> BaseException:
+def _picklable_error(error: BaseException) -> BaseException:
+    """Return a copy of an error that can be sent to other ranks, or a RuntimeError about it."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -40,7 +42,10 @@ def _portable(error: BaseException) -> BaseException:
 
 
 def shared(comm: Any = None) -> Callable[[Callable[[], Any]], Any]:
-    """`on_root` for that communicator, by default the world's. It starts MPI only when called."""
+    """Return a function that calls its argument on rank 0, and gives every rank the result.
+
+    It uses the communicator `comm`, by default the world's, and starts MPI only when it is called.
+    """
 
     def share(work: Callable[[], Any]) -> Any:
         from mpi4py import MPI

@@ -10,7 +10,7 @@ REVISION = 1
 
 
 def is_outdated(case: Case, revision: int) -> bool:
-    """Whether a result of that revision may be wrong for this case.
+    """Return whether a stored result of `case` may predate a correction, given its `revision`.
 
     Revision 1 corrected the sides, the lists, the volume and the potentials of imported meshes,
     the forces of users' fields, a pressure under a scaffold, and the default mesh of a disc.

@@ -1,4 +1,4 @@
-"""An axisymmetric state as a surface in space."""
+"""Turning an axisymmetric state about its axis, into a surface of triangles for display."""
 
 from functools import lru_cache
 
@@ -10,12 +10,16 @@ _COORDINATES = ("s_nm", "z_nm")
 
 
 def revolve(profile: Profile, sectors: int = 48, stride: int = 1) -> Snapshot:
-    """Turn every `stride`-th point, and the last, about the z axis, into flat triangles."""
+    """Turn an axisymmetric profile about the z axis, into flat triangles with its fields.
+
+    Every `stride`-th point of the profile, and its last point, becomes a ring of `sectors` nodes.
+    """
     r, z = profile.columns["r_nm"], profile.columns["z_nm"]
     on_axis = np.abs(r[[0, -1]]) <= 1e-9 * np.abs(r).max()
-    source, radial, cells = _layout(len(r), sectors, stride, bool(on_axis[0]), bool(on_axis[1]))
+    source, radial, cells = _ring_mesh(len(r), sectors, stride, bool(on_axis[0]), bool(on_axis[1]))
 
-    def turned(along_r: Floats, along_z: Floats) -> Floats:
+    def revolve_vectors(along_r: Floats, along_z: Floats) -> Floats:
+        """Convert (r, z) components at the profile's points to (x, y, z) at the surface's nodes."""
         vectors = along_r[source, None] * radial
         vectors[:, 2] = along_z[source]
         return vectors
@@ -24,19 +28,26 @@ def revolve(profile: Profile, sectors: int = 48, stride: int = 1) -> Snapshot:
         name: values[source] for name, values in profile.columns.items() if name not in _COORDINATES
     }
     if profile.velocity is not None:
-        fields["velocity_nm_per_s"] = turned(profile.velocity[:, 0], profile.velocity[:, 1])
-    return Snapshot(profile.time_s, turned(r, z), cells, fields)
+        fields["velocity_nm_per_s"] = revolve_vectors(
+            profile.velocity[:, 0], profile.velocity[:, 1]
+        )
+    return Snapshot(profile.time_s, revolve_vectors(r, z), cells, fields)
 
 
 def as_surface(frame: Frame, sectors: int = 48, stride: int = 1) -> Snapshot:
+    """Return any frame on triangles: a Snapshot as it is, and a Profile turned by `revolve`."""
     return revolve(frame, sectors, stride) if isinstance(frame, Profile) else frame
 
 
 @lru_cache(maxsize=8)
-def _layout(
+def _ring_mesh(
     count: int, sectors: int, stride: int, first_is_pole: bool, last_is_pole: bool
 ) -> tuple[Indices, Floats, Indices]:
-    """Each node's point of the profile and radial direction, and the triangles."""
+    """Return the connectivity of a revolved profile of `count` points, which all its frames share.
+
+    The results are each node's point of the profile, each node's radial unit vector, and the
+    triangles. A pole is a single node.
+    """
     rings = np.append(np.arange(0, count - 1, stride), count - 1)
     slots = np.arange(len(rings) * sectors).reshape(-1, sectors)
     if first_is_pole:

@@ -1,4 +1,4 @@
-"""CSV, JSON and case files. Each appears whole or not at all."""
+"""Writing CSV, JSON and case files. Each file appears whole or not at all."""
 
 import csv
 import json
@@ -23,20 +23,22 @@ _SIGNED_VALUE = re.compile(r"[-+][\d.]+([eE][-+]?\d+)?( [\w/^*· ]+(-\d)?)?")
 
 
 def write_case(out: Claim, case: Case) -> None:
+    """Write the case as case.toml into the claimed output folder."""
     text = case_text(case, out.folder)
     with replacing(out.path(CASE)) as draft:
         draft.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    """Columns of numbers or text. None and non-finite numbers leave the cell empty."""
+    """Write named columns of numbers or text as CSV. None and non-finite numbers stay empty."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+        writer.writerow(map(_format_cell, columns))
+        writer.writerows(map(_format_cell, row) for row in zip(*columns.values(), strict=True))
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
+    """Format one value for a CSV cell, and escape text that a spreadsheet would evaluate."""
     if isinstance(value, float | np.floating):
         return f"{value:.{DIGITS}g}" if math.isfinite(value) else ""
     text = "" if value is None else str(value)
@@ -47,7 +49,11 @@ def _cell(value: Any) -> str:
 
 
 def number_lines(rows: Floats) -> bytes:
-    """CSV lines of a table of numbers, several times faster than Python's own formatting."""
+    """Format a 2D array as CSV lines of 12 significant digits. Non-finite numbers stay empty.
+
+    It rounds the numbers and prints them with pydantic's JSON encoder, which is two to three times
+    as fast as Python's own formatting.
+    """
     with np.errstate(all="ignore"):
         power = DIGITS - 1 - np.floor(np.log10(np.abs(rows)))
         up, down = 10.0 ** np.maximum(power, 0), 10.0 ** np.maximum(-power, 0)
@@ -58,14 +64,17 @@ def number_lines(rows: Floats) -> bytes:
 
 
 def write_json(path: str | Path, data: Any) -> None:
-    """Arrays become lists, and non-finite numbers null."""
+    """Write data as indented JSON. Arrays become lists, and non-finite numbers become null."""
     text = json.dumps(plain(data), indent=2, ensure_ascii=False, allow_nan=False)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def plain(data: Any) -> Any:
-    """`data` in the types that JSON has."""
+    """Convert nested data to the types of JSON.
+
+    Arrays and tuples become lists, paths and keys become strings, and non-finite numbers None.
+    """
     if isinstance(data, np.ndarray | np.generic):
         data = data.tolist()
     if isinstance(data, Mapping):

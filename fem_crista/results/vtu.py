@@ -8,6 +8,7 @@ from fem_crista.results.revolution import as_surface
 
 
 def write_vtu(path: Path, frame: Frame) -> None:
+    """Write one state and its fields as a VTK .vtu file. An axisymmetric state is revolved."""
     import meshio
 
     surface = as_surface(frame)

@@ -1,4 +1,4 @@
-"""The built-in shapes, one file each, and a user's profile."""
+"""The built-in shapes of revolution, one in each file. `SHAPES` lists them by `geometry.kind`."""
 
 from pkgutil import resolve_name
 

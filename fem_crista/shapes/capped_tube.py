@@ -10,9 +10,13 @@ _TIP_REFINEMENT = 6
 
 
 class CappedTube(Tube):
-    kind, holds_tip = "capped_tube", True
+    """A cylinder from the junction at z = 0, closed by a hemisphere whose pole keeps its height."""
+
+    kind = "capped_tube"
+    holds_tip = True
 
     def meridian(self) -> Meridian:
+        """Return a straight line and a quarter circle, as the regions "tube" and "cap"."""
         cap = arc((0, self.length), (self.radius, self.radius), (0, 90))
         return joined(("tube", super().meridian().at), ("cap", cap))
 
@@ -20,8 +24,9 @@ class CappedTube(Tube):
         return ("junction",)
 
     def wall_height(self) -> float:
-        """A cap narrows to nothing without being a neck."""
+        """Return the height at which the cap starts, so that the cap is not reported as a neck."""
         return float(self.length)
 
     def features(self, size: float) -> list[Feature]:
+        """Return a refinement of the mesh at the cap's pole, below the default edge `size`."""
         return [Feature(size / _TIP_REFINEMENT, 0, self.length + self.radius, 0.0)]
