@@ -227,6 +227,7 @@ def _header_delimiter(line: str, columns: Sequence[Column]) -> str | None:
             matches[delimiter] = named
 
     def count_valid_units(delimiter: str) -> int:
+        """Count the titles that, with this delimiter, have a fitting unit or none."""
         named = matches[delimiter]
         return sum(not unit or bool(_unit_scale(unit, column.base)) for column, unit in named)
 

@@ -31,6 +31,7 @@ class Unread:
     """
 
     def _refuse(self, *_: object) -> NoReturn:
+        """Raise UnreadValueError, in place of any use of a value that could not be parsed."""
         raise UnreadValueError
 
     __bool__ = __len__ = __float__ = __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse

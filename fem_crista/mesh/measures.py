@@ -266,9 +266,11 @@ def resize(surface: Surface, rule: VolumeRule, wanted: Floats, directions: Float
     scale = np.array([area, area * length])
 
     def displaced(amplitudes: Floats) -> Surface:
+        """Return the surface with its nodes moved by these amplitudes of the two modes."""
         return replace(surface, points=surface.points + np.tensordot(amplitudes, modes, 1))
 
     def relative_errors(amplitudes: Floats) -> Floats:
+        """Return the scaled errors of the area and the volume, for these amplitudes."""
         return (rule.area_and_volume(displaced(amplitudes)) - wanted) / scale
 
     amplitudes = np.zeros(2)

@@ -37,6 +37,7 @@ class BackgroundFigure:
                 pickle.dump((overview, path.absolute()), process.stdin)
 
         def finish() -> None:
+            """Wait for the child's figure, or draw it here if there is no child or it failed."""
             # Whatever stopped the other process is raised here, if it happens again.
             if process is None or process.wait() != 0:
                 save_figure(overview_figure(overview), path)

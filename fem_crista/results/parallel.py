@@ -48,6 +48,7 @@ def shared(comm: Any = None) -> Callable[[Callable[[], Any]], Any]:
     """
 
     def share(work: Callable[[], Any]) -> Any:
+        """Call `work` on rank 0, and return its result on every rank. Collective."""
         from mpi4py import MPI
 
         return on_root(comm or MPI.COMM_WORLD, work)
