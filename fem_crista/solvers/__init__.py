@@ -1,4 +1,4 @@
-"""Newton's method, time steps, steady states and eigenvalues. No field is named here."""
+"""Solvers that know no physics: Newton's method, time steps, steady states, modes and branches."""
 
 # PETSc and DOLFINx find the MPI library only once mpi4py has loaded it.
 import mpi4py.MPI  # noqa: F401

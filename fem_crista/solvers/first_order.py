@@ -1,4 +1,8 @@
-"""damping y' + stiffness y + coupling h = 0, with one factorisation for as long as it serves."""
+"""Solves the linear equations  damping y' + stiffness y + coupling h = 0  for y, given a field h.
+
+A factorisation is kept for as long as it serves, and iterative refinement makes up for factors
+that are only approximate.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Self
@@ -10,46 +14,85 @@ from petsc4py import PETSc
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
-from fem_crista.solvers.pencil import matvec
+from fem_crista.solvers.pencil import matvec, nonzero_columns
 
-type Map = Callable[[Floats], Floats]
+type ArrayMap = Callable[[Floats], Floats]
 
-_TOLERANCE, _ROUND_OFF, _MOST_SWEEPS, _FAST = 1e-6, 1e-13, 30, 1e-3
-_TIGHT = 1e-9  # where results are subtracted, or the flow is far larger than the displacement
-# So many responses are kept, and a cause is new from this many tolerances off theirs.
-_MOST_KEPT, _NEW = 40, 5
-_MOST_KRYLOV = 200
+# Relative tolerances. The tight one serves where results are subtracted, or where the flow is far
+# larger than the displacement.
+_TOLERANCE = 1e-6
+_TIGHT_TOLERANCE = 1e-9
+_ROUND_OFF = 1e-13
+_MOST_REFINEMENTS = 30
+# Where a correction is below this share of the last, the next is taken to shrink as much again.
+_FAST_CONTRACTION = 1e-3
+# A superposition forgets its responses when it has more than this many.
+_MOST_RESPONSES = 40
+# An input is new if it lies more than this many tolerances outside the span of the earlier inputs.
+_NEW_INPUT_TOLERANCES = 5
+# The iterations of GMRES between restarts, and the number of those cycles.
+_GMRES_RESTART = 50
+_GMRES_CYCLES = 4
 
 
 class _Superposition:
-    """A linear map that keeps its answers. A field in time soon brings nothing new."""
+    """A costly linear map that answers by superposing its responses to earlier inputs.
 
-    def __init__(self, respond: Map, total: Map, tolerance: float) -> None:
-        """`total` sums over the ranks."""
-        self._respond, self._total, self._tolerance = respond, total, tolerance
-        self._causes: list[Floats] = []  # orthonormal
-        self._effects: list[Floats] = []
+    Only the part of an input outside the span of the earlier inputs needs a solve. The inputs of a
+    run in time soon bring nothing new.
+    """
 
-    def __call__(self, cause: Floats) -> Floats:
-        if len(self._causes) > _MOST_KEPT:
-            self._causes, self._effects = [], []
-        rest, weights = cause, np.zeros(len(self._causes))
-        for _ in range(2 * bool(self._causes)):  # twice, against round-off
-            shares = self._total((known := np.array(self._causes)) @ rest)
-            rest, weights = rest - shares @ known, weights + shares
-        new, whole = np.sqrt(self._total(np.array([rest @ rest, cause @ cause])))
-        if new > self._tolerance * whole or not (self._causes or new):
-            self._causes.append(rest / (new or 1))
-            self._effects.append(self._respond(self._causes[-1]))
-            weights = np.append(weights, new)
-        found = np.zeros_like(self._effects[0])
-        for weight, effect in zip(weights, self._effects, strict=True):
-            found += weight * effect
-        return found
+    def __init__(self, linear_map: ArrayMap, sum_over_ranks: ArrayMap, tolerance: float) -> None:
+        """Wrap `linear_map`. A new part of an input is ignored below the relative `tolerance`."""
+        self._linear_map = linear_map
+        self._sum_over_ranks = sum_over_ranks
+        self._tolerance = tolerance
+        self._inputs: list[Floats] = []  # orthonormal
+        self._responses: list[Floats] = []
+
+    def _project(self, vector: Floats) -> tuple[Floats, Floats]:
+        """Return a vector's coefficients in the basis of stored inputs, and the part outside it.
+
+        The method is classical Gram–Schmidt, applied twice against round-off.
+        """
+        coefficients = np.zeros(len(self._inputs))
+        if self._inputs:
+            basis = np.array(self._inputs)
+            for _ in range(2):
+                overlaps = self._sum_over_ranks(basis @ vector)
+                vector = vector - overlaps @ basis
+                coefficients = coefficients + overlaps
+        return coefficients, vector
+
+    def __call__(self, vector: Floats) -> Floats:
+        """Return the linear map's response to a vector, solving only for the vector's new part."""
+        if len(self._inputs) > _MOST_RESPONSES:
+            self._inputs = []
+            self._responses = []
+        coefficients, new_part = self._project(vector)
+        squared_norms = self._sum_over_ranks(np.array([new_part @ new_part, vector @ vector]))
+        new_norm, whole_norm = np.sqrt(squared_norms)
+        # A first input of zero is solved for too, to learn the shape of a response.
+        is_first_and_zero = not self._inputs and not new_norm
+        if new_norm > self._tolerance * whole_norm or is_first_and_zero:
+            self._inputs.append(new_part / (new_norm or 1))
+            self._responses.append(self._linear_map(self._inputs[-1]))
+            coefficients = np.append(coefficients, new_norm)
+        total = np.zeros_like(self._responses[0])
+        for coefficient, response in zip(coefficients, self._responses, strict=True):
+            total += coefficient * response
+        return total
 
 
 class LinearEvolution:
-    """Arrays are this rank's part, and every method is collective."""
+    """The equations damping y' + stiffness y + coupling h = 0: in time, at rest, or under a wave.
+
+    Arrays are this rank's part, and every method is collective. A *rate* is the factor of y in the
+    discrete time derivative, such as 1 / Δt for backward Euler.
+
+    Attributes:
+        dynamic: The local indices of the unknowns that have a time derivative.
+    """
 
     def __init__(
         self,
@@ -58,131 +101,181 @@ class LinearEvolution:
         coupling: PETSc.Mat,
         blocks: Callable[[float], Mapping[str, Block]],
     ) -> None:
-        """`blocks` gives those into which the matrix at a rate may be split, if any. The
-        stiffness alone then serves, for all such rates."""
-        self._stiffness, self._damping, self._coupling = stiffness, damping, coupling
-        self._blocks, self._comm = blocks, stiffness.comm.tompi4py()
+        """Store the matrices of the linear equations. Nothing is factorised yet.
+
+        `blocks(rate)` gives the blocks for a block Gauss–Seidel sweep, or none if the matrix at
+        that rate must be factorised whole. Block factors are made from the stiffness alone, and so
+        serve for all rates that have blocks.
+        """
+        self._stiffness = stiffness
+        self._damping = damping
+        self._coupling = coupling
+        self._blocks = blocks
+        self._comm = stiffness.comm.tompi4py()
         self._solution, self._load = stiffness.createVecs()
-        weights = np.random.default_rng(0).uniform(1, 2, damping.local_size[0])
-        self.dynamic = np.flatnonzero(matvec(damping, weights, transposed=True))
-        self._factors: Factors | None = None
-        self._factorised_rate, self._splits = np.nan, True
-        self._lender: Self | None = None
-        self._kept: tuple[float, _Superposition] | None = None
-        self._gain = 0.0
+        self.dynamic = nonzero_columns(damping)
         self._tolerance = _TOLERANCE
 
+        self._factors: Factors | None = None
+        self._factorised_rate = np.nan  # of monolithic factors
+        self._may_use_blocks = True
+        self._factor_lender: Self | None = None
+
+        self._superposition: _Superposition | None = None
+        self._superposition_rate = np.nan
+        self._gain = 0.0  # the size of y over that of h, in the first step where y is not zero
+
     def borrow_factors(self, other: Self) -> None:
-        """From equations that are nearly the same, as long as those factors serve."""
-        self._lender = other
+        """Use the factors of nearly the same equations, until refinement fails with those."""
+        self._factor_lender = other
 
     def use_tight_tolerance(self) -> None:
-        self._tolerance = _TIGHT
+        """Solve to a relative 1e-9 from now on, as differences between two results need."""
+        self._tolerance = _TIGHT_TOLERANCE
+
+    def max_norm(self, values: Floats) -> float:
+        """Return the largest magnitude in an array that is spread over the ranks."""
+        return float(max(self._comm.allgather(np.abs(values).max(initial=0))))
 
     def _factors_at(self, rate: float) -> Factors:
-        if self._lender is not None:
-            return self._lender._factors_at(rate)
-        blocks = self._blocks(rate) if self._splits else {}
+        """Return exact or approximate factors of stiffness + rate damping, reused if they serve."""
+        if self._factor_lender is not None:
+            return self._factor_lender._factors_at(rate)
+        blocks = self._blocks(rate) if self._may_use_blocks else {}
         if self._factors is not None:
-            if (
-                isinstance(self._factors, BlockGaussSeidel)
-                if blocks
-                else rate == self._factorised_rate
-            ):
+            if blocks and isinstance(self._factors, BlockGaussSeidel):
+                return self._factors
+            if not blocks and rate == self._factorised_rate:
                 return self._factors
             self._factors.destroy()
         if blocks:
-            self._factors, self._factorised_rate = (
-                BlockGaussSeidel(self._stiffness, blocks, 0),
-                np.nan,
-            )
+            self._factors = BlockGaussSeidel(self._stiffness, blocks, 0)
+            self._factorised_rate = np.nan
         else:
             matrix = self._stiffness.copy()
             matrix.axpy(rate, self._damping, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            self._factors, self._factorised_rate = MonolithicLU(matrix), rate
+            self._factors = MonolithicLU(matrix)
+            self._factorised_rate = rate
         return self._factors
 
-    def _corrected(self, factors: Factors, load: np.ndarray) -> np.ndarray:
+    def _apply_factors(self, factors: Factors, load: np.ndarray) -> np.ndarray:
+        """Solve once with `factors` for a real or complex load. Raise SolverError if singular."""
         if np.iscomplexobj(load):
-            return self._corrected(factors, load.real) + 1j * self._corrected(factors, load.imag)
+            real = self._apply_factors(factors, load.real)
+            return real + 1j * self._apply_factors(factors, load.imag)
         self._load.array[:] = load
         if not factors.try_solve(self._load, self._solution):
             raise SolverError("The linear equations are singular. Try another mesh.size.")
         return self._solution.array_r.copy()
 
-    def _product(self, rate: complex, state: np.ndarray) -> np.ndarray:
+    def _apply_matrix(self, rate: complex, state: np.ndarray) -> np.ndarray:
+        """Return (stiffness + rate damping) state."""
         return matvec(self._stiffness, state) + rate * matvec(self._damping, state)
 
-    def max_norm(self, values: Floats) -> float:
-        return float(max(self._comm.allgather(np.abs(values).max(initial=0))))
+    def _refine(
+        self, factors: Factors, rate: float, load: Floats, guess: Floats | None
+    ) -> Floats | None:
+        """Solve (stiffness + rate damping) y = load by iterative refinement with `factors`.
+
+        Convergence is judged on the unknowns that have a time derivative, and needs at least two
+        corrections. Returns None if the iteration does not converge.
+        """
+        state = np.zeros(len(load)) if guess is None else guess.copy()
+        last_size = 0.0  # of the correction before
+        for iteration in range(_MOST_REFINEMENTS):
+            is_zero = iteration == 0 and guess is None
+            residual = load if is_zero else load - self._apply_matrix(rate, state)
+            correction = self._apply_factors(factors, residual)
+            state += correction
+            size = self.max_norm(correction[self.dynamic])
+            if iteration > 0:
+                # Where the corrections shrink fast, the next one is known to be small.
+                error = size * size / last_size if size < _FAST_CONTRACTION * last_size else size
+                allowed = self._tolerance * self.max_norm(state[self.dynamic])
+                if error <= allowed + _ROUND_OFF * self.max_norm(state):
+                    return state
+            last_size = size
+        return None
 
     def solve(self, rate: float, load: Floats, guess: Floats | None = None) -> Floats:
-        """(stiffness + rate damping)⁻¹ load."""
-        factors, last = self._factors_at(rate), 0.0
-        state = np.zeros(len(load)) if guess is None else guess.copy()
-        for _ in range(_MOST_SWEEPS):
-            left = load - self._product(rate, state) if last or guess is not None else load
-            state += (change := self._corrected(factors, left))
-            size, moved = (self.max_norm(each[self.dynamic]) for each in (state, change))
-            # Where the corrections shrink fast, the next one is known to be small.
-            to_come = moved * moved / last if moved < _FAST * last else moved
-            if last and to_come <= self._tolerance * size + _ROUND_OFF * self.max_norm(state):
+        """Return (stiffness + rate damping)⁻¹ load, by iterative refinement from `guess`.
+
+        If the refinement fails, borrowed factors give way for good to this object's own, and block
+        factors to a monolithic LU. If even that fails, SolverError is raised.
+        """
+        while True:
+            factors = self._factors_at(rate)
+            state = self._refine(factors, rate, load, guess)
+            if state is not None:
                 return state
-            last = moved or np.finfo(float).tiny
-        if self._lender is None and isinstance(factors, MonolithicLU):
-            raise SolverError("The linear equations are all but singular. Try another mesh.size.")
-        self._splits, self._lender = self._lender is not None, None
-        return self.solve(rate, load, guess)
+            was_borrowed = self._factor_lender is not None
+            if not was_borrowed and isinstance(factors, MonolithicLU):
+                raise SolverError(
+                    "The linear equations are all but singular. Try another mesh.size."
+                )
+            self._may_use_blocks = was_borrowed
+            self._factor_lender = None
+
+    def _solve_step(self, rate: float, h: Floats, history: Floats) -> Floats:
+        """Solve for y under the field h, where y' = rate y + history, from the guess y' = 0."""
+        load = -matvec(self._coupling, h) - matvec(self._damping, history)
+        return self.solve(rate, load, -history / rate)
 
     def step(self, rate: float, h: Floats, history: Floats) -> Floats:
-        """The state whose time derivative is rate y + history."""
+        """Return the state y after an implicit time step under the field h.
 
-        def respond(h: Floats, history: Floats) -> Floats:
-            load = -matvec(self._coupling, h) - matvec(self._damping, history)
-            return self.solve(rate, load, -history / rate)
-
+        The discrete time derivative is y' = rate y + history. With block factors each solve takes
+        several sweeps, so the responses to earlier steps of the same rate are superposed.
+        """
         if not self._blocks(rate):
-            return respond(h, history)
+            return self._solve_step(rate, h, history)
         if not self._gain:
-            found = respond(h, history)
-            self._gain = self.max_norm(found[self.dynamic]) / (self.max_norm(h) or 1)
-            return found
-        weight = rate * self._gain  # makes the two parts of a cause alike in size
+            state = self._solve_step(rate, h, history)
+            self._gain = self.max_norm(state[self.dynamic]) / (self.max_norm(h) or 1)
+            return state
+        history_scale = rate * self._gain  # makes the two parts of an input alike in size
 
-        def respond_to(cause: Floats) -> Floats:
-            whole = np.zeros(len(history))
-            whole[self.dynamic] = weight * cause[len(h) :]
-            return respond(cause[: len(h)], whole)
+        def respond(h_and_history: Floats) -> Floats:
+            full_history = np.zeros(len(history))
+            full_history[self.dynamic] = history_scale * h_and_history[len(h) :]
+            return self._solve_step(rate, h_and_history[: len(h)], full_history)
 
-        if self._kept is None or self._kept[0] != rate:
-            self._kept = (
-                rate,
-                _Superposition(respond_to, self._comm.allreduce, _NEW * self._tolerance),
-            )
-        return self._kept[1](np.append(h, history[self.dynamic] / weight))
+        if self._superposition is None or self._superposition_rate != rate:
+            tolerance = _NEW_INPUT_TOLERANCES * self._tolerance
+            self._superposition = _Superposition(respond, self._comm.allreduce, tolerance)
+            self._superposition_rate = rate
+        return self._superposition(np.append(h, history[self.dynamic] / history_scale))
 
     def static_response(self, h: Floats, rate: float) -> Floats:
-        """After a step so long that `rate` only serves to keep what is conserved."""
+        """Return the state y at rest under the field h, as one very long step from y = 0.
+
+        `rate` is 1 / that step's length. It is tiny, and only serves to keep what is conserved.
+        """
         return self.solve(rate, -matvec(self._coupling, h))
 
     def harmonic_response(self, frequency: float, h: np.ndarray) -> np.ndarray:
-        """The complex amplitude of y for that of h. PETSc is real here, so the factors are those
-        of a step at that rate, whose eigenvalues differ by a factor of at most √2."""
-        factors, comm = self._factors_at(frequency), self._comm
-        own = slice(*self._stiffness.owner_range)
+        """Return the complex amplitude of y under the field h exp(iωt), where ω is `frequency`.
 
-        def preconditioned(load: np.ndarray) -> np.ndarray:
-            return np.concatenate(comm.allgather(self._corrected(factors, load)))
+        The method is GMRES on (stiffness + iω damping) y = −coupling h. PETSc is real here, so the
+        preconditioner is stiffness + ω damping, whose eigenvalues differ by a factor of at most √2.
+        """
+        factors = self._factors_at(frequency)
+        owned_rows = slice(*self._stiffness.owner_range)
+
+        # SciPy's GMRES is serial, so each rank runs it on whole vectors.
+        def precondition(load: np.ndarray) -> np.ndarray:
+            return np.concatenate(self._comm.allgather(self._apply_factors(factors, load)))
+
+        def apply_operator(state: np.ndarray) -> np.ndarray:
+            return precondition(self._apply_matrix(1j * frequency, state[owned_rows] + 0j))
 
         operator = scipy.sparse.linalg.LinearOperator(
-            self._stiffness.size,
-            lambda state: preconditioned(self._product(1j * frequency, state[own] + 0j)),
-            dtype=complex,
+            self._stiffness.size, apply_operator, dtype=complex
         )
-        load = preconditioned(-matvec(self._coupling, h))
+        load = precondition(-matvec(self._coupling, h))
         state, failed = scipy.sparse.linalg.gmres(
-            operator, load, rtol=_TIGHT, restart=_MOST_KRYLOV // 4, maxiter=4
+            operator, load, rtol=_TIGHT_TOLERANCE, restart=_GMRES_RESTART, maxiter=_GMRES_CYCLES
         )
         if failed:
             raise SolverError("The response of the shape did not converge. Try another frequency.")
-        return np.asarray(state[own])
+        return np.asarray(state[owned_rows])

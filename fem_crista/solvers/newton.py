@@ -1,96 +1,99 @@
-"""Newton's method by PETSc's SNES, with the factorised Jacobian kept for as long as it serves."""
+"""Newton's method with a lagged Jacobian and Broyden updates, by PETSc's SNES.
+
+The factorised Jacobian J is kept from one iteration to the next, and from one solve to the next
+(modified Newton). SNES is given the Newton correction J⁻¹F as its function, and Broyden's method
+(Broyden 1965, Math. Comp. 19, 577) makes up for the age of J. A new Jacobian is assembled only
+when the iteration is too slow, or when the caller asks for one.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 from dolfinx.la import InsertMode
 from petsc4py import PETSc
 
 from fem_crista.fem.jit_cache import compile_form
 from fem_crista.frames import Floats
 from fem_crista.solvers.direct_solver import OPTIONS_PREFIX, petsc_options
+from fem_crista.solvers.jacobian import Jacobian, with_added_entries
 from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
 from fem_crista.solvers.time_stepper import StepFailed
 
-# For this rank's part of a correction: each field's largest change, and what is allowed.
+# Takes this rank's part of a Newton correction. Returns two arrays with an entry for each field:
+# the field's largest correction, and the correction below which the field has converged.
 type ConvergenceNorm = Callable[[Floats], tuple[Floats, Floats]]
 
-_REASON = PETSc.SNES.ConvergedReason
-# The Jacobians and the setbacks in one solve. An addition may switch on from place to place.
-_PATIENCE = {False: (8, 1), True: (40, 15)}
-_RUNAWAY = 30.0  # the growth of the updates, from setback to setback, from which none recovers
-# An update that no longer shrinks is round-off, if it is within this factor of the tolerance.
-_ROUND_OFF = 300.0
-# With a new Jacobian a solve takes about this many iterations. Broyden's method gains little after
-# the last.
-_USUAL_ITERATIONS, _MOST_ITERATIONS = 4, 25
-# Those that it keeps, in a tight solve and in a loose one. Making room for them takes time.
-_UPDATES = {True: 15, False: 4}
+
+class _Limits(NamedTuple):
+    """How long one solve may go on.
+
+    An attempt is a run of iterations with one Jacobian. A setback is an attempt with a new
+    Jacobian in which no correction is as small as the first.
+    """
+
+    attempts: int
+    setbacks: int
+
+
+_USUAL_LIMITS = _Limits(attempts=8, setbacks=1)
+# A non-local residual, such as a contact penalty, may switch on at one place after another.
+_NONLOCAL_LIMITS = _Limits(attempts=40, setbacks=15)
+# No solve recovers once its corrections have grown by this factor from setback to setback.
+_DIVERGENCE_FACTOR = 30.0
+# A correction that no longer shrinks is round-off, if it is within this factor of the tolerance.
+_ROUND_OFF_FACTOR = 300.0
+# With a new Jacobian a solve takes about this many iterations.
+_USUAL_ITERATIONS = 4
+# Broyden's method gains little after this many iterations.
+_MOST_ITERATIONS = 25
+# How many Broyden updates SNES stores. To allocate them takes time, so a loose solve has few.
+_BROYDEN_UPDATES_TIGHT = 15
+_BROYDEN_UPDATES_LOOSE = 4
+# A contraction factor is taken as at most this, so that its logarithm is negative.
+_SLOWEST_CONTRACTION = 0.999
+
+_Reason = PETSc.SNES.ConvergedReason
 
 
 class NonlocalResidual(Protocol):
-    """A part of the equations that no form can hold. It reads the unknowns by itself."""
+    """A part of the equations that no UFL form can express, such as a contact penalty.
+
+    An implementation reads the present values of the unknowns by itself.
+    """
 
     @property
-    def is_active(self) -> bool: ...
+    def is_active(self) -> bool:
+        """Whether the term adds anything to the equations at present."""
 
     def residual(self) -> Floats:
-        """This rank's part, in the Jacobian's numbering."""
+        """Return this rank's part of the term's residual, numbered as the Jacobian's rows are."""
 
     def jacobian(self) -> "scipy.sparse.coo_array | None":
-        """Whole on every rank."""
-
-
-class Jacobian:
-    """The derivative of the residual, as a matrix with one block for each pair of unknowns."""
-
-    def __init__(
-        self,
-        residuals: Sequence[ufl.Form],
-        unknowns: Sequence[fem.Function],
-        bcs: Sequence[fem.DirichletBC],
-    ) -> None:
-        blocks = [
-            [
-                compile_form(ufl.derivative(residual, unknown))
-                if unknown in residual.coefficients()
-                else None
-                for unknown in unknowns
-            ]
-            for residual in residuals
-        ]
-        # A single block keeps its block size, which speeds up insertion and ordering.
-        self._forms = blocks[0][0] if len(unknowns) == 1 else blocks
-        self._bcs = bcs
-
-    @functools.cached_property
-    def matrix(self) -> PETSc.Mat:
-        return petsc.create_matrix(self._forms)
-
-    def hand_over(self, matrix: PETSc.Mat) -> None:
-        """If that is its own matrix, it makes another when next it needs one."""
-        if vars(self).get("matrix") is matrix:
-            del self.matrix
-
-    def assemble(self) -> PETSc.Mat:
-        self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self._forms, bcs=self._bcs)
-        self.matrix.assemble()
-        return self.matrix
+        """Return the term's Jacobian, whole on every rank, or None if it has no entries."""
 
 
 class Newton:
-    """Solves residuals = 0 for `unknowns`, from their present values, which must satisfy `bcs`.
+    """Solves residuals = 0 by Newton's method, with a lagged Jacobian and Broyden updates.
 
-    SNES sees Newton's correction J⁻¹F as its function, and its Broyden updates make up for an old
-    J. A new one is made when they are too slow, or when the owner sets `outdated`.
+    The present values of the unknowns are the first guess, and must satisfy the Dirichlet
+    conditions. A *solver vector* is numbered as the Jacobian's rows are: on each rank, the owned
+    entries of the first unknown, then those of the second, and so on.
+
+    Attributes that the caller may set:
+        jacobian_outdated: Whether the next iteration must assemble a new Jacobian.
+        nonlocal_residual: A term to add to the forms, or None.
+        blocks: The blocks of rows for a block Gauss–Seidel sweep in place of one LU factorisation.
+            If there are none, the next Jacobian is factorised whole.
+        likely_solves: How many linear solves the next block factors are likely to serve.
+        damped_rows: The entries of a solver vector whose corrections are damped by arcsinh.
+            Where the equations are exponential in an unknown, a large correction overshoots by far.
+        extra_iterations: The iterations since the last Jacobian that a new one would have saved.
     """
 
     # Benchmarks switch this off, to compare with a new Jacobian at each iteration.
@@ -101,262 +104,358 @@ class Newton:
         residuals: Sequence[ufl.Form],
         unknowns: Sequence[fem.Function],
         bcs: Sequence[fem.DirichletBC],
-        lag: int,
+        jacobian_cost: int,
     ) -> None:
-        """`lag` is the number of iterations that cost about as much as a new Jacobian."""
-        self._residuals, self._unknowns, self._bcs, self._lag = residuals, unknowns, bcs, lag
-        self._fixed = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
-        self.nonlocal_residual: NonlocalResidual | None = None
-        self._parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
-        self.owned_sizes = [part.index_map.size_local * part.block_size for part in self._parts]
+        """Set up the solver. The forms are compiled at first use.
+
+        Args:
+            residuals: One linear form for each unknown.
+            unknowns: The functions to solve for.
+            bcs: Dirichlet conditions, all on the first unknown.
+            jacobian_cost: The number of iterations that cost about as much as a new Jacobian.
+        """
+        self._residuals = residuals
+        self._unknowns = unknowns
+        self._bcs = bcs
+        self._jacobian_cost = jacobian_cost
+        self._fixed_dofs = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
+
+        self._residual_parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
+        self.owned_sizes = [
+            part.index_map.size_local * part.block_size for part in self._residual_parts
+        ]
         comm = unknowns[0].function_space.mesh.comm
-        self._x = PETSc.Vec().createMPI((sum(self.owned_sizes), None), comm=comm)
-        self._residual, self.size = self._x.duplicate(), self._x.size
-        self.first_row = self._x.owner_range[0]
-        self._factors: Factors | None = None  # none for a Jacobian that is not finite
-        self._held: PETSc.Mat | None = None  # the matrix that they need, if they need one
-        self._borrowed: Factors | None = None
-        # If there are any, the next Jacobian is factorised in these, for about so many solves.
-        self.blocks: Mapping[str, Block] = {}
-        self.likely_solves, self._solves, self._may_split = 0.0, 0, True
-        # Where the equations are exponential in an unknown, a large correction overshoots by far.
-        self.damped_rows = np.zeros(0, int)
+        self._iterate = PETSc.Vec().createMPI((sum(self.owned_sizes), None), comm=comm)
+        self._residual = self._iterate.duplicate()
+        self.size = self._iterate.size
+        self.first_row = self._iterate.owner_range[0]
+
+        self._factors: Factors | None = None  # None also for a Jacobian that is not finite
+        self._factorised_matrix: PETSc.Mat | None = None  # of monolithic factors, which need it
+        self._borrowed_factors: Factors | None = None
+        self._solves_with_factors = 0
+        self._blocks_have_failed = False
+
         self.jacobian_outdated = True
-        self.extra_iterations = (
-            0  # iterations since the last Jacobian that a new one would have saved
-        )
+        self.nonlocal_residual: NonlocalResidual | None = None
+        self.blocks: Mapping[str, Block] = {}
+        self.likely_solves = 0.0
+        self.damped_rows = np.zeros(0, int)
+        self.extra_iterations = 0
 
     @functools.cached_property
-    def _forms(self) -> list[fem.Form]:
+    def _residual_forms(self) -> list[fem.Form]:
+        """The compiled residual of each unknown."""
         return [compile_form(residual) for residual in self._residuals]
 
     @functools.cached_property
     def _jacobian(self) -> Jacobian:
+        """The compiled derivatives of the residuals, with their matrix."""
         return Jacobian(self._residuals, self._unknowns, self._bcs)
 
-    def borrow_factors(self, other: "Newton") -> None:
-        """For the next solve, from equations that are nearly the same. They stay `other`'s."""
-        self._borrowed, self.jacobian_outdated, self.extra_iterations = (
-            other._factors,
-            other._factors is None,
-            0,
-        )
-
-    def _iterate(self, watch: "_Watch", note: Callable[[], None], updates: int) -> bool:
-        """With a new SNES, since an old one keeps the Broyden updates of its last solve."""
-        snes = PETSc.SNES().create(self._x.comm)
-        snes.setOptionsPrefix(OPTIONS_PREFIX)
-        snes.setFunction(self._correction, self._x.duplicate(), args=(note,))
-        settings = {"snes_type": "nrichardson", "snes_linesearch_type": "basic"}
-        if self.reuses_jacobian:
-            settings |= {"snes_type": "qn", "snes_qn_type": "broyden", "snes_qn_m": str(updates)}
-            settings |= {"snes_qn_restart_type": "none"}
-        with petsc_options(settings):
-            snes.setFromOptions()
-        snes.setConvergenceTest(watch.test)
-        snes.solve(None, self._x)
-        converged = snes.getConvergedReason() > 0
-        snes.destroy()
-        return converged
+    def _active_nonlocal_residual(self) -> NonlocalResidual | None:
+        """Return the non-local term of the residual, or None if there is none or it is inactive."""
+        term = self.nonlocal_residual
+        return term if term and term.is_active else None
 
     def split_by_unknown(self, array: np.ndarray) -> list[np.ndarray]:
-        """This rank's part of a vector in the Jacobian's numbering, as a view for each unknown."""
+        """Split this rank's part of a solver vector into a view for each unknown."""
         return np.split(array, np.cumsum(self.owned_sizes[:-1]).astype(int))
 
-    def _gather(self) -> None:
-        for unknown, owned in zip(
-            self._unknowns, self.split_by_unknown(self._x.array), strict=True
-        ):
+    def _copy_unknowns_to_iterate(self) -> None:
+        """Copy the owned values of the unknown functions into the vector that SNES iterates on."""
+        parts = self.split_by_unknown(self._iterate.array)
+        for unknown, owned in zip(self._unknowns, parts, strict=True):
             owned[:] = unknown.x.array[: len(owned)]
 
     def set_unknowns(self, array: Floats) -> None:
-        """Sets the unknowns from this rank's part of a vector in the Jacobian's numbering."""
+        """Set the unknown functions, ghosts included, from this rank's part of a solver vector."""
         for unknown, owned in zip(self._unknowns, self.split_by_unknown(array), strict=True):
             unknown.x.array[: len(owned)] = owned
             unknown.x.scatter_forward()
 
     def residual(self) -> PETSc.Vec:
-        """At the present values of the unknowns. The next call overwrites it."""
+        """Assemble the residual at the present values of the unknowns, with any non-local term.
+
+        The forms give zero in the Dirichlet rows. The next call overwrites the returned vector.
+        """
         with self._residual as array:
             for form, part, owned in zip(
-                self._forms, self._parts, self.split_by_unknown(array), strict=True
+                self._residual_forms,
+                self._residual_parts,
+                self.split_by_unknown(array),
+                strict=True,
             ):
                 part.array[:] = 0
                 fem.assemble_vector(part.array, form)
-                if part is self._parts[0]:
-                    part.array[self._fixed] = 0
+                if part is self._residual_parts[0]:
+                    part.array[self._fixed_dofs] = 0
                 part.scatter_reverse(InsertMode.add)
                 owned[:] = part.array[: len(owned)]
-            if self.nonlocal_residual and self.nonlocal_residual.is_active:
-                array += self.nonlocal_residual.residual()
+            if term := self._active_nonlocal_residual():
+                array += term.residual()
         return self._residual
 
-    def _correction(
-        self, _: PETSc.SNES, x: PETSc.Vec, correction: PETSc.Vec, note: Callable[[], None]
+    def unconstrained_residual(self) -> Floats:
+        """Return the first unknown's residual over this rank's cells, with its Dirichlet rows.
+
+        Those rows hold the reactions, such as the flux out through an end where a field is fixed.
+        """
+        return fem.assemble_vector(self._residual_forms[0]).array
+
+    def _assemble_jacobian(self) -> PETSc.Mat:
+        """Assemble the Jacobian at the present values of the unknowns.
+
+        Returns the forms' reusable matrix, or a new matrix if a non-local term adds entries.
+        """
+        matrix = self._jacobian.assemble()
+        term = self._active_nonlocal_residual()
+        entries = term.jacobian() if term else None
+        return matrix if entries is None else with_added_entries(matrix, entries)
+
+    def assemble_new_jacobian(self) -> PETSc.Mat:
+        """Return the Jacobian at the present values of the unknowns, for the caller to destroy."""
+        matrix: PETSc.Mat = self._assemble_jacobian()
+        if self._factorised_matrix is not None and matrix is self._factorised_matrix:
+            return matrix.copy()
+        self._jacobian.release(matrix)
+        return matrix
+
+    def borrow_factors(self, other: "Newton") -> None:
+        """Solve with the Jacobian's factors of another solver, whose equations are nearly the same.
+
+        The factors stay the property of `other`, and serve until this solver updates its Jacobian.
+        """
+        self._borrowed_factors = other._factors
+        self.jacobian_outdated = other._factors is None
+        self.extra_iterations = 0
+
+    def _destroy_factors(self) -> None:
+        """Free the Jacobian's factors, and the factorised matrix unless assembly will reuse it."""
+        if self._factors is not None:
+            self._factors.destroy()
+        matrix = self._factorised_matrix
+        if matrix is not None and matrix is not self._jacobian.matrix:
+            matrix.destroy()
+        self._factors = None
+        self._factorised_matrix = None
+
+    def update_jacobian(self) -> None:
+        """Assemble the Jacobian at the present values of the unknowns, and set up its factors.
+
+        The factors are block factors if `blocks` is set, and else monolithic. A Jacobian that is
+        not finite gets none. The factorisation itself takes place at the first linear solve.
+        """
+        if self.blocks or self._factorised_matrix is None:
+            self._destroy_factors()  # first, so that they and the matrix never need memory together
+        if self._solves_with_factors:
+            self.likely_solves = min(self.likely_solves, self._solves_with_factors)
+        matrix = self._assemble_jacobian()
+        self.jacobian_outdated = False
+        self.extra_iterations = 0
+        self._solves_with_factors = 0
+        self._borrowed_factors = None
+        # After an overflow MUMPS would search for pivots a hundred times as long, and in vain.
+        is_finite = math.isfinite(matrix.norm())
+        if matrix is not self._factorised_matrix or not is_finite:
+            self._destroy_factors()
+        if not is_finite:
+            return
+        if self.blocks and not self._blocks_have_failed:
+            self._jacobian.release(matrix)
+            self._factors = BlockGaussSeidel(matrix, self.blocks, self.likely_solves)
+            matrix.destroy()
+        elif self._factors is None:  # existing monolithic factors notice the matrix's new entries
+            self._factors = MonolithicLU(matrix)
+            self._factorised_matrix = matrix
+
+    def _compute_correction(
+        self, x: PETSc.Vec, correction: PETSc.Vec, before_jacobian: Callable[[], None]
     ) -> None:
+        """Set the unknowns to x, and write the Newton correction J⁻¹F(x) into `correction`.
+
+        J is renewed first if it is outdated, after a call of `before_jacobian`. If the linear
+        solve fails, the correction is infinite, which stops SNES.
+        """
         self.set_unknowns(x.array_r)
         if self.jacobian_outdated or not self.reuses_jacobian:
-            note()
+            before_jacobian()
             self.update_jacobian()
-        # A failed factorisation leaves infinities, at which SNES stops.
-        if factors := self._borrowed or self._factors:
-            is_solved, self._solves = (
-                factors.try_solve(self.residual(), correction),
-                self._solves + 1,
-            )
-            if (
-                not is_solved
-                and isinstance(factors, BlockGaussSeidel)
-                and math.isfinite(self._residual.norm())
-            ):
-                # A block may be singular, or need more pivoting, where the whole is sound.
-                self._may_split, self.jacobian_outdated = False, True
-                self._correction(None, x, correction, note)
-                return
-        else:
+        factors = self._borrowed_factors or self._factors
+        if factors is None:
             correction.set(math.inf)
+        else:
+            is_solved = factors.try_solve(self.residual(), correction)
+            self._solves_with_factors += 1
+            blocks_failed = not is_solved and isinstance(factors, BlockGaussSeidel)
+            if blocks_failed and math.isfinite(self._residual.norm()):
+                # A block may be singular, or need more pivoting, where the whole matrix is sound.
+                self._blocks_have_failed = True
+                self.jacobian_outdated = True
+                self._compute_correction(x, correction, before_jacobian)
+                return
         with correction as array:
             array[self.damped_rows] = np.arcsinh(array[self.damped_rows])
 
-    def unconstrained_residual(self) -> Floats:
-        """That of the first unknown, over this rank's cells, with its fixed rows left in."""
-        return fem.assemble_vector(self._forms[0]).array
-
-    def _assemble(self) -> PETSc.Mat:
-        """The forms' own matrix, or a new one that has the addition's entries too."""
-        matrix = self._jacobian.assemble()
-        added = (
-            self.nonlocal_residual.jacobian()
-            if self.nonlocal_residual and self.nonlocal_residual.is_active
-            else None
-        )
-        if added is None:
-            return matrix
-        own = added.tocsr()[slice(*matrix.owner_range)]
-        parts = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
-        extra, total = (
-            PETSc.Mat().createAIJ(matrix.sizes, csr=parts, comm=matrix.comm),
-            matrix.copy(),
-        )
-        total.axpy(1.0, extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        extra.destroy()
-        return total
-
-    def assemble_new_jacobian(self) -> PETSc.Mat:
-        """A Jacobian that the caller owns."""
-        matrix: PETSc.Mat = self._assemble()
-        if self._held is not None and matrix is self._held:
-            return matrix.copy()
-        self._jacobian.hand_over(matrix)
-        return matrix
-
-    def _drop_factors(self) -> None:
-        if self._factors is not None:
-            self._factors.destroy()
-        if self._held is not None and self._held is not self._jacobian.matrix:
-            self._held.destroy()
-        self._factors = self._held = None
-
-    def update_jacobian(self) -> None:
-        if self.blocks or self._held is None:
-            self._drop_factors()  # first, so that they and the matrix never need memory together
-        if self._solves:
-            self.likely_solves = min(self.likely_solves, self._solves)
-        matrix = self._assemble()
-        self.jacobian_outdated, self.extra_iterations, self._solves, self._borrowed = (
-            False,
-            0,
-            0,
-            None,
-        )
-        # After an overflow MUMPS would search for pivots a hundred times as long, and in vain.
-        is_sound = math.isfinite(matrix.norm())
-        if matrix is not self._held or not is_sound:
-            self._drop_factors()
-        if is_sound and self.blocks and self._may_split:
-            self._jacobian.hand_over(matrix)
-            self._factors = BlockGaussSeidel(matrix, self.blocks, self.likely_solves)
-            matrix.destroy()
-        elif is_sound and self._factors is None:
-            self._factors, self._held = MonolithicLU(matrix), matrix
-
     def take_linear_step(self) -> None:
-        """One update with a new Jacobian, which is not kept: the linear response."""
-        self._gather()
-        correction, self.jacobian_outdated = self._x.duplicate(), True
-        self._correction(None, self._x, correction, lambda: None)
-        self._x.axpy(-1.0, correction)
-        self.set_unknowns(self._x.array_r)
+        """Apply one Newton correction with a new Jacobian, which gives the linear response.
+
+        The Jacobian is marked as outdated afterwards.
+        """
+        self._copy_unknowns_to_iterate()
+        correction = self._iterate.duplicate()
         self.jacobian_outdated = True
+        self._compute_correction(self._iterate, correction, lambda: None)
+        self._iterate.axpy(-1.0, correction)
+        self.set_unknowns(self._iterate.array_r)
+        self.jacobian_outdated = True
+
+    def _run_snes(
+        self, monitor: "_ConvergenceMonitor", before_jacobian: Callable[[], None], updates: int
+    ) -> bool:
+        """Iterate by Broyden's method until `monitor` stops it. Return whether it has converged.
+
+        `updates` is how many Broyden updates are stored. The SNES is new for each call, since an
+        old SNES keeps the updates of its last solve.
+        """
+        snes = PETSc.SNES().create(self._iterate.comm)
+        snes.setOptionsPrefix(OPTIONS_PREFIX)
+        snes.setFunction(
+            lambda _, x, correction: self._compute_correction(x, correction, before_jacobian),
+            self._iterate.duplicate(),
+        )
+        if self.reuses_jacobian:
+            settings = {
+                "snes_type": "qn",
+                "snes_qn_type": "broyden",
+                "snes_qn_m": str(updates),
+                "snes_qn_restart_type": "none",
+            }
+        else:
+            settings = {"snes_type": "nrichardson"}  # x ← x − J⁻¹F, which is plain Newton
+        with petsc_options(settings | {"snes_linesearch_type": "basic"}):
+            snes.setFromOptions()
+        snes.setConvergenceTest(monitor.test_convergence)
+        snes.solve(None, self._iterate)
+        converged = snes.getConvergedReason() > 0
+        snes.destroy()
+        return converged
 
     def solve(
         self,
         norm: ConvergenceNorm,
-        note: Callable[[], None],
-        inspect: Callable[[], None],
+        before_jacobian: Callable[[], None],
+        check_state: Callable[[], None],
         is_tight: bool = True,
     ) -> None:
-        """`note` sees each state at which a Jacobian is made. After a setback `inspect` sees the
-        state one update on, and may raise StepFailed. A tight `norm` is near round-off."""
-        self._gather()
-        self.jacobian_outdated |= self.extra_iterations > self._lag
-        setbacks, first, delay = 0, math.inf, int(len(self.blocks) > 1)
-        linearisations, most_setbacks = _PATIENCE[
-            bool(self.nonlocal_residual and self.nonlocal_residual.is_active)
-        ]
-        for _ in range(linearisations):
-            fresh, watch = self.jacobian_outdated, _Watch(self._x, norm, self._lag, delay)
-            if self._iterate(watch, note, _UPDATES[is_tight]) or (
-                is_tight and fresh and watch.least < _ROUND_OFF
-            ):
-                self.set_unknowns(watch.best.array_r)
-                self.extra_iterations += max(0, len(watch.changes) - _USUAL_ITERATIONS)
+        """Solve the nonlinear equations, and leave the solution in the unknown functions.
+
+        An attempt that stalls or diverges is followed by another with a new Jacobian. Raises
+        StepFailed if that does not help.
+
+        Args:
+            norm: Measures a correction, and gives the tolerance for it, field by field.
+            before_jacobian: Is called at each state at which a Jacobian is about to be assembled.
+            check_state: Is called after a setback (an attempt with a new Jacobian whose corrections
+                only grew), with the first correction applied. It may raise StepFailed.
+            is_tight: Whether the tolerance is near round-off, so that corrections which stall a
+                little above the tolerance count as converged.
+        """
+        self._copy_unknowns_to_iterate()
+        self.jacobian_outdated |= self.extra_iterations > self._jacobian_cost
+        limits = _NONLOCAL_LIMITS if self._active_nonlocal_residual() else _USUAL_LIMITS
+        updates = _BROYDEN_UPDATES_TIGHT if is_tight else _BROYDEN_UPDATES_LOOSE
+        delay = int(len(self.blocks) > 1)
+        setbacks = 0
+        smallest_setback = math.inf
+        for _ in range(limits.attempts):
+            has_new_jacobian = self.jacobian_outdated
+            monitor = _ConvergenceMonitor(self._iterate, norm, self._jacobian_cost, delay)
+            converged = self._run_snes(monitor, before_jacobian, updates)
+            is_round_off = is_tight and has_new_jacobian and monitor.best_size < _ROUND_OFF_FACTOR
+            if converged or is_round_off:
+                self.set_unknowns(monitor.best_iterate.array_r)
+                self.extra_iterations += max(0, len(monitor.corrections) - _USUAL_ITERATIONS)
                 return
             self.jacobian_outdated = True
-            if not watch.changes:
+            if not monitor.corrections:
                 raise StepFailed("the equations are singular or not finite")
-            if watch.improved:
-                watch.best.copy(self._x)
-            elif fresh:
-                # Newton's first update often overshoots after a sudden load, and then recovers.
-                self.set_unknowns(watch.best.array_r)
-                inspect()
-                watch.best.copy(self._x)
-                setbacks, first = setbacks + 1, min(first, size := watch.changes[0].max())
-                if setbacks > most_setbacks or size > _RUNAWAY * first:
+            if monitor.has_improved:
+                monitor.best_iterate.copy(self._iterate)
+            elif has_new_jacobian:
+                # Newton's first correction often overshoots after a sudden load, and then recovers.
+                self.set_unknowns(monitor.best_iterate.array_r)
+                check_state()
+                monitor.best_iterate.copy(self._iterate)
+                setbacks += 1
+                size = monitor.corrections[0].max()
+                smallest_setback = min(smallest_setback, size)
+                if setbacks > limits.setbacks or size > _DIVERGENCE_FACTOR * smallest_setback:
                     break
             else:
-                watch.start.copy(self._x)
+                monitor.first_iterate.copy(self._iterate)
         raise StepFailed("Newton's method does not converge")
 
 
-class _Watch:
-    """Judges one run of iterations by the size of its corrections."""
+class _ConvergenceMonitor:
+    """The convergence test for a run of Newton iterations with one Jacobian.
 
-    def __init__(self, x: PETSc.Vec, norm: ConvergenceNorm, lag: int, delay: int) -> None:
-        """A correction takes `delay` more iterations to reach every unknown."""
-        self._norm, self._lag, self._delay = norm, lag, delay
-        self.start, self.best = x.copy(), x.copy()  # `best` has its correction applied
-        self.changes: list[Floats] = []
-        self.least, self.improved = math.inf, False
+    Attributes:
+        first_iterate: The iterate at which the run began.
+        corrections: For each iteration so far, the largest correction of each field.
+        best_iterate: The iterate with the smallest correction, with that correction applied.
+        best_size: That smallest correction, over its tolerance.
+        has_improved: Whether the best iterate comes from a later iteration than the first.
+    """
 
-    def test(self, snes: PETSc.SNES, iteration: int, _: tuple[float, ...]) -> int:
+    def __init__(self, x: PETSc.Vec, norm: ConvergenceNorm, jacobian_cost: int, delay: int) -> None:
+        """Begin to monitor a run of Newton iterations from the iterate x.
+
+        `jacobian_cost` is the number of iterations that cost as much as a new Jacobian. `delay` is
+        how many further iterations a correction takes to reach every unknown: 1 with block
+        Gauss–Seidel, and else 0.
+        """
+        self._norm = norm
+        self._jacobian_cost = jacobian_cost
+        self._delay = delay
+        self.first_iterate = x.copy()
+        self.corrections: list[Floats] = []
+        self.best_iterate = x.copy()
+        self.best_size = math.inf
+        self.has_improved = False
+
+    def test_convergence(self, snes: PETSc.SNES, iteration: int, _: tuple[float, ...]) -> int:
+        """Record the latest Newton correction, and return a `ConvergedReason` to SNES.
+
+        The run has converged if each field's correction is within its tolerance. It is given up if
+        the correction is at least as large as both of the last two, or shrinks too slowly.
+        """
         correction = snes.getFunction()[0]
-        change, allowed = self._norm(correction.array_r)
-        self.changes.append(change)
-        sizes = (np.array(self.changes) / allowed).max(axis=1)
+        by_field, tolerances = self._norm(correction.array_r)
+        self.corrections.append(by_field)
+        sizes = (np.array(self.corrections) / tolerances).max(axis=1)
         if sizes[-1] <= sizes.min():
-            self.best.waxpy(-1.0, correction, snes.getSolution())
-            self.least, self.improved = sizes[-1], iteration > 0
+            self.best_iterate.waxpy(-1.0, correction, snes.getSolution())
+            self.best_size = sizes[-1]
+            self.has_improved = iteration > 0
         if sizes[-1] <= 1:
-            return _REASON.CONVERGED_SNORM_RELATIVE
+            return _Reason.CONVERGED_SNORM_RELATIVE
         if iteration <= self._delay:
-            return _REASON.ITERATING
+            return _Reason.ITERATING
         if not sizes[-1] < sizes[-3:-1].max():
-            return _REASON.DIVERGED_DTOL
-        rate = (sizes[-1] / sizes[: self._delay + 1].max()) ** (1 / (iteration - self._delay))
-        to_go = math.log(sizes[-1]) / -math.log(min(rate, 0.999))
-        slow = iteration > 1 + self._delay and (
-            to_go > self._lag + _USUAL_ITERATIONS + 1 or iteration > _MOST_ITERATIONS
-        )
-        return _REASON.DIVERGED_MAX_IT if slow else _REASON.ITERATING
+            return _Reason.DIVERGED_DTOL
+        if iteration > 1 + self._delay and self._is_too_slow(sizes, iteration):
+            return _Reason.DIVERGED_MAX_IT
+        return _Reason.ITERATING
+
+    def _is_too_slow(self, sizes: Floats, iteration: int) -> bool:
+        """Return whether a new Jacobian would cost less than the iterations that are still needed.
+
+        `sizes` are the corrections so far, over their tolerance. They are taken to go on shrinking
+        by their mean factor for each iteration.
+        """
+        first_size = sizes[: self._delay + 1].max()
+        contraction = (sizes[-1] / first_size) ** (1 / (iteration - self._delay))
+        iterations_left = math.log(sizes[-1]) / -math.log(min(contraction, _SLOWEST_CONTRACTION))
+        cost_of_restart = self._jacobian_cost + _USUAL_ITERATIONS + 1
+        return iterations_left > cost_of_restart or iteration > _MOST_ITERATIONS

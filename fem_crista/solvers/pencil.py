@@ -1,4 +1,4 @@
-"""The linear problem  damping y' + stiffness y = 0,  and its inverse at a shift."""
+"""The matrix pencil of  damping y' + stiffness y = 0,  and its inverse at a shift (resolvent)."""
 
 import functools
 from collections.abc import Sequence
@@ -13,12 +13,44 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.solvers.direct_solver import create_lu_solver, solve
 
 
+def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Return the product of a real square PETSc matrix, or its transpose, and a NumPy vector.
+
+    The vector may be complex. The vector and the result are this rank's parts.
+    """
+    if np.iscomplexobj(values):
+        real = matvec(matrix, values.real, transposed)
+        return real + 1j * matvec(matrix, values.imag, transposed)
+    vector, product = matrix.createVecs()
+    vector.array[:] = values
+    if transposed:
+        matrix.multTranspose(vector, product)
+    else:
+        matrix.mult(vector, product)
+    result = product.array_r.copy()
+    vector.destroy()
+    product.destroy()
+    return result
+
+
+def nonzero_columns(matrix: PETSc.Mat) -> Indices:
+    """Return the local indices of this rank's columns of a square matrix that are not all zero."""
+    # With random weights, the entries of a column do not cancel in their sum.
+    weights = np.random.default_rng(matrix.comm.rank).uniform(1, 2, matrix.local_size[0])
+    return np.flatnonzero(matvec(matrix, weights, transposed=True))
+
+
 @dataclass(frozen=True)
 class Pencil:
-    """Modes y go as exp(rate t). Arrays are this rank's part, and every method is collective.
+    """The generalised eigenproblem (stiffness + rate damping) y = 0, of modes y exp(rate t).
 
-    Each of `conserved` weighs the equations so that their stiffness sums to nothing. What is left
-    says that some amount never changes, and only modes that keep that amount are meant.
+    Arrays are this rank's part, and every method is collective.
+
+    Attributes:
+        stiffness: The derivative of the equations by the unknowns.
+        damping: The derivative of the equations by the unknowns' time derivatives.
+        conserved: Left null vectors w of the stiffness. Each says that the amount wᵀ damping y
+            never changes. Only modes that keep those amounts are meant.
     """
 
     stiffness: PETSc.Mat
@@ -31,94 +63,98 @@ class Pencil:
 
     @functools.cached_property
     def dynamic(self) -> Indices:
-        """The unknowns that have a time derivative. The others follow from them at once."""
-        weights = np.random.default_rng(self.comm.rank).uniform(1, 2, self.damping.local_size[0])
-        return np.flatnonzero(matvec(self.damping, weights, transposed=True))
+        """The local indices of the unknowns with a time derivative. The others follow at once."""
+        return nonzero_columns(self.damping)
 
     @functools.cached_property
     def most_modes(self) -> int:
-        """No more modes than this exist."""
+        """A bound on the number of modes: the dynamic unknowns, less the conserved amounts."""
         return self.comm.allreduce(len(self.dynamic)) - len(self.conserved)
 
     def dot(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        own = rows @ vector
-        return own if self.comm.size == 1 or not np.size(own) else self.comm.allreduce(own)
+        """Return `rows @ vector`, summed over the MPI ranks. Nothing is conjugated."""
+        local = rows @ vector
+        if self.comm.size == 1 or not np.size(local):
+            return local
+        return self.comm.allreduce(local)
 
     def norm(self, vector: np.ndarray) -> float:
+        """Return the Euclidean norm of a real or complex vector that is spread over the ranks."""
         return float(np.sqrt(self.dot(vector.conj(), vector).real))
 
 
-def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """The product with a real or a complex array. PETSc itself is real here."""
-    if np.iscomplexobj(values):
-        return matvec(matrix, values.real, transposed) + 1j * matvec(
-            matrix, values.imag, transposed
-        )
-    vector, product = matrix.createVecs()
-    vector.array[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(vector, product)
-    result = product.array_r.copy()
-    vector.destroy()
-    product.destroy()
-    return result
-
-
 class Resolvent:
-    """(stiffness + shift damping)⁻¹, among the states that keep the conserved amounts.
+    """The inverse (stiffness + shift damping)⁻¹, among the states that keep the conserved amounts.
 
     Each conserved amount borders the matrix with its own constraint and multiplier, which are
     eliminated exactly. So its zero rate is no eigenvalue here, whatever round-off makes of it.
+    Use the resolvent in a `with` block, which frees the LU factors at its end.
     """
 
     def __init__(self, pencil: Pencil, shift: float) -> None:
-        self.pencil, self.shift = pencil, shift
+        """Set up the LU solver at a real shift, and solve once for each conserved amount."""
+        self.pencil = pencil
+        self.shift = shift
         self._matrix = pencil.stiffness.copy()
         self._matrix.axpy(shift, pencil.damping, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._solver = create_lu_solver(self._matrix)
         self._solution, self._load = self._matrix.createVecs()
+
         shape = len(pencil.conserved), self._load.local_size
-        self._amounts = np.reshape(
-            [matvec(pencil.damping, weights, transposed=True) for weights in pencil.conserved],
-            shape,
-        )
-        responses = np.reshape([self._solved(weights) for weights in pencil.conserved], shape).T
-        self._responses = responses @ np.linalg.inv(pencil.dot(self._amounts, responses))
+        amount_rows = [matvec(pencil.damping, row, transposed=True) for row in pencil.conserved]
+        # Row i, times a state, is the state's conserved amount i.
+        self._amount_rows = np.reshape(amount_rows, shape)
+        responses = np.reshape([self._lu_solve(row) for row in pencil.conserved], shape).T
+        # Column i is a change of state that adds 1 to the amount i, and nothing to the others.
+        self._unit_changes = responses @ np.linalg.inv(pencil.dot(self._amount_rows, responses))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for owned in (self._solver, self._matrix, self._solution, self._load):
-            owned.destroy()
+        for resource in (self._solver, self._matrix, self._solution, self._load):
+            resource.destroy()
 
-    def _solved(self, load: Floats) -> Floats:
+    def _lu_solve(self, load: Floats) -> Floats:
+        """Return (stiffness + shift damping)⁻¹ load for a real load, with no constraint."""
         self._load.array[:] = load
         solve(self._solver, self._load, self._solution)
         return self._solution.array_r.copy()
 
     def solve(self, load: np.ndarray) -> np.ndarray:
+        """Return (stiffness + shift damping)⁻¹ load, with every conserved amount projected out.
+
+        The load may be complex.
+        """
         if np.iscomplexobj(load):
             return self.solve(load.real) + 1j * self.solve(load.imag)
-        state = self._solved(load)
-        return state - self._responses @ self.pencil.dot(self._amounts, state)
+        state = self._lu_solve(load)
+        return state - self._unit_changes @ self.pencil.dot(self._amount_rows, state)
 
     def change_conserved_amounts(self, amounts: Floats) -> Floats:
-        """The slowest change of state that adds so much to each conserved amount."""
-        return np.asarray(self._responses @ amounts)
+        """Return the slowest change of state that adds `amounts[i]` to each conserved amount i."""
+        return np.asarray(self._unit_changes @ amounts)
 
     def shift_invert(self, dynamic: np.ndarray) -> np.ndarray:
-        """The whole state after one implicit step. It divides a mode by shift − rate."""
+        """Apply (stiffness + shift damping)⁻¹ damping, which divides a mode by shift − rate.
+
+        The argument holds only the unknowns that have a time derivative. The result holds all.
+        """
         state = np.zeros(self._load.local_size, dynamic.dtype)
         state[self.pencil.dynamic] = dynamic
         return self.solve(matvec(self.pencil.damping, state))
 
     def residual(self, rate: complex, state: np.ndarray) -> float:
-        """What is left of the equations, relative to their terms or to the dynamic unknowns.
+        """Return how badly a growth rate and a mode satisfy the eigenproblem, as a relative error.
 
-        The first sees a bad factorisation. The second sees errors in the rows that are small.
+        The result is the larger of two errors. The backward error of the equations reveals a bad
+        factorisation. The error after one more shift-and-invert step reveals faults in small rows.
         """
-        pencil, dynamic = self.pencil, state[self.pencil.dynamic]
-        left = matvec(pencil.stiffness, state) + rate * matvec(pencil.damping, state)
-        terms = (pencil.stiffness.norm() + abs(rate) * pencil.damping.norm()) * pencil.norm(state)
-        again = (self.shift - rate) * self.shift_invert(dynamic)[pencil.dynamic]
-        return max(pencil.norm(left) / terms, pencil.norm(again - dynamic) / pencil.norm(dynamic))
+        pencil = self.pencil
+        residual = matvec(pencil.stiffness, state) + rate * matvec(pencil.damping, state)
+        matrix_norm = pencil.stiffness.norm() + abs(rate) * pencil.damping.norm()
+        backward_error = pencil.norm(residual) / (matrix_norm * pencil.norm(state))
+
+        dynamic = state[pencil.dynamic]
+        image = (self.shift - rate) * self.shift_invert(dynamic)[pencil.dynamic]
+        return max(backward_error, pencil.norm(image - dynamic) / pencil.norm(dynamic))
