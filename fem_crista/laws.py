@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 from fem_crista.errors import InputError
 
 
-class _Ufl:
-    """UFL, imported at first use, since a case is read and checked without FEniCS."""
+class _LazyUfl:
+    """A stand-in for the module `ufl`, which imports that module at the first use of a name.
+
+    A case is read and checked without FEniCS, although the same modules write its forms.
+    """
 
     def __getattr__(self, name: str) -> Any:
         return getattr(importlib.import_module("ufl"), name)
 
 
-ufl = _Ufl()
+ufl = _LazyUfl()
 
 
 class Moduli(NamedTuple):
-    """κ, σ and C0 of the energy per area κ/2 (C − C0)² + σ, as UFL expressions.
+    """κ, σ and C0 of the Helfrich energy per area, κ/2 (C − C0)² + σ, as UFL expressions.
 
     A `Term` gives them in nm and pN. A law gets them in the solver's own units, and so combines
     them with pure numbers only.
@@ -44,11 +47,18 @@ type Law = Callable[[Any, Moduli, Moduli], Moduli]
 
 
 def linear_law(h: Any, rest: Moduli, change: Moduli) -> Moduli:
-    """The paper's law: κ = κ0 + ĥ δκ, and likewise for σ and C0."""
+    """Return the moduli under a proton excess ĥ by the paper's law: κ = κ0 + ĥ δκ, and so on.
+
+    `rest` holds κ0, σ0 and C00, and `change` holds δκ, δσ and δC0.
+    """
     return Moduli(*(value + h * slope for value, slope in zip(rest, change, strict=True)))
 
 
 def apply_law(law: Any, h: Any, rest: Moduli, change: Moduli) -> Moduli:
+    """Call a user's law with (ĥ, resting moduli, their changes), and return its moduli as UFL.
+
+    Raises InputError if the law does not give three values, or uses functions that UFL lacks.
+    """
     try:
         return Moduli(*map(ufl.as_ufl, law(h, rest, change)))
     except (TypeError, ValueError) as error:
@@ -59,7 +69,11 @@ def apply_law(law: Any, h: Any, rest: Moduli, change: Moduli) -> Moduli:
 
 
 def symbols(count: int) -> list[Any]:
-    """A formula in these can be printed, and called with their values."""
+    """Return `count` scalar UFL symbols, with which to write a formula outside any form.
+
+    The symbols are the coordinates of a dummy mesh. So a formula in them can be printed, and can
+    be evaluated by calling it with a tuple of their values.
+    """
     import basix.ufl
 
     mesh = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(count,)))

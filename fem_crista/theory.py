@@ -31,6 +31,7 @@ __all__ = [
 
 
 def _require_tube(radius: float, reduced_curvature: float) -> None:
+    """Raise InputError unless a tube with this radius and reduced curvature X can be at rest."""
     if not (radius > 0 and -1 < reduced_curvature < 1):
         raise InputError(
             "A tube is at rest only for a positive radius and a reduced curvature X in (−1, 1), "
@@ -41,12 +42,12 @@ def _require_tube(radius: float, reduced_curvature: float) -> None:
 def equilibrium_radius(
     bending_modulus: float, tension: float, spontaneous_curvature: float
 ) -> float:
-    """R = (C00² + 2 σ0 / κ0)^(−1/2), for the resting values κ0, σ0 and C00.
+    """The radius of a membrane tube at rest, R = (C00² + 2 σ0 / κ0)^(−1/2).
 
     Args:
-        bending_modulus: κ0.
-        tension: σ0.
-        spontaneous_curvature: C00.
+        bending_modulus: κ0, at rest.
+        tension: σ0, at rest.
+        spontaneous_curvature: C00, at rest.
 
     Example:
         >>> round(theory.equilibrium_radius(0.02, 1e-4, 0), 3)
@@ -60,7 +61,9 @@ def equilibrium_radius(
 def stationary_bending(
     reduced_curvature: float, *, tension: float = 0.0, curvature: float = 0.0
 ) -> float:
-    """The δκ/κ0 for which protons drive no flow along the tube, so that it can come to rest.
+    """The change of bending modulus, δκ/κ0, for which protons drive no flow along a tube.
+
+    Only with this δκ can the membrane come to rest under an uneven proton field.
 
     Args:
         reduced_curvature: X = C00 R.
@@ -76,7 +79,9 @@ def stationary_bending(
 
 
 def oscillation_length(radius: float, reduced_curvature: float) -> float:
-    """λ_o = R √(2 / (1 + X)). The static response has the wavelength 2π λ_o.
+    """The oscillation length of a tube's static response, λ_o = R √(2 / (1 + X)).
+
+    The response has the wavelength 2π λ_o.
 
     Args:
         radius: R, at rest.
@@ -90,7 +95,9 @@ def oscillation_length(radius: float, reduced_curvature: float) -> float:
 
 
 def decay_length(radius: float, reduced_curvature: float) -> float:
-    """λ_d = R √(2 / (1 − X)). The static response falls by a factor of e over it.
+    """The decay length of a tube's static response, λ_d = R √(2 / (1 − X)).
+
+    The response falls by a factor of e over this length.
 
     Args:
         radius: R, at rest.
@@ -103,16 +110,26 @@ def decay_length(radius: float, reduced_curvature: float) -> float:
     return oscillation_length(radius, -reduced_curvature)
 
 
-def _gain(radius: float, reduced_curvature: float, tension: float, curvature: float) -> float:
-    """A, the change of radius under a uniform ĥ = 1."""
+def _uniform_gain(
+    radius: float, reduced_curvature: float, tension: float, curvature: float
+) -> float:
+    """Return A = R [R δC0 − (1 + X) δσ/σ0], a tube's change of radius under a uniform ĥ = 1.
+
+    `tension` is δσ/σ0, and `curvature` is R δC0. Raises InputError if no such tube can be at rest.
+    """
     _require_tube(radius, reduced_curvature)
     return radius * (curvature - (1 + reduced_curvature) * tension)
 
 
-def _kernel(radius: float, reduced_curvature: float) -> tuple[float, complex]:
-    """c and k in G(s) = A c Im exp(−k |s|)."""
-    wave = oscillation_length(radius, reduced_curvature)
-    return wave / (2 * radius**2), 1 / decay_length(radius, reduced_curvature) - 1j / wave
+def _green_function_constants(radius: float, reduced_curvature: float) -> tuple[float, complex]:
+    """Return c and k of a tube's Green function G(s) = A c Im exp(−k |s|), where A is the gain.
+
+    The prefactor is c = λ_o / (2 R²), and the complex decay rate is k = 1 / λ_d − i / λ_o.
+    """
+    oscillation = oscillation_length(radius, reduced_curvature)
+    prefactor = oscillation / (2 * radius**2)
+    decay_rate = 1 / decay_length(radius, reduced_curvature) - 1j / oscillation
+    return prefactor, decay_rate
 
 
 def green_function(
@@ -123,9 +140,11 @@ def green_function(
     tension: float = 0.0,
     curvature: float = 0.0,
 ) -> Floats:
-    """`G(s) = A λ_o / (2 R²) sin(|s| / λ_o) exp(−|s| / λ_d)`, so that u = G ∗ ĥ.
+    """The Green function G of a tube's static displacement u under a proton field: u = G ∗ ĥ.
 
-    It has no unit, and equals the paper's G_n / R.
+    `G(s) = A λ_o / (2 R²) sin(|s| / λ_o) exp(−|s| / λ_d)`, with A = R [R δC0 − (1 + X) δσ/σ0], the
+    `oscillation_length` λ_o and the `decay_length` λ_d. G has no unit, and equals the paper's
+    G_n / R.
 
     Args:
         s: Positions along the tube.
@@ -135,11 +154,11 @@ def green_function(
         curvature: R δC0.
 
     Example:
-        >>> found = theory.green_function([0, 5, 10], 10, 0.8, curvature=0.1)
+        >>> values = theory.green_function([0, 5, 10], 10, 0.8, curvature=0.1)
     """
-    gain = _gain(radius, reduced_curvature, tension, curvature)
-    scale, k = _kernel(radius, reduced_curvature)
-    return gain * scale * np.exp(-k * np.abs(s)).imag
+    gain = _uniform_gain(radius, reduced_curvature, tension, curvature)
+    prefactor, k = _green_function_constants(radius, reduced_curvature)
+    return gain * prefactor * np.exp(-k * np.abs(s)).imag
 
 
 def green_function_fourier(
@@ -150,7 +169,9 @@ def green_function_fourier(
     tension: float = 0.0,
     curvature: float = 0.0,
 ) -> Floats:
-    """∫ G(s) exp(iqs) ds: the amplitude of u under ĥ = cos(qs).
+    """The Fourier transform of a tube's Green function, ∫ G(s) exp(iqs) ds.
+
+    It is the amplitude of the static displacement u under the proton field ĥ = cos(qs).
 
     Args:
         q: Wavenumbers.
@@ -160,19 +181,23 @@ def green_function_fourier(
         curvature: R δC0.
 
     Example:
-        >>> found = theory.green_function_fourier(0, 10, 0.8, curvature=0.1)
+        >>> amplitude = theory.green_function_fourier(0, 10, 0.8, curvature=0.1)
     """
-    gain = _gain(radius, reduced_curvature, tension, curvature)
-    return gain * (1 - np.square(q) * radius**2) / _stiffness(q, radius, reduced_curvature)
+    gain = _uniform_gain(radius, reduced_curvature, tension, curvature)
+    return gain * (1 - np.square(q) * radius**2) / _ripple_stiffness(q, radius, reduced_curvature)
 
 
-def _stiffness(q: ArrayLike, radius: float, reduced_curvature: float) -> Floats:
-    square = np.square(q) * radius**2
-    return 1 - 2 * reduced_curvature * square + square**2
+def _ripple_stiffness(q: ArrayLike, radius: float, reduced_curvature: float) -> Floats:
+    """Return 1 − 2 X (qR)² + (qR)⁴: a tube's stiffness against a ripple cos(qs), 1 for q = 0."""
+    qr_squared = np.square(q) * radius**2
+    return 1 - 2 * reduced_curvature * qr_squared + qr_squared**2
 
 
 def peak_position(radius: float, reduced_curvature: float) -> float:
-    """s_m = λ_o arcsin(R / λ_o), where the Green function is largest in magnitude.
+    """The distance s_m from a point of protons at which a tube's Green function is largest.
+
+    s_m = λ_o arcsin(R / λ_o), where λ_o is the `oscillation_length`. The peak is one of magnitude,
+    and may have either sign.
 
     Args:
         radius: R, at rest.
@@ -183,23 +208,25 @@ def peak_position(radius: float, reduced_curvature: float) -> float:
         11.107
     """
     _require_tube(radius, reduced_curvature)
-    wave = oscillation_length(radius, reduced_curvature)
-    return wave * math.asin(radius / wave)
+    oscillation = oscillation_length(radius, reduced_curvature)
+    return oscillation * math.asin(radius / oscillation)
 
 
 def peak_amplitudes(reduced_curvature: float) -> tuple[float, float]:
-    """The paper's A_nσ and A_nC: G(s_m) for δσ/σ0 = 1, and for R δC0 = 1.
+    """The peak values of a tube's Green function for δσ/σ0 = 1, and for R δC0 = 1.
+
+    These are the paper's A_nσ and A_nC.
 
     Args:
         reduced_curvature: X = C00 R.
 
     Example:
-        >>> found = theory.peak_amplitudes(0.8)
+        >>> for_tension, for_curvature = theory.peak_amplitudes(0.8)
     """
-    peak = float(
-        green_function(peak_position(1, reduced_curvature), 1, reduced_curvature, curvature=1)
-    )
-    return -(1 + reduced_curvature) * peak, peak
+    position = peak_position(1, reduced_curvature)
+    for_curvature = float(green_function(position, 1, reduced_curvature, curvature=1))
+    for_tension = -(1 + reduced_curvature) * for_curvature
+    return for_tension, for_curvature
 
 
 def static_displacement(
@@ -211,10 +238,11 @@ def static_displacement(
     tension: float = 0.0,
     curvature: float = 0.0,
 ) -> Floats:
-    """u = G ∗ ĥ at the rising positions `s`, for the values `h` of ĥ there.
+    """The static displacement u of a tube under a proton field ĥ: the convolution u = G ∗ ĥ.
 
-    It is exact for a field that is straight between the positions and constant beyond the first
-    and the last. A position given twice makes a jump.
+    The result is given at the rising positions `s`. It is exact for a field that is straight
+    between the positions and constant beyond the first and the last. A position given twice makes
+    a jump.
 
     Args:
         s: Positions along the tube.
@@ -225,22 +253,34 @@ def static_displacement(
         curvature: R δC0.
 
     Example:
-        >>> found = theory.static_displacement([-50, 0, 0, 50], [0, 0, 1, 1], 10, 0.8, tension=0.1)
+        >>> u = theory.static_displacement([-50, 0, 0, 50], [0, 0, 1, 1], 10, 0.8, tension=0.1)
     """
-    gain = _gain(radius, reduced_curvature, tension, curvature)
+    gain = _uniform_gain(radius, reduced_curvature, tension, curvature)
     s, h = np.asarray(s, float), np.asarray(h, float)
     if s.ndim != 1 or s.shape != h.shape or not np.isfinite([s, h]).all() or any(np.diff(s) < 0):
         raise InputError("s and h must be finite numbers, equally many, and s must rise.")
     # By parts, each rise of ĥ leaves a tail that decays like exp(−k distance) on both sides.
-    scale, k = _kernel(radius, reduced_curvature)
-    spans = k * np.diff(s)
-    rises = np.diff(h) * np.divide(-np.expm1(-spans), spans, np.ones_like(spans), where=spans != 0)
-    decays = np.exp(-spans)
-    behind, ahead = np.zeros((2, len(s)), complex)
-    for i in range(len(spans)):
-        behind[i + 1] = behind[i] * decays[i] + rises[i]
-        ahead[-i - 2] = ahead[-i - 1] * decays[-i - 1] + rises[-i - 1]
-    return gain * (h + scale * ((ahead - behind) / k).imag)
+    prefactor, k = _green_function_constants(radius, reduced_curvature)
+    exponents = k * np.diff(s)
+    decays = np.exp(-exponents)
+    # The mean of exp(−k distance) over each interval. That of a jump, which has no length, is 1.
+    mean_decays = np.ones_like(exponents)
+    np.divide(-np.expm1(-exponents), exponents, out=mean_decays, where=exponents != 0)
+    rises = np.diff(h) * mean_decays
+    from_behind = _sum_decaying_tails(rises, decays)
+    from_ahead = _sum_decaying_tails(rises[::-1], decays[::-1])[::-1]
+    return gain * (h + prefactor * ((from_ahead - from_behind) / k).imag)
+
+
+def _sum_decaying_tails(rises: np.ndarray, decays: np.ndarray) -> np.ndarray:
+    """Return at each of n + 1 points the sum of the decayed rises of the n intervals before it.
+
+    Interval i contributes `rises[i]` at its end, and multiplies all earlier tails by `decays[i]`.
+    """
+    sums = np.zeros(len(rises) + 1, complex)
+    for i, (rise, decay) in enumerate(zip(rises, decays, strict=True)):
+        sums[i + 1] = sums[i] * decay + rise
+    return sums
 
 
 def growth_rate(
@@ -251,9 +291,10 @@ def growth_rate(
     bulk_viscosity: float,
     shear_viscosity: float,
 ) -> Floats:
-    """The dispersion relation: a ripple cos(qs) goes as exp(rate t).
+    """The dispersion relation of a tube: a ripple cos(qs) goes as exp(rate t).
 
-    rate = −(1 − 2 X q²R² + q⁴R⁴) / ((1 − X²) τ0), which is negative for every q.
+    rate = −(1 − 2 X q²R² + q⁴R⁴) / ((1 − X²) τ0), which is negative for every q. τ0 is the
+    `relaxation_time`.
 
     Args:
         q: Wavenumbers.
@@ -264,17 +305,18 @@ def growth_rate(
         shear_viscosity: η_s.
 
     Example:
-        >>> found = theory.growth_rate(0.1, 10, 0.8, 1e-4, 1e-6, 5e-7)
+        >>> rate = theory.growth_rate(0.1, 10, 0.8, 1e-4, 1e-6, 5e-7)
     """
     _require_tube(radius, reduced_curvature)
     slowest = relaxation_time(tension, bulk_viscosity, shear_viscosity)
-    return -_stiffness(q, radius, reduced_curvature) / ((1 - reduced_curvature**2) * slowest)
+    return -_ripple_stiffness(q, radius, reduced_curvature) / ((1 - reduced_curvature**2) * slowest)
 
 
 def relaxation_time(tension: float, bulk_viscosity: float, shear_viscosity: float) -> float:
-    """τ0 = 2 η_s η_b / (σ0 (η_s + η_b)), the time of the slowest ripple if X ≥ 0.
+    """The viscous relaxation time of a tube, τ0 = 2 η_s η_b / (σ0 (η_s + η_b)).
 
-    With no tension the time is infinite.
+    If the reduced curvature X is not negative, the slowest ripple decays in this time. With no
+    tension the time is infinite.
 
     Args:
         tension: σ0.

@@ -1,8 +1,12 @@
-"""The force balance of a tube, to first order in its displacement and in ĥ.
+"""The weak force balance of a tube, to first order in its displacement and in ĥ.
 
 Lengths are in R, energies in κ0 and viscosities in η_b. The unknowns are the normal displacement
-u, the excess moment m = −u − u'' + m_h ĥ and the tangential velocity v_s. The natural end
+u, the excess moment m = −u − u'' + m_h ĥ and the tangential velocity v_s. With m as an unknown, the
+fourth-order shape equation becomes two of second order (a mixed method). The natural end
 conditions are u' = 0 and m' = 0.
+
+The test function has three components: for the normal force balance, for the definition of m, and
+for the tangential force balance.
 """
 
 from typing import NamedTuple
@@ -12,42 +16,59 @@ from ufl.core.expr import Expr
 
 
 class TubeConstants(NamedTuple):
-    reduced_curvature: Expr  # X
-    shear_viscosity: Expr
-    flow_coupling: Expr  # w_h
-    moment_coupling: Expr  # m_h
+    """The dimensionless coefficients of the linear tube's equations, as UFL constants."""
+
+    reduced_curvature: Expr  # X = C00 R
+    shear_viscosity: Expr  # η_s / η_b
+    flow_coupling: Expr  # w_h, the change of the energy per area with h
+    moment_coupling: Expr  # m_h, the change of the bending moment with h
 
 
-def _slope(field: Expr) -> Expr:
+def _d_ds(field: Expr) -> Expr:
+    """Return a field's derivative along the tube, which is the z axis of the (r, z) mesh."""
     return field.dx(1)
 
 
-def viscous(v_n: Expr, v_s: Expr, test: Expr, constants: TubeConstants) -> Expr:
-    """The hoop and the axial viscous stress, against the strain of the test functions."""
-    both, difference = 1 + constants.shear_viscosity, 1 - constants.shear_viscosity
-    hoop = both * v_n + difference * _slope(v_s)
-    axial = both * _slope(v_s) + difference * v_n
-    return hoop * test[0] + axial * _slope(test[2])
+def viscous_terms(v_n: Expr, v_s: Expr, test: Expr, constants: TubeConstants) -> Expr:
+    """Return the integrand of a tube's viscous forces, for normal and tangential velocities.
+
+    The hoop stress enters the normal force balance, which `test[0]` tests. The axial stress enters
+    the tangential balance, which `test[2]` tests.
+    """
+    normal_test, _, tangential_test = test
+    viscosity_sum = 1 + constants.shear_viscosity
+    viscosity_difference = 1 - constants.shear_viscosity
+    hoop_stress = viscosity_sum * v_n + viscosity_difference * _d_ds(v_s)
+    axial_stress = viscosity_sum * _d_ds(v_s) + viscosity_difference * v_n
+    return hoop_stress * normal_test + axial_stress * _d_ds(tangential_test)
 
 
-def elastic(u: Expr, m: Expr, test: Expr, constants: TubeConstants) -> Expr:
-    """The normal force, with u'' replaced from the definition of m, and that definition."""
+def elastic_terms(u: Expr, m: Expr, test: Expr, constants: TubeConstants) -> Expr:
+    """Return the integrand of a tube's elastic normal force, and of the definition of its moment.
+
+    u is the normal displacement and m is the excess moment. `test[0]` tests the force
+    −m'' + (1 − 2X) m + 2 (1 − X) u, and `test[1]` tests m + u + u''.
+    """
+    normal_test, moment_test, _ = test
     x = constants.reduced_curvature
-    force = _slope(m) * _slope(test[0]) + ((1 - 2 * x) * m + 2 * (1 - x) * u) * test[0]
-    return force + (m + u) * test[1] - _slope(u) * _slope(test[1])
+    force = _d_ds(m) * _d_ds(normal_test) + ((1 - 2 * x) * m + 2 * (1 - x) * u) * normal_test
+    return force + (m + u) * moment_test - _d_ds(u) * _d_ds(moment_test)
 
 
-def coupling(h: Expr, test: Expr, constants: TubeConstants) -> Expr:
-    """What ĥ adds to the normal force, the moment and the axial stress."""
-    x, _, w_h, m_h = constants
-    return h * ((w_h - 2 * (1 - x) * m_h) * test[0] - m_h * test[1] + w_h * _slope(test[2]))
+def proton_terms(h: Expr, test: Expr, constants: TubeConstants) -> Expr:
+    """Return the integrand that protons h add to a tube's normal force, moment and axial stress."""
+    normal_test, moment_test, tangential_test = test
+    x = constants.reduced_curvature
+    w_h = constants.flow_coupling
+    m_h = constants.moment_coupling
+    normal_force = (w_h - 2 * (1 - x) * m_h) * normal_test
+    return h * (normal_force - m_h * moment_test + w_h * _d_ds(tangential_test))
 
 
-def paper_end(u: Expr, test: Expr, outwards: Expr, constants: TubeConstants) -> Expr:
-    """The boundary term of the tangential equation where the axial stress N vanishes."""
+def stress_free_end_term(u: Expr, test: Expr, mesh: ufl.Mesh, constants: TubeConstants) -> Expr:
+    """Return the boundary term of a tube's tangential balance, at an end with no axial stress N.
+
+    Only a `paper` end keeps the tangential equation at its node, and so this term.
+    """
+    outwards = ufl.FacetNormal(mesh)[1]  # −1 at the junction and 1 at the tip
     return -(1 - constants.reduced_curvature) * u * test[2] * outwards
-
-
-def outwards(mesh: ufl.Mesh) -> Expr:
-    """−1 at the junction and 1 at the tip."""
-    return ufl.FacetNormal(mesh)[1]
