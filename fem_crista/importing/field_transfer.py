@@ -1,4 +1,4 @@
-"""Carry a file's regions, fields and named curves over to a new mesh."""
+"""Transferring a file's regions, fields and named curves to the cells and loops of a new mesh."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -7,166 +7,244 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.formats.content import PHYSICAL, Content, FormatError
-from fem_crista.importing.formats.fields import OF_POINTS, Skip
+from fem_crista.importing.formats.content import GMSH_PHYSICAL_FIELD, FileContent, FormatError
+from fem_crista.importing.formats.fields import POINT_FIELD_SUFFIX, Skipped
 from fem_crista.importing.region_numbers import labels_at, region_numbers
-from fem_crista.importing.repair.manifold import Cleaned
+from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.mesh.closest_points import FlatLocator, even_points, on_every_cell
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
-_MOST_SAMPLES = 400_000
+# The new cells get about so many quadrature points for each old face, up to a total.
+_SAMPLES_PER_FACE, _MAX_SAMPLES = 40, 400_000
+_MIN_DIVISIONS, _MAX_DIVISIONS = 2, 16  # of each side of a new cell
 # A curve names a loop that it mostly runs round. Short of nearly all, the user may not mean that.
-_MOSTLY, _NEARLY_ALL = 0.75, 0.97
+_NAMING_SHARE, _COMPLETE_SHARE = 0.75, 0.97
 
 
 @dataclass(frozen=True)
-class Carried:
-    regions: dict[str, Floats]  # the share of each cell that each covers
+class TransferredData:
+    """A file's regions and fields on the cells of a new mesh, and what to tell the user."""
+
+    regions: dict[str, Floats]  # the share of each cell's area that each region covers
     fields: dict[str, Floats]  # cell means
-    skipped: list[Skip]
+    skipped: list[Skipped]
     warnings: list[str]
 
 
-def _matches(names: Iterable[str], wanted: str) -> list[str]:
+@dataclass(frozen=True)
+class _Quadrature:
+    """Evenly spread points on every cell of a new mesh, located on the faces of an old mesh."""
+
+    points: Floats  # cell after cell
+    weights: Floats  # (cell, point), adding up to 1 in each cell
+    faces: Indices  # the old face under each point
+    barycentric: Floats  # each point's coordinates in that face
+    file_cells: Indices  # the cell of the file that the face came from
+
+    def cell_means(self, values: Floats | Mask) -> Floats:
+        """Return the mean over each new cell of values that are given at the quadrature points."""
+        return dot(self.weights, values.reshape(len(self.weights), -1).astype(float))
+
+
+def _matching_names(names: Iterable[str], wanted: str) -> list[str]:
+    """Return `wanted` alone if it is among `names`, or else the names that differ only in case."""
     names = list(dict.fromkeys(names))
-    return [wanted] if wanted in names else [n for n in names if n.casefold() == wanted.casefold()]
+    if wanted in names:
+        return [wanted]
+    return [name for name in names if name.casefold() == wanted.casefold()]
 
 
-def check_name(key: str, wanted: str, known: Iterable[str], skipped: Iterable[Skip]) -> None:
-    """Refuse a name that means something left out, or that could mean several things."""
-    known, reasons = list(known), dict(skipped)
-    matches = _matches([*known, *reasons], wanted)
+def check_name(key: str, wanted: str, known: Iterable[str], skipped: Iterable[Skipped]) -> None:
+    """Raise FormatError if the name that a case's `key` gives is ambiguous, or was left out.
+
+    `known` are the file's usable fields or regions. A name that matches nothing passes.
+    """
+    known = list(known)
+    reasons = dict(skipped)
+    matches = _matching_names([*known, *reasons], wanted)
     if len(matches) > 1:
         raise FormatError(
             f"{key}: {wanted!r} could be {' or '.join(map(repr, matches))}. Say which"
         )
     if matches and matches[0] not in known:
-        offer = f"Choose among {', '.join(map(repr, known))}, or s" if known else "S"
+        advice = f"Choose among {', '.join(map(repr, known))}, or save" if known else "Save"
         raise FormatError(
-            f"{key}: {matches[0]!r} was left out: {reasons[matches[0]]}. {offer}ave it in a form "
+            f"{key}: {matches[0]!r} was left out: {reasons[matches[0]]}. {advice} it in a form "
             "that docs/meshes.md lists"
         )
 
 
-def region_field_name(content: Content, wanted: str) -> str:
+def region_field_name(content: FileContent, wanted: str) -> str:
+    """Return the file's spelling of the field in `geometry.region_field`, or raise FormatError."""
     names = [*content.cell_fields, *content.point_fields]
     check_name("geometry.region_field", wanted, names, content.skipped)
-    if not (matches := _matches(names, wanted)):
-        offer = f"Choose among {', '.join(map(repr, names))}" if names else "It has no fields"
-        raise FormatError(f"geometry.region_field: the file has no field {wanted!r}. {offer}")
+    matches = _matching_names(names, wanted)
+    if not matches:
+        advice = f"Choose among {', '.join(map(repr, names))}" if names else "It has no fields"
+        raise FormatError(f"geometry.region_field: the file has no field {wanted!r}. {advice}")
     return matches[0]
 
 
-def caveats_of(content: Content, wanted: str, as_labels: bool) -> list[str]:
-    """What a run should be told if it uses this field."""
-    names = _matches([*content.cell_fields, *content.point_fields], wanted)
-    names += [name.removesuffix(OF_POINTS) for name in names]
-    return [c.text for c in content.caveats if c.name in names and (c.of_labels or not as_labels)]
+def field_warnings(content: FileContent, wanted: str, as_labels: bool) -> list[str]:
+    """Return the warnings for a run that uses a file's field, as region labels or as a density."""
+    names = _matching_names([*content.cell_fields, *content.point_fields], wanted)
+    names += [name.removesuffix(POINT_FIELD_SUFFIX) for name in names]
+    return [
+        caveat.text
+        for caveat in content.caveats
+        if caveat.name in names and (caveat.affects_labels or not as_labels)
+    ]
 
 
-def carry_over(
-    cleaned: Cleaned, source: Triangles, surface: Surface, region_field: str | None
-) -> Carried:
-    """From `source`, which stems from the cleaned mesh, to the cells that were laid on it."""
-    content = cleaned.content
-    name = region_field and region_field_name(content, region_field)
-    if not (content.groups or content.cell_fields or content.point_fields):
-        return Carried({}, {}, [], [])
-    count = len(surface.cells)
-    divisions = int(np.clip(np.sqrt(min(_MOST_SAMPLES, 40 * len(source.faces)) / count), 2, 16))
-    points, normals = on_every_cell(surface, even_points(divisions))
+def _build_quadrature(source: Triangles, surface: Surface) -> _Quadrature:
+    """Spread quadrature points over the curved cells of `surface`, and locate them on `source`."""
+    sample_count = min(_MAX_SAMPLES, _SAMPLES_PER_FACE * len(source.faces))
+    divisions = np.clip(np.sqrt(sample_count / len(surface.cells)), _MIN_DIVISIONS, _MAX_DIVISIONS)
+    points, area_vectors = on_every_cell(surface, even_points(int(divisions)))
     points = points.reshape(-1, 3)
-    faces, corners = FlatLocator(source, 5).locate(points, unit(normals).reshape(-1, 3))
-    weights = norm(normals) / norm(normals).sum(axis=1, keepdims=True)
-    origins = source.origins[faces]
+    faces, barycentric = FlatLocator(source, 5).locate(points, unit(area_vectors).reshape(-1, 3))
+    weights = norm(area_vectors) / norm(area_vectors).sum(axis=1, keepdims=True)
+    return _Quadrature(points, weights, faces, barycentric, source.origins[faces])
 
-    def means(values: Floats | Mask) -> Floats:
-        return dot(weights, values.reshape(count, -1).astype(float))
 
-    at_corners = {n: source.values[faces, :, k] for k, n in enumerate(content.point_fields)}
-    fields = {n: means(dot(values, corners)) for n, values in at_corners.items()}
-    fields |= {n: means(values[origins]) for n, values in content.cell_fields.items()}
-    regions = {n: means(np.isin(origins, cells)) for n, cells in content.groups.items()}
+def _labelled_regions(cleaned: Cleaned, name: str, quadrature: _Quadrature) -> dict[str, Floats]:
+    """Return for each label of the file's field `name` the share of each new cell that has it."""
+    content = cleaned.content
+    labels = labels_at(content, name, quadrature.file_cells, cleaned.in_file(quadrature.points))
+    regions = {}
+    for number in region_numbers(content.labels(name), name):
+        in_region = labels == number
+        if name in content.cell_fields:
+            # A face that is repeated under two labels is in both regions.
+            kept, dropped = content.copies.T
+            repeated_with_label = kept[content.labels(name)[dropped] == number]
+            in_region |= np.isin(quadrature.file_cells, repeated_with_label)
+        regions[str(int(number))] = quadrature.cell_means(in_region)
+    return regions
+
+
+def transfer_to_cells(
+    cleaned: Cleaned, source: Triangles, surface: Surface, region_field: str | None
+) -> TransferredData:
+    """Average a file's fields and regions over each curved cell of a new mesh, by quadrature.
+
+    Args:
+        cleaned: The repaired mesh, with the content of its file.
+        source: The smoothed flat triangles, which carry the file's cells and point fields.
+        surface: The curved cells that were laid on `source`.
+        region_field: A field whose labels are to become regions, beside the file's own groups.
+    """
+    content = cleaned.content
+    label_field = region_field and region_field_name(content, region_field)
+    if not (content.groups or content.cell_fields or content.point_fields):
+        return TransferredData({}, {}, [], [])
+    quadrature = _build_quadrature(source, surface)
+
+    fields = {}
+    for column, name in enumerate(content.point_fields):
+        at_corners = source.values[quadrature.faces, :, column]
+        fields[name] = quadrature.cell_means(dot(at_corners, quadrature.barycentric))
+    for name, values in content.cell_fields.items():
+        fields[name] = quadrature.cell_means(values[quadrature.file_cells])
+
+    regions = {
+        name: quadrature.cell_means(np.isin(quadrature.file_cells, cells))
+        for name, cells in content.groups.items()
+    }
     warnings = []
-    if name:
-        labels = labels_at(content, name, origins, cleaned.in_file(points))
-        numbers = region_numbers(content.labels(name), name)
-        kept, dropped = content.copies[: None if name in content.cell_fields else 0].T
-        # A face that is repeated under two labels is in both regions.
-        also = {n: np.isin(origins, kept[content.labels(name)[dropped] == n]) for n in numbers}
-        numbered = {str(int(n)): means((labels == n) | also[n]) for n in numbers}
-        if name == PHYSICAL:  # it holds only the first of a cell's groups
-            numbered = {n: share for n, share in numbered.items() if n not in regions}
-        for n in [n for n in numbered if n in regions and (regions[n] != numbered[n]).any()]:
-            regions[f"group {n}"] = regions[n]
-            warnings.append(
-                f"The region {n} is where {name!r} is {n}. The file's own group {n} lies "
-                f"elsewhere, and is the region 'group {n}'."
-            )
-        regions |= numbered
+    if label_field:
+        labelled = _labelled_regions(cleaned, label_field, quadrature)
+        if label_field == GMSH_PHYSICAL_FIELD:  # it holds only the first of a cell's groups
+            labelled = {name: shares for name, shares in labelled.items() if name not in regions}
+        for name, shares in labelled.items():
+            if name in regions and (regions[name] != shares).any():
+                regions[f"group {name}"] = regions[name]
+                warnings.append(
+                    f"The region {name} is where {label_field!r} is {name}. The file's own group "
+                    f"{name} lies elsewhere, and is the region 'group {name}'."
+                )
+        regions |= labelled
     reason = "none of the surface that was kept is in such a region"
-    skipped = [(n, reason) for n, share in regions.items() if not share.any()]
-    regions = {n: np.minimum(share, 1) for n, share in regions.items() if share.any()}
-    return Carried(regions, fields, skipped, warnings)
+    skipped = [(name, reason) for name, shares in regions.items() if not shares.any()]
+    regions = {name: np.minimum(shares, 1) for name, shares in regions.items() if shares.any()}
+    return TransferredData(regions, fields, skipped, warnings)
 
 
-def _shares_of_loops(content: Content, mesh: Triangles) -> list[Floats]:
-    """For each loop, the share of its vertices that is on each curve."""
-    on_curves = mesh.values.reshape(mesh.faces.size, -1)[:, len(content.point_fields) :]
-    return [on_curves[sides].mean(axis=0) for sides in mesh.loops]
+def _shares_on_curves(content: FileContent, mesh: Triangles) -> list[Floats]:
+    """Return for each boundary loop the share of its vertices on each named curve of a file."""
+    at_corners = mesh.values.reshape(mesh.faces.size, -1)
+    curve_indicators = at_corners[:, len(content.point_fields) :]
+    return [curve_indicators[sides].mean(axis=0) for sides in mesh.loops]
 
 
-def _curves_of_loops(content: Content, mesh: Triangles) -> dict[int, str]:
-    shares = _shares_of_loops(content, mesh)
+def _curves_of_loops(content: FileContent, mesh: Triangles) -> dict[int, str]:
+    """Return the name of the file's curve that runs round most of a loop, by the loop's index."""
     names = list(content.curves)
-    return {k: names[of.argmax()] for k, of in enumerate(shares) if of.max(initial=0) > _MOSTLY}
+    return {
+        loop: names[shares.argmax()]
+        for loop, shares in enumerate(_shares_on_curves(content, mesh))
+        if shares.max(initial=0) > _NAMING_SHARE
+    }
 
 
-def unused_curves(content: Content, mesh: Triangles) -> list[Skip]:
+def unused_curves(content: FileContent, mesh: Triangles) -> list[Skipped]:
+    """Return the file's named curves that name no boundary loop of `mesh`, with the reason."""
     used = _curves_of_loops(content, mesh).values()
     reason = "a curve names an end only if it runs round a boundary loop that no other has named"
     return [(name, reason) for name in content.curves if name not in used]
 
 
-def misleading_names(content: Content, mesh: Triangles) -> list[str]:
-    """Warnings of ends that have the name of a curve, but are not that curve."""
-    names, shares = loop_names(content, mesh), _shares_of_loops(content, mesh)
-    return [
-        f"The end {name} is numbered by its height. It is not the file's curve {name}, which runs "
-        "round no whole loop."
-        for name, _ in unused_curves(content, mesh)
-        if name in names
-    ] + [
-        f"The end {names[k]} is a whole loop, though the file's curve {curve} runs round only "
-        f"about {shares[k].max():.0%} of it."
-        for k, curve in _curves_of_loops(content, mesh).items()
-        if shares[k].max() < _NEARLY_ALL
-    ]
+def warnings_on_end_names(content: FileContent, mesh: Triangles) -> list[str]:
+    """Return warnings of boundary loops that have a file curve's name, but are not that curve."""
+    names = loop_names(content, mesh)
+    shares = _shares_on_curves(content, mesh)
+    warnings = []
+    for curve, _ in unused_curves(content, mesh):
+        if curve in names:
+            warnings.append(
+                f"The end {curve} is numbered by its height. It is not the file's curve {curve}, "
+                "which runs round no whole loop."
+            )
+    for loop, curve in _curves_of_loops(content, mesh).items():
+        if shares[loop].max() < _COMPLETE_SHARE:
+            warnings.append(
+                f"The end {names[loop]} is a whole loop, though the file's curve {curve} runs "
+                f"round only about {shares[loop].max():.0%} of it."
+            )
+    return warnings
 
 
-def loop_names(content: Content, mesh: Triangles) -> list[str]:
-    """A name for each of `mesh.loops`: its curve's in the file, or its rank by height."""
+def loop_names(content: FileContent, mesh: Triangles) -> list[str]:
+    """Return a name for each boundary loop of `mesh`: its curve's in the file, or else a number.
+
+    The number is the loop's rank by z, then y, then x, from 1, or the next that is free. Loops
+    that share a curve are called "<curve>_1", "<curve>_2" and so on.
+    """
     centres = loop_centres(mesh) / np.ptp(mesh.points)
-    order = np.lexsort((centres + 1e-4 / np.pi).round(4).T).tolist()
-    given = _curves_of_loops(content, mesh)
-    uses, seen = Counter(given.values()), Counter[str]()
-    names = [""] * len(order)
-    for rank, k in enumerate(order, start=1):
-        if k in given:
-            seen[given[k]] += 1
-            names[k] = given[k] if uses[given[k]] == 1 else f"{given[k]}_{seen[given[k]]}"
+    # Rounded, so that round-off orders no loops; the odd shift keeps round values off the ties.
+    lowest_first = np.lexsort((centres + 1e-4 / np.pi).round(4).T).tolist()
+    curve_of_loop = _curves_of_loops(content, mesh)
+    loops_per_curve = Counter(curve_of_loop.values())
+    named_so_far = Counter[str]()
+    names = [""] * len(lowest_first)
+    for rank, loop in enumerate(lowest_first, start=1):
+        if loop in curve_of_loop:
+            curve = curve_of_loop[loop]
+            named_so_far[curve] += 1
+            names[loop] = curve if loops_per_curve[curve] == 1 else f"{curve}_{named_so_far[curve]}"
         else:
-            while str(rank) in uses or str(rank) in names:
+            while str(rank) in loops_per_curve or str(rank) in names:
                 rank += 1
-            names[k] = str(rank)
+            names[loop] = str(rank)
     return names
 
 
 def loop_centres(mesh: Triangles) -> Floats:
-    def centre(sides: Indices) -> Floats:
+    """Return the centroid, by arc length, of each boundary loop of a mesh: (loop, axis)."""
+    centres = np.empty((len(mesh.loops), 3))
+    for loop, sides in enumerate(mesh.loops):
         edges = mesh.edge_of_side[sides]
-        middles = mesh.points[mesh.edges[edges]].mean(axis=1)
-        return np.average(middles, axis=0, weights=mesh.edge_lengths[edges])
-
-    return np.array([centre(sides) for sides in mesh.loops]).reshape(-1, 3)
+        midpoints = mesh.points[mesh.edges[edges]].mean(axis=1)
+        centres[loop] = np.average(midpoints, axis=0, weights=mesh.edge_lengths[edges])
+    return centres

@@ -1,4 +1,4 @@
-"""The cells of all pieces as one surface, with names for its ends."""
+"""Meshing each connected piece with curved cells, joining them, and naming their boundary loops."""
 
 import contextlib
 
@@ -8,100 +8,133 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing import field_transfer
-from fem_crista.importing.alarms import REMEDY, Alarms
-from fem_crista.importing.repair.manifold import Cleaned
-from fem_crista.importing.smoothing.curved_cells import Covered, covered
-from fem_crista.importing.smoothing.smooth_surface import Target
+from fem_crista.importing.fit_warnings import FAILED_FIT_ADVICE, WarningLog
+from fem_crista.importing.repair.repaired_mesh import Cleaned
+from fem_crista.importing.smoothing.curved_cells import CUT_OUT, MeshedPiece, mesh_with_mending
+from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 
+_SAMPLES_PER_EDGE = 8  # of an old boundary loop, among which a new vertex finds its nearest
 
-def cover_pieces(cleaned: Cleaned, whole: Target, size: float, alarms: Alarms) -> list[Covered]:
-    """The parts that could be covered, each with its cells."""
-    several = whole.mesh.pieces.any()
+
+def mesh_pieces(
+    cleaned: Cleaned, smooth: SmoothSurface, size: float, log: WarningLog
+) -> list[MeshedPiece]:
+    """Mesh every connected piece of a smooth surface with curved cells of a nominal `size` in nm.
+
+    A piece that had to be mended, or that fails and is left out, gets a warning. If all fail, the
+    first RemeshingError is raised. One entry of the result may hold several pieces.
+    """
+    has_several = smooth.mesh.pieces.any()
     # All at once where that is safe: it gives the cells that stored checkpoints have.
-    if several and not (cleaned.segmentation or whole.mistakable()):
+    if has_several and not (cleaned.segmentation or smooth.has_close_parallel_pieces()):
         with contextlib.suppress(isotropic.RemeshingError):
-            return [Covered(whole, *whole.triangulate(whole.sizes(size)))]
-    done, failures = [], []
-    for target in whole.each_piece() if several else [whole]:
-        number = cleaned.numbers[target.mesh.origins[0]]
+            return [MeshedPiece(smooth, *smooth.triangulate(smooth.size_field(size)))]
+    meshed, failures = [], []
+    for part in smooth.split_into_pieces() if has_several else [smooth]:
+        number = cleaned.numbers[part.mesh.origins[0]]
         try:
-            piece = covered(target, size)
+            piece = mesh_with_mending(part, size)
         except isotropic.RemeshingError as error:
             failures.append(error)
-            where = alarms.at(target.sharpest() if error.where is None else error.where)
-            alarms.warnings.append(
-                f"Piece {number}, of {target.area:.4g} nm², was left out: no smooth surface could "
-                f"be fitted near {where}. {REMEDY}"
+            where = log.mark(part.most_curved_points() if error.where is None else error.where)
+            log.warnings.append(
+                f"Piece {number}, of {part.area:.4g} nm², was left out: no smooth surface could "
+                f"be fitted near {where}. {FAILED_FIT_ADVICE}"
             )
             continue
-        done.append(piece)
+        meshed.append(piece)
         if piece.remedy:
-            end = " The cut is an end of the membrane." if piece.remedy == "cut out" else ""
-            alarms.warnings.append(
-                f"Piece {number} has a fold or a sharp point at {alarms.at(piece.spots)}, so "
-                f"{piece.area:.3g} nm² round such places were {piece.remedy}.{end}"
+            on_cut = " The cut is an end of the membrane." if piece.remedy == CUT_OUT else ""
+            log.warnings.append(
+                f"Piece {number} has a fold or a sharp point at {log.mark(piece.mended_spots)}, so "
+                f"{piece.mended_area:.3g} nm² round such places were {piece.remedy}.{on_cut}"
             )
-    if not done:
+    if not meshed:
         raise failures[0]
-    return done
+    return meshed
 
 
-def _votes(old: Triangles, loops: list[Indices], new: Triangles) -> Floats:
-    """For each of those `loops` of `old`, how many vertices of each loop of `new` lie on it."""
-    votes = np.zeros((len(loops), len(new.loops)))
-    if votes.size:
-        sides = np.concatenate(loops)
-        owners = np.repeat(np.arange(len(loops)), [len(loop) for loop in loops])
-        steps = np.linspace(0, 1, 8)[:, None, None] * old.sides.reshape(-1, 3)[sides]
-        tree = KDTree((old.points[old.tails[sides]] + steps).reshape(-1, 3))
-        for k, loop in enumerate(new.loops):
-            gaps, found = tree.query(new.points[new.tails[loop]])
-            near = found[gaps < 2 * old.edge_lengths.max()] % len(sides)
-            votes[:, k] = np.bincount(owners[near], minlength=len(loops))
-    return votes
+def _loop_overlaps(old: Triangles, old_loops: list[Indices], new: Triangles) -> Floats:
+    """Count how many vertices of each boundary loop of `new` lie on each of the `old_loops`.
+
+    `old_loops` are given as sides of `old`. A vertex counts for the nearest, if that is within two
+    of the longest edges. The result has the shape (old loop, new loop).
+    """
+    overlaps = np.zeros((len(old_loops), len(new.loops)))
+    if not overlaps.size:
+        return overlaps
+    sides = np.concatenate(old_loops)
+    loop_of_side = np.repeat(np.arange(len(old_loops)), [len(loop) for loop in old_loops])
+    fractions = np.linspace(0, 1, _SAMPLES_PER_EDGE)[:, None, None]
+    samples = old.points[old.tails[sides]] + fractions * old.sides.reshape(-1, 3)[sides]
+    tree = KDTree(samples.reshape(-1, 3))
+    for column, new_loop in enumerate(new.loops):
+        distances, nearest = tree.query(new.points[new.tails[new_loop]])
+        nearest_sides = nearest[distances < 2 * old.edge_lengths.max()] % len(sides)
+        overlaps[:, column] = np.bincount(loop_of_side[nearest_sides], minlength=len(old_loops))
+    return overlaps
 
 
-def named_ends(cleaned: Cleaned, whole: Target, pieces: list[Covered]) -> dict[str, Indices]:
-    """In the numbering of `joined_surface`. Loops that mending made are named `cut_1`, `cut_2`."""
-    # The smoothing can reorder a label's many rims, and the report names them before it.
-    old = cleaned.mesh if cleaned.segmentation else whole.mesh
-    names = field_transfer.loop_names(cleaned.content, old) if old.loops else []
-    owners = cleaned.numbers[old.origins[[sides[0] // 3 for sides in old.loops]]]
+def name_ends(
+    cleaned: Cleaned, smooth: SmoothSurface, pieces: list[MeshedPiece]
+) -> dict[str, Indices]:
+    """Return the nodes of each boundary loop of the meshed pieces, by the name of that end.
+
+    Each new loop takes the name of an old loop, by the linear assignment of greatest overlap.
+    Loops that mending made are named `cut_1`, `cut_2`. Nodes are numbered as in `join_pieces`.
+    """
+    # The smoothing can reorder a segmentation's many rims, and the report names them before it.
+    old = cleaned.mesh if cleaned.segmentation else smooth.mesh
+    old_names = field_transfer.loop_names(cleaned.content, old) if old.loops else []
+    piece_of_old_loop = cleaned.numbers[old.origins[[sides[0] // 3 for sides in old.loops]]]
     ends: dict[str, Indices] = {}
     cuts = []
-    for piece, nodes in zip(pieces, _node_numbers(pieces), strict=True):
-        own = np.flatnonzero(np.isin(owners, cleaned.numbers[piece.target.mesh.origins]))
-        votes = _votes(old, [old.loops[k] for k in own], piece.flat)
-        pairs = zip(*linear_sum_assignment(votes, maximize=True), strict=True)
-        matched = {new: names[own[k]] for k, new in pairs if votes[k, new]}
-        for new, loop in enumerate(isotropic.loop_nodes(piece.flat)):
-            if new in matched:
-                ends[matched[new]] = nodes[loop]
+    for piece, joined_nodes in zip(pieces, _joined_node_numbers(pieces), strict=True):
+        numbers = cleaned.numbers[piece.smooth.mesh.origins]
+        candidates = np.flatnonzero(np.isin(piece_of_old_loop, numbers))
+        overlaps = _loop_overlaps(old, [old.loops[index] for index in candidates], piece.flat)
+        name_of_new_loop = {}
+        for row, column in zip(*linear_sum_assignment(overlaps, maximize=True), strict=True):
+            if overlaps[row, column]:
+                name_of_new_loop[column] = old_names[candidates[row]]
+        for index, nodes in enumerate(isotropic.loop_nodes(piece.flat)):
+            if index in name_of_new_loop:
+                ends[name_of_new_loop[index]] = joined_nodes[nodes]
             else:
-                cuts.append(nodes[loop])
-    ends |= {f"cut_{k + 1}": loop for k, loop in enumerate(cuts)}
-    return dict(sorted(ends.items(), key=lambda end: (len(end[0]), end[0])))
+                cuts.append(joined_nodes[nodes])
+    ends |= {f"cut_{number}": nodes for number, nodes in enumerate(cuts, start=1)}
+    # Shorter names first, so that "10" follows "9".
+    return {name: ends[name] for name in sorted(ends, key=lambda name: (len(name), name))}
 
 
-def _node_numbers(pieces: list[Covered]) -> list[Indices]:
-    counts = np.cumsum([len(piece.surface.points) for piece in pieces])
-    return np.split(np.arange(counts[-1]), counts[:-1])
+def _joined_node_numbers(pieces: list[MeshedPiece]) -> list[Indices]:
+    """Return for each piece the numbers that its nodes get when all the pieces' are stacked."""
+    stops = np.cumsum([len(piece.surface.points) for piece in pieces])
+    return np.split(np.arange(stops[-1]), stops[:-1])
 
 
-def joined_surface(pieces: list[Covered]) -> Surface:
-    surfaces = [piece.surface for piece in pieces]
-    cells = [nodes[s.cells] for s, nodes in zip(surfaces, _node_numbers(pieces), strict=True)]
-    return Surface(np.vstack([surface.points for surface in surfaces]), np.vstack(cells))
+def join_pieces(pieces: list[MeshedPiece]) -> Surface:
+    """Return the curved cells of all the pieces as one surface, with no named ends yet."""
+    points = [piece.surface.points for piece in pieces]
+    cells = [
+        joined_nodes[piece.surface.cells]
+        for piece, joined_nodes in zip(pieces, _joined_node_numbers(pieces), strict=True)
+    ]
+    return Surface(np.vstack(points), np.vstack(cells))
 
 
-def piece_numbers(cleaned: Cleaned, piece: Covered) -> Indices:
-    """Of each cell, as `geometry.pieces` takes them."""
-    mesh, flat = piece.target.mesh, piece.flat
-    at_vertices = np.empty(len(mesh.points), dtype=np.int64)
-    at_vertices[mesh.faces] = cleaned.numbers[mesh.origins, None]
-    under = at_vertices[piece.target.patches.nearest(flat.points, flat.normals)[flat.faces[:, 0]]]
-    votes = [np.bincount(under[flat.pieces == k]).argmax() for k in range(flat.pieces.max() + 1)]
-    return np.array(votes)[flat.pieces]
+def piece_numbers_of_cells(cleaned: Cleaned, piece: MeshedPiece) -> Indices:
+    """Return for each new cell the number of its connected piece, as `geometry.pieces` takes it.
+
+    Each connected set of new cells takes the number that most of the old vertices under it have.
+    """
+    old, new = piece.smooth.mesh, piece.flat
+    at_old_vertices = np.empty(len(old.points), dtype=np.int64)
+    at_old_vertices[old.faces] = cleaned.numbers[old.origins, None]
+    nearest = piece.smooth.patches.nearest_vertices(new.points, new.normals)
+    votes = at_old_vertices[nearest[new.faces[:, 0]]]
+    winners = [np.bincount(votes[new.pieces == k]).argmax() for k in range(new.pieces.max() + 1)]
+    return np.array(winners)[new.pieces]

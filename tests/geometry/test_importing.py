@@ -171,7 +171,7 @@ def test_regions_and_fields_follow_the_surface(tmp_path):
 
 
 def test_the_default_size_obeys_the_finest_feature():
-    result = import_surface(mesh_case(sphere()), finest=2.0)
+    result = import_surface(mesh_case(sphere()), max_default_size=2.0)
     assert result.size == 2
     assert np.median(result.surface.edge_lengths()) == pytest.approx(2, rel=0.15)
 

@@ -11,7 +11,7 @@ from rough_meshes import halved, imported, joined, lathe, sphere, tube
 
 from fem_crista import InputError, inspect_mesh
 from fem_crista.importing.repair.face_removal import twists
-from fem_crista.importing.smoothing.smooth_surface import Target
+from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
 from fem_crista.mesh.isotropic import RemeshingError
 from fem_crista.mesh.surface import sample
 from fem_crista.mesh.triangles import Triangles
@@ -39,7 +39,7 @@ def failing(monkeypatch):
     """No cells can be laid on the tube at SPOT, so many times when it is tried alone."""
 
     def failing(times):
-        triangulate, left = Target.triangulate, iter(range(times))
+        triangulate, left = SmoothSurface.triangulate, iter(range(times))
 
         def attempt(target, sizes):
             is_tube = np.ptp(target.mesh.points[:, 1]) < 25
@@ -47,7 +47,7 @@ def failing(monkeypatch):
                 raise RemeshingError(target.mesh.points.mean(axis=0) + SPOT * [1, 0, 0])
             return triangulate(target, sizes)
 
-        monkeypatch.setattr(Target, "triangulate", attempt)
+        monkeypatch.setattr(SmoothSurface, "triangulate", attempt)
 
     return failing
 

@@ -11,17 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from fem_crista.errors import InputError
-from fem_crista.importing.formats import gmsh, ply, simple
-from fem_crista.importing.formats.content import Content, FormatError
+from fem_crista.importing.formats import gmsh, obj_and_off, ply, stl
+from fem_crista.importing.formats.content import FileContent, FormatError
 from fem_crista.importing.formats.vtk import bezier, legacy, xml_files
 from fem_crista.importing.formats.xdmf import grids
 from fem_crista.inputs.kinds import SEGMENTATION_FORMATS, segmentation_format
 from fem_crista.inputs.limits import MAX_MESH_BYTES, size_text
 
-READERS: dict[str, Callable[[Path], Content]] = {
-    ".stl": simple.read_stl,
-    ".obj": simple.read_obj,
-    ".off": simple.read_off,
+READERS: dict[str, Callable[[Path], FileContent]] = {
+    ".stl": stl.read,
+    ".obj": obj_and_off.read_obj,
+    ".off": obj_and_off.read_off,
     ".ply": ply.read,
     ".vtk": legacy.read,
     ".vtu": xml_files.read,
@@ -33,13 +33,17 @@ READERS: dict[str, Callable[[Path], Content]] = {
 
 
 def check_mesh_file(path: Path, or_segmentation: bool = False) -> None:
-    voxels = segmentation_format(path) is not None
-    if voxels and not or_segmentation:
+    """Raise InputError unless the path is a file of a known format, neither empty nor too large.
+
+    With `or_segmentation`, a segmentation of any size is accepted too.
+    """
+    is_segmentation = segmentation_format(path) is not None
+    if is_segmentation and not or_segmentation:
         raise InputError(
             f"{path}: only geometry.file may be a segmentation. Make a mesh of it with "
             "`fem-crista mesh -o DIR`, and give DIR/repaired.ply, which is in nm."
         )
-    if path.suffix.lower() not in READERS and not voxels:
+    if path.suffix.lower() not in READERS and not is_segmentation:
         raise InputError(
             f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}; or "
             f"for a segmentation {', '.join(SEGMENTATION_FORMATS)}."
@@ -48,19 +52,24 @@ def check_mesh_file(path: Path, or_segmentation: bool = False) -> None:
         raise InputError(f"{path}: there is no such file.")
     if not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Copy or export it again.")
-    if path.stat().st_size > MAX_MESH_BYTES and not voxels:
+    if path.stat().st_size > MAX_MESH_BYTES and not is_segmentation:
         raise InputError(
             f"{path}: the file is larger than the limit of {size_text(MAX_MESH_BYTES)}. "
             "Decimate the mesh, or cut out the part that you need."
         )
 
 
-def read_mesh_file(path: Path) -> Content:
+def read_mesh_file(path: Path) -> FileContent:
+    """Read and validate a mesh file, in the format that its extension names.
+
+    Any fault in the file is raised as an InputError that names the path.
+    """
     check_mesh_file(path)
     suffix = path.suffix.lower()
     try:
         with np.errstate(all="ignore"):
-            return bezier.on_surface(READERS[suffix](path).checked())
+            content = READERS[suffix](path).validated()
+            return bezier.replace_control_points(content)
     except InputError:
         raise
     except FormatError as error:

@@ -1,4 +1,4 @@
-"""What a mesh file holds, whatever its format."""
+"""The points, cells and data of a mesh file, in the one form that every reader returns."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,27 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.formats.fields import Array, Caveat, Skip, Values, sort_out
+from fem_crista.importing.formats import cell_types
+from fem_crista.importing.formats.fields import Caveat, DataArray, Skipped, Values, arrays_to_fields
 from fem_crista.importing.formats.vtk import lattices
 
-# Kinds of cell, by VTK's numbers. The corners of every kind come first.
-LINE, STRIP, POLYGON, PIXEL, SOLID = 3, 6, 7, 8, 10
-TRIANGLE6, QUAD8, QUAD9, QUAD6, TRIANGLE7, QUADRATIC_POLYGON = 22, 23, 28, 30, 34, 36
-HIGHER_TRIANGLE, HIGHER_QUAD, BEZIER_TRIANGLE, BEZIER_QUAD = 69, 70, 76, 77
-BEZIER = (BEZIER_TRIANGLE, BEZIER_QUAD)
-POINTS_AND_LINES = (0, 1, 2, LINE, 4, 21, 35, 51, 60, 68, 75)
-SOLIDS: tuple[int, ...] = (*range(SOLID, 17), *range(24, 28), 29, 31, 32, 33, 37, 41, 42, 55, 56)
-SOLIDS += (*range(64, 68), *range(71, 75), *range(78, 82))
-
-PHYSICAL = "gmsh:physical"  # the field of each cell's first physical group
+GMSH_PHYSICAL_FIELD = "gmsh:physical"  # the cell field of each cell's first physical group
+_MAX_COORDINATE = 1e30  # a coordinate this large counts as infinite
 
 
 class FormatError(Exception):
-    """What is wrong with a file, and the remedy."""
+    """A fault in a file. The message gives the remedy too; the caller adds the file's name."""
 
 
-def whole(values: Any) -> Indices:
-    """Numbers that count or index something."""
+def as_integers(values: Any) -> Indices:
+    """Convert counts or indices to an int64 array. Raise FormatError if any is not whole."""
     values = np.asarray(values)
     if values.dtype.kind == "f" and not (np.abs(values - values.round()) == 0).all():
         raise FormatError("an index or a count is not a whole number. Export the file again")
@@ -37,110 +30,145 @@ def whole(values: Any) -> Indices:
 
 
 @dataclass(frozen=True)
-class Block:
-    """Surface cells of one kind, size and degree."""
+class CellBlock:
+    """Surface cells of a file that have the same type, number of nodes and degree."""
 
-    kind: int
-    cells: Indices
-    entries: Indices  # of `Content.nodes`: (cell, node)
-    first_degree: int  # of a quad, if the file gives it; or else 0
+    cell_type: int
+    cells: Indices  # the index of each cell in the file
+    entries: Indices  # (cell, node): positions in `FileContent.nodes`
+    first_degree: int  # of a Bézier quad along its first side, if the file gives it; or else 0
 
-    def lattice(self) -> Indices:
-        """Where the nodes of a Bézier cell lie."""
+    def bezier_lattice(self) -> Indices:
+        """Return the integer coordinates (i, j) of each node of a Bézier cell of this block.
+
+        The degree is inferred from the number of nodes. A quad is taken to have the same degree
+        along both sides, unless the file gives the first degree.
+        """
         size = self.entries.shape[1]
-        if self.kind == BEZIER_TRIANGLE:
-            nodes = lattices.triangle((isqrt(8 * size + 1) - 3) // 2)
+        if self.cell_type == cell_types.BEZIER_TRIANGLE:
+            degree = (isqrt(8 * size + 1) - 3) // 2  # solves size = (degree + 1)(degree + 2) / 2
+            lattice = lattices.triangle_lattice(degree)
+        elif self.first_degree:
+            degree = min(self.first_degree, size)
+            lattice = lattices.quad_lattice(degree, size // (degree + 1) - 1)
         else:
-            p = min(self.first_degree, size) or isqrt(size) - 1
-            nodes = lattices.quad(p, size // (p + 1) - 1 if self.first_degree else p)
-        if len(nodes) != size or not nodes.max(axis=0).all():
+            degree = isqrt(size) - 1
+            lattice = lattices.quad_lattice(degree, degree)
+        if len(lattice) != size or not lattice.max(axis=0).all():
             raise FormatError(
                 f"the degree of its Bézier cells of {size} nodes is unknown. Save it as VTU, "
                 "which keeps the degrees, or tessellate it"
             )
-        return nodes
+        return lattice
 
 
 @dataclass(frozen=True)
-class Content:
-    """Cells of any kind. `nodes` lists the first cell's `sizes[0]` nodes, then the next cell's.
+class FileContent:
+    """The points, cells and data of a mesh file, in the file's own unit and numbering.
 
-    A reader lists `arrays`, and what it has `skipped`. `checked` makes the fields of the arrays.
+    A reader lists the raw `arrays`, and what it has `skipped`. `validated` then turns the arrays
+    into `point_fields` and `cell_fields`.
+
+    Attributes:
+        points: The coordinates, of shape (point, axis).
+        nodes: The point indices of the first cell, then those of the next, in one flat array.
+        sizes: The number of nodes of each cell.
+        types: The type of each cell, as in `cell_types`.
+        groups: The cells of each named region.
+        curves: The points of each named curve.
+        degrees: For each cell that is a Bézier quad, the degree along its first side.
+        weights: For each point, its weight as a control point of rational Bézier cells.
+        given_labels: The file's own values of those fields that reading has changed: at Bézier
+            control points, and where a value is missing.
+        copies: Rows of two cells: one that the repair kept, and its repeat that was dropped.
     """
 
     points: Floats
     nodes: Indices
     sizes: Indices
-    kinds: Indices
-    arrays: Sequence[Array] = ()
-    skipped: Sequence[Skip] = ()
+    types: Indices
+    arrays: Sequence[DataArray] = ()
+    skipped: Sequence[Skipped] = ()
     point_fields: dict[str, Values] = field(default_factory=dict)
     cell_fields: dict[str, Values] = field(default_factory=dict)
-    groups: dict[str, Indices] = field(default_factory=dict)  # the cells of each named region
-    curves: dict[str, Indices] = field(default_factory=dict)  # the nodes of each named curve
-    degrees: Indices | None = None  # of each Bézier quad, along its first side
-    weights: Floats | None = None  # of the control points of rational Bézier cells
-    # Where labels differ from the field: at Bézier control points, and where a value is missing.
+    groups: dict[str, Indices] = field(default_factory=dict)
+    curves: dict[str, Indices] = field(default_factory=dict)
+    degrees: Indices | None = None
+    weights: Floats | None = None
     given_labels: dict[str, Values] = field(default_factory=dict)
-    # Rows of a cell that was kept, and of its dropped repeat.
     copies: Indices = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     caveats: Sequence[Caveat] = ()
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
     @classmethod
-    def of_polygons(cls, points: Floats, nodes: Any, sizes: Any) -> Self:
-        return cls(points, whole(nodes), whole(sizes), np.full(len(sizes), POLYGON))
+    def from_polygons(cls, points: Floats, nodes: Any, sizes: Any) -> Self:
+        """Make a mesh of polygons from the flat list of their corners and the size of each."""
+        types = np.full(len(sizes), cell_types.POLYGON)
+        return cls(points, as_integers(nodes), as_integers(sizes), types)
 
     @classmethod
-    def of_blocks(cls, points: Floats, blocks: Iterable[tuple[int, Indices]]) -> Self:
-        """From tables of cells, each of one kind."""
-        blocks = [(POLYGON, np.empty((0, 3), dtype=np.int64)), *blocks]
-        counts = [len(cells) for _, cells in blocks]
+    def from_tables(cls, points: Floats, tables: Iterable[tuple[int, Indices]]) -> Self:
+        """Make a mesh from pairs of a cell type and a connectivity table of shape (cell, node)."""
+        # The empty first table keeps the arrays well-formed if no other is given.
+        tables = [(cell_types.POLYGON, np.empty((0, 3), dtype=np.int64)), *tables]
+        counts = [len(table) for _, table in tables]
         return cls(
             points,
-            np.concatenate([whole(cells).ravel() for _, cells in blocks]),
-            np.repeat([cells.shape[1] for _, cells in blocks], counts),
-            np.repeat([kind for kind, _ in blocks], counts),
+            nodes=np.concatenate([as_integers(table).ravel() for _, table in tables]),
+            sizes=np.repeat([table.shape[1] for _, table in tables], counts),
+            types=np.repeat([cell_type for cell_type, _ in tables], counts),
         )
 
     @property
-    def starts(self) -> Indices:
+    def offsets(self) -> Indices:
+        """The position in `nodes` of each cell's first node."""
         return np.cumsum(self.sizes) - self.sizes
 
     @property
-    def in_surface(self) -> NDArray[np.bool_]:
-        return (self.sizes >= 3) & ~np.isin(self.kinds, POINTS_AND_LINES + SOLIDS)
+    def is_surface_cell(self) -> NDArray[np.bool_]:
+        """Whether each cell is a face, and not a point, a line or a volume."""
+        other_types = cell_types.POINTS_AND_LINES + cell_types.SOLIDS
+        return (self.sizes >= 3) & ~np.isin(self.types, other_types)
 
-    def blocks(self) -> Iterator[Block]:
-        cells, starts = np.flatnonzero(self.in_surface), self.starts
+    def surface_blocks(self) -> Iterator[CellBlock]:
+        """Yield the surface cells in blocks of the same type, number of nodes and degree."""
+        offsets = self.offsets
         degrees = np.zeros_like(self.sizes) if self.degrees is None else self.degrees
-        degrees = np.maximum(degrees, 0) * (self.kinds == BEZIER_QUAD)
-        keys = np.stack([degrees, self.sizes, self.kinds])
+        degrees = np.maximum(degrees, 0) * (self.types == cell_types.BEZIER_QUAD)
+        keys = np.stack([degrees, self.sizes, self.types])
+        cells = np.flatnonzero(self.is_surface_cell)
         cells = cells[np.lexsort(keys[:, cells])]
-        for same in np.split(cells, np.flatnonzero(np.diff(keys[:, cells]).any(axis=0)) + 1):
-            if len(same):
-                degree, size, kind = keys[:, same[0]].tolist()
-                yield Block(kind, same, starts[same, None] + np.arange(size), degree)
+        block_starts = np.flatnonzero(np.diff(keys[:, cells]).any(axis=0)) + 1
+        for members in np.split(cells, block_starts):
+            if len(members):
+                degree, size, cell_type = keys[:, members[0]].tolist()
+                entries = offsets[members, None] + np.arange(size)
+                yield CellBlock(cell_type, members, entries, degree)
 
     def labels(self, name: str) -> Values:
-        """A field as the file gives it, one value for each cell or point."""
+        """Return a field as the file gives it, with one value for each cell or each point."""
         return (self.point_fields | self.cell_fields | self.given_labels)[name]
 
-    def _without_ghosts(self) -> Self:
-        """A piece of a parallel VTK file repeats the cells along its borders, and marks them."""
-        kinds = self.kinds.copy()
-        for array in self.arrays:
-            cells = np.arange(len(kinds)) if array.at is None else array.at
-            if (array.name, array.place, array.values.size) == ("vtkGhostType", "cell", len(cells)):
-                kinds[cells[array.values.ravel() % 2 == 1]] = 0
-        return replace(self, kinds=kinds)
+    def _without_ghost_cells(self) -> Self:
+        """Return a copy in which the cells that VTK marks as ghosts have the type EMPTY.
 
-    def checked(self) -> Self:
-        """With every index in range, and each array either a field or skipped."""
-        points = np.asarray(self.points, dtype=float)
+        A piece of a parallel VTK file repeats the cells along its borders, and sets the lowest bit
+        of their value in the array vtkGhostType.
+        """
+        types = self.types.copy()
+        for array in self.arrays:
+            cells = np.arange(len(types)) if array.indices is None else array.indices
+            marks_ghosts = array.name == "vtkGhostType" and array.location == "cell"
+            if marks_ghosts and array.values.size == len(cells):
+                is_ghost = array.values.ravel() % 2 == 1
+                types[cells[is_ghost]] = cell_types.EMPTY
+        return replace(self, types=types)
+
+    def _check_cells(self, points: Floats) -> None:
+        """Raise FormatError unless the cells match their counts and use only finite `points`."""
         if (
-            len(self.sizes) != len(self.kinds)
+            len(self.sizes) != len(self.types)
             or (self.degrees is not None and len(self.degrees) != len(self.sizes))
             or self.sizes.min(initial=0) < 0
             or (self.sizes.sum(dtype=float) != len(self.nodes))
@@ -152,14 +180,23 @@ class Content:
             raise FormatError("the points need three coordinates each")
         if self.nodes.min() < 0 or self.nodes.max() >= len(points):
             raise FormatError(f"a face names a vertex that is not among the {len(points)} given")
-        if not (np.abs(points[self.nodes]) < 1e30).all():
+        if not (np.abs(points[self.nodes]) < _MAX_COORDINATE).all():
             raise FormatError("a vertex has a coordinate that is not a finite number")
-        self = self._without_ghosts()
-        used = np.zeros(len(points), dtype=bool)
-        used[self.nodes[np.repeat(self.in_surface, self.sizes)]] = True
-        fields = sort_out(self.arrays, {"point": used, "cell": self.in_surface})
+
+    def validated(self) -> Self:
+        """Check the cells and points, and return a copy with each array made a field or skipped.
+
+        In the copy, ghost cells are empty and planar points have z = 0. Raises FormatError.
+        """
+        points = np.asarray(self.points, dtype=float)
+        self._check_cells(points)
+        content = self._without_ghost_cells()
+        is_surface_cell = content.is_surface_cell
+        is_surface_point = np.zeros(len(points), dtype=bool)
+        is_surface_point[content.nodes[np.repeat(is_surface_cell, content.sizes)]] = True
+        fields = arrays_to_fields(self.arrays, {"point": is_surface_point, "cell": is_surface_cell})
         return replace(
-            self,
+            content,
             points=np.pad(points, [(0, 0), (0, 3 - points.shape[1])]),
             arrays=(),
             skipped=[*self.skipped, *fields.skipped],

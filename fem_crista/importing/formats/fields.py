@@ -1,4 +1,4 @@
-"""Which of a file's arrays are fields, and why the others are not."""
+"""Turning a file's data arrays into scalar fields, with the reason for each that is left out."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -11,111 +11,139 @@ from numpy.typing import NDArray
 from fem_crista.frames import Indices
 
 type Values = NDArray[Any]  # floats, or integers too large for a float to tell apart
-type Place = Literal["point", "cell"]
-type Skip = tuple[str, str]  # a name, and why it was left out
+type Location = Literal["point", "cell"]  # what each value of an array belongs to
+type Skipped = tuple[str, str]  # the name of something in a file, and why it was left out
 
-EXACT_BELOW = 2**53
-OF_POINTS = " (points)"  # ends the name of a point field if the cells have one of that name
+FLOAT_INTEGER_LIMIT = 2**53  # a float holds every integer below this exactly
+POINT_FIELD_SUFFIX = " (points)"  # ends the name of a point field if a cell field has that name
 
+# Reasons for leaving an array out.
 NOT_NUMBERS = "text is not a number"
 WHOLE_FILE = "data of the whole file belong to no point or cell"
 NOT_SCALAR = "a field has one number for each point or cell"
 
 
 @dataclass(frozen=True)
-class Array:
+class DataArray:
+    """A named array of point or cell data as a file gives it, not yet checked."""
+
     name: str
-    place: Place
-    values: Values  # one row an item
-    at: Indices | None = None  # the items that have a value, if not all do
+    location: Location
+    values: Values  # one row for each point or cell
+    indices: Indices | None = None  # the points or cells that have a value, if not all do
 
 
 class Caveat(NamedTuple):
-    """What a run that uses a field should know about it."""
+    """A warning about the field `name`, which a run gives only if it uses that field."""
 
     name: str
     text: str
-    of_labels: bool = True  # whether it matters to regions too, and not only to a density
+    affects_labels: bool = True  # whether it matters to regions too, and not only to a density
 
 
-def components(width: int) -> str:
-    return f"{width} components, where {NOT_SCALAR}"
+def not_scalar_reason(components: int) -> str:
+    """Return the reason for leaving out an array of several components."""
+    return f"{components} components, where {NOT_SCALAR}"
 
 
 def are_labels(values: Values) -> bool:
-    """Whether all are whole numbers, but for NaN, which stands for no label."""
+    """Return whether all the values are whole numbers or NaN, which stands for no label."""
     return values.dtype.kind in "iu" or bool(((values == values.round()) | np.isnan(values)).all())
 
 
-def left_out(skipped: Iterable[Skip]) -> list[str]:
-    """One note for each reason."""
-    names = defaultdict(list)
+def notes_on_skipped(skipped: Iterable[Skipped]) -> list[str]:
+    """Return notes that list what was left out of a file, with one note for each reason."""
+    names_by_reason = defaultdict(list)
     for name, reason in dict.fromkeys(skipped):
-        names[reason].append(repr(name))
-    return [f"Left out {', '.join(listed)}: {reason}." for reason, listed in names.items()]
+        names_by_reason[reason].append(repr(name))
+    return [f"Left out {', '.join(names)}: {reason}." for reason, names in names_by_reason.items()]
 
 
-def _fault(array: Array, count: int) -> str | None:
+def _reason_to_skip(array: DataArray, count: int) -> str | None:
+    """Return why an array cannot be a field on `count` points or cells, or None if it can."""
     if array.values.dtype.kind not in "biuf":
         return NOT_NUMBERS
-    if (width := int(np.prod(array.values.shape[1:]))) != 1:
-        return components(width)
-    if len(array.values) != (expected := count if array.at is None else len(array.at)):
-        return f"{len(array.values)} values for {expected} {array.place}s"
+    components = int(np.prod(array.values.shape[1:]))
+    if components != 1:
+        return not_scalar_reason(components)
+    expected = count if array.indices is None else len(array.indices)
+    if len(array.values) != expected:
+        return f"{len(array.values)} values for {expected} {array.location}s"
     return None
 
 
 @dataclass
 class Fields:
+    """The scalar point and cell fields of a file by name, and what to tell the user about them."""
+
     point: dict[str, Values] = field(default_factory=dict)
     cell: dict[str, Values] = field(default_factory=dict)
     labels: dict[str, Values] = field(default_factory=dict)  # where they differ from the field
-    skipped: list[Skip] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
     caveats: list[Caveat] = field(default_factory=list)
 
-    def _add(self, name: str, array: Array, on_surface: NDArray[np.bool_]) -> None:
+    def add(self, name: str, array: DataArray, on_surface: NDArray[np.bool_]) -> None:
+        """Store a scalar array as the field `name`, with 0 where the array gives no value.
+
+        A caveat is recorded if the name is repeated, or if a value is missing or not finite at a
+        point or cell that `on_surface` marks.
+        """
+        subject = f"The {array.location} field {name!r}"
         values = array.values.ravel()
-        about = f"The {array.place} field {name!r}"
-        if values.dtype.kind == "f" or np.abs(values.astype(float)).max(initial=0) < EXACT_BELOW:
+        largest = np.abs(values.astype(float)).max(initial=0)
+        if values.dtype.kind == "f" or largest < FLOAT_INTEGER_LIMIT:
             values = values.astype(float)
-        if lost := (~np.isfinite(values) & on_surface[... if array.at is None else array.at]).sum():
-            text = f"{about} is not a finite number at {lost} {array.place}s."
-            self.caveats.append(Caveat(name, text, of_labels=False))
+
+        matters = on_surface if array.indices is None else on_surface[array.indices]
+        not_finite = (~np.isfinite(values) & matters).sum()
+        if not_finite:
+            text = f"{subject} is not a finite number at {not_finite} {array.location}s."
+            self.caveats.append(Caveat(name, text, affects_labels=False))
+
         self.labels.pop(name, None)
-        if array.at is not None:
-            given, values = values, np.zeros(len(on_surface), values.dtype)
-            values[array.at] = given
-            if missing := np.delete(on_surface, array.at).sum():
-                rest = "They count as 0"
+        if array.indices is not None:
+            given = values
+            values = np.zeros(len(on_surface), given.dtype)
+            values[array.indices] = given
+            missing = np.delete(on_surface, array.indices).sum()
+            if missing:
+                outcome = "They count as 0"
                 if are_labels(given) and not given.all():  # they must not join the true region 0
                     self.labels[name] = np.full(len(values), np.nan)
-                    self.labels[name][array.at] = given
-                    rest += ", but are in no region"
-                text = f"{about} has no value at {missing} {array.place}s. {rest}."
-                self.caveats.append(Caveat(name, text, of_labels=False))
-        known = self.point if array.place == "point" else self.cell
-        if name in known:
-            self.caveats.append(Caveat(name, f"{about} is given more than once. Kept the last."))
-        known[name] = values
+                    self.labels[name][array.indices] = given
+                    outcome += ", but are in no region"
+                text = f"{subject} has no value at {missing} {array.location}s. {outcome}."
+                self.caveats.append(Caveat(name, text, affects_labels=False))
+
+        stored = self.point if array.location == "point" else self.cell
+        if name in stored:
+            self.caveats.append(Caveat(name, f"{subject} is given more than once. Kept the last."))
+        stored[name] = values
 
 
-def sort_out(arrays: Sequence[Array], on_surface: dict[Place, NDArray[np.bool_]]) -> Fields:
-    """`on_surface` says of each point and each cell whether it is part of the surface."""
+def arrays_to_fields(
+    arrays: Sequence[DataArray], on_surface: dict[Location, NDArray[np.bool_]]
+) -> Fields:
+    """Make a field of each numeric scalar array of the right length, and list the rest as skipped.
+
+    `on_surface` says of each point and each cell whether it is part of the surface. A point field
+    that has the name of a cell field gets a suffix.
+    """
     fields = Fields()
     usable = []
     for array in arrays:
-        if fault := _fault(array, len(on_surface[array.place])):
-            fields.skipped.append((array.name, fault))
+        if reason := _reason_to_skip(array, len(on_surface[array.location])):
+            fields.skipped.append((array.name, reason))
         else:
             usable.append((array.name or "unnamed", array))
-    of_cells = {name for name, array in usable if array.place == "cell"}
+    cell_field_names = {name for name, array in usable if array.location == "cell"}
     for name, array in usable:
-        if array.place == "point" and name in of_cells:
+        if array.location == "point" and name in cell_field_names:
             text = (
                 f"Both the cells and the points have a field {name!r}. That name means the cells' "
-                f"field, and '{name}{OF_POINTS}' the points'."
+                f"field, and '{name}{POINT_FIELD_SUFFIX}' the points'."
             )
             fields.caveats.append(Caveat(name, text))
-            name += OF_POINTS
-        fields._add(name, array, on_surface[array.place])
+            name += POINT_FIELD_SUFFIX
+        fields.add(name, array, on_surface[array.location])
     return fields

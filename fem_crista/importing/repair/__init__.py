@@ -1,1 +1,1 @@
-"""From a file's cells to a clean manifold of flat triangles."""
+"""Repairing a file's cells into an oriented manifold of flat triangles."""

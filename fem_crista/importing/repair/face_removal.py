@@ -1,61 +1,101 @@
-"""Take parts out of a surface, and leave a manifold."""
+"""Cutting parts out of a triangle mesh, so that what remains is a manifold."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from fem_crista.frames import Floats
-from fem_crista.importing.repair.orientation import camps, one_sided
+from fem_crista.frames import Floats, Indices
+from fem_crista.importing.repair.orientation import (
+    double_cover_labels,
+    inconsistent_twins,
+    non_orientable_faces,
+)
 from fem_crista.importing.smoothing.subdivision import split_edges
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
-_SNAP = 0.25  # of an edge: a cut this close to a vertex takes the vertex along, to leave no sliver
+# Of an edge: a vertex this close to a cut is moved onto the cut, so that no sliver is left.
+_SNAP_FRACTION = 0.25
 
 
 def without(mesh: Triangles, removed: Mask) -> Triangles:
-    """Less those faces, and less any that would share an edge by threes or touch at a point."""
-    while len((mesh := mesh.select(~removed)).faces):
-        open_ends = mesh.edges[mesh.faces_per_edge == 1].ravel()
-        bad = np.bincount(open_ends, minlength=len(mesh.points)) > 2
-        bad[mesh.edges[mesh.faces_per_edge > 2]] = True
-        if not (removed := bad[mesh.faces].any(axis=1)).any():
-            break
-    return mesh
+    """Remove the marked faces, and then the faces round each non-manifold vertex, until none is.
+
+    A vertex is non-manifold if more than two boundary edges meet there, or if it is on an edge of
+    more than two faces. The result may be empty.
+    """
+    while True:
+        mesh = mesh.select(~removed)
+        if not len(mesh.faces):
+            return mesh
+        boundary_edge_ends = mesh.edges[mesh.faces_per_edge == 1].ravel()
+        is_non_manifold = np.bincount(boundary_edge_ends, minlength=len(mesh.points)) > 2
+        is_non_manifold[mesh.edges[mesh.faces_per_edge > 2]] = True
+        removed = is_non_manifold[mesh.faces].any(axis=1)
+        if not removed.any():
+            return mesh
 
 
 def agreements(mesh: Triangles) -> Floats:
-    """The cosine between the faces of each of `mesh.twins`, were they to point the same way."""
-    clash = np.equal(*mesh.tails[mesh.twins.T])
-    return dot(*unit(mesh.area_vectors)[mesh.twins.T // 3]) * (1 - 2 * clash)
+    """Return the cosine between the normals of each pair of adjacent faces in `mesh.twins`.
+
+    The two faces are taken as if oriented consistently, so 1 is flat and -1 is folded back.
+    """
+    cosines = dot(*unit(mesh.area_vectors)[mesh.twins.T // 3])
+    return np.where(inconsistent_twins(mesh, mesh.twins), -cosines, cosines)
 
 
 def twists(mesh: Triangles) -> Mask:
-    """Faces without which every piece has two sides. The cut runs where the surface bends most."""
-    found = np.zeros(len(mesh.faces), dtype=bool)
-    if not one_sided(mesh).any():
-        return found
-    pairs = mesh.twins // 3
-    order = np.argsort(-agreements(mesh), kind="stable")
-    ranks = sparse.coo_array((np.argsort(order) + 1.0, pairs.T.astype(np.int32)), found.shape * 2)
-    tree = order[minimum_spanning_tree(ranks).data.astype(np.int64) - 1]
-    as_given, turned = camps(mesh, mesh.twins[tree[tree < len(order)]])
-    one, other = (as_given < turned)[pairs.T]
-    found[pairs[(one != other) != np.equal(*mesh.tails[mesh.twins.T])]] = True
-    return found
+    """Return the faces whose removal makes every piece orientable, as a cut does a Möbius strip.
+
+    An orientation is spread over the minimum spanning tree of the faces that prefers flat edges,
+    so that it comes to clash where the surface bends most. Both faces of each clash are marked.
+    """
+    face_count = len(mesh.faces)
+    is_cut = np.zeros(face_count, dtype=bool)
+    if not non_orientable_faces(mesh).any():
+        return is_cut
+    face_pairs = mesh.twins // 3
+    flattest_first = np.argsort(-agreements(mesh), kind="stable")
+    # The weight of a pair is its rank from 1, so that the tree's weights identify its pairs.
+    weights = np.argsort(flattest_first) + 1.0
+    graph = sparse.coo_array((weights, face_pairs.T.astype(np.int32)), (face_count, face_count))
+    tree = flattest_first[minimum_spanning_tree(graph).data.astype(np.int64) - 1]
+    as_given, flipped = double_cover_labels(mesh, mesh.twins[tree[tree < len(flattest_first)]])
+    first_is_kept, second_is_kept = (as_given < flipped)[face_pairs.T]
+    clashes = (first_is_kept != second_is_kept) != inconsistent_twins(mesh, mesh.twins)
+    is_cut[face_pairs[clashes]] = True
+    return is_cut
+
+
+def _zero_crossings(points: Floats, edges: Indices, levels: Floats) -> tuple[Mask, Floats, Floats]:
+    """Find where a piecewise linear field, with `levels` at the points, changes sign on the edges.
+
+    Returns a mask of the edges that it does so on, and for each of those the fraction of the way
+    from the first vertex, and the position.
+    """
+    at_ends = levels[edges]
+    is_crossed = at_ends.prod(axis=1) < 0
+    start_level, end_level = at_ends[is_crossed].T
+    fractions = -start_level / (end_level - start_level)
+    start, end = points[edges[is_crossed].T]
+    return is_crossed, fractions, start + fractions[:, None] * (end - start)
 
 
 def where_positive(mesh: Triangles, levels: Floats) -> Triangles:
-    """The part where a field at the vertices is positive, cut along its zeros."""
+    """Return the part of a mesh where the vertex field `levels` is positive, cut along its zeros.
+
+    A vertex close to the zero contour is first moved onto it, so that the cut leaves no slivers.
+    """
     points, levels = mesh.points.copy(), levels.copy()
-    for snapping in (True, False):
-        at_ends = levels[mesh.edges]
-        crossing = at_ends.prod(axis=1) < 0
-        edges, t = mesh.edges[crossing], -at_ends[crossing, 0] / np.diff(at_ends[crossing])[:, 0]
-        cuts = points[edges[:, 0]] + t[:, None] * np.diff(points[edges], axis=1)[:, 0]
-        if snapping:
-            shares = np.minimum(t, 1 - t)
-            close = np.argsort(shares, kind="stable")[: (shares < _SNAP).sum()]
-            vertices, first = np.unique(edges[close, (t[close] > 0.5) * 1], return_index=True)
-            points[vertices], levels[vertices] = cuts[close[first]], 0
-    mesh = split_edges(mesh.moved(points), crossing, t, cuts)
-    return without(mesh, np.pad(levels, (0, len(cuts)))[mesh.faces].max(axis=1) <= 0)
+    is_crossed, fractions, cuts = _zero_crossings(points, mesh.edges, levels)
+    to_nearer_end = np.minimum(fractions, 1 - fractions)
+    close = np.argsort(to_nearer_end, kind="stable")[: (to_nearer_end < _SNAP_FRACTION).sum()]
+    nearer_ends = mesh.edges[is_crossed][close, (fractions[close] > 0.5).astype(int)]
+    snapped, closest_cut = np.unique(nearer_ends, return_index=True)
+    points[snapped] = cuts[close[closest_cut]]
+    levels[snapped] = 0
+
+    is_crossed, fractions, cuts = _zero_crossings(points, mesh.edges, levels)
+    mesh = split_edges(mesh.moved(points), is_crossed, fractions, cuts)
+    levels = np.pad(levels, (0, len(cuts)))
+    return without(mesh, levels[mesh.faces].max(axis=1) <= 0)

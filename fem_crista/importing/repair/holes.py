@@ -1,64 +1,91 @@
-"""Telling a hole in the membrane from an open end, and closing it."""
+"""Telling a hole in the membrane from an open end, and filling holes."""
 
 import numpy as np
 
 from fem_crista.frames import Indices
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
-# A small loop has few edges, or is short beside the root of its piece's area. A hole's boundary
-# turns by −2π within the surface, and the end of a tube by nothing.
-_FEW_EDGES, _SHORT, _HOLE_TURN = 12, 0.3, -1.1 * np.pi
+# A loop is small if it has at most so many edges, or is short beside the root of its piece's area.
+_SMALL_LOOP_EDGES = 12
+_SMALL_LOOP_PERIMETER = 0.3
+# A hole's boundary turns by −2π within the surface, and the end of a tube by nothing.
+_HOLE_TURNING = -1.1 * np.pi
+_RELAXATION_SWEEPS = 40
+_BOUNDARY_SWEEPS = 8  # few, because each shrinks a boundary loop
 
 
 def find_holes(mesh: Triangles, intended: Mask, girth: float | None = None) -> list[Indices]:
-    """The small loops across which the surface would simply go on.
+    """Return the sides of each small boundary loop across which the surface would simply go on.
 
-    Round a hole the boundary turns by nearly -2π within the surface; round the end of a tube or a
-    neck by about 0. A loop with an `intended` vertex, named or cut, is an end. With a `girth`,
-    small means shorter than that.
+    The test is the total geodesic curvature: round a hole the boundary turns by nearly -2π within
+    the surface, and round the end of a tube or a neck by about 0.
+
+    Args:
+        mesh: An oriented manifold.
+        intended: Marks the vertices on a named curve or a cut. A loop with any is no hole.
+        girth: If given, a loop is small if its perimeter is below this. By default it is small
+            if it has few edges, or is short beside the size of its piece.
     """
-    turning, areas = mesh.boundary_turning(), np.bincount(mesh.pieces, mesh.areas)
+    turning = mesh.boundary_turning()
+    piece_areas = np.bincount(mesh.pieces, mesh.areas)
     holes = []
     for sides in mesh.loops:
-        loop, area = mesh.tails[sides], areas[mesh.pieces[sides[0] // 3]]
-        length = mesh.edge_lengths[mesh.edge_of_side[sides]].sum()
-        small = len(sides) <= _FEW_EDGES or length < _SHORT * np.sqrt(area)
-        small = small if girth is None else length < girth
-        if small and turning[loop].sum() < _HOLE_TURN and not intended[loop].any():
+        vertices = mesh.tails[sides]
+        perimeter = mesh.edge_lengths[mesh.edge_of_side[sides]].sum()
+        if girth is None:
+            piece_size = np.sqrt(piece_areas[mesh.pieces[sides[0] // 3]])
+            has_few_edges = len(sides) <= _SMALL_LOOP_EDGES
+            is_small = has_few_edges or perimeter < _SMALL_LOOP_PERIMETER * piece_size
+        else:
+            is_small = perimeter < girth
+        if is_small and turning[vertices].sum() < _HOLE_TURNING and not intended[vertices].any():
             holes.append(sides)
     return holes
 
 
 def fill_holes(mesh: Triangles, holes: list[Indices]) -> Triangles:
-    """Close each hole by a fan that follows the curve of its surroundings, with their data."""
+    """Close each hole, given by the sides of its loop, with a fan of triangles round a new vertex.
+
+    The vertex is raised to continue the curvature of the surroundings. The new faces take the
+    origins and point fields of their neighbours. New vertices and faces are appended.
+    """
     points, faces, origins, values = [mesh.points], [mesh.faces], [mesh.origins], [mesh.values]
-    at_vertices = np.zeros((len(mesh.points), mesh.values.shape[2]))
-    at_vertices[mesh.faces] = mesh.values
-    for number, sides in enumerate(holes):
+    vertex_values = np.zeros((len(mesh.points), mesh.values.shape[2]))
+    vertex_values[mesh.faces] = mesh.values
+    for apex, sides in enumerate(holes, start=len(mesh.points)):
         tails, heads = mesh.tails[sides], mesh.heads[sides]
-        centre, normals = mesh.points[tails].mean(axis=0), mesh.normals[tails]
-        # The boundary's normals come from the faces outside it, which lean by half as much again.
+        centre = mesh.points[tails].mean(axis=0)
+        normals = mesh.normals[tails]
+        # A spherical cap would divide by 2. But the boundary's normals come from the faces outside
+        # it, which lean by half as much again.
         height = dot(mesh.points[tails] - centre, normals).mean() / 3
         points.append((centre + height * unit(normals.sum(axis=0)))[None])
-        faces.append(
-            np.column_stack([heads, tails, np.full(len(sides), len(mesh.points) + number)])
-        )
+        faces.append(np.column_stack([heads, tails, np.full(len(sides), apex)]))
         origins.append(mesh.origins[sides // 3])
-        middle = np.broadcast_to(at_vertices[tails].mean(axis=0), at_vertices[tails].shape)
-        values.append(np.stack([at_vertices[heads], at_vertices[tails], middle], axis=1))
+        at_tails = vertex_values[tails]
+        at_apex = np.broadcast_to(at_tails.mean(axis=0), at_tails.shape)
+        values.append(np.stack([vertex_values[heads], at_tails, at_apex], axis=1))
     return Triangles(
         np.vstack(points), np.vstack(faces), np.concatenate(origins), np.vstack(values)
     )
 
 
-def relaxed(mesh: Triangles, loose: Mask) -> Triangles:
-    """With those vertices drawn to their neighbours, which undoes folds. Rims shrink less."""
-    points, open_edges = mesh.points.copy(), mesh.edges[mesh.faces_per_edge == 1]
-    rim = loose & mesh.on_boundary
-    for sweep in range(40):
-        goal = mesh.neighbour_mean(points)
-        along = np.zeros_like(points)
-        np.add.at(along, open_edges, points[open_edges[:, ::-1]] / 2)
-        goal[rim] = along[rim] if sweep < 8 else points[rim]
-        points[loose] = (points[loose] + goal[loose]) / 2
+def relaxed(mesh: Triangles, movable: Mask) -> Triangles:
+    """Apply Laplacian smoothing to the `movable` vertices of a mesh, which undoes folds.
+
+    A boundary vertex follows only its two neighbours on the boundary, and only in the first few
+    sweeps, so that boundary loops shrink less.
+    """
+    points = mesh.points.copy()
+    boundary_edges = mesh.edges[mesh.faces_per_edge == 1]
+    on_rim = movable & mesh.on_boundary
+    for sweep in range(_RELAXATION_SWEEPS):
+        goals = mesh.neighbour_mean(points)
+        if sweep < _BOUNDARY_SWEEPS:
+            means_along_boundary = np.zeros_like(points)
+            np.add.at(means_along_boundary, boundary_edges, points[boundary_edges[:, ::-1]] / 2)
+            goals[on_rim] = means_along_boundary[on_rim]
+        else:
+            goals[on_rim] = points[on_rim]
+        points[movable] = (points[movable] + goals[movable]) / 2
     return mesh.moved(points)

@@ -1,304 +1,200 @@
-"""From a file's cells to an oriented manifold of flat triangles, and the choices left open."""
+"""The steps of the repair in order, from a file's cells to an oriented manifold of triangles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from fem_crista.case.schema import Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.formats import read_mesh_file
-from fem_crista.importing.formats.content import POLYGON, Content, FormatError
-from fem_crista.importing.formats.fields import Caveat, left_out
+from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair import defects, face_removal
-from fem_crista.importing.repair.box_clip import crop, on_planes
-from fem_crista.importing.repair.holes import fill_holes, find_holes
-from fem_crista.importing.repair.triangulation import facets, unused_nodes
-from fem_crista.importing.segmentations.extraction import Segmentation, extract
+from fem_crista.importing.repair.box_clip import crop
+from fem_crista.importing.repair.choices import fill_or_report_holes, make_manifold, select_pieces
+from fem_crista.importing.repair.file_triangles import (
+    read_content,
+    read_outer_membrane,
+    welded_triangles,
+)
+from fem_crista.importing.repair.repaired_mesh import Cleaned
+from fem_crista.importing.repair.triangulation import warnings_on_unused_nodes
+from fem_crista.importing.segmentations.extraction import extract
 from fem_crista.importing.smoothing import subdivision
 from fem_crista.importing.walls import face_directions
 from fem_crista.importing.walls.particle_sides import Markers
-from fem_crista.inputs.limits import MAX_TRIANGLES
 from fem_crista.inputs.units import length_unit_in_nm
 from fem_crista.mesh.triangles import Triangles, place
 
-_LISTED = 6  # places named in one message
-
-
-@dataclass(frozen=True)
-class Cleaned:
-    """In nm, about `centre`. The values of `mesh` are the point fields, then the named curves."""
-
-    mesh: Triangles
-    centre: Floats
-    box: Floats | None  # of the crop, about `centre`
-    content: Content
-    scale: float  # the file's unit, in nm
-    notes: list[str]
-    warnings: list[str]
-    choices: list[str]  # what the user must still settle; meanwhile all was kept
-    numbers: Indices  # for each cell of the file, that of its piece, as `pieces` and `flip` take it
-    sides: face_directions.CellSides
-    outer: Triangles | None  # the outer membrane, about `centre`
-    segmentation: Segmentation | None
-    uncut: Triangles | None  # the surface before `crop` and `pieces`, in its own frame, if cut
-
-    def in_file(self, points: Floats) -> Floats:
-        """Places about `centre`, in the frame and the unit of the file."""
-        return (self.centre + points) / self.scale
+# Coordinates are rounded to this many bits of the extent, which is what single precision holds.
+_COORDINATE_BITS = 23
+# The rounding step doubles at each power of two. This factor keeps round extents away from those.
+_EXTENT_BIAS = 1.0137
 
 
 def source_name(geometry: Geometry) -> str:
+    """Return what messages call a case's surface: its file, or the keys that hold its arrays."""
     return str(geometry.file or "geometry.points and geometry.faces")
 
 
-def _listing(items: list[str]) -> str:
-    more = f"; and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return "; ".join(items[:_LISTED]) + more
+def _canonical_form(mesh: Triangles, box: Floats | None) -> tuple[Triangles, Floats, Floats | None]:
+    """Centre a mesh, round its coordinates, and sort its vertices and faces.
 
+    The remesher is chaotic: the last bit of one vertex changes every cell. So the file's unit,
+    offset and numbering must not reach it.
 
-def _read(geometry: Geometry, segmentation: Segmentation | None) -> Content:
-    if segmentation:
-        mesh = segmentation.mesh
-        content = Content.of_blocks(mesh.points, [(POLYGON, mesh.faces)]).checked()
-        return replace(content, notes=segmentation.notes, warnings=segmentation.warnings)
-    if geometry.file:
-        return read_mesh_file(geometry.file)
-    content = Content.of_blocks(geometry.points, [(POLYGON, np.asarray(geometry.faces))])
-    if geometry.face_regions is not None:
-        regions = np.asarray(geometry.face_regions).astype(np.int64)
-        groups = {str(number): np.flatnonzero(regions == number) for number in np.unique(regions)}
-        content = replace(content, groups=groups)
-    return content.checked()
-
-
-def _tidied(content: Content, scale: float, notes: list[str]) -> tuple[Triangles, Content]:
-    faces, origins, done = facets(content)
-    caveats = dict.fromkeys(caveat.text for caveat in content.caveats)
-    notes += [*left_out(content.skipped), *caveats, *content.notes, *done]
-    if len(faces) > MAX_TRIANGLES:
-        raise FormatError(
-            f"it has {len(faces):,} triangles, and the limit is {MAX_TRIANGLES:,}. Decimate it"
-        )
-    count = len(content.points)
-    curves = [np.isin(np.arange(count), nodes) for nodes in content.curves.values()]
-    values = np.column_stack([np.empty((count, 0)), *content.point_fields.values(), *curves])
-    values[~np.isfinite(values)] = np.nan  # arithmetic on infinities would print warnings
-    mesh = Triangles(content.points, faces, origins, values[faces]).select(np.arange(len(faces)))
-    defects.note(notes, count - len(mesh.points), "Removed {} point{s} that no face uses.")
-    mesh = defects.weld(mesh.moved(mesh.points * scale), notes)
-    mesh, copies = defects.drop_repeats(mesh, notes)
-    mesh = defects.drop_degenerate(mesh, notes)
-    if not len(mesh.faces):
-        raise FormatError("none of its faces has any area")
-    # Gmsh 2.2 writes a face once for each physical group that it is in.
-    groups = {
-        name: np.union1d(cells, copies[np.isin(copies[:, 1], cells), 0])
-        for name, cells in content.groups.items()
-    }
-    differing = [
-        Caveat(name, f"Repeated faces differ in {name!r}. Kept the first values.", of_labels=False)
-        for name, values in content.cell_fields.items()
-        if not np.array_equal(values[copies[:, 0]], values[copies[:, 1]], equal_nan=True)
-    ]
-    return mesh, replace(
-        content, groups=groups, copies=copies, caveats=[*content.caveats, *differing]
-    )
-
-
-def _manifold(
-    mesh: Triangles, geometry: Geometry, box: Floats | None, notes: list[str], choices: list[str]
-) -> Triangles:
-    shared = mesh.faces_per_edge > 2
-    if not shared.any():
-        return defects.split_bow_ties(mesh, notes)
-    middles = mesh.points[mesh.edges[shared]].mean(axis=1)
-    if box is not None:
-        middles = middles[((box[0] <= middles) & (middles <= box[1])).all(axis=1)]
-    if geometry.shared_edges:
-        verb = "Trimmed the extra faces" if geometry.shared_edges == "trim" else "Parted the sheets"
-        defects.note(notes, len(middles), verb + " at {} shared edge{s}.")
-    elif len(middles):
-        choices.append(
-            f"geometry.shared_edges: three or more faces share {len(middles)} of the edges, at "
-            f"{_listing([place(at) for at in middles])}. Write 'split' to part the sheets there, "
-            "or 'trim' to remove the extra faces."
-        )
-    return defects.separate_sheets(mesh, trim=shared & (geometry.shared_edges == "trim"))
-
-
-def _canonical(mesh: Triangles, box: Floats | None) -> tuple[Triangles, Floats, Floats | None]:
-    """Centre, round and sort, so that no unit, offset or numbering reaches the remesher.
-
-    It is chaotic: the last bit of one vertex changes every cell.
+    Returns the mesh, the centre that was subtracted, and the crop `box` relative to that centre.
     """
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     centre = (low + high) / 2
-    # The odd factor keeps round extents away from the values at which the step doubles.
-    step = 2.0 ** (np.floor(np.log2(1.0137 * (high - low).max())) - 23)
-    points = ((mesh.points - centre) / step).round() * step + 0.0
+    step = 2.0 ** (np.floor(np.log2(_EXTENT_BIAS * (high - low).max())) - _COORDINATE_BITS)
+    points = ((mesh.points - centre) / step).round() * step + 0.0  # the sum turns -0.0 into 0.0
     if box is not None:
         box = ((box - centre) / step).round() * step
-    order = np.lexsort(points.T)
-    faces = np.argsort(order)[mesh.faces]
-    rows = np.arange(len(faces))[:, None], (faces.argmin(axis=1)[:, None] + np.arange(3)) % 3
-    mesh = Triangles(points[order], faces[rows], mesh.origins, mesh.values[rows])
+    vertex_order = np.lexsort(points.T)
+    faces = np.argsort(vertex_order)[mesh.faces]
+    # Each face is rotated to start at its lowest vertex.
+    rows = np.arange(len(faces))[:, None]
+    corners = (faces.argmin(axis=1)[:, None] + np.arange(3)) % 3
+    values = mesh.values[rows, corners]
+    mesh = Triangles(points[vertex_order], faces[rows, corners], mesh.origins, values)
     return mesh.select(np.lexsort(mesh.faces.T[::-1])), centre, box
 
 
-def _cropped(mesh: Triangles, box: Floats, centre: Floats, notes: list[str]) -> Triangles:
+def _crop_to_box(mesh: Triangles, box: Floats, centre: Floats, notes: list[str]) -> Triangles:
+    """Return the part of a mesh inside a box, without specks. Raise FormatError if there is none.
+
+    Long edges are first subdivided along their arcs, so that the cut follows the curved surface.
+    The mesh and the box are relative to `centre`, which messages add back.
+    """
     corners = mesh.points[mesh.faces]
-    near = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
-    whole = mesh
-    if near.any():
-        longest = subdivision.longest_edge(mesh.select(near))
-        mesh = subdivision.with_normals(mesh).select(near)
-        mesh = subdivision.refine(mesh.joined_only_at(mesh.twins), longest)
-        mesh = subdivision.without_normals(crop(mesh, box))
-    if not near.any() or not len(mesh.faces):
-        low, high = (place(centre + bound(whole.points, axis=0)) for bound in (np.min, np.max))
+    overlaps_box = ((corners.max(axis=1) >= box[0]) & (corners.min(axis=1) <= box[1])).all(axis=1)
+    part = None
+    if overlaps_box.any():
+        max_length = subdivision.max_edge_length(mesh.select(overlaps_box))
+        part = subdivision.with_normals(mesh).select(overlaps_box)
+        part = subdivision.refine(part.joined_only_at(part.twins), max_length)
+        part = subdivision.without_normals(crop(part, box))
+    if part is None or not len(part.faces):
+        low = place(centre + mesh.points.min(axis=0))
+        high = place(centre + mesh.points.max(axis=0))
         raise FormatError(
             f"geometry.crop holds none of the surface, which spans {low} to {high} nm"
         )
-    notes.append(f"Cropped to {100 * mesh.areas.sum() / whole.areas.sum():.3g}% of the area.")
-    return defects.drop_specks(mesh, notes, centre)
+    notes.append(f"Cropped to {100 * part.areas.sum() / mesh.areas.sum():.3g}% of the area.")
+    return defects.drop_specks(part, notes, centre)
 
 
-def _chosen_pieces(
-    mesh: Triangles,
-    geometry: Geometry,
-    centre: Floats,
-    notes: list[str],
-    choices: list[str],
-    outer: Triangles | None,
-) -> Triangles:
-    areas = np.bincount(mesh.pieces, mesh.areas)
-    numbers: Indices = np.arange(len(areas)) + 1
-    if outer and geometry.outer_pieces:
-        numbers = np.setdiff1d(numbers, mesh.pieces[np.isin(mesh.origins, outer.origins)] + 1)
-        if not len(numbers):
-            raise FormatError("geometry.crop holds only the membrane of geometry.outer_pieces")
-    if geometry.pieces is None and len(numbers) > 1:
-        listed = [
-            f"{k}: {100 * areas[k - 1] / areas.sum():.3g}% of the area, about "
-            + place(centre + mesh.centres[mesh.pieces == k - 1].mean(axis=0))
-            for k in numbers
-        ]
-        choices.append(
-            f"geometry.pieces: the surface is in {len(numbers)} pieces ({_listing(listed)}). Write "
-            "'largest', 'all', or a list of their numbers such as [1, 2]."
-        )
-    if geometry.pieces == "largest":
-        numbers = numbers[:1]
-    elif isinstance(geometry.pieces, tuple):
-        face_directions.check_numbers("pieces", geometry.pieces, len(areas))
-        if len(taken := np.setdiff1d(geometry.pieces, numbers)):
-            raise FormatError(
-                f"geometry.pieces names piece {taken[0]}, which is part of the membrane of "
-                "geometry.outer_pieces. Both take the numbers of all the pieces"
-            )
-        numbers = np.unique(geometry.pieces)
-    elif len(numbers) == len(areas):
-        return mesh
-    if len(numbers) < len(areas):
-        share = 100 * areas[numbers - 1].sum() / areas.sum()
-        notes.append(f"Kept {len(numbers)} of {len(areas)} pieces, with {share:.3g}% of the area.")
-    if dropped := sorted(set(geometry.flip or ()) - set(numbers.tolist())):
-        raise FormatError(
-            f"geometry.flip names piece {dropped[0]}, which geometry.pieces leaves out. Both take "
-            "the numbers of all the pieces"
-        )
-    return mesh.select(np.isin(mesh.pieces + 1, numbers))
+def _centre_and_crop(
+    mesh: Triangles, box: Floats | None, notes: list[str]
+) -> tuple[Triangles, Floats, Floats | None]:
+    """Centre, round and sort a mesh, and then crop it to the `box`, if there is one.
+
+    Returns the mesh, the centre that was subtracted, and the box relative to that centre.
+    """
+    mesh, centre, box = _canonical_form(mesh, box)
+    if box is not None:
+        mesh = _crop_to_box(mesh, box, centre, notes)
+    return mesh, centre, box
 
 
-def _settle_holes(cleaned: Cleaned, geometry: Geometry) -> Triangles:
-    mesh = cleaned.mesh
-    named = mesh.to_vertices(mesh.values[..., len(cleaned.content.point_fields) :].sum(axis=2)) > 0
-    holes = find_holes(mesh, named | on_planes(mesh.points, cleaned.box).any(axis=1))
-    if geometry.holes == "fill":
-        defects.note(cleaned.notes, len(holes), "Filled {} hole{s}.")
-        return fill_holes(mesh, holes)
-    if holes and geometry.holes is None:
-        places = [place(cleaned.centre + mesh.points[mesh.tails[s]].mean(axis=0)) for s in holes]
-        # Gaps are the rule in a label, where in a mesh they are damage.
-        (cleaned.warnings if cleaned.segmentation else cleaned.choices).append(
-            f"geometry.holes: the surface has {len(holes)} small hole{'s' * (len(holes) > 1)}, at "
-            f"{_listing(places)}. Write 'fill' to close holes, or 'ends' to keep them as open ends."
-        )
-    return mesh
+def _piece_numbers(mesh: Triangles, cell_count: int) -> Indices:
+    """Return for each cell of the file the number of its piece of `mesh`, from 1; 0 if absent."""
+    numbers = np.zeros(cell_count, dtype=np.int64)
+    numbers[mesh.origins] = mesh.pieces + 1
+    return numbers
 
 
-def _two_sided(mesh: Triangles, warnings: list[str]) -> Triangles:
-    """A piece like a Möbius strip cannot part a lumen from a matrix."""
-    if not (twisted := face_removal.twists(mesh)).any():
+def _make_orientable(mesh: Triangles, warnings: list[str]) -> Triangles:
+    """Cut open each piece that is one-sided, like a Möbius strip, and add a warning of that.
+
+    Such a piece could not separate a lumen from a matrix.
+    """
+    cut_faces = face_removal.twists(mesh)
+    if not cut_faces.any():
         return mesh
     warnings.append(
-        f"The piece at {place(mesh.centres[twisted][0])} nm has only one side, like a Möbius "
+        f"The piece at {place(mesh.centres[cut_faces][0])} nm has only one side, like a Möbius "
         "strip, so it was cut open there. Look at the place: two sheets may have been joined."
     )
-    if not len((mesh := face_removal.without(mesh, twisted)).faces):
+    mesh = face_removal.without(mesh, cut_faces)
+    if not len(mesh.faces):
         raise FormatError("it has only one side, like a Möbius strip. Mend it in a mesh editor")
     return mesh
 
 
-def _outer(geometry: Geometry, scale: float) -> Triangles | None:
-    if not isinstance(geometry.outer, Path):
-        return None if geometry.outer is None else extract(geometry, outer=True).mesh
-    content = read_mesh_file(geometry.outer)
-    try:
-        return _tidied(content, scale, [])[0]
-    except FormatError as error:
-        raise InputError(f"{geometry.outer}: geometry.outer: {error}.") from None
+def _uncut_surface(
+    mesh: Triangles, geometry: Geometry, outer: Triangles | None
+) -> Triangles | None:
+    """Return `mesh` without `geometry.outer_pieces`, or None if no key crops it or picks pieces."""
+    if not geometry.crop and geometry.pieces in (None, "all"):
+        return None
+    if outer and geometry.outer_pieces:
+        is_outer = np.isin(mesh.origins, outer.origins)
+        if is_outer.any():
+            return mesh.select(~is_outer)
+    return mesh
 
 
-def _numbered(
-    mesh: Triangles, box: Floats | None, cells: int, notes: list[str]
-) -> tuple[Triangles, Floats, Floats | None, Indices]:
-    """Centre and crop. Also return the centre, the box about it, and each cell's piece number."""
-    mesh, centre, box = _canonical(mesh, box)
-    if box is not None:
-        mesh = _cropped(mesh, box, centre, notes)
-    numbers = np.zeros(cells, dtype=np.int64)
-    numbers[mesh.origins] = mesh.pieces + 1
-    return mesh, centre, box, numbers
+def _read_and_repair(geometry: Geometry, particle_lists: Sequence[Markers]) -> Cleaned:
+    """Read a case's surface, repair it, point its faces to the matrix, crop it and pick pieces.
 
-
-def _clean(geometry: Geometry, lists: Sequence[Markers]) -> Cleaned:
+    Raises FormatError, whose message does not name the file.
+    """
     notes: list[str] = []
     choices: list[str] = []
     box = np.array([geometry.crop.min, geometry.crop.max], dtype=float) if geometry.crop else None
     scale = length_unit_in_nm(geometry.unit or "nm")
     segmentation = extract(geometry) if geometry.is_segmentation else None
-    mesh, content = _tidied(_read(geometry, segmentation), scale, notes)
-    warnings = [*content.warnings, *unused_nodes(content)]
-    mesh = _two_sided(_manifold(mesh, geometry, box, notes, choices), warnings)
+    mesh, content = welded_triangles(read_content(geometry, segmentation), scale, notes)
+    cell_count = len(content.sizes)
+    warnings = [*content.warnings, *warnings_on_unused_nodes(content)]
+    mesh = make_manifold(mesh, geometry, box, notes, choices)
+    mesh = _make_orientable(mesh, warnings)
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
-    orienter = face_directions.Orienter(mesh, geometry, _outer(geometry, scale), notes, warnings)
-    numbers = np.zeros(len(content.sizes), dtype=np.int64)
-    if geometry.outer_pieces or (geometry.flip and lists):
+
+    outer = read_outer_membrane(geometry, scale)
+    orienter = face_directions.Orienter(mesh, geometry, outer, notes, warnings)
+    numbers = np.zeros(cell_count, dtype=np.int64)
+    if geometry.outer_pieces or (geometry.flip and particle_lists):
         # Sides are found before the crop, but the keys number the pieces after it.
-        numbers = _numbered(orienter.mesh, box, len(numbers), [])[3]
-    mesh, sides = orienter.oriented(numbers, lists, choices)
-    outer, uncut = orienter.outer, None
-    if geometry.crop or geometry.pieces not in (None, "all"):
-        is_outer = np.isin(mesh.origins, outer.origins if outer and geometry.outer_pieces else [])
-        uncut = mesh.select(~is_outer) if is_outer.any() else mesh
-    mesh, centre, box, numbers = _numbered(mesh, box, len(numbers), notes)
+        trial_crop, _, _ = _centre_and_crop(orienter.mesh, box, notes=[])
+        numbers = _piece_numbers(trial_crop, cell_count)
+    mesh, sides = orienter.oriented(numbers, particle_lists, choices)
+    outer = orienter.outer
+    uncut = _uncut_surface(mesh, geometry, outer)
+
+    mesh, centre, box = _centre_and_crop(mesh, box, notes)
+    numbers = _piece_numbers(mesh, cell_count)
     mesh = face_directions.flipped(mesh, geometry, sides, notes, warnings)
-    mesh = _chosen_pieces(mesh, geometry, centre, notes, choices, outer)
-    outer = outer and outer.moved(outer.points - centre)
-    found = notes, warnings, choices, numbers, sides, outer, segmentation, uncut
-    cleaned = Cleaned(mesh, centre, box, content, scale, *found)
-    cleaned = replace(cleaned, mesh=_settle_holes(cleaned, geometry))
+    mesh = select_pieces(mesh, geometry, centre, outer, notes, choices)
+    cleaned = Cleaned(
+        mesh=mesh,
+        centre=centre,
+        box=box,
+        content=content,
+        scale=scale,
+        notes=notes,
+        warnings=warnings,
+        choices=choices,
+        numbers=numbers,
+        sides=sides,
+        outer=outer.moved(outer.points - centre) if outer else None,
+        segmentation=segmentation,
+        uncut=uncut,
+    )
+    cleaned = replace(cleaned, mesh=fill_or_report_holes(cleaned, geometry))
     face_directions.describe_sides(cleaned, geometry)
     return cleaned
 
 
-def clean(geometry: Geometry, lists: Sequence[Markers] = ()) -> Cleaned:
-    """Read and repair. A surface with no unit is taken as it is. Particle `lists` settle sides."""
+def clean(geometry: Geometry, particle_lists: Sequence[Markers] = ()) -> Cleaned:
+    """Read the surface that [geometry] names, and repair it into an oriented manifold in nm.
+
+    A surface with no unit is taken to be in nm. The `particle_lists` help to settle which side
+    of a piece is the matrix. A fault is raised as an InputError that names the file.
+    """
     try:
-        return _clean(geometry, lists)
+        return _read_and_repair(geometry, particle_lists)
     except FormatError as error:
         raise InputError(f"{source_name(geometry)}: {error}.") from None

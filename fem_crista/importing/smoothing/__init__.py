@@ -1,1 +1,1 @@
-"""The smooth surface that flat triangles stand for."""
+"""Smoothing flat triangles, and laying curved cells on the surface that they stand for."""

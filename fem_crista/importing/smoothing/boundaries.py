@@ -1,4 +1,4 @@
-"""Boundary loops: from ragged polygons to smooth curves that keep their corners and planes."""
+"""Smoothing boundary loops, from ragged polygons to splines that keep their corners and planes."""
 
 from itertools import pairwise
 
@@ -9,153 +9,185 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.smoothing.quadrics import Patches
+from fem_crista.importing.smoothing.quadrics import QuadricPatches
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
-_SAMPLES_PER_EDGE = 64
 # A ragged loop turns both ways by this many radians, at this share of its vertices. A polygon does
-# not, and between its corners it turns by less than the last.
-_ZIGZAG, _ZIGZAG_SHARE, _STRAIGHT = 0.35, 0.08, 0.1
-_LEVEL = 0.05  # the thickness over the width, below which a loop is flat but for noise
+# not, and between its corners it turns by less than `_STRAIGHT_TURN`.
+_ZIGZAG_TURN, _ZIGZAG_SHARE = 0.35, 0.08
+_STRAIGHT_TURN = 0.1
+_MIN_RAGGED_VERTICES = 6  # fewer cannot be told from a polygon
+# A corner turns by more than so many radians, and so many times more than its neighbours.
+_CORNER_TURN, _CORNER_RATIO = 0.5, 4
+_FLAT_LOOP = 0.05  # the thickness over the width, below which a loop is planar but for noise
+_CHORDS_PER_EDGE = 64  # that stand for a spline when points are projected onto it
 
 
-def ragged_vertices(mesh: Triangles, cut: Mask) -> Mask:
-    """The vertices of loops that zigzag along the faces' edges. Those `cut` by a crop do not."""
+def ragged_vertices(mesh: Triangles, on_cut: Mask) -> Mask:
+    """Return a mask of the vertices of boundary loops that zigzag along the faces' edges.
+
+    The vertices that `on_cut` marks, which a crop has made, are ignored and never ragged.
+    """
     turning = mesh.boundary_turning()
     ragged = np.zeros(len(mesh.points), dtype=bool)
     for sides in mesh.loops:
         loop = mesh.tails[sides]
-        loop = loop[~cut[loop]]
-        if len(loop) < 6:
+        loop = loop[~on_cut[loop]]
+        if len(loop) < _MIN_RAGGED_VERTICES:
             continue
         excess = turning[loop] - turning[loop].mean()
-        zigzags = min((excess > _ZIGZAG).sum(), (excess < -_ZIGZAG).sum())
-        ragged[loop] = (
-            zigzags >= max(2, _ZIGZAG_SHARE * len(loop))
-            and np.median(np.abs(excess)) > _STRAIGHT
-            and (np.quantile(np.abs(turning[loop]), 0.7) > _STRAIGHT)
-        )
+        zigzag_count = min((excess > _ZIGZAG_TURN).sum(), (excess < -_ZIGZAG_TURN).sum())
+        turns_both_ways = zigzag_count >= max(2, _ZIGZAG_SHARE * len(loop))
+        is_uneven = np.median(np.abs(excess)) > _STRAIGHT_TURN
+        is_mostly_straight = np.quantile(np.abs(turning[loop]), 0.7) <= _STRAIGHT_TURN
+        ragged[loop] = turns_both_ways and is_uneven and not is_mostly_straight
     return ragged
 
 
-def ears(mesh: Triangles, ragged: Mask) -> Mask:
-    """Faces that hang on a ragged loop by one edge."""
-    exposed = np.bincount(mesh.boundary_sides // 3, minlength=len(mesh.faces))
-    return (exposed == 2) & ragged[mesh.faces].all(axis=1)
+def dangling_faces(mesh: Triangles, ragged: Mask) -> Mask:
+    """Return a mask of the faces that hang on by one edge, and whose vertices are all `ragged`."""
+    boundary_side_counts = np.bincount(mesh.boundary_sides // 3, minlength=len(mesh.faces))
+    return (boundary_side_counts == 2) & ragged[mesh.faces].all(axis=1)
 
 
 def sharp_corners(mesh: Triangles) -> Mask:
-    """Where a loop turns sharply between two smooth stretches."""
+    """Return a mask of the boundary vertices where a loop turns sharply between smooth parts."""
     turning = np.abs(mesh.boundary_turning())
     corners = np.zeros(len(mesh.points), dtype=bool)
     for sides in mesh.loops:
         loop = mesh.tails[sides]
-        beside = np.maximum(np.roll(turning[loop], 1), np.roll(turning[loop], -1))
-        corners[loop] = turning[loop] > np.maximum(0.5, 4 * beside)
+        at_neighbours = np.maximum(np.roll(turning[loop], 1), np.roll(turning[loop], -1))
+        corners[loop] = turning[loop] > np.maximum(_CORNER_TURN, _CORNER_RATIO * at_neighbours)
     return corners
 
 
-def _smooth_loop(points: Floats, held: Mask, length: float) -> Floats:
-    """Minimise ∫ |x − x0|² + length⁶ |x‴|² ds, stretch by stretch between the held points."""
+def _smooth_loop(points: Floats, fixed: Mask, length: float) -> Floats:
+    """Smooth a closed polygon by penalised least squares: minimise ∫ |x − x0|² + length⁶ |x‴|² ds.
+
+    The `fixed` points stay, and the stretches between them are smoothed separately, so that a
+    fixed point can be a corner. Returns the new points.
+    """
     count = len(points)
     steps = norm(np.roll(points, -1, axis=0) - points)
-    steps = np.maximum(steps, 0.02 * steps.mean())
+    steps = np.maximum(steps, 0.02 * steps.mean())  # a tiny edge would make the system singular
     mass = (steps + np.roll(steps, 1)) / 2
     length = min(length, steps.sum() / (6 * np.pi))  # a small loop must not shrink
-    ahead = sparse.eye_array(count, k=1) + sparse.eye_array(count, k=1 - count)
-    difference = ahead - sparse.eye_array(count)
-    second = (
+    next_point = sparse.eye_array(count, k=1) + sparse.eye_array(count, k=1 - count)
+    difference = next_point - sparse.eye_array(count)
+    second_derivative = (
         sparse.diags_array(1 / mass) @ difference.T @ sparse.diags_array(1 / steps) @ difference
     )
-    third = difference @ second
-    weights = length**6 / steps * ~(held | np.roll(held, -1))
-    energy = (third.T @ sparse.diags_array(weights) @ third).tocsr()
-    free = np.flatnonzero(~held)
-    result = points.copy()
+    third_difference = difference @ second_derivative
+    edge_weights = length**6 / steps * ~(fixed | np.roll(fixed, -1))
+    penalty = (third_difference.T @ sparse.diags_array(edge_weights) @ third_difference).tocsr()
+    free = np.flatnonzero(~fixed)
+    smoothed = points.copy()
     if len(free):
-        system = (energy + sparse.diags_array(mass)).tocsr()[free][:, free]
-        result[free] -= spsolve(system.tocsc(), (energy @ (points - points[0]))[free])
-    return result
+        system = (penalty + sparse.diags_array(mass)).tocsr()[free][:, free]
+        smoothed[free] -= spsolve(system.tocsc(), (penalty @ (points - points[0]))[free])
+    return smoothed
 
 
-def _levelled(points: Floats, tolerance: float) -> Floats:
-    """A loop that lies in a plane across an axis but for noise, put exactly into it."""
+def _snap_to_axis_plane(points: Floats, tolerance: float) -> None:
+    """Put a loop's points exactly into a plane across an axis, in place, if they nearly lie in it.
+
+    Their standard deviation along the axis must be below `tolerance`, and small beside the width.
+    """
     spreads = points.std(axis=0)
     axis = spreads.argmin()
-    if 0 < spreads[axis] < min(tolerance, _LEVEL * np.median(spreads)):
+    if 0 < spreads[axis] < min(tolerance, _FLAT_LOOP * np.median(spreads)):
         points[:, axis] = np.median(points[:, axis])
-    return points
 
 
-def smooth_boundaries(mesh: Triangles, held: Mask, length: float) -> Floats:
-    """The mesh's points with its loops smoothed, and the nearby vertices carried along."""
+def smooth_boundaries(mesh: Triangles, fixed: Mask, length: float) -> Floats:
+    """Return a mesh's points with its boundary loops smoothed below `length`, but where `fixed`.
+
+    The nearby inner vertices follow. A loop that has no fixed vertex, and lies in a plane across
+    an axis but for noise, is put exactly into that plane.
+    """
     shift = np.zeros_like(mesh.points)
     for sides in mesh.loops:
         loop = mesh.tails[sides]
-        smoothed = _smooth_loop(mesh.points[loop], held[loop], length)
-        if not held[loop].any():
-            smoothed = _levelled(smoothed, 2 * norm(smoothed - mesh.points[loop]).mean())
+        smoothed = _smooth_loop(mesh.points[loop], fixed[loop], length)
+        if not fixed[loop].any():
+            noise = norm(smoothed - mesh.points[loop]).mean()
+            _snap_to_axis_plane(smoothed, tolerance=2 * noise)
         shift[loop] = smoothed - mesh.points[loop]
     return carried_along(mesh, shift)
 
 
 def carried_along(mesh: Triangles, shift: Floats) -> Floats:
-    """The mesh's points, with a shift of its loops that fades out over the next rows."""
-    inner, shift = ~mesh.on_boundary, shift.copy()
+    """Return a mesh's points with the boundary moved by `shift`, and the inner vertices following.
+
+    `shift` has a vector for each vertex. A few Jacobi sweeps of Laplace's equation make it fade
+    out over the next rows of vertices.
+    """
+    is_inner = ~mesh.on_boundary
+    shift = shift.copy()
     for _ in range(8):
-        shift[inner] = mesh.neighbour_mean(shift)[inner]
+        shift[is_inner] = mesh.neighbour_mean(shift)[is_inner]
     return mesh.points + shift
 
 
-def straighten(mesh: Triangles, ragged: Mask) -> Triangles:
-    """Slide the vertices near ragged loops along the surface until the loops are smooth."""
-    patches = Patches(mesh)
-    sides = mesh.boundary_sides[ragged[mesh.tails[mesh.boundary_sides]]]
-    length = float(np.median(mesh.edge_lengths[mesh.edge_of_side[sides]]))
+def smooth_ragged_loops(mesh: Triangles, ragged: Mask) -> Triangles:
+    """Slide the `ragged` boundary vertices, and those near, along the surface to smooth the loops.
+
+    The smoothing length is the median length of the ragged edges.
+    """
+    patches = QuadricPatches(mesh)
+    ragged_sides = mesh.boundary_sides[ragged[mesh.tails[mesh.boundary_sides]]]
+    length = float(np.median(mesh.edge_lengths[mesh.edge_of_side[ragged_sides]]))
     points = smooth_boundaries(mesh, ~ragged, length)
-    near = (mesh.neighbours @ (mesh.neighbours @ ragged) > 0) & ~mesh.on_boundary
+    is_near = (mesh.neighbours @ (mesh.neighbours @ ragged) > 0) & ~mesh.on_boundary
     for _ in range(4):
-        points[near] = (points[near] + mesh.neighbour_mean(points)[near]) / 2
-    slid = np.flatnonzero((points != mesh.points).any(axis=1))
+        points[is_near] = (points[is_near] + mesh.neighbour_mean(points)[is_near]) / 2
+    moved = np.flatnonzero((points != mesh.points).any(axis=1))
     # Each vertex keeps its own height over its patch, so that one that barely slid barely moves.
-    height = mesh.points[slid] - patches.onto_patch(mesh.points[slid], slid)
-    points[slid] = patches.onto_patch(points[slid], slid) + height
+    heights = mesh.points[moved] - patches.project_onto_patches(mesh.points[moved], moved)
+    points[moved] = patches.project_onto_patches(points[moved], moved) + heights
     return mesh.moved(points)
 
 
-def _stretches(mesh: Triangles, corners: Mask) -> list[Indices]:
-    """Runs of boundary vertices from corner to corner, or once round a loop that has none."""
-    stretches = []
+def _boundary_segments(mesh: Triangles, corners: Mask) -> list[Indices]:
+    """Return the runs of boundary vertices from corner to corner, with both ends included.
+
+    A loop with no corner gives one run, which ends with its first vertex.
+    """
+    segments = []
     for sides in mesh.loops:
         loop = mesh.tails[sides]
-        loop = np.roll(loop, -int(corners[loop].argmax()))
+        loop = np.roll(loop, -int(corners[loop].argmax()))  # to start at a corner, if there is one
         stops = [0, *(np.flatnonzero(corners[loop[1:]]) + 1), len(loop)]
         loop = np.append(loop, loop[0])
-        stretches += [loop[a : b + 1] for a, b in pairwise(stops)]
-    return stretches
+        segments += [loop[start : stop + 1] for start, stop in pairwise(stops)]
+    return segments
 
 
-class Rims:
-    """Cubic splines through the boundary vertices of a mesh that has some."""
+class BoundarySplines:
+    """Cubic splines through the boundary vertices of an open mesh, with kinks at its corners.
+
+    `curvature` holds the splines' curvature at each vertex of the mesh, and 0 off the boundary.
+    """
 
     def __init__(self, mesh: Triangles, corners: Mask) -> None:
+        """Fit a spline, parametrised by chord length, from each of the `corners` to the next."""
         self.curvature = np.zeros(len(mesh.points))
         chords = []
-        for stretch in _stretches(mesh, corners):
-            points = mesh.points[stretch]
+        for vertices in _boundary_segments(mesh, corners):
+            points = mesh.points[vertices]
             steps = norm(np.diff(points, axis=0))
-            knots = np.append(0, np.cumsum(np.maximum(steps, 1e-3 * steps.mean())))
-            spline = CubicSpline(
-                knots, points, bc_type="not-a-knot" if corners[stretch[0]] else "periodic"
-            )
-            self.curvature[stretch] = norm(spline(knots, 2))
-            fine = np.linspace(0, len(steps), _SAMPLES_PER_EDGE * len(steps) + 1)
-            samples = spline(np.interp(fine, np.arange(len(knots)), knots))
+            knots = np.append(0, np.cumsum(np.maximum(steps, 1e-3 * steps.mean())))  # must rise
+            end_condition = "not-a-knot" if corners[vertices[0]] else "periodic"
+            spline = CubicSpline(knots, points, bc_type=end_condition)
+            self.curvature[vertices] = norm(spline(knots, 2))
+            fractional_indices = np.linspace(0, len(steps), _CHORDS_PER_EDGE * len(steps) + 1)
+            samples = spline(np.interp(fractional_indices, np.arange(len(knots)), knots))
             chords.append(np.stack([samples[:-1], samples[1:]], axis=1))
-        self._chords = np.vstack(chords)
-        self._tree = KDTree(self._chords.mean(axis=1))
+        self._chords = np.vstack(chords)  # (chord, end, axis)
+        self._chord_tree = KDTree(self._chords.mean(axis=1))
 
     def project(self, points: Floats) -> Floats:
-        start, end = self._chords[self._tree.query(points)[1]].swapaxes(0, 1)
-        along = unit(end - start)
-        return start + dot(points - start, along)[:, None] * along
+        """Project points onto the boundary splines, each by way of the nearest short chord."""
+        start, end = self._chords[self._chord_tree.query(points)[1]].swapaxes(0, 1)
+        tangents = unit(end - start)
+        return start + dot(points - start, tangents)[:, None] * tangents

@@ -1,148 +1,213 @@
-"""Smoothing that does not shrink."""
+"""Smoothing a triangle mesh without shrinking it, by implicit fairing of sixth order.
+
+The shift of the vertices minimises ∫ |shift|² + length⁶ |∇Δx|², with the cotangent Laplacian Δ. The
+penalty is on the variation of the curvature, so spheres and tubes keep their size. Tangles and
+folds, where that linear filter fails, get local Laplacian smoothing and refinement.
+"""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from fem_crista.frames import Floats
-from fem_crista.importing.smoothing.quadrics import Patches
-from fem_crista.importing.smoothing.subdivision import creases, halve, with_normals, without_normals
+from fem_crista.importing.smoothing.quadrics import QuadricPatches
+from fem_crista.importing.smoothing.subdivision import (
+    bisect_edges,
+    find_creases,
+    with_normals,
+    without_normals,
+)
 from fem_crista.mesh.isotropic import graded
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
-_FOLD = 0.7  # of the smoothing length: a smaller radius of curvature is a fold
-_HOPELESS = 300  # tangled vertices, past which mending is not worth the wait
-_LEAST_SMOOTHING = 0.2  # edges; less would change nothing
-_NO_STAIRCASE = 0.97  # the share of its area that a surface without steps keeps in a first pass
-_TANGLED = 0.75  # the cosine between a face and its vertex's normal, below which it may fold
+# The default smoothing length, in typical edges, is the largest of three.
+_EDGES_PER_ROOT_SCATTER = 3.0  # times the root of the mean scatter about the quadrics
+_EDGES_PER_NOISE, _MAX_EDGES_FOR_NOISE = (
+    18,
+    2.8,
+)  # times the scatter's lower quartile, up to a limit
+_EDGES_FOR_CREASES = 0.5  # if there is any crease
+_MIN_SMOOTHING_EDGES = 0.2  # less would change nothing
+
+_CG_TOLERANCE = 2e-4  # of the smoothing length, as an rms error of the shift
+_MAX_CG_ITERATIONS = 100
+_STAIRCASE_AREA = 0.97  # a surface without steps keeps more than this of its area in a first pass
+# The local smoothing length is at most this share of the radius of curvature, but at least that
+# share of the full length.
+_MAX_LENGTH_OVER_RADIUS, _MIN_LENGTH_SHARE = 0.8, 0.2
+
+_TANGLED_COSINE = 0.75  # between a face and its vertex's normal: below it, the face may fold
+_HOPELESS_TANGLE = 300  # tangled vertices, past which untangling is not worth the wait
+_MAX_UNTANGLING_SWEEPS = 30
+
+# In smoothing lengths:
+_FOLD_RADIUS = 0.7  # a smaller radius of curvature is a fold
+_EDGE_AT_FOLD = 0.45  # short enough to follow the bend that a fold is rounded to
+_FOLD_REACH = 5  # how far round a fold the surface is smoothed again
+_MIRROR_REACH = 8  # how far from a mirror plane it is
 
 
-def default_smoothing(mesh: Triangles, resolution: float) -> float:
-    """A length that grows with the scatter of the vertices about local quadrics.
+def default_smoothing_length(mesh: Triangles, edge_length: float) -> float:
+    """Return a smoothing length that grows with the scatter of the vertices about local quadrics.
 
-    It is 0 for a clean sphere or tube, about 0.6 edges for a processed tomogram, and about two
-    voxels for a staircase.
+    It is 0 for a clean sphere or tube, about 0.6 times the typical `edge_length` for a processed
+    tomogram, and about two voxels for a staircase. It is rounded to two digits.
     """
-    areas = mesh.to_vertices(np.repeat(mesh.areas[:, None], 3, axis=1))
-    scatter = Patches(mesh).residuals / resolution
+    vertex_areas = mesh.to_vertices(np.repeat(mesh.areas[:, None], 3, axis=1))
+    scatter = QuadricPatches(mesh).residuals / edge_length
     # Noise is everywhere, even in the smoothest quarter. Features that the facets barely resolve
     # show only in the mean.
-    noise = np.quantile(scatter, 0.25, weights=areas, method="inverted_cdf")
-    edges = max(3.0 * np.sqrt(np.average(scatter, weights=areas)), min(18 * noise, 2.8))
-    if creases(mesh).any():
-        edges = max(edges, 0.5)
-    return float(f"{edges * resolution:.2g}") if edges > _LEAST_SMOOTHING else 0.0
+    noise = np.quantile(scatter, 0.25, weights=vertex_areas, method="inverted_cdf")
+    for_noise = min(_EDGES_PER_NOISE * noise, _MAX_EDGES_FOR_NOISE)
+    for_features = _EDGES_PER_ROOT_SCATTER * np.sqrt(np.average(scatter, weights=vertex_areas))
+    edges = max(for_features, for_noise)
+    if find_creases(mesh).any():
+        edges = max(edges, _EDGES_FOR_CREASES)
+    return float(f"{edges * edge_length:.2g}") if edges > _MIN_SMOOTHING_EDGES else 0.0
 
 
-def _ripples(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
-    """The shift that minimises ∫ |shift|² + length⁶ |∇Δx|², with the loops held.
-
-    With `normals` the shift is along them, and Δx stands for the total curvature.
-    """
-    weights, mass = mesh.cotangent_weights()
-    inner = ~mesh.on_boundary
+def _laplacian(mesh: Triangles, edge_weights: Floats) -> sparse.csr_array:
+    """Return the graph Laplacian Dᵀ W D, where D takes differences along the mesh's edges."""
     count = len(mesh.edges)
-    entries = np.tile([-1.0, 1.0], count), (np.repeat(np.arange(count), 2), mesh.edges.ravel())
-    difference = sparse.csr_array(entries)
+    rows = np.repeat(np.arange(count), 2)
+    difference = sparse.csr_array((np.tile([-1.0, 1.0], count), (rows, mesh.edges.ravel())))
+    return (difference.T @ sparse.diags_array(edge_weights) @ difference).tocsr()
 
-    def laplacian(edge_weights: Floats) -> sparse.csr_array:
-        return (difference.T @ sparse.diags_array(edge_weights) @ difference).tocsr()[inner]
 
-    on_edges = lengths[mesh.edges].mean(axis=1)
-    stiffness = laplacian(weights)
-    # Δx is unknown on the loops, so only edges between inner vertices compare it.
-    variation = laplacian(on_edges**6 * np.abs(weights) * inner[mesh.edges].all(axis=1))[:, inner]
-    square, mass = stiffness[:, inner], mass[inner, None]
-    bends = stiffness @ mesh.points
+def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
+    """Return the shift of the vertices that minimises ∫ |shift|² + length⁶ |∇Δx|².
+
+    x is the shifted position, Δ the cotangent Laplacian, and `lengths` the smoothing length at
+    each vertex. The boundary stays. With `normals` the shift is along them, and Δx stands for the
+    total curvature; without, each coordinate is filtered by itself. The linear system is solved
+    by preconditioned conjugate gradients.
+    """
+    cotangent_weights, vertex_areas = mesh.cotangent_weights()
+    inner = ~mesh.on_boundary
+    mass = vertex_areas[inner, None]
+    stiffness_rows = _laplacian(mesh, cotangent_weights)[inner]
+    stiffness = stiffness_rows[:, inner]
+    # Δx is unknown on the boundary, so only edges between inner vertices compare it.
+    length_at_edges = lengths[mesh.edges].mean(axis=1)
+    penalty_weights = length_at_edges**6 * np.abs(cotangent_weights) * inner[mesh.edges].all(axis=1)
+    penalty = _laplacian(mesh, penalty_weights)[inner][:, inner]
+    curvature = stiffness_rows @ mesh.points  # integrated over each vertex's area
     if normals is not None:
-        bends = dot(bends, normals[inner])[:, None]
+        curvature = dot(curvature, normals[inner])[:, None]
 
-    def force(bends: Floats) -> Floats:
-        return square @ (variation @ (bends / mass) / mass)
+    def penalty_gradient(integrated_curvature: Floats) -> Floats:
+        """Return the derivative of half the penalty term with respect to the shift."""
+        return stiffness @ (penalty @ (integrated_curvature / mass) / mass)
 
-    def apply(flat: Floats) -> Floats:
-        shift = flat.reshape(bends.shape)
-        return (mass * shift + force(square @ shift)).ravel()
+    def apply_system(flat_shift: Floats) -> Floats:
+        """Multiply a flattened shift by the matrix of the minimisation's normal equations."""
+        shift = flat_shift.reshape(curvature.shape)
+        return (mass * shift + penalty_gradient(stiffness @ shift)).ravel()
 
-    # (1 + a)³ is within a factor of 4 of 1 + a³, and needs only a Laplacian's factors.
-    scale = sparse.diags_array(lengths[inner])
-    factors = splu(
-        (scale @ square @ scale + sparse.diags_array(mass[:, 0])).tocsc(),
+    # With a = −length² Δ, the system is 1 + a³. (1 + a)³ is within a factor of 4 of that, and
+    # needs only the LU factors of a Helmholtz operator.
+    scaling = sparse.diags_array(lengths[inner])
+    helmholtz = splu(
+        (scaling @ stiffness @ scaling + sparse.diags_array(mass[:, 0])).tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
     )
 
-    def precondition(flat: Floats) -> Floats:
-        once = factors.solve(flat.reshape(bends.shape))
-        return factors.solve(mass * factors.solve(mass * once)).ravel()
+    def precondition(flat_residual: Floats) -> Floats:
+        """Apply the inverse of (1 − length² Δ)³ to a residual, by three Helmholtz solves."""
+        once = helmholtz.solve(flat_residual.reshape(curvature.shape))
+        return helmholtz.solve(mass * helmholtz.solve(mass * once)).ravel()
 
+    system_shape = curvature.size, curvature.size
     solution, _ = cg(
-        LinearOperator((bends.size,) * 2, apply, dtype=float),
-        -force(bends).ravel(),
-        M=LinearOperator((bends.size,) * 2, precondition, dtype=float),
+        LinearOperator(system_shape, apply_system, dtype=float),
+        -penalty_gradient(curvature).ravel(),
+        M=LinearOperator(system_shape, precondition, dtype=float),
         rtol=0,
-        atol=2e-4 * lengths.max() * np.linalg.norm(mass),
-        maxiter=100,
+        atol=_CG_TOLERANCE * lengths.max() * np.linalg.norm(mass),
+        maxiter=_MAX_CG_ITERATIONS,
     )
     shift = np.zeros_like(mesh.points)
-    shift[inner] = solution.reshape(bends.shape) * (1 if normals is None else normals[inner])
+    shift[inner] = solution.reshape(curvature.shape) * (1 if normals is None else normals[inner])
     return shift
 
 
 def curvature_radii(mesh: Triangles) -> Floats:
-    """One over √(c1² + c2²) at each vertex, from how fast the normal turns."""
-    weights, mass = mesh.cotangent_weights()
-    turns = np.diff(mesh.normals[mesh.edges], axis=1)[:, 0]
-    energy = np.bincount(mesh.edges.ravel(), np.repeat(weights * dot(turns, turns) / 2, 2))
-    return np.sqrt(mesh.neighbour_mean(mass) / np.maximum(mesh.neighbour_mean(energy), 1e-100))
+    """Return 1 / √(c1² + c2²) at each vertex, where c1 and c2 are the principal curvatures.
+
+    c1² + c2² is the Dirichlet energy density |∇n|² of the normal, averaged over the neighbours.
+    """
+    cotangent_weights, vertex_areas = mesh.cotangent_weights()
+    normal_changes = np.diff(mesh.normals[mesh.edges], axis=1)[:, 0]
+    half_edge_energies = cotangent_weights * dot(normal_changes, normal_changes) / 2
+    energies = np.bincount(mesh.edges.ravel(), np.repeat(half_edge_energies, 2))
+    mean_energies = np.maximum(mesh.neighbour_mean(energies), 1e-100)
+    return np.sqrt(mesh.neighbour_mean(vertex_areas) / mean_energies)
 
 
-def _evened(mesh: Triangles, lengths: Floats) -> Triangles:
-    """Even out the total curvature, by a shift that stays small beside the local radius."""
-    mesh = _blunted(mesh)
-    limits = graded(mesh, np.clip(0.8 * curvature_radii(mesh), 0.2 * lengths.max(), lengths.max()))
-    return _blunted(
-        mesh.moved(mesh.points + _ripples(mesh, np.minimum(lengths, limits), mesh.normals))
-    )
+def _tangled_vertices(mesh: Triangles) -> Mask:
+    """Return a mask of the inner vertices of faces that lean far from their vertices' normals."""
+    cosines = dot(mesh.normals[mesh.faces], unit(mesh.area_vectors)[:, None])
+    leaning_faces = mesh.faces[cosines.min(axis=1) < _TANGLED_COSINE]
+    return np.isin(np.arange(len(mesh.points)), leaning_faces) & ~mesh.on_boundary
 
 
-def _resolve_folds(mesh: Triangles, length: float) -> Triangles:
-    """Split the edges about each fold until they can follow a bend of radius `length`."""
-    most = 2 * len(mesh.faces)
+def _untangle(mesh: Triangles) -> Triangles:
+    """Remove tangles and spikes by local Laplacian smoothing, which fades over two rings of edges.
+
+    The boundary stays. It gives up after a few sweeps if very many vertices are still tangled.
+    """
+    for sweep in range(_MAX_UNTANGLING_SWEEPS):
+        tangled = _tangled_vertices(mesh)
+        if not tangled.any() or (sweep > 3 and tangled.sum() > _HOPELESS_TANGLE):
+            break
+        halo = mesh.neighbour_mean(mesh.neighbour_mean(np.where(tangled, 3.0, 0.0)))
+        strength = np.minimum(tangled + halo, 1) * ~mesh.on_boundary
+        to_neighbours = mesh.neighbour_mean(mesh.points) - mesh.points
+        mesh = mesh.moved(mesh.points + 0.6 * strength[:, None] * to_neighbours)
+    return mesh
+
+
+def _smooth_along_normals(mesh: Triangles, lengths: Floats) -> Triangles:
+    """Even out the total curvature by one fairing step along the normals, and untangle the mesh.
+
+    `lengths` is the smoothing length at each vertex. It is lowered where the surface bends
+    sharply, so that the shift stays small beside the local radius of curvature.
+    """
+    mesh = _untangle(mesh)
+    full_length = lengths.max()
+    limits = _MAX_LENGTH_OVER_RADIUS * curvature_radii(mesh)
+    limits = graded(mesh, np.clip(limits, _MIN_LENGTH_SHARE * full_length, full_length))
+    shift = _fairing_shift(mesh, np.minimum(lengths, limits), mesh.normals)
+    return _untangle(mesh.moved(mesh.points + shift))
+
+
+def _refine_at_folds(mesh: Triangles, length: float) -> Triangles:
+    """Bisect the edges about each fold until they can follow a bend of radius `length`.
+
+    A fold is where the radius of curvature is well below `length`. Refinement stops after three
+    passes, or when the number of faces would be about doubled.
+    """
+    max_faces = 2 * len(mesh.faces)
     for _ in range(3):
-        radii = curvature_radii(mesh)
-        wanted = graded(mesh, np.where(radii < _FOLD * length, 0.45 * length, 10 * length))
-        chosen = mesh.edge_lengths > wanted[mesh.edges].mean(axis=1)
-        chosen &= (wanted[mesh.edges] < 1.5 * length).all(axis=1)
-        if not chosen.any() or len(mesh.faces) + chosen.sum() > most:
+        on_fold = curvature_radii(mesh) < _FOLD_RADIUS * length
+        sizes = graded(mesh, np.where(on_fold, _EDGE_AT_FOLD * length, 10 * length))
+        is_too_long = mesh.edge_lengths > sizes[mesh.edges].mean(axis=1)
+        is_near_fold = (sizes[mesh.edges] < 1.5 * length).all(axis=1)
+        chosen = is_too_long & is_near_fold
+        if not chosen.any() or len(mesh.faces) + chosen.sum() > max_faces:
             break
-        mesh = without_normals(halve(with_normals(mesh, mesh.normals[mesh.faces]), chosen))
+        mesh = with_normals(mesh, mesh.normals[mesh.faces])
+        mesh = without_normals(bisect_edges(mesh, chosen))
     return mesh
 
 
-def _tangled(mesh: Triangles) -> Mask:
-    """The inner vertices of faces that lean far from their vertices' normals."""
-    leaning = dot(mesh.normals[mesh.faces], unit(mesh.area_vectors)[:, None]).min(axis=1)
-    return np.isin(np.arange(len(mesh.points)), mesh.faces[leaning < _TANGLED]) & ~mesh.on_boundary
+def _relax_tangentially(mesh: Triangles, strength: Floats) -> Triangles:
+    """Spread the inner vertices evenly by tangential Laplacian smoothing, of `strength` 0 to 1.
 
-
-def _blunted(mesh: Triangles) -> Triangles:
-    """Average away tangles and spikes."""
-    for sweep in range(30):
-        tangled = _tangled(mesh)
-        if not tangled.any() or (sweep > 3 and tangled.sum() > _HOPELESS):
-            break
-        strength = np.minimum(
-            tangled + mesh.neighbour_mean(mesh.neighbour_mean(np.where(tangled, 3.0, 0.0))), 1
-        )
-        pull = mesh.neighbour_mean(mesh.points) - mesh.points
-        mesh = mesh.moved(mesh.points + 0.6 * (strength * ~mesh.on_boundary)[:, None] * pull)
-    return mesh
-
-
-def _spread(mesh: Triangles, strength: Floats) -> Triangles:
-    """Part the vertices, which crowd at a fold as they move along the normal."""
+    Vertices crowd at a fold as they move along the normal, and this parts them again.
+    """
     for _ in range(2):
         pull = mesh.neighbour_mean(mesh.points) - mesh.points
         pull -= dot(pull, mesh.normals)[:, None] * mesh.normals
@@ -151,19 +216,27 @@ def _spread(mesh: Triangles, strength: Floats) -> Triangles:
 
 
 def _round_folds(mesh: Triangles, length: float) -> Triangles:
-    """Go on smoothing wherever the surface still bends much more sharply than `length`."""
+    """Refine and smooth again wherever the radius of curvature is still well below `length`.
+
+    The smoothing fades with the distance from the fold. A pass that tangles the mesh is abandoned.
+    """
     for _ in range(3):
-        mesh = _resolve_folds(mesh, length)
-        distances = mesh.distances_from(curvature_radii(mesh) < _FOLD * length, 5 * length)
-        near = np.isfinite(distances)[mesh.faces].all(axis=1)
-        if not near.any() or (part := mesh.select(near)).on_boundary.all():
+        mesh = _refine_at_folds(mesh, length)
+        on_fold = curvature_radii(mesh) < _FOLD_RADIUS * length
+        distances = mesh.distances_from(on_fold, _FOLD_REACH * length)
+        near_faces = np.isfinite(distances)[mesh.faces].all(axis=1)
+        if not near_faces.any():
             break
-        vertices = np.unique(mesh.faces[near])
+        part = mesh.select(near_faces)
+        if part.on_boundary.all():
+            break
+        vertices = np.unique(mesh.faces[near_faces])
+        # Full strength to about one length from the fold, and next to none from about four.
         fading = np.clip(1.3 - distances[vertices] / (3 * length), 0.01, 1)
         for _ in range(6):
-            part = _spread(part, np.clip(2 * fading - 1, 0, 1))
-            part = _evened(part, length * fading)
-            if _tangled(part).sum() > _HOPELESS / 3:
+            part = _relax_tangentially(part, np.clip(2 * fading - 1, 0, 1))
+            part = _smooth_along_normals(part, length * fading)
+            if _tangled_vertices(part).sum() > _HOPELESS_TANGLE / 3:
                 return mesh
         points = mesh.points.copy()
         points[vertices] = part.points
@@ -171,28 +244,38 @@ def _round_folds(mesh: Triangles, length: float) -> Triangles:
     return mesh
 
 
-def squared_off(mesh: Triangles, axis: int, level: float, length: float) -> Triangles:
-    """Smooth the surface together with its mirror image, so that it meets that plane squarely."""
+def smooth_across_mirror(mesh: Triangles, axis: int, level: float, length: float) -> Triangles:
+    """Make a surface meet the mirror plane x[axis] = level, in which it ends, at a right angle.
+
+    The part near the plane is joined to its mirror image, and both are smoothed below `length`.
+    """
     on_plane = mesh.on_boundary & (np.abs(mesh.points[:, axis] - level) < 1e-3 * length)
-    near = np.isfinite(mesh.distances_from(on_plane, 8 * length))[mesh.faces].all(axis=1)
-    vertices, part = np.unique(mesh.faces[near]), mesh.select(near)
-    image = part.points.copy()
-    image[:, axis] = 2 * level - image[:, axis]
-    twins = np.arange(len(image)) + len(image) * ~on_plane[vertices]
-    faces = np.vstack([part.faces, twins[part.faces[:, ::-1]]])
-    both = Triangles.bare(np.vstack([part.points, image]), faces).select(np.arange(len(faces)))
+    distances = mesh.distances_from(on_plane, _MIRROR_REACH * length)
+    near_faces = np.isfinite(distances)[mesh.faces].all(axis=1)
+    part = mesh.select(near_faces)
+    vertices = np.unique(mesh.faces[near_faces])
+    count = len(vertices)
+
+    image_points = part.points.copy()
+    image_points[:, axis] = 2 * level - image_points[:, axis]
+    image_of = np.arange(count) + count * ~on_plane[vertices]  # one in the plane is its own image
+    faces = np.vstack([part.faces, image_of[part.faces[:, ::-1]]])
+    doubled = Triangles.bare(np.vstack([part.points, image_points]), faces)
+    doubled = doubled.select(np.arange(len(faces)))  # this drops the unused images
     for _ in range(2):
-        both = _evened(both, np.full(len(both.points), length))
+        doubled = _smooth_along_normals(doubled, np.full(len(doubled.points), length))
+
     points = mesh.points.copy()
-    points[vertices] = both.points[: len(image)]
+    points[vertices] = doubled.points[:count]
     points[on_plane, axis] = mesh.points[on_plane, axis]
     return mesh.moved(points)
 
 
 def smooth(mesh: Triangles, length: float) -> Triangles:
-    """Damp a ripple of wave number q by 1 / (1 + (q length)⁶). The loops stay.
+    """Low-pass filter a surface: a ripple of wave number q is damped by 1 / (1 + (q length)⁶).
 
-    Surfaces of uniform total curvature, such as spheres, tubes and necks, keep their size.
+    The boundary stays. Surfaces of uniform total curvature, such as spheres, tubes and necks, keep
+    their size. Vertices may be appended where a fold needs them.
     """
     if mesh.on_boundary.all():
         return mesh
@@ -200,8 +283,8 @@ def smooth(mesh: Triangles, length: float) -> Triangles:
     # Rough normals mean nothing, so the finest ripples first go coordinate by coordinate. A
     # staircase has more area than the surface under it, misjudges lengths, and needs that twice.
     for _ in range(2):
-        area = mesh.areas.sum()
-        mesh = mesh.moved(mesh.points + _ripples(mesh, lengths / 2, None))
-        if mesh.areas.sum() > _NO_STAIRCASE * area:
+        area_before = mesh.areas.sum()
+        mesh = mesh.moved(mesh.points + _fairing_shift(mesh, lengths / 2, normals=None))
+        if mesh.areas.sum() > _STAIRCASE_AREA * area_before:
             break
-    return _round_folds(_evened(mesh, lengths), length)
+    return _round_folds(_smooth_along_normals(mesh, lengths), length)

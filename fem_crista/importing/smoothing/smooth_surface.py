@@ -1,144 +1,216 @@
-"""The smooth surface that a file stands for, and curved meshes of any size on it."""
+"""The smooth surface that a mesh stands for, and meshes of quadratic triangles of any size on it.
 
-from functools import cached_property
+Mmg makes flat isotropic triangles, whose vertices and edge nodes are projected onto the surface.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.smoothing.boundaries import Rims, carried_along
-from fem_crista.importing.smoothing.quadrics import Patches
-from fem_crista.importing.smoothing.subdivision import edge_for_count
+from fem_crista.importing.smoothing.boundaries import BoundarySplines, carried_along
+from fem_crista.importing.smoothing.quadrics import QuadricPatches
+from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.quality import cell_qualities
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm
 
-_FEWEST_CELLS = 1300  # at the default size
-_LARGEST_TURN = 0.8  # radians a cell, however large the size
+_NATURAL_SIZE_OVER_RADIUS = 0.4  # over the radius that the rms curvature gives
+# Of ∫ (c1² + c2²) dA, where a sphere has 8π. So on a nearly flat sheet, the extent sets the size.
+_MIN_BENDING_INTEGRAL = 4.0
+_MIN_DEFAULT_CELLS = 1300
+# Radians by which the normal may turn across a cell: at the natural size, and however large it is.
+_NATURAL_TURN, _MAX_TURN = 0.45, 0.8
+_MAX_SIZE_RATIO = 12  # of the longest edge wanted to the shortest
+
+_OVERLAP_NEIGHBOURS = 12  # nearest vertices among which those of another piece are looked for
+_GAP_SAMPLES_PER_EDGE, _GAP_NEIGHBOURS = 6, 40  # for bending the surface to meet its boundary
+
+_MAX_ATTEMPTS = 5
 _GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.01
-_MOST_FOLDED = 40  # a few folded cells can be mended; more mean that the surface is at fault
+_MAX_FOLDED_CELLS = 40  # a few can be refined away; more mean that the surface is at fault
+# Factors on the edge lengths: everywhere after Mmg has failed, and locally round a poor cell.
+_REFINEMENT_AFTER_FAILURE, _REFINEMENT_AT_POOR_CELL = 0.6, 0.7
 
 
-class Target:
-    """Blended quadrics bounded by splines. Nothing in it depends on the mesh size."""
+class _Attempt(NamedTuple):
+    """One try at meshing a smooth surface."""
+
+    worst_quality: float
+    unusable_places: Floats  # the centres of the unusable cells, the worst first
+    flat: Triangles
+    surface: Surface
+
+
+class SmoothSurface:
+    """A smooth surface of blended quadrics, bounded by splines, on which curved cells are laid.
+
+    Nothing in it depends on the size of those cells.
+
+    Attributes:
+        mesh: The smoothed flat triangles that the quadrics and splines are fitted to.
+        corners: Marks the boundary vertices at which the boundary keeps a kink.
+        natural_size: The edge length, in nm, that resolves the surface's typical curvature.
+    """
 
     def __init__(self, mesh: Triangles, corners: Mask, natural_size: float | None = None) -> None:
-        self.mesh, self.corners = mesh, corners
-        self.patches = Patches(mesh)
-        self.boundaries = Rims(mesh, corners) if mesh.loops else None
+        """Fit the quadrics and splines. By default, `natural_size` follows the rms curvature."""
+        self.mesh = mesh
+        self.corners = corners
+        self.patches = QuadricPatches(mesh)
+        self.splines = BoundarySplines(mesh, corners) if mesh.loops else None
         self.area = float(mesh.areas.sum())
-        squares = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
-        # A share of the radius of curvature; on a nearly flat sheet its extent stands in.
-        own = 0.4 / np.sqrt(max(float(mesh.areas @ squares), 4.0) / self.area)
-        self.natural_size = natural_size or float(own)
+        squared_curvatures = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
+        bending_integral = max(float(mesh.areas @ squared_curvatures), _MIN_BENDING_INTEGRAL)
+        rms_curvature = np.sqrt(bending_integral / self.area)
+        self.natural_size = natural_size or float(_NATURAL_SIZE_OVER_RADIUS / rms_curvature)
 
     def default_size(self) -> float:
-        return float(f"{min(self.natural_size, edge_for_count(self.area, _FEWEST_CELLS)):.2g}")
+        """Return the default edge length in nm: the natural size, or less to give enough cells."""
+        size = min(self.natural_size, equilateral_edge(self.area, _MIN_DEFAULT_CELLS))
+        return float(f"{size:.2g}")
 
-    def each_piece(self) -> list["Target"]:
-        """With the sizes that they have in the whole."""
-        pieces = self.mesh.pieces_and_vertices()
-        return [Target(piece, self.corners[own], self.natural_size) for piece, own in pieces]
+    def split_into_pieces(self) -> list["SmoothSurface"]:
+        """Return a smooth surface for each connected piece, with the natural size of the whole."""
+        return [
+            SmoothSurface(piece, self.corners[vertices], self.natural_size)
+            for piece, vertices in self.mesh.pieces_and_vertices()
+        ]
 
-    def mistakable(self) -> bool:
-        """Whether a node could jump between two close pieces that face the same way."""
-        patches, piece = self.patches, np.empty(len(self.mesh.points), dtype=np.int64)
-        piece[self.mesh.faces] = self.mesh.pieces[:, None]
-        near = KDTree(self.mesh.points).query(self.mesh.points, min(12, len(piece)))[1]
-        alike = dot(patches.normals[near], patches.normals[:, None]) > 0
-        return bool((alike & (piece[near] != piece[:, None])).any())
+    def has_close_parallel_pieces(self) -> bool:
+        """Return whether two pieces lie so close, facing the same way, that a node could jump."""
+        points, normals = self.mesh.points, self.patches.normals
+        piece_of_vertex = np.empty(len(points), dtype=np.int64)
+        piece_of_vertex[self.mesh.faces] = self.mesh.pieces[:, None]
+        nearest = KDTree(points).query(points, min(_OVERLAP_NEIGHBOURS, len(points)))[1]
+        faces_same_way = dot(normals[nearest], normals[:, None]) > 0
+        in_other_piece = piece_of_vertex[nearest] != piece_of_vertex[:, None]
+        return bool((faces_same_way & in_other_piece).any())
 
-    def sharpest(self) -> Floats:
-        """The few places where it bends most."""
+    def most_curved_points(self) -> Floats:
+        """Return the positions of the three vertices at which the surface bends most."""
         return self.mesh.points[np.argsort(-self.patches.curvedness)[:3]]
 
-    def sizes(self, size: float) -> Floats:
-        """The edge length wanted at each vertex. All shrink in proportion to `size`."""
-        turn = min(0.45 * size / self.natural_size, _LARGEST_TURN)
-        curvedness = self.patches.curvedness
-        if self.boundaries:
-            curvedness = np.maximum(curvedness, self.boundaries.curvature)
-        largest = min(size, 2 * self.natural_size)
-        wanted = turn / np.maximum(curvedness, turn / largest)
-        return isotropic.graded(self.mesh, np.maximum(wanted, largest / 12))
+    def size_field(self, size: float) -> Floats:
+        """Return the edge length wanted at each vertex, in nm, for a nominal mesh `size`.
 
-    def _onto_boundary(self, points: Floats) -> Floats:
-        return self.boundaries.project(points) if self.boundaries else points
+        Edges are shorter where the surface or its boundary bends sharply, and change gradually.
+        All shrink in proportion to `size`.
+        """
+        turn_per_cell = min(_NATURAL_TURN * size / self.natural_size, _MAX_TURN)
+        curvature = self.patches.curvedness
+        if self.splines:
+            curvature = np.maximum(curvature, self.splines.curvature)
+        longest = min(size, 2 * self.natural_size)
+        sizes = turn_per_cell / np.maximum(curvature, turn_per_cell / longest)
+        return isotropic.graded(self.mesh, np.maximum(sizes, longest / _MAX_SIZE_RATIO))
 
-    @cached_property
-    def _boundary_gaps(self) -> tuple[KDTree, Floats, Floats]:
-        """Points along the loops, the steps to them from the blend, and how far those reach."""
-        mesh, sides = self.mesh, self.mesh.boundary_sides
-        steps = mesh.sides.reshape(-1, 3)[sides]
-        points = np.vstack([mesh.points[mesh.tails[sides]] + k / 6 * steps for k in range(6)])
-        normals = np.tile(mesh.normals[mesh.tails[sides]], (6, 1))
-        points = self._onto_boundary(points)
-        gaps = points - self.patches.project(points, normals)
-        return KDTree(points), gaps, np.tile(self.patches.radii[mesh.tails[sides]], 6)
+    def _project_onto_boundary(self, points: Floats) -> Floats:
+        """Project points onto the boundary splines. A closed surface returns them unchanged."""
+        return self.splines.project(points) if self.splines else points
 
-    def _onto_surface(self, points: Floats, normals: Floats) -> Floats:
-        """Project on the blend, bent slightly to meet the loops, which so keep their planes."""
-        points = self.patches.project(points, normals)
-        if self.boundaries:
-            tree, gaps, reaches = self._boundary_gaps
-            near = np.flatnonzero(
-                np.isfinite(tree.query(points, distance_upper_bound=reaches.max())[0])
-            )
-            distances, found = tree.query(points[near], min(40, len(gaps)))
-            weights = (distances + 1e-6 * reaches.min()) ** -4
-            r = np.minimum(distances / reaches[found], 1)
-            weights *= (1 - r) ** 4 * (4 * r + 1) / weights.sum(axis=1, keepdims=True)
-            points[near] += (weights[:, None] @ gaps[found])[:, 0]
+    def _boundary_gaps(self) -> tuple[Floats, Floats, Floats]:
+        """Sample by how much the blended quadrics miss the boundary splines.
+
+        Returns points along the splines, the vector from the blend to each, and the distance over
+        which each such gap is to fade into the surface.
+        """
+        mesh, count = self.mesh, _GAP_SAMPLES_PER_EDGE
+        starts = mesh.tails[mesh.boundary_sides]
+        edge_vectors = mesh.sides.reshape(-1, 3)[mesh.boundary_sides]
+        samples = np.vstack([mesh.points[starts] + k / count * edge_vectors for k in range(count)])
+        samples = self._project_onto_boundary(samples)
+        normals = np.tile(mesh.normals[starts], (count, 1))
+        gaps = samples - self.patches.project_onto_blend(samples, normals)
+        return samples, gaps, np.tile(self.patches.support_radii[starts], count)
+
+    def _project_onto_surface(self, points: Floats, normals: Floats) -> Floats:
+        """Project points onto the blended quadrics, bent slightly so as to meet the boundary.
+
+        A planar boundary thus keeps its plane. The gaps to the boundary splines are interpolated
+        by inverse distance weighting (Shepard's method), and fade out by Wendland's C² function.
+        """
+        points = self.patches.project_onto_blend(points, normals)
+        if not self.splines:
+            return points
+        samples, gaps, radii = self._boundary_gaps()
+        tree = KDTree(samples)
+        is_near = np.isfinite(tree.query(points, distance_upper_bound=radii.max())[0])
+        distances, nearest = tree.query(points[is_near], min(_GAP_NEIGHBOURS, len(gaps)))
+        weights = (distances + 1e-6 * radii.min()) ** -4
+        r = np.minimum(distances / radii[nearest], 1)
+        weights *= (1 - r) ** 4 * (4 * r + 1) / weights.sum(axis=1, keepdims=True)
+        points[is_near] += (weights[:, None] @ gaps[nearest])[:, 0]
         return points
 
-    def _slide(self, points: Floats, normals: Floats) -> Floats:
-        return self.patches.onto_patch(points, self.patches.nearest(points, normals))
+    def _project_onto_nearest_patch(self, points: Floats, normals: Floats) -> Floats:
+        """Project each point onto the quadric of its nearest vertex: quick, but not smooth."""
+        vertices = self.patches.nearest_vertices(points, normals)
+        return self.patches.project_onto_patches(points, vertices)
 
-    def _corners_of(self, mesh: Triangles) -> Indices:
+    def _corner_vertices(self, mesh: Triangles) -> Indices:
+        """Return the boundary vertex of `mesh` that is closest to each of the surface's corners."""
         boundary = np.flatnonzero(mesh.on_boundary)
-        found = [norm(mesh.points[boundary] - at).argmin() for at in self.mesh.points[self.corners]]
-        return boundary[np.array(found, dtype=np.int64)]
+        corner_points = self.mesh.points[self.corners]
+        closest = [norm(mesh.points[boundary] - corner).argmin() for corner in corner_points]
+        return boundary[np.array(closest, dtype=np.int64)]
 
-    def _curve(self, mesh: Triangles) -> tuple[Triangles, Surface]:
-        boundary, corners = mesh.on_boundary, self._corners_of(mesh)
-        points = mesh.points.copy()
-        points[boundary] = self._onto_boundary(points[boundary])
-        points[corners] = self.mesh.points[self.corners]
-        mesh = mesh.moved(carried_along(mesh, points - mesh.points))
-        mesh = isotropic.relax(mesh, ~boundary, self._slide, sweeps=4)
-        points = mesh.points.copy()
-        points[~boundary] = self._onto_surface(points[~boundary], mesh.normals[~boundary])
-        mesh = mesh.moved(points)
-        middles, normals = isotropic.chord_middles(mesh)
-        boundary = mesh.faces_per_edge == 1
-        middles[boundary] = self._onto_boundary(middles[boundary])
-        middles[~boundary] = self._onto_surface(middles[~boundary], normals[~boundary])
-        return mesh, isotropic.curved(mesh, middles)
+    def _make_curved_cells(self, flat: Triangles) -> tuple[Triangles, Surface]:
+        """Project a remeshed flat mesh onto the smooth surface, and add a node over each edge.
+
+        Returns the flat mesh with its vertices relaxed and projected, and the quadratic cells.
+        """
+        on_boundary = flat.on_boundary
+        points = flat.points.copy()
+        points[on_boundary] = self._project_onto_boundary(points[on_boundary])
+        points[self._corner_vertices(flat)] = self.mesh.points[self.corners]
+        flat = flat.moved(carried_along(flat, points - flat.points))
+
+        is_inner = ~on_boundary
+        flat = isotropic.relax(flat, is_inner, self._project_onto_nearest_patch, sweeps=4)
+        points = flat.points.copy()
+        points[is_inner] = self._project_onto_surface(points[is_inner], flat.normals[is_inner])
+        flat = flat.moved(points)
+
+        middles, normals = isotropic.chord_middles(flat)
+        is_rim = flat.faces_per_edge == 1
+        middles[is_rim] = self._project_onto_boundary(middles[is_rim])
+        middles[~is_rim] = self._project_onto_surface(middles[~is_rim], normals[~is_rim])
+        return flat, isotropic.curved(flat, middles)
 
     def triangulate(self, sizes: Floats) -> tuple[Triangles, Surface]:
-        """A curved mesh, and its flat counterpart. Poor cells are refined away."""
-        mesh, wanted, attempts = self.mesh, sizes, []
-        for _ in range(5):
+        """Mesh the surface with quadratic triangles, whose edges have about the given `sizes`.
+
+        `sizes` has a length for each vertex of `self.mesh`. Poor cells are refined away in a few
+        further attempts, and the best attempt is kept. Returns its flat triangles and its curved
+        cells, or raises RemeshingError if it has an unusable cell.
+        """
+        flat, flat_sizes = self.mesh, sizes  # each attempt starts from the last one's triangles
+        attempts = []
+        for _ in range(_MAX_ATTEMPTS):
             try:
-                flat = isotropic.isotropic(mesh, wanted, self._corners_of(mesh))
+                remeshed = isotropic.isotropic(flat, flat_sizes, self._corner_vertices(flat))
             except isotropic.RemeshingError:  # Mmg closes a loop or a handle that is too small
-                sizes, wanted = 0.6 * sizes, 0.6 * wanted
+                sizes = _REFINEMENT_AFTER_FAILURE * sizes
+                flat_sizes = _REFINEMENT_AFTER_FAILURE * flat_sizes
                 continue
-            mesh, surface = self._curve(flat)
+            flat, surface = self._make_curved_cells(remeshed)
             qualities = cell_qualities(surface)
-            worst = np.argsort(qualities)[: (qualities <= _USABLE_QUALITY).sum()]
-            attempts.append((qualities.min(), mesh.centres[worst], mesh, surface))
-            if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > _MOST_FOLDED:
+            unusable = np.argsort(qualities)[: (qualities <= _USABLE_QUALITY).sum()]
+            attempts.append(_Attempt(qualities.min(), flat.centres[unusable], flat, surface))
+            if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
                 break
-            nearest = self.patches.nearest(mesh.points, mesh.normals)
+            nearest = self.patches.nearest_vertices(flat.points, flat.normals)
             sizes = sizes.copy()
-            sizes[nearest[mesh.faces[qualities <= _GOOD_QUALITY]]] *= 0.7
+            sizes[nearest[flat.faces[qualities <= _GOOD_QUALITY]]] *= _REFINEMENT_AT_POOR_CELL
             sizes = isotropic.graded(self.mesh, sizes)
-            wanted = sizes[nearest]
+            flat_sizes = sizes[nearest]
         if not attempts:
             raise isotropic.RemeshingError
-        least, where, mesh, surface = max(attempts, key=lambda attempt: attempt[0])
-        if not least > _USABLE_QUALITY:
-            raise isotropic.RemeshingError(where if len(where) else None)
-        return mesh, surface
+        best = max(attempts, key=lambda attempt: attempt.worst_quality)
+        if not best.worst_quality > _USABLE_QUALITY:  # also if it is NaN
+            places = best.unusable_places
+            raise isotropic.RemeshingError(places if len(places) else None)
+        return best.flat, best.surface

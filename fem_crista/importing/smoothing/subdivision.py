@@ -1,156 +1,220 @@
-"""Split edges along the arcs that they stand for, so that coarse facets become round."""
+"""Splitting the edges of a triangle mesh along circular arcs, so that coarse facets become round.
+
+The arcs follow from normals at the faces' corners. `with_normals` stores these as the last three
+columns of `mesh.values`, so that they are interpolated along with the point fields.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.smoothing.quadrics import Patches
+from fem_crista.importing.smoothing.quadrics import QuadricPatches
 from fem_crista.mesh.closest_points import QUARTERS
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, sum_by, unit
 
-_CREASE = 0.45  # cosine of the angle between two faces past which their edge is meant to be sharp
+_CREASE_COSINE = 0.45  # between two faces' normals: below it, their edge is meant to be sharp
+_SEAM_RATIO = 4  # a face so many times longer than its neighbour is meant to be straight
+_PLANAR_TOLERANCE = 1e-3  # the thickness over the width that a file's few digits give a plane curve
+# Refinement stops at so many times the faces that it began with, plus so many more.
+_MAX_GROWTH_FACTOR, _MAX_EXTRA_FACES = 8, 25_000
+# A mesh's typical edge is taken to be no longer than in an even mesh of so many triangles.
+_MIN_FACES_OF_TYPICAL_EDGE = 2000
+# A long edge is so many times the typical edge, and that of an even mesh of so many triangles.
+_LONG_EDGE_FACTOR, _FACES_OF_FINE_MESH = 2.5, 10_000
 
-_MOST_ADDED = 25_000
-
-# Nodes 0 to 2 are a face's corners, 3 to 5 lie on its sides. Children, by the sides that are split:
+# The children of a face, by the sides that are split. Nodes 0 to 2 are its corners, and nodes 3 to
+# 5 lie on its sides.
 _ONE_SIDE = [[0, 3, 2], [3, 1, 2]]
 _TWO_SIDES = [[3, 1, 4], [0, 3, 4], [0, 4, 2]]
 _TWO_SIDES_OTHER_DIAGONAL = [[3, 1, 4], [0, 3, 2], [3, 4, 2]]
-_PLANE = 1e-3  # the thickness over the width that a file's few digits give a plane curve
+
+
+def _child_triangles(points: Floats, nodes: Indices) -> tuple[Indices, Indices]:
+    """Cut each face into one to four triangles, according to which of its sides have a new node.
+
+    `nodes` has six columns: a face's corners, then the node on each side, or -1 if there is none.
+    Returns the parent face of each triangle, and its corners as three columns of `nodes`.
+    """
+    is_split = nodes[:, 3:] >= 0
+    split_count = is_split.sum(axis=1)
+    cases = [(split_count == 0, np.array([[0, 1, 2]])), (split_count == 3, np.array(QUARTERS))]
+    for side in range(3):
+        rotated = np.concatenate([np.roll([0, 1, 2], -side), np.roll([3, 4, 5], -side)])
+        only_this_side = (split_count == 1) & is_split[:, side]
+        this_and_next = (split_count == 2) & ~is_split[:, (side + 2) % 3]
+        # Two split sides leave a quad, which is cut along its shorter diagonal.
+        x = points[nodes[:, rotated]]
+        first_is_shorter = norm(x[:, 0] - x[:, 4]) <= norm(x[:, 3] - x[:, 2])
+        cases += [
+            (only_this_side, rotated[_ONE_SIDE]),
+            (this_and_next & first_is_shorter, rotated[_TWO_SIDES]),
+            (this_and_next & ~first_is_shorter, rotated[_TWO_SIDES_OTHER_DIAGONAL]),
+        ]
+    parents = [np.repeat(np.flatnonzero(applies), len(children)) for applies, children in cases]
+    columns = [np.tile(children, (applies.sum(), 1)) for applies, children in cases]
+    return np.concatenate(parents), np.vstack(columns)
 
 
 def split_edges(mesh: Triangles, chosen: Mask, fractions: Floats, points: Floats) -> Triangles:
-    """Put `points` on the chosen edges, at `fractions` of the way from their first vertices."""
+    """Insert a vertex on each chosen edge, and cut the faces beside it so that the mesh conforms.
+
+    The new vertices are appended, at `points`. Their values are interpolated linearly, at
+    `fractions` of the way from each edge's first vertex to its second.
+    """
     node_of_edge = np.full(len(chosen), -1)
     node_of_edge[chosen] = len(mesh.points) + np.arange(len(points))
-    of_edges = np.zeros(len(chosen))
-    of_edges[chosen] = fractions
-    of_sides = of_edges[mesh.edge_of_side]
-    along = np.where(mesh.tails < mesh.heads, of_sides, 1 - of_sides).reshape(-1, 3, 1)
     nodes = np.hstack([mesh.faces, node_of_edge[mesh.edge_of_side].reshape(-1, 3)])
-    between = (1 - along) * mesh.values + along * np.roll(mesh.values, -1, axis=1)
-    values = np.hstack([mesh.values, between])
-    points = np.vstack([mesh.points, points])
 
-    split = nodes[:, 3:] >= 0
-    count = split.sum(axis=1)
-    patterns = [(count == 0, np.array([[0, 1, 2]])), (count == 3, np.array(QUARTERS))]
-    for k in range(3):
-        turned = np.concatenate([np.roll([0, 1, 2], -k), np.roll([3, 4, 5], -k)])
-        at = points[nodes[:, turned]]
-        shorter = norm(at[:, 0] - at[:, 4]) <= norm(at[:, 3] - at[:, 2])
-        two = (count == 2) & ~split[:, (k + 2) % 3]
-        patterns += [
-            ((count == 1) & split[:, k], turned[_ONE_SIDE]),
-            (two & shorter, turned[_TWO_SIDES]),
-            (two & ~shorter, turned[_TWO_SIDES_OTHER_DIAGONAL]),
-        ]
-    parents = np.concatenate([np.repeat(np.flatnonzero(f), len(c)) for f, c in patterns])
-    corners = parents[:, None], np.vstack([np.tile(c, (f.sum(), 1)) for f, c in patterns])
-    return Triangles(points, nodes[corners], mesh.origins[parents], values[corners])
+    edge_fractions = np.zeros(len(chosen))
+    edge_fractions[chosen] = fractions
+    # An edge starts at its lower vertex, but a face's side may run the other way.
+    along = edge_fractions[mesh.edge_of_side]
+    along = np.where(mesh.tails < mesh.heads, along, 1 - along).reshape(-1, 3, 1)
+    side_values = (1 - along) * mesh.values + along * np.roll(mesh.values, -1, axis=1)
+    values = np.hstack([mesh.values, side_values])
+
+    all_points = np.vstack([mesh.points, points])
+    parents, columns = _child_triangles(all_points, nodes)
+    corners = parents[:, None], columns
+    return Triangles(all_points, nodes[corners], mesh.origins[parents], values[corners])
 
 
-def creases(mesh: Triangles) -> Mask:
-    """Which of `mesh.twins` meet at a sharp angle."""
-    one, other = unit(mesh.area_vectors)[mesh.twins.T // 3]
-    return dot(one, other) < _CREASE
+def find_creases(mesh: Triangles) -> Mask:
+    """Return whether each pair of adjacent faces, in `mesh.twins`, meets at a sharp angle."""
+    first_normals, second_normals = unit(mesh.area_vectors)[mesh.twins.T // 3]
+    return dot(first_normals, second_normals) < _CREASE_COSINE
 
 
 def with_normals(mesh: Triangles, normals: Floats | None = None) -> Triangles:
-    """Append the normal at each corner to `values`. By default a fit that jumps at creases."""
+    """Return the mesh with a normal at each corner of each face appended to its `values`.
+
+    `normals` has the shape (face, corner, 3). By default they come from local quadric fits, and
+    may jump at a crease or where a long face meets short ones.
+    """
     if normals is None:
         # A long face beside short ones is meant to be straight, like a cylinder under its cap.
-        short, long = np.sort(norm(mesh.sides).max(axis=1)[mesh.twins // 3]).T
-        seams = (long > 4 * short) & (long > longest_edge(mesh))
-        cut = mesh.joined_only_at(mesh.twins[~creases(mesh) & ~seams])
-        normals = Patches(cut).normals[cut.faces]
+        face_lengths = norm(mesh.sides).max(axis=1)
+        shorter, longer = np.sort(face_lengths[mesh.twins // 3]).T
+        is_seam = (longer > _SEAM_RATIO * shorter) & (longer > max_edge_length(mesh))
+        cut_open = mesh.joined_only_at(mesh.twins[~find_creases(mesh) & ~is_seam])
+        normals = QuadricPatches(cut_open).normals[cut_open.faces]
     return replace(mesh, values=np.dstack([mesh.values, normals]))
 
 
 def without_normals(mesh: Triangles) -> Triangles:
+    """Return the mesh without its corner normals, the last three columns of its `values`."""
     return replace(mesh, values=mesh.values[..., :-3])
 
 
-def _end_normals(mesh: Triangles) -> tuple[Floats, Floats]:
+def _normals_at_side_ends(mesh: Triangles) -> tuple[Floats, Floats]:
+    """Return the stored unit normals at the start and at the end of each side: (face, side, 3)."""
     normals = unit(mesh.values[..., -3:])
     return normals, np.roll(normals, -1, axis=1)
 
 
 def plane_of(points: Floats) -> Floats | None:
-    """The normal of the plane in which a curve lies, if it lies in just one."""
+    """Return the unit normal of the plane that the points of a curve lie in, found by an SVD.
+
+    Returns None if they lie in no plane or along a line, or are fewer than four.
+    """
     _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    return axes[2] if len(points) > 3 and spreads[2] < _PLANE * spreads[1] else None
+    return axes[2] if len(points) > 3 and spreads[2] < _PLANAR_TOLERANCE * spreads[1] else None
 
 
-def _within_boundary_planes(mesh: Triangles, bulges: Floats) -> Floats:
-    """Tilt the bulges of planar boundaries, so that they meet the surface in that plane."""
+def _keep_boundaries_planar(mesh: Triangles, offsets: Floats) -> Floats:
+    """Tilt the arc `offsets` of boundary edges, in place, so that a planar boundary stays planar.
+
+    `offsets` leads from each edge's middle to the surface. A tilted offset is lengthened, up to a
+    limit, so that it still reaches the surface. Returns the same array.
+    """
     for sides in mesh.loops:
-        free = bulges[mesh.edge_of_side[sides]]
-        normal = plane_of(mesh.points[mesh.tails[sides]])
-        flat = free if normal is None else free - np.outer(free @ normal, normal)
-        level = mesh.sides.reshape(-1, 3)[sides] == 0  # a cut along an axis's plane
-        if normal is not None:  # a lone edge of a round loop lies along an axis only by chance
-            level &= np.roll(level, 1, axis=0) | np.roll(level, -1, axis=0)
-        flat = flat * ~level
-        stretch = dot(free, free) / np.maximum(dot(flat, flat), dot(free, free) / 4 + 1e-300)
-        bulges[mesh.edge_of_side[sides]] = stretch[:, None] * flat
-    return bulges
+        edges = mesh.edge_of_side[sides]
+        original = offsets[edges]
+        tilted = original
+        # An edge with no extent along an axis may be part of a cut in a plane across that axis.
+        in_axis_plane = mesh.sides.reshape(-1, 3)[sides] == 0
+        plane_normal = plane_of(mesh.points[mesh.tails[sides]])
+        if plane_normal is not None:
+            tilted = original - np.outer(original @ plane_normal, plane_normal)
+            # A lone edge of a round loop lies along an axis only by chance.
+            in_axis_plane &= np.roll(in_axis_plane, 1, axis=0) | np.roll(in_axis_plane, -1, axis=0)
+        tilted = tilted * ~in_axis_plane
+        squares = dot(original, original)
+        stretch = squares / np.maximum(dot(tilted, tilted), squares / 4 + 1e-300)
+        offsets[edges] = stretch[:, None] * tilted
+    return offsets
 
 
-def bulges(mesh: Triangles) -> Floats:
-    """From the middle of each edge to the arc over it: exact on spheres and cylinders."""
-    start, end = _end_normals(mesh)
-    height = dot(mesh.sides, end - start) / (4 + 2 * norm(start + end))
-    of_sides = (height[..., None] * unit(start + end)).reshape(-1, 3)
-    # On a crease the two faces bulge in different directions, and both count.
+def arc_offsets(mesh: Triangles) -> Floats:
+    """Return the vector from the middle of each edge to the circular arc over it (the sagitta).
+
+    The arc follows from the corner normals at the edge's ends, which the mesh must carry. It is
+    exact on spheres and cylinders.
+    """
+    start, end = _normals_at_side_ends(mesh)
+    heights = dot(mesh.sides, end - start) / (4 + 2 * norm(start + end))
     directions = unit(start + end).reshape(-1, 3)
-    count = len(mesh.edges)
-    overlap = norm(sum_by(mesh.edge_of_side, directions, count)) ** 2 / mesh.faces_per_edge
-    free = sum_by(mesh.edge_of_side, of_sides, count) / np.maximum(overlap, 1)[:, None]
-    return _within_boundary_planes(mesh, free)
+    side_offsets = heights.reshape(-1, 1) * directions
+    # Two faces that bulge the same way are averaged. On a crease they bulge in different
+    # directions, and both count in full.
+    edge_count = len(mesh.edges)
+    overlap = norm(sum_by(mesh.edge_of_side, directions, edge_count)) ** 2 / mesh.faces_per_edge
+    offsets = sum_by(mesh.edge_of_side, side_offsets, edge_count) / np.maximum(overlap, 1)[:, None]
+    return _keep_boundaries_planar(mesh, offsets)
 
 
-def halve(mesh: Triangles, chosen: Mask) -> Triangles:
-    """Split the chosen edges on their arcs. The mesh carries its normals."""
-    middles = mesh.points[mesh.edges[chosen]].mean(axis=1) + bulges(mesh)[chosen]
+def bisect_edges(mesh: Triangles, chosen: Mask) -> Triangles:
+    """Split each chosen edge at the middle of its arc. The mesh must carry its corner normals."""
+    middles = mesh.points[mesh.edges[chosen]].mean(axis=1) + arc_offsets(mesh)[chosen]
     mesh = split_edges(mesh, chosen, np.full(len(middles), 0.5), middles)
     mesh.values[..., -3:] = unit(mesh.values[..., -3:])
     return mesh
 
 
-def refine(mesh: Triangles, longest: float, turn: float = np.pi, shortest: float = 0) -> Triangles:
-    """Halve the edges above `longest`, and those above `shortest` that turn by more than `turn`.
+def refine(
+    mesh: Triangles, max_length: float, max_turn: float = np.pi, min_length: float = 0
+) -> Triangles:
+    """Bisect edges along their arcs, again and again, until none is too long or too curved.
 
-    The mesh carries its normals, from `with_normals`. Spikes could take any number of faces, so
-    the splitting stops at a limit.
+    An edge is split if it is above `max_length`, or if it is above `min_length` and the normal
+    turns along it by more than `max_turn` radians. The mesh must carry its corner normals, from
+    `with_normals`. Spikes could take any number of faces, so the splitting stops at a limit.
     """
-    most = _MOST_ADDED + 8 * len(mesh.faces)
-    while len(mesh.faces) < most:
-        cosines = dot(*_end_normals(mesh))
+    max_faces = _MAX_EXTRA_FACES + _MAX_GROWTH_FACTOR * len(mesh.faces)
+    while len(mesh.faces) < max_faces:
+        cosines = dot(*_normals_at_side_ends(mesh))
         # Faces on a fold are split all round, or they would turn into needles.
-        folded = (cosines < np.cos(min(2 * turn, np.pi))).any(axis=1, keepdims=True)
-        turning: Indices = mesh.edge_of_side[((cosines < np.cos(turn)) | folded).ravel()]
-        chosen = mesh.edge_lengths > longest
-        chosen[turning] |= mesh.edge_lengths[turning] > shortest
+        on_fold = (cosines < np.cos(min(2 * max_turn, np.pi))).any(axis=1, keepdims=True)
+        curved_edges = mesh.edge_of_side[((cosines < np.cos(max_turn)) | on_fold).ravel()]
+        chosen = mesh.edge_lengths > max_length
+        chosen[curved_edges] |= mesh.edge_lengths[curved_edges] > min_length
         if not chosen.any():
             break
-        mesh = halve(mesh, chosen)
+        mesh = bisect_edges(mesh, chosen)
     return mesh
 
 
-def resolution(mesh: Triangles) -> float:
-    """The file's typical edge length. Long thin faces count by their width."""
-    widths = 4 / 3**0.5 * mesh.areas / np.maximum(norm(mesh.sides).max(axis=1), 1e-300)
-    typical = np.quantile(widths, 0.5, weights=mesh.areas, method="inverted_cdf")
-    return float(min(typical, edge_for_count(mesh.areas.sum(), 2000)))
-
-
-def edge_for_count(area: float, count: float) -> float:
-    """The edge of `count` equilateral triangles that cover `area`."""
+def equilateral_edge(area: float, count: float) -> float:
+    """Return the edge length of `count` equilateral triangles that together have this `area`."""
     return float(np.sqrt(4 * area / (3**0.5 * count)))
 
 
-def longest_edge(mesh: Triangles) -> float:
-    """Edges above this are split first, so that all later steps see faces of similar size."""
-    return 2.5 * max(resolution(mesh), edge_for_count(mesh.areas.sum(), 10_000))
+def typical_edge_length(mesh: Triangles) -> float:
+    """Return a mesh's resolution: the median, by area, of its faces' edge lengths.
+
+    A long thin face counts by its width. A very coarse mesh is taken to be finer than it is.
+    """
+    # The edge of the equilateral triangle that is as high as the face is wide.
+    widths = 4 / 3**0.5 * mesh.areas / np.maximum(norm(mesh.sides).max(axis=1), 1e-300)
+    median = np.quantile(widths, 0.5, weights=mesh.areas, method="inverted_cdf")
+    return float(min(median, equilateral_edge(mesh.areas.sum(), _MIN_FACES_OF_TYPICAL_EDGE)))
+
+
+def max_edge_length(mesh: Triangles) -> float:
+    """Return the length above which edges are to be split, so that all faces are of like size.
+
+    That is a few times the typical edge, and not the length of the mesh's longest edge.
+    """
+    fine_edge = equilateral_edge(mesh.areas.sum(), _FACES_OF_FINE_MESH)
+    return _LONG_EDGE_FACTOR * max(typical_edge_length(mesh), fine_edge)

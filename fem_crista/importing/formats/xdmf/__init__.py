@@ -1,1 +1,1 @@
-"""XDMF 2 and 3."""
+"""The reader of XDMF 2 and 3 files."""

@@ -1,245 +1,280 @@
-"""XDMF 2 and 3: the first grid, with the functions and tags that other grids give it."""
+"""Reading an XDMF file: the mesh of its first grid, with the data that any grid gives that mesh.
+
+DOLFINx writes each function and each set of tags as a further grid on the first grid's points.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fem_crista.frames import Indices
-from fem_crista.importing.formats import content as kinds
-from fem_crista.importing.formats.content import Content, FormatError
+from fem_crista.importing.formats import cell_types
+from fem_crista.importing.formats.content import FileContent, FormatError
 from fem_crista.importing.formats.fields import (
     WHOLE_FILE,
-    Array,
     Caveat,
-    Place,
-    Skip,
+    DataArray,
+    Location,
+    Skipped,
     Values,
     are_labels,
-    components,
+    not_scalar_reason,
 )
 from fem_crista.importing.formats.xdmf.cells import read_cells, read_points
-from fem_crista.importing.formats.xdmf.items import Document, setting
+from fem_crista.importing.formats.xdmf.document import XdmfDocument, xml_attribute
+from fem_crista.importing.formats.xdmf.facet_tags import FacetTags, curves_from_facet_tags
 
-_PLACES: dict[str, Place] = {"node": "point", "cell": "cell"}
-_WIDTHS = {"vector": 3, "tensor": 9, "tensor6": 6}
-_CORNERS = {kinds.TRIANGLE6: 3, kinds.QUAD8: 4, kinds.QUAD9: 4}
-_CORNERS |= {kinds.HIGHER_TRIANGLE: 3, kinds.HIGHER_QUAD: 4}
-_ELSEWHERE = "only the first grid is read, and this lies on another"
+_LOCATIONS: dict[str, Location] = {"node": "point", "cell": "cell"}
+_COMPONENTS = {"vector": 3, "tensor": 9, "tensor6": 6}
+_NO_GRID = "it holds no grid of cells. Export it again"
+_ON_ANOTHER_GRID = "only the first grid is read, and this lies on another"
 
 
 @dataclass(frozen=True)
 class _Grid:
+    """An XDMF Grid element, with its Topology and Geometry, and its place in a time series."""
+
     element: Element
     topology: Element | None
     geometry: Element | None
-    series: Element | None  # the temporal collection that it is in
-    step: int  # its rank in that
+    series: Element | None  # the temporal collection that the grid is in
+    step: int  # the grid's index in that collection, or 0
 
     @property
     def name(self) -> str:
         return self.element.get("Name", "unnamed")
 
 
-def _grids(
-    document: Document, parent: Element, seen: set[Element], within: tuple[Element | None, int]
+def _walk_grids(
+    document: XdmfDocument,
+    parent: Element,
+    visited: set[Element],
+    series: Element | None = None,
+    step: int = 0,
 ) -> Iterator[_Grid]:
-    temporal = setting(parent, "CollectionType") == "temporal"
-    for step, element in enumerate(document.children(parent, "Grid")):
-        if element not in seen:  # a reference may lead back up
-            seen.add(element)
-            here = (parent, step) if temporal else within
-            # ParaView gives a collection an empty topology and geometry of its own.
-            topology, geometry = (
-                None
-                if document.children(element, "Grid")
-                else next(iter(document.children(element, tag)), None)
-                for tag in ("Topology", "Geometry")
-            )
-            yield _Grid(element, topology, geometry, *here)
-            yield from _grids(document, element, seen, here)
+    """Yield the grids below `parent` that are not yet in `visited`, depth first.
+
+    `series` and `step` say where `parent` itself lies in a temporal collection.
+    """
+    is_temporal = xml_attribute(parent, "CollectionType") == "temporal"
+    for index, element in enumerate(document.children(parent, "Grid")):
+        if element in visited:  # a reference may lead back up
+            continue
+        visited.add(element)
+        if is_temporal:
+            series, step = parent, index
+        topology = geometry = None
+        # ParaView gives a collection an empty topology and geometry of its own.
+        if not document.children(element, "Grid"):
+            topology = next(iter(document.children(element, "Topology")), None)
+            geometry = next(iter(document.children(element, "Geometry")), None)
+        yield _Grid(element, topology, geometry, series, step)
+        yield from _walk_grids(document, element, visited, series, step)
 
 
-def _rows(content: Content) -> list[list[int]]:
+def _node_lists(content: FileContent) -> list[list[int]]:
+    """Return the nodes of each cell of a mesh, as a list for each cell."""
     nodes = content.nodes.tolist()
-    spans = zip(content.starts.tolist(), content.sizes.tolist(), strict=True)
+    spans = zip(content.offsets.tolist(), content.sizes.tolist(), strict=True)
     return [nodes[start : start + size] for start, size in spans]
 
 
-class _Reading:
-    def __init__(self, document: Document, first: _Grid) -> None:
-        if first.topology is None or first.geometry is None:
-            raise FormatError("it holds no grid of cells. Export it again")
-        self._document, self._first = document, first
-        self.mesh = read_cells(document, first.topology, read_points(document, first.geometry))
-        self.arrays: list[Array] = []
-        self.skipped: list[Skip] = []
+class _GridReader:
+    """Collects the attributes of an XDMF file's grids as data on the mesh of its first grid."""
+
+    def __init__(self, document: XdmfDocument, first_grid: _Grid) -> None:
+        """Read the points and cells of the first grid."""
+        if first_grid.topology is None or first_grid.geometry is None:
+            raise FormatError(_NO_GRID)
+        self._document = document
+        self._first_grid = first_grid
+        points = read_points(document, first_grid.geometry)
+        self.mesh = read_cells(document, first_grid.topology, points)
+        # The Attribute elements that are to be read, each with the cells of its grid.
+        self.pending: list[tuple[Element, FileContent]] = []
+        # How many grids have an attribute, by their time series and the attribute's name.
+        self.time_counts = Counter[tuple[Element | None, str]]()
+        self.unread_grids: list[str] = []
+        self.arrays: list[DataArray] = []
+        self.facet_tags: list[FacetTags] = []
+        self.skipped: list[Skipped] = []
         self.notes: list[str] = []
-        self.facet_tags: list[tuple[str, list[list[int]], Values]] = []
 
-    @cached_property
-    def _index(self) -> dict[tuple[int, ...], int]:
-        return {tuple(sorted(cell)): number for number, cell in enumerate(_rows(self.mesh))}
+    def _read_grid_cells(self, grid: _Grid) -> FileContent | None:
+        """Return a grid's cells, or None if the grid is not on the first grid's points.
 
-    def cells_of(self, grid: _Grid) -> Content | None:
-        """The cells of a grid, if they are on the first grid's points."""
-        if grid.geometry not in (None, self._first.geometry):
-            assert grid.geometry is not None
-            if not np.array_equal(read_points(self._document, grid.geometry), self.mesh.points):
+        If the cells are those of the first grid, the object `self.mesh` itself is returned.
+        """
+        if grid.geometry is None:
+            if self._document.children(grid.element, "Link"):  # its points may be behind the link
                 return None
-        if grid.topology is None or grid.topology is self._first.topology:
+        elif grid.geometry is not self._first_grid.geometry:
+            points = read_points(self._document, grid.geometry)
+            if not np.array_equal(points, self.mesh.points):
+                return None
+        if grid.topology is None or grid.topology is self._first_grid.topology:
             return self.mesh
         cells = read_cells(self._document, grid.topology, self.mesh.points)
-        same = all(
-            np.array_equal(getattr(cells, part), getattr(self.mesh, part))
-            for part in ("nodes", "sizes")
-        )
-        return self.mesh if same else cells
+        same_nodes = np.array_equal(cells.nodes, self.mesh.nodes)
+        same_sizes = np.array_equal(cells.sizes, self.mesh.sizes)
+        return self.mesh if same_nodes and same_sizes else cells
 
-    def take_surface(self, others: list[Content]) -> None:
-        """Of a volume mesh, from the facets that are tagged."""
-        faces = {
-            tuple(sorted(row)): (kind, row)
-            for cells in others
-            for kind, row in zip(cells.kinds.tolist(), _rows(cells), strict=True)
-            if kind not in (kinds.LINE, kinds.SOLID)
-        }
+    def collect_attributes(self, grid: _Grid) -> None:
+        """Add a grid's attributes to `pending`, or to `skipped` if the grid is on other points.
+
+        In a time series, an attribute counts only at the first time that has it. A grid whose own
+        cells go unused is listed in `unread_grids`.
+        """
+        attributes = self._document.children(grid.element, "Attribute")
+        names = dict.fromkeys(attribute.get("Name", "") for attribute in attributes)
+        if grid.step:
+            new_names = {name for name in names if not self.time_counts[grid.series, name]}
+            attributes = [item for item in attributes if item.get("Name", "") in new_names]
+        self.time_counts.update((grid.series, name) for name in names)
+        for item in self._document.children(grid.element, "Set"):
+            reason = "an XDMF Set is not read; save it as an Attribute"
+            self.skipped.append((item.get("Name", ""), reason))
+        if grid.step and not attributes:
+            return
+        reason = _ON_ANOTHER_GRID
+        try:
+            cells = self._read_grid_cells(grid)
+        except (FormatError, ValueError) as error:
+            cells = None
+            reason = str(error)
+        if cells is None:
+            self.skipped += [(attribute.get("Name", ""), reason) for attribute in attributes]
+        else:
+            self.pending += [(attribute, cells) for attribute in attributes]
+        is_unread = cells is None or (cells is not self.mesh and not attributes)
+        if is_unread and grid.topology is not None and not grid.step:
+            self.unread_grids.append(grid.name)
+
+    def replace_mesh_by_tagged_faces(self) -> None:
+        """Replace a volume mesh by the faces that the pending attributes lie on, if any do."""
+        faces = {}
+        for _, cells in self.pending:
+            for cell_type, nodes in zip(cells.types.tolist(), _node_lists(cells), strict=True):
+                if cell_type not in (cell_types.LINE, cell_types.SOLID):
+                    faces[tuple(sorted(nodes))] = cell_type, nodes
         if faces:
-            blocks = [(kind, np.array([row])) for kind, row in faces.values()]
-            self.mesh = Content.of_blocks(self.mesh.points, blocks)
+            tables = [(cell_type, np.array([nodes])) for cell_type, nodes in faces.values()]
+            self.mesh = FileContent.from_tables(self.mesh.points, tables)
             self.notes.append(f"Left out the volume cells, and kept {len(faces)} tagged facets.")
 
-    def add(self, attribute: Element, cells: Content) -> None:
-        name, centre = attribute.get("Name", ""), setting(attribute, "Center")
-        if centre not in ("", *_PLACES):
-            where = f"its Center is {centre[:20]!r}, not Node or Cell"
-            raise FormatError(WHOLE_FILE if centre == "grid" else where)
-        values = self._document.only_array(attribute)
-        counts: dict[Place, int] = {"point": len(cells.points), "cell": len(cells.sizes)}
-        # The default is Node, which cannot be meant if the values fit only the cells.
-        only_cells = values.size == counts["cell"] != counts["point"]
-        place = _PLACES[centre or ("cell" if only_cells and values.size == len(values) else "node")]
-        count, width = counts[place], _WIDTHS.get(setting(attribute, "AttributeType", "Type"), 1)
-        if count and values.size % count == 0 and (width == 1 or values.size > count):
+    def _read_values(self, attribute: Element, cells: FileContent) -> tuple[Location, Values]:
+        """Read an Attribute of a grid with these `cells`. Return where its values lie, and them.
+
+        The values get a row for each point or cell, if their number allows that.
+        """
+        centre = xml_attribute(attribute, "Center")
+        if centre == "grid":
+            raise FormatError(WHOLE_FILE)
+        if centre not in ("", *_LOCATIONS):
+            raise FormatError(f"its Center is {centre[:20]!r}, not Node or Cell")
+        values = self._document.read_child_array(attribute)
+        counts: dict[Location, int] = {"point": len(cells.points), "cell": len(cells.sizes)}
+        if not centre:
+            # The default is Node, which cannot be meant if the values fit only the cells.
+            fits_only_cells = values.size == counts["cell"] != counts["point"]
+            centre = "cell" if fits_only_cells and values.size == len(values) else "node"
+        location = _LOCATIONS[centre]
+        count = counts[location]
+        components = _COMPONENTS.get(xml_attribute(attribute, "AttributeType", "Type"), 1)
+        if count and values.size % count == 0 and (components == 1 or values.size > count):
             values = values.reshape(count, -1)
-        elif width > 1 and values.shape != (count, 1):
-            raise FormatError(components(width))
-        if place == "point" or cells is self.mesh or values.shape != (count, 1):
-            if cells is not self.mesh and place == "cell" and values.size == len(values):
-                raise FormatError(f"{len(values)} values for {count} cells")
-            self.arrays.append(Array(name, place, values))
-        elif (cells.kinds == kinds.LINE).all():
+        elif components > 1 and values.shape != (count, 1):
+            raise FormatError(not_scalar_reason(components))
+        return location, values
+
+    def _indices_in_mesh(self, cells: FileContent) -> Indices:
+        """Return for each of `cells` the index of the cell of `self.mesh` with the same nodes."""
+        mesh_cells = enumerate(_node_lists(self.mesh))
+        index_of = {tuple(sorted(nodes)): index for index, nodes in mesh_cells}
+        indices = np.array([index_of.get(tuple(sorted(nodes)), -1) for nodes in _node_lists(cells)])
+        if indices.min() < 0:
+            raise FormatError("its cells are not those of the surface")
+        return indices
+
+    def add_attribute(self, attribute: Element, cells: FileContent) -> None:
+        """Read an Attribute of a grid with these `cells` into `arrays`, or into `facet_tags`.
+
+        Values on lines are facet tags. Values on some of the mesh's cells, in any order, are
+        matched to them by their nodes. Raises FormatError with the reason if neither works.
+        """
+        name = attribute.get("Name", "")
+        location, values = self._read_values(attribute, cells)
+        if location == "point" or cells is self.mesh:
+            self.arrays.append(DataArray(name, location, values))
+        elif values.shape != (len(cells.sizes), 1):
+            if values.size == len(values):
+                raise FormatError(f"{len(values)} values for {len(cells.sizes)} cells")
+            self.arrays.append(DataArray(name, location, values))  # later skipped, as no scalar
+        elif (cells.types == cell_types.LINE).all():
             if cells.sizes.min() < 2:
                 raise FormatError("tags of vertices name neither a region nor an end")
             if values.dtype.kind not in "iuf" or not are_labels(values):
                 raise FormatError("tags of facets must be whole numbers to name ends")
-            self.facet_tags.append((name, _rows(cells), values.ravel()))
+            self.facet_tags.append(FacetTags(name, _node_lists(cells), values.ravel()))
         else:
-            at = np.array([self._index.get(tuple(sorted(cell)), -1) for cell in _rows(cells)])
-            if at.min() < 0:
-                raise FormatError("its cells are not those of the surface")
-            self.arrays.append(Array(name, place, values, at))
+            self.arrays.append(DataArray(name, location, values, self._indices_in_mesh(cells)))
 
-    def _boundary(self) -> set[frozenset[int]]:
-        sides = Counter[frozenset[int]]()
-        for block in self.mesh.blocks():
-            corners = self.mesh.nodes[block.entries][:, : _CORNERS.get(block.kind)]
-            pairs = np.stack([corners, np.roll(corners, 1, axis=1)], axis=-1).reshape(-1, 2)
-            sides.update(map(frozenset, pairs.tolist()))
-        return {side for side, faces in sides.items() if faces == 1}
-
-    def curves(self) -> dict[str, Indices]:
-        """The boundary nodes of each facet tag, by its number if that is unambiguous."""
-        boundary = self._boundary() if self.facet_tags else set()
-        found = []
-        for name, rows, tags in self.facet_tags:
-            outer = np.array([frozenset(row[:2]) in boundary for row in rows])
-            for tag in np.unique(tags[np.isfinite(tags)]):
-                chosen = tags == tag
-                if tag == 0 and not outer[chosen].all():
-                    self.skipped.append((f"{name} = 0", "it marks the facets that have no tag"))
-                elif not outer[chosen].any():
-                    self.skipped.append((f"{name} = {int(tag)}", "no facet is on the boundary"))
-                else:
-                    nodes = np.concatenate([rows[k] for k in np.flatnonzero(chosen & outer)])
-                    found.append((name, int(tag), nodes))
-            self.skipped.append((name, "tags of facets name ends, and are no field"))
-        uses = Counter(tag for _, tag, _ in found)
-        curves: dict[str, Indices] = {}
-        for name, tag, nodes in found:
-            key = str(tag) if uses[tag] == 1 else f"{name}_{tag}"
-            curves[key] = np.append(curves.get(key, nodes[:0]), nodes)
-        return curves
-
-
-def read(path: Path) -> Content:
-    document = Document(path)
-    domains = document.children(document.root, "Domain")
-    seen: set[Element] = set()
-    grids = [grid for domain in domains for grid in _grids(document, domain, seen, (None, 0))]
-    first = next((grid for grid in grids if grid.topology is not None), None)
-    if first is None:
-        raise FormatError("it holds no grid of cells. Export it again")
-    reading = _Reading(document, first)
-    skipped, others = reading.skipped, []
-    times = Counter[tuple[Element | None, str]]()
-    wanted: list[tuple[Element, Content]] = []
-    for grid in grids:
-        attributes = document.children(grid.element, "Attribute")
-        names = [attribute.get("Name", "") for attribute in attributes]
-        new = [a for a in attributes if not (grid.step and times[grid.series, a.get("Name", "")])]
-        times.update((grid.series, name) for name in set(names))
-        skipped += [
-            (item.get("Name", ""), "an XDMF Set is not read; save it as an Attribute")
-            for item in document.children(grid.element, "Set")
+    def to_content(self) -> FileContent:
+        """Return the mesh with the arrays and curves that were read, and what to tell the user."""
+        caveats = [
+            Caveat(name, f"Read only the first of the {count} times of {name!r}.")
+            for (series, name), count in self.time_counts.items()
+            if series is not None and count > 1
         ]
-        if grid.step and not new:
-            continue
-        try:
-            lost = grid.geometry is None and document.children(grid.element, "Link")
-            cells, reason = None if lost else reading.cells_of(grid), _ELSEWHERE
-        except (FormatError, ValueError) as error:
-            cells, reason = None, str(error)
-        if cells is None:
-            skipped += [(attribute.get("Name", ""), reason) for attribute in new]
-        else:
-            wanted += [(attribute, cells) for attribute in new]
-        unread = cells is None or (cells is not reading.mesh and not new)
-        if unread and grid.topology is not None and not grid.step:
-            others.append(repr(grid.name))
-    if not reading.mesh.in_surface.any():
-        reading.take_surface([cells for _, cells in wanted])
-    for attribute, cells in wanted:
-        try:
-            reading.add(attribute, cells)
-        except (FormatError, ValueError) as error:
-            skipped.append((attribute.get("Name", ""), str(error)))
-    for parent in (*domains, *(grid.element for grid in grids)):
-        links = document.children(parent, "Link")
-        skipped += [(link.attrib["Name"], "such a link cannot be followed") for link in links]
+        warnings = []
+        if self.unread_grids:
+            warnings.append(
+                f"Read only the grid {self._first_grid.name!r}, and left out "
+                f"{', '.join(map(repr, self.unread_grids))}. If they are parts of one surface, "
+                "merge them: Merge Blocks in ParaView."
+            )
+        curves = curves_from_facet_tags(self.mesh, self.facet_tags, self.skipped)
+        return replace(
+            self.mesh,
+            arrays=self.arrays,
+            skipped=self.skipped,
+            curves=curves,
+            caveats=caveats,
+            notes=self.notes,
+            warnings=warnings,
+        )
 
-    steps = max(grid.step for grid in grids if grid.series is first.series) + 1
-    notes = [f"Read only the first of the mesh's {steps} times."] * (steps > 1)
-    caveats = [
-        Caveat(name, f"Read only the first of the {count} times of {name!r}.")
-        for (series, name), count in times.items()
-        if series is not None and count > 1
-    ]
-    warnings = [
-        f"Read only the grid {first.name!r}, and left out {', '.join(others)}. If they are parts "
-        "of one surface, merge them: Merge Blocks in ParaView."
-    ] * bool(others)
-    curves = reading.curves()
-    return replace(
-        reading.mesh,
-        arrays=reading.arrays,
-        skipped=skipped,
-        curves=curves,
-        caveats=caveats,
-        notes=[*reading.notes, *notes],
-        warnings=warnings,
-    )
+
+def read(path: Path) -> FileContent:
+    """Read the first grid of an XDMF file, with the functions and tags that other grids give it.
+
+    Of a time series, only the first time is read.
+    """
+    document = XdmfDocument(path)
+    domains = document.children(document.root, "Domain")
+    visited: set[Element] = set()
+    grids = [grid for domain in domains for grid in _walk_grids(document, domain, visited)]
+    first_grid = next((grid for grid in grids if grid.topology is not None), None)
+    if first_grid is None:
+        raise FormatError(_NO_GRID)
+    reader = _GridReader(document, first_grid)
+    for grid in grids:
+        reader.collect_attributes(grid)
+    if not reader.mesh.is_surface_cell.any():
+        reader.replace_mesh_by_tagged_faces()
+    for attribute, cells in reader.pending:
+        try:
+            reader.add_attribute(attribute, cells)
+        except (FormatError, ValueError) as error:
+            reader.skipped.append((attribute.get("Name", ""), str(error)))
+    for parent in (*domains, *(grid.element for grid in grids)):
+        for link in document.children(parent, "Link"):
+            reader.skipped.append((link.attrib["Name"], "such a link cannot be followed"))
+    step_count = max(grid.step for grid in grids if grid.series is first_grid.series) + 1
+    if step_count > 1:
+        reader.notes.append(f"Read only the first of the mesh's {step_count} times.")
+    return reader.to_content()
