@@ -1,7 +1,8 @@
-"""Rays from both sides of a membrane to whatever each side sees.
+"""Sightlines: rays cast from both sides of a membrane to the first membrane that each one hits.
 
 A ray that crosses no membrane stays in one compartment. So it joins two sides that both face the
-matrix, or both the lumen. Only a ray through a gap in the label can join unlike sides.
+matrix, or both face the lumen, and it is a *vote* on the relative orientation of the two pieces.
+Only a ray through a gap in the label can join unlike sides.
 """
 
 from dataclasses import dataclass, replace
@@ -11,120 +12,200 @@ from typing import Self
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.walls.probes import NEAREST, Probes, steady_normals
+from fem_crista.importing.walls.probes import MIN_RAY_LENGTH, Probes, smoothed_face_normals
 from fem_crista.mesh.ray_hits import Screen
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
-NOTHING, OUTER_MEMBRANE = -1, -2  # in place of the face or the piece at which a ray ends
-INTERMEMBRANE = 45.0  # nm: a boundary membrane is looked for this close to the outer one
-_HALF_TRUST = 130.0  # nm: the longer a ray, the likelier it has crossed an unlabelled membrane
-_AREA_PER_PROBE, _PROBES = 20.0, (600, 12_000)  # nm², and the limits of their number
-# Cosines between a ray and the normal of the face that it meets.
-_SQUARE, _PARALLEL, _GRAZING = 0.94, 0.85, 0.25
-_FACING = 0.5  # the cosine between two sheets' normals
+# These stand in place of the face, or the piece, at which a ray ends.
+NO_HIT = -1
+OUTER_MEMBRANE = -2
+
+FRONT = 1  # the side to which the normal points, which is meant to face the matrix
+BACK = -1
+
+# In nm. The inner boundary membrane is looked for this close to the outer membrane.
+MAX_INTERMEMBRANE_GAP = 45.0
+# In nm. A ray of this length has half a vote: the longer a ray, the likelier that it has crossed
+# an unlabelled membrane.
+_HALF_WEIGHT_LENGTH = 130.0
+
+_AREA_PER_PROBE = 20.0  # nm²
+_MIN_PROBES = 600
+_MAX_PROBES = 12_000
+_TILT_RANGE = 0.2, np.pi / 3  # radians between a tilted ray and the normal at its start
+
+# Cosines between a ray and the normal of the face that the ray hits.
+_HEAD_ON_COSINE = 0.94
+_PARALLEL_COSINE = 0.85
+_GRAZING_COSINE = 0.25  # below this, a ray does not vote
+# The least cosine between the normals of two sheets that face each other.
+_FACING_COSINE = 0.5
+
+
+def _ray_directions(normals: Floats, along_normal: Mask) -> Floats:
+    """Return unit directions for a ray from the front of each probe, then from the back of each.
+
+    Probes in the mask `along_normal` use their `normals`. The others are tilted at random, by up
+    to 60°, with a fixed seed.
+    """
+    random = np.random.default_rng(0)
+    tangents = random.normal(size=normals.shape)
+    tangents = unit(tangents - dot(tangents, normals)[:, None] * normals)
+    slopes = np.tan(random.uniform(*_TILT_RANGE, len(normals))) * ~along_normal
+    tilts = tangents * slopes[:, None]
+    return unit(np.vstack([tilts + normals, tilts - normals]))
 
 
 @dataclass(frozen=True)
 class Sightlines:
-    """One ray from the front of each probe, then one from the back of each.
+    """Rays from both sides of sample faces of `mesh`, each to the first membrane that it hits.
 
-    The front is the side to which the normal points, and it is meant to face the matrix.
+    Each array has an entry for each ray: first one from the front of each probe, then one from the
+    back of each. The front is the side to which the normal points, and should face the matrix.
     """
 
     mesh: Triangles
-    start: Indices  # the face
-    end: Indices  # the face, NOTHING or OUTER_MEMBRANE
-    side: Floats  # at the start: 1 for the front, -1 for the back
-    end_side: Floats  # the same at the end; the outer membrane has the lumen's side only
-    area: Floats  # of the membrane that the probe stands for
-    length: Floats
-    cosine: Floats  # between the ray and the normal at its end
-    facing: Mask  # whether the sheets at its two ends face each other, and do not stand across
-    straight: Mask  # whether the ray leaves along the normal, as half of them do
-    end_area: Floats  # of the piece, inner or outer, at which the ray ends
+    start_face: Indices
+    end_face: Indices  # or NO_HIT, or OUTER_MEMBRANE
+    start_side: Floats  # FRONT (1) or BACK (-1)
+    end_side: Floats  # likewise; the outer membrane shows only BACK, the lumen's side
+    probe_area: Floats  # the area of membrane that the ray's probe stands for, in nm²
+    length: Floats  # nm; infinite if the ray hits nothing
+    hit_cosine: Floats  # absolute, between the ray and the normal at its end
+    sheets_face: Mask  # whether the sheets at the two ends face each other, not standing across
+    along_normal: Mask  # whether the ray leaves along the normal, as half of the rays do
+    end_piece_area: Floats  # of the piece, inner or outer, at which the ray ends, in nm²
 
     @classmethod
-    def cast(cls, mesh: Triangles, outer: Triangles | None, reach: float = np.inf) -> Self:
-        """Send rays along the normals, and at up to 60° to them."""
-        count = int(np.clip(mesh.areas.sum() / _AREA_PER_PROBE, *_PROBES))
-        probes, normals = Probes.on(mesh, count), steady_normals(mesh)
-        own, random = normals[probes.faces], np.random.default_rng(0)
-        straight = np.arange(len(own)) % 2 == 0
-        aside = random.normal(size=own.shape)
-        aside = unit(aside - dot(aside, own)[:, None] * own)
-        aside *= (np.tan(random.uniform(0.2, np.pi / 3, len(own))) * ~straight)[:, None]
-        headings, start = unit(np.vstack([aside + own, aside - own])), np.tile(probes.faces, 2)
+    def cast(cls, mesh: Triangles, outer: Triangles | None, max_length: float = np.inf) -> Self:
+        """Cast rays from both sides of `mesh`: half along the normals, and half at up to 60°.
+
+        The `outer` membrane, if given, stops rays but sends none. `max_length` is in nm.
+        """
+        count = int(np.clip(mesh.areas.sum() / _AREA_PER_PROBE, _MIN_PROBES, _MAX_PROBES))
+        probes = Probes.spread_over(mesh, count)
+        normals = smoothed_face_normals(mesh)
+        along_normal = np.arange(len(probes.faces)) % 2 == 0
+        directions = _ray_directions(normals[probes.faces], along_normal)
+        start_face = np.tile(probes.faces, 2)
+
         scene = mesh
         if outer is not None:
-            scene = Triangles.joined([Triangles.bare(m.points, m.faces) for m in (mesh, outer)])
-            normals = np.vstack([normals, steady_normals(outer)])
-        reach = min(reach, float(np.linalg.norm(np.ptp(scene.points, axis=0))))
-        end, length = Screen(scene).cast(mesh.centres[start], headings, NEAREST, reach)
-        cosine, on_outer = dot(normals[end], headings), end >= len(mesh.faces)
-        return cls(
-            mesh,
-            start,
-            np.select([np.isinf(length), on_outer], [NOTHING, OUTER_MEMBRANE], end),
-            np.repeat([1.0, -1.0], len(own)),
-            np.where(on_outer, -1.0, -np.sign(cosine)),
-            np.tile(probes.areas, 2),
-            length,
-            np.abs(cosine),
-            np.abs(dot(normals[end], normals[start])) > _FACING,
-            np.tile(straight, 2),
-            np.bincount(scene.pieces, scene.areas)[scene.pieces[end]],
+            parts = [Triangles.bare(part.points, part.faces) for part in (mesh, outer)]
+            scene = Triangles.joined(parts)
+            normals = np.vstack([normals, smoothed_face_normals(outer)])
+        diagonal = float(np.linalg.norm(np.ptp(scene.points, axis=0)))
+        hit_face, length = Screen(scene).cast(
+            mesh.centres[start_face], directions, MIN_RAY_LENGTH, min(max_length, diagonal)
         )
 
-    def turned(self, signs: Floats) -> Self:
-        """Return the same rays, were the pieces whose sign is -1 turned over."""
-        at_end = np.where(self.target < 0, 1, signs[np.maximum(self.target, 0)])
-        return replace(self, side=self.side * signs[self.source], end_side=self.end_side * at_end)
+        cosine = dot(normals[hit_face], directions)
+        hits_outer = hit_face >= len(mesh.faces)
+        return cls(
+            mesh=mesh,
+            start_face=start_face,
+            end_face=np.select([np.isinf(length), hits_outer], [NO_HIT, OUTER_MEMBRANE], hit_face),
+            start_side=np.repeat([float(FRONT), float(BACK)], len(probes.faces)),
+            end_side=np.where(hits_outer, BACK, -np.sign(cosine)),
+            probe_area=np.tile(probes.areas, 2),
+            length=length,
+            hit_cosine=np.abs(cosine),
+            sheets_face=np.abs(dot(normals[hit_face], normals[start_face])) > _FACING_COSINE,
+            along_normal=np.tile(along_normal, 2),
+            end_piece_area=np.bincount(scene.pieces, scene.areas)[scene.pieces[hit_face]],
+        )
+
+    def with_pieces_flipped(self, signs: Floats) -> Self:
+        """Return the same rays, with front and back swapped on each piece whose sign is -1."""
+        end_signs = np.where(self.hits_inner, self.at_end_piece(signs), 1)
+        return replace(
+            self,
+            start_side=self.start_side * signs[self.start_piece],
+            end_side=self.end_side * end_signs,
+        )
 
     @cached_property
-    def areas(self) -> Floats:
-        """The area of each piece."""
+    def piece_areas(self) -> Floats:
+        """The area of each connected piece of the mesh, in nm²."""
         return np.bincount(self.mesh.pieces, self.mesh.areas)
 
     @cached_property
-    def source(self) -> Indices:
-        """The piece at which each ray starts."""
-        return self.mesh.pieces[self.start]
+    def start_piece(self) -> Indices:
+        """The piece of the mesh on which each ray starts."""
+        return self.mesh.pieces[self.start_face]
 
     @cached_property
-    def target(self) -> Indices:
-        """The piece at which each ray ends, NOTHING or OUTER_MEMBRANE."""
-        return np.where(self.end < 0, self.end, self.mesh.pieces[np.maximum(self.end, 0)])
+    def end_piece(self) -> Indices:
+        """The piece of the mesh on which each ray ends, or NO_HIT, or OUTER_MEMBRANE."""
+        pieces = self.mesh.pieces[np.maximum(self.end_face, 0)]
+        return np.where(self.hits_inner, pieces, self.end_face)
+
+    def at_end_piece(self, piece_values: np.ndarray) -> np.ndarray:
+        """Look up, for each ray, the value of the piece on which the ray ends.
+
+        A ray that ends on no piece of the mesh gets the first piece's value, and must be masked.
+        """
+        return piece_values[np.maximum(self.end_piece, 0)]
+
+    def ends_on(self, pieces: Mask) -> Mask:
+        """Return whether each ray ends on a piece in the mask `pieces`."""
+        return self.hits_inner & self.at_end_piece(pieces)
 
     @property
-    def parallel(self) -> Mask:
-        """Whether a ray runs along the normals of the sheets at both of its ends."""
-        return self.straight & (self.end != NOTHING) & (self.cosine > _PARALLEL)
+    def hits_inner(self) -> Mask:
+        """Whether each ray ends on the mesh itself, not on the outer membrane or on nothing."""
+        return self.end_face >= 0
 
     @property
-    def lining(self) -> Mask:
-        """Whether a ray shows its sheet to run along the outer membrane."""
-        close = (self.end == OUTER_MEMBRANE) & (self.length < INTERMEMBRANE)
-        return close & self.straight & (self.cosine > _SQUARE)
+    def hits_outer(self) -> Mask:
+        """Whether each ray ends on the outer membrane."""
+        return self.end_face == OUTER_MEMBRANE
+
+    @property
+    def hits_own_piece(self) -> Mask:
+        """Whether each ray ends on the same piece of the mesh on which the ray starts."""
+        return self.start_piece == self.end_piece
+
+    @property
+    def joins_parallel_sheets(self) -> Mask:
+        """Whether each ray runs along the normals of the sheets at both of its ends."""
+        return self.along_normal & (self.end_face != NO_HIT) & (self.hit_cosine > _PARALLEL_COSINE)
+
+    @property
+    def crosses_intermembrane_space(self) -> Mask:
+        """Whether each ray shows that its sheet runs close and parallel to the outer membrane."""
+        is_short = self.hits_outer & (self.length < MAX_INTERMEMBRANE_GAP)
+        return is_short & self.along_normal & (self.hit_cosine > _HEAD_ON_COSINE)
 
     @cached_property
     def votes(self) -> Floats:
-        """The area for which each ray vouches: positive if it joins like sides, else negative."""
-        counted = (self.end >= 0) & (self.cosine > _GRAZING)
-        trust = counted / (1 + (self.length / _HALF_TRUST) ** 2)
-        if (lining := self.lining).any():
-            # What lies well behind the boundary membrane sees the outer one through a gap.
-            usual = np.quantile(self.length[lining], 0.5)
-            trust[lining] = 2 / (1 + (self.length[lining] / (2 * usual)) ** 6)
-        return self.area * trust * self.side * self.end_side
+        """Each ray's vote, in nm², that the sheets at its two ends are oriented consistently.
+
+        The vote is positive if the ray joins two fronts or two backs, and negative if it joins a
+        front to a back. Its size is the probe's area, times a weight that falls with the length.
+        """
+        counts = self.hits_inner & (self.hit_cosine > _GRAZING_COSINE)
+        weights = counts / (1 + (self.length / _HALF_WEIGHT_LENGTH) ** 2)
+        to_outer = self.crosses_intermembrane_space
+        if to_outer.any():
+            # A sheet well behind the boundary membrane sees the outer membrane only through a gap,
+            # so the weight drops steeply at twice the usual distance.
+            usual_length = np.quantile(self.length[to_outer], 0.5)
+            weights[to_outer] = 2 / (1 + (self.length[to_outer] / (2 * usual_length)) ** 6)
+        return self.probe_area * weights * self.start_side * self.end_side
 
     @property
     def facing_votes(self) -> Floats:
-        """The votes between sheets that face each other.
+        """The `votes` of the rays between sheets that face each other, and 0 for other rays.
 
-        The others can mislead: through its open end, a crista's lumen sees the boundary membrane.
+        Other rays can mislead: through its open end, a crista's lumen sees the boundary membrane.
         """
-        return self.votes * self.facing
+        return self.votes * self.sheets_face
 
-    def shares(self, values: Floats | Mask) -> Floats:
-        """Return each piece's sum of `values` over its two sides, per area of the piece."""
-        return np.bincount(self.source, self.area * values) / self.areas
+    def area_shares(self, ray_values: Floats | Mask) -> Floats:
+        """Average a value of each ray over the area of the piece on which the ray starts.
+
+        The averages over the front and the back are added. So for a mask, a piece gets 1 if all
+        the rays from one of its sides are in the mask, and 2 if those from both sides are.
+        """
+        return np.bincount(self.start_piece, self.probe_area * ray_values) / self.piece_areas
