@@ -78,7 +78,7 @@ def _tomogram(item: Place, geometry: Geometry) -> TomogramFrame:
     if geometry.is_segmentation:
         found = extract(geometry)
         if centre is None and (origin is None or np.allclose(origin, found.origin, 0, 1e-3)):
-            centre = found.origin + found.counts / 2 * found.voxel_size
+            centre = found.origin + found.shape / 2 * found.voxel_size
         origin = found.origin if origin is None else origin
         return TomogramFrame(origin, centre, found.voxel_size, VOXELS)
     in_pixels = geometry.unit and re.match(r"[\d.]", geometry.unit)

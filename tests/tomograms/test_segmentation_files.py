@@ -13,7 +13,7 @@ from voxel_shapes import Shape, label, save_mrc
 from fem_crista import InputError
 from fem_crista.importing.repair.manifold import clean
 from fem_crista.importing.segmentations.labels import labelled_voxels
-from fem_crista.importing.segmentations.volumes import opened
+from fem_crista.importing.segmentations.volume_files import open_volume
 
 SIZE, CENTRE = (1.2, 1.4, 1.7), np.array([19, 22, 31])
 GIVEN = {"voxel_size": [f"{length} nm" for length in SIZE]}
@@ -166,7 +166,7 @@ def test_the_origin_moves_the_surface(header, shift, plain, tmp_path):
 )
 def test_imods_old_sign_of_the_origin_is_heeded(flags, version, sign, is_doubted, tmp_path):
     path = by_imod(tmp_path / "a.mrc", VOXELS, flags, origin=(5, -7, 9), nversion=version)
-    with opened(path) as volume:
+    with open_volume(path) as volume:
         assert volume.origin == pytest.approx(sign * np.array([5, -7, 9]))
         assert bool(volume.origin_doubt) == is_doubted
 
@@ -181,7 +181,7 @@ def test_imagej_leaves_out_a_spacing_of_one(tmp_path):
 
 @pytest.mark.parametrize("gap", [0, 1])
 def test_a_label_for_each_of_many_objects_is_no_greyscale(gap, tmp_path):
-    with opened(save_mrc(tmp_path / "a.mrc", among_instances(gap))) as volume:
+    with open_volume(save_mrc(tmp_path / "a.mrc", among_instances(gap))) as volume:
         assert labelled_voxels(volume, (1,), np.ones(3), "label").count == VOXELS.sum(dtype=int)
 
 
@@ -258,7 +258,7 @@ def test_a_mesh_takes_no_label():
 def test_the_box_is_never_held_in_memory(tmp_path):
     np.save(tmp_path / "a.npy", box := np.pad(VOXELS.copy(), [(0, 900), (0, 130), (0, 130)]))
     tracemalloc.start()
-    with opened(tmp_path / "a.npy") as volume:
+    with open_volume(tmp_path / "a.npy") as volume:
         voxels = labelled_voxels(volume, None, np.ones(3), "label")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

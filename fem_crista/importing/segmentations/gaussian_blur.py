@@ -1,85 +1,119 @@
-"""The label under a Gaussian, on a cubic grid of its own, one tile at a time."""
+"""Gaussian blur of a label, with its first and second derivatives, sampled on a cubic grid.
 
-import functools
+The convolution is separable, and is exact for voxels that are boxes, so unequal voxels need no
+resampling. The grid is evaluated one *tile* at a time, and only near the label.
+"""
+
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.special import ndtr
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.segmentations.voxels import BLOCK, Voxels
 
-TILE = 28  # grid points along a tile
-UPPER = np.triu_indices(3)
-_TAIL = 4.0  # widths, beyond which the Gaussian is left out
-_SHIFT = 0.2137  # of a step, so that no grid point lies in a plane of symmetry of the voxels
+TILE = 28  # grid points along each edge of a tile
+UPPER_TRIANGLE = np.triu_indices(3)  # the rows and the columns of xx, xy, xz, yy, yz and zz
+_CUTOFF = 4.0  # standard deviations, beyond which the Gaussian is left out
+_GRID_SHIFT = 0.2137  # of a step, so that no grid point lies in a plane of symmetry of the voxels
 
 
 @dataclass(frozen=True)
-class Blurred:
-    value: Floats
-    gradient: Floats
-    hessian: Floats  # its `UPPER` entries
+class BlurredTile:
+    """The blurred label, from 0 to 1, and its derivatives on a cube of n³ grid points."""
+
+    value: Floats  # (n, n, n)
+    gradient: Floats  # (3, n, n, n), in 1/nm
+    hessian: Floats  # (6, n, n, n), in 1/nm²: the entries xx, xy, xz, yy, yz and zz
 
     @property
     def laplacian(self) -> Floats:
-        return self.hessian[np.equal(*UPPER)].sum(axis=0)
+        """The Laplacian of the blurred label, which is the trace of its Hessian, in 1/nm²."""
+        rows, columns = UPPER_TRIANGLE
+        return self.hessian[rows == columns].sum(axis=0)
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Each voxel is blurred as the box that it is, so unequal ones need no resampling."""
+class BlurGrid:
+    """A cubic grid on which a label is evaluated after convolution with a Gaussian."""
 
     voxels: Voxels
-    width: float  # the Gaussian's standard deviation, in nm
-    step: float  # nm
-    continued: bool = False  # whether the label goes on beyond the box as it is at its faces
+    sigma: float  # the Gaussian's standard deviation, in nm
+    step: float  # between grid points, in nm
+    extend_beyond_box: bool = False  # whether the voxels in the box's faces continue outwards
 
-    def places(self, indices: Floats | Indices) -> Floats:
-        return (indices + _SHIFT) * self.step
+    def positions(self, indices: Floats | Indices) -> Floats:
+        """Convert grid indices, which may be fractional, to coordinates in nm."""
+        return (indices + _GRID_SHIFT) * self.step
 
-    def tiles(self) -> Iterator[Indices]:
-        """The first grid point of each tile that the label may reach."""
-        corners, size, reach = self.voxels.corners, self.voxels.size, 2 * self.width + 2 * self.step
-        low = np.floor(((corners - 1) * size - reach) / (TILE * self.step)).astype(np.int64)
-        high = np.floor(((corners + BLOCK) * size + reach) / (TILE * self.step)).astype(np.int64)
-        steps = itertools.product(*map(range, (high - low).max(axis=0) + 1))
-        found = [np.unique(np.minimum(low + step, high), axis=0) for step in steps]
-        yield from TILE * np.unique(np.vstack(found), axis=0)
+    def tile_corners(self) -> Iterator[Indices]:
+        """Yield the grid index (i, j, k) of the first point of each tile near the label."""
+        corners, size = self.voxels.block_corners, self.voxels.size
+        margin = 2 * self.sigma + 2 * self.step
+        tile_length = TILE * self.step
+        # Each block of voxels reaches the tiles from `first` to `last`.
+        first = np.floor(((corners - 1) * size - margin) / tile_length).astype(np.int64)
+        last = np.floor(((corners + BLOCK) * size + margin) / tile_length).astype(np.int64)
+        offsets = itertools.product(*map(range, (last - first).max(axis=0) + 1))
+        tiles = [np.unique(np.minimum(first + offset, last), axis=0) for offset in offsets]
+        yield from TILE * np.unique(np.vstack(tiles), axis=0)
 
-    def _weights(self, places: Floats, axis: int, low: int, high: int) -> Floats:
-        """Of each voxel at each place, with the first two derivatives."""
-        faces = (np.arange(low, high + 1) - 0.5) * self.voxels.size[axis]
-        if self.continued:
-            faces[0] -= 100 * TILE * self.step * (low == 0)
-            faces[-1] += 100 * TILE * self.step * (high == self.voxels.counts[axis])
-        # With its tail cut off, a point's value is the same from whichever tile.
-        u = np.clip((faces - places[:, None]) / self.width, -_TAIL, _TAIL)
-        bell = np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
-        return np.diff([ndtr(u), -bell / self.width, -u * bell / self.width**2], axis=2)
+    def _kernel_matrices(self, coordinates: Floats, axis: int, low: int, high: int) -> Floats:
+        """Return the matrices for the blur along one axis, and for its first two derivatives.
 
-    def blurred(self, first: Indices, count: int, kind: Any = np.float64) -> Blurred | None:
-        """On `count`³ grid points. None if all is 0."""
-        places = self.places(first[:, None] + np.arange(count))
-        size, counts, reach = self.voxels.size, self.voxels.counts, _TAIL * self.width
-        low = np.clip(np.floor((places[:, 0] - reach) / size), 0, counts - 1).astype(np.int64)
-        high = np.clip(np.ceil((places[:, -1] + reach) / size) + 1, 1, counts).astype(np.int64)
-        if not (label := self.voxels.window(low, high)).any():
+        The shape is (order of derivative, coordinate, voxel), for the `coordinates` in nm and the
+        voxels from `low` up to `high`. An entry is the Gaussian's integral over the voxel's length.
+        """
+        voxel_faces = (np.arange(low, high + 1) - 0.5) * self.voxels.size[axis]
+        if self.extend_beyond_box:
+            far = 100 * TILE * self.step
+            if low == 0:
+                voxel_faces[0] -= far
+            if high == self.voxels.shape[axis]:
+                voxel_faces[-1] += far
+        # With the Gaussian's tail cut off, a point's value is the same from whichever tile.
+        u = np.clip((voxel_faces - coordinates[:, None]) / self.sigma, -_CUTOFF, _CUTOFF)
+        density = np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
+        antiderivatives = [ndtr(u), -density / self.sigma, -u * density / self.sigma**2]
+        return np.diff(antiderivatives, axis=2)
+
+    def evaluate(
+        self, corner: Indices, count: int, dtype: DTypeLike = np.float64
+    ) -> BlurredTile | None:
+        """Return the blurred label and its derivatives on `count`³ grid points from `corner` on.
+
+        Returns None if no labelled voxel is near enough to contribute.
+        """
+        coordinates = self.positions(corner[:, None] + np.arange(count))  # (axis, point)
+        size, shape = self.voxels.size, self.voxels.shape
+        margin = _CUTOFF * self.sigma
+        low = np.clip(np.floor((coordinates[:, 0] - margin) / size), 0, shape - 1).astype(np.int64)
+        high = np.clip(np.ceil((coordinates[:, -1] + margin) / size) + 1, 1, shape).astype(np.int64)
+        label = self.voxels.dense_window(low, high)
+        if not label.any():
             return None
-        x, y, z = (self._weights(places[a], a, low[a], high[a]).astype(kind) for a in range(3))
-        along_z = [label.astype(kind).reshape(-1, label.shape[2]) @ weights.T for weights in z]
 
-        @functools.cache
-        def along_y(j: int, k: int) -> Floats:
-            return (y[j] @ along_z[k].reshape(len(label), -1, count)).reshape(len(label), -1)
+        x_kernels, y_kernels, z_kernels = (
+            self._kernel_matrices(coordinates[axis], axis, low[axis], high[axis]).astype(dtype)
+            for axis in range(3)
+        )
+        rows = label.astype(dtype).reshape(-1, label.shape[2])
+        derivatives = {}  # by their orders along x, y and z, which add up to at most 2
+        for z_order in range(3):
+            along_z = (rows @ z_kernels[z_order].T).reshape(len(label), -1, count)
+            for y_order in range(3 - z_order):
+                along_yz = (y_kernels[y_order] @ along_z).reshape(len(label), -1)
+                for x_order in range(3 - z_order - y_order):
+                    along_xyz = x_kernels[x_order] @ along_yz
+                    derivatives[x_order, y_order, z_order] = along_xyz.reshape((count,) * 3)
 
-        def derivative(i: int, j: int, k: int) -> Floats:
-            return (x[i] @ along_y(j, k)).reshape((count,) * 3)
-
-        axes = np.eye(3, dtype=int)
-        gradient = np.array([derivative(*orders) for orders in axes])
-        hessian = np.array([derivative(*(axes[i] + axes[j])) for i, j in zip(*UPPER, strict=True)])
-        return Blurred(derivative(0, 0, 0), gradient, hessian)
+        gradient_orders = (1, 0, 0), (0, 1, 0), (0, 0, 1)
+        hessian_orders = (2, 0, 0), (1, 1, 0), (1, 0, 1), (0, 2, 0), (0, 1, 1), (0, 0, 2)
+        return BlurredTile(
+            value=derivatives[0, 0, 0],
+            gradient=np.array([derivatives[orders] for orders in gradient_orders]),
+            hessian=np.array([derivatives[orders] for orders in hessian_orders]),
+        )

@@ -1,4 +1,7 @@
-"""Which voxels of a file are the label, and how large they are. Neither is ever guessed."""
+"""Selection of one label's voxels from a segmentation file, and of the voxel size.
+
+Neither is ever guessed: a file that leaves either open is refused, and so is a greyscale image.
+"""
 
 import itertools
 from collections import Counter
@@ -9,21 +12,33 @@ import numpy as np
 
 from fem_crista.frames import Floats
 from fem_crista.importing.formats.content import FormatError
-from fem_crista.importing.segmentations.volumes import Volume
+from fem_crista.importing.segmentations.volume_files import Volume
 from fem_crista.importing.segmentations.voxels import BLOCK, Voxels
 from fem_crista.inputs.limits import MAX_LABEL_BYTES, size_text
 from fem_crista.mesh.triangles import Mask
 
-# In nm. Programs that know no size write 1 Å, and a label in voxels above this shows no membrane.
-_PLAUSIBLE, _MOST_UNEQUAL = (0.101, 50), 12
-# An image has more values than this, and they change at this share of the steps between voxels.
-_FEW_VALUES, _RESTLESS = 8, 0.25
-# Small objects that touch, with a label each, reach up to this share, at few changes for a label.
-_TOUCHING, _CHANGES_EACH = 0.55, 50
-_MANY_LABELS, _MOST_LABELS, _LISTED = 10_000, 2_000_000, 12
-# A membrane covers over this share of its lumen, and has under this many times its volume.
-_COVERED, _COAT = 0.75, 6
-_GREYSCALE = (
+_MIN_VOXEL_SIZE = 0.101  # nm: programs that know no size write 1 Å
+_MAX_VOXEL_SIZE = 50  # nm: a label in larger voxels shows no membrane
+_MAX_ASPECT_RATIO = 12  # of a voxel
+
+# A greyscale image has more values than this,
+_MAX_VALUES_UNCHECKED = 8
+# and they change at over this share of the steps from a nonzero voxel to the next.
+_MAX_CHANGE_SHARE = 0.25
+# Small objects that touch, with a label each, reach a higher share, but with few changes per label.
+_MAX_CHANGE_SHARE_OF_OBJECTS = 0.55
+_MAX_CHANGES_PER_OBJECT = 50
+_EARLY_CHECK_VALUES = 10_000  # with more values, an image is refused without reading all of it
+_MAX_LABELS = 2_000_000
+_MAX_LISTED_LABELS = 12  # in one message
+
+# A membrane's label covers over this share of the surface of its lumen's label,
+_MIN_COVERED_SHARE = 0.75
+# and has under this many times the lumen's volume.
+_MAX_WRAPPER_VOLUME_RATIO = 6
+_NEIGHBOUR_STRIDE = 4  # every so many rows and columns are searched for a label's neighbours
+
+_GREYSCALE_MESSAGE = (
     "this is a greyscale image, such as a tomogram or a map of scores, and not a segmentation: {}. "
     "Segment or threshold it first, and give the file of labels"
 )
@@ -33,143 +48,217 @@ class NoSuchLabelError(FormatError):
     """The file has no voxel of a label that was asked for."""
 
 
-def size_words(size: Floats) -> str:
-    return " × ".join(f"{length:.5g}" for length in size[: 3 if np.ptp(size) else 1]) + " nm"
+def voxel_size_text(size: Floats) -> str:
+    """Return a voxel's size for a message: "1.2 nm" for a cube, or else "1.2 × 1.2 × 2 nm"."""
+    lengths = size if np.ptp(size) else size[:1]
+    return " × ".join(f"{length:.5g}" for length in lengths) + " nm"
 
 
-def _is_plausible(size: Floats) -> bool:
-    within = ((size > _PLAUSIBLE[0]) & (size <= _PLAUSIBLE[1])).all()
-    return bool(within and size.max() <= _MOST_UNEQUAL * size.min())
+def _is_plausible_voxel(size: Floats) -> bool:
+    """Return whether a voxel's three lengths, in nm, are plausible for a segmentation."""
+    in_range = ((size > _MIN_VOXEL_SIZE) & (size <= _MAX_VOXEL_SIZE)).all()
+    return bool(in_range and size.max() <= _MAX_ASPECT_RATIO * size.min())
 
 
-def voxel_size(
+def choose_voxel_size(
     volume: Volume, given: tuple[float, ...] | None, notes: list[str], warnings: list[str]
 ) -> Floats:
-    """Along x, y and z, in nm."""
-    # A header has single precision, whose last digits would make equal sizes unequal.
-    stated = volume.stated_size
-    stated = None if stated is None else np.array([float(f"{length:.6g}") for length in stated])
+    """Return the voxel size along x, y and z in nm: that `given` by the case, or else the header's.
+
+    Messages for the user are appended to `notes` and `warnings`.
+
+    Raises:
+        FormatError: If neither gives a usable size.
+    """
+    stated = None
+    if volume.header_voxel_size is not None:
+        # A header has single precision, whose last digits would make equal sizes unequal.
+        stated = np.array([float(f"{length:.6g}") for length in volume.header_voxel_size])
+
     if given:
         size = np.broadcast_to(np.array(given, dtype=float), 3).copy()
-        if size.max() > _MOST_UNEQUAL * size.min():
+        if size.max() > _MAX_ASPECT_RATIO * size.min():
             raise FormatError(
-                f"geometry.voxel_size: voxels of {size_words(size)} are over {_MOST_UNEQUAL} times "
-                "as long as wide. Check the units, or bin the volume"
+                f"geometry.voxel_size: voxels of {voxel_size_text(size)} are over "
+                f"{_MAX_ASPECT_RATIO} times as long as wide. Check the units, or bin the volume"
             )
-        if stated is not None and _is_plausible(stated) and not np.allclose(size, stated, 1e-3):
-            notes.append(f"geometry.voxel_size overrides the header's {size_words(stated)}.")
+        if (
+            stated is not None
+            and _is_plausible_voxel(stated)
+            and not np.allclose(size, stated, rtol=1e-3)
+        ):
+            notes.append(f"geometry.voxel_size overrides the header's {voxel_size_text(stated)}.")
         return size
+
     remedy = "Give geometry.voxel_size (--voxel-size), as one length or as three for x, y and z"
     if stated is None:
         raise FormatError(f"it does not say how large its voxels are. {remedy}")
-    if not _is_plausible(stated):
-        raise FormatError(f"its header's voxels of {size_words(stated)} are implausible. {remedy}")
+    if not _is_plausible_voxel(stated):
+        raise FormatError(
+            f"its header's voxels of {voxel_size_text(stated)} are implausible. {remedy}"
+        )
     if volume.size_doubt:
         warnings.append(
-            f"{volume.size_doubt}, so its voxels of {size_words(stated)} may be wrong. "
+            f"{volume.size_doubt}, so its voxels of {voxel_size_text(stated)} may be wrong. "
             "Give geometry.voxel_size."
         )
     return stated
 
 
-class _Census:
-    """The values other than 0 that the sections hold."""
+class _ValueHistogram:
+    """Counts the nonzero values of a volume, section by section, and refuses what is no label.
+
+    Attributes:
+        counts: The number of voxels that have each nonzero value, so far.
+    """
 
     def __init__(self) -> None:
-        self.counts, self._changes, self._voxels = Counter[int](), 0, 0
+        self.counts = Counter[int]()
+        self._nonzero_count = 0
+        self._change_count = 0  # of steps between two adjacent nonzero voxels that differ
 
     def add(self, section: np.ndarray) -> None:
-        where = np.flatnonzero(section != 0)
-        found = section.ravel()[where]
-        values, counts = np.unique(found, return_counts=True)
+        """Count the values of one 2D section. Raise FormatError if they cannot be labels."""
+        positions = np.flatnonzero(section != 0)
+        nonzero = section.ravel()[positions]
+        values, counts = np.unique(nonzero, return_counts=True)
         if values.dtype.kind == "c" or not np.isfinite(values).all():
             raise FormatError("some voxels are complex or not finite. Save whole numbers")
         if values.dtype.kind == "f" and (values != values.round()).any():
-            raise FormatError(_GREYSCALE.format("its values are not whole numbers"))
+            raise FormatError(_GREYSCALE_MESSAGE.format("its values are not whole numbers"))
+
         self.counts.update(dict(zip(map(int, values), counts.tolist(), strict=True)))
-        self._changes += int(np.sum((np.diff(where) == 1) & (found[1:] != found[:-1])))
-        self._voxels += len(found)
-        if len(self.counts) > _MANY_LABELS and self._changes > _TOUCHING * self._voxels:
-            self._refuse_greyscale()  # without reading the rest
-        if len(self.counts) > _MOST_LABELS:
-            raise FormatError(f"it has over {_MOST_LABELS:,} labels. Save the membranes' alone")
+        are_adjacent = np.diff(positions) == 1
+        self._change_count += int(np.sum(are_adjacent & (nonzero[1:] != nonzero[:-1])))
+        self._nonzero_count += len(nonzero)
 
-    def _refuse_greyscale(self) -> None:
-        values, changes = len(self.counts), self._changes
-        limit = _RESTLESS if changes > _CHANGES_EACH * values else _TOUCHING
-        if values > _FEW_VALUES and changes > limit * self._voxels:
-            why = f"its {values} values change from one voxel to the next"
-            raise FormatError(_GREYSCALE.format(why))
+        changes_often = self._change_count > _MAX_CHANGE_SHARE_OF_OBJECTS * self._nonzero_count
+        if len(self.counts) > _EARLY_CHECK_VALUES and changes_often:
+            self._check_not_greyscale()
+        if len(self.counts) > _MAX_LABELS:
+            raise FormatError(f"it has over {_MAX_LABELS:,} labels. Save the membranes' alone")
 
-    def check(self, wanted: Iterable[int] | None, key: str) -> None:
+    def _check_not_greyscale(self) -> None:
+        """Raise FormatError if the volume has many values that change from voxel to voxel."""
+        value_count = len(self.counts)
+        may_be_small_objects = self._change_count <= _MAX_CHANGES_PER_OBJECT * value_count
+        max_share = _MAX_CHANGE_SHARE_OF_OBJECTS if may_be_small_objects else _MAX_CHANGE_SHARE
+        changes_often = self._change_count > max_share * self._nonzero_count
+        if value_count > _MAX_VALUES_UNCHECKED and changes_often:
+            reason = f"its {value_count} values change from one voxel to the next"
+            raise FormatError(_GREYSCALE_MESSAGE.format(reason))
+
+    def check_labels(self, wanted: Iterable[int] | None, key: str) -> None:
+        """Raise FormatError unless the volume is a segmentation with all of the `wanted` labels.
+
+        If `wanted` is None, the volume must have just one label. `key` is the case's key that
+        chooses labels, for the message.
+        """
         counts = self.counts
-        self._refuse_greyscale()
+        self._check_not_greyscale()
         if not counts:
             raise FormatError("every voxel is 0, so nothing is labelled. Export the labels again")
-        largest = sorted(counts.most_common(_LISTED))
+        largest = sorted(counts.most_common(_MAX_LISTED_LABELS))
         listed = ", ".join(f"{value} ({count:,} voxels)" for value, count in largest)
-        listed += f" and {len(counts) - _LISTED} smaller ones" * (len(counts) > _LISTED)
+        if len(counts) > _MAX_LISTED_LABELS:
+            listed += f" and {len(counts) - _MAX_LISTED_LABELS} smaller ones"
         if wanted is None and len(counts) > 1:
             raise FormatError(f"it has the labels {listed}. Choose with {key} (--label)")
-        if missing := [value for value in wanted or () if value not in counts]:
-            raise NoSuchLabelError(f"{key}: there is no label {missing[0]}. Choose among {listed}")
+        for value in wanted or ():
+            if value not in counts:
+                raise NoSuchLabelError(f"{key}: there is no label {value}. Choose among {listed}")
 
 
-def _neighbours(section: np.ndarray, label: Mask) -> list[int]:
-    """Return the values just outside a label, along a few of a section's rows and columns."""
-    found = []
-    for values, inside in (section[::4], label[::4]), (section.T[::4], label.T[::4]):
+def _values_beside_label(section: np.ndarray, label: Mask) -> list[int]:
+    """Return a section's values just outside the mask `label`, in every fourth row and column."""
+    beside = []
+    for all_values, all_inside in (section, label), (section.T, label.T):
+        values = all_values[::_NEIGHBOUR_STRIDE]
+        inside = all_inside[::_NEIGHBOUR_STRIDE]
         rows, columns = np.nonzero(inside[:, 1:] != inside[:, :-1])
-        found += values[rows, columns + inside[rows, columns]].astype(np.int64).tolist()
-    return found
+        # The label ends or begins between a column and the next. Take whichever is outside.
+        outside_columns = columns + inside[rows, columns]
+        beside += values[rows, outside_columns].astype(np.int64).tolist()
+    return beside
 
 
-def _wrapping_label(neighbours: Counter[int], counts: Counter[int], own: int) -> int | None:
-    """Return the label that covers most of another with `own` voxels, unless it is a wide mask."""
-    for value, count in neighbours.most_common(1):
-        if value and count > _COVERED * neighbours.total() and counts[value] < _COAT * own:
-            return value
-    return None
+def _wrapping_label(
+    neighbours: Counter[int], voxel_counts: Counter[int], wrapped_count: int
+) -> int | None:
+    """Return the value of a thin label that covers most of the chosen label's surface, or None.
+
+    Args:
+        neighbours: How often each value was found just outside the chosen label.
+        voxel_counts: The number of voxels that have each value.
+        wrapped_count: The number of voxels of the chosen label. A label with many times more is a
+            wide mask, and not a membrane round the chosen label.
+    """
+    if not neighbours:
+        return None
+    value, count = neighbours.most_common(1)[0]
+    covers = value != 0 and count > _MIN_COVERED_SHARE * neighbours.total()
+    is_thin = voxel_counts[value] < _MAX_WRAPPER_VOLUME_RATIO * wrapped_count
+    return value if covers and is_thin else None
 
 
-def _blocks(slab: list[Mask]) -> Mask:
-    """(row, column) of blocks, then their voxels."""
-    padding = [(0, -count % BLOCK) for count in (len(slab), *slab[0].shape)]
-    dense = np.pad(np.stack(slab), padding)
-    return dense.reshape(BLOCK, -1, BLOCK, dense.shape[2] // BLOCK, BLOCK).transpose(1, 3, 0, 2, 4)
+def _split_into_blocks(sections: list[Mask]) -> Mask:
+    """Split up to 16 sections of a mask into blocks of 16³ voxels, padded with False.
+
+    The axes of the result are (row of blocks, column of blocks, section, row, column).
+    """
+    padding = [(0, -count % BLOCK) for count in (len(sections), *sections[0].shape)]
+    slab = np.pad(np.stack(sections), padding)
+    block_columns = slab.shape[2] // BLOCK
+    return slab.reshape(BLOCK, -1, BLOCK, block_columns, BLOCK).transpose(1, 3, 0, 2, 4)
 
 
 def labelled_voxels(
     volume: Volume, wanted: tuple[int, ...] | None, size: Floats, key: str
 ) -> Voxels:
-    """With the axes x, y and z. If none is `wanted`, the file must have just one label."""
-    census, stored = _Census(), [np.zeros((1, BLOCK, BLOCK, BLOCK), dtype=bool)]
-    table = np.zeros([-(-count // BLOCK) for count in volume.shape], dtype=np.int64)
+    """Read the voxels that have any of the `wanted` values, with their axes in the order x, y, z.
 
+    The file is read 16 sections at a time, and only blocks with labelled voxels are kept.
+
+    Args:
+        volume: The open file.
+        wanted: The values to join into one label. If None, the file must have just one label.
+        size: Of a voxel along x, y and z, in nm.
+        key: The case's key that chooses the labels, for messages.
+    """
+    histogram = _ValueHistogram()
     neighbours = Counter[int]()
 
-    def chosen(section: np.ndarray) -> Mask:
-        census.add(section)
-        if wanted is None:  # with several labels, only the census still counts
-            return (section != 0) & (len(census.counts) == 1)
+    def count_and_select(section: np.ndarray) -> Mask:
+        """Add a section to the counts of values, and return the mask of its wanted voxels."""
+        histogram.add(section)
+        if wanted is None:
+            # A file with several labels will be refused, so it is read on only to count them.
+            return (section != 0) & (len(histogram.counts) == 1)
         label = np.logical_or.reduce([section == value for value in wanted])
-        if len(census.counts) > len(wanted):
-            neighbours.update(_neighbours(section, label))
+        if len(histogram.counts) > len(wanted):
+            neighbours.update(_values_beside_label(section, label))
         return label
 
-    count = 1
-    for layer, slab in enumerate(itertools.batched(map(chosen, volume.sections), BLOCK)):
-        blocks = _blocks(list(slab))
-        used = blocks.any(axis=2).any(axis=(2, 3))
-        table[layer][used] = count + np.arange(used.sum())
-        stored.append(blocks[used])
-        if (count := count + len(stored[-1])) * BLOCK**3 > MAX_LABEL_BYTES:
-            census.check((), key)
+    blocks_per_axis = [-(-count // BLOCK) for count in volume.shape]  # rounded up
+    block_table = np.zeros(blocks_per_axis, dtype=np.int64)
+    stored = [np.zeros((1, BLOCK, BLOCK, BLOCK), dtype=bool)]
+    stored_count = 1
+    masks = map(count_and_select, volume.sections)
+    for layer, slab in enumerate(itertools.batched(masks, BLOCK)):
+        blocks = _split_into_blocks(list(slab))
+        is_used = blocks.any(axis=2).any(axis=(2, 3))
+        block_table[layer][is_used] = stored_count + np.arange(is_used.sum())
+        stored.append(blocks[is_used])
+        stored_count += len(stored[-1])
+        if stored_count * BLOCK**3 > MAX_LABEL_BYTES:
+            histogram.check_labels((), key)  # a greyscale image is refused as such
             raise FormatError(
                 f"the label takes more than the limit of {size_text(MAX_LABEL_BYTES)}. Bin the "
                 "volume, or cut out a part"
             )
-    census.check(wanted, key)
-    voxels = Voxels(table, np.concatenate(stored), size[list(volume.axes)], np.array(volume.shape))
-    wrapped_by = _wrapping_label(neighbours, census.counts, voxels.count)
+    histogram.check_labels(wanted, key)
+
+    size_in_file_order = size[list(volume.axes)]
+    voxels = Voxels(block_table, np.concatenate(stored), size_in_file_order, np.array(volume.shape))
+    wrapped_by = _wrapping_label(neighbours, histogram.counts, voxels.count)
     return replace(voxels, wrapped_by=wrapped_by).transposed(np.argsort(volume.axes))

@@ -1,93 +1,169 @@
-"""The ridge of a blurred membrane label, as a net of triangles.
+"""The ridge surface (height ridge) of a blurred membrane label, triangulated as a surface net.
 
-The ridge is where the label is highest along the normal, which is the axis along which it falls off
-most sharply. That axis has no sign, so there is no field for marching cubes to cut. A surface net
-(Gibson, MICCAI 1998) needs only to compare the two ends of each edge of the grid.
+The ridge is where the blurred label is highest along the membrane's normal. That normal is the
+eigenvector of the Hessian with the most negative eigenvalue. It has no sign, so there is no scalar
+field for marching cubes to cut. A surface net (Gibson, MICCAI 1998) needs only to compare the two
+ends of each edge of the grid.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.segmentations.gaussian_blur import TILE, UPPER, Grid
+from fem_crista.importing.segmentations.gaussian_blur import TILE, UPPER_TRIANGLE, BlurGrid
 from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by
 
-# In grid steps: the Hessian is averaged over both widths, the first for tight bends and the second
-# for noise and edges, and needs so many beyond a tile.
-_AVERAGING, _HALO = (0.7, 1.7), 4
-_FAINT = 0.03  # no edge that crosses the ridge ends at a lower value
-_ALIGNED = 0.5  # the cosine between two normals, below which they belong to no one sheet
-_STRIDES, _MARGIN = np.array([2**40, 2**20, 1]), 2**10  # give each grid point one number
+# In grid steps. For the normals, the Hessian is averaged by two Gaussians: the narrow one follows
+# tight bends, and the wide one withstands noise and the edges of sheets.
+_NARROW_AVERAGING = 0.7
+_WIDE_AVERAGING = 1.7
+_HALO = 4  # the grid points beyond a tile that this averaging needs
+# In that average, a point's weight is this power of the blurred label. So the crest weighs most,
+# and its normal also holds on the flanks and past the edge of a sheet.
+_CREST_EXPONENT = 6
+_MIN_VALUE = 0.03  # of the blurred label: no grid edge that crosses the ridge ends lower
+_SAME_SHEET_COSINE = 0.5  # two normals with a smaller cosine do not belong to one sheet
+
+# Each grid point (i, j, k) has one integer key, ((i, j, k) + offset) · strides.
+_KEY_STRIDES = np.array([2**40, 2**20, 1])
+_KEY_OFFSET = 2**10  # since indices may be negative
 
 
-@dataclass(frozen=True)
-class _Band:
-    """The grid points near the label, sorted by their numbers."""
+class _NarrowBand(NamedTuple):
+    """The blurred label and its derivatives at the grid points near the label, a row for each."""
 
-    indices: Indices
+    indices: Indices  # (point, 3), in the grid
     values: Floats
-    normals: Floats
-    slopes: Floats  # along the normals
-    bends: Floats  # the second derivative along them
+    normals: Floats  # (point, 3), unit vectors of arbitrary sign
+    slopes: Floats  # the first derivative along the normal
+    second_derivatives: Floats  # along the normal
 
 
-def _band(grid: Grid) -> _Band:
-    inner = (slice(_HALO, -_HALO),) * 3
-    parts = [(np.empty((0, 3), np.int64), *(np.empty(s) for s in (0, (0, 3), 0, 0)))]
-    for first in grid.tiles():
-        if (found := grid.blurred(first - _HALO, TILE + 2 * _HALO, np.float32)) is None:
-            continue
-        if not (near := (value := found.value[inner]) > _FAINT).any():
-            continue
-        # The crest weighs most, so that its normal also holds on the flanks and past an edge.
-        weighted = np.maximum(found.value, _FAINT) ** 6 * found.hessian
-        narrow, wide = (
-            gaussian_filter(weighted, width, truncate=_HALO / max(_AVERAGING), axes=(1, 2, 3))
-            for width in _AVERAGING
-        )
-        tensors = np.empty((2, near.sum(), 3, 3))
-        for tensor, entries in zip(tensors, (narrow + wide, found.hessian), strict=True):
-            tensor[:, *UPPER] = tensor[:, *UPPER[::-1]] = entries[:, *inner][:, near].T
-        normals = np.linalg.eigh(tensors[0])[1][..., 0]
-        slopes = dot(normals, found.gradient[:, *inner][:, near].T)
-        bends = dot(normals, dot(tensors[1], normals[:, None]))
-        parts.append((first + np.argwhere(near), value[near], normals, slopes, bends))
-    whole = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    order = np.argsort((whole[0] + _MARGIN) @ _STRIDES)
-    return _Band(*(column[order] for column in whole))
+def _grid_keys(indices: Indices) -> Indices:
+    """Encode grid indices (n, 3) as single integers, which sort by i, then by j, then by k."""
+    return (indices + _KEY_OFFSET) @ _KEY_STRIDES
 
 
-def _crossings(band: _Band, axis: int, least: float) -> tuple[Indices, Floats]:
-    """The edges along an axis that the ridge crosses: their numbers, and rows of place, height."""
-    numbers = (band.indices + _MARGIN) @ _STRIDES
-    b = np.minimum(np.searchsorted(numbers, numbers + _STRIDES[axis]), len(numbers) - 1)
-    a = np.flatnonzero(numbers[b] == numbers + _STRIDES[axis])
-    b = b[a]
-    cosines = dot(band.normals[a], band.normals[b])
-    start, end = band.slopes[a], np.sign(cosines) * band.slopes[b]
-    crossed = (start * end < 0) & (np.abs(cosines) > _ALIGNED)
-    a, b, t = a[crossed], b[crossed], start[crossed] / (start - end)[crossed]
-    height, bend = ((1 - t) * field[a] + t * field[b] for field in (band.values, band.bends))
-    places = band.indices[a] + np.outer(t, np.eye(3)[axis])
-    kept = (height > least) & (bend < 0)  # the valley between two sheets is level too
-    return numbers[a][kept], np.column_stack([places, height])[kept]
+def _symmetric_matrices(entries: Floats) -> Floats:
+    """Build symmetric matrices (n, 3, 3) from their entries xx, xy, xz, yy, yz and zz, (6, n)."""
+    rows, columns = UPPER_TRIANGLE
+    matrices = np.empty((entries.shape[1], 3, 3))
+    matrices[:, rows, columns] = entries.T
+    matrices[:, columns, rows] = entries.T
+    return matrices
 
 
-def ridge(grid: Grid, least: float) -> Triangles:
-    """Where it is higher than `least`. Its `values` are the height; its faces point either way."""
-    band, cubes, crossings = _band(grid), [], []
-    for axis in range(3):
-        edges, found = _crossings(band, axis, least)
-        u, v = np.delete(_STRIDES, axis)
-        cubes.append(edges[:, None] - np.array([0, u, u + v, v]))
-        crossings.append(found)
-    used, quads = np.unique(np.vstack(cubes), return_inverse=True)
-    sums = sum_by(quads.ravel(), np.repeat(np.vstack(crossings), 4, axis=0), len(used))
-    means = sums / np.bincount(quads.ravel())[:, None]
-    points, quads = grid.places(means[:, :3]), quads.reshape(-1, 4)
+def _band_in_tile(grid: BlurGrid, corner: Indices) -> _NarrowBand | None:
+    """Return the normal, and the derivatives along it, at one tile's grid points near the label.
+
+    The normal is the eigenvector with the lowest eigenvalue of a local average of the Hessian.
+    Returns None if the tile, whose first grid point is `corner`, has no such points.
+    """
+    tile = grid.evaluate(corner - _HALO, TILE + 2 * _HALO, np.float32)
+    if tile is None:
+        return None
+    interior = (slice(_HALO, -_HALO),) * 3
+    in_band = tile.value[interior] > _MIN_VALUE
+    if not in_band.any():
+        return None
+
+    def at_band(components: Floats) -> Floats:
+        return components[:, *interior][:, in_band]
+
+    weighted_hessian = np.maximum(tile.value, _MIN_VALUE) ** _CREST_EXPONENT * tile.hessian
+    narrow, wide = (
+        gaussian_filter(weighted_hessian, sigma, truncate=_HALO / _WIDE_AVERAGING, axes=(1, 2, 3))
+        for sigma in (_NARROW_AVERAGING, _WIDE_AVERAGING)
+    )
+    _, eigenvectors = np.linalg.eigh(_symmetric_matrices(at_band(narrow + wide)))
+    normals = eigenvectors[..., 0]
+    hessians = _symmetric_matrices(at_band(tile.hessian))
+    return _NarrowBand(
+        indices=corner + np.argwhere(in_band),
+        values=tile.value[interior][in_band],
+        normals=normals,
+        slopes=dot(normals, at_band(tile.gradient).T),
+        second_derivatives=dot(normals, dot(hessians, normals[:, None])),
+    )
+
+
+def _narrow_band(grid: BlurGrid) -> _NarrowBand:
+    """Return the normals and derivatives at all grid points near the label, sorted by index."""
+    # The empty first part gives the arrays their shapes, even if no tile has any points.
+    nothing = np.empty(0)
+    parts = [_NarrowBand(np.empty((0, 3), np.int64), nothing, np.empty((0, 3)), nothing, nothing)]
+    for corner in grid.tile_corners():
+        part = _band_in_tile(grid, corner)
+        if part is not None:
+            parts.append(part)
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    order = np.argsort(_grid_keys(columns[0]))
+    return _NarrowBand(*(column[order] for column in columns))
+
+
+def _ridge_crossings(band: _NarrowBand, axis: int, min_height: float) -> tuple[Indices, Floats]:
+    """Find the grid edges along one axis that the ridge crosses.
+
+    On such an edge the slope along the normal changes its sign, at a maximum above `min_height`.
+
+    Returns:
+        The key of each edge's first grid point, and a row for each edge with the crossing's three
+        fractional grid indices and the height of the ridge there.
+    """
+    keys = _grid_keys(band.indices)
+    neighbour_keys = keys + _KEY_STRIDES[axis]
+    candidates = np.minimum(np.searchsorted(keys, neighbour_keys), len(keys) - 1)
+    start = np.flatnonzero(keys[candidates] == neighbour_keys)
+    end = candidates[start]
+
+    # The normal at an edge's end is given the same sign as that at its start.
+    cosines = dot(band.normals[start], band.normals[end])
+    start_slopes = band.slopes[start]
+    end_slopes = np.sign(cosines) * band.slopes[end]
+    crossed = (start_slopes * end_slopes < 0) & (np.abs(cosines) > _SAME_SHEET_COSINE)
+    start, end = start[crossed], end[crossed]
+    fraction = start_slopes[crossed] / (start_slopes - end_slopes)[crossed]
+
+    def at_crossings(field: Floats) -> Floats:
+        return (1 - fraction) * field[start] + fraction * field[end]
+
+    heights = at_crossings(band.values)
+    positions = band.indices[start] + np.outer(fraction, np.eye(3)[axis])
+    # The slope is 0 in the valley between two sheets too, but that is a minimum.
+    is_ridge = (heights > min_height) & (at_crossings(band.second_derivatives) < 0)
+    return keys[start][is_ridge], np.column_stack([positions, heights])[is_ridge]
+
+
+def _split_quads(points: Floats, quads: Indices) -> Indices:
+    """Split each quadrilateral (n, 4) along its shorter diagonal, and return triangles (2 n, 3)."""
     a, b, c, d = points[quads.T]
-    quads = np.where((norm(d - b) < norm(c - a))[:, None], np.roll(quads, -1, axis=1), quads)
-    faces = quads[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
-    return Triangles(points, faces, np.arange(len(faces)), means[faces, 3:])
+    second_is_shorter = norm(d - b) < norm(c - a)
+    quads = np.where(second_is_shorter[:, None], np.roll(quads, -1, axis=1), quads)
+    return quads[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+
+
+def ridge_surface(grid: BlurGrid, min_height: float) -> Triangles:
+    """Triangulate the ridge of a blurred label, where the ridge is higher than `min_height`.
+
+    This is a surface net. Each grid cube that the ridge passes gets one vertex, at the mean of the
+    crossings on its edges, and each crossed edge joins the four cubes round it by two triangles.
+    The mesh's `values` hold the ridge's height, and its faces are not consistently oriented.
+    """
+    band = _narrow_band(grid)
+    cubes_round_edges = []
+    crossings = []
+    for axis in range(3):
+        edge_keys, crossings_on_axis = _ridge_crossings(band, axis, min_height)
+        u, v = np.delete(_KEY_STRIDES, axis)
+        cubes_round_edges.append(edge_keys[:, None] - np.array([0, u, u + v, v]))
+        crossings.append(crossings_on_axis)
+
+    cubes, quads = np.unique(np.vstack(cubes_round_edges), return_inverse=True)
+    sums = sum_by(quads.ravel(), np.repeat(np.vstack(crossings), 4, axis=0), len(cubes))
+    means = sums / np.bincount(quads.ravel())[:, None]
+    points = grid.positions(means[:, :3])
+    heights = means[:, 3:]
+    faces = _split_quads(points, quads.reshape(-1, 4))
+    return Triangles(points, faces, np.arange(len(faces)), heights[faces])

@@ -1,4 +1,4 @@
-"""The voxels of one label, in blocks, of which only those that hold some are stored."""
+"""The voxels of one label, as a block-sparse array: only blocks with labelled voxels are stored."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -10,95 +10,156 @@ import numpy as np
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.triangles import Mask, norm
 
-BLOCK = 16
+BLOCK = 16  # voxels along each edge of a block
 
-# A ball about a typical point of a slab, with the slab's thickness for its radius, is this full.
-_FILLED = 0.64
-_PROBES, _WIDEST_PROBE = 400, 24  # their number, and the most voxels that one reaches
+_GOLDEN_RATIO_FRACTION = 0.6180339887
+
+# A slab fills this share of a ball about a typical point of the slab, if the ball's radius is the
+# slab's thickness.
+_FILL_AT_THICKNESS = 0.64
+_BALL_COUNT = 400
+_MAX_BALL_RADIUS = 24  # voxels
+_BALL_GROWTH = 1.2  # the ratio of each radius that is tried to the one before
+_MAX_VOXELS_PER_BALL = 3000  # a larger ball is subsampled
 
 
 @dataclass(frozen=True)
 class Voxels:
-    """Voxel (i, j, k) has its centre at (i, j, k) × `size`. Outside the box there is no label."""
+    """A 3D mask of the voxels of one label, stored as blocks of 16³ with empty blocks left out.
 
-    table: Indices  # the number of each block of the box
-    blocks: Mask  # the first is empty
-    size: Floats  # nm
-    counts: Indices  # of voxels along the box
-    wrapped_by: int | None = None  # another thin label of the file, that covers this one
+    Voxel (i, j, k) has its centre at (i, j, k) × `size`. Outside the box no voxel is labelled.
+    """
+
+    block_table: Indices  # for each block of the box, its index in `blocks`; 0 if it is empty
+    blocks: Mask  # (block, 16, 16, 16); the first block is empty
+    size: Floats  # of a voxel along each axis, in nm
+    shape: Indices  # the number of voxels along each axis of the box
+    wrapped_by: int | None = None  # the value of another thin label that covers this label
 
     def transposed(self, order: Indices) -> Self:
-        blocks = self.blocks.transpose(0, *(order + 1))
-        table, size, counts = self.table.transpose(order), self.size[order], self.counts[order]
-        return replace(self, table=table, blocks=blocks, size=size, counts=counts)
+        """Return the same label with its axes permuted: new axis i is old axis `order[i]`."""
+        return replace(
+            self,
+            block_table=self.block_table.transpose(order),
+            blocks=self.blocks.transpose(0, *(order + 1)),
+            size=self.size[order],
+            shape=self.shape[order],
+        )
 
     @cached_property
-    def corners(self) -> Indices:
-        """The first voxel of each block that is stored."""
-        return BLOCK * np.argwhere(self.table)
+    def block_corners(self) -> Indices:
+        """The index (i, j, k) of the first voxel of each block that has labelled voxels."""
+        return BLOCK * np.argwhere(self.block_table)
+
+    @property
+    def _stored_blocks(self) -> Indices:
+        """The index in `blocks` of each nonempty block, in the order of `block_corners`."""
+        return self.block_table[self.block_table > 0]
 
     @cached_property
-    def _per_block(self) -> Indices:
-        return np.count_nonzero(self.blocks, axis=(1, 2, 3))[self.table[self.table > 0]]
+    def _count_per_block(self) -> Indices:
+        """The number of labelled voxels in each nonempty block, in the order of `block_corners`."""
+        return np.count_nonzero(self.blocks, axis=(1, 2, 3))[self._stored_blocks]
 
     @property
     def count(self) -> int:
-        return int(self._per_block.sum())
+        """The number of labelled voxels."""
+        return int(self._count_per_block.sum())
 
     @property
     def volume(self) -> float:
+        """The volume of the labelled voxels, in nm³."""
         return self.count * float(self.size.prod())
 
-    def spreads(self) -> Floats:
-        """The label's variance along each axis, block by block, in nm²."""
-        return np.diag(np.cov(self.corners.T, fweights=self._per_block, ddof=0)) * self.size**2
+    @property
+    def mean_edge(self) -> float:
+        """The geometric mean of a voxel's three edge lengths, in nm."""
+        return float(self.size.prod() ** (1 / 3))
+
+    def position_variances(self) -> Floats:
+        """Return the variance of the labelled voxels' positions along each axis, in nm².
+
+        Each voxel is counted at the corner of its block, so the result is only approximate.
+        """
+        covariance = np.cov(self.block_corners.T, fweights=self._count_per_block, ddof=0)
+        return np.diag(covariance) * self.size**2
 
     def sample(self, count: int) -> Indices:
-        """Labelled voxels, spread evenly over the label."""
-        # Steps of the golden ratio keep clear of any period in the voxels' order.
-        ranks = (np.arange(count) * 0.6180339887 % 1 * self.count).astype(np.int64)
-        stops, numbers = np.cumsum(self._per_block), self.table[self.table > 0]
-        rows = np.searchsorted(stops, ranks, side="right")
-        within = [
-            np.flatnonzero(self.blocks[numbers[row]])[rank - stops[row]]
-            for row, rank in zip(rows, ranks, strict=True)
+        """Return the indices (count, 3) of labelled voxels that are spread evenly over the label.
+
+        The voxels are picked by the golden-ratio low-discrepancy sequence, which keeps clear of any
+        period in their order of storage.
+        """
+        ranks = (np.arange(count) * _GOLDEN_RATIO_FRACTION % 1 * self.count).astype(np.int64)
+        cumulative = np.cumsum(self._count_per_block)
+        rows = np.searchsorted(cumulative, ranks, side="right")
+        ranks_in_block = ranks - (cumulative - self._count_per_block)[rows]
+        flat_indices = [
+            np.flatnonzero(self.blocks[block])[rank]
+            for block, rank in zip(self._stored_blocks[rows], ranks_in_block, strict=True)
         ]
-        return self.corners[rows] + np.column_stack(np.unravel_index(within, (BLOCK,) * 3))
+        in_block = np.column_stack(np.unravel_index(flat_indices, (BLOCK,) * 3))
+        return self.block_corners[rows] + in_block
 
-    def at(self, indices: Indices) -> Mask:
-        inside = ((indices >= 0) & (indices < self.counts)).all(axis=-1)
-        block, within = np.divmod(np.moveaxis(indices * inside[..., None], -1, 0), BLOCK)
-        return self.blocks[self.table[*block], *within] & inside
+    def is_labelled(self, indices: Indices) -> Mask:
+        """Return whether each voxel of `indices` (..., 3) is labelled. None is, outside the box."""
+        in_box = ((indices >= 0) & (indices < self.shape)).all(axis=-1)
+        safe_indices = np.moveaxis(indices * in_box[..., None], -1, 0)
+        block, in_block = np.divmod(safe_indices, BLOCK)
+        return self.blocks[self.block_table[*block], *in_block] & in_box
 
-    def between(self, points: Floats) -> Floats:
-        """The label, interpolated linearly."""
-        low, share = np.divmod(points / self.size, 1)
-        first, shares = low.astype(np.int64), (1 - share, share)
+    def interpolate(self, points: Floats) -> Floats:
+        """Interpolate the label (1 inside, 0 outside) trilinearly at `points` (..., 3), in nm."""
+        floor, fraction = np.divmod(points / self.size, 1)
+        first_voxel = floor.astype(np.int64)
+        linear = 1 - fraction, fraction
         values = np.zeros(points.shape[:-1])
         for i, j, k in itertools.product((0, 1), repeat=3):
-            weights = shares[i][..., 0] * shares[j][..., 1] * shares[k][..., 2]
-            values += weights * self.at(first + np.array([i, j, k]))
+            weights = linear[i][..., 0] * linear[j][..., 1] * linear[k][..., 2]
+            values += weights * self.is_labelled(first_voxel + np.array([i, j, k]))
         return values
 
-    def window(self, low: Indices, high: Indices) -> Mask:
-        """The voxels from `low` up to `high`, which lie in the box."""
-        first = low // BLOCK
-        blocks = self.blocks[self.table[*map(slice, first, -(-high // BLOCK))]]
+    def dense_window(self, low: Indices, high: Indices) -> Mask:
+        """Return the label as a dense 3D mask, from voxel `low` up to but not including `high`.
+
+        The window must lie within the box.
+        """
+        first_block = low // BLOCK
+        stop_block = -(-high // BLOCK)  # rounded up
+        blocks = self.blocks[self.block_table[*map(slice, first_block, stop_block)]]
         dense = blocks.transpose(0, 3, 1, 4, 2, 5).reshape(BLOCK * np.array(blocks.shape[:3]))
-        return dense[*map(slice, low - BLOCK * first, high - BLOCK * first)]
+        corner = BLOCK * first_block
+        return dense[*map(slice, low - corner, high - corner)]
+
+    def _median_ball_fill(self, centres: Indices, radius: float) -> float:
+        """Return the median share that the label fills of balls about the voxels `centres`.
+
+        The `radius` is in nm. A voxel on the surface of a ball counts in part.
+        """
+        half_widths = np.ceil(radius / self.size).astype(np.int64)
+        offsets = np.argwhere(np.ones(2 * half_widths + 1)) - half_widths
+        weights = np.clip((radius - norm(offsets * self.size)) / self.mean_edge + 0.5, 0, 1)
+        in_ball = np.flatnonzero(weights)
+        used = in_ball[:: 1 + len(in_ball) // _MAX_VOXELS_PER_BALL]
+        labelled = self.is_labelled(centres[:, None] + offsets[used])
+        return float(np.median(labelled @ weights[used] / weights[used].sum()))
 
     @cached_property
     def thickness(self) -> float:
-        """In nm, taking the label for a slab. Counts in balls ignore how rough its walls are."""
-        probes, step = self.sample(_PROBES), float(self.size.prod() ** (1 / 3))
-        last = step, 1.0
-        for radius in step * 1.2 ** np.arange(np.log(_WIDEST_PROBE) / np.log(1.2)):
-            reach = np.ceil(radius / self.size).astype(np.int64)
-            offsets = np.argwhere(np.ones(2 * reach + 1)) - reach
-            weights = np.clip((radius - norm(offsets * self.size)) / step + 0.5, 0, 1)
-            kept = np.flatnonzero(weights)[:: 1 + np.count_nonzero(weights) // 3000]
-            found = self.at(probes[:, None] + offsets[kept]) @ weights[kept] / weights[kept].sum()
-            if (filled := float(np.median(found))) < _FILLED:
-                return float(np.interp(_FILLED, [filled, last[1]], [radius, last[0]]))
-            last = radius, filled
-        return last[0]
+        """The thickness of the label in nm, if the label is taken for a slab.
+
+        It is the radius at which balls about labelled voxels are 64% full. Counting voxels in balls
+        ignores how rough the walls are. Beyond about 22 voxels, the result is only a lower bound.
+        """
+        centres = self.sample(_BALL_COUNT)
+        exponents = np.arange(np.log(_MAX_BALL_RADIUS) / np.log(_BALL_GROWTH))
+        last_radius = self.mean_edge
+        last_fill = 1.0
+        for radius in self.mean_edge * _BALL_GROWTH**exponents:
+            fill = self._median_ball_fill(centres, radius)
+            if fill < _FILL_AT_THICKNESS:
+                return float(
+                    np.interp(_FILL_AT_THICKNESS, [fill, last_fill], [radius, last_radius])
+                )
+            last_radius, last_fill = radius, fill
+        return last_radius
