@@ -1,7 +1,7 @@
 """The particles of a STAR file, placed in the frame of a case's geometry.
 
-A particle lies at zero + size × coordinates + shift. This module settles the zero and the size
-from the case's keys, the list's columns and the segmentation's header, in that order.
+A particle lies at zero + scale × coordinates + shift. This module finds the zero and the scale from
+the case's keys, the list's columns and the segmentation's header, in that order.
 """
 
 import re
@@ -13,7 +13,12 @@ import numpy as np
 from fem_crista.case.schema import Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.importing.particle_heights import DECISIVE, SYNTHASE_HEIGHT, Membrane
+from fem_crista.importing.particle_heights import (
+    DECISIVE_LOG_RATIO,
+    SYNTHASE_HEIGHT,
+    HeightSpread,
+    MembraneLocator,
+)
 from fem_crista.importing.segmentations.extraction import extract
 from fem_crista.inputs.particle_tables import (
     DETECTOR_PIXEL,
@@ -25,165 +30,257 @@ from fem_crista.inputs.particle_tables import (
 from fem_crista.inputs.units import length_unit_in_nm
 from fem_crista.terms.placement import Place
 
-VOXELS = "the segmentation's voxels"
+SEGMENTATION_VOXELS = "the segmentation's voxels"  # a source of the pixel size, as messages name it
+SIZE_TOLERANCE = 1e-3  # relative, within which two pixel sizes are equal
+_ORIGIN_TOLERANCE = 1e-3  # nm
+_CLEARLY_CLOSER = 1.0  # nm, by which a guess must come closer to a usual height than the default
 
 
 @dataclass(frozen=True)
 class TomogramFrame:
-    """Where the tomogram lies in the frame of the geometry's file, in nm."""
+    """Where a tomogram lies in the frame of the geometry's file, in nm."""
 
-    origin: Floats  # the centre of its first voxel
-    centre: Floats | None
-    voxel: Floats | None  # stands in for a pixel size that nothing else gives
-    voxel_source: str
+    origin: Floats  # the centre of the tomogram's first voxel
+    centre: Floats | None  # of the whole tomogram, if that is known
+    voxel_size: Floats | None  # along x, y and z; used if nothing else gives a pixel size
+    voxel_source: str  # where `voxel_size` comes from, in words for messages
 
 
 @dataclass(frozen=True)
 class ParticleList:
-    """Particles in the frame of the geometry's file, in nm."""
+    """The particles of a STAR file, with the map from their coordinates to the geometry's frame.
 
-    coordinates: Floats  # (particle, xyz), in the list's own unit
-    size: Floats  # of that unit
-    zero: Floats  # the point from which the coordinates count
+    Attributes:
+        coordinates: (particle, xyz), in the list's own unit.
+        scale: The length of that unit in nm. It broadcasts against `coordinates`.
+        zero: The point from which the coordinates count, in nm in the frame of the geometry's file.
+        frame: Where the tomogram lies.
+        table: The particles as the file gives them.
+        convention: How the coordinates were read, as entries for summary.json.
+        warning: A message for the user, if the scale is a guess.
+    """
+
+    coordinates: Floats
+    scale: Floats
+    zero: Floats
     frame: TomogramFrame
-    read: Particles
-    how: dict[str, Any]  # how the coordinates were read, for summary.json
+    table: Particles
+    convention: dict[str, Any]
     warning: str | None = None
 
     @property
     def points(self) -> Floats:
-        return self.zero + self.size * self.coordinates + self.read.shifts
+        """The particles' positions (particle, xyz), in nm in the frame of the geometry's file."""
+        return self.zero + self.scale * self.coordinates + self.table.shifts
 
     @property
     def rotations(self) -> Floats | None:
-        """(particle, 3, 3): `rotations @ v` is the reference's vector v in the tomogram."""
-        return self.read.rotations
+        """The particles' rotation matrices (particle, 3, 3), or None if the list has no angles.
+
+        `rotations @ v` is the reference's vector v in the tomogram.
+        """
+        return self.table.rotations
+
+    @property
+    def coordinate_kind(self) -> str:
+        """What the list's coordinates are: "pixels", "angstroms", "centred" or "fractions"."""
+        return str(self.convention["coordinates"])
+
+    @property
+    def pixel_size_source(self) -> str | None:
+        """The key, column or file that gave the pixel size, if the coordinates are in pixels."""
+        return self.convention.get("pixel_size_from")
 
     @property
     def may_be_rescaled(self) -> bool:
-        """Whether the pixel size is that of RELION's subtomograms.
+        """Whether the pixel size is that of RELION's subtomograms, and so may be the wrong one.
 
         RELION 3 keeps the coordinates in the tomogram's pixels when it extracts with rescaling,
         but writes the new size in place of the old one (`preprocessing.cpp`).
         """
-        source = self.how.get("pixel_size_from")
-        return self.read.program == "RELION" and source in (IMAGE_PIXEL, DETECTOR_PIXEL)
+        is_subtomogram_pixel = self.pixel_size_source in (IMAGE_PIXEL, DETECTOR_PIXEL)
+        return self.table.program == "RELION" and is_subtomogram_pixel
 
 
-def _tomogram(item: Place, geometry: Geometry) -> TomogramFrame:
-    origin, centre = (
-        None if point is None else np.array(point, dtype=float)
-        for point in (item.tomogram_origin, item.tomogram_centre)
-    )
+def _optional_point(point: Any) -> Floats | None:
+    """Convert the three coordinates of a case's key to an array, and leave None as it is."""
+    return None if point is None else np.array(point, dtype=float)
+
+
+def _tomogram_frame(entry: Place, geometry: Geometry) -> TomogramFrame:
+    """Locate a particle list's tomogram, from the keys of its `entry` or else from the geometry.
+
+    A segmentation is taken to be the whole tomogram, unless the entry states another origin. For a
+    mesh, the origin defaults to 0, and a `geometry.unit` such as "1.2 nm" is taken for the voxel.
+    """
+    origin = _optional_point(entry.tomogram_origin)
+    centre = _optional_point(entry.tomogram_centre)
     if geometry.is_segmentation:
-        found = extract(geometry)
-        if centre is None and (origin is None or np.allclose(origin, found.origin, 0, 1e-3)):
-            centre = found.origin + found.shape / 2 * found.voxel_size
-        origin = found.origin if origin is None else origin
-        return TomogramFrame(origin, centre, found.voxel_size, VOXELS)
-    in_pixels = geometry.unit and re.match(r"[\d.]", geometry.unit)
-    voxel = np.full(3, length_unit_in_nm(str(geometry.unit))) if in_pixels else None
-    return TomogramFrame(np.zeros(3) if origin is None else origin, centre, voxel, "geometry.unit")
+        segmentation = extract(geometry)
+        if origin is None:
+            origin = segmentation.origin
+        if centre is None and np.allclose(origin, segmentation.origin, 0, _ORIGIN_TOLERANCE):
+            centre = segmentation.origin + segmentation.shape / 2 * segmentation.voxel_size
+        return TomogramFrame(origin, centre, segmentation.voxel_size, SEGMENTATION_VOXELS)
+
+    voxel_size = None
+    if geometry.unit and re.match(r"[\d.]", geometry.unit):
+        voxel_size = np.full(3, length_unit_in_nm(str(geometry.unit)))
+    if origin is None:
+        origin = np.zeros(3)
+    return TomogramFrame(origin, centre, voxel_size, "geometry.unit")
 
 
-def _pixel_size(read: Particles, item: Place, frame: TomogramFrame, key: str) -> tuple[str, Floats]:
-    """Return where the size of the coordinates' pixels comes from, and that size."""
-    if item.pixel_size is not None:
-        return "pixel_size", np.array(float(item.pixel_size))
-    sizes = dict(read.pixel_sizes)
-    original, likeliest = sizes.pop(ORIGINAL_PIXEL, None), next(iter(sizes), None)
-    # That column may be of the unbinned images, so it counts only if the voxels bear it out.
-    if read.program == "RELION" and likeliest == IMAGE_PIXEL and original is not None:
-        confirmed = frame.voxel is not None and np.allclose(original, frame.voxel, 1e-3, 0)
-        if confirmed and not np.allclose(original, sizes[IMAGE_PIXEL], 1e-3, 0):
-            return ORIGINAL_PIXEL, original
+def _pixel_size(
+    table: Particles, entry: Place, frame: TomogramFrame, key: str
+) -> tuple[str, Floats]:
+    """Return the name of the source of a list's pixel size, and that size in nm.
+
+    The entry's `pixel_size` comes first, then the list's likeliest column, then the tomogram's
+    voxels. If there is none of these, InputError names the entry's dotted `key`.
+    """
+    if entry.pixel_size is not None:
+        return "pixel_size", np.array(float(entry.pixel_size))
+    sizes = dict(table.pixel_sizes)
+    original = sizes.pop(ORIGINAL_PIXEL, None)
+    likeliest = next(iter(sizes), None)
+    # The original pixel may be that of the unbinned images, so it counts only if the voxels agree.
+    if (
+        table.program == "RELION"
+        and likeliest == IMAGE_PIXEL
+        and original is not None
+        and frame.voxel_size is not None
+        and np.allclose(original, frame.voxel_size, SIZE_TOLERANCE, 0)
+        and not np.allclose(original, sizes[IMAGE_PIXEL], SIZE_TOLERANCE, 0)
+    ):
+        return ORIGINAL_PIXEL, original
     if likeliest is not None:
         return likeliest, sizes[likeliest]
-    if frame.voxel is not None:
-        return frame.voxel_source, frame.voxel
+    if frame.voxel_size is not None:
+        return frame.voxel_source, frame.voxel_size
     raise InputError(
         f"{key}.pixel_size is required: the file's coordinates are in pixels, and it does not say "
         "how large those are."
     )
 
 
-def _are_fractions(read: Particles, item: Place, geometry: Geometry) -> bool:
-    """Whether the coordinates run from 0 to 1 across the tomogram, as in Warp's matching."""
-    if read.pixels is None or item.pixel_size is not None:
+def _coordinates_are_fractions(table: Particles, entry: Place, geometry: Geometry) -> bool:
+    """Return whether a list's coordinates run from 0 to 1 across the tomogram, as Warp's can."""
+    if table.pixels is None or entry.pixel_size is not None:
         return False
-    within = bool((np.abs(read.pixels - 0.5) < 0.55).all())
-    return within and (read.program == "Warp" or geometry.is_segmentation)
+    nearly_in_unit_cube = bool((np.abs(table.pixels - 0.5) < 0.55).all())
+    return nearly_in_unit_cube and (table.program == "Warp" or geometry.is_segmentation)
 
 
-def _centre(frame: TomogramFrame, key: str, why: str) -> Floats:
+def _required_centre(frame: TomogramFrame, key: str, reason: str) -> Floats:
+    """Return the tomogram's centre in nm, or raise InputError to ask for it in the entry `key`.
+
+    `reason` completes the words "the file's coordinates ..." in that message.
+    """
     if frame.centre is None:
         raise InputError(
-            f"{key}.tomogram_centre is required: the file's coordinates {why}. Give the "
+            f"{key}.tomogram_centre is required: the file's coordinates {reason}. Give the "
             "tomogram's centre, in the frame of the geometry."
         )
     return frame.centre
 
 
-def _in_unequal_voxels(found: ParticleList, geometry: Geometry, key: str) -> ParticleList:
-    """Choose between a segmentation's unequal voxels and cubes, as the pixels of a list.
+def _distance_from_usual_height(spread: HeightSpread) -> float:
+    """Return how far the median height is from 0 or from a synthase's height, whichever is nearer.
+
+    A list is usually centred either on the membrane, or on heads of about a synthase's height.
+    """
+    return min(spread.median, abs(spread.median - SYNTHASE_HEIGHT))
+
+
+def _choose_voxels_or_cubes(in_voxels: ParticleList, geometry: Geometry, key: str) -> ParticleList:
+    """Return a list read in a segmentation's unequal voxels, or in cubes, whichever fits better.
 
     A tomogram's voxels are cubes. So the segmentation was resampled, and the particles may have
-    been picked before that or after it.
+    been picked before that or after it. The cubes have the voxels' length along x. If the heights
+    above the membrane do not decide, the result carries a warning for the entry `key`.
     """
-    edge, membrane = float(found.size[0]), Membrane(extract(geometry).mesh)
-    how = {"pixel_size_nm": edge, "pixel_size_from": f"{VOXELS} along x"}
-    readings = found, replace(found, size=np.array(edge), how=found.how | how)
-    scores, spreads = zip(*(membrane.fit(reading.points) for reading in readings), strict=True)
-    if abs(scores[0] - scores[1]) > DECISIVE or None in spreads:
-        return readings[int(scores[1] > scores[0])]
-    # A list is centred on the membrane, or on heads of about a synthase's height.
-    misses = [min(spread.median, abs(spread.median - SYNTHASE_HEIGHT)) for spread in spreads]
-    in_cubes = misses[1] < misses[0] - 1
+    edge = float(in_voxels.scale[0])
+    cubes = {"pixel_size_nm": edge, "pixel_size_from": f"{SEGMENTATION_VOXELS} along x"}
+    in_cubes = replace(in_voxels, scale=np.array(edge), convention=in_voxels.convention | cubes)
+
+    membrane = MembraneLocator(extract(geometry).mesh)
+    voxel_score, voxel_spread = membrane.score_heights(in_voxels.points)
+    cube_score, cube_spread = membrane.score_heights(in_cubes.points)
+    is_decided = abs(voxel_score - cube_score) > DECISIVE_LOG_RATIO
+    if is_decided or voxel_spread is None or cube_spread is None:
+        return in_cubes if cube_score > voxel_score else in_voxels
+
+    voxel_misfit = _distance_from_usual_height(voxel_spread)
+    take_cubes = _distance_from_usual_height(cube_spread) < voxel_misfit - _CLEARLY_CLOSER
     warning = (
         f"{key}.pixel_size: the list does not say how large its pixels are. In the segmentation's "
-        f"unequal voxels its particles lie {spreads[0].median:.3g} nm from the membrane, and in "
-        f"cubes of {edge:.6g} nm they lie {spreads[1].median:.3g} nm from it. The "
-        f"{'cubes' if in_cubes else 'voxels'} were taken, which is a guess. For cubes, state this "
-        "key."
+        f"unequal voxels its particles lie {voxel_spread.median:.3g} nm from the membrane, and in "
+        f"cubes of {edge:.6g} nm they lie {cube_spread.median:.3g} nm from it. The "
+        f"{'cubes' if take_cubes else 'voxels'} were taken, which is a guess. For cubes, state "
+        "this key."
     )
-    return replace(readings[in_cubes], warning=warning)
+    return replace(in_cubes if take_cubes else in_voxels, warning=warning)
 
 
-def particle_list(item: Place, geometry: Geometry, key: str) -> ParticleList:
-    """Read the STAR file of a case's entry, whose dotted key is `key`. No surface is fitted."""
-    assert item.file is not None
-    name, frame, one = key.rpartition(": ")[2], _tomogram(item, geometry), np.array(1.0)
-    read = read_particles(item.file, None if item.tomogram is None else str(item.tomogram), name)
-    if read.pixels is None and item.pixel_size is not None:
-        raise InputError(f"{key}.pixel_size: the file's coordinates are in Å. Remove this key.")
-    from_corner = item.pixel_size is not None or item.tomogram_origin is not None
-    if read.centred is not None and (
-        read.pixels is None or (frame.centre is not None and not from_corner)
-    ):
-        if item.tomogram_origin is not None:
-            raise InputError(
-                f"{key}.tomogram_origin: the file's coordinates count from the centre of the "
-                "tomogram. Give tomogram_centre in place of this key."
-            )
-        centre = _centre(frame, key, "count from the centre of the tomogram")
-        return ParticleList(read.centred, one, centre, frame, read, {"coordinates": "centred"})
-    coordinates = np.asarray(read.lengths if read.pixels is None else read.pixels)
-    how: dict[str, Any]
-    if _are_fractions(read, item, geometry):
-        centre = _centre(frame, key, "are fractions of the tomogram's size")
-        size, how = 2 * (centre - frame.origin), {"coordinates": "fractions"}
-    elif item.tomogram_centre is not None:
+def _list_from_corner(
+    table: Particles, entry: Place, frame: TomogramFrame, geometry: Geometry, key: str
+) -> ParticleList:
+    """Place a list whose coordinates count from the tomogram's first voxel.
+
+    The coordinates may be fractions of the tomogram's size, lengths, or pixels. `key` is the dotted
+    key of the case's `entry`, for messages.
+    """
+    coordinates = np.asarray(table.lengths if table.pixels is None else table.pixels)
+
+    def placed_with(scale: Floats, **convention: Any) -> ParticleList:
+        return ParticleList(coordinates, scale, frame.origin, frame, table, convention)
+
+    if _coordinates_are_fractions(table, entry, geometry):
+        centre = _required_centre(frame, key, "are fractions of the tomogram's size")
+        return placed_with(2 * (centre - frame.origin), coordinates="fractions")
+    if entry.tomogram_centre is not None:
         raise InputError(
             f"{key}.tomogram_centre: the file's coordinates count from a corner. Remove this key, "
             "or give tomogram_origin in its place."
         )
-    elif read.pixels is None:
-        size, how = one, {"coordinates": "angstroms"}
-    else:
-        source, size = _pixel_size(read, item, frame, key)
-        how = {"coordinates": "pixels", "pixel_size_nm": float(np.median(size))}
-        how["pixel_size_from"] = source
-    found = ParticleList(coordinates, size, frame.origin, frame, read, how)
-    if how.get("pixel_size_from") == VOXELS and np.ptp(size) > 1e-3 * size.max():
-        return _in_unequal_voxels(found, geometry, key)
-    return found
+    if table.pixels is None:
+        return placed_with(np.array(1.0), coordinates="angstroms")  # already converted to nm
+
+    source, size = _pixel_size(table, entry, frame, key)
+    particles = placed_with(
+        size, coordinates="pixels", pixel_size_nm=float(np.median(size)), pixel_size_from=source
+    )
+    if source == SEGMENTATION_VOXELS and np.ptp(size) > SIZE_TOLERANCE * size.max():
+        return _choose_voxels_or_cubes(particles, geometry, key)
+    return particles
+
+
+def particle_list(entry: Place, geometry: Geometry, key: str) -> ParticleList:
+    """Read the STAR file of a case's `entry`, and place its particles in the geometry's frame.
+
+    No smooth surface is fitted. `key` is the entry's dotted key, for messages.
+    """
+    assert entry.file is not None
+    frame = _tomogram_frame(entry, geometry)
+    tomogram_name = None if entry.tomogram is None else str(entry.tomogram)
+    key_without_file = key.rpartition(": ")[2]
+    table = read_particles(entry.file, tomogram_name, key_without_file)
+    if table.pixels is None and entry.pixel_size is not None:
+        raise InputError(f"{key}.pixel_size: the file's coordinates are in Å. Remove this key.")
+
+    # A file may have both centred coordinates and pixels. Then the centred ones are used, unless
+    # the centre is unknown or the entry's keys are about the pixels.
+    keys_mean_pixels = entry.pixel_size is not None or entry.tomogram_origin is not None
+    prefers_pixels = table.pixels is not None and (frame.centre is None or keys_mean_pixels)
+    if table.centred is None or prefers_pixels:
+        return _list_from_corner(table, entry, frame, geometry, key)
+
+    if entry.tomogram_origin is not None:
+        raise InputError(
+            f"{key}.tomogram_origin: the file's coordinates count from the centre of the "
+            "tomogram. Give tomogram_centre in place of this key."
+        )
+    centre = _required_centre(frame, key, "count from the centre of the tomogram")
+    convention = {"coordinates": "centred"}
+    return ParticleList(table.centred, np.array(1.0), centre, frame, table, convention)
