@@ -63,7 +63,7 @@ def test_an_occupied_folder_is_refused_before_the_import(two_pieces, tmp_path, m
     inspect_mesh(two_pieces, tmp_path / "out", unit="m", pieces=[2], size="8 nm")
     (tmp_path / "other").mkdir()
     (tmp_path / "other" / "pieces.csv").write_text("a user's own")
-    monkeypatch.setattr("fem_crista.analysis.meshes.inspection.survey", None)
+    monkeypatch.setattr("fem_crista.analysis.meshes.inspection.survey_mesh", None)
     with pytest.raises(InputError, match="already holds a result"):
         inspect_mesh(two_pieces, tmp_path / "out")
     with pytest.raises(InputError, match="not written by fem-crista"):

@@ -7,7 +7,7 @@ from rough_meshes import box, imported, mesh_case, tube
 
 import fem_crista as fc
 from fem_crista.analysis.meshes import files, report
-from fem_crista.analysis.meshes.survey import survey
+from fem_crista.analysis.meshes.survey import survey_mesh
 from fem_crista.errors import InputError
 from fem_crista.importing.repair.manifold import clean
 from fem_crista.mesh.surface import sample
@@ -71,18 +71,18 @@ def test_the_repaired_surface_holds_only_the_labels_of_the_file(tmp_path):
     file = saved(tmp_path, {"label": np.array([1, 9, 2])[THIRDS]}, faces=np.delete(FACES, 300, 0))
     case = mesh_case(file=file, size=8, holes="fill", crop=box((-20, -20, 0), (20, 20, 58.4)))
     with claim(tmp_path / "out", force=False) as out:
-        files.write(survey(case, has_unit=True), out)
+        files.write_report(survey_mesh(case, has_unit=True), out)
     assert set(meshio.read(tmp_path / "out/repaired.vtu").point_data["label"]) == {1, 9}
 
 
 def test_the_report_names_every_field_that_is_left_out(tmp_path):
     vectors = {f"vector {width}": np.ones((len(POINTS), width)) for width in range(2, 30)}
     case = mesh_case(file=saved(tmp_path, vectors), size=8)
-    found = survey(case, has_unit=True)
+    found = survey_mesh(case, has_unit=True)
     for width in range(2, 30):
         line = f"Left out 'vector {width}': {width} components"
-        assert line in report.text(found)
-        assert any(note.startswith(line) for note in report.figures(found)["notes"])
+        assert line in report.report_text(found)
+        assert any(note.startswith(line) for note in report.report_data(found)["notes"])
 
 
 @pytest.mark.parametrize(

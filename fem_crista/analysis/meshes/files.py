@@ -1,4 +1,4 @@
-"""The files of a mesh's report."""
+"""Writing of the folder that `fem-crista mesh` makes: surfaces, tables and pictures."""
 
 import re
 from pathlib import Path
@@ -8,9 +8,9 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from fem_crista.analysis.meshes import pictures
-from fem_crista.analysis.meshes.report import figures
-from fem_crista.analysis.meshes.survey import Survey
-from fem_crista.frames import Floats
+from fem_crista.analysis.meshes.report import report_data
+from fem_crista.analysis.meshes.survey import MeshSurvey
+from fem_crista.frames import Floats, Indices
 from fem_crista.importing.field_transfer import region_field_name
 from fem_crista.importing.formats.fields import Values, are_labels
 from fem_crista.importing.region_numbers import labels_at
@@ -21,69 +21,105 @@ from fem_crista.results import VIEW
 from fem_crista.results.folder import Claim
 from fem_crista.results.tables import write_csv, write_json
 
-FILES = "repaired.vtu", "repaired.ply", "curved.vtu", "mesh.json", "pieces.csv"
-PICTURES = "mesh.png", "pieces.png", "histograms.png", VIEW
+DATA_FILES = "repaired.vtu", "repaired.ply", "curved.vtu", "mesh.json", "pieces.csv"
+PICTURE_FILES = "mesh.png", "pieces.png", "histograms.png", VIEW
 
 
-def _write_mesh(path: Path, points: Floats, cells: Any, point_data: Any, cell_data: Any) -> None:
+def _xml_safe_name(name: str) -> str:
+    """Escape a field's name for an XML attribute in ASCII, which meshio does not do itself."""
+    without_control_characters = re.sub(r"[\x00-\x1f]", "_", name)
+    escaped = escape(without_control_characters, {'"': "&quot;"})
+    return escaped.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _write_mesh(
+    path: Path,
+    points: Floats,
+    cells: Indices,
+    point_data: dict[str, Any],
+    cell_data: dict[str, Any],
+) -> None:
+    """Write triangles of three or six nodes, with their fields, to a file by meshio."""
     import meshio
 
-    def safe(name: str) -> str:  # meshio does not escape names
-        name = escape(re.sub(r"[\x00-\x1f]", "_", name), {'"': "&quot;"})
-        return name.encode("ascii", "xmlcharrefreplace").decode()
-
+    cell_type = "triangle" if cells.shape[1] == 3 else "triangle6"
     mesh = meshio.Mesh(
         points,
-        [("triangle" if cells.shape[1] == 3 else "triangle6", cells.astype(np.int32))],
-        {safe(name): values for name, values in point_data.items()},
-        {safe(name): [values] for name, values in cell_data.items()},
+        [(cell_type, cells.astype(np.int32))],
+        {_xml_safe_name(name): values for name, values in point_data.items()},
+        {_xml_safe_name(name): [values] for name, values in cell_data.items()},
     )
     with silenced():
         mesh.write(path)
 
 
-def _point_data(cleaned: Cleaned) -> dict[str, Values]:
-    """Whole numbers may be labels, so a vertex made by a repair copies those of the closest."""
+def _repaired_point_data(cleaned: Cleaned) -> dict[str, Values]:
+    """Return the input file's point fields at the vertices of the repaired mesh, by name.
+
+    Whole numbers may be labels, which must not be interpolated. So for such a field, a vertex that
+    a repair has made copies the value of the closest vertex of the file.
+    """
     mesh, content = cleaned.mesh, cleaned.content
-    values = np.empty((len(mesh.points), mesh.values.shape[2]))
-    cells = np.empty(len(mesh.points), dtype=np.int64)
-    values[mesh.faces], cells[mesh.faces] = mesh.values, mesh.origins[:, None]
-    return {
-        name: labels_at(content, name, cells, cleaned.in_file(mesh.points))
-        if are_labels(content.labels(name))
-        else values[:, column]
-        for column, name in enumerate(content.point_fields)
-    }
+    interpolated = np.empty((len(mesh.points), mesh.values.shape[2]))
+    interpolated[mesh.faces] = mesh.values
+    file_cells = np.empty(len(mesh.points), dtype=np.int64)
+    file_cells[mesh.faces] = mesh.origins[:, None]
+
+    point_data: dict[str, Values] = {}
+    for column, name in enumerate(content.point_fields):
+        if are_labels(content.labels(name)):
+            point_data[name] = labels_at(content, name, file_cells, cleaned.in_file(mesh.points))
+        else:
+            point_data[name] = interpolated[:, column]
+    return point_data
 
 
-def _curved_cell_data(found: Survey, surface: Surface) -> dict[str, Floats]:
-    """The shares of the regions stand in for `region_field`, whose means would be no labels."""
-    wanted = found.case.geometry.region_field
-    labels = wanted and region_field_name(found.cleaned.content, wanted)
-    fields = {name: means for name, means in surface.cell_fields.items() if name != labels}
-    return fields | {f"in {name}": share for name, share in surface.regions.items()}
+def _write_repaired_mesh(cleaned: Cleaned, output: Claim) -> None:
+    """Write the repaired flat triangles to repaired.vtu, with their fields, and to repaired.ply.
 
-
-def write(found: Survey, out: Claim) -> None:
-    """The repaired surface is in the file's own unit, so that it can stand in for the file."""
-    mesh, content = found.cleaned.mesh, found.cleaned.content
-    points, point_data = found.cleaned.in_file(mesh.points), _point_data(found.cleaned)
+    They are in the input file's own unit and frame, so that they can stand in for that file.
+    """
+    mesh, content = cleaned.mesh, cleaned.content
+    points = cleaned.in_file(mesh.points)
+    point_data = _repaired_point_data(cleaned)
     cell_data = {name: content.labels(name)[mesh.origins] for name in content.cell_fields}
-    cell_data |= {
-        f"in {n}": np.isin(mesh.origins, c).astype(float) for n, c in content.groups.items()
-    }
-    _write_mesh(out.path("repaired.vtu"), points, mesh.faces, point_data, cell_data)
-    _write_mesh(out.path("repaired.ply"), points, mesh.faces, {}, {})
-    data = figures(found)
-    if found.imported and found.measures:
-        surface, rows = found.imported.surface, data["measures"]
-        point_data = {found.worded(key): values for key, values in found.measures.fields.items()}
-        cell_data = _curved_cell_data(found, surface)
-        _write_mesh(out.path("curved.vtu"), surface.points, surface.cells, point_data, cell_data)
-        write_csv(out.path("pieces.csv"), {key: [row[key] for row in rows] for key in rows[0]})
-        pictures.draw_histograms(found, found.measures, out.path("histograms.png"))
-    write_json(out.path("mesh.json"), data)
-    view = pictures.best_view(found.mesh)
-    pictures.draw_whole(found, view, out.path("mesh.png"))
-    pictures.draw_pieces(found, out.path("pieces.png"))
-    pictures.write_view(found, view, out.path(VIEW))
+    for name, cells in content.groups.items():
+        cell_data[f"in {name}"] = np.isin(mesh.origins, cells).astype(float)
+    _write_mesh(output.path("repaired.vtu"), points, mesh.faces, point_data, cell_data)
+    _write_mesh(output.path("repaired.ply"), points, mesh.faces, {}, {})
+
+
+def _curved_cell_data(survey: MeshSurvey, surface: Surface) -> dict[str, Floats]:
+    """Return the cell fields of the smooth surface, and each region's share of each cell, by name.
+
+    The field `geometry.region_field` is left out, since a mean of its labels would be no label.
+    """
+    region_field = survey.case.geometry.region_field
+    left_out = region_field_name(survey.cleaned.content, region_field) if region_field else None
+    fields = {name: means for name, means in surface.cell_fields.items() if name != left_out}
+    return fields | {f"in {name}": shares for name, shares in surface.regions.items()}
+
+
+def write_report(survey: MeshSurvey, output: Claim) -> None:
+    """Write all the surfaces, tables and pictures of a mesh's report into the folder `output`.
+
+    curved.vtu, pieces.csv and histograms.png are written only if a smooth surface was fitted.
+    """
+    _write_repaired_mesh(survey.cleaned, output)
+    data = report_data(survey)
+    if survey.imported and survey.morphometry:
+        surface, fields = survey.imported.surface, survey.morphometry.fields
+        point_data = {survey.with_true_unit(key): values for key, values in fields.items()}
+        cell_data = _curved_cell_data(survey, surface)
+        _write_mesh(output.path("curved.vtu"), surface.points, surface.cells, point_data, cell_data)
+
+        rows = data["measures"]
+        columns = {key: [row[key] for row in rows] for key in rows[0]}
+        write_csv(output.path("pieces.csv"), columns)
+        pictures.draw_histograms(survey, survey.morphometry, output.path("histograms.png"))
+    write_json(output.path("mesh.json"), data)
+
+    view = pictures.best_view(survey.mesh)
+    pictures.draw_overview(survey, view, output.path("mesh.png"))
+    pictures.draw_pieces(survey, output.path("pieces.png"))
+    pictures.write_interactive_page(survey, view, output.path(VIEW))

@@ -1,4 +1,4 @@
-"""The whole of `fem-crista mesh`, as a function."""
+"""The function `inspect_mesh`, which does all that the command `fem-crista mesh` does."""
 
 import re
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_crista.analysis.meshes import files, report
-from fem_crista.analysis.meshes.survey import survey
+from fem_crista.analysis.meshes.survey import survey_mesh
 from fem_crista.case.reader import make_case
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
@@ -17,11 +17,16 @@ from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.tables import plain
 
+_KEYS_THAT_NEED_A_UNIT = {"crop", "smoothing", "offset", "outer", "outer_pieces"}
 
-def _least_case(file: Path, keys: dict[str, Any], size: str | None) -> Case:
-    """It holds a surface and no more, so that the options are checked like its keys."""
+
+def _minimal_case(file: Path, geometry_keys: dict[str, Any], size: str | None) -> Case:
+    """Build a case with the surface of `file` and no real physics, so that its keys get checked.
+
+    `geometry_keys` go into [geometry], and `size` is `mesh.size`. Without a unit, nm is assumed.
+    """
     tables = {
-        "geometry": {"kind": "mesh", "file": str(file), "unit": "nm"} | keys,
+        "geometry": {"kind": "mesh", "file": str(file), "unit": "nm"} | geometry_keys,
         "model": {"mechanics": "rigid", "domain": "surface"},
         "protons": {"prescribed": {"shape": "uniform", "amplitude": "1 / nm^2"}},
         "time": {"steady": True},
@@ -30,6 +35,7 @@ def _least_case(file: Path, keys: dict[str, Any], size: str | None) -> Case:
     try:
         return make_case(tables)
     except InputError as error:
+        # The user gave no case, so the message must begin with the name of their file.
         raise InputError(re.sub(r"^case\b", lambda _: str(file), str(error))) from None
 
 
@@ -62,28 +68,30 @@ def inspect_mesh(
         >>> round(found["measures"][0]["bending_energy_over_8pi_kappa"], 1)
         1.0
     """
-    file, keys = Path(file), {key: value for key, value in geometry.items() if value is not None}
+    file = Path(file)
+    keys = {key: value for key, value in geometry.items() if value is not None}
     check_mesh_file(file, or_segmentation=True)
     has_unit = "unit" in keys or segmentation_format(file) is not None
-    if not has_unit and (
-        size or {"crop", "smoothing", "offset", "outer", "outer_pieces"} & set(keys)
-    ):
+    needs_unit = size or _KEYS_THAT_NEED_A_UNIT & set(keys)
+    if needs_unit and not has_unit:
         raise InputError(
             f"{file}: --crop, --smoothing, --offset, --outer, --outer-pieces "
             "and --size need --unit."
         )
-    case = _least_case(file, keys, size)
-    reads = input_files(case)
-    with nullcontext() if folder is None else claim(folder, force=force, reads=reads) as out:
-        if out:
-            out.check(files.FILES + files.PICTURES)
-        found = survey(case, has_unit)
+    case = _minimal_case(file, keys, size)
+    inputs = input_files(case)
+    with nullcontext() if folder is None else claim(folder, force=force, reads=inputs) as output:
+        if output:
+            output.check(files.DATA_FILES + files.PICTURE_FILES)
+        survey = survey_mesh(case, has_unit)
         if show:
-            show(report.text(found))
-        if out:
-            files.write(found, out)
-    # An open choice may be the cause, and settling it is the next step in any case.
-    if found.failure and not found.cleaned.choices:
-        written = "" if folder is None else f" The report in {folder} shows the place."
-        raise InputError(found.worded(f"{found.failure}{written}"))
-    return plain(report.figures(found))
+            show(report.report_text(survey))
+        if output:
+            files.write_report(survey, output)
+
+    # A choice that the user has left open may be the cause of a failure, and making that choice is
+    # the next step in any case.
+    if survey.failure and not survey.cleaned.choices:
+        pointer = "" if folder is None else f" The report in {folder} shows the place."
+        raise InputError(survey.with_true_unit(f"{survey.failure}{pointer}"))
+    return plain(report.report_data(survey))

@@ -1,4 +1,4 @@
-"""The curvatures of a curved surface, and the widths of the spaces on its two sides."""
+"""Morphometry of a curved surface: its curvatures, and the widths of the gaps on its two sides."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,88 +12,166 @@ from fem_crista.mesh.ray_hits import Screen, nearest_distances
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, sum_by
 
-REACH = 200.0  # nm: a membrane farther off is not looked for
-_LEAST_SHARE = 0.05  # of a piece's area: a median over less says nothing about the piece
+MAX_DISTANCE = 200.0  # nm: a membrane farther off is not looked for
+_MIN_SHARE_FOR_MEDIAN = 0.05  # of a piece's area: a median over less says nothing about the piece
+_QUADRATURE_DEGREE = 5
+
+# The keys of the quantities that are averaged over each cell.
+TOTAL_CURVATURE = "curvature_per_nm"  # c₁ + c₂
+GAUSSIAN_CURVATURE = "gaussian_curvature_per_nm2"  # c₁ c₂
+BENDING_ENERGY = "bending_energy_over_kappa_per_nm2"  # (c₁ + c₂)² / 2
+
+
+def area_quantile(values: Floats, areas: Floats, share: Any) -> Any:
+    """Return the value, or values, below which lies a given `share` of the total of the `areas`."""
+    return np.quantile(values, share, weights=areas, method="inverted_cdf")
 
 
 @dataclass(frozen=True)
 class Morphometry:
-    """Names end in their units, as if that of length were nm."""
+    """The curvatures of a surface on its cells, and the distances to other membranes at its nodes.
 
-    numbers: Indices  # of each cell's piece
-    areas: Floats  # of the cells
-    means: dict[str, Floats]  # over each cell
-    node_numbers: Indices
+    The keys of the dictionaries end in their units, as if the unit of length were nm.
+
+    Attributes:
+        cell_pieces: The number of each cell's piece.
+        cell_areas: The area of each cell.
+        cell_means: The curvatures and the bending energy density, averaged over each cell.
+        node_pieces: The number of each node's piece.
+        node_areas: The area that each node stands for.
+        node_distances: Infinite where no membrane lies within `max_distance`.
+        max_distance: How far a membrane was looked for.
+        fields: All of these quantities at the nodes, with `max_distance` in place of infinity.
+    """
+
+    cell_pieces: Indices
+    cell_areas: Floats
+    cell_means: dict[str, Floats]
+    node_pieces: Indices
     node_areas: Floats
-    distances: dict[str, Floats]  # at each node; infinite where no membrane is within reach
-    reach: float
-    fields: dict[str, Floats]  # all of these at the nodes, with `reach` for infinity
+    node_distances: dict[str, Floats]
+    max_distance: float
+    fields: dict[str, Floats]
 
-    def distribution(self, key: str, number: int | None = None) -> tuple[Floats, Floats]:
-        """Values and the areas that have them, on one piece or on all."""
-        if key in self.means:
-            values, areas, numbers = self.means[key], self.areas, self.numbers
+    def distribution(self, key: str, piece_number: int | None = None) -> tuple[Floats, Floats]:
+        """Return the finite values of the quantity `key`, and the area that has each value.
+
+        They are those of one piece, or of the whole surface if `piece_number` is None.
+        """
+        if key in self.cell_means:
+            values, areas, pieces = self.cell_means[key], self.cell_areas, self.cell_pieces
         else:
-            values, areas, numbers = self.distances[key], self.node_areas, self.node_numbers
-        kept = np.isfinite(values) & (numbers == number if number else True)
+            values, areas, pieces = self.node_distances[key], self.node_areas, self.node_pieces
+        kept = np.isfinite(values)
+        if piece_number:
+            kept &= pieces == piece_number
         return values[kept], areas[kept]
 
-    def row(self, number: int) -> dict[str, Any]:
-        area, row = self.areas[self.numbers == number].sum(), dict[str, Any]()
-        for key in "curvature_per_nm", "gaussian_curvature_per_nm2":
-            values, areas = self.distribution(key, number)
-            mean, name = values @ areas / area, key.replace("_per", "_{}_per")
-            row[name.format("mean")] = mean
-            row[name.format("sd")] = np.sqrt((values - mean) ** 2 @ areas / area)
-        for key in self.distances:
-            values, areas = self.distribution(key, number)
+    def piece_statistics(self, piece_number: int) -> dict[str, Any]:
+        """Return one piece's area, curvatures, distances and bending energy, for pieces.csv.
+
+        A curvature has its mean and its standard deviation. A distance has its median, and the
+        share of the area on which it is finite. All are weighted by area.
+        """
+        area = self.cell_areas[self.cell_pieces == piece_number].sum()
+        statistics: dict[str, Any] = {"area_nm2": area}
+        for key in TOTAL_CURVATURE, GAUSSIAN_CURVATURE:
+            values, areas = self.distribution(key, piece_number)
+            mean = values @ areas / area
+            variance = (values - mean) ** 2 @ areas / area
+            statistics[key.replace("_per", "_mean_per")] = mean
+            statistics[key.replace("_per", "_sd_per")] = np.sqrt(variance)
+
+        for key in self.node_distances:
+            values, areas = self.distribution(key, piece_number)
+            median = None
+            if areas.sum() >= _MIN_SHARE_FOR_MEDIAN * area:
+                median = area_quantile(values, areas, 0.5)
             name = key.removesuffix("_nm")
-            row[f"{name}_median_nm"] = (
-                np.quantile(values, 0.5, weights=areas, method="inverted_cdf")
-                if areas.sum() >= _LEAST_SHARE * area
-                else None
-            )
-            row[f"{name}_share"] = min(areas.sum() / area, 1.0)
-        energy = np.dot(*self.distribution("bending_energy_over_kappa_per_nm2", number))
-        return {"area_nm2": area, **row, "bending_energy_over_8pi_kappa": energy / (8 * np.pi)}
+            statistics[f"{name}_median_nm"] = median
+            statistics[f"{name}_share"] = min(areas.sum() / area, 1.0)
+
+        densities, areas = self.distribution(BENDING_ENERGY, piece_number)
+        statistics["bending_energy_over_8pi_kappa"] = np.dot(densities, areas) / (8 * np.pi)
+        return statistics
 
 
-def measure(
-    surface: Surface, numbers: Indices, outer: Triangles | None, reach: float
-) -> Morphometry:
-    """Measure the curvatures, the distances along the normal, and the nearest one to `outer`.
+def _distances_to_membranes(
+    surface: Surface, normals: Floats, outer: Triangles | None, max_distance: float
+) -> dict[str, Floats]:
+    """Return, by key, the distances from each node of a surface to the membranes opposite.
 
-    The `outer` membrane stops rays, but is not measured itself.
+    Rays are cast along the nodes' `normals`, which point to the matrix, and against them. A ray
+    that hits nothing within `max_distance` gives infinity. With an `outer` membrane there are two
+    more distances to that: across the lumen along the normal, and the nearest in any direction.
     """
-    at = sample(surface, 5, normals := node_normals(surface))
-    total, areas = at.total_curvature, at.areas.sum(axis=1)
-    means = {
-        "curvature_per_nm": at.cell_means(total),
-        "gaussian_curvature_per_nm2": at.cell_means((total**2 - at.curvedness**2) / 2),
-        "bending_energy_over_kappa_per_nm2": at.cell_means(total**2 / 2),
-    }
-    own = quartered(surface)
-    screen = Screen(
-        Triangles.joined([own, Triangles.bare(outer.points, outer.faces)] if outer else [own])
-    )
-    least = 1e-3 * float(np.median(own.edge_lengths))
-    (met, lumen), (_, matrix) = (
-        screen.cast(surface.points, side * normals, least, reach) for side in (-1, 1)
-    )
+    inner = quartered(surface)
+    obstacles = [inner]
+    if outer:
+        obstacles.append(Triangles.bare(outer.points, outer.faces))
+    ray_caster = Screen(Triangles.joined(obstacles))
+    # A ray must not hit the faces at its own start.
+    min_distance = 1e-3 * float(np.median(inner.edge_lengths))
+    lumen_hits, lumen_widths = ray_caster.cast(surface.points, -normals, min_distance, max_distance)
+    _, matrix_widths = ray_caster.cast(surface.points, normals, min_distance, max_distance)
     distances = {
-        "facing_distance_nm": np.minimum(lumen, matrix),
-        "lumen_width_nm": lumen,
-        "matrix_width_nm": matrix,
+        "facing_distance_nm": np.minimum(lumen_widths, matrix_widths),
+        "lumen_width_nm": lumen_widths,
+        "matrix_width_nm": matrix_widths,
     }
     if outer:
-        distances["outer_distance_nm"] = np.where(met >= len(own.faces), lumen, np.inf)
+        hits_outer = lumen_hits >= len(inner.faces)
+        distances["outer_distance_nm"] = np.where(hits_outer, lumen_widths, np.inf)
         distances["outer_nearest_nm"] = nearest_distances(outer, surface.points)
-    node_numbers = np.empty(len(surface.points), dtype=np.int64)
-    node_numbers[surface.cells] = numbers[:, None]
-    # A quarter of a cell gives a third of its area to each of its corners.
-    shares = np.outer(areas, [1, 1, 1, 3, 3, 3]).ravel() / 12
-    node_areas = sum_by(surface.cells.ravel(), shares, len(surface.points))
-    fields = {key: node_means(surface, values) for key, values in means.items()}
-    fields |= {key: np.where(np.isinf(values), reach, values) for key, values in distances.items()}
-    fields["piece"] = node_numbers.astype(float)
-    return Morphometry(numbers, areas, means, node_numbers, node_areas, distances, reach, fields)
+    return distances
+
+
+def _lumped_node_areas(surface: Surface, cell_areas: Floats) -> Floats:
+    """Share the area of each six-node cell among its nodes, and return the total at each node.
+
+    Each quarter of a cell gives a third of its area to each of its corners. So a vertex of the cell
+    gets 1/12, and the middle of an edge gets 3/12.
+    """
+    shares = np.outer(cell_areas, [1, 1, 1, 3, 3, 3]).ravel() / 12
+    return sum_by(surface.cells.ravel(), shares, len(surface.points))
+
+
+def measure_surface(
+    surface: Surface, cell_pieces: Indices, outer: Triangles | None, max_distance: float
+) -> Morphometry:
+    """Measure a surface's curvatures, and its distances along the normals to other membranes.
+
+    Args:
+        surface: Curved triangles whose normals point to the matrix.
+        cell_pieces: The number of each cell's piece.
+        outer: The outer membrane, which stops rays but is not measured itself.
+        max_distance: How far a membrane is looked for.
+    """
+    normals = node_normals(surface)
+    quadrature = sample(surface, _QUADRATURE_DEGREE, normals)
+    total_curvature = quadrature.total_curvature
+    gaussian_curvature = (total_curvature**2 - quadrature.curvedness**2) / 2
+    cell_areas = quadrature.areas.sum(axis=1)
+    cell_means = {
+        TOTAL_CURVATURE: quadrature.cell_means(total_curvature),
+        GAUSSIAN_CURVATURE: quadrature.cell_means(gaussian_curvature),
+        BENDING_ENERGY: quadrature.cell_means(total_curvature**2 / 2),
+    }
+    node_distances = _distances_to_membranes(surface, normals, outer, max_distance)
+    node_pieces = np.empty(len(surface.points), dtype=np.int64)
+    node_pieces[surface.cells] = cell_pieces[:, None]
+
+    fields = {key: node_means(surface, values) for key, values in cell_means.items()}
+    for key, distances in node_distances.items():
+        fields[key] = np.where(np.isinf(distances), max_distance, distances)
+    fields["piece"] = node_pieces.astype(float)
+    return Morphometry(
+        cell_pieces=cell_pieces,
+        cell_areas=cell_areas,
+        cell_means=cell_means,
+        node_pieces=node_pieces,
+        node_areas=_lumped_node_areas(surface, cell_areas),
+        node_distances=node_distances,
+        max_distance=max_distance,
+        fields=fields,
+    )

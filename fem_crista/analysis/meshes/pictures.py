@@ -1,175 +1,295 @@
-"""The whole surface, its pieces one by one, and the histograms of its shape."""
+"""The pictures of a mesh's report: the whole surface, its pieces, histograms, and a web page."""
 
 import math
-from dataclasses import replace
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_crista.analysis.meshes.morphometry import Morphometry
-from fem_crista.analysis.meshes.survey import Survey
-from fem_crista.frames import Floats, Snapshot
+from fem_crista.analysis.meshes.morphometry import (
+    BENDING_ENERGY,
+    GAUSSIAN_CURVATURE,
+    TOTAL_CURVATURE,
+    Morphometry,
+    area_quantile,
+)
+from fem_crista.analysis.meshes.survey import MeshSurvey
+from fem_crista.frames import Floats, Indices, Snapshot
 from fem_crista.importing.field_transfer import loop_names
+from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.plotting import rasteriser, style, surfaces
 from fem_crista.plotting.rasteriser import View
 from fem_crista.plotting.viewer import MARK, write_page
 
-_SIDES = -1.4, 1.4  # the limits that give the two sides their colours, as in viewer.html
-_MOST_PIECES, _MOST_LOOPS = 24, 12  # that get a panel, and that get their names in one
-_MOST_NUMBERS, _MOST_CURVES = 60, 6
-_ARCHES = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.6}
+# With these limits of the colour scale, -1 and 1 get the colours of the two sides in viewer.html.
+_SIDE_COLOUR_LIMITS = -1.4, 1.4
+_MAX_PIECE_PANELS = 24
+_MAX_NAMED_LOOPS = 12  # in one panel
+_MAX_NUMBERED_PIECES = 60  # in the picture of the whole surface
+_MAX_HISTOGRAM_CURVES = 6
+_HISTOGRAM_BINS = 50
+_PIECE_LABEL_BOX = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.6}
+_LOOP_LABEL_BOX = {"boxstyle": "square,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.8}
+
+# The best view is chosen from so many directions, each rendered at this size in pixels,
+_VIEW_DIRECTIONS = 30
+_TRIAL_PIXELS = 120, 90
+# and with about so many of the faces of the whole surface, or of one piece.
+_TRIAL_FACES = 5000
+_TRIAL_FACES_OF_PIECE = 600
+_GOLDEN_ANGLE = 2.39996  # radians
 
 
-def best_view(mesh: Triangles, detail: int = 5000) -> View:
-    """That which shows most of the surface, at the size to which it has to shrink."""
-    # Some `detail` faces stand for all, each blown up to cover its share.
-    step = 1 + len(mesh.faces) // detail
-    corners, centres = mesh.points[mesh.faces[::step]], mesh.centres[::step, None]
-    points = (centres + np.sqrt(step) * (corners - centres)).reshape(-1, 3)
-    sketch = Snapshot(0, points, np.arange(len(points)).reshape(-1, 3), {})
-    # None is along an axis, where a voxel surface would show no relief.
-    rank = np.arange(30) + 0.5
-    heights, angles = 0.97 * rank / len(rank), 2.39996 * rank
-    rings = np.sqrt(1 - heights**2)
-    fronts = np.column_stack([rings * np.cos(angles), rings * np.sin(angles), heights])
+def _hemisphere_directions() -> Floats:
+    """Return unit vectors (n, 3) spread evenly over the upper hemisphere, on a Fibonacci lattice.
 
-    def facing(front: Floats, points: Floats) -> View:
-        flat = points - np.outer(points @ front, front)
-        right = np.linalg.eigh(np.cov(flat.T) - np.outer(front, front) * flat.var())[1][:, 2]
-        return rasteriser.view_of(points, np.array([right, np.cross(front, right), front]))
-
-    def shown(front: Floats) -> float:
-        view = facing(front, points)
-        covered = (rasteriser.render(sketch, points[:, 0], view, 120, 90).light > 0).sum()
-        return float(covered * view.grid(120, 90)[2])  # half-way between pixels and nm²
-
-    return facing(max(fronts, key=shown), mesh.points)
+    None lies along an axis, from where a surface of voxels would show no relief.
+    """
+    ranks = np.arange(_VIEW_DIRECTIONS) + 0.5
+    heights = 0.97 * ranks / _VIEW_DIRECTIONS
+    angles = _GOLDEN_ANGLE * ranks
+    radii = np.sqrt(1 - heights**2)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 
 
-def middle(piece: Triangles) -> Floats:
-    """A place on the piece."""
-    centre = np.average(piece.centres, axis=0, weights=piece.areas)
-    return piece.centres[np.linalg.norm(piece.centres - centre, axis=1).argmin()]
+def _view_from(direction: Floats, points: Floats) -> View:
+    """Return a view of `points` from a unit `direction`, with their principal axis horizontal."""
+    projected = points - np.outer(points @ direction, direction)
+    # The second term keeps the line of sight from being taken for the principal axis.
+    covariance = np.cov(projected.T) - np.outer(direction, direction) * projected.var()
+    _, eigenvectors = np.linalg.eigh(covariance)
+    right = eigenvectors[:, 2]
+    return rasteriser.view_of(points, np.array([right, np.cross(direction, right), direction]))
 
 
-def _name(found: Survey, number: int) -> str:
-    """Return a piece's number, with a question mark if most of its sides are a guess."""
-    return f"{number}{'?' * (found.sides(number)[1] > 0.5)}"
+def _unconnected_triangles(corners: Floats, fields: dict[str, Floats]) -> Snapshot:
+    """Return a drawable surface in which each three rows of `corners` (3 n, 3) are one triangle."""
+    return Snapshot(0, corners, np.arange(len(corners)).reshape(-1, 3), fields)
+
+
+def best_view(mesh: Triangles, max_faces: int = _TRIAL_FACES) -> View:
+    """Return the camera view that shows most of a surface, once that is scaled to fit a picture.
+
+    Each of 30 directions is scored by rendering a small picture of up to `max_faces` of the faces,
+    each enlarged to stand for those that are left out.
+    """
+    stride = 1 + len(mesh.faces) // max_faces
+    corners = mesh.points[mesh.faces[::stride]]
+    centres = mesh.centres[::stride, None]
+    points = (centres + np.sqrt(stride) * (corners - centres)).reshape(-1, 3)
+    sketch = _unconnected_triangles(points, {})
+
+    def coverage(direction: Floats) -> float:
+        """Return the geometric mean of the area that a view covers, in pixels and in nm²."""
+        view = _view_from(direction, points)
+        picture = rasteriser.render(sketch, points[:, 0], view, *_TRIAL_PIXELS)
+        _, _, nm_per_pixel = view.grid(*_TRIAL_PIXELS)
+        return float((picture.light > 0).sum() * nm_per_pixel)
+
+    return _view_from(max(_hemisphere_directions(), key=coverage), mesh.points)
+
+
+def _label_anchor(piece: Triangles) -> Floats:
+    """Return a point on a piece to attach its label to: the face centre nearest to its centroid."""
+    centroid = np.average(piece.centres, axis=0, weights=piece.areas)
+    return piece.centres[np.linalg.norm(piece.centres - centroid, axis=1).argmin()]
+
+
+def _piece_label(survey: MeshSurvey, number: int) -> str:
+    """Return a piece's number as text, with "?" if its matrix side is a guess on most of it."""
+    return f"{number}?" if survey.guessed_share(number) > 0.5 else f"{number}"
 
 
 def _draw_sides(axes: Any, mesh: Triangles, view: View, unit: str) -> None:
+    """Draw flat triangles in two colours, by whether the matrix side or the other side shows."""
+    visible_side = np.sign(mesh.area_vectors @ view.axes[2])
     # Each face gets its own vertices, so that it is shaded flat.
-    sides = {"side": np.repeat(np.sign(mesh.area_vectors @ view.axes[2]), 3)}
-    facets = Snapshot(0, mesh.points[mesh.tails], np.arange(mesh.faces.size).reshape(-1, 3), sides)
+    facets = _unconnected_triangles(mesh.points[mesh.tails], {"side": np.repeat(visible_side, 3)})
     surfaces.draw_surface(
-        axes, facets, "side", limits=_SIDES, view=view, colour_bar=False, scale_unit=unit
+        axes,
+        facets,
+        "side",
+        limits=_SIDE_COLOUR_LIMITS,
+        view=view,
+        colour_bar=False,
+        scale_unit=unit,
     )
 
 
-def _mark(axes: Any, view: View, places: Floats) -> None:
-    look = {"markersize": 16, "markerfacecolor": "none", "markeredgewidth": 2}
-    axes.plot(*view.project(places).T, "o", color="magenta", clip_on=False, in_layout=False, **look)
+def _draw_piece_labels(axes: Any, survey: MeshSurvey, view: View) -> None:
+    """Write each piece's number on a picture of the whole surface, moving labels that overlap."""
+    picture_size = max(view.high - view.low)
+    leader_line = {"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 0}
+    taken = np.empty((0, 2))
+    for number, piece in list(survey.pieces.items())[:_MAX_NUMBERED_PIECES]:
+        anchor = view.project(_label_anchor(piece))
+        position = anchor
+        while (np.linalg.norm(taken - position, axis=1) < 0.03 * picture_size).any():
+            position = position + 0.01 * picture_size
+        taken = np.vstack([taken, position])
+        axes.annotate(
+            _piece_label(survey, number),
+            anchor,
+            position,
+            ha="center",
+            va="center",
+            bbox=_PIECE_LABEL_BOX,
+            arrowprops=leader_line,
+        )
 
 
-def _legend(figure: Any, marked: bool) -> None:
+def _circle_faults(axes: Any, view: View, points: Floats) -> None:
+    """Draw a magenta ring round each of the `points` (n, 3), as they appear in a view."""
+    ring = {"markersize": 16, "markerfacecolor": "none", "markeredgewidth": 2}
+    axes.plot(*view.project(points).T, "o", color="magenta", clip_on=False, in_layout=False, **ring)
+
+
+def _add_sides_legend(figure: Any, has_faults: bool) -> None:
+    """Add a legend of the two sides' colours below a figure, and of the ring that marks a fault."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    lumen, matrix = rasteriser.colours(np.interp([-1, 1], _SIDES, [0, 1]))
+    lumen, matrix = rasteriser.colours(np.interp([-1, 1], _SIDE_COLOUR_LIMITS, [0, 1]))
     handles: list[Any] = [
         Patch(color=matrix, label="side that faces the matrix"),
         Patch(color=lumen, label="side that faces the lumen or the intermembrane space"),
     ]
-    if marked:
+    if has_faults:
         ring: Any = {"marker": "o", "markerfacecolor": "none", "markersize": 10, "linestyle": ""}
         handles.append(Line2D([], [], color="magenta", label="fault: see the warnings", **ring))
     figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
 
 
-def _curvature_limits(measures: Morphometry, key: str) -> tuple[float, float]:
-    values, areas = measures.distribution(key)
-    reach = np.quantile(np.abs(values), 0.99, weights=areas, method="inverted_cdf") or 1.0
-    return -float(reach), float(reach)
+def _symmetric_colour_limits(morphometry: Morphometry, key: str) -> tuple[float, float]:
+    """Return limits (-a, a) of a colour scale that hold the quantity `key` on 99% of the area."""
+    values, areas = morphometry.distribution(key)
+    limit = float(area_quantile(np.abs(values), areas, 0.99) or 1.0)
+    return -limit, limit
 
 
-def draw_whole(found: Survey, view: View, path: Path) -> None:
-    mesh, imported, measures = found.mesh, found.imported, found.measures
-    width, height = view.high - view.low
-    wide, count = width > 1.3 * height, 2 if imported else 1
-    panel = (
-        (10, max(9 * height / width, 2) + 0.5) if wide else (7, min(6.5 * height / width, 8) + 0.5)
+def _draw_curvature(
+    axes: Any, surface: Surface, morphometry: Morphometry, view: View, unit: str
+) -> None:
+    """Draw the smooth surface coloured by its total curvature, with a colour bar and a title."""
+    limits = _symmetric_colour_limits(morphometry, TOTAL_CURVATURE)
+    snapshot = Snapshot(0, surface.points, surface.cells, morphometry.fields)
+    surfaces.draw_surface(
+        axes, snapshot, TOTAL_CURVATURE, limits=limits, view=view, colour_bar=False, scale_unit=None
     )
-    rows, columns = (count, 1) if wide else (1, count)
-    figure, _ = style.new_figure(rows, columns, (columns * panel[0], rows * panel[1] + 0.4))
-    axes: Any = figure.axes
-    _draw_sides(axes[0], mesh, view, found.unit)
-    pieces = f"{len(found.pieces)} piece{'s' * (len(found.pieces) > 1)}"
-    axes[0].set_title(f"Repaired: {pieces}, {len(mesh.faces):,} flat triangles")
-    placed = np.empty((0, 2))
-    for number, piece in list(found.pieces.items())[:_MOST_NUMBERS]:
-        at = spot = view.project(middle(piece))
-        while (np.linalg.norm(placed - spot, axis=1) < 0.03 * max(width, height)).any():
-            spot = spot + np.array([0.01, 0.01]) * max(width, height)
-        placed = np.vstack([placed, spot])
-        line = {"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 0}
-        axes[0].annotate(
-            _name(found, number), at, spot, ha="center", va="center", bbox=_ARCHES, arrowprops=line
-        )
-    _mark(axes[0], view, found.marks)
-    if imported and measures:
-        key, surface = "curvature_per_nm", imported.surface
-        limits = _curvature_limits(measures, key)
-        frame = Snapshot(0, surface.points, surface.cells, measures.fields)
-        surfaces.draw_surface(
-            axes[1], frame, key, limits=limits, view=view, colour_bar=False, scale_unit=None
-        )
-        label = f"c₁ + c₂ (1/{found.unit}), positive round the lumen"
-        surfaces.draw_colour_bar(axes[1], limits, label)
-        axes[1].set_title(f"Smoothed: {len(frame.cells):,} curved cells")
-    _legend(figure, len(found.marks) > 0)
+    surfaces.draw_colour_bar(axes, limits, f"c₁ + c₂ (1/{unit}), positive round the lumen")
+    axes.set_title(f"Smoothed: {len(surface.cells):,} curved cells")
+
+
+def _overview_figure(view: View, panel_count: int) -> Any:
+    """Return an empty figure whose panels suit a view: stacked if it is wide, else side by side."""
+    width, height = view.high - view.low
+    # Sizes are in inches, with room for a panel's title and for the legend.
+    if width > 1.3 * height:
+        rows, columns = panel_count, 1
+        panel_width = 10
+        panel_height = max(9 * height / width, 2) + 0.5
+    else:
+        rows, columns = 1, panel_count
+        panel_width = 7
+        panel_height = min(6.5 * height / width, 8) + 0.5
+    figure, _ = style.new_figure(rows, columns, (columns * panel_width, rows * panel_height + 0.4))
+    return figure
+
+
+def draw_overview(survey: MeshSurvey, view: View, path: Path) -> None:
+    """Save a picture of the repaired mesh with its sides, piece numbers and faults.
+
+    If a smooth surface was fitted, a second panel shows that surface's curvature.
+    """
+    figure = _overview_figure(view, panel_count=2 if survey.imported else 1)
+    axes = figure.axes[0]
+    _draw_sides(axes, survey.mesh, view, survey.unit)
+    piece_count = len(survey.pieces)
+    noun = "pieces" if piece_count > 1 else "piece"
+    axes.set_title(f"Repaired: {piece_count} {noun}, {len(survey.mesh.faces):,} flat triangles")
+    _draw_piece_labels(axes, survey, view)
+    _circle_faults(axes, view, survey.fault_points)
+    if survey.imported and survey.morphometry:
+        surface = survey.imported.surface
+        _draw_curvature(figure.axes[1], surface, survey.morphometry, view, survey.unit)
+    _add_sides_legend(figure, has_faults=len(survey.fault_points) > 0)
     style.save_figure(figure, path)
 
 
-def draw_pieces(found: Survey, path: Path) -> None:
-    """Each at a scale of its own, with the names of its ends."""
-    mesh, shown = found.mesh, list(found.pieces.items())[:_MOST_PIECES]
-    names = loop_names(found.cleaned.content, found.cleaned.mesh)
+def _draw_loops(axes: Any, mesh: Triangles, view: View, loops: list[tuple[str, Indices]]) -> None:
+    """Outline boundary loops of a mesh, and write the names of those with the most edges.
+
+    Each loop is given as its name, and the sides of the mesh's faces that form the loop.
+    """
+    most_edges_first = sorted(loops, key=lambda loop: -len(loop[1]))
+    for rank, (name, sides) in enumerate(most_edges_first):
+        vertices = mesh.tails[sides]
+        x, y = view.project(mesh.points[np.append(vertices, vertices[0])]).T
+        axes.plot(x, y, color="black", linewidth=0.6)
+        if rank < _MAX_NAMED_LOOPS:
+            top = x[y.argmax()], y.max()
+            axes.annotate(f"end {name}", top, va="top", fontsize="small", bbox=_LOOP_LABEL_BOX)
+
+
+def draw_pieces(survey: MeshSurvey, path: Path) -> None:
+    """Save a picture with a panel for each of the largest pieces, with the names of its open ends.
+
+    Each piece has its own view and its own scale.
+    """
+    mesh, cleaned = survey.mesh, survey.cleaned
+    loops_of_piece: dict[int, list[tuple[str, Indices]]] = defaultdict(list)
+    for name, sides in zip(loop_names(cleaned.content, cleaned.mesh), mesh.loops, strict=True):
+        number = int(cleaned.numbers[mesh.origins[sides[0] // 3]])
+        loops_of_piece[number].append((name, sides))
+
+    shown = list(survey.pieces.items())[:_MAX_PIECE_PANELS]
     columns = math.ceil(math.sqrt(len(shown)))
-    rows, side = math.ceil(len(shown) / columns), max(3.4, 7 / columns)
-    figure, _ = style.new_figure(rows, columns, (max(side * columns, 9), 0.8 * side * rows + 0.5))
+    rows = math.ceil(len(shown) / columns)
+    panel_width = max(3.4, 7 / columns)  # inches
+    size = max(panel_width * columns, 9), 0.8 * panel_width * rows + 0.5
+    figure, _ = style.new_figure(rows, columns, size)
     for axes in figure.axes:
         axes.set_axis_off()
-    owners = [found.cleaned.numbers[mesh.origins[sides[0] // 3]] for sides in mesh.loops]
+
     for axes, (number, piece) in zip(figure.axes, shown, strict=False):
-        view = best_view(piece, 600)
-        _draw_sides(axes, piece, view, found.unit)
-        title = (
-            f"Piece {number}: {piece.areas.sum():,.5g} {found.unit}², {found.sides_text(number)}"
-        )
-        axes.set_title(title, fontsize="medium")
-        own = [k for k, owner in enumerate(owners) if owner == number]
-        for rank, k in enumerate(sorted(own, key=lambda k: -len(mesh.loops[k]))):
-            loop = mesh.tails[mesh.loops[k]]
-            x, y = view.project(mesh.points[np.append(loop, loop[0])]).T
-            axes.plot(x, y, color="black", linewidth=0.6)
-            if rank < _MOST_LOOPS:
-                box = _ARCHES | {"boxstyle": "square,pad=0.1", "linewidth": 0, "alpha": 0.8}
-                top = x[y.argmax()], y.max()
-                axes.annotate(f"end {names[k]}", top, va="top", fontsize="small", bbox=box)
-    if len(found.pieces) > len(shown):
-        figure.suptitle(f"The {len(shown)} largest of {len(found.pieces)} pieces")
-    _legend(figure, marked=False)
+        view = best_view(piece, _TRIAL_FACES_OF_PIECE)
+        _draw_sides(axes, piece, view, survey.unit)
+        area = f"{piece.areas.sum():,.5g} {survey.unit}²"
+        axes.set_title(f"Piece {number}: {area}, {survey.sides_text(number)}", fontsize="medium")
+        _draw_loops(axes, mesh, view, loops_of_piece[number])
+    if len(survey.pieces) > len(shown):
+        figure.suptitle(f"The {len(shown)} largest of {len(survey.pieces)} pieces")
+    _add_sides_legend(figure, has_faults=False)
     style.save_figure(figure, path)
 
 
-def draw_histograms(found: Survey, measures: Morphometry, path: Path) -> None:
-    numbers, unit = np.unique(measures.numbers).tolist(), found.unit
+def _histogram_bins(values: Floats, areas: Floats) -> Floats:
+    """Return the edges of bins that span the values on the middle 98% of the area, and a margin.
+
+    The bins of a quantity that is never negative do not reach below 0.
+    """
+    low, high = area_quantile(values, areas, [0.01, 0.99])
+    margin = max(0.1 * (high - low), 0.01 * abs(high), 1e-12)
+    start = low - margin
+    if values.min() >= 0:
+        start = max(start, 0)
+    return np.linspace(start, high + margin, _HISTOGRAM_BINS + 1)
+
+
+def draw_histograms(survey: MeshSurvey, morphometry: Morphometry, path: Path) -> None:
+    """Save histograms of the curvatures, the bending energy and the widths, weighted by area.
+
+    If the surface has several pieces, the first few also get a curve each.
+    """
+    unit = survey.unit
+    piece_numbers = np.unique(morphometry.cell_pieces).tolist()
+    pieces_with_curve = piece_numbers[:_MAX_HISTOGRAM_CURVES] if len(piece_numbers) > 1 else []
     labels = {
-        "curvature_per_nm": f"c₁ + c₂ (1/{unit})",
-        "gaussian_curvature_per_nm2": f"Gaussian curvature c₁ c₂ (1/{unit}²)",
-        "bending_energy_over_kappa_per_nm2": f"bending energy (κ/{unit}²)",
+        TOTAL_CURVATURE: f"c₁ + c₂ (1/{unit})",
+        GAUSSIAN_CURVATURE: f"Gaussian curvature c₁ c₂ (1/{unit}²)",
+        BENDING_ENERGY: f"bending energy (κ/{unit}²)",
         "facing_distance_nm": f"distance to the facing membrane ({unit})",
         "lumen_width_nm": f"the same across the lumen ({unit})",
         "matrix_width_nm": f"the same across the matrix ({unit})",
@@ -177,46 +297,52 @@ def draw_histograms(found: Survey, measures: Morphometry, path: Path) -> None:
     figure, _ = style.new_figure(2, 3, (13, 7.5))
     for axes, (key, label) in zip(figure.axes, labels.items(), strict=True):
         axes.set(xlabel=label, ylabel=f"area ({unit}²)")
-        values, areas = measures.distribution(key)
+        values, areas = morphometry.distribution(key)
         if not len(values):
-            words = f"no membrane within {measures.reach:.3g} {unit}"
-            axes.text(0.5, 0.5, words, ha="center", transform=axes.transAxes)
+            text = f"no membrane within {morphometry.max_distance:.3g} {unit}"
+            axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
             continue
-        low, high = np.quantile(values, [0.01, 0.99], weights=areas, method="inverted_cdf")
-        margin = max(0.1 * (high - low), 0.01 * abs(high), 1e-12)
-        bins = np.linspace(
-            max(low - margin, 0 if values.min() >= 0 else -np.inf), high + margin, 51
-        )
+        bins = _histogram_bins(values, areas)
         axes.hist(values, bins.tolist(), weights=areas, color="0.8", label="all")
-        for number in numbers[: _MOST_CURVES * (len(numbers) > 1)]:
-            values, areas = measures.distribution(key, number)
-            axes.stairs(np.histogram(values, bins, weights=areas)[0], bins, label=f"piece {number}")
+        for number in pieces_with_curve:
+            values, areas = morphometry.distribution(key, number)
+            area_per_bin, _ = np.histogram(values, bins, weights=areas)
+            axes.stairs(area_per_bin, bins, label=f"piece {number}")
         axes.locator_params(axis="x", nbins=5)
-    if len(numbers) > 1:
-        handles = figure.axes[0].get_legend_handles_labels()
-        figure.legend(*handles, loc="outside lower center", ncols=7, frameon=False)
+    if pieces_with_curve:
+        handles, names = figure.axes[0].get_legend_handles_labels()
+        figure.legend(handles, names, loc="outside lower center", ncols=7, frameon=False)
     style.save_figure(figure, path)
 
 
-def write_view(found: Survey, view: View, path: Path) -> None:
-    frame, limits = Snapshot(0, found.mesh.points, found.mesh.faces, {}), {}
-    if (imported := found.imported) and (measures := found.measures):
-        surface = imported.surface
-        frame = replace(frame, points=surface.points, cells=surface.cells, fields=measures.fields)
-        limits = {key: _curvature_limits(measures, key) for key in measures.means}
-        energy = "bending_energy_over_kappa_per_nm2"
-        limits[energy] = 0, limits[energy][1]
-    names = [(_name(found, number), middle(piece)) for number, piece in found.pieces.items()]
-    names += [(MARK, place) for place in found.marks]
-    title = Path(found.case.geometry.file or "surface").name
+def write_interactive_page(survey: MeshSurvey, view: View, path: Path) -> None:
+    """Write a web page on which a surveyed surface can be turned, with its pieces and faults named.
+
+    The page shows the smooth surface with its measured fields, or the flat triangles if none was
+    fitted. `view` is the direction from which the surface is first seen.
+    """
+    snapshot = Snapshot(0, survey.mesh.points, survey.mesh.faces, {})
+    limits = {}
+    if survey.imported and survey.morphometry:
+        surface, morphometry = survey.imported.surface, survey.morphometry
+        snapshot = Snapshot(0, surface.points, surface.cells, morphometry.fields)
+        limits = {key: _symmetric_colour_limits(morphometry, key) for key in morphometry.cell_means}
+        limits[BENDING_ENERGY] = 0, limits[BENDING_ENERGY][1]  # which is never negative
+
+    labels = [
+        (_piece_label(survey, number), _label_anchor(piece))
+        for number, piece in survey.pieces.items()
+    ]
+    labels += [(MARK, point) for point in survey.fault_points]
+    title = Path(survey.case.geometry.file or "surface").name
     write_page(
         path,
         title,
-        [frame],
+        [snapshot],
         None,
         axes=view.axes,
-        names=names,
+        names=labels,
         limits=limits,
-        unit=found.unit,
-        guessed_sides=found.cleaned.sides.guessed_share(found.mesh),
+        unit=survey.unit,
+        guessed_sides=survey.cleaned.sides.guessed_share(survey.mesh),
     )

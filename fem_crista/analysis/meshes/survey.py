@@ -1,4 +1,4 @@
-"""A surface as a run would import it, with whatever is unsettled or has failed."""
+"""A surface imported as a run would import it, but kept for a report even if the import fails."""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_crista.analysis.meshes.morphometry import REACH, Morphometry, measure
+from fem_crista.analysis.meshes.morphometry import MAX_DISTANCE, Morphometry, measure_surface
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
@@ -16,11 +16,26 @@ from fem_crista.importing.repair.manifold import Cleaned, clean
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.triangles import Triangles
 
+# "nm" as a word of a sentence, or as the ending of a key such as "area_nm2".
+_NM_PATTERN = r"(?<= )nm(?=\b|²)|(?<=_)nm(?=\d?$)"
+
 
 @dataclass(frozen=True)
-class Survey:
+class MeshSurvey:
+    """The stages of a surface's import, from which `fem-crista mesh` makes its report.
+
+    Attributes:
+        case: A case that has the surface for its geometry.
+        has_unit: Whether lengths are in nm. If not, the case still says nm, but lengths are really
+            in the file's own unit.
+        cleaned: The repaired flat triangles.
+        imported: The smooth surface of curved cells, or None if none could be fitted.
+        warnings: Messages for the user, including that of any failure.
+        failure: Why no smooth surface could be fitted.
+    """
+
     case: Case
-    has_unit: bool  # if not, the case says nm, and lengths are really in the file's own unit
+    has_unit: bool
     cleaned: Cleaned
     imported: Imported | None
     warnings: list[str]
@@ -28,62 +43,85 @@ class Survey:
 
     @property
     def unit(self) -> str:
+        """The name of the unit of length in the report: "nm", or "units" if it is unknown."""
         return "nm" if self.has_unit else "units"
 
-    def worded(self, text: str) -> str:
-        """A sentence or a key, with the unit that holds."""
-        return re.sub(r"(?<= )nm(?=\b|²)|(?<=_)nm(?=\d?$)", self.unit, text)
+    def with_true_unit(self, text: str) -> str:
+        """Return a message or a key with "nm" replaced by "units", if the unit is unknown."""
+        return re.sub(_NM_PATTERN, self.unit, text)
 
     @cached_property
     def mesh(self) -> Triangles:
-        """The repaired one, in the file's frame."""
+        """The repaired flat triangles, moved back from their centre into the frame of the file."""
         return self.cleaned.mesh.moved(self.cleaned.centre + self.cleaned.mesh.points)
 
     @cached_property
     def pieces(self) -> dict[int, Triangles]:
-        """By the numbers that `pieces` and `flip` take."""
+        """The repaired mesh's connected pieces, by the numbers that the keys of [geometry] use."""
         pieces = self.mesh.each_piece()
         return {int(self.cleaned.numbers[piece.origins[0]]): piece for piece in pieces}
 
-    def sides(self, number: int) -> tuple[str, float]:
-        """Return the rule that gave a piece its sides, and the share on which they are a guess."""
-        sides, piece = self.cleaned.sides, self.pieces[number]
-        return EVIDENCE[sides.evidence[piece.origins[0]]], sides.guessed_share(piece)
+    def sides_rule(self, piece_number: int) -> str:
+        """Return the name of the rule that decided which side of a piece faces the matrix."""
+        first_cell = self.pieces[piece_number].origins[0]
+        return EVIDENCE[self.cleaned.sides.evidence[first_cell]]
 
-    def sides_text(self, number: int) -> str:
-        """Return the words on a piece's sides, for the report and the pictures."""
-        rule, share = self.sides(number)
-        guess = " (a guess)" if share == 1 else f" (a guess on {100 * share:.2g}%)"
-        return f"sides: {rule}{guess * (share > 0)}"
+    def guessed_share(self, piece_number: int) -> float:
+        """Return the share of a piece's area, from 0 to 1, on which the matrix side is a guess."""
+        return self.cleaned.sides.guessed_share(self.pieces[piece_number])
+
+    def sides_text(self, piece_number: int) -> str:
+        """Return words on how a piece's matrix side was found, such as "sides: bend (a guess)"."""
+        text = f"sides: {self.sides_rule(piece_number)}"
+        share = self.guessed_share(piece_number)
+        if share == 1:
+            return f"{text} (a guess)"
+        if share > 0:
+            return f"{text} (a guess on {100 * share:.2g}%)"
+        return text
 
     @property
-    def marks(self) -> Floats:
-        """The places of faults."""
+    def fault_points(self) -> Floats:
+        """The points (n, 3) that the warnings, or the failure of the import, are about."""
         if self.imported:
             return self.imported.marks
         where = getattr(self.failure, "where", None)
         return np.reshape([] if where is None else where, (-1, 3))
 
     @cached_property
-    def measures(self) -> Morphometry | None:
-        if not (imported := self.imported):
+    def morphometry(self) -> Morphometry | None:
+        """The curvatures and the widths of the smooth surface, or None if none could be fitted.
+
+        If the matrix side is a guess anywhere, the fields also have "sides_guessed", of 0 or 1.
+        """
+        if not self.imported:
             return None
-        outer, centre = self.cleaned.outer, self.cleaned.centre
-        reach = REACH if self.has_unit else float(np.ptp(self.mesh.points, axis=0).max())
-        outer = outer and outer.moved(centre + outer.points)
-        measures = measure(imported.surface, imported.numbers, outer, reach)
-        sides = self.cleaned.sides
-        if (guessed := (sides.guessed | sides.merged)[self.mesh.origins]).any():
-            nearest = KDTree(self.mesh.centres).query(imported.surface.points)[1]
-            measures.fields["sides_guessed"] = guessed[nearest].astype(float)
-        return measures
+        surface = self.imported.surface
+        outer = self.cleaned.outer
+        if outer:
+            outer = outer.moved(self.cleaned.centre + outer.points)
+        max_distance = MAX_DISTANCE
+        if not self.has_unit:
+            max_distance = float(np.ptp(self.mesh.points, axis=0).max())
+        morphometry = measure_surface(surface, self.imported.numbers, outer, max_distance)
+
+        guessed = self.cleaned.sides.guessed_faces(self.mesh)
+        if guessed.any():
+            _, nearest_faces = KDTree(self.mesh.centres).query(surface.points)
+            morphometry.fields["sides_guessed"] = guessed[nearest_faces].astype(float)
+        return morphometry
 
 
-def survey(case: Case, has_unit: bool) -> Survey:
+def survey_mesh(case: Case, has_unit: bool) -> MeshSurvey:
+    """Repair a case's surface and try to fit curved cells, recording a failure of the fit.
+
+    `has_unit` is False if the user gave no unit, so that the case's nm is only a placeholder.
+    """
     cleaned = clean(case.geometry)
     try:
         imported = fit_surface(cleaned, case)
     except InputError as error:
-        return Survey(case, has_unit, cleaned, None, [*cleaned.warnings, str(error)], error)
+        warnings = [*cleaned.warnings, str(error)]
+        return MeshSurvey(case, has_unit, cleaned, None, warnings, failure=error)
     warnings = [text for text in imported.warnings if has_unit or "geometry.unit" not in text]
-    return Survey(case, has_unit, cleaned, imported, warnings)
+    return MeshSurvey(case, has_unit, cleaned, imported, warnings)
