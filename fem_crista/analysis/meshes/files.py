@@ -14,7 +14,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.importing.field_transfer import region_field_name
 from fem_crista.importing.formats.fields import Values, are_labels
 from fem_crista.importing.region_numbers import labels_at
-from fem_crista.importing.repair.manifold import Cleaned
+from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
 from fem_crista.results import VIEW

@@ -11,8 +11,9 @@ from fem_crista.analysis.meshes.morphometry import MAX_DISTANCE, Morphometry, me
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.importing.pipeline import Imported, fit_surface
-from fem_crista.importing.repair.manifold import Cleaned, clean
+from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.repair.repaired_mesh import Cleaned
+from fem_crista.importing.surface_fit import Imported, fit_surface
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.triangles import Triangles
 
@@ -50,7 +51,7 @@ class MeshSurvey:
         """Return a message or a key with "nm" replaced by "units", if the unit is unknown."""
         return re.sub(_NM_PATTERN, self.unit, text)
 
-    @cached_property
+    @property
     def mesh(self) -> Triangles:
         """The repaired flat triangles, moved back from their centre into the frame of the file."""
         return self.cleaned.mesh.moved(self.cleaned.centre + self.cleaned.mesh.points)
@@ -105,7 +106,8 @@ class MeshSurvey:
             max_distance = float(np.ptp(self.mesh.points, axis=0).max())
         morphometry = measure_surface(surface, self.imported.numbers, outer, max_distance)
 
-        guessed = self.cleaned.sides.guessed_faces(self.mesh)
+        sides = self.cleaned.sides
+        guessed = (sides.guessed | sides.merged)[self.mesh.origins]
         if guessed.any():
             _, nearest_faces = KDTree(self.mesh.centres).query(surface.points)
             morphometry.fields["sides_guessed"] = guessed[nearest_faces].astype(float)

@@ -46,7 +46,7 @@ class Voxels:
             shape=self.shape[order],
         )
 
-    @cached_property
+    @property
     def block_corners(self) -> Indices:
         """The index (i, j, k) of the first voxel of each block that has labelled voxels."""
         return BLOCK * np.argwhere(self.block_table)
@@ -56,7 +56,7 @@ class Voxels:
         """The index in `blocks` of each nonempty block, in the order of `block_corners`."""
         return self.block_table[self.block_table > 0]
 
-    @cached_property
+    @property
     def _count_per_block(self) -> Indices:
         """The number of labelled voxels in each nonempty block, in the order of `block_corners`."""
         return np.count_nonzero(self.blocks, axis=(1, 2, 3))[self._stored_blocks]
@@ -91,9 +91,10 @@ class Voxels:
         period in their order of storage.
         """
         ranks = (np.arange(count) * _GOLDEN_RATIO_FRACTION % 1 * self.count).astype(np.int64)
-        cumulative = np.cumsum(self._count_per_block)
+        count_per_block = self._count_per_block
+        cumulative = np.cumsum(count_per_block)
         rows = np.searchsorted(cumulative, ranks, side="right")
-        ranks_in_block = ranks - (cumulative - self._count_per_block)[rows]
+        ranks_in_block = ranks - (cumulative - count_per_block)[rows]
         flat_indices = [
             np.flatnonzero(self.blocks[block])[rank]
             for block, rank in zip(self._stored_blocks[rows], ranks_in_block, strict=True)

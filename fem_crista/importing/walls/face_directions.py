@@ -27,7 +27,7 @@ from fem_crista.mesh.triangles import Mask, Triangles, place, unit
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Geometry
-    from fem_crista.importing.repair.manifold import Cleaned
+    from fem_crista.importing.repair.repaired_mesh import Cleaned
 
 _MAX_LISTED_PIECES = 20  # in one message
 
@@ -50,13 +50,10 @@ class CellSides:
     likely_outer: Mask
     compared: Mask
 
-    def guessed_faces(self, mesh: Triangles) -> Mask:
-        """Return a mask of the faces of `mesh` whose matrix side is only a guess."""
-        return (self.guessed | self.merged)[mesh.origins]
-
     def guessed_share(self, mesh: Triangles) -> float:
         """Return the share of the area of `mesh`, from 0 to 1, whose matrix side is a guess."""
-        return float(np.average(self.guessed_faces(mesh), weights=mesh.areas))
+        is_guess = (self.guessed | self.merged)[mesh.origins]
+        return float(np.average(is_guess, weights=mesh.areas))
 
 
 def _enclosed_compartment(geometry: Geometry) -> str:
@@ -391,7 +388,7 @@ def _merged_sheets_warning(cleaned: Cleaned, merged: Mask) -> str:
 
 def _likely_outer_message(cleaned: Cleaned, sides_rest_on_it: bool) -> str:
     """Return the message that suggests naming some pieces in `geometry.outer_pieces`."""
-    cropped_away = 0  # the piece number of a cell that the crop removed
+    cropped_away = 0  # the piece number of a cell that was removed
     outer = np.setdiff1d(cleaned.numbers[cleaned.sides.likely_outer], [cropped_away])
     if len(outer):
         subject = _pieces_text(outer).capitalize()

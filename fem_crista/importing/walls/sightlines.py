@@ -6,7 +6,6 @@ Only a ray through a gap in the label can join unlike sides.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -60,11 +59,13 @@ def _ray_directions(normals: Floats, along_normal: Mask) -> Floats:
 class Sightlines:
     """Rays from both sides of sample faces of `mesh`, each to the first membrane that it hits.
 
-    Each array has an entry for each ray: first one from the front of each probe, then one from the
-    back of each. The front is the side to which the normal points, and should face the matrix.
+    Each array but `piece_areas` has an entry for each ray: first one from the front of each probe,
+    then one from the back of each. The front is the side to which the normal points, and should
+    face the matrix.
     """
 
     mesh: Triangles
+    piece_areas: Floats  # of each connected piece of the mesh, in nm²
     start_face: Indices
     end_face: Indices  # or NO_HIT, or OUTER_MEMBRANE
     start_side: Floats  # FRONT (1) or BACK (-1)
@@ -103,6 +104,7 @@ class Sightlines:
         hits_outer = hit_face >= len(mesh.faces)
         return cls(
             mesh=mesh,
+            piece_areas=np.bincount(mesh.pieces, mesh.areas),
             start_face=start_face,
             end_face=np.select([np.isinf(length), hits_outer], [NO_HIT, OUTER_MEMBRANE], hit_face),
             start_side=np.repeat([float(FRONT), float(BACK)], len(probes.faces)),
@@ -124,17 +126,12 @@ class Sightlines:
             end_side=self.end_side * end_signs,
         )
 
-    @cached_property
-    def piece_areas(self) -> Floats:
-        """The area of each connected piece of the mesh, in nm²."""
-        return np.bincount(self.mesh.pieces, self.mesh.areas)
-
-    @cached_property
+    @property
     def start_piece(self) -> Indices:
         """The piece of the mesh on which each ray starts."""
         return self.mesh.pieces[self.start_face]
 
-    @cached_property
+    @property
     def end_piece(self) -> Indices:
         """The piece of the mesh on which each ray ends, or NO_HIT, or OUTER_MEMBRANE."""
         pieces = self.mesh.pieces[np.maximum(self.end_face, 0)]
@@ -177,7 +174,7 @@ class Sightlines:
         is_short = self.hits_outer & (self.length < MAX_INTERMEMBRANE_GAP)
         return is_short & self.along_normal & (self.hit_cosine > _HEAD_ON_COSINE)
 
-    @cached_property
+    @property
     def votes(self) -> Floats:
         """Each ray's vote, in nm², that the sheets at its two ends are oriented consistently.
 
