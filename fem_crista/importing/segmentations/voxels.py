@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -145,7 +144,7 @@ class Voxels:
         labelled = self.is_labelled(centres[:, None] + offsets[used])
         return float(np.median(labelled @ weights[used] / weights[used].sum()))
 
-    @cached_property
+    @property
     def thickness(self) -> float:
         """The thickness of the label in nm, if the label is taken for a slab.
 
