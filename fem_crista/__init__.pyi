@@ -11,10 +11,11 @@ from .analysis.stability import Stability as Stability
 from .analysis.stability import stability as stability
 from .analysis.sweeps.sweep import Sweep as Sweep
 from .analysis.sweeps.sweep import sweep as sweep
-from .case.reader import load_case as load_case
-from .case.reader import make_case as make_case
-from .case.reader import with_values as with_values
 from .case.schema import Case as Case
+from .case.tables.placement import Placed as Placed
+from .case_reader import load_case as load_case
+from .case_reader import make_case as make_case
+from .case_reader import with_values as with_values
 from .errors import InputError as InputError
 from .errors import SolverError as SolverError
 from .frames import Profile as Profile
@@ -27,8 +28,8 @@ from .runner import run as run
 from .simulation import Result as Result
 from .simulation import load_result as load_result
 from .simulation import simulate as simulate
-from .terms.placement import Placed as Placed
 from .terms.term import Enzyme as Enzyme
 from .terms.term import Field as Field
+from .terms.term import Output as Output
 from .terms.term import State as State
 from .terms.term import Term as Term

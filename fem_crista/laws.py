@@ -1,23 +1,10 @@
 """How protons change the membrane. A law is a plain function that the user may replace."""
 
-import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fem_crista.errors import InputError
-
-
-class _LazyUfl:
-    """A stand-in for the module `ufl`, which imports that module at the first use of a name.
-
-    A case is read and checked without FEniCS, although the same modules write its forms.
-    """
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(importlib.import_module("ufl"), name)
-
-
-ufl = _LazyUfl()
+from fem_crista.symbolic import ufl
 
 
 class Moduli(NamedTuple):
@@ -66,15 +53,3 @@ def apply_law(law: Any, h: Any, rest: Moduli, change: Moduli) -> Moduli:
             f"law: {error}. A law returns Moduli(κ, σ, C0), built with arithmetic and the "
             "functions of `ufl`, such as ufl.exp; those of math and numpy do not work."
         ) from error
-
-
-def symbols(count: int) -> list[Any]:
-    """Return `count` scalar UFL symbols, with which to write a formula outside any form.
-
-    The symbols are the coordinates of a dummy mesh. So a formula in them can be printed, and can
-    be evaluated by calling it with a tuple of their values.
-    """
-    import basix.ufl
-
-    mesh = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(count,)))
-    return list(ufl.SpatialCoordinate(mesh))

@@ -6,17 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista import theory
+from fem_crista.case.acidity import has_ph
+from fem_crista.case.material import material, tube_radius
+from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.resources import Needs, estimate_needs
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
+from fem_crista.physics.acidity import buffer_capacity
+from fem_crista.physics.energetics import Energetics
+from fem_crista.physics.gaussian_rigidity import GaussianRigidity
+from fem_crista.physics.protons import Protons
 from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
-from fem_crista.terms.acidity import buffer_capacity, has_ph
-from fem_crista.terms.energetics import Energetics
-from fem_crista.terms.formulas import switches_by_position
-from fem_crista.terms.material import is_paper_model, material, tube_radius
-from fem_crista.terms.protons import Protons
-from fem_crista.terms.species.gaussian import GaussianRigidity
+from fem_crista.problem.shortcuts import expects_blocks
+from fem_crista.terms.formulas.checks import formula_warnings
 
 type Rows = list[tuple[str, str]]
 
@@ -30,6 +34,7 @@ class Preview:
     cells: int
     values: Rows
     warnings: list[str]
+    needs: Needs
 
 
 def _flares(problem: Problem) -> bool:
@@ -51,12 +56,7 @@ def setup_warnings(problem: Problem) -> list[str]:
             f"Steady solves and steps longer than {hidden:.2g} s hide it. Clamped, hinged "
             "and mirror ends have none."
         )
-    warnings += [
-        f"[{table}] switches by position with ufl.conditional, and the cells do not follow that "
-        "line. A step there may be misplaced by a fraction of an edge, which the error estimate "
-        "can miss. Smooth it with ufl.tanh over a few edges, or use a Placed key."
-        for table in switches_by_position(case)
-    ]
+    warnings += formula_warnings(problem.formulas)
     if _flares(problem):
         warnings.append(
             "This hinged end carries no moment at all, while the tube at rest has "
@@ -118,9 +118,9 @@ def _proton_rows(problem: Problem) -> Rows:
     protons, radius = problem.case.protons, tube_radius(problem.case)
     if protons is None or protons.diffusivity is None:
         return []
-    baseline = f"{problem.term(Protons).baseline:.4g} / nm²"
+    baseline = f"{Protons.on(problem).baseline:.4g} / nm²"
     if radius:
-        baseline = f"{problem.term(Protons).baseline * 2 * math.pi * radius:.4g} / nm = {baseline}"
+        baseline = f"{Protons.on(problem).baseline * 2 * math.pi * radius:.4g} / nm = {baseline}"
     span = problem.surface.span
     rows = [
         ("baseline H", baseline),
@@ -146,7 +146,7 @@ def _proton_rows(problem: Problem) -> Rows:
 def _energetics_rows(problem: Problem) -> Rows:
     if problem.case.energetics is None:
         return []
-    term, area = problem.term(Energetics), problem.volume.area_and_volume(problem.surface)[0]
+    term, area = Energetics.on(problem), problem.volume.area_and_volume(problem.surface)[0]
     time = term.charging_time(area)
     rows = [
         ("charging time", f"{time:.4g} s, with each enzyme at its stall" if time else "infinite")
@@ -189,4 +189,5 @@ def preview(case: Case) -> Preview:
         ),
         *(("mesh repair", note) for note in problem.report.get("notes", [])),
     ]
-    return Preview(problem.case, cells, values, setup_warnings(problem))
+    needs = estimate_needs(case, cells, expects_blocks(problem))
+    return Preview(problem.case, cells, values, setup_warnings(problem), needs)

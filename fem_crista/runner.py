@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_crista import results
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, law_name, with_law
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
@@ -78,6 +78,7 @@ def run(
     """
     if force and resume:
         raise InputError("--force starts again and --resume goes on. Give only one of them.")
+    case = with_law(case, law)
     with ExitStack() as stack:
         overview = stack.enter_context(background_figure())
         from mpi4py import MPI
@@ -85,7 +86,7 @@ def run(
         comm = comm or MPI.COMM_WORLD
         out = stack.enter_context(claim(folder, force, resume, comm, input_files(case)))
         on_root(comm, lambda: out.check(results.RUN_FILES))
-        given = on_root(comm, lambda: fingerprint(case, law))
+        given = on_root(comm, lambda: fingerprint(case))
         checkpoint = on_root(comm, lambda: _checkpoint(out, case, given)) if resume else None
         if checkpoint is not None:
             earlier = on_root(comm, lambda: read_summary(out.folder))
@@ -94,8 +95,8 @@ def run(
                     earlier["warnings"].append(_OUTDATED)
                 return earlier
             on_root(comm, lambda: require_extent(out.folder, checkpoint.extent))
-        simulation = Simulation(case, law, comm, checkpoint.state if checkpoint else None)
-        job = _Job(simulation, law, comm, out, given, checkpoint)
+        simulation = Simulation(case, comm, checkpoint.state if checkpoint else None)
+        job = _Job(simulation, comm, out, given, checkpoint)
         stack.enter_context(closing(job))
         try:
             job.solve(progress)
@@ -134,14 +135,13 @@ class _Job:
     def __init__(
         self,
         simulation: Simulation,
-        law: Law | None,
         comm: "MPI.Intracomm",
         out: Claim,
         given: Fingerprint,
         resumed: Checkpoint | None,
     ) -> None:
-        self._simulation, self._law, self._comm, self._out = simulation, law, comm, out
-        self._fingerprints = given, on_root(comm, lambda: fingerprint(simulation.case, law))
+        self._simulation, self._comm, self._out = simulation, comm, out
+        self._fingerprints = given, on_root(comm, lambda: fingerprint(simulation.case))
         self._resumed = resumed
         self._has_state = resumed is not None and resumed.extent.frames > 0
         self._is_under_way = resumed is not None  # to a steady state, unless it `_has_state`
@@ -231,8 +231,8 @@ class _Job:
         if message is not None:
             summary["message"] = message
         summary |= found if self._has_state else {"warnings": found["warnings"]}
-        if self._law is not None:
-            summary["law"] = getattr(self._law, "__name__", type(self._law).__name__)
+        if name := law_name(self._simulation.case):
+            summary["law"] = name
         summary |= {"ranks": self._comm.size, "versions": _versions()}
 
         def write() -> Summary:

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_crista.case.reader import Terms, load_case
 from fem_crista.case.schedule import schedule, waveform
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, with_law
+from fem_crista.case_reader import Terms, load_case
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile, State, under
@@ -22,14 +22,9 @@ from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
 from fem_crista.results.parallel import shared
 from fem_crista.summary import Extremes, headline_values, validity_warnings
-from fem_crista.terms.material import is_paper_model
-from fem_crista.terms.pull import is_pulled_beforehand
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-    from fem_crista.models.factory import Leading
-    from fem_crista.models.nonlinear.model import MembraneModel
 
 _MEANINGLESS_VOLUME = (
     "This surface encloses no volume. Its history has volume_nm3 only because the release that "
@@ -95,7 +90,6 @@ class Simulation:
     def __init__(
         self,
         case: Case,
-        law: Law | None = None,
         comm: "MPI.Intracomm | None" = None,
         state: State | None = None,
         step_parts: int = 1,
@@ -107,12 +101,12 @@ class Simulation:
             self._problem = replace(self._problem, history_has_volume=True)
             self._problem.warnings.append(_MEANINGLESS_VOLUME)
         self.case = self._problem.case
-        self._drive, self._law, self._comm = waveform(case), law, comm
+        self._drive, self._comm = waveform(case), comm
         # Only now, since importing the solvers starts MPI.
         from fem_crista.models.factory import create_model
         from fem_crista.solvers.time_stepper import TimeStepper
 
-        self._model = create_model(self._problem, law, comm)
+        self._model = create_model(self._problem, comm)
         self._stepper = None
         if not case.time.steady:
             self._stepper = TimeStepper(
@@ -144,20 +138,19 @@ class Simulation:
 
     def tighten(self) -> None:
         """Before the first step, if its results are to be subtracted from another's."""
-        if not is_paper_model(self.case):
-            cast("Leading", self._model).tighten()
+        self._model.tighten()
 
     def follower(self, case: Case) -> "Simulation":
         """Of a case with nearly the same values and the same drive. Unless it `is_lost`, it then
         takes each of this one's steps with this one's factors."""
-        other = Simulation(case, self._law, self._comm)
+        other = Simulation(case, self._comm)
         other.tighten()
-        cast("Leading", self._model).lead(other._model)
+        self._model.add_perturbed(other._model)
         return other
 
     @property
     def is_lost(self) -> bool:
-        return getattr(self._model, "is_lost", False)
+        return self._model.is_lost
 
     def measures(self) -> dict[str, float]:
         drive = (
@@ -173,17 +166,15 @@ class Simulation:
     @property
     def has_way(self) -> bool:
         """Whether it finds a steady state in steps, after each of which it can be stored."""
-        return self.case.time.steady and self.case.model.mechanics != "linear"
+        return self.case.time.steady and self._model.has_steady_steps
 
     def _solve_steady(self, on_the_way: Callable[[Step], None] | None) -> None:
-        if not (on_the_way and self.has_way):
-            self._model.solve_steady()
-            return
-        model, share = cast("MembraneModel", self._model), 0.0
-        for _ in model.steady_steps():
-            assert model.pseudo_time is not None
-            share = max(share, model.pseudo_time.progress)
-            on_the_way(Step(int(model.pseudo_time.attempts), 0.0, share, self.measures(), False))
+        """Solve for the steady state, and report each step of the search to `on_the_way`."""
+        share = 0.0
+        for progress in self._model.steady_steps():
+            share = max(share, progress.share)
+            if on_the_way:
+                on_the_way(Step(progress.steps, 0.0, share, self.measures(), saved=False))
 
     def steps(self, on_the_way: Callable[[Step], None] | None = None) -> Iterator[Step]:
         """The initial state and each step after it, or the steady state alone. The steps towards
@@ -192,8 +183,8 @@ class Simulation:
         if not self._final:
             if stepper is None:
                 self._solve_steady(on_the_way)
-            elif is_pulled_beforehand(self.case):
-                cast("MembraneModel", self._model).pull_beforehand()
+            else:
+                self._model.prepare_for_time_steps()
             yield self._record(0, 0.0 if stepper else 1.0, saved=True)
         if stepper is None:
             return
@@ -259,7 +250,7 @@ def simulate(case: Case, law: Law | None = None, *, comm: "MPI.Intracomm | None"
         >>> round(simulate(bulge).summary["max_displacement_nm"], 1)
         4.5
     """
-    simulation, frames, rows = Simulation(case, law, comm), [], []
+    simulation, frames, rows = Simulation(with_law(case, law), comm), [], []
     for step in simulation.steps():
         rows.append(step.measures)
         if step.saved:

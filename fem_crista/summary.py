@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_crista.case.acidity import has_ph
+from fem_crista.case.material import material, tube_radius
+from fem_crista.case.model_kinds import is_paper_model, model_kind
+from fem_crista.physics.protons import Protons
 from fem_crista.problem.problem import Problem
-from fem_crista.terms.acidity import has_ph
-from fem_crista.terms.material import is_paper_model, material, tube_radius
-from fem_crista.terms.protons import Protons
 
 _LARGEST = (
     "h_max_per_nm",
@@ -67,6 +68,7 @@ def headline_values(
     found |= {key: high[key] for key in (*_LARGEST, *largest) if key in high}
     found |= {key: low[key] for key in (*_SMALLEST, *(f.output("_min") for f in own)) if key in low}
     last = [*_FINAL, *MEASURABLE, *_POTENTIALS, *(field.total_names[0] for field in own)]
+    last += problem.output_means.values()
     if not problem.encloses_volume:
         last.remove("volume_nm3")
     for species in problem.case.species:
@@ -111,7 +113,7 @@ def _linear_warnings(problem: Problem, extremes: Extremes) -> list[str]:
 
 
 def _proton_warnings(problem: Problem, extremes: Extremes) -> list[str]:
-    case, baseline = problem.case, problem.term(Protons).baseline
+    case, baseline = problem.case, Protons.on(problem).baseline
     if case.protons is None or case.protons.prescribed is not None or has_ph(case):
         return []
     unit = "per_nm2"
@@ -134,7 +136,7 @@ def validity_warnings(problem: Problem, extremes: Extremes) -> list[str]:
     if not extremes.low:
         return []
     warnings = (
-        _linear_warnings(problem, extremes) if problem.case.model.mechanics == "linear" else []
+        _linear_warnings(problem, extremes) if model_kind(problem.case).is_first_order else []
     )
     tension = extremes.low.get("tension_min_pN_per_nm", 0)
     # With an area constraint only the sum of σ and the multiplier has a meaning.

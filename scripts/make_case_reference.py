@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 
 from fem_crista.case import keys
+from fem_crista.case.tables.placement import Place
+from fem_crista.case.tables.protons import Source
 from fem_crista.inputs.units import SYMBOLS
-from fem_crista.terms.placement import Place
-from fem_crista.terms.protons import Source
 
 TABLES = dict(keys.all_tables())
 PAGE = Path(__file__).parents[1] / "docs/case-file.md"

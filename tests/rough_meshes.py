@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from fem_crista.case.reader import make_case
+from fem_crista.case_reader import make_case
 from fem_crista.importing.pipeline import import_surface
 
 

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from fem_crista import results
-from fem_crista.case.reader import with_values
-from fem_crista.case.schema import Case
+from fem_crista.case.model_kinds import model_kind
+from fem_crista.case.placements import unscaled_placements
+from fem_crista.case.schema import Case, with_law
+from fem_crista.case.species import bending_in_place
+from fem_crista.case_reader import with_values
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.import_cache import imports_kept
@@ -20,9 +23,6 @@ from fem_crista.results.loader import read_summary
 from fem_crista.results.parallel import on_root
 from fem_crista.results.tables import write_json
 from fem_crista.simulation import Simulation, Step
-from fem_crista.terms.material import is_paper_model
-from fem_crista.terms.placement import unscaled_placements
-from fem_crista.terms.species.keys import bending_in_place
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -101,7 +101,8 @@ def estimate_error(
         >>> estimate_error(bulge)["figures"]["max_displacement_nm"]["error"] < 1e-2
         True
     """
-    summary = summary or _solved(case, law, progress, comm).summary()
+    case = with_law(case, law)
+    summary = summary or _solved(case, progress, comm).summary()
     unscaled, imported = list(unscaled_placements(case)), summary.get("mesh_import")
     if imported:
         case = with_values(case, _scales(unscaled, imported.get("curvature_scale_nm", 0)))
@@ -130,7 +131,7 @@ def estimate_error(
         numerics = refinement.numerics if refinement else USUAL_NUMERICS
         try:
             changed = with_values(case, settings)
-            other = _solved(changed, law, progress, comm, parts, numerics).figures()
+            other = _solved(changed, progress, comm, parts, numerics).figures()
         except (InputError, SolverError) as error:
             needs = ", ".join(f"{key} = {value}" for key, value in settings.items())
             if refinement and not refinement.is_key:
@@ -216,12 +217,10 @@ def _variations(
 
 def _mesh_order(case: Case) -> int:
     """Return the order at which the figures are taken to converge with the edge length."""
-    if is_paper_model(case):
-        return 5
     # The curvature is singular at a point force, has a kink where contact begins, and jumps at
     # the edge of a fixed species.
     has_steps = any(species.width is None for species in bending_in_place(case))
-    return 2 if case.pull or case.contact or has_steps else 3
+    return 2 if case.pull or case.contact or has_steps else model_kind(case).mesh_order
 
 
 def _time_refinement(case: Case) -> _Refinement | None:
@@ -247,7 +246,7 @@ def _refinements(case: Case, may_have_remeshed: bool) -> dict[str, _Refinement]:
     found = {"mesh": _Refinement("mesh.size", size, gain, Numerics(mesh_refinement=ratio))}
     if refinement := _time_refinement(case):
         found["time"] = refinement
-    if is_paper_model(case):  # its equations are linear, and solved directly
+    if model_kind(case).is_solved_directly:
         return found
     initial = getattr(case.membrane, "spontaneous_curvature", None) == "initial"
     if case.model.mechanics != "rigid" and not (case.model.scaffold or initial):
@@ -262,13 +261,12 @@ def _refinements(case: Case, may_have_remeshed: bool) -> dict[str, _Refinement]:
 
 def _solved(
     case: Case,
-    law: Law | None,
     progress: Progress | None,
     comm: "MPI.Intracomm | None",
     step_parts: int = 1,
     numerics: Numerics = USUAL_NUMERICS,
 ) -> Simulation:
-    simulation = Simulation(case, law, comm, step_parts=step_parts, numerics=numerics)
+    simulation = Simulation(case, comm, step_parts=step_parts, numerics=numerics)
     if numerics.tolerance < 1:
         simulation.tighten()
     for step in simulation.steps():

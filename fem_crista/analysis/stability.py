@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_crista.case.reader import with_values
-from fem_crista.case.schema import Case, has_modes
+from fem_crista.case.model_kinds import has_modes, model_kind
+from fem_crista.case.schema import Case, with_law
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
 from fem_crista.laws import Law
@@ -22,7 +23,6 @@ from fem_crista.results.input_files import input_files
 from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
-from fem_crista.terms.material import is_paper_model
 
 MAX_MODES = 50
 ONLY_AXISYMMETRIC = "Only axisymmetric modes were examined."
@@ -74,7 +74,7 @@ def domain_of_modes(case: Case, axisymmetric_only: bool) -> str | None:
             f'{case.origin}: model.domain: only an "axisymmetric" case can be kept to '
             "axisymmetric modes. Change the domain, or drop that option."
         )
-    return None if axisymmetric_only or is_paper_model(case) else "surface"
+    return "surface" if model_kind(case).has_surface_modes and not axisymmetric_only else None
 
 
 def _analysed_case(case: Case) -> Case:
@@ -84,11 +84,11 @@ def _analysed_case(case: Case) -> Case:
             'Use "linear" or "nonlinear".'
         )
     # Protons that leave the modes of the shape alone need not even have a steady state.
-    apart = case.model.mechanics == "linear" or not (case.coupling or case.energetics or case.terms)
+    apart = model_kind(case).is_first_order or not (case.coupling or case.energetics or case.terms)
     return at_rest(case, ("protons", "coupling", "energetics") if apart else ())
 
 
-def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> Stability:
+def _solve(case: Case, count: int, axisymmetric_only: bool) -> Stability:
     analysed = _analysed_case(case)
     end_modes = growing_end_modes(analysed)
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
@@ -96,7 +96,7 @@ def _solve(case: Case, law: Law | None, count: int, axisymmetric_only: bool) -> 
 
     from fem_crista.models.factory import create_model
 
-    found = create_model(problem, law, None).modes(count)
+    found = create_model(problem).modes(count)
     rates, warnings = found.rates, problem.warnings + found.warnings
     if problem.surface.is_meridian:
         warnings.append(ONLY_AXISYMMETRIC)
@@ -171,12 +171,13 @@ def stability(
     """
     from mpi4py import MPI
 
+    case = with_law(case, law)
     if not 1 <= count <= MAX_MODES:
         raise InputError(f"count: {count} modes were asked for. Ask for 1 to {MAX_MODES}.")
     if folder is None:
-        return _solve(case, law, count, axisymmetric_only)
+        return _solve(case, count, axisymmetric_only)
     with claim(folder, force=force, comm=MPI.COMM_WORLD, reads=input_files(case)) as out:
         on_root(MPI.COMM_WORLD, lambda: out.check(_FILES))
-        result = _solve(case, law, count, axisymmetric_only)
+        result = _solve(case, count, axisymmetric_only)
         on_root(MPI.COMM_WORLD, lambda: _write(out, result))
     return result

@@ -162,5 +162,5 @@ def _unknown(name: str, table: type[Table]) -> tuple[str | None, str]:
     longer = [known for known in table.model_fields if name in known.split("_")]
     if meant := nearest(name, table.model_fields) or next(iter(longer), None):
         return meant, f"unknown key. Did you mean '{meant}'?"
-    own = ". A term of your own needs terms= in Python" * issubclass(table, Case)
+    own = ". A term of your own needs terms= in Python, or --terms" * issubclass(table, Case)
     return None, f"unknown key. The keys here are {', '.join(table.model_fields)}{own}"

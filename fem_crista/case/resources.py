@@ -7,13 +7,19 @@ from dataclasses import dataclass
 
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
+from fem_crista.case.species import mobile
 from fem_crista.errors import InputError
-from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS, GIB, size_text
-from fem_crista.terms.species.keys import mobile
+from fem_crista.inputs.limits import (
+    DEFAULT_SAVED_STEPS,
+    GIB,
+    MAX_SEGMENTS,
+    MAX_TRIANGLES,
+    size_text,
+)
 
 # In bytes.
 _BASE_MEMORY = 0.15 * GIB
-_MEMORY_PER_TRIANGLE = {"whole": 125e3, "split": 65e3, "rigid": 5e3}
+_MEMORY_PER_TRIANGLE = {"monolithic": 125e3, "blocks": 65e3, "rigid": 5e3}
 _MEMORY_PER_SEGMENT = 10e3
 _DISK_PER_TRIANGLE = {"nonlinear": 200, "linear": 200, "rigid": 90}  # at each saved step
 _DISK_PER_PROFILE = 0.25e6  # the revolved surface and the rows of profiles.csv
@@ -50,23 +56,19 @@ class Needs:
         return warnings
 
 
-def _factors(case: Case) -> str:
-    """How the equations are likely to be factorised."""
-    if case.model.mechanics == "rigid":
-        return "rigid"
-    advected = case.protons is not None and case.protons.advection
-    inextensible = case.model.area == "inextensible"
-    tied = any([case.terms, mobile(case), inextensible, advected, case.time.tolerance])
-    return "split" if case.model.scaffold and not tied else "whole"
+def estimate_needs(case: Case, cells: int, in_blocks: bool) -> Needs:
+    """Estimate the memory and the disk space of a run. An adaptive one counts as 1000 steps.
 
-
-def estimate_needs(case: Case, cells: int) -> Needs:
-    """An adaptive run counts as one of 1000 steps."""
+    `in_blocks` says whether the Jacobian will be factorised in blocks, which need less memory.
+    """
     steps = 0 if case.time.steady else schedule(case).steps or DEFAULT_SAVED_STEPS
     every = case.output.every or max(1, math.ceil(steps / DEFAULT_SAVED_STEPS))
     saved = 1 + math.ceil(steps / every)
     if case.model.domain == "surface":
-        memory = cells * _MEMORY_PER_TRIANGLE[_factors(case)]
+        factors = "blocks" if in_blocks else "monolithic"
+        memory = (
+            cells * _MEMORY_PER_TRIANGLE["rigid" if case.model.mechanics == "rigid" else factors]
+        )
         # Each mobile species adds two unknowns to a node's seven, or to its one.
         memory *= (1 + 2 * len(mobile(case)) / (1 if case.model.mechanics == "rigid" else 7)) ** 1.5
         frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
@@ -77,12 +79,23 @@ def estimate_needs(case: Case, cells: int) -> Needs:
     return Needs(_BASE_MEMORY + memory, disk, saved)
 
 
-def check_memory(case: Case, cells: int, ranks: int) -> None:
+def check_memory(case: Case, cells: int, in_blocks: bool, ranks: int) -> None:
     """Refuse a run that the system would kill, even if each rank had a machine of its own."""
-    needed = estimate_needs(case, cells).memory
+    needed = estimate_needs(case, cells, in_blocks).memory
     if needed > _MARGIN * ranks * _machine_memory():
         raise InputError(
             f"{case.origin}: mesh.size: {cells:,} cells need about {size_text(needed)} of memory, "
             f"and this machine has {size_text(_machine_memory())}. Raise mesh.size, or run on "
             "several machines."
+        )
+
+
+def check_cells(case: Case, cells: float) -> None:
+    """Refuse a mesh of this many cells, an estimate will do, before it is built."""
+    on_surface = case.model.domain == "surface"
+    limit, name = (MAX_TRIANGLES, "triangles") if on_surface else (MAX_SEGMENTS, "cells")
+    if not cells <= limit:
+        raise InputError(
+            f"{case.origin}: mesh.size: the mesh would have about {cells:.3g} {name}, and the "
+            f"limit is {limit:,}. Set a larger mesh.size, or check the units of the lengths."
         )

@@ -1,26 +1,32 @@
 """The rules that span several keys. Each yields the problems that it finds."""
 
 import contextlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from fem_crista.case.keys import value_at
+from fem_crista.case.material import TUBES
+from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.placements import placement_faults, placements
 from fem_crista.case.schema import Case
+from fem_crista.case.species import mobile
 from fem_crista.case.unused_keys import NEUTRAL, UNUSED_KEYS, WAVEFORM_KEYS
 from fem_crista.errors import InputError
 from fem_crista.inputs.csv_tables import Column, read_table_and_scales
 from fem_crista.inputs.key_tables import Fault, Faults, exactly_one, needed, stated
 from fem_crista.inputs.kinds import UnreadValueError, is_table
 from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
-from fem_crista.terms import TERMS
-from fem_crista.terms.material import TUBES, is_paper_model
-from fem_crista.terms.placement import placement_faults, placements
-from fem_crista.terms.species.keys import mobile
+
+type Rule = Callable[[Case], Faults]
 
 
-def broken_rules(case: Case) -> list[Fault]:
-    """All problems. A rule stops where it needs a value that could not be read."""
+def broken_rules(case: Case, term_rules: Sequence[Rule]) -> list[Fault]:
+    """Return every key that breaks a rule of this module or of a term, with what is wrong.
+
+    A rule stops where it needs a value that could not be read, since that is reported already.
+    """
     problems: list[Fault] = []
-    for rule in _RULES:
+    for rule in (*_FIRST_RULES, *term_rules, *_LAST_RULES):
         with contextlib.suppress(UnreadValueError):
             for problem in rule(case):
                 problems.append(problem)
@@ -212,7 +218,7 @@ def _temperature(case: Case) -> Faults:
             )
 
 
-def _followers(case: Case) -> Faults:
+def _followed_species(case: Case) -> Faults:
     buffers = enumerate(case.protons.buffers if case.protons else ())
     for path, entry in [*placements(case), *((f"protons.buffers.{i}", b) for i, b in buffers)]:
         name, names = getattr(entry, "species", None), [species.name for species in case.species]
@@ -242,17 +248,19 @@ def _time(case: Case) -> Faults:
         yield "drive.stop", "must be later than drive.start"
 
 
-_RULES = (
+# In the order in which their messages are shown. The rules of the terms come in between.
+_FIRST_RULES = (
     _unused_keys,
     _built_in_shape,
     _mesh,
     _wall_unit,
     _side,
     _mechanics,
-    *(rule for term in TERMS for rule in getattr(term, "rules", ())),
+)
+_LAST_RULES = (
     _tube_only_values,
     _temperature,
     placement_faults,
-    _followers,
+    _followed_species,
     _time,
 )

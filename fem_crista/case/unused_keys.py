@@ -1,12 +1,13 @@
 """Which keys a case's own choices leave unused. Reading refuses them, and writing omits them."""
 
-from fem_crista.case.schema import Case, Geometry
+from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.placements import unused_place_keys
+from fem_crista.case.schema import Case
+from fem_crista.case.species import unused_species_keys
+from fem_crista.case.tables.geometry import Geometry
+from fem_crista.case.tables.membrane import MembraneKeys
 from fem_crista.inputs.key_tables import Unused
 from fem_crista.shapes import SHAPES
-from fem_crista.terms.material import is_paper_model
-from fem_crista.terms.membrane import MembraneKeys
-from fem_crista.terms.placement import unused_place_keys
-from fem_crista.terms.species.keys import unused_species_keys
 
 WAVEFORM_KEYS = {
     "cosine": ["angular_frequency", "frequency", "period"],

@@ -17,11 +17,10 @@ def command(case: "Case") -> None:
 
     Nothing is solved.
     """
-    from fem_crista.case.resources import estimate_needs
     from fem_crista.preview import preview
 
     seen = preview(case)
-    needs = estimate_needs(case, seen.cells)
+    needs = seen.needs
     rows = [*seen.values, *needs.rows()]
     width = max(len(label) for label, _ in rows)
     click.echo(f"{case.origin} is valid.")

@@ -26,7 +26,7 @@ def with_case(command: Command) -> Command:
 
     @functools.wraps(command)
     def load_first(case: Path, settings: tuple[str, ...], **options: Any) -> Any:
-        from fem_crista.case.reader import load_case, parse_setting
+        from fem_crista.case_reader import load_case, parse_setting
 
         return command(case=load_case(case, dict(map(parse_setting, settings))), **options)
 

@@ -49,7 +49,7 @@ def command(
     """Find the amplitude and phase of CASE against the drive's frequency."""
     from fem_crista.analysis.responses.files import place_text
     from fem_crista.analysis.responses.response import response
-    from fem_crista.case.reader import with_values
+    from fem_crista.case_reader import with_values
 
     # As a case's own drive, so that Hz is refused here for the same reason as there.
     drives = [

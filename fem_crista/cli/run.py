@@ -90,8 +90,8 @@ def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
 
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
     from fem_crista.analysis.error_estimate import SHARES
+    from fem_crista.case.model_kinds import is_paper_model
     from fem_crista.summary import MEASURABLE
-    from fem_crista.terms.material import is_paper_model
 
     errors = summary.get("error_estimate", {}).get("figures", {})
     work = "Steady state" if case.time.steady else f"{summary['steps']} steps"

@@ -1,13 +1,17 @@
 """Where the entries of each list of placements lie on the initial shape."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
+from fem_crista.case.placements import placed_lists, total_rate
+from fem_crista.case.schema import Case
+from fem_crista.case.species import named
+from fem_crista.case.tables.geometry import Geometry
+from fem_crista.case.tables.placement import Place
+from fem_crista.case.tables.species import SpeciesKeys
 from fem_crista.configuration.spots import REACH, Listing, spots
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
@@ -20,12 +24,6 @@ from fem_crista.mesh.measures import (
     pieces,
 )
 from fem_crista.mesh.surface import Surface, sample
-from fem_crista.terms.placement import Place, placed_lists
-from fem_crista.terms.species.keys import SpeciesKeys, named
-
-if TYPE_CHECKING:
-    from fem_crista.case.schema import Case, Geometry
-
 
 _FINE = 10  # the degree of the samples that find where the curvature passes a limit
 _FAINT = 0.01  # a soft limit that nowhere lets more pass misses the membrane
@@ -100,6 +98,7 @@ class Distributions:
     followers: tuple[Follower, ...]
     attached: Attached
     particles: dict[str, dict[str, Any]]
+    fixed_fractions: tuple[str, ...]  # the keys of `totals` that are fixed species
 
     def column(self, key: str) -> int:
         return list(self.totals).index(key)
@@ -236,7 +235,7 @@ def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
     totals = dict(zip(columns, attached.totals(surface).sum(axis=0).tolist(), strict=True))
     for name, items in lists.items():
         for index, item in enumerate(items):
-            key, total = f"{case.origin}: {name}.{index}", item.total(case)
+            key, total = f"{case.origin}: {name}.{index}", total_rate(item, case)
             column = columns.index(item.column(name))
             if item.position is not None:
                 total *= _band_share(item, surface, key)
@@ -256,4 +255,5 @@ def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
                         total / totals[leader.output] * part[:, columns.index(leader.output)]
                     )
             totals[columns[column]] += total
-    return Distributions(totals, tuple(bands), tuple(followers), attached, listing.particles)
+    fixed = tuple(species.output for species in case.species if not species.is_mobile)
+    return Distributions(totals, tuple(bands), tuple(followers), attached, listing.particles, fixed)

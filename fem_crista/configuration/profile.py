@@ -1,23 +1,19 @@
 """The meridian of a user's profile (z, r)."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.csv_tables import Column, read_table
 from fem_crista.inputs.units import length_unit_in_nm
 from fem_crista.mesh.meridian import Meridian, self_crossing
 
-if TYPE_CHECKING:
-    from fem_crista.case.schema import Case
-
 _DOUBLES_BACK = -0.2  # the cosine between chords, a little beyond the right angle of a corner
 _ON_AXIS = 1e-6  # of the largest radius: what a file's few digits leave of a pole
 
 
-def _profile_points(case: "Case") -> Floats:
+def _profile_points(case: Case) -> Floats:
     geometry = case.geometry
     if geometry.file is None:
         scale = length_unit_in_nm(geometry.unit or "nm")
@@ -47,7 +43,7 @@ def _in_order(points: Floats, source: str) -> Floats:
     return points
 
 
-def profile(case: "Case") -> Meridian:
+def profile(case: Case) -> Meridian:
     """A cubic spline through the user's points."""
     from scipy.interpolate import CubicSpline
 

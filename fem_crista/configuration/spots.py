@@ -1,13 +1,13 @@
 """Proteins at single places: a Gaussian spot each."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from fem_crista.case.tables.geometry import Geometry
+from fem_crista.case.tables.placement import Place
 from fem_crista.configuration.particles.selection import particles_on, point_warnings
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
@@ -16,10 +16,6 @@ from fem_crista.mesh.closest_points import quartered
 from fem_crista.mesh.measures import node_areas
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, norm
-
-if TYPE_CHECKING:
-    from fem_crista.case.schema import Geometry
-    from fem_crista.terms.placement import Place
 
 # A Gaussian that lies more widths than this from the membrane has been misplaced.
 REACH = 4.0

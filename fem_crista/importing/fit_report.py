@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_crista.case.schema import Geometry
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.importing.fit_warnings import WarningLog
 from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.importing.smoothing import subdivision

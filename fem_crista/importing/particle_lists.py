@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.case.schema import Geometry
+from fem_crista.case.tables.geometry import Geometry
+from fem_crista.case.tables.placement import Place
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.particle_heights import (
@@ -28,7 +29,6 @@ from fem_crista.inputs.particle_tables import (
     read_particles,
 )
 from fem_crista.inputs.units import length_unit_in_nm
-from fem_crista.terms.placement import Place
 
 SEGMENTATION_VOXELS = "the segmentation's voxels"  # a source of the pixel size, as messages name it
 SIZE_TOLERANCE = 1e-3  # relative, within which two pixel sizes are equal

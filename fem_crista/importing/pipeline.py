@@ -3,7 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from fem_crista.case.schema import Case, Geometry
+from fem_crista.case.placements import placements
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.errors import InputError
 from fem_crista.importing.import_cache import get_or_create
 from fem_crista.importing.particle_lists import particle_list
@@ -12,7 +14,6 @@ from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.importing.smoothing.preparation import MirrorPlanes
 from fem_crista.importing.surface_fit import Imported, fit_surface
 from fem_crista.importing.walls.particle_sides import Markers
-from fem_crista.terms.placement import placements
 
 
 class _CachedRepair(NamedTuple):

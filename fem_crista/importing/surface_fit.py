@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_crista.case.schema import Case, Geometry
+from fem_crista.case.placements import placements
+from fem_crista.case.resources import check_cells
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing import field_transfer, fit_report
 from fem_crista.importing.fit_warnings import FAILED_FIT_ADVICE, FitError, WarningLog
@@ -20,11 +23,9 @@ from fem_crista.importing.smoothing.preparation import (
 )
 from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.importing.walls.double_walls import double_wall
-from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, place
-from fem_crista.terms.placement import placements
 
 
 @dataclass(frozen=True)

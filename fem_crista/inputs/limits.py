@@ -1,12 +1,5 @@
 """The largest jobs that are accepted. See docs/limits.md."""
 
-from typing import TYPE_CHECKING
-
-from fem_crista.errors import InputError
-
-if TYPE_CHECKING:
-    from fem_crista.case.schema import Case
-
 MIB, GIB = 2**20, 2**30
 
 MAX_CASE_BYTES = 32 * MIB  # room for a mesh given as arrays
@@ -30,16 +23,6 @@ MAX_SWEEP_POINTS = 100_000
 DEFAULT_SAVED_STEPS = 1000
 
 
-def check_cells(case: "Case", cells: float) -> None:
-    """Refuse a mesh of this many cells, an estimate will do, before it is built."""
-    on_surface = case.model.domain == "surface"
-    limit, name = (MAX_TRIANGLES, "triangles") if on_surface else (MAX_SEGMENTS, "cells")
-    if not cells <= limit:
-        raise InputError(
-            f"{case.origin}: mesh.size: the mesh would have about {cells:.3g} {name}, and the "
-            f"limit is {limit:,}. Set a larger mesh.size, or check the units of the lengths."
-        )
-
-
 def size_text(size: float) -> str:
+    """Return a number of bytes as text, in MiB or GiB."""
     return f"{size / GIB:.3g} GiB" if size >= 1000 * MIB else f"{size / MIB:.3g} MiB"

@@ -1,1 +1,1 @@
-"""The three models of a membrane, behind one interface: see `interface.py`."""
+"""The three discrete models, which runs and analyses use through `interface.Model`."""

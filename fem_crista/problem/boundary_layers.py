@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_crista.case.material import material, per_area
 from fem_crista.case.schema import Case
 from fem_crista.configuration.wall import Facets
 from fem_crista.frames import Floats
@@ -26,7 +27,6 @@ from fem_crista.problem.mesh_sizes import (
     most_cells,
 )
 from fem_crista.problem.term_values import TermValues
-from fem_crista.terms.material import material, per_area
 
 # A surface whose mean curvature is below this share of one over its width counts as flat.
 _FLAT = 1e-3
@@ -69,7 +69,7 @@ def _laplace_tension(case: Case, surface: Surface) -> float:
 def _added_by_terms(case: Case, surface: Surface) -> Iterator[tuple[Floats, float]]:
     """Yield for several points what a user's terms add to (κ, σ, C0) at the start, and the
     stiffness with which their energy holds the membrane in place."""
-    terms, step = TermValues(case), _DIFFERENCE * surface.span
+    terms, step = TermValues(case, surface), _DIFFERENCE * surface.span
     for point in surface.points[np.linspace(0, len(surface.points) - 1, _SAMPLES).astype(int)]:
         here = terms.moduli(point, terms.initial)
         stiffness = 0.0

@@ -8,17 +8,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fem_crista.case.acidity import has_ph
+from fem_crista.case.placements import placements
 from fem_crista.case.schedule import waveform
+from fem_crista.case.species import edge_width, mobile
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import exact_samples
+from fem_crista.physics.acidity import LN10, buffer_capacity
+from fem_crista.physics.energetics import Energetics
+from fem_crista.physics.protons import Protons
 from fem_crista.problem.mesh_sizes import most_cells
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.term_values import TermValues
-from fem_crista.terms.acidity import LN10, buffer_capacity, has_ph
-from fem_crista.terms.energetics import Energetics
-from fem_crista.terms.placement import placements
-from fem_crista.terms.protons import Protons
-from fem_crista.terms.species.keys import edge_width, mobile
+from fem_crista.terms.formulas.probe import CURVATURE, REACTION
 
 # Edges over the decay length, for a change of one pH unit. Errors go as the cube of the edge, so a
 # smaller change allows longer ones. See docs/methods.md.
@@ -36,7 +38,7 @@ _DIFFERENCE = 1e-6  # the step of a finite difference, over a field's scale
 
 def resolving_size(problem: Problem) -> float:
     """Return the edge length for protons that are released or meet enzymes, or infinity."""
-    case, protons = problem.case, problem.term(Protons)
+    case, protons = problem.case, Protons.on(problem)
     if not (protons.keys.release_rate or case.energetics is not None):
         return math.inf
 
@@ -46,7 +48,7 @@ def resolving_size(problem: Problem) -> float:
     rate, baseline = float(protons.keys.release_rate or 0), protons.baseline
     flux = max(peak("protons.sources"), peak("protons.sinks") * baseline)
     if case.energetics is not None:
-        energetics = problem.term(Energetics)
+        energetics = Energetics.on(problem)
         peaks = [(peak(p.column), p) for p in energetics.populations]
         force = max([abs(case.energetics.potential), *(abs(p.stall) for _, p in peaks)])
         flux = max([energetics.leak * force, *(density for density, _ in peaks)])
@@ -68,7 +70,7 @@ class _Reactions:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._terms = problem, TermValues(problem.case)
+        self._problem, self._terms = problem, TermValues(problem.case, problem.surface)
         self._peaks = {
             k: problem.distributions.peak(k, problem.surface) for k in self._terms.placed
         }
@@ -122,6 +124,15 @@ def _is_placed_unevenly(problem: Problem) -> bool:
     return any(placed.peak(k, surface) * area > 1.001 * total for k, total in placed.totals.items())
 
 
+def _reactions_read_curvature(problem: Problem) -> bool:
+    """Whether the reaction of any term depends on the curvature."""
+    return any(
+        label.startswith(REACTION) and CURVATURE in formulas.names_in(formula)
+        for formulas in problem.formulas.values()
+        for label, formula in formulas.expressions.items()
+    )
+
+
 def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
     """Yield the name of each diffusing field's decay length, and the edge length for it.
 
@@ -134,11 +145,13 @@ def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
         return
     is_uneven, rates = _is_placed_unevenly(problem), np.zeros(len(fields))
     has_edges = is_uneven and any(entry.width is None for _, entry in placements(case))
-    if case.terms:
+    if problem.formulas:
         reactions = _Reactions(problem)
         jacobians, (varies, is_sharp) = reactions.jacobians(), reactions.variation()
         rates = np.sqrt(np.abs(jacobians * jacobians.swapaxes(1, 2))).max(axis=(0, 1))
         is_autocatalytic = bool((jacobians.diagonal(axis1=1, axis2=2) > 0).any())
+        # The curvature may jump, as at the rim of a pancake.
+        has_edges |= _reactions_read_curvature(problem)
         has_edges |= is_sharp or (varies and bool(problem.surface.ends))
         has_edges |= is_autocatalytic and (varies or is_uneven)
     if not (has_edges or (case.protons and case.protons.open_ends)):
@@ -150,7 +163,7 @@ def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
             rate += problem.distributions.peak("protons.sinks", problem.surface)
             frequency *= 1 + (buffer_capacity(case) if has_ph(case) else 0)
             name = "the protons' decay length under their sinks and their drive"
-        if field.diffusivity and field.mean is None and (rate := math.hypot(rate, frequency)):
+        if field.diffusivity and not field.is_fraction and (rate := math.hypot(rate, frequency)):
             length = math.sqrt(field.diffusivity / rate)
             yield name, _FIELD_SHARES[problem.surface.is_meridian] * length
 

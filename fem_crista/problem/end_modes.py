@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_crista.case.material import material
+from fem_crista.case.model_kinds import is_paper_model
 from fem_crista.case.schema import Case
-from fem_crista.terms.material import is_paper_model, material
 
 # The search covers these |λ|. At the top the layer is 1e-5 R thick, far below any molecule.
 _RATES = 1e-6, 1e20

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_crista.configuration.meshed_case import is_imported
 from fem_crista.frames import Floats, State, under
 from fem_crista.mesh.surface import Surface
-from fem_crista.problem.problem import Problem, is_imported
+from fem_crista.problem.problem import Problem
 
 # A checkpoint without this entry was meshed by an earlier rule: see `Numerics`.
 KNOWS_ALL_LENGTHS = "mesh_knows_all_lengths"

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_crista.case.material import tether_radius
+from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.placements import placements
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.mesh.meridian import Meridian
 from fem_crista.mesh.sizing_function import Feature, Sizing
-from fem_crista.terms.material import is_paper_model
-from fem_crista.terms.placement import placements
-from fem_crista.terms.pull import tether_radius
 
 
 class EdgeShares(NamedTuple):

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.case.reader import with_values
+from fem_crista.case.placements import placements
+from fem_crista.case_reader import with_values
 from fem_crista.configuration.distributions import Attached, distribute
+from fem_crista.configuration.reference import Reference
 from fem_crista.configuration.spots import Listing
 from fem_crista.mesh.meridian import evaluate, locate
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Reference, TransferMap
-from fem_crista.terms.placement import placements
+from fem_crista.problem.reference_update import TransferMap
 
 type Changes = Mapping[str, Any]
 

@@ -9,17 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.case.reader import with_values
+from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.placements import unscaled_placements
+from fem_crista.case.resources import check_cells
 from fem_crista.case.schema import Case
+from fem_crista.case.species import bending_in_place
+from fem_crista.case.tables.ends import End
+from fem_crista.case.tables.placement import Place
+from fem_crista.case_reader import with_values
 from fem_crista.configuration.distributions import distribute, within_curvatures
+from fem_crista.configuration.ends import Ends, end_conditions
+from fem_crista.configuration.meshed_case import is_imported
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
+from fem_crista.configuration.poles import pulled_poles
 from fem_crista.configuration.profile import profile
 from fem_crista.configuration.spots import Listing
 from fem_crista.configuration.wall import read_wall
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices, State
 from fem_crista.importing.import_cache import imports_kept
-from fem_crista.inputs.limits import check_cells
 from fem_crista.mesh.measures import VolumeRule, node_normals, resize
 from fem_crista.mesh.meridian import Meridian, curve_mesh, node_parameters, spacing
 from fem_crista.mesh.revolution import revolve
@@ -42,13 +50,8 @@ from fem_crista.problem.decay_lengths import (
 )
 from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mesh
 from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, imported_sizing, sizing
-from fem_crista.problem.problem import Problem, is_imported
+from fem_crista.problem.problem import Problem
 from fem_crista.problem.revaluation import Changes, revalued
-from fem_crista.terms.ends import End, Ends, end_conditions
-from fem_crista.terms.material import is_paper_model
-from fem_crista.terms.placement import Place, unscaled_placements
-from fem_crista.terms.pull import pulled_poles
-from fem_crista.terms.species.keys import bending_in_place
 
 type Share = Callable[[Callable[[], Any]], Any]
 

@@ -9,8 +9,14 @@ import numpy as np
 
 from fem_crista.case.schema import Case
 from fem_crista.frames import Floats
-from fem_crista.laws import Moduli, ufl
-from fem_crista.terms.formulas import built_in_names, configured, placed_keys
+from fem_crista.laws import Moduli
+from fem_crista.mesh.surface import Surface, sample
+from fem_crista.symbolic import ufl
+from fem_crista.terms.formulas.probe import (
+    built_in_fields,
+    placed_keys,
+    pointwise_terms,
+)
 from fem_crista.terms.term import Term
 
 
@@ -23,10 +29,16 @@ class _PointState:
     z: Any
     r: Any
     drive: Any
+    curvature: Any
+    area: float
     fields: Mapping[str, float]
 
     def __getitem__(self, name: str) -> Any:
         return ufl.as_ufl(float(self.fields[name]))
+
+    def integral(self, density: Any) -> Any:
+        """Return the integral that a density would have if it were uniform."""
+        return ufl.as_ufl(density) * self.area
 
 
 def _number(formula: Any) -> float:
@@ -34,19 +46,23 @@ def _number(formula: Any) -> float:
 
 
 class TermValues:
-    """Evaluates all of a case's own terms, at one point and at full drive. Outside the domain of
-    a formula the result is NaN.
+    """Evaluates all of a case's own terms, at one point and at full drive.
+
+    The curvature is its mean over the surface. Outside the domain of a formula the result is NaN.
 
     Attributes:
         initial: The value of everything that `state[name]` offers, at the start.
         scales: The order of magnitude of each of the terms' own fields.
     """
 
-    def __init__(self, case: Case) -> None:
-        terms = [configured(kind, case) for kind in case.terms]
+    def __init__(self, case: Case, surface: Surface) -> None:
+        terms = pointwise_terms(case)
+        at = sample(surface)
+        self._area = float(at.areas.sum())
+        self._mean_curvature = float((at.total_curvature * at.areas).sum()) / self._area
         own = [field for term in terms for field in term.fields()]
         self.scales = {field.name: field.scale for field in own}
-        self.initial = dict.fromkeys(built_in_names(case), 0.0)
+        self.initial = dict.fromkeys(built_in_fields(case), 0.0)
         self.initial |= {species.output: species.fraction or 0.0 for species in case.species}
         self.initial |= {field.name: field.initial for field in own}
         if case.protons is not None and case.protons.ph is not None:
@@ -58,11 +74,11 @@ class TermValues:
             for term in terms
         ]
 
-    @staticmethod
-    def _state(point: Floats, fields: Mapping[str, float]) -> _PointState:
+    def _state(self, point: Floats, fields: Mapping[str, float]) -> _PointState:
         x, y, z = point if len(point) == 3 else (point[0], 0.0, point[1])
-        places = (ufl.as_ufl(float(value)) for value in (x, y, z, math.hypot(x, y), 1.0))
-        return _PointState(*places, fields=fields)  # type: ignore[misc]
+        values = x, y, z, math.hypot(x, y), 1.0, self._mean_curvature
+        constants = (ufl.as_ufl(float(value)) for value in values)
+        return _PointState(*constants, area=self._area, fields=fields)  # type: ignore[misc]
 
     @property
     def placed(self) -> list[str]:

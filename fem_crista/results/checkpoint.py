@@ -13,12 +13,11 @@ from pydantic import BaseModel
 
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
-from fem_crista.laws import Law
 from fem_crista.results import FORMAT
 from fem_crista.results.folder import replacing, sync
 from fem_crista.results.input_files import xdmf_data_files
 from fem_crista.results.recorder import Extent
-from fem_crista.terms.formulas import formulas
+from fem_crista.terms.formulas.fingerprint import formula_texts
 
 type Fingerprint = dict[str, Any]
 
@@ -75,7 +74,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     )
 
 
-def fingerprint(case: Case, law: Law | None) -> Fingerprint:
+def fingerprint(case: Case) -> Fingerprint:
     """Every value of the case by its dotted key. Files count by content, so they may move."""
     found: Fingerprint = {}
 
@@ -97,7 +96,7 @@ def fingerprint(case: Case, law: Law | None) -> Fingerprint:
             found[key] = value
 
     visit("", case)
-    return found | formulas(case, law)
+    return found | formula_texts(case)
 
 
 def _same(a: Any, b: Any) -> bool:

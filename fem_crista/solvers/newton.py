@@ -19,7 +19,7 @@ from dolfinx.la import InsertMode
 from petsc4py import PETSc
 
 from fem_crista.fem.jit_cache import compile_form
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, Indices
 from fem_crista.solvers.direct_solver import OPTIONS_PREFIX, petsc_options
 from fem_crista.solvers.jacobian import Jacobian, with_added_entries
 from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
@@ -78,6 +78,14 @@ class NonlocalResidual(Protocol):
         """Return the term's Jacobian, whole on every rank, or None if it has no entries."""
 
 
+def _fixed_dofs(unknown: fem.Function, bcs: Sequence[fem.DirichletBC]) -> Indices:
+    """Return the local entries of a function that any of some Dirichlet conditions fixes."""
+    # A condition gives its space as the C++ object, so the function's is taken in that form too.
+    space = unknown.function_space._cpp_object
+    own = [bc.dof_indices()[0] for bc in bcs if space.contains(bc.function_space)]
+    return np.concatenate([np.zeros(0, int), *own])
+
+
 class Newton:
     """Solves residuals = 0 by Newton's method, with a lagged Jacobian and Broyden updates.
 
@@ -118,7 +126,7 @@ class Newton:
         self._unknowns = unknowns
         self._bcs = bcs
         self._jacobian_cost = jacobian_cost
-        self._fixed_dofs = np.concatenate([np.zeros(0, int), *(bc.dof_indices()[0] for bc in bcs)])
+        self._fixed_dofs = [_fixed_dofs(unknown, bcs) for unknown in unknowns]
 
         self._residual_parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
         self.owned_sizes = [
@@ -180,28 +188,28 @@ class Newton:
         The forms give zero in the Dirichlet rows. The next call overwrites the returned vector.
         """
         with self._residual as array:
-            for form, part, owned in zip(
+            for form, part, fixed, owned in zip(
                 self._residual_forms,
                 self._residual_parts,
+                self._fixed_dofs,
                 self.split_by_unknown(array),
                 strict=True,
             ):
                 part.array[:] = 0
                 fem.assemble_vector(part.array, form)
-                if part is self._residual_parts[0]:
-                    part.array[self._fixed_dofs] = 0
+                part.array[fixed] = 0
                 part.scatter_reverse(InsertMode.add)
                 owned[:] = part.array[: len(owned)]
             if term := self._active_nonlocal_residual():
                 array += term.residual()
         return self._residual
 
-    def unconstrained_residual(self) -> Floats:
-        """Return the first unknown's residual over this rank's cells, with its Dirichlet rows.
+    def unconstrained_residual(self, number: int) -> Floats:
+        """Return one unknown's residual over this rank's cells, with its Dirichlet rows.
 
         Those rows hold the reactions, such as the flux out through an end where a field is fixed.
         """
-        return fem.assemble_vector(self._residual_forms[0]).array
+        return fem.assemble_vector(self._residual_forms[number]).array
 
     def _assemble_jacobian(self) -> PETSc.Mat:
         """Assemble the Jacobian at the present values of the unknowns.

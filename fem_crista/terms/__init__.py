@@ -1,28 +1,5 @@
-"""The physics, one file a piece: its keys, rules, unknowns, UFL and outputs. No FEniCS import."""
+"""What a term is: the interface between a piece of physics and the solver. No FEniCS import.
 
-from pkgutil import resolve_name
-
-from fem_crista.terms.term import Term
-
-# A checkpoint holds the unknowns in this order, so a new term goes last.
-_BUILT_IN = (
-    "membrane:Membrane",
-    "constraints:FixedArea",
-    "constraints:Inextensibility",
-    "constraints:FixedVolume",
-    "constraints:Pressure",
-    "scaffold:Scaffold",
-    "rigid_motions:RigidMotions",
-    "coupling:Coupling",
-    "protons:Protons",
-    "placement:Bands",
-    "acidity:Acidity",
-    "energetics:Energetics",
-    "membrane:RigidMembrane",
-    "species.gaussian:GaussianRigidity",
-    "species.term:Species",
-    "contact:Contact",
-    "pull:Pull",
-    "chemical_potentials:ChemicalPotentials",
-)
-TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)
+`term` has the public `Term`. `model_term` has `ModelTerm`, the one kind of term that the solver
+sees, and `user_term` makes one of those from a `Term`. The package's own terms are in `physics`.
+"""

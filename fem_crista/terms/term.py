@@ -1,13 +1,13 @@
 """What a user writes to add physics: a term, its fields, and the state that it sees."""
 
-from __future__ import annotations
-
+import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, Self
 
 from fem_crista.inputs.parameters import Configured
+from fem_crista.inputs.units import powers
 from fem_crista.laws import Moduli
 
 # The names of the model's own unknowns and outputs begin with these words.
@@ -60,6 +60,8 @@ class State(Protocol):
         z: The height.
         r: The distance from the z axis.
         drive: f(t), from 0 in state IV to 1 in state III.
+        curvature: C = c₁ + c₂, which is 2/R on a sphere round the lumen. It serves in `reactions`,
+            in `rate_law` and in an `Output`. In `energy` it serves only within `integral`.
 
     Example:
         >>> def reactions(self, state):
@@ -71,8 +73,15 @@ class State(Protocol):
     z: Any
     r: Any
     drive: Any
+    curvature: Any
 
     def __getitem__(self, name: str) -> Any: ...
+
+    def integral(self, density: Any) -> Any:
+        """Return ∫ density dA over the connected piece of membrane on which the point lies.
+
+        It serves in `energy` only. The density may be linear in the curvature.
+        """
 
 
 @dataclass(frozen=True)
@@ -98,6 +107,37 @@ class Enzyme:
     thermal_voltage: Any
 
 
+class Output:
+    """Marks a method of a `Term` as a formula to be written out, under the method's name.
+
+    The results get the formula as a field on the membrane, such as `stress_pN_per_nm`, and its
+    mean over the area, such as `stress_mean_pN_per_nm`, in the history and the summary.
+
+    Args:
+        unit: Of the formula, in nm, s, pN, mV and K, or "" for a plain number.
+
+    Example:
+        >>> class Sensor(Term):
+        ...     size = Parameter("nm")
+        ...
+        ...     @Output()
+        ...     def strain(self, state):
+        ...         return self.size * state.curvature
+    """
+
+    def __init__(self, unit: str = "") -> None:
+        powers(unit)  # raises InputError for a unit that is not made of the base units
+        self._unit = unit
+
+    def __call__(self, method: Callable[[Any, State], Any]) -> Self:
+        self._method = method
+        return self
+
+    def __get__(self, term: object, owner: type) -> Any:
+        """Let the term's other methods call the marked one, as if it were not marked."""
+        return self if term is None else functools.partial(self._method, term)
+
+
 class Term(Configured):
     """A piece of physics. Derive from it, declare each `Parameter`, and override any methods.
 
@@ -115,29 +155,22 @@ class Term(Configured):
         >>> trapped = with_values(bulge, {"trap.stiffness": "1e-5 pN/nm^3"}, terms=[Trap])
     """
 
-    @classmethod
-    def _table(cls) -> str:
-        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower().strip("_")
-
-    def _with(self, **values: Any) -> Self:
-        return self._from(None, **vars(self) | values)
-
     def fields(self) -> Iterable[Field]:
-        """Each `Field` that this term adds."""
+        """Yield each `Field` that this term adds."""
         return ()
 
     def moduli(self, state: State) -> Moduli | None:
-        """What this term adds to κ, σ and C0. This is how an energy depends on the curvature."""
+        """Return what this term adds to κ, σ and C0. That is how an energy holds the curvature."""
         return None
 
     def energy(self, state: State) -> Any:
-        """The free energy w per area, in pN/nm. With a field c, its tension is w − c ∂w/∂c."""
+        """Return the free energy w per area, in pN/nm. A field c has the tension w − c ∂w/∂c."""
         return None
 
     def reactions(self, state: State) -> Mapping[str, Any]:
-        """For any fields, by name, what is added to them per time."""
+        """Return what is added to any fields per time, by the name of each field."""
         return {}
 
     def rate_law(self, state: State, enzyme: Enzyme) -> Any:
-        """The enzyme's flux into the lumen as a share of its `rate`, or None for the usual law."""
+        """Return an enzyme's flux into the lumen over its `rate`, or None for the usual law."""
         return None

@@ -11,6 +11,7 @@ import fem_crista
 from fem_crista import InputError, fit, with_values
 from fem_crista.analysis.fits import fit as fitting
 from fem_crista.analysis.fits.measurements import read_measurements
+from fem_crista.case.model_kinds import PAPER_TUBE
 from fem_crista.cli import main
 
 TRUE, NOISE = 2e-3, 0.004  # δC0 per nm, which moves the tube by 0.05 nm; and nm
@@ -76,7 +77,7 @@ def test_points_where_there_is_no_membrane_are_refused(key, change, message):
 
 
 def without_followers(monkeypatch):
-    monkeypatch.setattr(fitting, "is_paper_model", lambda case: True)
+    monkeypatch.setattr(fitting, "model_kind", lambda case: PAPER_TUBE)
 
 
 @pytest.mark.parametrize(

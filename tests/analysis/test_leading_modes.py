@@ -13,7 +13,7 @@ from reference_cases import VISCOSITIES, extended
 
 import fem_crista
 from fem_crista.cli import main
-from fem_crista.models.nonlinear.steady import linearisation
+from fem_crista.models.nonlinear import linearisation
 from fem_crista.solvers import spectrum
 
 pytestmark = pytest.mark.extended

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from fem_crista import InputError, load_case, make_case, with_values
-from fem_crista.case.reader import parse_setting
 from fem_crista.case.writer import case_text
+from fem_crista.case_reader import parse_setting
 
 ROOT = Path(__file__).parents[2]
 TUBE = ROOT / "tests/cases/tube_table1.toml"

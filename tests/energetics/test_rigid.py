@@ -262,7 +262,7 @@ def test_the_balance_errors_measure_a_step_that_stores_nothing():
     in_time = case("atp_tube", {"time": {"duration": "1 ms", "step": "1 ms"}})
     model, seconds = Simulation(in_time)._model, 1e-3
     step = TimeStep(seconds, 1.0, (1 / seconds, -1 / seconds, 0.0))
-    model._balances.enter(step, model.solution, model.discretisation)
+    model._balances.record_step(step, model.solution, model.integrator.discretisation)
     solver = Solver(ATP_TUBE)
     fluxes = np.array(solver.fluxes(np.append(1 + 0 * solver.z, 150), 1.0)[:3]) @ solver.areas
     lost, enzymes = fluxes.sum() * seconds, ATP_TUBE.pumps[0][1] + ATP_TUBE.synthases[0][1]

@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ive
 
 import fem_crista
+from fem_crista.configuration.ends import column_name
 from fem_crista.simulation import Simulation
-from fem_crista.terms.ends import column_name
 
 PER_AREA = f"{0.01 / (20 * np.pi)!r} / nm^2"
 # The bulge case in the keys of a shape that has no radius.

@@ -74,12 +74,12 @@ def test_each_piece_keeps_its_own_volume_and_has_its_own_pressure():
 def test_a_new_reference_moves_no_protons_or_volume_between_pieces():
     case = pumped([NEAR, FAR], {"duration": "0.2 ms", "step": "20 us"}, volume="fixed")
     simulation = Simulation(fem_crista.with_values(case, {"coupling.curvature": "0.6 / nm"}))
-    membrane, volumes = simulation._model, []
+    membrane, volumes = simulation._model.integrator, []
     for step in simulation.steps():
         now, diagnostics = membrane.solution, membrane.discretisation.diagnostics
         volumes.append(diagnostics.by_piece(now.reference, now.flat, now.drive)["volume"])
         if step.index in (3, 6):
-            membrane._due = step.index // 3
+            membrane.mesh_motion.due = step.index // 3
     frame, summary = simulation.frame(), simulation.summary()
     assert summary["mesh_renewals"] >= 1
     assert relative_error(np.array(volumes), volumes[0]) < 1e-9

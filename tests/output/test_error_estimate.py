@@ -13,10 +13,10 @@ from templates import template
 from fem_crista import SolverError, load_case, make_case, simulate, theory, with_values
 from fem_crista.analysis import error_estimate
 from fem_crista.analysis.error_estimate import estimate_error
+from fem_crista.case.material import material
 from fem_crista.cli import main
 from fem_crista.configuration.numerics import Numerics
-from fem_crista.models.nonlinear.model import MembraneModel
-from fem_crista.terms.material import material
+from fem_crista.models.nonlinear.integrator import Integrator
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -120,8 +120,8 @@ def test_a_loose_tolerance_of_newtons_method_shows_in_its_share(monkeypatch):
     time = {"duration": "10 us", "step": "1 us"}
     case = with_values(make_case(SQUEEZED_TUBE), {"contact": None, "time": time})
     tight = simulate(case).summary["max_displacement_nm"]
-    attempt = MembraneModel.attempt
-    monkeypatch.setattr(MembraneModel, "attempt", lambda self, step: attempt(self, step, 1e6))
+    attempt = Integrator.attempt
+    monkeypatch.setattr(Integrator, "attempt", lambda self, step: attempt(self, step, 1e6))
     figure = estimate_error(case)["figures"]["max_displacement_nm"]
     assert 1 / 3 < figure["tolerance"] / abs(figure["value"] - tight) < 3
 

@@ -15,6 +15,7 @@ import pytest
 import ufl
 
 from fem_crista import InputError, Moduli, branch, load_case, make_case, with_values
+from fem_crista.case.schema import with_law
 from fem_crista.importing import pipeline
 from fem_crista.results.checkpoint import fingerprint
 from fem_crista.runner import run
@@ -269,9 +270,9 @@ def test_a_law_counts_by_what_it_computes(tube):
             share = ufl.conditional(h > 0, level * ufl.tanh(h / level), h)
             return Moduli(*(a + share * b for a, b in zip(rest, change, strict=True)))
 
-        return fingerprint(tube, law)
+        return fingerprint(with_law(tube, law))
 
-    assert saturating(0.5) == saturating(0.5) != saturating(0.6) != fingerprint(tube, None)
+    assert saturating(0.5) == saturating(0.5) != saturating(0.6) != fingerprint(tube)
 
 
 @pytest.mark.parametrize(

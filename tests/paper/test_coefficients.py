@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.calculus.euler import euler_equations
 
 from fem_crista import load_case, theory, with_values
-from fem_crista.terms.material import material
+from fem_crista.case.material import material
 
 CASE = Path(__file__).parents[1] / "cases" / "tube_fast_drive.toml"
 

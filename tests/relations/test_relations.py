@@ -20,7 +20,7 @@ from relations.random_cases import (
 
 import fem_crista
 from fem_crista.case.writer import case_text
-from fem_crista.models.nonlinear import model
+from fem_crista.models.nonlinear.mesh_motion import MeshMotion, Update
 
 
 def seeds(*numbers, further=()):
@@ -176,15 +176,15 @@ def test_a_long_run_ends_in_the_steady_state(seed):
 
 def renewing(monkeypatch):
     """A new mesh after every third step."""
-    check = model.MembraneModel._check
+    check = MeshMotion.observe
 
     def distorted(self, *arguments):
         check(self, *arguments)
         self.checks = getattr(self, "checks", 0) + 1
         if self.checks in (3, 6):
-            self._due = model._NEW_MESH
+            self.due = Update.NEW_MESH
 
-    monkeypatch.setattr(model.MembraneModel, "_check", distorted)
+    monkeypatch.setattr(MeshMotion, "observe", distorted)
 
 
 def free_and_in_time(seed):

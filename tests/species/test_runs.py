@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 
 import fem_crista
 from fem_crista.case.writer import case_text
-from fem_crista.models.nonlinear.discretisation import Discretisation
+from fem_crista.discretisation.discretisation import Discretisation
 
 SOFT = Species(0.3, 20, curvature=0.05, bending=0.5, gaussian=-30, stiffness=30).keys("soft")
 RIM = {"name": "rim", "fraction": 0.2, "molecular_area": "300 nm^2", "curvature": "0.1 / nm"}
@@ -87,11 +87,11 @@ def test_a_slow_species_keeps_its_count_in_a_steady_state():
 
 @pytest.mark.parametrize("time", [{"steady": True}, {"duration": "20 us", "step": "10 us"}])
 def test_the_balance_error_tells_of_a_leak(monkeypatch, time):
-    def leaking(*arguments):
-        values = solve(*arguments)
-        values["dimers_fraction"][:] -= 1e-4 * (not leaks)
+    def leaking(self, *arguments):
+        state = solve(self, *arguments)
+        self.layout.unpack(state)["dimers_fraction"][:] -= 1e-4 * (not leaks)
         leaks.append(True)
-        return values
+        return state
 
     solve, leaks = Discretisation.solve, []
     monkeypatch.setattr(Discretisation, "solve", leaking)

@@ -170,7 +170,7 @@ def test_a_steady_run_reports_its_steps_and_resumes_from_any(tmp_path):
 
 def test_a_steady_run_that_fails_leaves_its_last_shape_and_no_figures(tmp_path, monkeypatch):
     monkeypatch.setattr("fem_crista.solvers.pseudo_transient._MOST_STEPS", 3)
-    monkeypatch.setattr("fem_crista.models.nonlinear.steady.relaxation._STEPS_PER_RADIUS", 0)
+    monkeypatch.setattr("fem_crista.models.nonlinear.steady_state._STEPS_PER_RADIUS", 0)
     seen, case = [], make_case(tethers.DISC | {"pull": {"height": "40 nm"}})
     with pytest.raises(SolverError, match="fem-crista branch"):
         fem_crista.run(case, tmp_path, progress=seen.append)

@@ -55,7 +55,7 @@ steady = true
 
 def test_one_file_and_one_line_each(tmp_path):
     package = shutil.copytree(Path(fem_crista.__file__).parent, tmp_path / "fem_crista")
-    for folder, entry, code in ("terms", "dye:Dye", TERM), ("shapes", "cone:Cone", SHAPE):
+    for folder, entry, code in ("physics", "dye:Dye", TERM), ("shapes", "cone:Cone", SHAPE):
         (package / folder / f"{entry.split(':')[0]}.py").write_text(code)
         listing = package / folder / "__init__.py"
         listing.write_text(listing.read_text().replace('",\n)', f'",\n    "{entry}",\n)', 1))

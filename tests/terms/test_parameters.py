@@ -8,7 +8,7 @@ from fem_crista.analysis.fits.free_keys import free_key
 from fem_crista.analysis.sweeps.axes import make_axes
 from fem_crista.case.writer import case_text
 from fem_crista.inputs.units import suffix
-from fem_crista.terms.formulas import configured
+from fem_crista.terms.formulas.probe import configured
 
 
 class Trap(Term):

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from voxel_shapes import save_mrc, star_text, xyz
 
 from fem_crista import InputError, inspect_mesh, run
-from fem_crista.case.reader import make_case
+from fem_crista.case_reader import make_case
 from fem_crista.cli import main
 from fem_crista.importing.pipeline import import_surface
 from fem_crista.importing.repair.manifold import clean

@@ -14,8 +14,9 @@ from fem_crista.analysis.branches.key_range import Ends, KeyRange, read_range
 from fem_crista.analysis.branches.log import Log
 from fem_crista.analysis.branches.result import Branch
 from fem_crista.analysis.stability import ONLY_AXISYMMETRIC, at_rest, domain_of_modes
-from fem_crista.case.reader import with_values
-from fem_crista.case.schema import Case
+from fem_crista.case.model_kinds import model_kind
+from fem_crista.case.schema import Case, with_law
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import State
 from fem_crista.laws import Law
@@ -56,7 +57,6 @@ class _Job:
         key: KeyRange,
         domain: str | None,
         switch: int | None,
-        law: Law | None,
         comm: "MPI.Intracomm",
         resumed: State | None = None,
     ) -> None:
@@ -64,13 +64,13 @@ class _Job:
         first = with_values(case, key.changes(0))
         problem = set_up(first, domain, share=shared(comm), also=also, resumed=resumed)
         self._initial_mesh = initial_mesh_state(problem)
-        from fem_crista.models.factory import check_model
-        from fem_crista.models.nonlinear.steady.branch_tracer import Branching
-        from fem_crista.models.nonlinear.steady.family import KeyFamily
+        from fem_crista.models.continuation.branch_tracer import Branching
+        from fem_crista.models.continuation.family import KeyFamily
+        from fem_crista.models.factory import require_memory
 
-        check_model(problem, law, comm)
+        require_memory(problem, comm)
         self._family, self._key, self._switch = (
-            KeyFamily(problem, key.changes, law, comm),
+            KeyFamily(problem, key.changes, comm),
             key,
             switch,
         )
@@ -96,7 +96,7 @@ class _Job:
         return self.log.result(self._key, end, reason, warnings)
 
     def follow(self, limit: int, after_step: Callable[[], None]) -> Branch:
-        from fem_crista.models.nonlinear.steady.branch_tracer import Ended
+        from fem_crista.models.continuation.branch_tracer import Ended
 
         while not self.branching.is_at_an_end:
             if len(self.log.rows) >= limit:
@@ -116,7 +116,7 @@ class _Job:
 
 
 def _checked(case: Case, switch: int | None, limit: int) -> Case:
-    if case.model.mechanics == "linear":
+    if model_kind(case).is_first_order:
         raise InputError(
             f'{case.origin}: model.mechanics: a "linear" model has one steady state and no fold. '
             'Use "nonlinear", or `fem-crista sweep`.'
@@ -170,7 +170,7 @@ def branch(
         raise InputError("`measure`, `resume` and `force` need a folder.")
     if resume and force:
         raise InputError("--force starts again and --resume goes on. Give only one of them.")
-    comm, steady = MPI.COMM_WORLD, _checked(case, switch, limit)
+    comm, steady = MPI.COMM_WORLD, _checked(with_law(case, law), switch, limit)
     key, domain = read_range(steady, vary), domain_of_modes(case, axisymmetric_only)
 
     def report() -> None:
@@ -178,10 +178,10 @@ def branch(
             progress(len(job.log.rows), job.log.rows[-1]["value"])
 
     if folder is None:
-        job = _Job(steady, key, domain, switch, law, comm)
+        job = _Job(steady, key, domain, switch, comm)
         return job.follow(limit, report)
 
-    identity = fingerprint(with_values(steady, key.changes(0)), law)
+    identity = fingerprint(with_values(steady, key.changes(0)))
     identity |= {"--vary": f"{key.text(0)}, {key.changes(1)}", "--switch": switch or 0}
     identity["--axisymmetric-only"] = axisymmetric_only
     with ExitStack() as stack:
@@ -190,7 +190,7 @@ def branch(
         )
         files = stack.enter_context(BranchFiles(out, case, identity))
         stored = on_root(comm, lambda: files.stored(resume))
-        job, due = _Job(steady, key, domain, switch, law, comm, stored[0] if stored else None), 0.0
+        job, due = _Job(steady, key, domain, switch, comm, stored[0] if stored else None), 0.0
         if stored:
             job.branching.restore(stored[0])
             job.log = stored[1]

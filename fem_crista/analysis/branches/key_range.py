@@ -7,11 +7,11 @@ from typing import Any
 
 from fem_crista.analysis.sweeps.axes import Axis, make_axes, naming
 from fem_crista.case import keys
-from fem_crista.case.reader import with_values
+from fem_crista.case.placements import placements
 from fem_crista.case.schema import Case
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 from fem_crista.inputs.kinds import Number
-from fem_crista.terms.placement import placements
 
 type Ends = str | Sequence[Any]
 

@@ -14,8 +14,8 @@ from fem_crista.frames import Frame
 from fem_crista.summary import Extremes, headline_values, validity_warnings
 
 if TYPE_CHECKING:
+    from fem_crista.models.continuation.branch_tracer import Point
     from fem_crista.models.nonlinear.model import MembraneModel
-    from fem_crista.models.nonlinear.steady.branch_tracer import Point
 
 # Beside the summary's figures: they tell shapes apart that those do not.
 _FURTHER = "r_min_nm", "r_max_nm"

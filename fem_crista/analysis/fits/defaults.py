@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection
 
 from fem_crista.case.keys import value_at
-from fem_crista.case.reader import with_values
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 from fem_crista.problem.setup import set_up
 from fem_crista.results.parallel import shared

@@ -17,21 +17,21 @@ from fem_crista.analysis.fits.free_keys import FreeKey, free_key
 from fem_crista.analysis.fits.measurements import Measurements, check_comparable, read_measurements
 from fem_crista.analysis.fits.report import Fit, Optimum, describe
 from fem_crista.analysis.fits.sensitivity import Sensitivity
-from fem_crista.case.reader import with_values
-from fem_crista.case.schema import Case
+from fem_crista.case.model_kinds import model_kind
+from fem_crista.case.schema import Case, with_law
 from fem_crista.case.writer import case_text
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats
 from fem_crista.importing.import_cache import imports_kept
 from fem_crista.laws import Law
+from fem_crista.physics.rigid_motions import is_adrift
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import Claim, claim, replacing
 from fem_crista.results.input_files import input_files
 from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_csv, write_json
 from fem_crista.simulation import Simulation
-from fem_crista.terms.material import is_paper_model
-from fem_crista.terms.rigid_motions import is_adrift
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", "case.toml")
 _MAX_TRIALS = 60
@@ -77,6 +77,7 @@ def fit(
         >>> round(fit(bulge, data, ["coupling.tension"]).case.coupling.tension, 3)
         -0.7
     """
+    case = with_law(case, law)
     measured = read_measurements(data, case)
     check_comparable(case, measured)
     problem = set_up(case, share=shared())
@@ -94,7 +95,7 @@ def fit(
             "No end holds this shape, so the model cannot tell where it lies, and the fit takes "
             "any shift of the data for a change of shape. Clamp an end, or add a scaffold."
         )
-    search = _Search(case, measured, keys, law, problem.sizing.length)
+    search = _Search(case, measured, keys, problem.sizing.length)
     if folder is None:
         return _settled(search, stated)
     reads = input_files(stated, Path(data) if isinstance(data, str | Path) else None)
@@ -121,7 +122,7 @@ def _settled(search: "_Search", stated: Case) -> Fit:
             break
         case, runs = with_values(own, {"time.periods": periods}), search.runs
         keys = [free_key(case, name) for name in names]
-        search = _Search(case, search.data, keys, search.law, search.length)
+        search = _Search(case, search.data, keys, search.length)
         search.runs = runs
     else:
         raise SolverError(
@@ -148,10 +149,8 @@ def _write(result: Fit, out: Claim) -> None:
 
 
 class _Search:
-    def __init__(
-        self, case: Case, data: Measurements, free: list[FreeKey], law: Law | None, length: float
-    ) -> None:
-        self.case, self.data, self.free, self.law, self.length = case, data, free, law, length
+    def __init__(self, case: Case, data: Measurements, free: list[FreeKey], length: float) -> None:
+        self.case, self.data, self.free, self.length = case, data, free, length
         self.sizes = data.sizes(length)
         self.weights = np.ones_like(self.sizes) if data.errors is None else 1 / data.errors
         # Adaptive steps make the result jump by about their tolerance as a key changes.
@@ -167,7 +166,9 @@ class _Search:
         self._followed = [
             i
             for i, key in enumerate(free)
-            if not (is_paper_model(case) or case.contact or key.key.startswith("drive."))
+            if not (
+                model_kind(case).is_solved_directly or case.contact or key.key.startswith("drive.")
+            )
         ]
 
     def case_at(self, x: Floats) -> Case:
@@ -184,7 +185,7 @@ class _Search:
     def compare(self, x: Floats, with_followers: bool = False) -> Comparison:
         if self._latest is None or self._latest[0] != x.tobytes():
             self.runs, self._latest = self.runs + 1, None
-            simulation, followers = Simulation(self.case_at(x), self.law), {}
+            simulation, followers = Simulation(self.case_at(x)), {}
             simulation.tighten()
             for i in self._followed if with_followers else ():
                 for near in self._neighbours(x, i):
@@ -222,7 +223,7 @@ class _Search:
         if not changes:
             raise InputError(f"--free {self.free[i].key}: it cannot vary here. {self._refusal}")
         change = np.mean(changes, axis=0)
-        felt = np.abs(change / self.sizes).max() > _NOISE[is_paper_model(self.case)]
+        felt = np.abs(change / self.sizes).max() > _NOISE[model_kind(self.case).is_solved_directly]
         return felt * change / self.step
 
     def _find_scale(self, i: int, start: Floats) -> None:
@@ -273,7 +274,7 @@ class _Search:
             raise SolverError(self._no_minimum(x))
         check_range(self.data, best, self.length, self._moves_ends())
         noise = scatter if self.data.errors is None else 1.0
-        optimum = Optimum(self.free, x, self.case_at, sensitivity, noise, self.law)
+        optimum = Optimum(self.free, x, self.case_at, sensitivity, noise)
         return describe(optimum, self.data, best, self.sizes, self.runs)
 
     def _no_minimum(self, x: Floats) -> str:

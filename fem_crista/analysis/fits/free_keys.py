@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 from fem_crista.case import keys
+from fem_crista.case.material import tube_radius
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.inputs.kinds import POSITIVE, Number
 from fem_crista.inputs.units import Quantity, parse_quantity
-from fem_crista.terms.material import tube_radius
 
 _NUMERICAL = ("format", "time", "mesh", "output")
 # A difference moves a time by a thousandth, and must cross many steps to see a slope.

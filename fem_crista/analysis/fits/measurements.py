@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fem_crista.case.acidity import has_ph
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.csv_tables import Column, has_columns, read_table
-from fem_crista.terms.acidity import has_ph
 
 type Kind = Literal["radii", "points", "ph", "totals"]
 

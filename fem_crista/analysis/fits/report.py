@@ -13,14 +13,13 @@ from fem_crista.analysis.fits.free_keys import FreeKey
 from fem_crista.analysis.fits.measurements import Measurements
 from fem_crista.analysis.fits.sensitivity import Estimate, Sensitivity
 from fem_crista.analysis.fits.slopes import linearised
+from fem_crista.case.material import tube_radius
 from fem_crista.case.schedule import schedule
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, law_of
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.units import suffix
-from fem_crista.laws import Law
 from fem_crista.results import FORMAT
-from fem_crista.terms.material import tube_radius
 
 _CLOSE_CORRELATION = 0.99
 # A misfit above this share of the radius exceeds the error of the mesh. If neighbouring residuals
@@ -80,7 +79,6 @@ class Optimum:
     case_at: Callable[[Floats], Case]
     sensitivity: Sensitivity
     scatter: float
-    law: Law | None
 
     @property
     def values(self) -> Floats:
@@ -133,8 +131,8 @@ def describe(
             )
     case = best.case_at(best.x)
     statistics = _statistics(data, comparison, best.sensitivity.rank) | {"runs": runs}
-    if best.law is not None:
-        named = getattr(best.law, "func", best.law)  # as of a functools.partial
+    if (law := law_of(best.case_at(best.x))) is not None:
+        named = getattr(law, "func", law)  # as of a functools.partial
         statistics["law"] = getattr(named, "__name__", type(named).__name__)
     warnings += _data_warnings(case, data, statistics) + comparison.warnings()
     warnings += data.warnings + _trend_warnings(data, comparison.misfit, sizes)
@@ -183,7 +181,7 @@ def _tube_couplings(best: Optimum) -> dict[str, tuple[Estimate, Floats]]:
         """The two, and the size of the terms that make up each. NaN if the law has no slope."""
         trial = best.case_at(x)
         radius = tube_radius(trial) or 0
-        if (membrane := linearised(trial, best.law, radius)) is None:
+        if (membrane := linearised(trial, radius)) is None:
             return np.full(4, np.nan)
         size = (
             abs(membrane.bending_change) / radius

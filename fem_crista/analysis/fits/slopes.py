@@ -5,20 +5,21 @@ import warnings
 
 import numpy as np
 
-from fem_crista.case.schema import Case
+from fem_crista.case.material import Material, material
+from fem_crista.case.schema import Case, law_of
 from fem_crista.frames import Floats
-from fem_crista.laws import Law, Moduli, symbols, ufl
-from fem_crista.terms.material import Material, material
+from fem_crista.laws import Law, Moduli
+from fem_crista.symbolic import symbols, ufl
 
 _NEAR_ZERO = 1e-12
 
 
-def linearised(case: Case, law: Law | None, radius: float) -> Material | None:
+def linearised(case: Case, radius: float) -> Material | None:
     """The tube's material, with the law's slopes at ĥ = 0 for δκ, δσ and δC0.
 
     None if the law has no one slope there, or gives another membrane than the case's at rest.
     """
-    membrane = material(case)
+    membrane, law = material(case), law_of(case)
     if law is None:
         return membrane
     kappa = membrane.bending_modulus

@@ -8,8 +8,8 @@ from typing import Any
 
 from fem_crista.analysis.meshes import files, report
 from fem_crista.analysis.meshes.survey import survey_mesh
-from fem_crista.case.reader import make_case
 from fem_crista.case.schema import Case
+from fem_crista.case_reader import make_case
 from fem_crista.errors import InputError
 from fem_crista.importing.formats import check_mesh_file
 from fem_crista.inputs.kinds import segmentation_format

@@ -8,22 +8,20 @@ import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.analysis.responses.files import FILES, write_response
-from fem_crista.analysis.responses.result import Response, Waves, given_frequencies
+from fem_crista.analysis.responses.result import Response, given_frequencies
 from fem_crista.analysis.stability import at_rest
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, with_law
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.laws import Law
 from fem_crista.mesh.closest_points import nearest_values
-from fem_crista.mesh.meridian import evaluate
-from fem_crista.mesh.surface import Surface
+from fem_crista.models.waves import Waves
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.parallel import on_root, shared
-from fem_crista.terms.material import is_paper_model
 
 # A point may lie this share of the shape's typical length off the membrane.
 _MOST_OFF = 1.0
@@ -34,13 +32,6 @@ def _strongest(waves: Waves) -> int:
     moved = waves.fields.get("u_n_nm", np.zeros((1, 1)))[0]
     first = waves.fields.get("ph", next(iter(waves.fields.values())))[0]
     return int(np.abs(moved if moved.any() else first).argmax())
-
-
-def _assembled(problem: Problem, case: Case, waves: Waves, points: Floats) -> Response:
-    named = (waves.fields.get(key) for key in ("h_per_nm", "u_n_nm", "u_n_inviscid_nm"))
-    warnings = list(dict.fromkeys(setup_warnings(problem) + waves.warnings))
-    general = waves.time_scales, warnings, waves.fields, waves.measures, points
-    return Response(case, waves.frequencies, None, *named, None, *general)  # type: ignore[call-arg,arg-type]
 
 
 def _check_position(position: float | None, length: float) -> None:
@@ -56,16 +47,6 @@ def _along(result: Response, s: Floats, position: float | None, waves: Waves) ->
     return replace(result, s_nm=s, position_nm=position, at_position=there)
 
 
-def _on_meridian(problem: Problem, curve: Surface, waves: Waves) -> tuple[Floats, Floats, Waves]:
-    """The points of a profile, their arclengths, and the waves there."""
-    from fem_crista.models.nonlinear.diagnostics import arclengths, profile_parameters
-
-    t = profile_parameters(problem)
-    points = evaluate(curve, curve.points, t)
-    fields = {name: evaluate(curve, wave.T, t).T for name, wave in waves.fields.items()}
-    return points, arclengths(points), replace(waves, fields=fields)
-
-
 def _check_point(problem: Problem, point: Floats) -> None:
     surface = problem.surface
     gap = np.linalg.norm(nearest_values(surface, surface.points, point[None])[0] - point)
@@ -78,28 +59,36 @@ def _solve(
     frequencies: Floats | None,
     position: float | None,
     point: Floats | None,
-    law: Law | None,
     progress: Callable[[int, int], object] | None,
 ) -> Response:
+    """Return the response of a case, with its values at a position on a meridian or at a point."""
     problem = set_up(at_rest(case), share=shared())
-    if is_paper_model(case) and law is None:
-        from fem_crista.analysis.responses.tube import tube_waves
-
-        _check_position(position, float(case.geometry.length))
-        s, waves = tube_waves(problem, frequencies)
-        points = np.column_stack([np.full_like(s, problem.sizing.length), s])
-        return _along(_assembled(problem, case, waves, points), s, position, waves)
-    from fem_crista.analysis.responses.membrane import membrane_waves
+    from fem_crista.models.factory import create_model
 
     if point is not None:
         _check_point(problem, point)
-    surface, waves = membrane_waves(problem, law, frequencies, progress)
-    if surface.is_meridian:
-        points, s, waves = _on_meridian(problem, surface, waves)
-        return _along(_assembled(problem, case, waves, points), s, position, waves)
+    waves = create_model(problem).response(frequencies, progress)
+    result = Response(
+        case=case,
+        angular_frequencies_per_s=waves.frequencies,
+        s_nm=None,
+        h_per_nm=waves.fields.get("h_per_nm"),
+        u_n_nm=waves.fields.get("u_n_nm"),
+        u_n_inviscid_nm=waves.fields.get("u_n_inviscid_nm"),
+        position_nm=None,
+        time_scales_s=waves.time_scales,
+        warnings=list(dict.fromkeys(setup_warnings(problem) + waves.warnings)),
+        fields=waves.fields,
+        measures=waves.measures,
+        points_nm=waves.points,
+    )
+    if waves.arclengths is not None:
+        return _along(result, waves.arclengths, position, waves)
+    surface = waves.surface
+    assert surface is not None
     at = (surface.points[_strongest(waves)] if point is None else point)[None]
     return replace(
-        _assembled(problem, case, waves, surface.points),
+        result,
         cells=surface.cells,
         point_nm=nearest_values(surface, surface.points, at)[0],
         at_position={k: nearest_values(surface, w.T, at)[0] for k, w in waves.fields.items()},
@@ -149,14 +138,15 @@ def response(
     """
     from mpi4py import MPI
 
+    case = with_law(case, law)
     if case.protons is None and not case.terms:
         raise InputError(f"{case.origin}: protons: with none, nothing responds. Add [protons].")
     given, point = angular_frequencies_per_s, _checked_point(case, position_nm, point_nm)
     request = None if given is None else given_frequencies(given), position_nm, point
     if folder is None:
-        return _solve(case, *request, law, progress)
+        return _solve(case, *request, progress)
     with claim(folder, force=force, comm=MPI.COMM_WORLD, reads=input_files(case)) as out:
         on_root(MPI.COMM_WORLD, lambda: out.check(FILES))
-        result = _solve(case, *request, law, progress)
+        result = _solve(case, *request, progress)
         on_root(MPI.COMM_WORLD, lambda: write_response(out, result))
     return result

@@ -1,6 +1,5 @@
 """What `response` returns, and the frequencies that it takes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -59,17 +58,6 @@ class Response:
     at_position: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Waves:
-    """A model's share of a `Response`."""
-
-    frequencies: Floats
-    fields: dict[str, np.ndarray]
-    measures: dict[str, np.ndarray]
-    time_scales: dict[str, float]
-    warnings: list[str]
-
-
 def given_frequencies(given: Sequence[float]) -> Floats:
     frequencies = np.unique(np.asarray(given, dtype=float))
     if not (
@@ -77,10 +65,3 @@ def given_frequencies(given: Sequence[float]) -> Floats:
     ):
         raise InputError(f"angular frequencies: give 1 to {MAX_FREQUENCIES} finite, positive ones.")
     return frequencies
-
-
-def spanning(times: dict[str, float], margin: int, per_decade: int) -> Floats:
-    """Angular frequencies that reach `margin` decades beyond the time scales."""
-    low = math.floor(-math.log10(max(times.values())) - margin)
-    high = math.ceil(-math.log10(min(times.values())) + margin)
-    return 10 ** (np.arange(low * per_decade, high * per_decade + 1) / per_decade)

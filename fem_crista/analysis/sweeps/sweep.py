@@ -16,8 +16,8 @@ from fem_crista.analysis.sweeps import journal
 from fem_crista.analysis.sweeps.axes import Axis, Values, make_axes
 from fem_crista.analysis.sweeps.figure import draw_sweep
 from fem_crista.analysis.sweeps.workers import Outcome, Runner, Task, with_workers
-from fem_crista.case.reader import with_values
-from fem_crista.case.schema import Case
+from fem_crista.case.schema import Case, with_law
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law
 from fem_crista.results.checkpoint import OF_DATA, fingerprint, of_data
@@ -87,6 +87,7 @@ def sweep(
         raise InputError("`measure`, `resume` and `force` need a folder.")
     if resume and force:
         raise InputError("--resume keeps the points so far, and --force drops them. Give one.")
+    case = with_law(case, law)
     axes = make_axes(case, vary)
     points = itertools.product(*(axis.values for axis in axes))
     keys = [axis.key for axis in axes]
@@ -109,7 +110,7 @@ def sweep(
         return _checked(_gather(axes, done))
 
     def in_folder(run: Runner) -> Sweep:
-        place, identity = Path(folder or ""), _identity(case, law, axes)
+        place, identity = Path(folder or ""), _identity(case, axes)
         going_on = resume or (not force and _is_unfinished(place, identity, len(tasks)))
         reads = input_files(case, [axis.values for axis in axes])
         with claim(place, force=force, resume=going_on, reads=reads) as out:
@@ -132,7 +133,7 @@ def sweep(
             draw_sweep(axes, name, result.measures[name], out.path("sweep.png"))
             return result
 
-    return with_workers(case, law, workers, in_memory if folder is None else in_folder)
+    return with_workers(case, workers, in_memory if folder is None else in_folder)
 
 
 def _check_some_point_is_valid(case: Case, tasks: list[Task]) -> None:
@@ -158,8 +159,8 @@ def _is_current(case: Case, task: Task, stored: Outcome) -> bool:
         return True
 
 
-def _identity(case: Case, law: Law | None, axes: list[Axis]) -> journal.Identity:
-    identity = fingerprint(case, law)
+def _identity(case: Case, axes: list[Axis]) -> journal.Identity:
+    identity = fingerprint(case)
     for axis in axes:
         identity.pop(axis.key, None), identity.pop(axis.key + OF_DATA, None)
         identity |= of_data(f"--vary {axis.key}", [v for v in axis.values if isinstance(v, Path)])

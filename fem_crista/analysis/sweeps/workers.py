@@ -13,15 +13,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fem_crista.analysis.sweeps.portability import Parcel, check_portable, in_script, pack, unpack
-from fem_crista.case.reader import with_values
+from fem_crista.analysis.sweeps.portability import (
+    Parcel,
+    check_portable,
+    has_users_code,
+    in_script,
+    pack,
+    unpack,
+)
+from fem_crista.case.model_kinds import model_kind
 from fem_crista.case.schema import Case
+from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.import_cache import imports_kept, keep_imports_for_good
-from fem_crista.laws import Law
 from fem_crista.results.parallel import core_count, on_root
 from fem_crista.results.revisions import REVISION
-from fem_crista.terms.material import is_paper_model
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
 type Runner = Callable[[list[Task]], Generator["Outcome"]]
@@ -41,14 +47,14 @@ class Outcome:
     revision: int = REVISION  # of the release that solved it
 
 
-def run_point(case: Case, law: Law | None, task: Task) -> Outcome:
+def run_point(case: Case, task: Task) -> Outcome:
     from mpi4py import MPI
 
     from fem_crista.simulation import Simulation
 
     index, values = task
     try:
-        simulation = Simulation(with_values(case, values), law, MPI.COMM_SELF)
+        simulation = Simulation(with_values(case, values), MPI.COMM_SELF)
         for _ in simulation.steps():
             pass
         summary = simulation.summary()
@@ -68,14 +74,12 @@ def run_point(case: Case, law: Law | None, task: Task) -> Outcome:
 
 
 def _run_batch(parcel: Parcel, tasks: list[Task]) -> list[Outcome]:
-    case, law = unpack(parcel)
-    return [run_point(case, law, task) for task in tasks]
+    case = unpack(parcel)
+    return [run_point(case, task) for task in tasks]
 
 
 @imports_kept()
-def with_workers[T](
-    case: Case, law: Law | None, workers: int | None, lead: Callable[[Runner], T]
-) -> T:
+def with_workers[T](case: Case, workers: int | None, lead: Callable[[Runner], T]) -> T:
     """Call `lead` once, with a function that runs tasks and yields outcomes as they come.
 
     This process is one of the workers. Under mpiexec the call is collective: rank 0 leads, and
@@ -87,16 +91,16 @@ def with_workers[T](
     comm = MPI.COMM_WORLD
     if workers is not None and (workers < 1 or comm.size > 1):
         raise InputError("--workers takes 1 or more. Under mpiexec leave it out: the ranks work.")
-    if (law or case.terms) and (comm.size > 1 or (workers or 1) > 1):
-        check_portable(case, law, spawning=comm.size == 1)
+    if has_users_code(case) and (comm.size > 1 or (workers or 1) > 1):
+        check_portable(case, spawning=comm.size == 1)
     if comm.size == 1:
         # A law or a term may live in a notebook, or in a script that is not safe to import.
-        workers = workers or (1 if law or case.terms else core_count())
-        return lead(functools.partial(_run_locally, case, law, workers))
+        workers = workers or (1 if has_users_code(case) else core_count())
+        return lead(functools.partial(_run_locally, case, workers))
 
     def take_part() -> Any:
         with MPICommExecutor(comm, backoff=_POLL_S) as pool:
-            return pool and lead(functools.partial(_share, case, law, pool, comm.size))
+            return pool and lead(functools.partial(_share, case, pool, comm.size))
 
     _start_petsc()
     if comm.rank > 0:
@@ -114,33 +118,29 @@ def _start_worker() -> None:
     keep_imports_for_good()
 
 
-def _run_locally(
-    case: Case, law: Law | None, workers: int, tasks: list[Task]
-) -> Generator[Outcome]:
+def _run_locally(case: Case, workers: int, tasks: list[Task]) -> Generator[Outcome]:
     from mpi4py.futures import MPIPoolExecutor
 
     workers = min(workers, len(tasks))
     if workers <= 1:
-        yield from (run_point(case, law, task) for task in tasks)
+        yield from (run_point(case, task) for task in tasks)
         return
     _start_petsc()
     options: dict[str, Any] = {
-        "main": in_script(case, law),
+        "main": in_script(case),
         "path": sys.path,
         "env": {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         "backoff": _POLL_S,
     }
     with _own_launcher(), MPIPoolExecutor(workers - 1, _start_worker, **options) as pool:
-        yield from _share(case, law, pool, workers, tasks)
+        yield from _share(case, pool, workers, tasks)
 
 
-def _share(
-    case: Case, law: Law | None, pool: Any, workers: int, tasks: list[Task]
-) -> Generator[Outcome]:
+def _share(case: Case, pool: Any, workers: int, tasks: list[Task]) -> Generator[Outcome]:
     """Offer every batch to the pool, and run here each one that no other worker has yet taken."""
-    largest = _LINEAR_BATCH if is_paper_model(case) else 1
+    largest = _LINEAR_BATCH if model_kind(case).is_solved_directly else 1
     finished: queue.SimpleQueue[Future[list[Outcome]]] = queue.SimpleQueue()
-    offers, start, parcel = [], 0, pack(case, law)
+    offers, start, parcel = [], 0, pack(case)
     try:
         while start < len(tasks):
             # Batches shrink towards the end, so that all workers finish together.
@@ -154,7 +154,7 @@ def _share(
                 away += 1
                 continue
             for task in batch:
-                yield run_point(case, law, task)
+                yield run_point(case, task)
                 while not finished.empty():
                     away -= 1
                     yield from finished.get().result()

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_crista.case.tables.placement import Place
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.particle_heights import (
@@ -25,7 +26,6 @@ from fem_crista.importing.particle_heights import (
 )
 from fem_crista.importing.particle_lists import SEGMENTATION_VOXELS, SIZE_TOLERANCE, ParticleList
 from fem_crista.mesh.triangles import norm, place, unit
-from fem_crista.terms.placement import Place
 
 _BINNING_FACTORS = 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16
 # In nm: the range of the pixels of tomograms and of their tilt images.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fem_crista.case.tables.placement import Place, Placement
 from fem_crista.configuration.particles.frame_checks import check_frame
 from fem_crista.configuration.particles.plausibility import (
     TOLERATED_SHARE,
@@ -26,10 +27,9 @@ from fem_crista.importing.particle_lists import particle_list
 from fem_crista.mesh.closest_points import quartered
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles
-from fem_crista.terms.placement import Place, Placement
 
 if TYPE_CHECKING:
-    from fem_crista.case.schema import Geometry
+    from fem_crista.case.tables.geometry import Geometry
 
 _DEFAULT_MAX_DISTANCE = 20.0  # nm: the default of the key `max_distance`
 

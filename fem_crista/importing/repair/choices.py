@@ -6,7 +6,7 @@ list `choices`, and everything is kept meanwhile.
 
 import numpy as np
 
-from fem_crista.case.schema import Geometry
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair import defects

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_crista.case.schema import Geometry
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats.content import FormatError

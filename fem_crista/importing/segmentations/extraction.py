@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_crista.case.schema import Geometry
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair.defects import note

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from fem_crista.case.schema import Geometry
+from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats
 from fem_crista.importing.fit_warnings import WarningLog
 from fem_crista.importing.formats.content import FormatError

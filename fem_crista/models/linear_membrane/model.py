@@ -1,179 +1,200 @@
-"""A linear run. The fields are solved in full on the shape at rest, and the mechanics follows ĥ."""
+"""The linear `Model` of any shape: the fields are solved in full, and the mechanics to first order.
+
+The fields live on the shape at rest, as a nonlinear model with a rigid shape. The shape's change
+follows them through the equations of `LinearMechanics`, and does not act back.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
 
+from fem_crista.discretisation.discretisation import Discretisation
+from fem_crista.discretisation.stiffness_check import place_name
 from fem_crista.errors import SolverError
-from fem_crista.frames import Floats, Frame, under
-from fem_crista.models.linear_membrane.parts import fields_alone, membrane_alone
-from fem_crista.models.linear_membrane.tangent import Outputs, Tangent
-from fem_crista.models.nonlinear.diagnostics import frame_on, measures
-from fem_crista.models.nonlinear.discretisation import Discretisation
+from fem_crista.frames import Floats, Frame, State, under
+from fem_crista.models.interface import Model
+from fem_crista.models.linear_membrane.linear_mechanics import LinearMechanics
+from fem_crista.models.linear_membrane.response import STEADY_RATE, mechanical_waves
+from fem_crista.models.linear_membrane.subproblems import fields_alone, membrane_alone
+from fem_crista.models.nonlinear.measures import measures
+from fem_crista.models.nonlinear.mode_check import is_cheap_to_check
 from fem_crista.models.nonlinear.model import MembraneModel
-from fem_crista.models.nonlinear.safeguards import place_name
+from fem_crista.models.nonlinear.response import OF_SHAPE, periodic_response, sampled_waves
 from fem_crista.models.nonlinear.self_contact import SelfContact
-from fem_crista.models.nonlinear.steady.mode_check import examines
-from fem_crista.models.nonlinear.steady.relaxation import DRAG
+from fem_crista.models.nonlinear.steady_state import DRAG
+from fem_crista.models.output_frames import frame_on
+from fem_crista.models.waves import Progress, Waves
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference import Reference
+from fem_crista.problem.reference_update import initial_reference
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, TimeStep
+from fem_crista.summary import Extremes, validity_warnings
+from fem_crista.terms.solution import Values
 
-# The steps towards a steady state: their rate, and when they have settled.
-STEADY_RATE, _SETTLED, _MOST_STEPS = 1e-6, 1e-7, 30
-# A shape at rest that is further than this share of its length from the initial one earns a remark,
-# and a second order above this share of the first a warning.
-_RELAXED, _SECOND_ORDER = 1e-2, 0.1
+# The long steps towards a steady state end at this relative change, or fail after so many.
+_SETTLED, _MOST_STEPS = 1e-7, 30
+_RELAXED = 1e-2  # a shape at rest that is this share of its length from the initial one is remarked
+_SECOND_ORDER = 0.1  # a second order above this share of the first earns a warning
+_UNBOUNDED = 1e30
 # They are of second order in the change, so a linear model does not know them.
 _ENERGIES = "energy_pN_nm", "bending_energy_over_8pi_kappa"
-_OF_SHAPE = "area_nm2", "volume_nm3"
+_INPUTS = "the inputs of the mechanics"
 
 
-class LinearMembrane:
-    def __init__(self, problem: Problem, comm: MPI.Intracomm, drag: float | None = None) -> None:
-        """`drag` is by default that of the way to a steady state, if the case asks for one."""
-        self.problem, self._comm, self._time = problem, comm, problem.scales.time
-        self._drag = DRAG * problem.case.time.steady if drag is None else drag
-        self._followers: list[LinearMembrane] = []
-        self.is_lost = False
+class _PeakStep(NamedTuple):
+    """The step that has displaced the membrane furthest, where the linear range is tested."""
+
+    change: Floats
+    before: Floats  # from which a backward Euler step at the same rate would have started
+    fields: Floats  # the flat state of the fields
+    displacement: float
+    drive: float
+    rate: float
+
+
+class LinearMembrane(Model):
+    """Any membrane, to first order in its couplings about its state with no protons.
+
+    Attributes:
+        mechanics: The linearised equations of the shape and the flow.
+        fields: The model of the fields on the shape at rest. None if the case has no protons.
+    """
+
+    def __init__(self, problem: Problem, comm: MPI.Intracomm) -> None:
+        self.problem, self._comm = problem, comm
+        self._perturbed: list[LinearMembrane] = []
+        self._has_other_cells = False
         if not problem.starts_at_rest:
-            self._alone.solve_steady()
+            self._without_fields.solve_steady()
         self._start()
 
     @cached_property
-    def _alone(self) -> MembraneModel:
-        return MembraneModel(membrane_alone(self.problem), None, self._comm)
+    def _without_fields(self) -> MembraneModel:
+        """The nonlinear model of the membrane with no protons, which gives the state at rest."""
+        return MembraneModel(membrane_alone(self.problem), self._comm)
 
     def _start(self) -> None:
+        """Linearise the mechanics about the state at rest, and put the fields on that shape."""
         problem = self.problem
-        relaxed = None if problem.starts_at_rest else self._alone.solution
-        reference = relaxed.reference if relaxed else Reference.initial(problem)
-        discretisation = Discretisation(problem, reference, None, self._comm)
-        values = discretisation.initial_state(0.0)
+        relaxed = None if problem.starts_at_rest else self._without_fields.solution
+        reference = relaxed.reference if relaxed else initial_reference(problem)
+        discretisation = Discretisation(problem, reference, self._comm)
+        rest = discretisation.initial_state(0.0)
         if relaxed is not None:
             for name in relaxed.values:
-                values[name][...] = relaxed.stored[name]
-        self.tangent = Tangent(discretisation, values.flat, self._drag)
-        self.fields = None
+                rest[name][...] = relaxed.stored[name]
+        drag = DRAG if problem.case.time.steady else 0.0
+        self.mechanics = LinearMechanics(discretisation, rest.flat, drag)
+        self.fields: MembraneModel | None = None
         if problem.case.protons is not None:
-            on_rest = fields_alone(problem, reference, self.tangent.rest.surface)
-            self.fields = MembraneModel(on_rest, None, self._comm)
-        self._new = self.tangent.nothing
-        self._past, self._largest = [self._new] * 3, 0.0
-        # The step that has moved it furthest: see `Tangent.second_order`.
-        self._peak: dict[str, Floats] = {}
+            on_rest = fields_alone(problem, reference, self.mechanics.rest.surface)
+            self.fields = MembraneModel(on_rest, self._comm)
+        self._attempted = self.mechanics.no_change
+        self._past = [self._attempted] * 3
+        self._largest = 0.0
+        self._peak: _PeakStep | None = None
         self._measure()
 
     def _measure(self) -> None:
-        cause = self.tangent.cause(self.fields.solution.stored) if self.fields else None
-        self._outputs: Outputs = self.tangent.outputs(self._past[0], cause)
+        """Find the outputs of the present change and the present fields."""
+        inputs = self.mechanics.inputs(self.fields.solution.stored) if self.fields else None
+        self._outputs = self.mechanics.outputs(self._past[0], inputs)
 
-    def tighten(self) -> None:
-        if self.fields is not None:
-            self.fields.tighten()
-            self.tangent.equations.use_tight_tolerance()
+    def _field_values(self, flat: Floats) -> Values:
+        """Return views of each unknown in a flat state of the fields' model."""
+        assert self.fields is not None
+        return self.fields.integrator.discretisation.layout.unpack(flat)
 
-    def lead(self, other: Self) -> None:
-        """As for a `MembraneModel`."""
-        mine, theirs = (model.tangent.rest.surface.cells for model in (self, other))
-        other.is_lost = not np.array_equal(mine, theirs)
-        if not other.is_lost:
-            self._followers.append(other)
-            if self.fields and other.fields:
-                self.fields.lead(other.fields)
-                other.is_lost = other.fields.is_lost
-                other.tangent.equations.borrow_factors(self.tangent.equations)
+    # --- In time ---
 
     @property
     def own_time(self) -> float:
-        return min(self._time, self.fields.own_time) if self.fields else self._time
+        return min(self.problem.scales.time, self.fields.own_time if self.fields else np.inf)
 
-    def _stepped(self, step: TimeStep, fields: Floats) -> Floats:
-        assert self.fields is not None
-        rate, *weights = np.array(step.bdf) * self._time
-        cause = self.tangent.cause(self.fields.discretisation.functions.unpack(fields))
-        history = weights[0] * self._past[0] + weights[1] * self._past[1]
-        return self.tangent.equations.step(rate, self.tangent.own_part(cause), history)
+    def _bdf_parts(self, step: TimeStep) -> tuple[float, Floats]:
+        """Return the rate and the history with which ẏ = rate × y + history in a step."""
+        rate, *weights = np.array(step.bdf) * self.problem.scales.time
+        return rate, weights[0] * self._past[0] + weights[1] * self._past[1]
+
+    def _solve_mechanics(self, step: TimeStep, fields: Floats) -> Floats:
+        """Return the change after a step that ends with the given flat state of the fields."""
+        rate, history = self._bdf_parts(step)
+        inputs = self.mechanics.inputs(self._field_values(fields))
+        return self.mechanics.equations.step(rate, self.mechanics.local_inputs(inputs), history)
+
+    def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
+        if self.fields is None:
+            return
+        self.fields.set_error_scales(trial, tolerance)
+        response = self.fields.integrator.linear_response(trial)
+        size, most = (
+            np.abs(response).max(),
+            self.mechanics.largest_expected_input / INITIAL_SIZE_SHARE,
+        )
+        bounded = response * min(1, most / size) if 0 < size < np.inf else np.zeros(len(response))
+        displacement = self.mechanics.largest_displacement(self._solve_mechanics(trial, bounded))
+        self._largest = max(INITIAL_SIZE_SHARE * displacement, ROUND_OFF / tolerance)
 
     def attempt(self, step: TimeStep) -> None:
         if self.fields is None:
             return
         self.fields.attempt(step)
-        self._new = self._stepped(step, self.fields.attempted)
-        if not self.tangent.reach(self._new) < 1e30:
+        self._attempted = self._solve_mechanics(step, self.fields.integrator.history.attempted)
+        if not self.mechanics.largest_displacement(self._attempted) < _UNBOUNDED:
             raise SolverError(
                 f"At t = {step.time:.6g} s the displacement has grown without bound. "
                 "`fem-crista stability` shows the growing mode."
             )
 
-    def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
-        if self.fields is not None:
-            self.fields.set_error_scales(trial, tolerance)
-            most = self.problem.unknowns["h"].most_expected / INITIAL_SIZE_SHARE
-            response = self.fields.linear_response(trial)
-            size = np.abs(response).max()
-            response = (
-                response * min(1, most / size) if 0 < size < np.inf else np.zeros(len(response))
-            )
-            reach = self.tangent.reach(self._stepped(trial, response))
-            self._largest = max(INITIAL_SIZE_SHARE * reach, ROUND_OFF / tolerance)
-
     def extrapolation_error(self, step: TimeStep) -> float:
         if self.fields is None:
             return 0.0
-        change = self.tangent.reach(self._new - step.extrapolate(self._past))
-        size = max(self._largest, self.tangent.reach(self._new))
-        return max(change / size, self.fields.extrapolation_error(step))
+        norm = self.mechanics.largest_displacement
+        distance = norm(self._attempted - step.extrapolate(self._past))
+        size = max(self._largest, norm(self._attempted))
+        return max(distance / size, self.fields.extrapolation_error(step))
 
-    def _advance(self, step: TimeStep) -> None:
+    def _commit(self, step: TimeStep) -> None:
+        """Make the attempted change the present one, and remember it if it is the largest yet."""
         assert self.fields is not None
-        reach, (rate, *weights) = self.tangent.reach(self._new), np.array(step.bdf) * self._time
-        if reach > self._peak.get("settings", [0])[0]:
-            self._peak = {
-                "change": self._new,
-                "before": -(weights[0] * self._past[0] + weights[1] * self._past[1]) / rate,
-                "fields": self.fields.solution.flat,
-                "settings": np.array([reach, step.drive, rate]),
-            }
-        self._past, self._largest = [self._new, *self._past[:2]], max(self._largest, reach)
-
-    def _following(self) -> Iterator["LinearMembrane"]:
-        for follower in self._followers:
-            follower.is_lost |= bool(follower.fields and follower.fields.is_lost)
-            if not follower.is_lost:
-                yield follower
+        displacement = self.mechanics.largest_displacement(self._attempted)
+        if displacement > (self._peak.displacement if self._peak else 0):
+            rate, history = self._bdf_parts(step)
+            fields = self.fields.solution.flat
+            self._peak = _PeakStep(
+                self._attempted, -history / rate, fields, displacement, step.drive, rate
+            )
+        self._past = [self._attempted, *self._past[:2]]
+        self._largest = max(self._largest, displacement)
 
     def accept(self, step: TimeStep) -> bool:
         if self.fields is None:
             return False
         self.fields.accept(step)
-        for model in (self, *self._following()):
+        for model in self._with_perturbed():
             if model is not self and model.fields:
-                model._new = model._stepped(step, model.fields.solution.flat)
-            model._advance(step)
+                model._attempted = model._solve_mechanics(step, model.fields.solution.flat)
+            model._commit(step)
             model._measure()
         return False
 
-    def solve_steady(self) -> None:
-        if self.fields is not None:
-            self.fields.solve_steady()
-            for model in (self, *self._following()):
-                model.settle()
+    # --- At rest ---
 
-    def settle(self) -> None:
-        """To the fields as they are, by long steps, which keep what is conserved."""
+    def _relax_mechanics(self) -> None:
+        """Bring the shape to rest under the present fields, by long steps that conserve all."""
         assert self.fields is not None
-        rate = STEADY_RATE / self._time
+        rate, norm = STEADY_RATE / self.problem.scales.time, self.mechanics.largest_displacement
         step = TimeStep(0.0, 1.0, (rate, -rate, 0.0))
         for _ in range(_MOST_STEPS):
-            self._new, self._peak = self._stepped(step, self.fields.solution.flat), {}
-            change = self.tangent.reach(self._new - self._past[0])
-            self._advance(step)
-            if change <= _SETTLED * self.tangent.reach(self._new) + ROUND_OFF * 1e-3:
+            self._attempted = self._solve_mechanics(step, self.fields.solution.flat)
+            change = norm(self._attempted - self._past[0])
+            self._peak = None
+            self._commit(step)
+            if change <= _SETTLED * norm(self._attempted) + ROUND_OFF * 1e-3:
                 self._measure()
                 return
         raise SolverError(
@@ -181,55 +202,119 @@ class LinearMembrane:
             'holds it. Add a scaffold, or use mechanics = "nonlinear".'
         )
 
+    def solve_steady(self) -> None:
+        if self.fields is not None:
+            self.fields.solve_steady()
+            for model in self._with_perturbed():
+                model._relax_mechanics()
+
     def modes(self, count: int) -> Modes:
-        return self._alone.modes(count)
+        return self._without_fields.modes(count)
+
+    def response(self, frequencies: Floats | None, progress: Progress | None) -> Waves:
+        """The fields are stepped through each period, and the mechanics follows their harmonic."""
+        fields, extremes = self.fields, Extremes()
+        assert fields is not None
+        self.mechanics.drag = 0.0
+        strongest, largest_input = fields.solution, -1.0
+
+        def observe_inputs() -> dict[str, Floats]:
+            nonlocal strongest, largest_input
+            inputs = self.mechanics.inputs(fields.solution.stored)
+            if np.abs(inputs).max() > largest_input:
+                strongest, largest_input = fields.solution, np.abs(inputs).max()
+            return {_INPUTS: inputs}
+
+        waves = periodic_response(
+            fields, self.problem, frequencies, progress, observe_inputs, extremes
+        )
+        inputs = waves.fields.pop(_INPUTS)
+        nodal, sizes = mechanical_waves(self.mechanics, waves.frequencies, inputs)
+        # The range is judged where the inputs are largest, as if the shape had the time to follow.
+        fields.integrator.solution = strongest
+        self._relax_mechanics()
+        extremes.add(self.measures())
+        warnings = waves.warnings + self.remarks()["warnings"]
+        warnings += validity_warnings(self.problem, extremes)
+        waves = replace(
+            waves, fields=waves.fields | nodal, measures=waves.measures | sizes, warnings=warnings
+        )
+        return sampled_waves(self.problem, waves)
+
+    # --- Sensitivities ---
+
+    def tighten(self) -> None:
+        if self.fields is not None:
+            self.fields.tighten()
+            self.mechanics.equations.use_tight_tolerance()
+
+    def add_perturbed(self, other: Self) -> None:
+        cells = [model.mechanics.rest.surface.cells for model in (self, other)]
+        other._has_other_cells = not np.array_equal(cells[0], cells[1])
+        self._perturbed.append(other)
+        if self.fields and other.fields and not other.is_lost:
+            self.fields.add_perturbed(other.fields)
+            other.mechanics.equations.borrow_factors(self.mechanics.equations)
+
+    @property
+    def is_lost(self) -> bool:
+        return self._has_other_cells or bool(self.fields and self.fields.is_lost)
+
+    def _with_perturbed(self) -> list["LinearMembrane"]:
+        """Return this model, and the perturbed ones that have repeated every step so far."""
+        return [self, *(model for model in self._perturbed if not model.is_lost)]
+
+    # --- Outputs ---
 
     def measures(self) -> dict[str, float]:
         solution = self._outputs.solution
-        found = measures(self.problem, solution)
-        found["bending_modulus_max_pN_nm"] = float(solution.moduli.bending_modulus.max())
+        columns = measures(self.problem, solution)
+        columns["bending_modulus_max_pN_nm"] = float(solution.moduli.bending_modulus.max())
         if self.fields is not None:
-            shape = {key: found[key] for key in found if key in _OF_SHAPE or "_fraction_" in key}
-            found |= self.fields.measures() | shape
-        return {key: value for key, value in found.items() if key not in _ENERGIES}
+            of_shape = {k: v for k, v in columns.items() if k in OF_SHAPE or "_fraction_" in k}
+            columns |= self.fields.measures() | of_shape
+        return {key: value for key, value in columns.items() if key not in _ENERGIES}
 
     def frame(self, time: float) -> Frame:
         surface = self._outputs.solution.surface
         data = {"h_per_nm2": np.zeros(len(surface.points))} | self._outputs.point_data()
         if self.fields is not None:
-            data |= {
-                k: v for k, v in self.fields.nodal_data().items() if not k.endswith("_fraction")
-            }
-        return frame_on(surface, data, time, self.problem, self.tangent.rest.surface)
+            of_fields = self.fields.nodal_data()
+            data |= {k: v for k, v in of_fields.items() if not k.endswith("_fraction")}
+        return frame_on(surface, data, time, self.problem, self.mechanics.rest.surface)
 
-    def _second_order(self) -> float:
-        if not (self._peak and self.fields) or self._peak["settings"][0] < ROUND_OFF:
+    def _second_order_share(self) -> float:
+        """Return the size of the neglected second order over the first, at the peak step."""
+        peak = self._peak
+        if peak is None or peak.displacement < ROUND_OFF:
             return 0.0
-        peak, (_, drive, rate) = self._peak, self._peak["settings"]
-        fields = self.fields.discretisation.functions.unpack(peak["fields"])
-        return self.tangent.second_order(peak["change"], peak["before"], fields, drive, rate)
+        fields = self._field_values(peak.fields)
+        return self.mechanics.second_order_share(
+            peak.change, peak.before, fields, peak.drive, peak.rate
+        )
 
     def _crossing_warnings(self) -> Iterator[str]:
         """Warn if the most displaced state passes through itself."""
-        if not (self._peak and self.fields):
+        if self._peak is None:
             return
-        fields = self.fields.discretisation.functions.unpack(self._peak["fields"])
-        surface = self.tangent.outputs(self._peak["change"], self.tangent.cause(fields))
-        if (where := SelfContact(self.problem).find(surface.solution.surface)) is not None:
+        inputs = self.mechanics.inputs(self._field_values(self._peak.fields))
+        surface = self.mechanics.outputs(self._peak.change, inputs).solution.surface
+        if (where := SelfContact(self.problem).find(surface)) is not None:
             yield (
                 f"The displaced membrane passes through itself at {place_name(where)}, so this is "
                 'no shape. Weaken the coupling, or use mechanics = "nonlinear" with [contact].'
             )
 
     def _warnings_at_rest(self) -> Iterator[str]:
-        problem, rest = self.problem, self.tangent.rest
+        """Yield the warnings about the state at rest: that it is unstable, or has moved."""
+        problem = self.problem
         if problem.starts_at_rest:
-            if problem.case.time.steady and examines(rest.surface):
-                self._alone.solve_steady()
-                yield from self._alone.remarks()["warnings"]
+            if problem.case.time.steady and is_cheap_to_check(self.mechanics.rest.surface):
+                self._without_fields.solve_steady()
+                yield from self._without_fields.remarks()["warnings"]
             return
-        yield from self._alone.remarks()["warnings"]
-        moved = self._alone.measures()["max_displacement_nm"]
+        yield from self._without_fields.remarks()["warnings"]
+        moved = self._without_fields.measures()["max_displacement_nm"]
         # Under a scaffold it is the pressure that has moved it, which is a result however small.
         if moved > _RELAXED * problem.sizing.length or problem.case.model.scaffold:
             yield (
@@ -240,42 +325,42 @@ class LinearMembrane:
     def remarks(self) -> dict[str, Any]:
         warnings = [*self._warnings_at_rest(), *self._crossing_warnings()]
         warnings += self.fields.remarks()["warnings"] if self.fields else []
-        if not (share := self._second_order()) <= _SECOND_ORDER:
+        share = self._second_order_share()
+        if not share <= _SECOND_ORDER:
             size = f"about {share:.0%}" if share < 1 else "more than all"
             warnings.append(
                 f"The terms of second order would change the displacement by {size} of it, which "
                 'is beyond the linear range. Use mechanics = "nonlinear".'
             )
-        found = {"second_order_share": share} if share < np.inf else {}
-        cells = len(self.tangent.rest.surface.cells)
-        return found | {"cells": cells, "warnings": list(dict.fromkeys(warnings))}
+        remarks = {"second_order_share": share} if share < np.inf else {}
+        cells = len(self.mechanics.rest.surface.cells)
+        return remarks | {"cells": cells, "warnings": list(dict.fromkeys(warnings))}
 
-    def state(self) -> dict[str, np.ndarray]:
-        def whole(change: Floats) -> Floats:
-            return self.tangent.whole(change).flat
-
-        state = {"past": np.array([*map(whole, self._past)]), "largest": np.array(self._largest)}
-        for key, value in self._peak.items():
-            state[f"peak.{key}"] = whole(value) if key in ("change", "before") else value
+    def state(self) -> State:
+        past = [self.mechanics.whole(change).flat for change in self._past]
+        state = {"past": np.array(past), "largest": np.array(self._largest)}
+        if peak := self._peak:
+            state["peak.change"] = self.mechanics.whole(peak.change).flat
+            state["peak.before"] = self.mechanics.whole(peak.before).flat
+            state["peak.fields"] = peak.fields
+            state["peak.settings"] = np.array([peak.displacement, peak.drive, peak.rate])
         if self.fields is not None:
             state |= {f"fields.{key}": value for key, value in self.fields.state().items()}
         if not self.problem.starts_at_rest:
-            state |= {f"rest.{key}": value for key, value in self._alone.state().items()}
+            state |= {f"rest.{key}": value for key, value in self._without_fields.state().items()}
         return state
 
-    def restore(self, state: dict[str, np.ndarray], time: float) -> None:
+    def restore(self, state: State, time: float) -> None:
         if rest := under("rest.", state):
             # Another number of ranks may have come to rest on another mesh.
-            self._alone.restore(rest, 0.0)
+            self._without_fields.restore(rest, 0.0)
             self._start()
         if self.fields is not None:
             self.fields.restore(under("fields.", state), time)
-        self._past, self._largest = (
-            [*map(self.tangent.part, state["past"])],
-            float(state["largest"]),
-        )
-        self._peak = {
-            key: self.tangent.part(value) if key in ("change", "before") else value
-            for key, value in under("peak.", state).items()
-        }
+        local = self.mechanics.local_change
+        self._past = [local(flat) for flat in state["past"]]
+        self._largest = float(state["largest"])
+        if peak := under("peak.", state):
+            changes = local(peak["change"]), local(peak["before"])
+            self._peak = _PeakStep(*changes, peak["fields"], *peak["settings"].tolist())
         self._measure()

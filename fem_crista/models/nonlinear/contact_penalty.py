@@ -1,4 +1,7 @@
-"""Contact in a run: what it adds to the equations, and steps that never pass through anything."""
+"""The contact force as a penalty in Newton's method, and steps that never pass through anything.
+
+`fem_crista.contact.barrier` has the penalty's energy, force and Hessian.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -7,19 +10,20 @@ from dataclasses import replace
 import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
 
+from fem_crista.case.material import material
 from fem_crista.contact.barrier import MOST_OVERLAP, Barrier, Obstacles
 from fem_crista.contact.rays import Images
 from fem_crista.contact.wall import Wall
+from fem_crista.discretisation.diagnostics import support_sums
+from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import dot
-from fem_crista.models.nonlinear.diagnostics import Solution, support_sums
-from fem_crista.models.nonlinear.discretisation import Discretisation
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.time_stepper import StepFailed
-from fem_crista.terms.built_in import SHAPE
-from fem_crista.terms.material import material
+from fem_crista.terms.solution import Solution
+from fem_crista.terms.unknowns import SHAPE
 
 # The pressure at an overlap of one gap, over the case's typical pressure.
 _STIFFNESS = 1e5
@@ -30,7 +34,7 @@ _MOST_SOLVES, _MOST_STRIDES = 8, 100
 
 
 def _images(problem: Problem, surface: Surface) -> Images:
-    """In the mirror ends, and for a meridian in the axis."""
+    """Return the reflections that complete a membrane: in mirror ends, and in the axis."""
     planes: list[dict[float, None]] = [{} for _ in surface.points.T]
     if surface.is_meridian:
         planes[0][0.0] = None
@@ -40,8 +44,11 @@ def _images(problem: Problem, surface: Surface) -> Images:
     return Images(*np.transpose(list(itertools.product(*choices)), (2, 0, 1)))
 
 
-class Touching:
-    """A `NonlocalResidual` of Newton's method. Every rank works alike on the whole membrane."""
+class ContactPenalty:
+    """Adds the contact force to the shape's equation, as a `NonlocalResidual` of Newton's method.
+
+    Every rank works alike on the whole membrane.
+    """
 
     def __init__(self, problem: Problem, discretisation: Discretisation) -> None:
         assert problem.case.contact is not None
@@ -61,16 +68,18 @@ class Touching:
             )
 
     def _attach(self, discretisation: Discretisation) -> None:
+        """Join a discretisation's Newton solver, and prepare the search for contact on its mesh."""
         self._discretisation, discretisation.newton.nonlocal_residual = discretisation, self
         surface, problem = discretisation.reference.surface, self._problem
         images = _images(problem, surface)
         self._obstacles = Obstacles(surface, problem.sizing, self._gap, images, self._wall)
 
     def _anchor_at(self, points: Floats) -> None:
+        """Search for contact with the nodes at `points`, and take that as the accepted search."""
         self._accepted = self._barrier = Barrier(self._obstacles, points)
 
-    def renew(self, discretisation: Discretisation) -> None:
-        """For a new reference configuration. Far from contact, the last search may still serve."""
+    def set_discretisation(self, discretisation: Discretisation) -> None:
+        """Follow to a new reference configuration. Far from contact, the last search may serve."""
         same_cells, old = discretisation is self._discretisation, self._accepted
         self._attach(discretisation)
         points = discretisation.reference.surface.points
@@ -78,7 +87,7 @@ class Touching:
             self._anchor_at(points)
 
     def set_problem(self, problem: Problem) -> None:
-        """One that differs in its values alone."""
+        """Take the gap of a problem that has the same mesh and other parameter values."""
         assert problem.case.contact is not None
         self._problem, gap = problem, float(problem.case.contact.gap)
         if gap != self._gap:
@@ -87,30 +96,39 @@ class Touching:
             self._accepted, self._barrier = (Barrier(self._obstacles, at) for at in anchors)
 
     def _points(self, flat: Floats) -> Floats:
+        """Return the displaced nodes of a state."""
         discretisation = self._discretisation
         return discretisation.diagnostics.surface(discretisation.reference, flat).points
 
     @property
     def is_active(self) -> bool:
+        """Whether any two sheets are near enough for the penalty to act within a step."""
         return self._barrier.is_near
 
     def residual(self) -> Floats:
+        """Return this rank's part of the contact force along the directors, as a residual."""
         discretisation, scales = self._discretisation, self._problem.scales
         functions = discretisation.functions
-        gradient = self._barrier.energy_and_gradient(self._points(functions.collect().flat))[1]
-        values, scale = functions.unpack(), self._stiffness * scales.length / scales.energy
+        gradient = self._barrier.energy_and_gradient(
+            self._points(functions.unknowns.collect().flat)
+        )[1]
+        values, scale = functions.layout.unpack(), self._stiffness * scales.length / scales.energy
         values[SHAPE][:] = scale * dot(gradient, discretisation.reference.director)
-        values.flat[functions.fixed.flat != 0] = 0
+        values.flat[functions.unknowns.fixed.flat != 0] = 0
         return discretisation.to_vector(values)
 
     def jacobian(self) -> "scipy.sparse.coo_array | None":
+        """Return the derivative of `residual` as a whole sparse matrix, or None if it is zero."""
         discretisation, scales = self._discretisation, self._problem.scales
         functions, director = discretisation.functions, discretisation.reference.director
-        points, exact = self._points(functions.collect().flat), bool(functions.linearised.value)
+        points, exact = (
+            self._points(functions.unknowns.collect().flat),
+            bool(functions.step.linearised.value),
+        )
         blocks = self._barrier.hessian(points, director, exact)
         if not blocks:
             return None
-        numbers, free = discretisation.row_numbers(SHAPE), functions.fixed[SHAPE] == 0
+        numbers, free = discretisation.row_numbers(SHAPE), functions.unknowns.fixed[SHAPE] == 0
         parts = [np.broadcast_arrays(block, n[:, :, None], n[:, None]) for n, block in blocks]
         entries, rows, columns = (np.concatenate([p[i].ravel() for p in parts]) for i in range(3))
         entries *= free[rows] * free[columns] * self._stiffness * scales.length**2 / scales.energy
@@ -118,14 +136,18 @@ class Touching:
         return scipy.sparse.coo_array((entries, (numbers[rows], numbers[columns])), size)
 
     def _use(self, barrier: Barrier) -> None:
+        """Take the pairs of a contact search. If any of them touch, the Jacobian is outdated."""
         if barrier is not self._barrier and any(
             b.least < self._gap for b in (barrier, self._barrier)
         ):
             self._discretisation.newton.jacobian_outdated = True
         self._barrier = barrier
 
-    def _walk(self, start: Floats, end: Floats) -> tuple[float, Barrier]:
-        """The share of the straight way that is clear, and a search there."""
+    def _first_contact(self, start: Floats, end: Floats) -> tuple[float, Barrier]:
+        """Move the nodes from `start` towards `end` in safe strides, until sheets overlap deeply.
+
+        Returns the share of the way that was covered, and the contact search made there.
+        """
         share, barrier = 0.0, self._accepted
         for _ in range(_MOST_STRIDES):
             share = min(1.0, share + _STRIDE / max(barrier.strain(start, end), 1e-9))
@@ -135,14 +157,18 @@ class Touching:
         raise StepFailed("the membrane moves too far beside contact.gap")
 
     def step(self, solve: Callable[[Floats], Floats], guess: Floats, before: Floats) -> Floats:
-        """What `solve` finds from a guess, once it has felt all that lies on the way there."""
+        """Return the state that `solve` finds from a guess, with no sheet having jumped another.
+
+        The solve is repeated with a new contact search if the state has moved beyond the reach of
+        the last one since `before`, and with a stiffer penalty if sheets overlap too much.
+        """
         self._use(self._accepted)
         start = self._points(before)
         for _ in range(_MOST_SOLVES):
             guess = solve(guess)
             used, end = self._barrier, self._points(guess)
             if used.strain(used.anchor, end) > 1:
-                share, found = self._walk(start, end)
+                share, found = self._first_contact(start, end)
                 self._use(found)
                 if (
                     share == 1
@@ -152,19 +178,18 @@ class Touching:
                     return guess
                 guess = guess + (1 - share) * (before - guess)
             elif used.is_near and used.least_distance(end) < (1 - MOST_OVERLAP) * self._gap:
-                self._stiffness, self._discretisation.newton.jacobian_outdated = (
-                    10 * self._stiffness,
-                    True,
-                )
+                self._stiffness *= 10
+                self._discretisation.newton.jacobian_outdated = True
             else:
                 return guess
         raise StepFailed("the parts of the membrane that touch do not settle")
 
     def accept(self) -> None:
+        """Keep the contact search of the attempted step for the next one."""
         self._accepted = self._barrier
 
-    def measured(self, solution: Solution) -> Solution:
-        """With the least gap, and with what contact adds to the energy and the supports' forces."""
+    def with_contact(self, solution: Solution) -> Solution:
+        """Return a solution with the least gap, and with contact in its energy and forces."""
         points, totals = solution.surface.points, dict(solution.totals)
         totals |= {"gap": self._barrier.least_distance(points), "contact energy": 0.0}
         if totals["gap"] >= self._gap:
@@ -179,12 +204,14 @@ class Touching:
         return replace(solution, totals=totals, forces=forces)
 
     def state(self) -> dict[str, np.ndarray]:
+        """Return the arrays that a checkpoint stores of contact."""
         return {
             "contact_anchor": self._accepted.anchor,
             "contact_stiffness": np.array(self._stiffness),
         }
 
     def restore(self, discretisation: Discretisation, state: dict[str, np.ndarray]) -> None:
+        """Take the stiffness from a checkpoint, and repeat the contact search that it had."""
         self._stiffness = float(state["contact_stiffness"])
         self._attach(discretisation)
         self._anchor_at(state["contact_anchor"])

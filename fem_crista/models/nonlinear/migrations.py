@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from fem_crista.configuration.reference import Reference
+from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import InputError
 from fem_crista.frames import State
-from fem_crista.models.nonlinear.discretisation import Discretisation
-from fem_crista.problem.reference import Reference
-from fem_crista.terms.chemical_potentials import potential_name
 
 # In a migrated state, and in all later checkpoints of its run.
 BEGAN_AT_FIXED_DENSITY = "began_at_fixed_density"
@@ -24,16 +23,20 @@ def with_chemical_potentials(discretisation: Discretisation, state: State) -> St
     `discretisation` must be on the stored reference configuration.
     """
     functions = discretisation.functions
-    is_new = functions.unpack()
-    for field in discretisation.problem.fields_in_energy:
-        is_new[potential_name(field.name)][:] = 1
+    is_new = functions.layout.unpack()
+    fields = [field.name for field in discretisation.problem.fields_in_energy]
+    for name, unknown in discretisation.problem.unknowns.items():
+        if unknown.role.dual_to in fields:
+            is_new[name][:] = 1
     old_columns = np.flatnonzero(is_new.flat == 0)
     if not is_new.flat.any() or len(old_columns) != state["past"].shape[1]:
         return state
     past = np.zeros((len(state["past"]), len(is_new.flat)))
     past[:, old_columns] = state["past"]
     for flat in past:
-        discretisation.settle(functions.unpack(flat), float(state.get("drive", 1.0)))
+        discretisation.make_consistent(
+            functions.layout.unpack(flat), float(state.get("drive", 1.0))
+        )
     kept = {key: value for key, value in state.items() if key not in _LINEARISATION}
     return kept | {"past": past, BEGAN_AT_FIXED_DENSITY: np.array(True)}
 
@@ -43,8 +46,8 @@ def _cancels_the_pressure(discretisation: Discretisation, state: State) -> bool:
     model = discretisation.problem.case.model
     if not (model.scaffold and model.pressure):
         return False
-    load, function = discretisation.functions.data["scaffold_load"]
-    difference = load.scale * (state["scaffold_load"] - discretisation.functions.get(function))
+    scale = discretisation.functions.given.data["scaffold_load"][0].scale
+    difference = scale * (state["scaffold_load"] - discretisation.get_data("scaffold_load"))
     return bool(np.median(np.abs(difference)) > abs(model.pressure) / 2)
 
 
@@ -54,7 +57,7 @@ def check_resumable(discretisation: Discretisation, reference: Reference, state:
     wanted = problem.distributions.attached.totals(problem.surface).sum(axis=0)
     if not np.allclose(reference.attached.totals(reference.surface).sum(axis=0), wanted, 1e-6, 0):
         fault = "protons: the stored run gives each protein of a list the whole list's rate"
-    elif state["past"].shape[1] != len(discretisation.functions.fixed.flat):
+    elif state["past"].shape[1] != len(discretisation.functions.unknowns.fixed.flat):
         fault = (
             "geometry.pieces: in the stored run the pieces share one area or volume, or one "
             "potential"

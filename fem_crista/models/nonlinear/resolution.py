@@ -9,10 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_crista.mesh.measures import bulges, pieces
-from fem_crista.models.nonlinear.diagnostics import Solution
+from fem_crista.case.material import material
+from fem_crista.mesh.measures import bulges
 from fem_crista.problem.problem import Problem
-from fem_crista.terms.material import material
+from fem_crista.terms.solution import Solution
+from fem_crista.terms.unknowns import Unknown
 
 # The longest edge at an end over the bending length, on a curve and on triangles. Beyond it, the
 # displacement within the layer misses the stated accuracy.
@@ -26,15 +27,12 @@ def _end_layer_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
     surface, (kappa, sigma, spontaneous) = solution.surface, solution.moduli
     if material(problem.case).spontaneous_curvature is not None:
         sigma = sigma + kappa * spontaneous**2 / 2
+    sigma = sigma + sum(term.multiplier_tension(solution) for term in problem.terms)
     lengths = surface.edge_lengths().min(axis=1)
     for name, nodes in surface.ends.items():
         if problem.ends.conditions[name] == "mirror":
             continue
         tension = sigma[nodes]
-        if problem.case.model.area == "inextensible":
-            tension = tension + solution.values["tension"][nodes]
-        elif problem.case.model.area == "fixed":
-            tension = tension + solution.values["area"][pieces(surface)[nodes]]
         layer = 1 / math.sqrt(max(np.median(np.abs(tension) / kappa[nodes]), 1e-300))
         edge = np.median(lengths[np.isin(surface.cells, nodes).any(axis=1)])
         if edge > _LONGEST_END_EDGE[surface.is_meridian] * layer:
@@ -46,13 +44,25 @@ def _end_layer_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
             return
 
 
+def _roughness(field: Unknown, solution: Solution) -> float:
+    """Return the most by which a field departs from a straight line along one edge.
+
+    A linear field is straight along every edge, so there it is a quarter of the largest change
+    in a cell: the departure of a parabola that starts flat and has that change.
+    """
+    surface, values = solution.surface, solution.values[field.name]
+    if field.space == "vertices":
+        return float(np.ptp(values[surface.cells], axis=1).max() / 4)
+    return float(np.abs(bulges(surface, values)).max())
+
+
 def _field_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
-    """Look for a user's diffusing field that is far from linear along some edge."""
-    for term in problem.terms[len(problem.built_ins) :]:
-        for field in term.fields():
+    """Look for a diffusing field that is far from linear along some edge."""
+    for field in problem.fields:
+        if field.balance and field.balance.warns_if_rough:
             values = solution.values[field.name]
             size = max(np.abs(values).max(), 1e-6 * field.scale)
-            roughness = np.abs(bulges(solution.surface, values)).max() / size
+            roughness = _roughness(field, solution) / size
             if field.diffusivity and roughness > _ROUGH_FIELD:
                 yield (
                     f"The mesh is too coarse for the field {field.name}, which bends by "

@@ -1,59 +1,100 @@
-"""Models of nearly the same problem, which repeat a leader's steps with the leader's factors.
+"""Forward sensitivities by internal numerical differentiation.
 
-Their differences from it are its sensitivities. Each starts a step from the leader's result, so it
-needs no Jacobian and hardly an iteration.
+Copies of a problem, each with one parameter slightly changed, repeat every step of the base run:
+on the same mesh, with the same step sizes, and with the base run's LU factors. Their differences
+from it are then smooth in the parameters. Each copy starts a step from the base run's result, so
+it needs no Jacobian and hardly an iteration.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 
+from fem_crista.models.nonlinear.integrator import Integrator
+from fem_crista.problem.problem import Problem
+from fem_crista.problem.reference_update import TransferMap
 from fem_crista.solvers.time_stepper import StepFailed, TimeStep
+from fem_crista.terms.solution import Solution
 
-if TYPE_CHECKING:
-    from fem_crista.models.nonlinear.model import MembraneModel
-
-# Times the usual tolerance. A follower is a thousandth away, and need be no better than that.
+# Times the usual tolerance. A perturbed copy is a thousandth away, and need be no better than that.
 _LOOSER = 30.0
 
 
-class ForwardSensitivities:
-    """One that cannot follow, as on other cells, `is_lost`. Every method is collective."""
+class SensitivityIntegrator(Integrator):
+    """An `Integrator` that takes any number of perturbed copies along. All is collective.
 
-    def __init__(self, leader: MembraneModel) -> None:
-        self._leader, self._models = leader, list["MembraneModel"]()
+    Attributes:
+        is_lost: For a perturbed copy: whether it has failed to repeat a step, or has other cells.
+    """
 
-    def __iter__(self) -> Iterator[MembraneModel]:
-        return (model for model in self._models if not model.is_lost)
+    def __init__(self, problem: Problem, comm: MPI.Intracomm) -> None:
+        self._added: list[SensitivityIntegrator] = []
+        self.is_lost = False
+        super().__init__(problem, comm)
 
-    def add(self, model: MembraneModel) -> None:
-        self._models.append(model)
-        self.check_cells()
+    @property
+    def perturbed(self) -> list["SensitivityIntegrator"]:
+        """The perturbed copies that have repeated every step so far."""
+        return [copy for copy in self._added if not copy.is_lost]
 
-    def check_cells(self) -> None:
-        led = self._leader.discretisation.functions
-        for model in self:
-            own = model.discretisation.functions
-            same = np.array_equal(own.cells, led.cells) and own.indices == led.indices
-            mine, theirs = (each.numbering(each.now["nodes"]).rows for each in (own, led))
-            model.is_lost = not all(led.comm.allgather(same and np.array_equal(mine, theirs)))
+    def add_perturbed(self, copy: "SensitivityIntegrator") -> None:
+        """Let a copy with slightly other parameter values repeat each step from now on."""
+        copy.is_lost = self.contact is not None  # contact is not among the forms
+        self._added.append(copy)
+        self._drop_those_on_other_cells()
 
-    def follow(
-        self, step: TimeStep, time_scaling: Mapping[str, float], drag: float, factor: float
-    ) -> None:
-        """The step that the leader is about to accept."""
-        leader = self._leader
-        for model in self:
-            lags = [own - led for own, led in zip(model.past, leader.past, strict=True)]
-            guess, bdf = leader.attempted + step.extrapolate(lags), np.array(step.bdf)
-            settings = model.past, step.drive, bdf * model.problem.scales.time, time_scaling, drag
-            model.discretisation.newton.borrow_factors(leader.discretisation.newton)
-            try:
-                new = model.discretisation.solve(guess, *settings, max(factor, _LOOSER)).flat
-            except StepFailed:
-                model.is_lost = True
-            else:
-                model.adopt(new, step.drive)
+    def _drop_those_on_other_cells(self) -> None:
+        """Mark as lost each copy whose matrices would not have this integrator's numbering."""
+        base = self.discretisation.functions
+        for copy in self.perturbed:
+            other = copy.discretisation.functions
+            rows = [f.spaces.numbering(f.unknowns.now["nodes"]).rows for f in (base, other)]
+            is_same = (
+                np.array_equal(other.spaces.cells, base.spaces.cells)
+                and other.layout.indices == base.layout.indices
+                and np.array_equal(rows[0], rows[1])
+            )
+            copy.is_lost = not all(base.spaces.comm.allgather(is_same))
+
+    def start(self) -> None:
+        """Go to the initial state, and take the perturbed copies there too."""
+        for copy in self.perturbed:
+            copy.start()
+        super().start()
+
+    def update_reference_if_due(self) -> TransferMap | None:
+        """Update the reference if that is due, and those of the perturbed copies with it."""
+        if not self.mesh_motion.due:
+            return None
+        for copy in self.perturbed:
+            copy.mesh_motion.due = self.mesh_motion.due
+            copy.update_reference_if_due()
+        transfer = super().update_reference_if_due()
+        self._drop_those_on_other_cells()
+        return transfer
+
+    def _repeat_step(self, copy: "SensitivityIntegrator", step: TimeStep) -> None:
+        """Solve the attempted step for a perturbed copy, with this integrator's LU factors."""
+        pairs = zip(copy.history.past, self.history.past, strict=True)
+        guess = self.history.attempted + step.extrapolate([own - base for own, base in pairs])
+        settings = replace(
+            copy.step_settings(step),
+            time_scaling=self.settings.time_scaling,
+            drag=self.settings.drag,
+            tolerance_factor=max(self.settings.tolerance_factor, _LOOSER),
+        )
+        copy.discretisation.newton.borrow_factors(self.discretisation.newton)
+        try:
+            state = copy.discretisation.solve(guess, copy.history.past, settings)
+        except StepFailed:
+            copy.is_lost = True
+        else:
+            # It is not checked, since it is as sound as the base run's state.
+            copy._commit(step, copy.measure(state, step.drive))
+
+    def _commit(self, step: TimeStep, solution: Solution) -> None:
+        """Let the perturbed copies repeat a step, and then make its solution the present state."""
+        for copy in self.perturbed:
+            self._repeat_step(copy, step)
+        super()._commit(step, solution)

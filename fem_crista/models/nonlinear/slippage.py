@@ -12,9 +12,9 @@ import numpy as np
 
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import cell_integrals, exact_samples, pieces
-from fem_crista.models.nonlinear.diagnostics import Solution
 from fem_crista.problem.problem import Problem
-from fem_crista.terms.built_in import Unknown
+from fem_crista.terms.solution import Solution
+from fem_crista.terms.unknowns import Unknown
 
 # Below this, a steady solve and a run in time agree to 1%: see docs/verification.md.
 _NEGLIGIBLE = 0.012
@@ -32,7 +32,12 @@ def _attached_amounts(problem: Problem, solution: Solution) -> Floats:
 
 
 def _immobile_fields(problem: Problem) -> list[Unknown]:
-    return [field for field in problem.users_fields if not (field.advected or field.diffusivity)]
+    """Return the fields that neither diffuse nor flow, and so stay with the mesh."""
+    return [
+        field
+        for field in problem.fields
+        if field.balance and not (field.balance.is_advected or field.diffusivity)
+    ]
 
 
 def uneven_stretch(problem: Problem, solution: Solution) -> float:

@@ -15,17 +15,17 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_crista.case.material import material
 from fem_crista.fem.calculus import Calculus
 from fem_crista.fem.constants import create_constant
 from fem_crista.fem.jit_cache import compile_form
 from fem_crista.fem.spaces import create_distributed_mesh
 from fem_crista.frames import Floats, Indices
 from fem_crista.models.paper_tube import equations
+from fem_crista.physics.protons import Protons, exchange
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.direct_solver import create_lu_solver, solve
-from fem_crista.terms.material import material
-from fem_crista.terms.placement import bell
-from fem_crista.terms.protons import Protons, exchange
+from fem_crista.symbolic import bell
 
 _ELEMENT_DEGREE = 4
 # The protons' forms hold Gaussians, which no quadrature integrates exactly.
@@ -81,7 +81,7 @@ class TubeMatrices:
 
     def __init__(self, problem: Problem) -> None:
         """Assemble the matrices of the protons and of the mechanics, on the problem's meridian."""
-        self.density = problem.term(Protons).typical
+        self.density = Protons.on(problem).typical_excess
         mesh = create_distributed_mesh(MPI.COMM_SELF, problem.surface)
         mesh.geometry.x[:] /= problem.scales.length
         self.element = basix.ufl.element("Lagrange", "interval", _ELEMENT_DEGREE)
@@ -107,7 +107,7 @@ class TubeMatrices:
         self.diffuses = bool(keys and keys.diffusivity)
         if keys and keys.prescribed:
             height_in_nm = self._constant(scales.length) * surface.height
-            field = problem.term(Protons).prescribed(height_in_nm, self._constant)
+            field = Protons.on(problem).prescribed(height_in_nm, self._constant)
             field *= self._constant(1 / self.density)
             # An L² projection onto the elements.
             load = assemble_vector(compile_form(surface.integral(field * test)))
@@ -119,7 +119,7 @@ class TubeMatrices:
 
     def _assemble_sources_and_sinks(self, problem: Problem) -> None:
         """Assemble the sink matrix and the supply vector, from the Gaussian bands of enzymes."""
-        surface, scales, protons = self._surface, problem.scales, problem.term(Protons)
+        surface, scales, protons = self._surface, problem.scales, Protons.on(problem)
         self.baseline = protons.baseline / self.density
         self.source_total = protons.source * scales.time / (self.density * scales.length**2)
         self.sink = self.mass.duplicate()

@@ -3,30 +3,36 @@
 import math
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_crista.case.material import material
 from fem_crista.case.schedule import waveform
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Profile
+from fem_crista.models.interface import Model
 from fem_crista.models.paper_tube.matrices import TubeMatrices
 from fem_crista.models.paper_tube.modes import tube_modes
+from fem_crista.models.paper_tube.response import tube_waves
 from fem_crista.models.paper_tube.sampler import TubeSampler
+from fem_crista.models.waves import Progress, Waves
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.direct_solver import create_lu_solver, solve
 from fem_crista.solvers.mass_balance import MassBalance
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, TimeStep
-from fem_crista.terms.material import material
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 # Rows of a state: the nodal values of each field.
 _H, _U, _V_S, _U_S, _V_N = range(5)
 
 
-class LinearTube:
-    def __init__(self, problem: Problem) -> None:
+class LinearTube(Model):
+    """The linear equations of Patil et al. on a straight tube. Each rank solves them alone."""
+
+    def __init__(self, problem: Problem, comm: MPI.Intracomm | None = None) -> None:
         self.scales, self._membrane = problem.scales, material(problem.case)
-        self._problem, self.own_time = problem, min(problem.scales.time, problem.diffusion_time)
+        self._problem = problem
         self.matrices = matrices = TubeMatrices(problem)
         self.sampler = TubeSampler(problem, matrices)
         self._proton_matrix, self._matrix = matrices.mass.duplicate(), matrices.stiffness.copy()
@@ -45,6 +51,10 @@ class LinearTube:
         self._new[_H] = waveform(problem.case).level(0.0) * matrices.prescribed.array
         self._past, self._balance = [self._new] * 3, MassBalance(0.0)
         self._largest = np.zeros(2)
+
+    @property
+    def own_time(self) -> float:
+        return min(self.scales.time, self._problem.diffusion_time)
 
     def _protons(self, drive: float, rate: float, history: Floats) -> None:
         matrices = self.matrices
@@ -159,6 +169,9 @@ class LinearTube:
 
     def modes(self, count: int) -> Modes:
         return tube_modes(self._problem, self.matrices, self.sampler, count)
+
+    def response(self, frequencies: Floats | None, progress: Progress | None) -> Waves:
+        return tube_waves(self._problem, self.matrices, self.sampler, frequencies)
 
     def remarks(self) -> dict[str, int]:
         return {"cells": len(self.matrices.cell_nodes)}

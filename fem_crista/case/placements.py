@@ -1,0 +1,99 @@
+"""All the places at which a case puts proteins, and the rules that they must obey."""
+
+from typing import get_args
+
+from fem_crista.case.material import per_area
+from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.placement import Place, Placement
+from fem_crista.case.tables.protons import Sink
+from fem_crista.inputs import limits
+from fem_crista.inputs.key_tables import Faults, Table, Unused, needed, stated
+
+
+def total_rate(entry: Placement, case: Case) -> float:
+    """Return the `rate` of an entry in the solver's units. A tube's sink may give it per length."""
+    rate = entry.rate  # type: ignore[attr-defined]
+    return per_area(case, rate) if isinstance(entry, Sink) else float(rate)
+
+
+def placed_lists(case: Case) -> dict[str, tuple[Placement, ...]]:
+    """By their dotted keys."""
+    return {
+        f"{path}.{name}": getattr(table, name)
+        for path, table in case
+        if isinstance(table, Table)
+        for name, field in type(table).model_fields.items()
+        if any(getattr(t, "__base__", None) is Placement for t in get_args(field.annotation))
+    }
+
+
+def placements(case: Case) -> list[tuple[str, Place]]:
+    """Every entry, and every fixed species, with its dotted key."""
+    lists = placed_lists(case).items()
+    return [
+        *((f"{name}.{i}", entry) for name, entries in lists for i, entry in enumerate(entries)),
+        *((f"species.{i}", entry) for i, entry in enumerate(case.species) if not entry.is_mobile),
+    ]
+
+
+def unscaled_placements(case: Case) -> dict[str, Place]:
+    """Those by curvature that leave its scale open."""
+    return {k: e for k, e in placements(case) if e.by_curvature and e.curvature_scale is None}
+
+
+def fixed_bands(case: Case) -> list[str]:
+    """Return the dotted key of each Gaussian band that stays at its height as the mesh moves."""
+    return [path for path, e in placements(case) if e.position is not None and not e.bands_move]
+
+
+def unused_place_keys(case: Case) -> Unused:
+    for path, entry in placements(case):
+        ways = *entry.ways, "curvature_above", "curvature_below"
+        given = {way for way in ways if getattr(entry, way) is not None}
+        if given and not given & {"position", "point", "file"}:
+            yield [f"{path}.width"], "without a position, a point or a file"
+        if given and not entry.by_curvature:
+            keys = "curvature_scale", "curvature_softness"
+            yield [f"{path}.{name}" for name in keys], "without a limit of the curvature"
+        if given and not entry.is_star:
+            names = ["tomogram", "pixel_size", "tomogram_origin", "tomogram_centre"]
+            names += ["reference_axis", "max_distance"]
+            yield [f"{path}.{name}" for name in names], "without a STAR file"
+
+
+def placement_faults(case: Case) -> Faults:
+    for name, entries in placed_lists(case).items():
+        if len(entries) > limits.MAX_PLACEMENTS:
+            yield name, f"the limit is {limits.MAX_PLACEMENTS} entries. Use `file`"
+    bands = fixed_bands(case)
+    if len(bands) > limits.MAX_BANDS and not is_paper_model(case):
+        remedy = "Use regions, a field or `file`"
+        yield bands[-1].split(".")[0], f"the limit is {limits.MAX_BANDS} bands. {remedy}"
+    for path, entry in placements(case)[: 2 * limits.MAX_PLACEMENTS]:
+        ways = stated(entry, *entry.ways)
+        ways += stated(entry, "curvature_above", "curvature_below")[:1]
+        if len(ways) != 1:
+            options = f"{', '.join(entry.ways)}, or curvature_above and _below"
+            options += ", or a diffusivity" * path.startswith("species.")
+            yield path, f"needs exactly one of {options}. It has {' and '.join(ways) or 'none'}"
+            continue
+        way, above, below = ways[0], entry.curvature_above, entry.curvature_below
+        if way in ("position", "point", "file"):
+            yield from needed(entry, path, ["width"], f"with {way}")
+        if way != "position" and is_paper_model(case):
+            yield (
+                f"{path}.{way}",
+                "the paper's linear tube takes only rings: give position and width",
+            )
+        elif way in ("file", "field") and case.model.domain == "axisymmetric":
+            yield f"{path}.{way}", "needs model.domain = 'surface'"
+        elif way == "field" and (case.geometry.kind != "mesh" or case.geometry.file is None):
+            yield f"{path}.field", "needs a mesh file that holds the field"
+        elif entry.point and any(entry.point[:2]) and case.model.domain == "axisymmetric":
+            yield (
+                f"{path}.point",
+                "must lie on the axis (x = y = 0), or set model.domain = 'surface'",
+            )
+        elif above is not None and below is not None and above >= below:
+            yield f"{path}.curvature_above", "must be less than curvature_below"

@@ -1,0 +1,1 @@
+"""The tables of a case file, each with its keys, their units and their meanings."""

@@ -1,0 +1,47 @@
+"""The keys of [energetics], with its pumps and synthases."""
+
+from typing import Annotated, Literal
+
+from fem_crista.case.tables.placement import Placement
+from fem_crista.case.tables.protons import PH
+from fem_crista.inputs.key_tables import NOT_RADIANS, Table, key, required
+from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
+from fem_crista.inputs.units import Quantity
+
+type Kind = Literal["pump", "synthase"]
+KINDS: tuple[Kind, ...] = "pump", "synthase"
+# No membrane stands a volt, so more is a mistake in the unit.
+_VOLTAGE = Number(("mV",), Range(-1000, 1000))
+
+
+class EnzymeKeys(Placement):
+    """Reversible enzymes that saturate, placed with the same keys as the sources."""
+
+    rate: Annotated[Quantity, Number(("1/s",), NOT_NEGATIVE, never=NOT_RADIANS)] = required(
+        "The most protons per time, in total."
+    )
+    stall: Annotated[Quantity, _VOLTAGE] = required(
+        "The Δp at which they stand still. Below it they move protons into the lumen."
+    )
+    protons_per_cycle: Annotated[float, Number(range=POSITIVE)] = required(
+        "ν. A synthase makes one ATP a cycle."
+    )
+
+    def column(self, name: str) -> str:
+        return f"{name} {float(self.stall)!r} {self.protons_per_cycle!r}"
+
+
+class EnergeticsKeys(Table):
+    """The membrane potential Δψ, with the enzymes and the leak that set it. It needs `protons.ph`
+    and `membrane.temperature`."""
+
+    matrix_ph: Annotated[float, PH] = required("The pH on the other side, which stays fixed.")
+    potential: Annotated[Quantity, _VOLTAGE] = required(
+        "Δψ at the start, positive if the lumen's side is."
+    )
+    capacitance: Annotated[Quantity, Number(("uF/cm^2",), POSITIVE)] = required("Per area.")
+    leak: Annotated[Quantity | None, Number(("S/m^2",), NOT_NEGATIVE)] = key(
+        "The conductance for protons, per area. Default 0."
+    )
+    pumps: tuple[EnzymeKeys, ...] = ()
+    synthases: tuple[EnzymeKeys, ...] = ()

@@ -1,0 +1,117 @@
+"""The keys that say where proteins sit on the membrane, which several lists share."""
+
+from typing import Annotated, Any, ClassVar
+
+from pydantic import create_model
+
+from fem_crista.inputs import kinds
+from fem_crista.inputs.key_tables import (
+    Curvature,
+    File,
+    Name,
+    Point,
+    Position,
+    Size,
+    Table,
+    generated,
+    key,
+)
+from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
+from fem_crista.inputs.parameters import Key, number_in
+from fem_crista.inputs.units import Quantity
+
+
+class Place(Table):
+    """Where proteins sit: exactly one of position, point, file, region, curvature_*, field."""
+
+    ways: ClassVar[tuple[str, ...]] = "position", "point", "file", "region", "field"
+    bands_move: ClassVar[bool] = True  # with the mesh; or they stay at their height
+
+    position: Position = key("A Gaussian band at this z.")
+    point: Annotated[Point | None, kinds.Point()] = key(
+        "A Gaussian spot; on the axis if axisymmetric."
+    )
+    file: File = key("A list of protein positions, as CSV (x, y, z) or STAR: one spot each.")
+    width: Size = key("The standard deviation, with `position`, `point` or `file`.")
+    region: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
+        "Evenly on this region of the shape or mesh."
+    )
+    curvature_above: Curvature = key("Evenly where the initial C1 + C2 exceeds this.")
+    curvature_below: Curvature = key("Evenly where it is less. Both together give a range.")
+    curvature_scale: Annotated[Quantity | None, Number(("nm",), NOT_NEGATIVE)] = key(
+        "The curvature is first averaged along the surface, by a Gaussian of this standard "
+        "deviation. Default 0, but 6 nm or more on a rough mesh."
+    )
+    curvature_softness: Annotated[Quantity | None, Number(("1/nm",), POSITIVE)] = key(
+        "Each limit becomes a logistic step, from 27% to 73% between limit ∓ softness."
+    )
+    field: Name = key("In proportion to this point or cell field of the mesh file.")
+    tomogram: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
+        "STAR: whose particles to take. Required if the file has several."
+    )
+    pixel_size: Size = key("STAR: of its coordinates, in place of the file's.")
+    tomogram_origin: Annotated[Point | None, kinds.Point()] = key(
+        "STAR: where its coordinates are 0, which is the tomogram's first voxel. Default the "
+        "segmentation's first voxel, or 0 for a mesh."
+    )
+    tomogram_centre: Annotated[Point | None, kinds.Point()] = key(
+        "STAR: from where RELION 5's coordinates count. Default the centre of the segmentation."
+    )
+    reference_axis: Annotated[str | None, kinds.SignedAxis()] = key(
+        "STAR: the axis of the reference that points away from the membrane. By default it is "
+        "found from the list's angles."
+    )
+    max_distance: Size = key(
+        "STAR: particles farther from the membrane are left out. Default 20 nm."
+    )
+
+    @property
+    def by_curvature(self) -> bool:
+        return self.curvature_above is not None or self.curvature_below is not None
+
+    @property
+    def is_star(self) -> bool:
+        return bool(self.file and self.file.suffix.lower() == ".star")
+
+
+class Placement(Place):
+    """A place with a total rate. It may also be that of a species."""
+
+    ways = *Place.ways, "species"
+    bands_move = False
+
+    species: Name = key("In proportion to the fraction of this one of [[species]].")
+
+    def column(self, name: str) -> str:
+        """Entries of the list `name` that have the same column add up to one density."""
+        return name
+
+
+@generated
+def _placement_of(unit: str) -> type[Placement]:
+    # Rates of both signs could cancel in the total, which is what remeshing keeps.
+    rate = Key(number_in(unit, NOT_NEGATIVE), "In total.").definition()
+    return create_model("Placed", __base__=Placement, __doc__="Placed as sources are.", rate=rate)
+
+
+class Placed(Key):
+    """A list of places, each with its total `rate`, that a `Term` takes from the case.
+
+    Each entry has the keys of [[protons.sources]]. In `Term.fields` this is the sum of their
+    rates. In `Term.reactions` it is their density: the rate per nm² at that point.
+
+    Args:
+        unit: Of `rate`, in nm, s, pN, mV and K. No rate is negative: losses are a second list.
+
+    Example:
+        >>> class Calcium(Term):
+        ...     channels = Placed("1/s")
+        >>> channel = {"position": "20 nm", "width": "5 nm", "rate": "600 / s"}
+        >>> leaky = with_values(bulge, {"calcium.channels": [channel]}, terms=[Calcium])
+    """
+
+    def __init__(self, unit: str) -> None:
+        self.entry, self._unit = _placement_of(unit), unit
+
+    def definition(self) -> tuple[Any, Any]:
+        return tuple[self.entry, ...], ()  # type: ignore[name-defined]

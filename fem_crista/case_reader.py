@@ -1,0 +1,238 @@
+"""Cases from files and from Python."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from fem_crista.case import keys
+from fem_crista.case.keys import Tables
+from fem_crista.case.rules import broken_rules
+from fem_crista.case.schedule import check_schedule
+from fem_crista.case.schema import Case, case_with, law_of, with_law
+from fem_crista.case.unused_keys import WAVEFORM_KEYS
+from fem_crista.errors import InputError
+from fem_crista.inputs.key_tables import Fault, Table
+from fem_crista.inputs.kinds import Surroundings, Unread, UnreadValueError
+from fem_crista.inputs.limits import MAX_CASE_BYTES
+from fem_crista.inputs.numerals import shown
+from fem_crista.inputs.text import read_text
+from fem_crista.inputs.toml import parse_toml, parse_value
+from fem_crista.inputs.units import parse_quantity
+from fem_crista.physics import TERMS
+from fem_crista.shapes import SHAPES
+from fem_crista.terms.formulas.checks import check_terms
+from fem_crista.terms.model_term import ModelTerm, has_own_table
+from fem_crista.terms.term import Term
+
+type Terms = Sequence[type[Term]]
+
+_MAX_PROBLEMS_SHOWN = 30
+_WITH_TABLES = tuple(term for term in TERMS if has_own_table(term))
+_TERM_RULES = tuple(rule for term in TERMS if issubclass(term, ModelTerm) for rule in term.rules)
+
+
+def load_case(
+    path: str | Path, overrides: Mapping[str, Any] | None = None, *, terms: Terms = ()
+) -> Case:
+    """Read and check a case file.
+
+    Args:
+        path: A TOML file.
+        overrides: Dotted keys to change first, as in `with_values`.
+        terms: Your own `Term` classes. Each adds a table to those that the file may have.
+
+    Example:
+        >>> longer = load_case("bulge.toml", {"geometry.length": "200 nm"})
+    """
+    path = Path(path)
+    text = read_text(path, MAX_CASE_BYTES)
+    try:
+        tables = parse_toml(text)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    return _build(case_class(terms), tables, overrides or {}, str(path), path.parent)
+
+
+def make_case(tables: Mapping[str, Any], *, terms: Terms = ()) -> Case:
+    """A checked case from nested dictionaries.
+
+    Args:
+        tables: With the keys of a case file.
+        terms: Your own `Term` classes.
+
+    Example:
+        >>> sphere = make_case({
+        ...     "geometry": {"kind": "vesicle", "radius": "50 nm"},
+        ...     "model": {"mechanics": "rigid"},
+        ...     "protons": {"prescribed": {"shape": "uniform", "amplitude": "1e-4 / nm^2"}},
+        ...     "time": {"steady": True},
+        ... })
+    """
+    return _build(case_class(terms), tables, {}, "case", Path())
+
+
+def with_values(case: Case, values: Mapping[str, Any], *, terms: Terms | None = None) -> Case:
+    """A checked copy of a case, with other values.
+
+    Args:
+        case: The case to copy.
+        values: By dotted key. None removes a key, a table or an entry of a list.
+        terms: Your own `Term` classes, in place of those that the case has.
+
+    Example:
+        >>> wider = with_values(bulge, {"geometry.radius": "12 nm", "mesh.size": None})
+    """
+    schema = type(case) if terms is None else case_class(terms)
+    tables = {
+        name: table for name, table in keys.given(case).items() if name in schema.model_fields
+    }
+    return with_law(_build(schema, tables, values, case.origin, Path()), law_of(case))
+
+
+def case_class(terms: Terms = ()) -> type[Case]:
+    """Return the class of a case that has a table for each of a user's terms."""
+    taken = {*Case.model_fields, *dir(Case), *(term._table() for term in _WITH_TABLES)}
+    for term in terms:
+        if not (isinstance(term, type) and issubclass(term, Term)):
+            raise InputError(f"terms: {shown(term)} is not a class that derives from Term.")
+        if term._table() in taken:
+            raise InputError(f"terms: the name {term._table()} is taken. Rename {term.__name__}.")
+        taken.add(term._table())
+        for name in term._keys():
+            if name.startswith("_") or hasattr(Term, name) or name in ("recipe", "model_config"):
+                raise InputError(
+                    f"terms: {term.__name__}.{name}: a key cannot start with _, nor take a name "
+                    "that a Term or its table uses for itself. Rename it."
+                )
+    # In an order of their own, since a checkpoint holds their fields and lists by position.
+    own = tuple(sorted(terms, key=lambda term: term._table()))
+    return case_with((_WITH_TABLES, own)) if own or _WITH_TABLES else Case
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """The key and value of `--set key=value`. An empty value is None."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set {shown(text)}: write KEY=VALUE, as in geometry.length=200nm.")
+    return key.strip(), parse_value(value) if value.strip() else None
+
+
+def _build(
+    schema: type[Case], raw: Any, changes: Mapping[str, Any], origin: str, folder: Path
+) -> Case:
+    problems: list[Fault] = []
+    tables = keys.tidy(raw, problems, schema)
+    if not isinstance(tables, dict):
+        raise InputError(f"{origin}: a case is a dictionary of tables, not {shown(raw)}.")
+    if isinstance(version := tables.get("format"), int | float) and version > 1:
+        raise InputError(
+            f"{origin}: format: this release reads format 1 only. Install a newer one."
+        )
+    for key, value in changes.items():
+        try:
+            keys.assign(tables, key, _from_shell(key, value, folder), schema)
+        except ValueError as error:
+            problems.append((key, str(error)))
+        tables = keys.tidy(tables, problems, schema)
+    # Entries are removed only now, so that several changes all count them as the case did.
+    for name, _, key in (path.partition(".") for path, _ in keys.all_tables(schema)):
+        table, key = (tables.get(name), key) if key else (tables, name)
+        if isinstance(table, dict) and type(table.get(key)) is list:
+            table[key] = [entry for entry in table[key] if entry is not None]
+    removed = {key.strip().lower() for key, value in changes.items() if value is None}
+    schema = case_class(
+        [t for t in schema.own_terms if t._table() in tables or t._table() not in removed]
+    )
+    tables = {term._table(): {} for term in schema.own_terms} | tables
+
+    around = Surroundings(folder, _temperature(tables))
+    case = None
+    # The second pass has stand-ins for the refused values, so that the rules can run as well.
+    for found in problems, []:
+        try:
+            case = schema.model_validate(tables, context=around)
+            break
+        except ValidationError as error:
+            for detail in error.errors(include_url=False):
+                found.append(_problem(schema, detail))
+                with contextlib.suppress(ValueError):
+                    keys.assign(tables, keys.dotted(detail["loc"]), Unread(), schema)
+    if case is not None:
+        case._origin = origin
+        _infer_defaults(case)
+        problems += broken_rules(case, _TERM_RULES)
+    if problems or case is None:
+        raise InputError(_report(origin, problems))
+    check_schedule(case)
+    check_terms(case)
+    return case
+
+
+def _from_shell(key: str, value: Any, folder: Path) -> Any:
+    """A path that is not beside the case may have been typed relative to the working folder."""
+    if key.lower().endswith((".file", ".wall", ".outer")) and isinstance(value, str | Path):
+        with contextlib.suppress(OSError):
+            if not (folder / value).exists() and Path(value).exists():
+                return Path(value).absolute()
+    return value
+
+
+def _temperature(tables: Tables) -> float | None:
+    membrane = tables.get("membrane")
+    if not isinstance(membrane, dict) or "temperature" not in membrane:
+        return None
+    try:
+        return max(float(parse_quantity(membrane["temperature"], "K")), 1e-9)
+    except ValueError:
+        return 1.0  # the key itself is refused, and need not be missed by each kT as well
+
+
+def _problem(schema: type[Case], detail: ErrorDetails) -> Fault:
+    key = keys.dotted(detail["loc"])
+    if detail["type"] == "value_error":
+        return key, str(detail["ctx"]["error"])
+    kind = keys.resolve(key, schema)[1]
+    if detail["type"] == "missing":
+        return key, f"is required: {kind.describe()}" if kind else f"the table [{key}] is required"
+    return key, f"must be a table with keys of its own, not {shown(detail['input'])}"
+
+
+def _infer_defaults(case: Case) -> None:
+    """Fill in the defaults that depend on other keys. They do not count as stated."""
+
+    def default(table: Table, name: str, value: Any) -> None:
+        if name not in table.model_fields_set:
+            table.__dict__[name] = value
+
+    geometry, membrane, drive = case.geometry, case.membrane, case.drive
+    case.__dict__["model"] = case.model.model_copy()  # the default table is shared by all cases
+    if drive is not None:
+        implied = [w for w, names in WAVEFORM_KEYS.items() if drive.model_fields_set & set(names)]
+        default(drive, "waveform", implied[0] if implied else "cosine")
+    with contextlib.suppress(UnreadValueError):
+        if drive is not None and drive.waveform == "step":
+            default(drive, "start", parse_quantity("0 s", "s"))
+    if membrane is not None and membrane.reduced_curvature is None:
+        flat, scaffold = parse_quantity("0 / nm", "1/nm"), case.model.scaffold is True
+        default(membrane, "spontaneous_curvature", "initial" if scaffold else flat)
+    try:
+        for name, key in SHAPES[geometry.kind]._keys().items() if geometry.kind != "mesh" else ():
+            if key.default not in (None, ...):
+                default(geometry, name, key.kind.read(key.default, Surroundings()))
+        if geometry.kind == "mesh" and not geometry.is_profile:
+            default(case.model, "domain", "surface")
+    except UnreadValueError:
+        default(case.model, "domain", Unread())
+
+
+def _report(origin: str, problems: list[Fault]) -> str:
+    lines = [f"{key}: {text}{'' if text.endswith('?') else '.'}" for key, text in problems]
+    lines = list(dict.fromkeys(lines))
+    if len(lines) == 1:
+        return f"{origin}: {lines[0]}"
+    listed = lines[:_MAX_PROBLEMS_SHOWN] + ["..."] * (len(lines) > _MAX_PROBLEMS_SHOWN)
+    return f"{origin} has {len(lines)} problems:\n  " + "\n  ".join(listed)

@@ -1,0 +1,93 @@
+"""Which condition holds on each boundary loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from urllib.parse import quote
+
+import numpy as np
+
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.ends import End
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.surface import Surface
+
+# A mirror's loop is flat to this share of its extent, and the membrane meets it at 60° or more.
+_FLATNESS, _MOST_LEAN = 1e-5, 0.5
+
+
+def column_name(loop: str) -> str:
+    """A mesh file may call a loop anything. Escaping keeps the name one cell of a CSV header."""
+    return "loop_" * loop.isdigit() + quote(loop, safe="")
+
+
+@dataclass(frozen=True)
+class Ends:
+    conditions: dict[str, End]  # for each name in Surface.ends
+    mirror_axes: dict[str, int]  # the coordinate that is constant on each mirror end
+
+    def nodes(self, surface: Surface, *conditions: End) -> Indices:
+        loops = [surface.ends[name] for name, end in self.conditions.items() if end in conditions]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *loops])
+
+
+def _tip(surface: Surface) -> str | None:
+    tip = next((name for name in surface.ends if name.casefold() == "tip"), None)
+    if tip is None and len(surface.ends) == 2:
+        others = [name for name in surface.ends if name.casefold() != "junction"]
+        return max(others, key=lambda name: surface.points[surface.ends[name], -1].mean())
+    return tip
+
+
+def _listing(surface: Surface) -> str:
+    names = ", ".join(surface.ends)
+    return f"The loops are {names}." if names else "The surface has no open ends."
+
+
+def named_loops(surface: Surface, names: Sequence[str], key: str) -> list[str]:
+    """With "tip" as in [ends]. Unless a loop has that name, "junction" is all the others."""
+    tip = _tip(surface)
+    known = {"tip": [tip] if tip else [], "junction": [n for n in surface.ends if n != tip]}
+    known |= {name.casefold(): [name] for name in surface.ends}
+    for name in names:
+        if not known.get(name.casefold()):
+            raise InputError(f"{key}: there is no end {name!r}. {_listing(surface)}")
+    return [loop for name in names for loop in known[name.casefold()]]
+
+
+def _conditions(case: Case, surface: Surface) -> dict[str, End]:
+    ends, names, tip, listing = case.ends, list(surface.ends), _tip(surface), _listing(surface)
+    by_key = {name.casefold(): name for name in names}
+    if tip is None and ends.tip != "clamped":
+        raise InputError(f"{case.origin}: ends.tip: no loop is the tip; use ends.loops. {listing}")
+    if ends.junction != "clamped" and not set(names) - {tip}:
+        raise InputError(f"{case.origin}: ends.junction: there is no such end. Remove the key.")
+    conditions: dict[str, End] = {
+        name: ends.tip if name == tip else ends.junction for name in names
+    }
+    for loop, condition in ends.loops.items():
+        if loop.casefold() not in by_key:
+            raise InputError(f"{case.origin}: ends.loops.{loop}: there is no such loop. {listing}")
+        conditions[by_key[loop.casefold()]] = condition
+    return conditions
+
+
+def _mirror_axis(case: Case, name: str, points: Floats, normals: Floats) -> int:
+    extent = np.ptp(points, axis=0)
+    axis = 1 if len(extent) == 2 else int(extent.argmin())
+    if extent[axis] > _FLATNESS * extent.max() or np.abs(normals[:, axis]).max() > _MOST_LEAN:
+        raise InputError(
+            f"{case.origin}: ends: the loop {name} cannot be a mirror. It must lie in a plane "
+            "of constant x, y or z that the membrane meets at 60° or more. Use clamped or hinged."
+        )
+    return axis
+
+
+def end_conditions(case: Case, surface: Surface, normals: Floats) -> Ends:
+    conditions = _conditions(case, surface)
+    axes = {
+        name: _mirror_axis(case, name, surface.points[nodes], normals[nodes])
+        for name, nodes in surface.ends.items()
+        if conditions[name] == "mirror"
+    }
+    return Ends(conditions, axes)

@@ -1,0 +1,88 @@
+"""A case on its initial mesh, with everything that lies on that mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fem_crista.case.schema import Case
+from fem_crista.configuration.circuits import circuits
+from fem_crista.configuration.distributions import Distributions
+from fem_crista.configuration.ends import Ends
+from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
+from fem_crista.configuration.wall import Facets
+from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.enclosure import encloses_volume
+from fem_crista.mesh.measures import VolumeRule
+from fem_crista.mesh.sizing_function import Sizing
+from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.triangles import Triangles
+
+
+def is_imported(case: Case) -> bool:
+    """Whether a case's mesh comes from a file of triangles or voxels."""
+    return case.geometry.kind == "mesh" and case.model.domain == "surface"
+
+
+@dataclass(frozen=True)
+class MeshedCase:
+    """A case with its initial mesh, its ends, and the places of its proteins.
+
+    Attributes:
+        case: With the defaults that depend on the mesh filled in.
+        surface: The initial mesh.
+        sizing: The edge lengths that any mesh of this case should have.
+        director: At each node, the unit vector along which it moves.
+        ends: The condition on each boundary loop.
+        held: The poles that are pulled, or else the tip of a capped tube, which is fixed.
+        volume: How the enclosed volume is measured.
+        distributions: Where the proteins lie.
+        wall: The fixed surface of [contact], if it has one.
+        warnings: Those that have arisen in setting up. Terms add to them.
+        report: What the import of a mesh file has found and done.
+        uncut: A mesh file's whole surface, if only a part was kept.
+        numerics: Changes to the solver's own settings, for an error estimate.
+        history_has_volume: A resumed run keeps the columns of its history, even that of a volume
+            which it does not enclose.
+    """
+
+    case: Case
+    surface: Surface
+    sizing: Sizing
+    director: Floats
+    ends: Ends
+    held: Indices
+    volume: VolumeRule
+    distributions: Distributions
+    wall: Facets | None
+    warnings: list[str]
+    report: dict[str, Any]
+    uncut: Triangles | None = None
+    numerics: Numerics = USUAL_NUMERICS
+    history_has_volume: bool = False
+
+    @property
+    def moves(self) -> bool:
+        """Whether the shape is solved for, and is not rigid."""
+        return self.case.model.mechanics != "rigid"
+
+    @property
+    def anchored(self) -> bool:
+        """Whether the membrane is tied to its initial shape, and so keeps its initial mesh."""
+        model, membrane = self.case.model, self.case.membrane
+        initial = membrane is not None and membrane.spontaneous_curvature == "initial"
+        return not self.moves or model.scaffold or initial
+
+    @property
+    def starts_at_rest(self) -> bool:
+        """Whether a scaffold makes the initial shape the steady state with no protons."""
+        return self.case.model.scaffold and not self.case.model.pressure
+
+    @cached_property
+    def circuits(self) -> Indices:
+        """For each piece, the number of the membrane potential that it has."""
+        return circuits(self.surface, self.uncut)
+
+    @cached_property
+    def encloses_volume(self) -> bool:
+        """Whether flat caps on its ends close the membrane round a definite volume."""
+        return not is_imported(self.case) or encloses_volume(self.surface)

@@ -1,0 +1,67 @@
+"""The convergence test of Newton's method: each unknown's correction beside its tolerance."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_crista.discretisation.functions import Functions
+from fem_crista.frames import Floats
+
+
+class CorrectionSizes(NamedTuple):
+    """Maximum norms over all ranks, with one entry for each unknown that has an `Accuracy`.
+
+    Attributes:
+        correction: Of Newton's next correction.
+        change: Of the change in the time step, once that correction is made.
+        size: Of the unknown itself, likewise.
+        from_guess: Of its distance from the step's first guess, likewise.
+    """
+
+    correction: Floats
+    change: Floats
+    size: Floats
+    from_guess: Floats
+
+
+def measure_correction(
+    functions: Functions, corrections: Sequence[Floats], guess: Floats | None
+) -> CorrectionSizes:
+    """Return the sizes of a Newton correction to the loaded state. This is collective.
+
+    Args:
+        functions: They hold the present iterate, and the state before the step.
+        corrections: This rank's own part of the correction, for each function of unknowns.
+        guess: This rank's array of the nodal unknowns' first guess, if `from_guess` is wanted.
+    """
+    holders, rows = functions.unknowns, []
+    by_space = dict(zip(holders.now, corrections, strict=True))
+    for unknown in functions.problem.unknowns.values():
+        if not unknown.solver.accuracy:
+            continue
+        space, index = functions.layout.indices[unknown.name]
+        before = holders.previous(space)
+        first = guess if guess is not None and space == "nodes" else before
+        owned, columns = len(by_space[space]), functions.layout.columns[space]
+        correction, now, past, guessed = (
+            array[:owned].reshape(-1, columns)[:, index]
+            for array in (by_space[space], holders.now[space].x.array, before, first)
+        )
+        after = unknown.for_error_norm(now - correction)
+        if unknown.is_fraction:
+            correction = unknown.for_error_norm(now) - after
+        change = after - unknown.for_error_norm(past)
+        from_guess = 0.0 if guess is None else after - guessed
+        rows.append([np.abs(x).max(initial=0) for x in (correction, change, after, from_guess)])
+    return CorrectionSizes(*np.max(functions.spaces.comm.allgather(rows), axis=0).T)
+
+
+def tight_tolerance(functions: Functions, sizes: CorrectionSizes) -> Floats:
+    """Return the correction that each judged unknown's `Accuracy` allows, near round-off."""
+    unknowns = functions.problem.unknowns.values()
+    of_change, of_size, of_scale, of_rate = np.transpose(
+        [unknown.solver.accuracy for unknown in unknowns if unknown.solver.accuracy]
+    )
+    rate = functions.step.bdf.value[0]
+    return of_change * sizes.change + of_size * sizes.size + of_scale + of_rate * rate

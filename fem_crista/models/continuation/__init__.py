@@ -1,0 +1,1 @@
+"""Branches of steady states of the nonlinear model, by pseudo-arclength continuation."""

@@ -1,0 +1,134 @@
+"""The periodic response of the nonlinear model, by time stepping at each frequency."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.mesh.measures import node_normals
+from fem_crista.mesh.meridian import evaluate
+from fem_crista.models.nonlinear.diagnosis import rate_warnings
+from fem_crista.models.nonlinear.integrator import Integrator
+from fem_crista.models.nonlinear.kinetics import Kinetics
+from fem_crista.models.nonlinear.measures import field_data, term_data
+from fem_crista.models.nonlinear.periodic_states import periodic_states
+from fem_crista.models.output_frames import arclengths, profile_parameters
+from fem_crista.models.waves import Progress, Waves, spanning_frequencies
+from fem_crista.problem.problem import Problem
+from fem_crista.summary import Extremes, validity_warnings
+from fem_crista.terms.solution import Solution
+from fem_crista.terms.unknowns import SHAPE
+
+# The outputs that a response has besides the fields themselves, if the case has them.
+_NODAL = ("ph",)
+_OF_FIELDS = "atp_per_s", "pumped_per_s", "potential_mV"
+OF_SHAPE = "area_nm2", "volume_nm3"
+
+
+class _Driven(Protocol):
+    """What a response needs of a `MembraneModel`."""
+
+    @property
+    def integrator(self) -> Integrator: ...
+
+    def solve_steady(self, drive: float) -> None: ...
+    def measures(self) -> dict[str, float]: ...
+    def remarks(self) -> dict[str, Any]: ...
+
+
+def _time_scales(problem: Problem, integrator: Integrator) -> dict[str, float]:
+    """Return the times in s of the shape's relaxation, of diffusion and of the slowest reaction."""
+    times = {"relaxation": problem.scales.time} if problem.moves else {}
+    if fastest := max((field.diffusivity for field in problem.fields), default=0.0):
+        times["diffusion"] = problem.surface.span**2 / fastest
+    if rates := Kinetics(integrator.discretisation, integrator.solution).rates:
+        times["draining"] = float(1 / min(rates))
+    return times or {"drive": 1.0}
+
+
+def normal_displacement_factors(problem: Problem, mean: Solution) -> Floats:
+    """Return each node's displacement along the normal in nm, per stored unit of the shape ψ."""
+    cosines = (node_normals(mean.surface) * mean.reference.director).sum(axis=1)
+    return np.asarray(problem.scales.length * cosines)
+
+
+def _observed(model: _Driven, normal_factors: Floats | None) -> dict[str, Any]:
+    """Return the nodal fields and the measures of the present state whose response is wanted."""
+    problem, solution = model.integrator.problem, model.integrator.solution
+    observed: dict[str, Any] = field_data(problem, solution)
+    if problem.case.protons is None:
+        del observed["h_per_nm2"]
+    observed |= {k: v for k, v in term_data(problem, solution).items() if k in _NODAL}
+    wanted = [*_OF_FIELDS, *problem.output_means.values()]
+    if normal_factors is not None:
+        observed["u_n_nm"] = normal_factors * solution.stored[SHAPE]
+        wanted += OF_SHAPE
+    return observed | {key: value for key, value in model.measures().items() if key in wanted}
+
+
+def periodic_response(
+    model: _Driven,
+    problem: Problem,
+    frequencies: Floats | None,
+    progress: Progress | None,
+    also_observe: Callable[[], Mapping[str, Floats]] = dict,
+    extremes: Extremes | None = None,
+) -> Waves:
+    """Return a model's response at the nodes of its mesh, about its steady state at half drive.
+
+    Args:
+        model: It is stepped through the periods.
+        problem: The whole problem, of which the model may solve only the fields.
+        frequencies: Angular, per s. By default they span the time scales.
+        progress: Called after each frequency.
+        also_observe: Returns further nodal arrays of the model's present state.
+        extremes: Collects the range of the measures, for a caller that judges their validity.
+    """
+    integrator = model.integrator
+    if not integrator.discretisation.is_driven:
+        raise InputError(
+            f"{problem.case.origin}: drive: no term uses it, so nothing responds. Add protons with "
+            "a source or a sink, or energetics.synthases."
+        )
+    model.solve_steady(drive=0.5)
+    mean, times = integrator.solution, _time_scales(problem, integrator)
+    warnings = model.remarks()["warnings"] + rate_warnings(integrator.problem)
+    if frequencies is None:
+        frequencies = spanning_frequencies(times, 1, 4 if problem.surface.is_meridian else 2)
+    factors = normal_displacement_factors(problem, mean) if integrator.problem.moves else None
+    ranges = extremes or Extremes()
+
+    def observe() -> dict[str, Any]:
+        ranges.add(model.measures())
+        return _observed(model, factors) | dict(also_observe())
+
+    rows = []
+    with periodic_states(integrator) as states:
+        for frequency in frequencies:
+            rows.append(states.waves(frequency, observe))
+            if progress:
+                progress(len(rows), len(frequencies))
+    if extremes is None:
+        warnings += validity_warnings(problem, ranges)
+    waves = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    fields = {name: wave for name, wave in waves.items() if wave.ndim == 2}
+    measures = {name: wave for name, wave in waves.items() if wave.ndim == 1}
+    surface = mean.surface
+    return Waves(frequencies, fields, measures, times, warnings, surface.points, surface=surface)
+
+
+def sampled_waves(problem: Problem, nodal: Waves) -> Waves:
+    """Return a response at the nodes as it is output: on a meridian, at the points of a profile."""
+    fields, surface = dict(nodal.fields), nodal.surface
+    assert surface is not None
+    if problem.case.geometry.kind == "tube" and "h_per_nm2" in fields:
+        fields["h_per_nm"] = 2 * np.pi * problem.case.geometry.radius * fields["h_per_nm2"]
+    if not surface.is_meridian:
+        return replace(nodal, fields=fields)
+    t = profile_parameters(problem)
+    points = evaluate(surface, surface.points, t)
+    fields = {name: evaluate(surface, wave.T, t).T for name, wave in fields.items()}
+    return replace(nodal, fields=fields, points=points, arclengths=arclengths(points), surface=None)

@@ -1,0 +1,197 @@
+"""The pH of the protons on the membrane, and the buffers that bind them.
+
+    pH = ph − log10(n / H),    n = H + h,    θ = n / (n + K),    K = H 10^(ph − pka)
+
+H is what a water layer holds at the lumen's pH, and θ is the protonated share of a buffer's sites.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_crista.case.acidity import has_ph, resting_density
+from fem_crista.case.material import per_area
+from fem_crista.case.schema import Case
+from fem_crista.case.species import named
+from fem_crista.case.tables.species import SpeciesKeys
+from fem_crista.frames import Floats
+from fem_crista.inputs.key_tables import Faults, needed, stated
+from fem_crista.mesh.measures import bulges, exact_samples
+from fem_crista.symbolic import Expr, Form, ufl
+from fem_crista.terms.context import TermContext
+from fem_crista.terms.form_state import FormState
+from fem_crista.terms.guarantees import ALL_SHORTCUTS, Guarantees
+from fem_crista.terms.model_term import ModelTerm
+from fem_crista.terms.solution import Solution, Values
+from fem_crista.terms.unknowns import FLOW
+
+LN10 = math.log(10)
+# Where the pH in the middle of an edge departs this far from the mean of its ends, its error is
+# about 0.005.
+_ROUGH_PH = 0.03
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """Sites that bind protons in instant equilibrium, by the Langmuir isotherm θ = n / (n + K).
+
+    Attributes:
+        name: As in the case.
+        sites: N, their mean density per nm² at the start.
+        dissociation: K / H.
+        carrier: The species on which the sites lie, or None if they are everywhere alike.
+    """
+
+    name: str
+    sites: float
+    dissociation: float
+    carrier: SpeciesKeys | None
+
+    def protonated(self, u: Any = 0.0) -> Any:
+        """Return the protonated share θ of the sites, where u = ln(n / H)."""
+        return 1 / (1 + self.dissociation * np.exp(-u))
+
+    def rise(self, state: FormState) -> Expr:
+        """Return θ less its value at n = H, free of cancellation however small that is."""
+        u, dissociation = state.stored("h"), state.constant(self.dissociation)
+        excess = state["h"] / state.scale("h")
+        return dissociation / (1 + dissociation) * excess / (ufl.exp(u) + dissociation)
+
+    def per_fraction(self, state: FormState, problem: TermContext) -> Expr:
+        """Return one over the initial mean fraction of the species that carries the sites."""
+        assert self.carrier is not None
+        if self.carrier.is_mobile:
+            return state.constant(1 / float(self.carrier.fraction or 0))
+        area = exact_samples(problem.surface).areas.sum()
+        return state.constant(area / problem.distributions.totals[self.carrier.output])
+
+    def gain(self, state: FormState, problem: TermContext) -> Expr:
+        """Return the protons per area that the buffer has bound beyond those at n = H, over N."""
+        if self.carrier is None:
+            return self.rise(state)
+        return self.rise(state) * self.per_fraction(state, problem) * state[self.carrier.output]
+
+
+def buffers(case: Case) -> list[Buffer]:
+    """Return the buffers of a case, with their densities per nm²."""
+    keys = case.protons
+    if keys is None or keys.ph is None or keys.layer is None:
+        return []
+    return [
+        Buffer(
+            b.name,
+            b.density * keys.layer if b.density.base == "1/nm^3" else per_area(case, b.density),
+            10 ** (keys.ph - b.pka),
+            named(case, b.species) if b.species else None,
+        )
+        for b in keys.buffers
+    ]
+
+
+def buffer_capacity(case: Case) -> float:
+    """Return β: how many protons are bound for each that stays mobile, near n = H."""
+    slopes = [b.sites * b.dissociation * b.protonated() ** 2 for b in buffers(case)]
+    return sum(slopes) / resting_density(case) if slopes else 0.0
+
+
+def _output(name: str) -> str:
+    """Return the name of the output field that holds a buffer's protonated share."""
+    return re.sub(r"\W+", "_", name.strip()) + "_protonated"
+
+
+def _acidity_faults(case: Case) -> Faults:
+    """Yield the keys that a pH or a buffer needs and lacks, and any buffer name that is doubled."""
+    keys = case.protons
+    if keys is None or keys.prescribed is not None:
+        return
+    if given := stated(keys, "ph", "layer") + ["buffers"] * bool(keys.buffers):
+        yield from needed(keys, "protons", ["ph", "layer"], f"with protons.{given[0]}")
+    names = [_output(buffer.name) for buffer in keys.buffers if buffer.name]
+    for index, name in enumerate(names):
+        if name in names[:index]:
+            yield f"protons.buffers.{index}.name", "another buffer has this name. Rename one"
+
+
+class Acidity(ModelTerm):
+    """The pH and the buffers of a case with `protons.ph`, whose stored unknown is u = ln(n / H)."""
+
+    rules = (_acidity_faults,)
+
+    @classmethod
+    def applies(cls, case: Case) -> bool:
+        return has_ph(case)
+
+    @property
+    def guarantees(self) -> Guarantees:
+        return ALL_SHORTCUTS
+
+    def ph(self, u: Any, constant: Any = float) -> Any:
+        """Return the pH where ln(n / H) is u. For UFL, pass the state's `constant`."""
+        assert self.problem.case.protons is not None
+        return constant(self.problem.case.protons.ph) - u / LN10
+
+    def quantities(self, state: FormState) -> dict[str, Expr]:
+        return {"ph": self.ph(state.stored("h"), state.constant)}
+
+    def bound(self, state: FormState) -> dict[str, Expr]:
+        amounts = [
+            state.constant(b.sites) * b.gain(state, self.problem)
+            for b in buffers(self.problem.case)
+        ]
+        return {"h": sum(amounts)} if amounts else {}
+
+    def equations(self, state: FormState) -> Iterator[Form]:
+        """Yield the transport of the protons that are bound to a species, which move with it.
+
+        Mobile molecules also trade places, and so carry protons down the gradient of θ even where
+        the species as a whole is at rest.
+        """
+        moves, grad = self.problem.moves, state.surface.grad
+        for buffer in buffers(self.problem.case):
+            if (carrier := buffer.carrier) is None or not (carrier.is_mobile or moves):
+                continue
+            fraction, rise = state[carrier.output], buffer.rise(state)
+            if carrier.is_mobile:
+                flux = rise * state.flux(carrier.output)
+                flux -= state.constant(carrier.diffusivity) * fraction * grad(rise)
+                if moves:
+                    flux += rise * fraction * state[FLOW]
+            else:
+                flux = state.time_scaling("h") * rise * fraction * state.mesh_velocity
+            sites = state.constant(buffer.sites) * buffer.per_fraction(state, self.problem)
+            yield state.surface.integral(-sites * ufl.dot(flux, grad(state.test("h"))))
+
+    def totals(self, state: FormState) -> dict[str, Expr]:
+        bound = self.bound(state)
+        return {"bound protons": bound["h"]} if bound else {}
+
+    def measures(self, solution: Solution) -> dict[str, float]:
+        ph, bound = self.ph(solution.stored["h"]), solution.totals.get("bound protons")
+        extremes = {"ph_min": ph.min(), "ph_max": ph.max()}
+        return extremes | ({} if bound is None else {"bound_proton_count": bound})
+
+    def point_data(self, solution: Solution) -> dict[str, Floats]:
+        return {"ph": self.ph(solution.stored["h"])}
+
+    def derived(self, data: Mapping[str, Floats]) -> dict[str, Floats]:
+        if "ph" not in data:
+            return {}
+        case, u = self.problem.case, (self.ph(0.0) - data["ph"]) * LN10
+        shares = {_output(b.name): b.protonated(u) for b in buffers(case)}
+        return {"h_per_nm2": resting_density(case) * np.expm1(u)} | shares
+
+    def mode_fields(self, mode: Values, solution: Solution) -> dict[str, Floats]:
+        """Return a mode's change of pH, on a rigid shape, where no displacement can show it."""
+        return {} if self.problem.moves else {"mode_ph": -mode["h"] / LN10}
+
+    def warnings(self, solution: Solution) -> Iterator[str]:
+        roughness = np.abs(bulges(solution.surface, solution.stored["h"])).max() / LN10
+        if roughness > _ROUGH_PH:
+            yield (
+                f"The mesh is too coarse for the pH, which bends by {roughness:.2g} along one "
+                "edge. Lower mesh.size. `run --error-estimate` measures the error."
+            )

@@ -1,0 +1,262 @@
+"""Chemiosmosis: reversible pumps and synthases, and the membrane potential Δψ that they charge.
+
+Their rates depend on the local proton-motive force Δp:
+
+    Δp = Δψ + (kT/e) ln 10 (matrix_ph − pH)
+    j = Σ ρ tanh( m e (stall − Δp) / 2kT ) − leak Δp / e
+    d/dt ∫ Δψ = (e / capacitance) ∫ j
+
+The integrals are over one circuit: a closed piece, or all the open ones. Each circuit has its own
+Δψ. The flux j adds to the protons. The drive multiplies the ρ of the synthases.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_crista.case.acidity import has_ph, resting_density
+from fem_crista.case.material import temperature_faults
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.energetics import KINDS, EnergeticsKeys, Kind
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.inputs import limits
+from fem_crista.inputs.key_tables import Faults
+from fem_crista.inputs.units import in_unit
+from fem_crista.mesh.measures import pieces
+from fem_crista.physics.acidity import LN10, Acidity
+from fem_crista.symbolic import Expr, ufl
+from fem_crista.terms.form_state import FormState
+from fem_crista.terms.guarantees import ALL_SHORTCUTS, Guarantees
+from fem_crista.terms.model_term import ModelTerm
+from fem_crista.terms.solution import Solution
+from fem_crista.terms.term import Enzyme
+from fem_crista.terms.transforms import Transform
+from fem_crista.terms.unknowns import EXPONENT, Balance, SolverSettings, Unknown
+
+# A release that sets the steady state is lost in the round-off of fluxes this many times larger.
+_MOST_FLUX = 1e8
+_TAIL = 1e-6  # a piece with less than this share of the enzymes has only the tail of a distant spot
+
+
+class Population(NamedTuple):
+    """The enzymes of one list that share their kinetics. `column` names their summed density."""
+
+    kind: Kind
+    stall: float
+    protons_per_cycle: float
+    column: str
+
+
+def _energetics_faults(case: Case) -> Faults:
+    """Yield the keys that [energetics] needs and lacks, or cannot stand beside."""
+    if case.energetics is None:
+        return
+    if not has_ph(case):
+        yield "protons.ph", "is required with [energetics], as are protons.layer and diffusivity"
+    yield from temperature_faults(case, "[energetics]")
+    for name in "sources", "sinks":
+        if getattr(case.protons, name, ()):
+            yield (
+                f"protons.{name}",
+                "these move no charge, and so cannot stand beside [energetics]. Write them as "
+                "energetics.pumps or energetics.synthases",
+            )
+
+
+def reversible(enzyme: Enzyme) -> Any:
+    """Return an enzyme's flux over its greatest: tanh(ν (stall − Δp) / (2 kT/e)), the usual law."""
+    affinity = (enzyme.stall - enzyme.proton_motive_force) / enzyme.thermal_voltage
+    return ufl.tanh(enzyme.protons_per_cycle * affinity / 2)
+
+
+class Energetics(ModelTerm):
+    """The potential Δψ as an unknown, and the proton fluxes of the enzymes and of the leak."""
+
+    rules = (_energetics_faults,)
+
+    @classmethod
+    def applies(cls, case: Case) -> bool:
+        return case.energetics is not None
+
+    @property
+    def guarantees(self) -> Guarantees:
+        return ALL_SHORTCUTS
+
+    @property
+    def keys(self) -> EnergeticsKeys:
+        assert self.problem.case.energetics is not None
+        return self.problem.case.energetics
+
+    @property
+    def thermal_voltage(self) -> float:
+        """kT/e, in mV."""
+        assert self.problem.case.membrane is not None
+        return in_unit(1.0, "kT", "meV", self.problem.case.membrane.temperature)
+
+    @property
+    def capacitance(self) -> float:
+        """The capacitance, in protons per mV and nm²."""
+        return in_unit(self.keys.capacitance, "uF/cm^2", "eV/V/mV/nm^2")
+
+    @property
+    def leak(self) -> float:
+        """The conductance of the leak, in protons per s, mV and nm²."""
+        return in_unit(self.keys.leak or 0.0, "S/m^2", "eV/V/s/mV/nm^2")
+
+    @property
+    def populations(self) -> list[Population]:
+        """The pumps and the synthases, grouped by their stall and their protons per cycle."""
+        found = (
+            Population(kind, e.stall, e.protons_per_cycle, e.column(f"energetics.{kind}s"))
+            for kind in KINDS
+            for e in getattr(self.keys, f"{kind}s")
+        )
+        return list(dict.fromkeys(found))
+
+    def saturated_rate(self, kind: Kind) -> float:
+        """Return the protons per s that all pumps, or all synthases, move at saturation."""
+        totals = self.problem.distributions.totals
+        return sum(totals[p.column] for p in self.populations if p.kind == kind)
+
+    def charging_time(self, area: float) -> float | None:
+        """Return the RC time in s, with each enzyme at its stall, where its conductance is largest.
+
+        It is None if nothing conducts.
+        """
+        totals = self.problem.distributions.totals
+        slopes = sum(totals[p.column] * p.protons_per_cycle / 2 for p in self.populations)
+        conductance = self.leak * area + slopes / self.thermal_voltage
+        return self.capacitance * area / conductance if conductance else None
+
+    @property
+    def _circuit_count(self) -> int:
+        return int(self.problem.circuits.max()) + 1
+
+    def _warn_of_borrowed_pumps(self) -> None:
+        """Warn of open pieces that make ATP only because they share a potential with others."""
+        problem, circuits = self.problem, self.problem.circuits
+        if len(circuits) == self._circuit_count:
+            return
+        rates = {kind: np.zeros(len(circuits)) for kind in KINDS}
+        for population in self.populations:
+            rates[population.kind] += problem.distributions.by_piece(
+                population.column, problem.surface
+            )
+        has = {kind: rate > _TAIL * rate.sum() for kind, rate in rates.items()}
+        borrows = has["synthase"] & ~has["pump"] & np.isin(circuits, circuits[has["pump"]])
+        if borrows.any():
+            problem.warnings.append(
+                f"Synthases stand on {borrows.sum()} open piece{'s' * int(borrows.sum() > 1)} with "
+                "no pump, and run on the potential that the pumps of other open pieces make. That "
+                "is right for fragments of one membrane. If a piece is a vesicle of its own, run "
+                "it alone, with geometry.pieces."
+            )
+
+    def check(self) -> None:
+        """Raise InputError for too many circuits, or for a release that round-off would hide."""
+        case, protons = self.problem.case, self.problem.case.protons
+        if self._circuit_count > limits.MAX_PIECES:
+            raise InputError(
+                f"{case.origin}: geometry.pieces: {self._circuit_count} separate membranes would "
+                f"each have their own potential, and the limit is {limits.MAX_PIECES}. Run them "
+                "in groups."
+            )
+        self._warn_of_borrowed_pumps()
+        if not (case.time.steady and protons and protons.release_rate) or protons.open_ends:
+            return
+        area = self.problem.volume.area_and_volume(self.problem.surface)[0]
+        flux = sum(map(self.saturated_rate, KINDS)) + self.leak * self.thermal_voltage * area
+        if protons.release_rate < (least := flux / _MOST_FLUX / (resting_density(case) * area)):
+            raise InputError(
+                f"{case.origin}: protons.release_rate: this is too slow beside the enzymes for its "
+                f"steady state to be found. Give at least {1.1 * least:.2g} / s, which has much "
+                "the same one, or 0 / s, or run in time."
+            )
+
+    def unknowns(self) -> Iterator[Unknown]:
+        yield Unknown(
+            "potential",
+            self.thermal_voltage,
+            "mV",
+            space="global",
+            size=self._circuit_count,
+            groups=tuple(self.problem.circuits.tolist()) if self._circuit_count > 1 else (),
+            evolves=True,
+            transform=Transform(offset=float(self.keys.potential)),
+            balance=Balance(),
+            # Its round-off is that of the offset.
+            solver=SolverSettings(
+                accuracy=EXPONENT._replace(scale=1e-13), block="fields", is_exponent=True
+            ),
+            totals_as=("charge", "charge_balance_error"),
+        )
+
+    def _proton_motive_force(self, state: FormState) -> Expr:
+        """Return Δp = Δψ + (kT/e) ln 10 (matrix pH − local pH), in mV."""
+        difference = state.constant(self.keys.matrix_ph) - state["ph"]
+        return state["potential"] + state.constant(self.thermal_voltage * LN10) * difference
+
+    def _active_density(self, state: FormState, population: Population) -> Expr:
+        """Return a population's greatest flux per area. The drive scales that of synthases."""
+        density = state.density(population.column)
+        return state.drive * density if population.kind == "synthase" else density
+
+    def _flux(self, state: FormState, population: Population) -> Expr:
+        """Return the protons per time and area that a population moves into the lumen."""
+        stall, protons = map(state.constant, (population.stall, population.protons_per_cycle))
+        thermal = state.constant(self.thermal_voltage)
+        enzyme = Enzyme(population.kind, stall, protons, self._proton_motive_force(state), thermal)
+        activity = state.rate_law(enzyme)
+        if activity is None:
+            activity = reversible(enzyme)
+        return self._active_density(state, population) * activity
+
+    def _rates_from_flux(self, state: FormState, flux: Expr) -> dict[str, Expr]:
+        """Return the rates of h and of Δψ that a flux of protons, each with its charge, causes."""
+        return {"h": flux, "potential": flux / state.constant(self.capacitance)}
+
+    def reactions(self, state: FormState) -> dict[str, Expr]:
+        enzymes = sum(self._flux(state, population) for population in self.populations)
+        return self._rates_from_flux(
+            state, enzymes - state.constant(self.leak) * self._proton_motive_force(state)
+        )
+
+    def turnover(self, state: FormState) -> dict[str, Expr]:
+        enzymes = sum(self._active_density(state, population) for population in self.populations)
+        return self._rates_from_flux(
+            state, enzymes + state.constant(self.leak * self.thermal_voltage)
+        )
+
+    def totals(self, state: FormState) -> dict[str, Expr]:
+        """Return the pumped protons, the ATP, and ln(n / H) weighted by each kind of enzyme."""
+        found = dict.fromkeys(["pumped", "atp", *KINDS], 0.0)
+        for population in self.populations:
+            flux, kind = self._flux(state, population), population.kind
+            found[kind] += state.density(population.column) * state.stored("h")
+            if kind == "pump":
+                found["pumped"] += flux
+            else:
+                found["atp"] -= flux / state.constant(population.protons_per_cycle)
+        return found
+
+    def measures(self, solution: Solution) -> dict[str, float]:
+        totals, acidity = solution.totals, Acidity.on(self.problem)
+        potentials = solution.values["potential"]
+        if self._circuit_count == 1:
+            found = {"potential_mV": float(potentials)}
+        else:
+            found = {"potential_mV": totals["potential amount"] / totals["area"]}
+            found |= {"potential_min_mV": potentials.min(), "potential_max_mV": potentials.max()}
+        found |= {"atp_per_s": totals["atp"], "pumped_per_s": totals["pumped"]}
+        for kind in KINDS:
+            if rate := self.saturated_rate(kind):
+                found[f"ph_at_{kind}s"] = acidity.ph(totals[kind] / rate)
+        return found
+
+    def point_data(self, solution: Solution) -> dict[str, Floats]:
+        if self._circuit_count == 1:
+            return {}
+        circuit = self.problem.circuits[pieces(solution.surface)]
+        return {"potential_mV": solution.values["potential"][circuit]}

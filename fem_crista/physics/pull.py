@@ -1,0 +1,136 @@
+"""A point force along z on the upper pole, as of a bead or a motor."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fem_crista.case.material import tether_radius
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.pull import PullKeys
+from fem_crista.frames import Floats, Indices
+from fem_crista.inputs.key_tables import Faults, exactly_one
+from fem_crista.symbolic import Expr, Form, ufl
+from fem_crista.terms.form_state import Density, FormState
+from fem_crista.terms.guarantees import ALL_SHORTCUTS, Guarantees, SolverHints
+from fem_crista.terms.model_term import ModelTerm
+from fem_crista.terms.solution import Solution
+from fem_crista.terms.unknowns import SHAPE, SolverSettings, Unknown
+
+# The artificial drag on a pole is that on this area, in squares of the shape's typical length.
+_POLE_DRAG = 1e3
+
+
+_THINNEST_TETHER = 0.25  # nm: a tether has a radius of its own, however large the shape is
+
+
+def _height_or_force(case: Case) -> Faults:
+    """Yield a fault unless [pull] has exactly one of a height and a force."""
+    if case.pull is not None:
+        yield from exactly_one(case.pull, "pull", ["height", "force"], "a pull")
+
+
+def _grips(held: Indices, points: Floats) -> Floats:
+    """Return at each node the direction of the pull: ±z at the `held` poles, and else zero."""
+    directions = np.zeros_like(points)
+    directions[held, -1] = [1, -1][: len(held)]
+    return directions
+
+
+class Pull(ModelTerm):
+    """The energy −F z of a point force at a pole, with either F or the height z prescribed.
+
+    F is an unknown in both cases, so that one compiled form serves.
+    """
+
+    rules = (_height_or_force,)
+
+    @classmethod
+    def applies(cls, case: Case) -> bool:
+        return case.pull is not None
+
+    @property
+    def guarantees(self) -> Guarantees:
+        return replace(ALL_SHORTCUTS, linearisable=False, gentle_onset=False)
+
+    @property
+    def hints(self) -> SolverHints:
+        keys, case = self.keys, self.problem.case
+        radius = min(self.problem.scales.length, tether_radius(case))
+        # No viscous membrane could follow a height that jumps at t = 0.
+        jumps = bool(keys.height and keys.speed is None and not case.time.steady)
+        remedy = "A force above that of a tether draws one for ever: lower it, or give pull.height."
+        return SolverHints(
+            has_singular_poles=True,
+            least_radius=_THINNEST_TETHER,
+            travel=abs(keys.height or 0) / radius,
+            starts_from_steady_state=jumps,
+            steady_remedy=remedy if keys.force else "",
+        )
+
+    @property
+    def keys(self) -> PullKeys:
+        assert self.problem.case.pull is not None
+        return self.problem.case.pull
+
+    def unknowns(self) -> Iterator[Unknown]:
+        scale = self.problem.scales.energy / self.problem.scales.length
+        yield Unknown("pull", scale, space="global", solver=SolverSettings(test_scale=1.0))
+
+    def _along_grips(self, state: FormState, vector: Expr) -> Expr:
+        """Return a vector's component along the pull, which is zero except at the pulled poles."""
+        return ufl.dot(state.reference_field(lambda r: _grips(r.held, r.origin)), vector)
+
+    def constraint(self, state: FormState) -> Density:
+        return Density(vertex=-state["pull"][0] * self._along_grips(state, state.displacement))
+
+    def _lift(self, held: Indices, points: Floats) -> float:
+        """Return the z of the upper pole among some nodal `points`, less that of a lower one."""
+        return float((_grips(held, points) * points).sum())
+
+    def _pole_drag(self, state: FormState) -> Form:
+        """Return an artificial drag on two poles that are pulled to a height. It vanishes at rest.
+
+        One tether can grow at the cost of the other with almost no force and no friction, which
+        leaves Newton's method nearly singular on the way to a steady state. The drag slows that
+        exchange alone, since the distance between the poles is prescribed.
+        """
+        problem = self.problem
+        is_needed = len(problem.held) == 2 and self.keys.height is not None
+        area = state.constant(is_needed * _POLE_DRAG * problem.scales.length**2)
+        speed = self._along_grips(state, state.mesh_velocity)
+        virtual = self._along_grips(state, state.test(SHAPE) * state.director)
+        return state.reference.vertex_sum(
+            area * state.drag * (1 - state.linearised) * speed * virtual
+        )
+
+    def equations(self, state: FormState) -> Iterator[Form]:
+        """Yield the equation of F: that the pole is at its height by now, or that F is as given."""
+        problem, keys, test = self.problem, self.keys, state.test("pull")[0]
+        length, time, energy = problem.scales
+        height, by_height = keys.height or 0.0, float(keys.height is not None)
+        # On the way to a steady state the pole nears its height gently. Elsewhere there is no drag.
+        lag = state.constant(time * (0.1 + abs(height) / length)) * state.drag_level
+        pole = state.reference.position + state.displacement
+        pole += lag * (1 - state.linearised) * state.mesh_velocity
+        yield state.reference.vertex_sum(
+            state.constant(by_height / length) * self._along_grips(state, pole) * test
+        )
+        yield self._pole_drag(state)
+        reached = state.constant((keys.speed or 0.0) / (abs(height) or 1)) * state.time
+        share = ufl.min_value(reached + state.constant(keys.speed is None), 1)
+        initial = self._lift(problem.held, problem.surface.points - problem.volume.centre)
+        goal = state.constant(by_height * initial / length)
+        goal += state.constant(height / length) * share
+        excess = state["pull"][0] - state.constant(keys.force or 0.0)
+        misfit = state.constant((1 - by_height) * length / energy) * excess - goal
+        yield state.reference.integral(misfit * test / state.reference_area)
+
+    def measures(self, solution: Solution) -> dict[str, float]:
+        reference = solution.reference
+        lift = self._lift(reference.held, solution.surface.points - reference.origin)
+        return {
+            "energy_pN_nm": solution.totals["energy"] - (self.keys.force or 0.0) * lift,
+            "pull_force_pN": solution.values["pull"][0],
+            "pull_height_nm": lift,
+        }

@@ -1,0 +1,61 @@
+"""What a term may read of the problem that it is part of."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fem_crista.configuration.meshed_case import MeshedCase
+from fem_crista.terms.formulas.probe import Formulas
+from fem_crista.terms.unknowns import Unknown
+
+
+class Scales(NamedTuple):
+    """The units in which the unknowns and the equations are of order one."""
+
+    length: float  # nm
+    time: float  # s
+    energy: float  # pN nm
+
+    @property
+    def speed(self) -> float:
+        return self.length / self.time
+
+    @property
+    def tension(self) -> float:
+        return self.energy / self.length**2
+
+
+@dataclass(frozen=True)
+class TermContext(MeshedCase, ABC):
+    """A case on its mesh, with what follows from all terms together. `Problem` implements it."""
+
+    @property
+    @abstractmethod
+    def scales(self) -> Scales:
+        """The solver's units. They depend on the fields, so `Term.fields` may not read them."""
+
+    @property
+    @abstractmethod
+    def fields(self) -> list[Unknown]:
+        """The densities of all terms."""
+
+    @property
+    @abstractmethod
+    def formulas(self) -> dict[str, Formulas]:
+        """The symbolic formulas of each pointwise term, by the name of its table."""
+
+    @property
+    @abstractmethod
+    def energy_inputs(self) -> dict[str, set[str]]:
+        """For each term without a `plain_energy`, the fields and coordinates that it depends on."""
+
+    @property
+    def names_in_energy(self) -> set[str]:
+        """The fields and coordinates on which the energy of any such term depends."""
+        return set().union(*self.energy_inputs.values())
+
+    @property
+    def fields_in_energy(self) -> list[Unknown]:
+        """The fields that need a chemical potential, since an energy depends on them."""
+        names = self.names_in_energy
+        return [f for f in self.fields if f.role.needs_chemical_potential and f.name in names]

@@ -1,0 +1,220 @@
+"""Dimensional analysis of a term's formulas, by a walk over their UFL expression trees.
+
+Every symbol has a unit, but a plain number may stand for a value in the solver's units, as the 10
+in `state.r - 10` does. So a mismatch has one of three outcomes.
+
+- It is certain, and an error, if each side is a product that holds a `Parameter` with a unit, and
+  no number but simple ones such as 2, 1/2 and π.
+- It is doubtful, and a warning, if such a product also holds another number or a `Parameter` with
+  no unit, or if a product holds neither a number nor a `Parameter`.
+- It is passed over if a side holds a number and no `Parameter` with a unit. That number is then
+  taken to have whichever unit fits.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import NamedTuple, Self
+
+from fem_crista.inputs.units import BASES, powers
+from fem_crista.symbolic import Expr, ufl
+from fem_crista.terms.formulas.probe import INTEGRAND, Formulas, Powers
+
+# Numbers that are taken to have no unit: these, their inverses, and their multiples by π.
+_SIMPLE = 1, 2, 3, 4, 6, 8, 1.5
+_LARGEST_DENOMINATOR = 12  # of an exponent such as 1/3
+_ADAPTS, _DOUBTFUL, _CERTAIN = range(3)
+
+
+class DimensionFault(NamedTuple):
+    """A mismatch of units in a formula. One that is not certain earns only a warning."""
+
+    text: str
+    is_certain: bool
+
+
+@dataclass(frozen=True)
+class _Dimension:
+    """The unit of an expression, and what its factors say about how sure that is.
+
+    Attributes:
+        exponents: Of the base units. None if the expression could have any unit.
+        has_parameter: Whether a factor is a `Parameter` with a unit.
+        has_number: Whether a factor is a plain number other than ±1, or a `Parameter` with no unit.
+        may_hide_unit: Whether such a factor is not one of the simple numbers.
+    """
+
+    exponents: tuple[Fraction, ...] | None
+    has_parameter: bool = False
+    has_number: bool = False
+    may_hide_unit: bool = False
+
+    @classmethod
+    def of_unit(cls, unit: Powers, has_parameter: bool = False) -> Self:
+        """Return the dimension of a unit."""
+        return cls(tuple(Fraction(unit[base]) for base in BASES), has_parameter)
+
+    @property
+    def certainty(self) -> int:
+        """How sure the unit is: `_ADAPTS`, `_DOUBTFUL` or `_CERTAIN`."""
+        if self.exponents is None or (self.has_number and not self.has_parameter):
+            return _ADAPTS
+        return _CERTAIN if self.has_parameter and not self.may_hide_unit else _DOUBTFUL
+
+    def times(self, other: "_Dimension") -> "_Dimension":
+        """Return the dimension of a product."""
+        exponents = None
+        if self.exponents is not None and other.exponents is not None:
+            exponents = tuple(a + b for a, b in zip(self.exponents, other.exponents, strict=True))
+        return _Dimension(
+            exponents,
+            self.has_parameter or other.has_parameter,
+            self.has_number or other.has_number,
+            self.may_hide_unit or other.may_hide_unit,
+        )
+
+    def to_power(self, power: Fraction) -> "_Dimension":
+        """Return the dimension of a power."""
+        if self.exponents is None:
+            return self
+        return replace(self, exponents=tuple(power * exponent for exponent in self.exponents))
+
+    def __str__(self) -> str:
+        """Return the unit as text, such as "pN/nm^2"."""
+        pairs = list(zip(BASES, self.exponents or (), strict=False))
+
+        def product(sign: int) -> list[str]:
+            chosen = [(base, sign * power) for base, power in pairs if sign * power > 0]
+            return [base if power == 1 else f"{base}^{power}" for base, power in chosen]
+
+        above, below = "*".join(product(1)) or "1", product(-1)
+        if len(below) > 1:
+            return f"{above}/({'*'.join(below)})"
+        return f"{above}/{below[0]}" if below else above
+
+
+_PURE, _ANY = _Dimension.of_unit(powers("")), _Dimension(None)
+_REQUIRED_PURE = _Dimension.of_unit(powers(""), has_parameter=True)
+
+
+def _of_number(value: float) -> _Dimension:
+    """Return the dimension of a plain number as a factor in a product."""
+    size = abs(value)
+    is_simple = any(
+        math.isclose(size, (simple * factor) ** sign)
+        for simple in (*_SIMPLE, *(1 / each for each in _SIMPLE))
+        for factor in (1, math.pi)
+        for sign in (1, -1)
+    )
+    return replace(_PURE, has_number=size != 1, may_hide_unit=not is_simple)
+
+
+class _Analysis:
+    """Finds the dimension of each node of one term's formulas, and collects the mismatches."""
+
+    def __init__(self, formulas: Formulas) -> None:
+        self._formulas = formulas
+        self._known: dict[Expr, _Dimension] = {}
+        self.faults: list[DimensionFault] = []
+        self.label = ""  # of the formula that is being walked
+
+    def compare(self, first: _Dimension, second: _Dimension, text: str) -> None:
+        """Record a fault if two dimensions differ. `text` has a {} for each of their units."""
+        certainty = min(first.certainty, second.certainty)
+        if certainty > _ADAPTS and first.exponents != second.exponents:
+            message = f"{self.label} {text.format(first, second)}"
+            self.faults.append(DimensionFault(message, certainty == _CERTAIN))
+
+    def _of_symbol(self, name: str) -> _Dimension:
+        """Return the dimension of a coordinate, a field, a parameter or an integral."""
+        if name.startswith("integral "):
+            integrand = self._formulas.integrands[int(name.split()[1])]
+            return self.dimension(integrand).times(_Dimension.of_unit(powers("nm^2")))
+        dimension = _Dimension.of_unit(self._formulas.symbols.units[name])
+        if not name.startswith("self."):
+            return dimension
+        if dimension == _PURE:
+            return replace(dimension, has_number=True, may_hide_unit=True)
+        return replace(dimension, has_parameter=True)
+
+    def _common(self, operands: list[Expr], verb: str) -> _Dimension:
+        """Return the dimension of operands that must all have the same, as those of a sum."""
+        # A number that stands alone has whichever unit the others have.
+        parts = [
+            self.dimension(x) for x in operands if not isinstance(x, ufl.classes.ConstantValue)
+        ]
+        if not parts:
+            return _ANY
+        surest = max(parts, key=lambda part: part.certainty)
+        for part in parts:
+            self.compare(surest, part, f"{verb} values in {{}} and in {{}}")
+        if surest.certainty > _ADAPTS:
+            return surest
+        return _PURE if all(part.exponents == _PURE.exponents for part in parts) else _ANY
+
+    def _of_power(self, base: Expr, exponent: Expr) -> _Dimension:
+        """Return the dimension of base ** exponent."""
+        dimension = self.dimension(base)
+        if isinstance(exponent, ufl.classes.ScalarValue):
+            return dimension.to_power(
+                Fraction(float(exponent)).limit_denominator(_LARGEST_DENOMINATOR)
+            )
+        self.compare(self.dimension(exponent), _REQUIRED_PURE, "has an exponent in {}")
+        return _PURE if dimension.exponents == _PURE.exponents else _ANY
+
+    def _of_node(self, node: Expr) -> _Dimension:
+        """Return the dimension of a node from those of its operands."""
+        kinds, operands = ufl.classes, list(node.ufl_operands)
+        if name := self._formulas.symbols.name_of(node):
+            return self._of_symbol(name)
+        if isinstance(node, kinds.ScalarValue):
+            return _of_number(float(node))
+        if isinstance(node, kinds.Product):
+            return self.dimension(operands[0]).times(self.dimension(operands[1]))
+        if isinstance(node, kinds.Division):
+            inverse = self.dimension(operands[1]).to_power(Fraction(-1))
+            return self.dimension(operands[0]).times(inverse)
+        if isinstance(node, kinds.Power):
+            return self._of_power(*operands)
+        if isinstance(node, kinds.Sqrt):
+            return self.dimension(operands[0]).to_power(Fraction(1, 2))
+        if isinstance(node, kinds.Abs | kinds.Variable):
+            return self.dimension(operands[0])
+        if isinstance(node, kinds.Sum):
+            return self._common(operands, "adds")
+        if isinstance(node, kinds.MinValue | kinds.MaxValue):
+            return self._common(operands, "compares")
+        if isinstance(node, kinds.Conditional):
+            self.dimension(operands[0])
+            return self._common(operands[1:], "chooses between")
+        if isinstance(node, kinds.Condition | kinds.Atan2):
+            self._common(operands, "compares")
+            return _PURE
+        if isinstance(node, kinds.MathFunction):
+            argument = self.dimension(operands[0])
+            # Another unit within a logarithm only adds a constant, as in an entropy c ln c.
+            if not isinstance(node, kinds.Ln):
+                self.compare(argument, _REQUIRED_PURE, f"takes {node._name} of a value in {{}}")
+            return _PURE
+        return _ANY
+
+    def dimension(self, node: Expr) -> _Dimension:
+        """Return the dimension of a node of a formula, and record the mismatches within it."""
+        if node not in self._known:
+            self._known[node] = self._of_node(node)
+        return self._known[node]
+
+
+def dimension_faults(formulas: Formulas) -> Iterator[DimensionFault]:
+    """Yield each mismatch of units within a term's formulas, or with the unit that is needed."""
+    analysis = _Analysis(formulas)
+    for label, formula in formulas.expressions.items():
+        analysis.label = label if label.startswith(("the ", INTEGRAND)) else f"its {label}"
+        if isinstance(formula, ufl.classes.ConstantValue):
+            continue
+        found = analysis.dimension(formula)
+        if label in formulas.units:
+            needed = _Dimension.of_unit(formulas.units[label], has_parameter=True)
+            analysis.compare(found, needed, "has the unit {}, where {} is needed")
+    yield from dict.fromkeys(analysis.faults)

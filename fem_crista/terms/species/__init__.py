@@ -1,1 +1,0 @@
-"""Lipids and proteins that bend the membrane, and the Gaussian rigidity that they change."""

@@ -1,0 +1,186 @@
+"""A user's `Term` as a `ModelTerm`, with the unknowns that the integrals in its energy need.
+
+An energy ∫ w(I) dA that holds an integral I = ∫ f dA is not local. It is made local by taking I
+as an unknown, and adding the constraint λ (∫ f dA − I). A stationary Lagrangian then gives
+
+    I = ∫ f dA,        λ = ∫ ∂w/∂I dA,
+
+and λ f acts as one more energy per area. If f = a + b C holds the curvature, the bending moment
+gains p = λ b. The Jacobian stays sparse but for two rows and columns for each integral and piece.
+
+The solver calls only the documented methods of a user's class, which may have others of any name.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from fem_crista.laws import Moduli
+from fem_crista.mesh.measures import exact_samples, pieces
+from fem_crista.symbolic import Expr, ufl
+from fem_crista.terms.context import TermContext
+from fem_crista.terms.form_state import Density, FormState
+from fem_crista.terms.formulas.probe import CURVATURE, Formulas, configured
+from fem_crista.terms.guarantees import Guarantees
+from fem_crista.terms.model_term import ModelTerm, with_constants
+from fem_crista.terms.term import Enzyme, Field, Output, Term
+from fem_crista.terms.unknowns import SolverSettings, Unknown
+
+
+@dataclass
+class _EnergyState:
+    """The `State` that a term's `energy` gets. It records each integrand that the term asks for.
+
+    Its curvature is a variable with the value zero. So a recorded integrand f = a + b C has the
+    value a, and its derivative with respect to that variable is b.
+    """
+
+    state: FormState
+    curvature: Expr
+    integrals: list[Expr]
+    integrands: list[Expr] = field(default_factory=list)
+
+    def __getattr__(self, name: str) -> Expr:
+        return getattr(self.state, name)
+
+    def __getitem__(self, name: str) -> Expr:
+        return self.state[name]
+
+    def integral(self, density: Expr) -> Expr:
+        """Record an integrand, and return the unknown that stands for its integral."""
+        self.integrands.append(ufl.as_ufl(density))
+        return self.integrals[len(self.integrands) - 1]
+
+
+@dataclass(frozen=True)
+class _Integral:
+    """One integral I = ∫ (a + b C) dA in an energy, with its multiplier λ, as UFL expressions."""
+
+    value: Expr  # I, as a variable to differentiate by
+    multiplier: Expr  # λ
+    flat_part: Expr  # a
+    slope: Expr | None  # b, or None if the integrand does not hold the curvature
+
+    def integrand(self, state: FormState) -> Expr:
+        """Return a + b C."""
+        if self.slope is None:
+            return self.flat_part
+        return self.flat_part + self.slope * state.curvature
+
+
+class UserTerm(ModelTerm):
+    """Adapts a plain `Term` to the solver's interface."""
+
+    _inner: Term
+    # Both are found at first use, on the copy that `in_forms` makes for one state.
+    _written: tuple[Expr | None, list[_Integral]] | None = None
+
+    @classmethod
+    def adapting(cls, kind: type[Term], problem: TermContext) -> Self:
+        """Return the term of a class, with its parameters' values from the problem's case."""
+        return cls._from(None, problem=problem, _inner=configured(kind, problem.case))
+
+    @property
+    def label(self) -> str:
+        return self._inner._table()
+
+    @property
+    def guarantees(self) -> Guarantees:
+        """A `Term` can add no flux and no equation. Nothing else is known of it."""
+        return Guarantees(linear_transport=True)
+
+    @property
+    def _formulas(self) -> Formulas:
+        return self.problem.formulas[self.label]
+
+    def _names(self, number: int) -> tuple[str, str]:
+        """Return the names of the unknowns I and λ of one of the energy's integrals."""
+        return f"{self.label} integral {number}", f"{self.label} multiplier {number}"
+
+    def fields(self) -> Iterable[Field]:
+        return self._inner.fields()
+
+    def unknowns(self) -> Iterator[Unknown]:
+        """Yield I and λ for each integral in the energy, with one value on each piece."""
+        if not self._formulas.integrands:
+            return
+        surface, scales = self.problem.surface, self.problem.scales
+        groups = tuple(range(pieces(surface).max() + 1))
+        typical = {f.name: max(f.scale, abs(f.initial)) for f in self.problem.fields}
+        typical |= dict.fromkeys("xyzr", surface.span) | {CURVATURE: 1 / scales.length}
+        area = exact_samples(surface).areas.sum() / len(groups)
+        for number, size in enumerate(self._formulas.integral_sizes(typical, area)):
+            for name, scale in zip(self._names(number), (size, scales.energy / size), strict=True):
+                yield Unknown(
+                    name,
+                    scale,
+                    initial=size if name == self._names(number)[0] else 0.0,
+                    space="global",
+                    size=len(groups),
+                    groups=groups,
+                    solver=SolverSettings(test_scale=1 / scale),
+                )
+
+    def in_forms(self, state: FormState) -> Self:
+        return self._with(_inner=with_constants(self._inner, state), _written=None)
+
+    def _energy_and_integrals(self, state: FormState) -> tuple[Expr | None, list[_Integral]]:
+        """Call the user's `energy` once, and return its result with the integrals that it holds."""
+        if self._written is None:
+            names = [self._names(number) for number in range(len(self._formulas.integrands))]
+            values = [ufl.variable(state[value]) for value, _ in names]
+            curvature = ufl.variable(state.constant(0.0)) if names else None
+            recording: Any = _EnergyState(state, curvature, values)
+            energy, integrals = self._inner.energy(recording), []
+            for number, integrand in enumerate(recording.integrands):
+                is_curved = CURVATURE in self._formulas.names_in(self._formulas.integrands[number])
+                slope = ufl.diff(integrand, curvature) if is_curved else None
+                multiplier = state[names[number][1]]
+                integrals.append(_Integral(values[number], multiplier, integrand, slope))
+            self._written = energy, integrals
+        return self._written
+
+    def energy(self, state: Any) -> Expr | None:
+        return self._energy_and_integrals(state)[0]
+
+    def moduli(self, state: Any) -> Moduli | None:
+        return self._inner.moduli(state)
+
+    def reactions(self, state: Any) -> Mapping[str, Expr]:
+        return self._inner.reactions(state)
+
+    def rate_law(self, state: Any, enzyme: Enzyme) -> Expr | None:
+        return self._inner.rate_law(state, enzyme)
+
+    def constraint(self, state: FormState) -> Density | None:
+        """Return Σ λ f. The rest of the constraint, −λ I, exerts no force."""
+        integrals = self._energy_and_integrals(state)[1]
+        if not integrals:
+            return None
+        return Density(sum(each.multiplier * each.integrand(state) for each in integrals))
+
+    def applied_moment(self, state: FormState) -> Expr:
+        """Return p = Σ λ b."""
+        integrals = self._energy_and_integrals(state)[1]
+        return sum(each.multiplier * each.slope for each in integrals if each.slope is not None)
+
+    def integrands(self, state: FormState) -> dict[str, Expr]:
+        """Return f for each I, and for each λ the derivative of the Lagrangian's density by I."""
+        found = {}
+        for number, integral in enumerate(self._energy_and_integrals(state)[1]):
+            value, multiplier = self._names(number)
+            found[value] = integral.integrand(state)
+            found[multiplier] = ufl.diff(state.lagrangian_density.current, integral.value)
+        return found
+
+    def tension(self, state: FormState) -> Expr:
+        """Return w + Σ λ a, which is what the energy costs per added area of a flat membrane."""
+        energy, integrals = self._energy_and_integrals(state)
+        own = 0 if energy is None else energy
+        return own + sum(each.multiplier * each.flat_part for each in integrals)
+
+    def output_units(self) -> dict[str, str]:
+        return {name: output._unit for name, output in self._inner._declared(Output).items()}
+
+    def output_formulas(self, state: FormState) -> dict[str, Expr]:
+        return {name: getattr(self._inner, name)(state) for name in self.output_units()}
