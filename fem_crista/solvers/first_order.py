@@ -24,8 +24,6 @@ _TOLERANCE = 1e-6
 _TIGHT_TOLERANCE = 1e-9
 _ROUND_OFF = 1e-13
 _MOST_REFINEMENTS = 30
-# Where a correction is below this share of the last, the next is taken to shrink as much again.
-_FAST_CONTRACTION = 1e-3
 # A superposition forgets its responses when it has more than this many.
 _MOST_RESPONSES = 40
 # An input is new if it lies more than this many tolerances outside the span of the earlier inputs.
@@ -181,20 +179,16 @@ class LinearEvolution:
         corrections. Returns None if the iteration does not converge.
         """
         state = np.zeros(len(load)) if guess is None else guess.copy()
-        last_size = 0.0  # of the correction before
         for iteration in range(_MOST_REFINEMENTS):
             is_zero = iteration == 0 and guess is None
             residual = load if is_zero else load - self._apply_matrix(rate, state)
             correction = self._apply_factors(factors, residual)
             state += correction
-            size = self.max_norm(correction[self.dynamic])
             if iteration > 0:
-                # Where the corrections shrink fast, the next one is known to be small.
-                error = size * size / last_size if size < _FAST_CONTRACTION * last_size else size
                 allowed = self._tolerance * self.max_norm(state[self.dynamic])
-                if error <= allowed + _ROUND_OFF * self.max_norm(state):
+                round_off = _ROUND_OFF * self.max_norm(state)
+                if self.max_norm(correction[self.dynamic]) <= allowed + round_off:
                     return state
-            last_size = size
         return None
 
     def solve(self, rate: float, load: Floats, guess: Floats | None = None) -> Floats:
