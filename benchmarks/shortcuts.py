@@ -1,0 +1,182 @@
+"""Times each shortcut for speed on a job where it should matter, with and without the shortcut.
+
+    python benchmarks/shortcuts.py [--repeats N] [NAME ...]
+
+Each row of SHORTCUTS names a shortcut, a job, and the one patch that turns the shortcut off. Every
+run has a fresh process with one thread. Times are CPU seconds of the job, with those of the C
+compiler but without the imports. The least of the repeats is printed, so the first may compile.
+"""
+
+import argparse
+import importlib
+import itertools
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
+
+from jobs import CASES, PANCAKE
+
+import fem_crista
+
+TUBE = CASES / "tube_table1.toml"
+BULGE = CASES / "bulge_axisymmetric.toml"
+ADAPTIVE_LINEAR = {
+    "mesh.size": "9 nm",
+    "model.mechanics": "linear",
+    "time": {"periods": 0.5, "tolerance": 1e-3},
+}
+
+
+def simulate(path: Path, values: dict | None = None, times: int = 1) -> None:
+    """Simulate the case in a file, with some values changed, so many times."""
+    for _ in range(times):
+        fem_crista.simulate(fem_crista.load_case(path, values or {}))
+
+
+def pancake(steps: int = 50, values: dict | None = None) -> None:
+    """Simulate `steps` / 50 of the pancake's period, on about 1200 triangles."""
+    simulate(PANCAKE, {"mesh.size": "6.5 nm", "time.periods": steps / 50} | (values or {}))
+
+
+def first_runs(times: int) -> None:
+    """Simulate one case so many times from an empty cache of forms, as a first sweep does."""
+    with empty_cache():
+        simulate(BULGE, times=times)
+
+
+def empty_cache() -> AbstractContextManager:
+    """Return a patch that puts the cache of compiled forms into a new, temporary folder."""
+    folder = tempfile.TemporaryDirectory()  # removed when the patch is freed
+    return patch("fem_crista.fem.jit_cache._cache_folder", lambda: Path(folder.name))
+
+
+class Shortcut(NamedTuple):
+    """A job that a shortcut should speed up, and the patch that turns the shortcut off."""
+
+    job: Callable[[], object]
+    off: AbstractContextManager
+
+
+def lu_by_mumps(matrix: object, pivoting: bool = True) -> object:
+    """Return the solver that `create_lu_solver` gives when it is asked for pivoting."""
+    from fem_crista.solvers.direct_solver import create_lu_solver
+
+    return create_lu_solver(matrix, pivoting=True)
+
+
+SHORTCUTS = {
+    "jacobian_reuse": Shortcut(
+        partial(pancake, 10),
+        patch("fem_crista.solvers.newton.Newton.reuses_jacobian", False),
+    ),
+    "block_gauss_seidel": Shortcut(
+        pancake,
+        patch("fem_crista.models.nonlinear.economies.user_chose_solver", lambda: True),
+    ),
+    "trusted_first_correction": Shortcut(
+        partial(pancake, 50, {"time.steps_per_period": 200}),
+        patch("fem_crista.models.nonlinear.economies._TRUSTED_STEPS", -1),
+    ),
+    "petsc_lu_for_blocks": Shortcut(
+        pancake,
+        patch("fem_crista.solvers.jacobian_factors._SOLVES_TO_PAY", math.inf),
+    ),
+    "petsc_lu_for_tube": Shortcut(
+        partial(simulate, TUBE, times=10),
+        patch("fem_crista.models.paper_tube.model.create_lu_solver", lu_by_mumps),
+    ),
+    "extrapolated_guess": Shortcut(
+        pancake,
+        patch("fem_crista.solvers.time_stepper.TimeStep.extrapolate", lambda _, past: past[0]),
+    ),
+    "unchanged_step_size": Shortcut(
+        partial(simulate, PANCAKE, ADAPTIVE_LINEAR),
+        patch("fem_crista.solvers.time_stepper._LEAST_GROWTH", 1.0),
+    ),
+    "exact_fixed_step_size": Shortcut(
+        partial(simulate, TUBE, times=10),
+        patch(
+            "fem_crista.solvers.time_stepper.TimeStepper._size_between",
+            lambda _, later, earlier: later - earlier,
+        ),
+    ),
+    "superposed_responses": Shortcut(
+        partial(pancake, 100, {"model.mechanics": "linear"}),
+        patch(
+            "fem_crista.solvers.first_order._Superposition",
+            lambda linear_map, *_: linear_map,
+        ),
+    ),
+    "form_cache": Shortcut(partial(simulate, BULGE), empty_cache()),
+    "native_instructions": Shortcut(
+        partial(simulate, CASES / "bulge_surface.toml"),
+        patch("fem_crista.fem.jit_cache._instruction_sets", lambda: ""),
+    ),
+    "fixed_width_constant_numbers": Shortcut(
+        partial(first_runs, 4),
+        patch("fem_crista.fem.constants._CONSTANT_NUMBERS", itertools.count()),
+    ),
+    "stripped_variables": Shortcut(
+        partial(first_runs, 12),
+        patch("fem_crista.fem.jit_cache.extract_type", lambda *_: False),
+    ),
+}
+
+
+def cpu_seconds() -> float:
+    """Return the user and system time of this process and of its finished children."""
+    return sum(os.times()[:4])
+
+
+def time_here(name: str, side: str) -> float:
+    """Return the CPU seconds of a shortcut's job in this process. `side` is "on" or "off"."""
+    importlib.import_module("fem_crista.models.nonlinear.model")  # loads FEniCSx, untimed
+    shortcut = SHORTCUTS[name]
+    with shortcut.off if side == "off" else nullcontext():
+        start = cpu_seconds()
+        shortcut.job()
+        return cpu_seconds() - start
+
+
+def time_in_new_process(name: str, side: str) -> float:
+    """Return the CPU seconds of a shortcut's job in a fresh process with one thread."""
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    command = [sys.executable, __file__, name, "--side", side]
+    done = subprocess.run(command, env=os.environ | one_thread, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{name} failed with the shortcut {side}:\n{done.stderr}")
+    return float(done.stdout.splitlines()[-1])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="\n".join(SHORTCUTS))
+    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--side", choices=("on", "off"), help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(SHORTCUTS):
+        parser.error(f"no shortcut is called {', '.join(sorted(unknown))}")
+    if options.side:
+        print(time_here(options.names[0], options.side))
+        return
+    print(f"{'shortcut':<32}{'on / s':>8}{'off / s':>9}{'off / on':>10}")
+    for name in options.names or SHORTCUTS:
+        on, off = math.inf, math.inf
+        for _ in range(options.repeats):
+            on = min(on, time_in_new_process(name, "on"))
+            off = min(off, time_in_new_process(name, "off"))
+        print(f"{name:<32}{on:8.2f}{off:9.2f}{off / on:10.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
