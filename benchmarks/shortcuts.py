@@ -117,7 +117,7 @@ SHORTCUTS = {
     ),
     "form_cache": Shortcut(partial(simulate, BULGE), empty_cache()),
     "native_instructions": Shortcut(
-        partial(simulate, CASES / "bulge_surface.toml"),
+        pancake,
         patch("fem_crista.fem.jit_cache._instruction_sets", lambda: ""),
     ),
     "fixed_width_constant_numbers": Shortcut(
