@@ -79,11 +79,11 @@ SHORTCUTS = {
     ),
     "block_gauss_seidel": Shortcut(
         pancake,
-        patch("fem_crista.models.nonlinear.economies.user_chose_solver", lambda: True),
+        patch("fem_crista.discretisation.blocks.user_chose_solver", lambda: True),
     ),
     "trusted_first_correction": Shortcut(
         partial(pancake, 50, {"time.steps_per_period": 200}),
-        patch("fem_crista.models.nonlinear.economies._TRUSTED_STEPS", -1),
+        patch("fem_crista.discretisation.inexact_newton._TRUSTED_STEPS", -1),
     ),
     "petsc_lu_for_blocks": Shortcut(
         pancake,

@@ -58,6 +58,8 @@ class ConsistentStates:
             projected = spaces.get(function)
             stored[: len(projected)] = projected
             stored[fixed != 0] = 0
+        # Linear unknowns that were set node by node must be linear again, as after a solve.
+        spaces.fill_edge_middles(values.spaces["vertices"])
 
     def make_consistent(self, reference: Reference, values: Values, drive: float) -> None:
         """Set, in place, the unknowns of a state that follow from the others.

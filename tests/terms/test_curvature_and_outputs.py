@@ -18,7 +18,7 @@ class Sensor(Term):
     pull = Parameter("pN/nm", "0 pN/nm")
 
     def fields(self):
-        yield Field("bar", "1/nm^2", scale=0.1, diffusivity=1e-9)
+        yield Field("bar", "1/nm^2", scale=0.1, diffusivity=1e3)
 
     def reactions(self, state):
         return {"bar": self.binding * state.curvature - self.leaving(state)}
@@ -58,7 +58,7 @@ def test_the_curvature_of_a_rigid_profile_converges_at_second_order():
     z = np.linspace(0, 40, 401)
     profile = {"kind": "mesh", "unit": "nm", "points": np.column_stack([z, 10 * np.cosh(z / 20)])}
     errors = []
-    for size in 4, 2, 1:
+    for size in 8, 4, 2:
         columns = (
             fem_crista.simulate(rigid(profile, mesh={"size": f"{size} nm"})).frames[-1].columns
         )

@@ -50,7 +50,7 @@ COMMANDS = {
     "time": f"run {IN_TIME}",
     "shrunk": f"run {SHRINKING} --set wind.speed=100nm/s",
     "stability": "stability --axisymmetric-only --count 5",
-    "response": "response --angular-frequencies 20rad/s",
+    "response": "response --angular-frequency 20rad/s --position 10nm",
     "sweep": "sweep --workers 1 --vary switch.start=0.45,0.55",
     "branch": "branch --axisymmetric-only --vary switch.strength=0pN/nm:-1e-4pN/nm",
     "fit": "fit shape.csv --free switch.strength --set switch.strength=-2e-4pN/nm",
@@ -132,9 +132,9 @@ def check_moving_mesh(folder):
 
 def check_analyses(folder):
     rates = read(folder, "stability", "stability.json")["growth_rates_per_s"]
-    drifting = D * (np.pi / LENGTH) ** 2 + SPEED**2 / (4 * D)
-    exact = RATE / 2, D * (np.pi / 2 / LENGTH) ** 2, 2 * SIGMA / 1.5e-6, drifting
-    assert rates[:4] == pytest.approx(-np.sort(exact), rel=1e-3)
+    wave = D * (np.pi / LENGTH) ** 2
+    exact = RATE / 2, wave / 4, wave + SPEED**2 / (4 * D), wave + RATE / 2, 2 * SIGMA / 1.5e-6
+    assert np.array(rates) == pytest.approx(-np.array(exact), rel=1e-3)
     branch = read(folder, "branch", "branch.csv")
     strengths = branch[branch.dtype.names[0]]
     assert branch["max_displacement_nm"] == pytest.approx(

@@ -13,7 +13,7 @@ from fem_crista.mesh.meridian import evaluate
 from fem_crista.models.nonlinear.diagnosis import rate_warnings
 from fem_crista.models.nonlinear.integrator import Integrator
 from fem_crista.models.nonlinear.kinetics import Kinetics
-from fem_crista.models.nonlinear.measures import field_data, term_data
+from fem_crista.models.nonlinear.measures import term_data
 from fem_crista.models.nonlinear.periodic_states import periodic_states
 from fem_crista.models.output_frames import arclengths, profile_parameters
 from fem_crista.models.waves import Progress, Waves, spanning_frequencies
@@ -26,6 +26,9 @@ from fem_crista.terms.unknowns import SHAPE
 _NODAL = ("ph",)
 _OF_FIELDS = "atp_per_s", "pumped_per_s", "potential_mV"
 OF_SHAPE = "area_nm2", "volume_nm3"
+# This share of its scale is added to each observed field. That changes no amplitude, but gives a
+# field that stays at zero a size, beside which its round-off counts as no oscillation.
+_OFFSET = 0.03
 
 
 class _Driven(Protocol):
@@ -58,13 +61,16 @@ def normal_displacement_factors(problem: Problem, mean: Solution) -> Floats:
 def _observed(model: _Driven, normal_factors: Floats | None) -> dict[str, Any]:
     """Return the nodal fields and the measures of the present state whose response is wanted."""
     problem, solution = model.integrator.problem, model.integrator.solution
-    observed: dict[str, Any] = field_data(problem, solution)
-    if problem.case.protons is None:
-        del observed["h_per_nm2"]
+    observed: dict[str, Any] = {
+        field.output(): solution.values[field.name] + _OFFSET * field.scale
+        for field in problem.fields
+    }
     observed |= {k: v for k, v in term_data(problem, solution).items() if k in _NODAL}
     wanted = [*_OF_FIELDS, *problem.output_means.values()]
     if normal_factors is not None:
-        observed["u_n_nm"] = normal_factors * solution.stored[SHAPE]
+        observed["u_n_nm"] = (
+            normal_factors * solution.stored[SHAPE] + _OFFSET * problem.scales.length
+        )
         wanted += OF_SHAPE
     return observed | {key: value for key, value in model.measures().items() if key in wanted}
 

@@ -26,6 +26,7 @@ from fem_crista.terms.formulas.probe import (
     pointwise_terms,
     probe,
     probe_terms,
+    quiet_evaluation,
 )
 from fem_crista.terms.term import RESERVED, Field, Output, Term
 from fem_crista.terms.unknowns import Unknown
@@ -54,7 +55,8 @@ def _check_numbers(field: Field | Unknown) -> None:
 def _check_method_names(kind: type[Term]) -> None:
     """Raise ValueError for a method whose name is nearly that of one which the class lacks."""
     absent = [name for name in _METHODS if getattr(kind, name) is getattr(Term, name)]
-    for name in set(dir(kind)) - set(dir(Term)):
+    bases = [base for base in kind.__mro__ if base.__module__.startswith("fem_crista.terms.")]
+    for name in set(dir(kind)).difference(*map(dir, bases)):
         meant = difflib.get_close_matches(name, absent, n=1, cutoff=0.7)
         if meant and inspect.isfunction(getattr(kind, name)) and not name.startswith("_"):
             raise ValueError(f"the method {name} is never called. Name it {meant[0]}, or _{name}")
@@ -165,7 +167,8 @@ def check_terms(case: Case) -> None:
         with blamed_on(formulas.term, case):
             _check_use(formulas, case)
             _check_curvature(formulas)
-            _check_branching(formulas)
+            with quiet_evaluation():
+                _check_branching(formulas)
             for fault in dimension_faults(formulas):
                 if fault.is_certain:
                     raise ValueError(f"{fault.text}. Check for a missing factor, or a wrong unit")

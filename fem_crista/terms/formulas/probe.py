@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -170,6 +172,11 @@ class _SymbolicState:
         return self.symbols.by_name[f"integral {len(self.integrands) - 1}"]
 
 
+def quiet_evaluation() -> AbstractContextManager[Any]:
+    """Return a context in which UFL does not warn of a trial point outside a formula's domain."""
+    return warnings.catch_warnings(action="ignore")
+
+
 def evaluate(formula: Expr, point: Sequence[float]) -> Any:
     """Return the value of a formula with no derivative in it, at one value for each symbol."""
     return formula.evaluate(tuple(point), {}, (), ufl.utils.stacks.StackDict())
@@ -219,7 +226,10 @@ class Formulas:
                     known.get(name, factor * typical.get(name.strip("[]"), 1.0))
                     for name in self.symbols.units
                 ]
-                with contextlib.suppress(ArithmeticError, TypeError, ValueError):
+                with (
+                    quiet_evaluation(),
+                    contextlib.suppress(ArithmeticError, TypeError, ValueError),
+                ):
                     values.append(abs(evaluate(expanded, point)))
             largest = max(filter(math.isfinite, values), default=0.0)
             sizes.append(area * (largest or 1.0))
