@@ -188,12 +188,12 @@ class UflState:
 
     @cached_property
     def displacement(self) -> Expr:
-        """ψ d, which is zero on a rigid shape."""
+        """ξ d, which is zero on a rigid shape."""
         return self._values.get(SHAPE, 0.0) * self.director
 
     @cached_property
     def surface(self) -> Calculus:
-        """The calculus on the displaced surface, whose points are X + ψ d."""
+        """The calculus on the displaced surface, whose points are X + ξ d."""
         if not self.problem.moves:
             return self.reference
         moved = self.displacement if self.shift is None else self.displacement + self.shift
@@ -201,7 +201,7 @@ class UflState:
 
     @property
     def along_director(self) -> Expr:
-        """ψ, plus the part of `shift` that lies along the director."""
+        """ξ, plus the part of `shift` that lies along the director."""
         return self[SHAPE] + (0 if self.shift is None else ufl.dot(self.shift, self.director))
 
     @cached_property
@@ -272,7 +272,7 @@ class UflState:
 
     @cached_property
     def mesh_velocity(self) -> Expr:
-        """ẋ = d(ψ d)/dt."""
+        """ẋ = d(ξ d)/dt."""
         return sum(weight * state.displacement for weight, state in self.history)
 
     @property

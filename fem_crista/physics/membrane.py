@@ -1,13 +1,13 @@
 """A fluid membrane: Helfrich's bending energy, and Boussinesq–Scriven surface flow.
 
 The description is arbitrary Lagrangian–Eulerian (ALE). The lipids flow with the velocity v through
-a mesh whose nodes move only along a director d, by ψ d, so that the mesh follows the shape and not
+a mesh whose nodes move only along a director d, by ξ d, so that the mesh follows the shape and not
 the flow. The four unknowns are:
 
-    ψ    the shape: the displacement of the mesh along d
+    ξ    the shape: the displacement of the mesh along d
     v    the flow
-    ζ    the bending moment m = κ (C − C0), as m = ζ d·n
-    λ    the traction: the normal force per area that the energy exerts on the flow
+    ζ    the bending moment M = κ (C − C0), as M = ζ d·n
+    Λ    the traction: the normal force per area that the energy exerts on the flow
 
 Forces are variations of the energy, found by UFL, so they have the energy's sign.
 """
@@ -107,13 +107,13 @@ def _tube_curvature_faults(case: Case) -> Faults:
 def helfrich(
     surface: "Calculus", director: Expr, zeta: Expr, moduli: Moduli, applied_moment: Expr = 0
 ) -> Expr:
-    """Return Helfrich's energy per area, κ/2 (C − C0)² + σ, in a mixed form with the moment m.
+    """Return Helfrich's energy per area, κ/2 (C − C0)² + σ, in a mixed form with the moment M.
 
-    The form is σ − m C0 − m²/(2κ) + m C, which equals the energy where it is stationary in m. With
-    m = ζ d·n, integration by parts turns m C into div(ζ d), so that only first derivatives are
+    The form is σ − M C0 − M²/(2κ) + M C, which equals the energy where it is stationary in M. With
+    M = ζ d·n, integration by parts turns M C into div(ζ d), so that only first derivatives are
     needed. Where ζ is free on a boundary, it keeps the surface perpendicular to d there.
 
-    If another energy exerts the `applied_moment` p, then m = κ (C − C0) + p, and p²/(2κ) is added.
+    If another energy exerts the `applied_moment` p, then M = κ (C − C0) + p, and p²/(2κ) is added.
     Reference: Helfrich, Z. Naturforsch. C 28, 693 (1973).
     """
     kappa, sigma, spontaneous = moduli
@@ -150,7 +150,7 @@ class Membrane(ModelTerm):
         return PAPER_PHYSICS
 
     def unknowns(self) -> Iterator[Unknown]:
-        """Yield the flow v, the shape ψ, the moment ζ and the traction λ."""
+        """Yield the flow v, the shape ξ, the moment ζ and the traction Λ."""
         scales, dimension = self.problem.scales, self.problem.surface.points.shape[1]
         length, force = scales.length, scales.energy / scales.length
         yield Unknown(
@@ -240,7 +240,7 @@ class Membrane(ModelTerm):
         return state[MOMENT] * ufl.dot(state.director, state.surface.normal) - state.applied_moment
 
     def curvature(self, state: FormState) -> Expr:
-        """Return C = C0 + m/κ, which is continuous, and needs no second derivative of the shape."""
+        """Return C = C0 + M/κ, which is continuous, and needs no second derivative of the shape."""
         kappa, _, spontaneous = state.moduli
         return spontaneous + self._elastic_moment(state) / kappa
 
@@ -253,7 +253,7 @@ class Membrane(ModelTerm):
     def equations(self, state: FormState) -> Iterator[Form]:
         """Yield the Stokes equation of the flow, and the mesh motion (v − ẋ)·n = 0.
 
-        The variation of the energy in ψ, which the solver adds, defines the traction λ.
+        The variation of the energy in ξ, which the solver adds, defines the traction Λ.
         """
         surface, w = state.surface, state.test(FLOW)
         virtual_shift = state.test(SHAPE) * state.director

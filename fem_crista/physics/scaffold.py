@@ -13,7 +13,7 @@ from fem_crista.terms.unknowns import SHAPE
 
 
 class Scaffold(ModelTerm):
-    """The energy −p ψ + k ψ²/2 per initial area, where p cancels the forces on the initial shape.
+    """The energy −p ξ + k ξ²/2 per initial area, where p cancels the forces on the initial shape.
 
     Without a scaffold p and k are zero, so that one compiled form serves both cases.
     """
@@ -44,7 +44,7 @@ class Scaffold(ModelTerm):
         yield Data("scaffold_load", scale, equation=equation)
 
     def energy(self, state: FormState) -> Density:
-        """Return −p ψ + k ψ²/2, with the stiffness k = κ0 / anchoring_length⁴."""
-        length, psi = self.problem.case.model.anchoring_length or math.inf, state.along_director
+        """Return −p ξ + k ξ²/2, with the stiffness k = κ0 / anchoring_length⁴."""
+        length, xi = self.problem.case.model.anchoring_length or math.inf, state.along_director
         stiffness = state.constant(self.problem.scales.energy / length**4)
-        return Density(reference=(stiffness * psi / 2 - state.data("scaffold_load")) * psi)
+        return Density(reference=(stiffness * xi / 2 - state.data("scaffold_load")) * xi)

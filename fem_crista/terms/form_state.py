@@ -91,11 +91,11 @@ class FormState(Protocol):
 
     @property
     def displacement(self) -> Expr:
-        """ψ d: the vector from the reference configuration to the displaced surface."""
+        """ξ d: the vector from the reference configuration to the displaced surface."""
 
     @property
     def along_director(self) -> Expr:
-        """ψ, with any virtual shift of the membrane that the support forces are found by."""
+        """ξ, with any virtual shift of the membrane that the support forces are found by."""
 
     @property
     def curvature(self) -> Expr:

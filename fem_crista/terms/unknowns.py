@@ -11,7 +11,7 @@ from fem_crista.terms.term import Field
 from fem_crista.terms.transforms import Logarithm, Logit, Transform
 
 # The unknowns that the solver itself must know, since they move the mesh and the lipids.
-SHAPE = "psi"  # ψ: the displacement of each node along its director
+SHAPE = "shape displacement"  # ξ: the displacement of each node along its director
 FLOW = "velocity"  # v: the velocity of the lipids
 MOMENT = "zeta"  # ζ: carries the bending moment, and with it the curvature
 BANDS = "bands"  # the factors that keep the total of each Gaussian band of proteins

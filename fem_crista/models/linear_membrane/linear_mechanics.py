@@ -121,7 +121,7 @@ class LinearMechanics:
         return self.discretisation.to_vector(values)[self._input_rows.rows]
 
     def largest_displacement(self, change: Floats) -> float:
-        """Return the largest |ψ| in a change, over the typical length."""
+        """Return the largest |ξ| in a change, over the typical length."""
         return self.equations.max_norm(change[self._shape_rows])
 
     def whole(self, change: Floats) -> Values:

@@ -1,11 +1,11 @@
 """The mesh motion of the arbitrary Lagrangian–Eulerian (ALE) method, and when it starts afresh.
 
-Within a step, each node moves by ψ along a fixed director, such that the mesh keeps to the
+Within a step, each node moves by ξ along a fixed director, such that the mesh keeps to the
 membrane: see `physics.membrane.Membrane.equations`. The displacement builds up until the surface
 has turned away from the directors. The present surface then becomes the new reference
 configuration, with new cells if the old ones are distorted, and the state is transferred to it.
 
-Between two such updates the discrete energy is one fixed function of ψ, and so falls when nothing
+Between two such updates the discrete energy is one fixed function of ξ, and so falls when nothing
 drives it. A shape that is tied to its initial one keeps its first reference configuration.
 """
 

@@ -53,7 +53,7 @@ def _time_scales(problem: Problem, integrator: Integrator) -> dict[str, float]:
 
 
 def normal_displacement_factors(problem: Problem, mean: Solution) -> Floats:
-    """Return each node's displacement along the normal in nm, per stored unit of the shape ψ."""
+    """Return each node's displacement along the normal in nm, per stored unit of the shape ξ."""
     cosines = (node_normals(mean.surface) * mean.reference.director).sum(axis=1)
     return np.asarray(problem.scales.length * cosines)
 
