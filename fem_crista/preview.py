@@ -20,7 +20,8 @@ from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.problem.shortcuts import expects_blocks
-from fem_crista.terms.formulas.checks import formula_warnings
+from fem_crista.terms.formulas.checks import formula_warnings, unit_warnings
+from fem_crista.terms.formulas.dimensions import Certainty
 
 type Rows = list[tuple[str, str]]
 
@@ -190,4 +191,5 @@ def preview(case: Case) -> Preview:
         *(("mesh repair", note) for note in problem.report.get("notes", [])),
     ]
     needs = estimate_needs(case, cells, expects_blocks(problem))
-    return Preview(problem.case, cells, values, setup_warnings(problem), needs)
+    warnings = [*setup_warnings(problem), *unit_warnings(problem.formulas, Certainty.POSSIBLE)]
+    return Preview(problem.case, cells, values, warnings, needs)

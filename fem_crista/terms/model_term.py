@@ -85,8 +85,11 @@ class ModelTerm(Term):
 
     @property
     def label(self) -> str:
-        """The term's name in messages and outputs, which is that of its table."""
-        return self._table()
+        """The term's name in messages and outputs: that of its own table, or else of its class.
+
+        A table's name has no capitals, so a user's term can share no label with the package's.
+        """
+        return self._table() if self._keys() else type(self).__name__
 
     @property
     def guarantees(self) -> Guarantees:

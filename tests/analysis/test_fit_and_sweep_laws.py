@@ -16,6 +16,7 @@ from reference_cases import VISCOSITIES
 from fem_crista import InputError, Moduli, fit, make_case, sweep, with_values
 from fem_crista.analysis.fits.slopes import linearised
 from fem_crista.analysis.sweeps.portability import pack, unpack
+from fem_crista.case.schema import with_law
 
 R, X, KAPPA, TENSION, H = 10.0, 0.4, 10.0, -0.2, 0.5
 SIGMA = KAPPA * (1 - X**2) / (2 * R**2)
@@ -101,7 +102,7 @@ def test_a_law_has_couplings_only_if_it_has_one_slope_at_rest(share, slope):
     def law(h, rest, change):
         return rest._replace(tension=rest.tension + share(h) * change.tension)
 
-    found = linearised(TUBE, law, R)
+    found = linearised(with_law(TUBE, law), R)
     if slope is None:
         assert found is None
     else:
@@ -164,7 +165,7 @@ def test_a_law_that_would_not_reach_the_workers_whole_is_refused(monkeypatch):
         sweep(TUBE, VARY, law=lambda *given: saturating(*given), workers=2)
     with monkeypatch.context() as edited:
         edited.setattr(saturating, "__defaults__", (5,))
-        parcel = pack(TUBE, saturating)
+        parcel = pack(with_law(TUBE, saturating))
     with pytest.raises(InputError, match="not the law that it is here"):
         unpack(parcel)
     monkeypatch.delattr(sys.modules[__name__], "saturating")

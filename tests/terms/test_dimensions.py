@@ -6,7 +6,8 @@ import ufl
 from templates import template
 
 from fem_crista import Field, InputError, Moduli, Output, Parameter, Placed, Term, with_values
-from fem_crista.preview import preview
+from fem_crista.preview import preview, setup_warnings
+from fem_crista.problem.setup import set_up
 
 
 class Base(Term):
@@ -59,16 +60,17 @@ def test_a_wrong_unit_is_an_error_that_names_the_term(method, formula, message):
 
 
 @pytest.mark.parametrize(
-    ("method", "formula"),
+    ("method", "formula", "in_a_run"),
     [
-        ("energy", lambda t, s: t.sigma * s.r / 10),
-        ("energy", lambda t, s: t.share * t.sigma * s.r),
-        ("energy", lambda t, s: t.sigma * ufl.exp(-s.z)),
-        ("reactions", lambda t, s: s.drive - t.rate * s["c"]),
+        ("energy", lambda t, s: t.sigma * s.r / 10, False),
+        ("energy", lambda t, s: t.share * t.sigma * s.r, True),
+        ("energy", lambda t, s: t.sigma * ufl.exp(-s.z), True),
+        ("reactions", lambda t, s: s.drive - t.rate * s["c"], True),
     ],
 )
-def test_a_number_that_may_stand_for_a_unit_earns_a_warning(method, formula):
-    assert len(doubts(method, formula)) == 1
+def test_a_number_that_may_stand_for_a_unit_earns_a_warning(method, formula, in_a_run):
+    (warning,) = doubts(method, formula)
+    assert (warning in setup_warnings(set_up(case_with(method, formula)))) == in_a_run
 
 
 @pytest.mark.parametrize(

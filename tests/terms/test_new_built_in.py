@@ -152,8 +152,8 @@ def check_refusals(folder):
     for name, message in {
         "data branch": "finds birthplace on the initial shape",
         "linear": "takes no terms",
-        "paper": "does not take the term tax",
-        "linear taxed": "does not take the term tax",
+        "paper": "does not take the term Tax",
+        "linear taxed": "does not take the term Tax",
     }.items():
         assert outcomes[name][0] == 2 and message in outcomes[name][1], outcomes[name]
 

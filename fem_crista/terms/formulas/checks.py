@@ -13,7 +13,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
 from fem_crista.inputs.units import BASES, powers
 from fem_crista.symbolic import Expr, polynomial_degree, ufl
-from fem_crista.terms.formulas.dimensions import dimension_faults
+from fem_crista.terms.formulas.dimensions import Certainty, dimension_faults
 from fem_crista.terms.formulas.probe import (
     CURVATURE,
     INTEGRAND,
@@ -170,7 +170,7 @@ def check_terms(case: Case) -> None:
             with quiet_evaluation():
                 _check_branching(formulas)
             for fault in dimension_faults(formulas):
-                if fault.is_certain:
+                if fault.certainty == Certainty.CERTAIN:
                     raise ValueError(f"{fault.text}. Check for a missing factor, or a wrong unit")
             if twice := rate_laws & formulas.expressions.keys():
                 raise ValueError(f"another term gives {min(twice)} too. Keep one")
@@ -196,8 +196,16 @@ def formula_warnings(terms: Mapping[str, Formulas]) -> Iterator[str]:
                 "error estimate can miss. Smooth it with ufl.tanh over a few edges, or use a "
                 "Placed key."
             )
+    yield from unit_warnings(terms, Certainty.LIKELY)
+
+
+def unit_warnings(terms: Mapping[str, Formulas], certainty: Certainty) -> Iterator[str]:
+    """Yield a warning for each mismatch of units in some terms that has a given certainty."""
+    for table, formulas in terms.items():
         for fault in dimension_faults(formulas):
-            yield (
-                f"In [{table}], {fault.text}. That is right only if a plain number there stands "
-                "for a value in nm, s, pN and mV. Make it a Parameter with its unit, to be sure."
-            )
+            if fault.certainty == certainty:
+                yield (
+                    f"In [{table}], {fault.text}. That is right only if a plain number there "
+                    "stands for a value in nm, s, pN and mV. To be sure, make it a Parameter "
+                    "with its unit."
+                )

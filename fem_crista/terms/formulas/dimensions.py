@@ -1,19 +1,14 @@
 """Dimensional analysis of a term's formulas, by a walk over their UFL expression trees.
 
 Every symbol has a unit, but a plain number may stand for a value in the solver's units, as the 10
-in `state.r - 10` does. So a mismatch has one of three outcomes.
-
-- It is certain, and an error, if each side is a product that holds a `Parameter` with a unit, and
-  no number but simple ones such as 2, 1/2 and π.
-- It is doubtful, and a warning, if such a product also holds another number or a `Parameter` with
-  no unit, or if a product holds neither a number nor a `Parameter`.
-- It is passed over if a side holds a number and no `Parameter` with a unit. That number is then
-  taken to have whichever unit fits.
+in `state.r - 10` does. So the unit of a product is known with one of four degrees of `Certainty`,
+and a mismatch between two sides has the lesser of theirs.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from fractions import Fraction
 from typing import NamedTuple, Self
 
@@ -24,14 +19,26 @@ from fem_crista.terms.formulas.probe import INTEGRAND, Formulas, Powers
 # Numbers that are taken to have no unit: these, their inverses, and their multiples by π.
 _SIMPLE = 1, 2, 3, 4, 6, 8, 1.5
 _LARGEST_DENOMINATOR = 12  # of an exponent such as 1/3
-_ADAPTS, _DOUBTFUL, _CERTAIN = range(3)
+
+
+class Certainty(IntEnum):
+    """How sure the unit of a product is, and what follows if it is not the unit that is needed."""
+
+    # It has a number and no `Parameter` with a unit. The number has whichever unit fits.
+    ADAPTS = 0
+    # It has such a `Parameter`, and a number that is not simple. `check` points the mismatch out.
+    POSSIBLE = 1
+    # It has such a `Parameter` and one with no unit, or neither them nor a number. A run warns.
+    LIKELY = 2
+    # It has such a `Parameter`, and no number but simple ones such as 2, 1/2 and π. It is an error.
+    CERTAIN = 3
 
 
 class DimensionFault(NamedTuple):
-    """A mismatch of units in a formula. One that is not certain earns only a warning."""
+    """A mismatch of units in a formula, and how sure it is that the formula is wrong."""
 
     text: str
-    is_certain: bool
+    certainty: Certainty
 
 
 @dataclass(frozen=True)
@@ -42,13 +49,13 @@ class _Dimension:
         exponents: Of the base units. None if the expression could have any unit.
         has_parameter: Whether a factor is a `Parameter` with a unit.
         has_number: Whether a factor is a plain number other than ±1, or a `Parameter` with no unit.
-        may_hide_unit: Whether such a factor is not one of the simple numbers.
+        at_most: The certainty that such factors leave.
     """
 
     exponents: tuple[Fraction, ...] | None
     has_parameter: bool = False
     has_number: bool = False
-    may_hide_unit: bool = False
+    at_most: Certainty = Certainty.CERTAIN
 
     @classmethod
     def of_unit(cls, unit: Powers, has_parameter: bool = False) -> Self:
@@ -56,11 +63,11 @@ class _Dimension:
         return cls(tuple(Fraction(unit[base]) for base in BASES), has_parameter)
 
     @property
-    def certainty(self) -> int:
-        """How sure the unit is: `_ADAPTS`, `_DOUBTFUL` or `_CERTAIN`."""
+    def certainty(self) -> Certainty:
+        """How sure the unit is."""
         if self.exponents is None or (self.has_number and not self.has_parameter):
-            return _ADAPTS
-        return _CERTAIN if self.has_parameter and not self.may_hide_unit else _DOUBTFUL
+            return Certainty.ADAPTS
+        return self.at_most if self.has_parameter else Certainty.LIKELY
 
     def times(self, other: "_Dimension") -> "_Dimension":
         """Return the dimension of a product."""
@@ -71,7 +78,7 @@ class _Dimension:
             exponents,
             self.has_parameter or other.has_parameter,
             self.has_number or other.has_number,
-            self.may_hide_unit or other.may_hide_unit,
+            min(self.at_most, other.at_most),
         )
 
     def to_power(self, power: Fraction) -> "_Dimension":
@@ -107,7 +114,8 @@ def _of_number(value: float) -> _Dimension:
         for factor in (1, math.pi)
         for sign in (1, -1)
     )
-    return replace(_PURE, has_number=size != 1, may_hide_unit=not is_simple)
+    at_most = Certainty.CERTAIN if is_simple else Certainty.POSSIBLE
+    return replace(_PURE, has_number=size != 1, at_most=at_most)
 
 
 class _Analysis:
@@ -122,9 +130,9 @@ class _Analysis:
     def compare(self, first: _Dimension, second: _Dimension, text: str) -> None:
         """Record a fault if two dimensions differ. `text` has a {} for each of their units."""
         certainty = min(first.certainty, second.certainty)
-        if certainty > _ADAPTS and first.exponents != second.exponents:
+        if certainty > Certainty.ADAPTS and first.exponents != second.exponents:
             message = f"{self.label} {text.format(first, second)}"
-            self.faults.append(DimensionFault(message, certainty == _CERTAIN))
+            self.faults.append(DimensionFault(message, certainty))
 
     def _of_symbol(self, name: str) -> _Dimension:
         """Return the dimension of a coordinate, a field, a parameter or an integral."""
@@ -135,7 +143,7 @@ class _Analysis:
         if not name.startswith("self."):
             return dimension
         if dimension == _PURE:
-            return replace(dimension, has_number=True, may_hide_unit=True)
+            return replace(dimension, has_number=True, at_most=Certainty.LIKELY)
         return replace(dimension, has_parameter=True)
 
     def _common(self, operands: list[Expr], verb: str) -> _Dimension:
@@ -149,7 +157,7 @@ class _Analysis:
         surest = max(parts, key=lambda part: part.certainty)
         for part in parts:
             self.compare(surest, part, f"{verb} values in {{}} and in {{}}")
-        if surest.certainty > _ADAPTS:
+        if surest.certainty > Certainty.ADAPTS:
             return surest
         return _PURE if all(part.exponents == _PURE.exponents for part in parts) else _ANY
 
