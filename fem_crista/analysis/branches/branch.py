@@ -64,7 +64,7 @@ class _Job:
         first = with_values(case, key.changes(0))
         problem = set_up(first, domain, share=shared(comm), also=also, resumed=resumed)
         self._initial_mesh = initial_mesh_state(problem)
-        from fem_crista.models.continuation.branch_tracer import Branching
+        from fem_crista.models.continuation.branch_tracer import BranchTracer
         from fem_crista.models.continuation.family import KeyFamily
         from fem_crista.models.factory import require_memory
 
@@ -74,21 +74,21 @@ class _Job:
             key,
             switch,
         )
-        self.branching, self.log = Branching(self._family, switch), Log()
+        self.tracer, self.log = BranchTracer(self._family, switch), Log()
         self._warnings = setup_warnings(problem) + [ONLY_AXISYMMETRIC] * problem.surface.is_meridian
 
     def state(self) -> State:
-        return self.branching.state() | self._initial_mesh
+        return self.tracer.state() | self._initial_mesh
 
     def step(self) -> None:
         """All of its points, or on an error those before it."""
-        points = self.branching.step() if self.log.rows else [self.branching.begin()]
+        points = self.tracer.step() if self.log.rows else [self.tracer.begin()]
         for point in points:
             self.log.add(point, self._family.model, self._key)
 
     def result(self, end: str, reason: str) -> Branch:
-        warnings, met = self._warnings.copy(), self.branching.branch_points
-        if self._switch and not self.branching.has_switched:
+        warnings, met = self._warnings.copy(), self.tracer.branch_points
+        if self._switch and not self.tracer.has_switched:
             warnings.append(
                 f"--switch {self._switch}: it has met {met} branch point{'s' * (met != 1)}, and "
                 "so has stayed on its first branch."
@@ -96,16 +96,16 @@ class _Job:
         return self.log.result(self._key, end, reason, warnings)
 
     def follow(self, limit: int, after_step: Callable[[], None]) -> Branch:
-        from fem_crista.models.continuation.branch_tracer import Ended
+        from fem_crista.models.continuation.branch_tracer import StateLeftModel
 
-        while not self.branching.is_at_an_end:
+        while not self.tracer.is_at_an_end:
             if len(self.log.rows) >= limit:
                 return self.result(
                     "limit", f"It has {len(self.log.rows)} points. Raise --limit to go on."
                 )
             try:
                 self.step()
-            except Ended as end:
+            except StateLeftModel as end:
                 return self.result("model", f"The shape leaves the model at {self.where()}. {end}")
             after_step()
         return self.result("range", f"It has reached the end of the range, at {self.where()}.")
@@ -192,7 +192,7 @@ def branch(
         stored = on_root(comm, lambda: files.stored(resume))
         job, due = _Job(steady, key, domain, switch, comm, stored[0] if stored else None), 0.0
         if stored:
-            job.branching.restore(stored[0])
+            job.tracer.restore(stored[0])
             job.log = stored[1]
         else:
             job.step()

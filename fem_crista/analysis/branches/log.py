@@ -14,7 +14,7 @@ from fem_crista.frames import Frame
 from fem_crista.summary import Extremes, headline_values, validity_warnings
 
 if TYPE_CHECKING:
-    from fem_crista.models.continuation.branch_tracer import Point
+    from fem_crista.models.continuation.branch_tracer import TracedPoint
     from fem_crista.models.nonlinear.model import MembraneModel
 
 # Beside the summary's figures: they tell shapes apart that those do not.
@@ -34,7 +34,7 @@ class Log:
     def copy(self) -> Log:
         return Log(*(part.copy() for part in vars(self).values()))
 
-    def add(self, point: Point, model: MembraneModel, key: KeyRange) -> None:
+    def add(self, point: TracedPoint, model: MembraneModel, key: KeyRange) -> None:
         index, value, measures = len(self.rows), key.value(point.share), model.measures()
         extremes = Extremes()
         extremes.add(measures)

@@ -34,7 +34,7 @@ _LARGE_RATE = 30.0
 _STILL = TimeStep(0.0, 1.0, (0.0, 0.0, 0.0))
 
 
-class Point(NamedTuple):
+class TracedPoint(NamedTuple):
     """While it is the latest, the model's outputs are its own."""
 
     share: float
@@ -44,11 +44,11 @@ class Point(NamedTuple):
     may_hide_crossings: bool = False  # two that cancel, in the step that ends here
 
 
-class Ended(Exception):
+class StateLeftModel(Exception):
     """The state has left the model, for the reason given."""
 
 
-class Branching:
+class BranchTracer:
     """At the branch point number `switch` it leaves for the other branch, with a negative number
     in the opposite sense. Every method is collective."""
 
@@ -111,17 +111,19 @@ class Branching:
         try:
             self._model.integrator.advance(_STILL, "Beyond it")
         except SolverError as error:
-            raise Ended(str(error)) from None
+            raise StateLeftModel(str(error)) from None
         if reason := indeterminacy(self._model.problem, self._model.solution):
-            raise Ended(reason)
+            raise StateLeftModel(reason)
         self._last = point
 
-    def _point(self, point: ContinuationPoint, bifurcation: Bifurcation | None = None) -> Point:
+    def _point(
+        self, point: ContinuationPoint, bifurcation: Bifurcation | None = None
+    ) -> TracedPoint:
         position = bifurcation.position if bifurcation else point.position
         self._family.show(position)
-        return Point(position[-1], point.unstable, point.is_neutral, bifurcation)
+        return TracedPoint(position[-1], point.unstable, point.is_neutral, bifurcation)
 
-    def begin(self) -> Point:
+    def begin(self) -> TracedPoint:
         """Where a steady run would end."""
         self._model.solve_steady()
         require_determinacy(self._model.problem, self._model.solution)
@@ -131,7 +133,7 @@ class Branching:
                 position = self._at_value(position, False, _MOST_SHIFT)
             point, rates = self._continuation_point(position, np.append(0 * position[:-1], 1))
             self._accept(point)
-        except (StepFailed, Ended) as failure:
+        except (StepFailed, StateLeftModel) as failure:
             raise SolverError(
                 f"The branch cannot begin: {failure}. Start at another value."
             ) from None
@@ -184,7 +186,7 @@ class Branching:
                 if self._size >= _SHORTEST[isinstance(failure, CorrectorFailed)]:
                     continue
                 if not isinstance(failure, CorrectorFailed):
-                    raise Ended(f"Beyond it {failure}.") from None
+                    raise StateLeftModel(f"Beyond it {failure}.") from None
                 raise SolverError(f"The branch cannot be followed further: {failure}.") from None
             length = self._curve.max_norm(point.position - last.position)
             noise, shorter = mesh_error(self._model.problem), min(self._size, length) / 2
@@ -214,7 +216,7 @@ class Branching:
         sense = np.sign(sizes[(np.abs(sizes) > 0.9 * np.abs(sizes).max()).argmax()] * self._switch)
         return ContinuationPoint(bifurcation.position, sense * mode, min(counts), True, math.inf)
 
-    def step(self) -> Iterator[Point]:
+    def step(self) -> Iterator[TracedPoint]:
         """The bifurcations within one step, and then its end. Only then can it be stored."""
         assert self._last is not None
         was_rising = self._last.tangent[-1] > 0
