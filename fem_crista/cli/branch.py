@@ -5,7 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from fem_crista.cli.common import axisymmetric_only, stopped, with_case, with_folder
+from fem_crista.cli.common import (
+    report_interruption,
+    with_axisymmetric_only,
+    with_case,
+    with_folder,
+)
 from fem_crista.cli.progress import progress_bar
 from fem_crista.errors import InputError
 
@@ -22,7 +27,7 @@ if TYPE_CHECKING:
     metavar="KEY=START:END",
     help="With units, if it has any.",
 )
-@axisymmetric_only
+@with_axisymmetric_only
 @click.option(
     "--switch",
     type=int,
@@ -49,7 +54,7 @@ def command(case: "Case", vary: tuple[str, ...], folder: Path, **options: Any) -
         try:
             result = branch(case, {key.strip(): ends}, folder, progress=progress, **options)
         except Interrupted as stop:
-            return stopped(stop)
+            return report_interruption(stop)
     click.echo(f"{len(result.values)} steady states. {result.reason}")
     for point in result.points:
         kind = point["kind"].replace("_", " ").replace("hopf", "Hopf point")

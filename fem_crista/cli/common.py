@@ -1,7 +1,7 @@
-"""The arguments that several commands share."""
+"""The arguments, options and messages that several commands share."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 type Command = Callable[..., Any]
 
-axisymmetric_only = click.option(
+# By the shell's convention, a program that signal N ended has the exit status 128 + N.
+_SIGNAL_STATUS_BASE = 128
+
+with_axisymmetric_only = click.option(
     "--axisymmetric-only",
     is_flag=True,
     help="Keep an axisymmetric case to its axisymmetric modes: faster, but incomplete.",
@@ -22,26 +25,39 @@ axisymmetric_only = click.option(
 
 
 def with_case(command: Command) -> Command:
-    """Add CASE and --set. The command receives the loaded `case`."""
+    """Add the argument CASE, --set and --terms to a command, which receives the loaded `case`."""
 
     @functools.wraps(command)
-    def load_first(case: Path, settings: tuple[str, ...], **options: Any) -> Any:
+    def load_case_and_call(
+        case: Path, settings: tuple[str, ...], term_scripts: tuple[str, ...], **options: Any
+    ) -> Any:
+        """Read the case file with the user's settings and terms, and pass it to the command."""
         from fem_crista.case_reader import load_case, parse_setting
+        from fem_crista.cli.term_scripts import load_terms
 
-        return command(case=load_case(case, dict(map(parse_setting, settings))), **options)
+        overrides = dict(map(parse_setting, settings))
+        return command(case=load_case(case, overrides, terms=load_terms(term_scripts)), **options)
 
-    with_settings = click.option(
+    case_argument = click.argument("case", type=click.Path(path_type=Path))
+    set_option = click.option(
         "--set",
         "settings",
         multiple=True,
         metavar="KEY=VALUE",
         help="Change a key, as in geometry.length=200nm. 'KEY=' removes it. Repeatable.",
-    )(load_first)
-    return click.argument("case", type=click.Path(path_type=Path))(with_settings)
+    )
+    terms_option = click.option(
+        "--terms",
+        "term_scripts",
+        multiple=True,
+        metavar="SCRIPT.py[:NAME,...]",
+        help="Import this script, and add its Term classes or the named ones. Repeatable.",
+    )
+    return case_argument(set_option(terms_option(load_case_and_call)))
 
 
 def with_folder(command: Command) -> Command:
-    """Add -o/--output and --force. The command receives `folder` and `force`."""
+    """Add -o/--output and --force to a command, which receives `folder` and `force`."""
     force = click.option("--force", is_flag=True, help="Replace the results already in DIR.")
     output = click.option(
         "-o",
@@ -56,8 +72,14 @@ def with_folder(command: Command) -> Command:
     return output(force(command))
 
 
-def stopped(stop: "Interrupted") -> int:
-    """Says so, and gives the exit status."""
+def print_warnings(warnings: Iterable[str]) -> None:
+    """Print each warning of a result on a line of its own."""
+    for warning in warnings:
+        click.echo(f"Warning: {warning}")
+
+
+def report_interruption(interruption: "Interrupted") -> int:
+    """Print that a signal has stopped the job, and return the exit status for that signal."""
     if is_first_rank():
-        click.echo(stop, err=True)
-    return 128 + stop.signal_number
+        click.echo(interruption, err=True)
+    return _SIGNAL_STATUS_BASE + interruption.signal_number

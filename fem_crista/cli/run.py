@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fem_crista import results
-from fem_crista.cli.common import stopped, with_case, with_folder
+from fem_crista.cli.common import report_interruption, with_case, with_folder
 from fem_crista.cli.progress import progress_bar
 from fem_crista.errors import SolverError
 
@@ -60,7 +60,7 @@ def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: 
         with _progress("Solving") as progress:
             summary = run(case, folder, force=force, resume=resume, progress=progress)
     except Interrupted as stop:
-        return stopped(stop)
+        return report_interruption(stop)
     except SolverError as error:
         if (last := folder / results.UNSETTLED).exists():
             picture = folder / results.OVERVIEW

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from fem_crista.cli.common import axisymmetric_only, with_case, with_folder
+from fem_crista.cli.common import with_axisymmetric_only, with_case, with_folder
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @with_case
 @with_folder
 @click.option("--count", default=6, show_default=True, help="How many modes to report.")
-@axisymmetric_only
+@with_axisymmetric_only
 def command(case: "Case", folder: Path, force: bool, count: int, axisymmetric_only: bool) -> None:
     """Find the growth rates and modes about the steady state of CASE."""
     from fem_crista.analysis.stability import stability

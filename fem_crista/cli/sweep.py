@@ -7,6 +7,7 @@ import click
 
 from fem_crista.cli.common import with_case, with_folder
 from fem_crista.cli.progress import progress_bar
+from fem_crista.cli.ranks import launched_ranks
 from fem_crista.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,10 +41,15 @@ def command(
     Under mpiexec, the ranks share the runs.
     """
     from fem_crista.analysis.sweeps.sweep import sweep
+    from fem_crista.results.parallel import core_count
 
     values = {key.strip(): text for key, _, text in (item.partition("=") for item in vary)}
     if len(values) < len(vary) or not all(values.values()):
         raise InputError("--vary takes each key once, as in geometry.length=100nm:200nm:5.")
+    if workers is None and launched_ranks() == 1:
+        # `sweep` would keep a user's terms in one process, in case they cannot be imported.
+        # Those of --terms have just been imported.
+        workers = core_count()
     with progress_bar("Sweeping") as show:
         result = sweep(
             case,
