@@ -8,7 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from fem_crista import load_case, load_result, simulate
@@ -107,7 +106,8 @@ def test_a_stopped_run_resumes_unless_its_formula_has_changed(monkeypatch, capsy
     assert main(["run", "case.toml", "--terms", "edited.py", *IN_TIME, "--resume"]) == 2
     assert "the term turnover" in capsys.readouterr().err
     assert main(["run", *WITH_TERMS, *IN_TIME, "--resume"]) == 0
-    assert summary()[PEAK] == pytest.approx(3 * (1 - np.exp(-2)), rel=1e-3)
+    # The exact result of 50 backward Euler steps, each of 0.04 decay times.
+    assert summary()[PEAK] == pytest.approx(3 * (1 - 1.04**-50), rel=1e-6)
 
 
 def test_a_response_is_that_of_a_first_order_lag():
