@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import click
 
-from fem_crista.cli.ranks import Ranks
+from fem_crista.cli.ranks import Ranks, print_on_first_rank_only
 from fem_crista.errors import InputError, SolverError
 
 # The summaries stand here so that --help imports none of the commands.
@@ -26,18 +26,25 @@ COMMANDS = {
     "sweep": "Run a case over the values of one or two keys.",
     "fit": "Fit keys of a case to a measured shape, pH or ATP rate.",
 }
+# Python's garbage collector runs after this many new objects, in place of a few hundred.
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 class _LazyCommands(click.Group):
+    """A group of commands that imports a command's module only when the command is called."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Return the names of the commands, in the order in which --help lists them."""
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        """Import and return the command of a given name, or return None for an unknown name."""
         if cmd_name not in COMMANDS:
             return None
         return importlib.import_module(f"fem_crista.cli.{cmd_name}").command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the list of commands into --help, without importing any command."""
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 
@@ -53,17 +60,23 @@ def program() -> None:
 
 
 def start() -> int:
-    """The program's entry point: `main`, in a process that ends with it."""
-    # Sweeping the objects of the big libraries, as they load and at exit, takes a fifth of a
-    # short run.
-    gc.set_threshold(100_000)
+    """Run the `fem-crista` program in a process of its own, and return its exit status.
+
+    Unlike `main`, this changes settings of the whole interpreter so that it starts and ends sooner.
+    """
+    # Garbage collection over the objects of the big libraries, as they load and at exit, takes a
+    # fifth of a short run.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them is slow
     return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, print any error as a message, and return the exit status.
+
+    `argv` has the words after `fem-crista`. By default they are those of this process.
+    """
     arguments = list(sys.argv[1:] if argv is None else argv)
     # The matrices are too small for BLAS threads, and ranks and workers already fill the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -72,20 +85,25 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # κ and µ on a terminal without them
     ranks = Ranks()
     try:
-        ranks.join()
-        with ranks.one_voice():
+        ranks.start_mpi()
+        with print_on_first_rank_only():
             # --traceback may stand anywhere on the line.
             words = [word for word in arguments if word != "--traceback"]
             return program.main(words, "fem-crista", standalone_mode=False) or 0
     except (Exception, KeyboardInterrupt) as error:
-        status, message = _explain(error)
+        status, message = _status_and_message(error)
         if "--traceback" in arguments:
             message = traceback.format_exc() + message
-        ranks.fail(status, message, together=isinstance(error, SolverError | click.Abort))
+        on_all_ranks = isinstance(error, SolverError | click.Abort)
+        ranks.report_failure(status, message, on_all_ranks)
         return status
 
 
-def _explain(error: BaseException) -> tuple[int, str]:
+def _status_and_message(error: BaseException) -> tuple[int, str]:
+    """Return the exit status for an exception, and the message that the user is to see.
+
+    The status is 2 for bad input, 3 if the job could not go on, 130 after Ctrl-C, and 1 for a bug.
+    """
     match error:
         case click.exceptions.NoArgsIsHelpError():
             return 2, error.format_message()

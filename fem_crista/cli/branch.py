@@ -1,4 +1,4 @@
-"""`fem-crista branch`."""
+"""`fem-crista branch`: follow a case's steady states along one key, and list bifurcations."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fem_crista.cli.common import (
+    print_warnings,
     report_interruption,
     with_axisymmetric_only,
     with_case,
@@ -49,17 +50,17 @@ def command(case: "Case", vary: tuple[str, ...], folder: Path, **options: Any) -
     with progress_bar("Following") as show:
 
         def progress(points: int, value: float) -> None:
+            """Show the number of points so far against their limit, and the key's value."""
             show(points / options["limit"], f"point {points}, at {value:.5g}")
 
         try:
             result = branch(case, {key.strip(): ends}, folder, progress=progress, **options)
-        except Interrupted as stop:
-            return report_interruption(stop)
+        except Interrupted as interruption:
+            return report_interruption(interruption)
     click.echo(f"{len(result.values)} steady states. {result.reason}")
     for point in result.points:
         kind = point["kind"].replace("_", " ").replace("hopf", "Hopf point")
         click.echo(f"  {kind:<12}  at {point['value']:.7g} {result.unit}".rstrip())
-    for warning in result.warnings:
-        click.echo(f"Warning: {warning}")
+    print_warnings(result.warnings)
     click.echo(f"Diagram: {folder / 'branch.png'}. In ParaView: {folder / 'branch.xdmf'}")
     return 0

@@ -1,10 +1,10 @@
-"""`fem-crista check`."""
+"""`fem-crista check`: validate a case, and print what follows from it without solving."""
 
 from typing import TYPE_CHECKING
 
 import click
 
-from fem_crista.cli.common import with_case
+from fem_crista.cli.common import print_warnings, with_case
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -19,12 +19,11 @@ def command(case: "Case") -> None:
     """
     from fem_crista.preview import preview
 
-    seen = preview(case)
-    needs = seen.needs
-    rows = [*seen.values, *needs.rows()]
+    derived = preview(case)
+    needs = derived.needs
+    rows = [*derived.values, *needs.rows()]
     width = max(len(label) for label, _ in rows)
     click.echo(f"{case.origin} is valid.")
     for label, text in rows:
         click.echo(f"  {label:<{width}}  {text}")
-    for warning in seen.warnings + needs.warnings():
-        click.echo(f"Warning: {warning}")
+    print_warnings(derived.warnings + needs.warnings())

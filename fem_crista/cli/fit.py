@@ -1,11 +1,11 @@
-"""`fem-crista fit`."""
+"""`fem-crista fit`: fit keys of a case to measurements, and print the fitted values."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from fem_crista.cli.common import with_case, with_folder
+from fem_crista.cli.common import print_warnings, with_case, with_folder
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -28,15 +28,19 @@ def command(case: "Case", data: Path, free: tuple[str, ...], folder: Path, force
     from fem_crista.analysis.fits.report import estimate_text
 
     result = fit(case, data, free, folder, force=force)
-    for name, item in (result.parameters | result.combinations).items():
-        click.echo(f"{name} = {estimate_text(item)}")
-    statistics = result.statistics
-    sizes = (
-        f"{name.removesuffix('_nm').replace('_', ' ')} {value:.3g}{' nm' * name.endswith('_nm')}"
-        for name, value in statistics.items()
-        if name.startswith("rms_")
-    )
-    click.echo(f"{statistics['points']} points, {', '.join(sizes)}")
-    for warning in result.warnings:
-        click.echo(f"Warning: {warning}")
+    for name, estimate in (result.parameters | result.combinations).items():
+        click.echo(f"{name} = {estimate_text(estimate)}")
+    click.echo(_residuals_text(result.statistics))
+    print_warnings(result.warnings)
     click.echo(f"Results are in {folder}.")
+
+
+def _residuals_text(statistics: dict[str, Any]) -> str:
+    """Return a line with a fit's number of points and each root-mean-square residual."""
+    sizes = []
+    for name, value in statistics.items():
+        if name.startswith("rms_"):
+            label = name.removesuffix("_nm").replace("_", " ")
+            unit = " nm" if name.endswith("_nm") else ""
+            sizes.append(f"{label} {value:.3g}{unit}")
+    return f"{statistics['points']} points, {', '.join(sizes)}"

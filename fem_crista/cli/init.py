@@ -1,4 +1,4 @@
-"""`fem-crista init`."""
+"""`fem-crista init`: copy one of the package's commented case files for the user to edit."""
 
 import shlex
 from importlib import resources
@@ -64,8 +64,7 @@ def command(template: str, path: Path, force: bool) -> None:
     if path.exists() and not force:
         raise InputError(f"{path} already exists. Choose another name with -o, or add --force.")
     path.parent.mkdir(parents=True, exist_ok=True)
+    source = resources.files("fem_crista.case") / f"templates/{template}.toml"
     with replacing(path) as draft:
-        draft.write_bytes(
-            (resources.files("fem_crista.case") / f"templates/{template}.toml").read_bytes()
-        )
+        draft.write_bytes(source.read_bytes())
     click.echo(f"Wrote {path}. Edit it, then: fem-crista run {shlex.quote(str(path))} -o results")

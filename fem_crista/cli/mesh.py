@@ -1,4 +1,4 @@
-"""`fem-crista mesh`."""
+"""`fem-crista mesh`: report on a mesh file or a segmentation, with no case file."""
 
 import re
 from pathlib import Path
@@ -9,13 +9,30 @@ import click
 from fem_crista.results import VIEW
 
 
-def _either(*choices: str) -> click.Choice[str]:
+def _one_of(*choices: str) -> click.Choice[str]:
+    """Return the type of an option that takes one of some words, in upper or lower case."""
     return click.Choice(choices, case_sensitive=False)
 
 
-def _lengths(text: str) -> list[str]:
-    """One, or several that commas or spaces part. Each has its own unit."""
-    return re.split(r"(?<=[^\d\s.,])\s*[,\s]\s*(?=[\d.])", re.sub(r"[][\"']", "", text).strip())
+def _split_lengths(text: str) -> list[str]:
+    """Split a text such as "1nm,1nm,2nm" or "[1 nm 1 nm 2 nm]" into lengths with their units."""
+    bare = re.sub(r"[][\"']", "", text).strip()  # without brackets and quotes
+    # A comma or a space parts two lengths only between a unit and the next number.
+    return re.split(r"(?<=[^\d\s.,])\s*[,\s]\s*(?=[\d.])", bare)
+
+
+def _geometry_keys(options: dict[str, Any]) -> dict[str, Any]:
+    """Turn the options that were given into keys of a [geometry] table, with lists and tables."""
+    keys = {key: value for key, value in options.items() if value}
+    for key in {"pieces", "outer_pieces", "flip", "label"} & set(keys):
+        is_list_of_numbers = re.fullmatch(r"[-\[\]\d, ]+", keys[key])
+        if is_list_of_numbers:
+            keys[key] = re.findall(r"[-\d]+", keys[key])
+    if "voxel_size" in keys:
+        keys["voxel_size"] = _split_lengths(keys["voxel_size"])
+    if crop := keys.get("crop"):
+        keys["crop"] = {"min": list(crop[:3]), "max": list(crop[3:])}
+    return keys
 
 
 @click.command("mesh")
@@ -25,16 +42,16 @@ def _lengths(text: str) -> list[str]:
 @click.option(
     "--voxel-size", metavar="LENGTH", help="As in 1.244nm, or 1nm,1nm,2nm for x, y and z."
 )
-@click.option("--labelled", type=_either("membrane", "volume"), help="What the label fills.")
+@click.option("--labelled", type=_one_of("membrane", "volume"), help="What the label fills.")
 @click.option("--outer", metavar="N|FILE", help="The outer membrane: its label, or a mesh.")
 @click.option("--outer-pieces", metavar="WHICH", help="The pieces that are the outer membrane.")
 @click.option("--flip", metavar="WHICH", help="Swap the sides of these pieces, such as 1,3.")
-@click.option("--double-wall", type=_either("keep"), help="Close walls are two membranes.")
-@click.option("--inside", type=_either("lumen", "matrix"), help="What the surface encloses.")
+@click.option("--double-wall", type=_one_of("keep"), help="Close walls are two membranes.")
+@click.option("--inside", type=_one_of("lumen", "matrix"), help="What the surface encloses.")
 @click.option("--region-field", metavar="NAME", help="The field that holds region numbers.")
 @click.option("--pieces", metavar="WHICH", help="largest, all, or numbers such as 1,3.")
-@click.option("--holes", type=_either("fill", "ends"), help="What small loops are.")
-@click.option("--shared-edges", type=_either("split", "trim"), help="For edges of three faces.")
+@click.option("--holes", type=_one_of("fill", "ends"), help="What small loops are.")
+@click.option("--shared-edges", type=_one_of("split", "trim"), help="For edges of three faces.")
 @click.option(
     "--crop", nargs=6, metavar="X0 Y0 Z0 X1 Y1 Z1", help="Keep this box. Each value as in 40nm."
 )
@@ -50,21 +67,14 @@ def _lengths(text: str) -> list[str]:
     help="Write the report, the surfaces and their pictures into this folder.",
 )
 @click.option("--force", is_flag=True, help="Replace the results already in DIR.")
-def command(file: Path, folder: Path | None, force: bool, size: str | None, **keys: Any) -> None:
+def command(file: Path, folder: Path | None, force: bool, size: str | None, **options: Any) -> None:
     """Report on a mesh or a segmentation: its pieces, their shape, and its defects.
 
     The options are the keys of a case's [geometry] table, and mesh.size.
     """
     from fem_crista.analysis.meshes.inspection import inspect_mesh
 
-    keys = {key: value for key, value in keys.items() if value}
-    for key in {"pieces", "outer_pieces", "flip", "label"} & set(keys):
-        if re.fullmatch(r"[-\[\]\d, ]+", keys[key]):
-            keys[key] = re.findall(r"[-\d]+", keys[key])
-    if "voxel_size" in keys:
-        keys["voxel_size"] = _lengths(keys["voxel_size"])
-    if crop := keys.get("crop"):
-        keys["crop"] = {"min": list(crop[:3]), "max": list(crop[3:])}
+    keys = _geometry_keys(options)
     inspect_mesh(file, folder, size=size, force=force, show=click.echo, **keys)
     if folder:
         click.echo(f"Wrote {folder}. Open {folder / VIEW} in a browser to turn the surface.")

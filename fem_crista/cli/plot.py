@@ -1,4 +1,4 @@
-"""`fem-crista plot`: the figures again, from what a run stored."""
+"""`fem-crista plot`: draw the figures of a run again, from its stored results."""
 
 from pathlib import Path
 

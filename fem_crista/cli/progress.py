@@ -1,4 +1,4 @@
-"""How far a long job has come."""
+"""The progress of a long job: a bar on a terminal, or occasional lines in a log file."""
 
 import sys
 import time
@@ -10,18 +10,24 @@ import click
 
 from fem_crista.cli.ranks import is_first_rank
 
+# A job that ends sooner than this shows no progress at all.
 _BAR_AFTER_S = 2.0
 _LOG_EVERY_S = 30.0
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float, str], None]]:
-    """Gives show(share, where). Silent on a short job; then a bar, or now and then a log line."""
-    began = logged = time.monotonic()
+    """Yield a function `show(fraction, status)` that reports a job's progress on standard error.
+
+    A short job shows nothing. A longer one shows a bar on a terminal, and otherwise a line now
+    and then. The bar is removed at the end of the `with` block.
+    """
+    began = last_logged = time.monotonic()
     bar: Any = None
 
-    def show(share: float, where: str) -> None:
-        nonlocal bar, logged
+    def show(fraction: float, status: str) -> None:
+        """Report that a fraction of the job, from 0 to 1, is done. `status` is a short text."""
+        nonlocal bar, last_logged
         now = time.monotonic()
         if now - began < _BAR_AFTER_S or not is_first_rank():
             return
@@ -31,11 +37,11 @@ def progress_bar(title: str) -> Iterator[Callable[[float, str], None]]:
                 from rich.progress import Progress
 
                 bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
-                bar.add_task(title, total=1, completed=share)
-            bar.update(bar.task_ids[0], completed=share, description=f"{title}: {where}")
-        elif now - logged > _LOG_EVERY_S:
-            logged = now
-            click.echo(f"{title}: {share:.0%}, {where}", err=True)
+                bar.add_task(title, total=1, completed=fraction)
+            bar.update(bar.task_ids[0], completed=fraction, description=f"{title}: {status}")
+        elif now - last_logged > _LOG_EVERY_S:
+            last_logged = now
+            click.echo(f"{title}: {fraction:.0%}, {status}", err=True)
 
     with ExitStack() as stack:
         yield show

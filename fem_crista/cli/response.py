@@ -1,11 +1,11 @@
-"""`fem-crista response`."""
+"""`fem-crista response`: find a case's amplitude and phase against the drive's frequency."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from fem_crista.cli.common import with_case, with_folder
+from fem_crista.cli.common import print_warnings, with_case, with_folder
 from fem_crista.cli.progress import progress_bar
 from fem_crista.errors import InputError
 
@@ -13,13 +13,27 @@ if TYPE_CHECKING:
     from fem_crista.case.schema import Case
 
 
-def _length(option: str, text: str) -> float:
+def _length_nm(option: str, text: str) -> float:
+    """Read an option's text, such as "0.1 um", as a length in nm. An error names the option."""
     from fem_crista.inputs.units import parse_quantity
 
     try:
         return float(parse_quantity(text, "nm"))
     except ValueError as error:
         raise InputError(f"{option}: {error}") from None
+
+
+def _angular_frequency_per_s(case: "Case", text: str) -> float:
+    """Read the text of --angular-frequency, such as "200 / s", as a number per second.
+
+    It is read as the case's own drive, so that Hz is refused for the same reason as in a case file.
+    """
+    from fem_crista.case_reader import with_values
+
+    any_times = {"periods": 1, "steps_per_period": 2}
+    drive = with_values(case, {"drive": {"angular_frequency": text}, "time": any_times}).drive
+    assert drive is not None
+    return float(drive.angular_frequency or 0)
 
 
 @click.command("response")
@@ -49,28 +63,18 @@ def command(
     """Find the amplitude and phase of CASE against the drive's frequency."""
     from fem_crista.analysis.responses.files import place_text
     from fem_crista.analysis.responses.response import response
-    from fem_crista.case_reader import with_values
 
-    # As a case's own drive, so that Hz is refused here for the same reason as there.
-    drives = [
-        with_values(
-            case,
-            {"drive": {"angular_frequency": text}, "time": {"periods": 1, "steps_per_period": 2}},
-        ).drive
-        for text in frequencies
-    ]
-    given = [float(drive.angular_frequency or 0) for drive in drives if drive]
+    given = [_angular_frequency_per_s(case, text) for text in frequencies]
     with progress_bar("Solving") as show:
         result = response(
             case,
             folder,
             angular_frequencies_per_s=given or None,
-            position_nm=None if position is None else _length("--position", position),
-            point_nm=[_length("--point", text) for text in point] if point else None,
+            position_nm=None if position is None else _length_nm("--position", position),
+            point_nm=[_length_nm("--point", text) for text in point] if point else None,
             force=force,
             progress=lambda done, count: show(done / count, f"frequency {done} of {count}"),
         )
     click.echo(f"{len(result.angular_frequencies_per_s)} frequencies, at {place_text(result)}.")
-    for warning in result.warnings:
-        click.echo(f"Warning: {warning}")
+    print_warnings(result.warnings)
     click.echo(f"Written: {folder / 'response.csv'} and {folder / 'response.png'}")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fem_crista.case.schema import Case
     from fem_crista.simulation import Step
 
+# The figures of the summary that are printed after the measurable ones, if the run has them.
 _HEADLINES = (
     "bump_to_neck",
     "h_max_per_nm",
@@ -33,6 +34,9 @@ _HEADLINES = (
     "proton_balance_error",
     "charge_balance_error",
 )
+# A ratio within this margin of the paper's is likely to be taken for a confirmation of the paper.
+_PAPER_BUMP_TO_NECK, _BUMP_TO_NECK_MARGIN = 1.6, 0.05
+_LINE_WIDTH = 100
 
 
 @click.command("run")
@@ -48,21 +52,29 @@ def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimat
     """Solve CASE and write the results into DIR."""
     from fem_crista.importing.import_cache import imports_kept
 
+    # The error estimate solves the case several times, and need import its mesh only once.
     with imports_kept() if error_estimate else nullcontext():
-        return _run(case, folder, force, resume, error_estimate)
+        return _solve_and_report(case, folder, force, resume, error_estimate)
 
 
-def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool) -> int:
+def _solve_and_report(
+    case: "Case", folder: Path, force: bool, resume: bool, error_estimate: bool
+) -> int:
+    """Run a case into a folder, estimate its error if asked to, and print the main figures.
+
+    Returns the exit status. A SolverError is raised again with the place of any partial results.
+    """
     from fem_crista.results.interrupts import Interrupted
     from fem_crista.runner import run
 
     try:
-        with _progress("Solving") as progress:
+        with _step_progress("Solving") as progress:
             summary = run(case, folder, force=force, resume=resume, progress=progress)
-    except Interrupted as stop:
-        return report_interruption(stop)
+    except Interrupted as interruption:
+        return report_interruption(interruption)
     except SolverError as error:
-        if (last := folder / results.UNSETTLED).exists():
+        last = folder / results.UNSETTLED
+        if last.exists():
             picture = folder / results.OVERVIEW
             raise SolverError(f"{error}\nIts last shape is in {last} and {picture}.") from error
         if case.time.steady or not (folder / results.XDMF).exists():
@@ -71,55 +83,75 @@ def _run(case: "Case", folder: Path, force: bool, resume: bool, error_estimate: 
     if error_estimate:
         from fem_crista.analysis.error_estimate import add_error_estimate
 
-        with _progress("Estimating the error") as progress:
+        with _step_progress("Estimating the error") as progress:
             summary = add_error_estimate(case, folder, progress=progress)
     click.echo(_report(case, folder, summary))
     return 0
 
 
 @contextmanager
-def _progress(title: str) -> Iterator[Callable[["Step"], None]]:
-    def where(step: "Step") -> str:
-        if step.time_s or "energy_pN_nm" not in step.measures:
-            return f"step {step.index}" + f", t = {step.time_s:.4g} s" * bool(step.time_s)
-        return f"step {step.index}, energy {step.measures['energy_pN_nm']:.6g} pN nm"
-
+def _step_progress(title: str) -> Iterator[Callable[["Step"], None]]:
+    """Yield a function that shows each step of a simulation on a progress bar with a title."""
     with progress_bar(title) as show:
-        yield lambda step: show(step.progress, where(step))
+        yield lambda step: show(step.progress, _step_text(step))
+
+
+def _step_text(step: "Step") -> str:
+    """Describe a step by its number and its time, or by its energy in a steady run."""
+    if step.time_s:
+        return f"step {step.index}, t = {step.time_s:.4g} s"
+    if "energy_pN_nm" in step.measures:
+        return f"step {step.index}, energy {step.measures['energy_pN_nm']:.6g} pN nm"
+    return f"step {step.index}"
 
 
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
+    """Return the text that ends a run: its main figures, its warnings, and the files to open."""
+    work = "Steady state" if case.time.steady else f"{summary['steps']} steps"
+    lines = [f"Done. {work} on {summary['cells']} cells.", "", *_figure_lines(summary)]
+    for remark in _remarks(case, summary):
+        wrapped = textwrap.fill(remark, _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        lines += ["", wrapped]
+    pictures = [folder / name for name in (results.OVERVIEW, results.ANIMATION, results.VIEW)]
+    lines += [
+        "",
+        f"Figures:  {'  '.join(str(path) for path in pictures if path.exists())}",
+        f"In 3D:    paraview {shlex.quote(str(folder / results.XDMF))}",
+    ]
+    return "\n".join(lines)
+
+
+def _figure_lines(summary: dict[str, Any]) -> list[str]:
+    """Return an aligned line for each main figure of a summary, with its error if that is known."""
     from fem_crista.analysis.error_estimate import SHARES
-    from fem_crista.case.model_kinds import is_paper_model
     from fem_crista.summary import MEASURABLE
 
     errors = summary.get("error_estimate", {}).get("figures", {})
-    work = "Steady state" if case.time.steady else f"{summary['steps']} steps"
-    lines = [f"Done. {work} on {summary['cells']} cells.", ""]
     wanted = dict.fromkeys([*MEASURABLE, *_HEADLINES, *errors])
     keys = [key for key in wanted if summary.get(key) is not None]
+    width = max(map(len, keys), default=0)
+    lines = []
     for key in keys:
-        digits = 8 if key in errors else 5 if key in MEASURABLE else 4
-        line = f"  {key:<{max(map(len, keys))}}  {summary[key]:<14.{digits}g}"
+        digits = 5 if key in MEASURABLE else 4
+        error_text = ""
         if key in errors:
-            parts = [f"{part} {errors[key][part]:.1e}" for part in SHARES if part in errors[key]]
-            line += f"  ± {errors[key]['error']:.1e}  ({', '.join(parts)})"
-        lines.append(line.rstrip())
-    paragraphs = [f"Warning: {warning}" for warning in summary["warnings"]]
-    if is_paper_model(case) and abs(summary.get("bump_to_neck", 0) - 1.6) < 0.05:
-        paragraphs.insert(
-            0,
+            digits = 8  # the error says how many of them count
+            error = errors[key]
+            shares = [f"{share} {error[share]:.1e}" for share in SHARES if share in error]
+            error_text = f"  ± {error['error']:.1e}  ({', '.join(shares)})"
+        lines.append(f"  {key:<{width}}  {summary[key]:<14.{digits}g}{error_text}".rstrip())
+    return lines
+
+
+def _remarks(case: "Case", summary: dict[str, Any]) -> list[str]:
+    """Return a run's warnings, after a caveat if the run reproduces the paper's bump_to_neck."""
+    from fem_crista.case.model_kinds import is_paper_model
+
+    remarks = []
+    distance = abs(summary.get("bump_to_neck", 0) - _PAPER_BUMP_TO_NECK)
+    if is_paper_model(case) and distance < _BUMP_TO_NECK_MARGIN:
+        remarks.append(
             "The paper's bump_to_neck of 1.6 is a calibration, not a prediction: the paper gives "
-            "no scale for its couplings, and coupling.reference sets it.",
+            "no scale for its couplings, and coupling.reference sets it."
         )
-    for paragraph in paragraphs:
-        lines += ["", textwrap.fill(paragraph, 100, subsequent_indent="  ", break_on_hyphens=False)]
-    figures = [folder / name for name in (results.OVERVIEW, results.ANIMATION, results.VIEW)]
-    return "\n".join(
-        [
-            *lines,
-            "",
-            f"Figures:  {'  '.join(str(path) for path in figures if path.exists())}",
-            f"In 3D:    paraview {shlex.quote(str(folder / results.XDMF))}",
-        ]
-    )
+    return remarks + [f"Warning: {warning}" for warning in summary["warnings"]]

@@ -1,11 +1,11 @@
-"""`fem-crista stability`."""
+"""`fem-crista stability`: print the growth rates of the modes about a case's steady state."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from fem_crista.cli.common import with_axisymmetric_only, with_case, with_folder
+from fem_crista.cli.common import print_warnings, with_axisymmetric_only, with_case, with_folder
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -26,9 +26,7 @@ def command(case: "Case", folder: Path, force: bool, count: int, axisymmetric_on
     for rate, frequency in zip(
         result.growth_rates_per_s, result.angular_frequencies_per_s, strict=True
     ):
-        click.echo(
-            f"  {rate:+.6g}" + (f"  oscillating at {frequency:.4g} / s" if frequency else "")
-        )
-    for warning in result.warnings:
-        click.echo(f"Warning: {warning}")
+        oscillation = f"  oscillating at {frequency:.4g} / s" if frequency else ""
+        click.echo(f"  {rate:+.6g}{oscillation}")
+    print_warnings(result.warnings)
     click.echo(f"Written: {folder / 'stability.json'}. In ParaView: {folder / 'modes.xdmf'}")

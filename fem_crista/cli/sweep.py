@@ -1,4 +1,4 @@
-"""`fem-crista sweep`."""
+"""`fem-crista sweep`: run a case over the values of one or two keys, and count the successes."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -43,7 +43,10 @@ def command(
     from fem_crista.analysis.sweeps.sweep import sweep
     from fem_crista.results.parallel import core_count
 
-    values = {key.strip(): text for key, _, text in (item.partition("=") for item in vary)}
+    values = {}
+    for option in vary:
+        key, _, text = option.partition("=")
+        values[key.strip()] = text
     if len(values) < len(vary) or not all(values.values()):
         raise InputError("--vary takes each key once, as in geometry.length=100nm:200nm:5.")
     if workers is None and launched_ranks() == 1:
@@ -61,9 +64,11 @@ def command(
             force=force,
             progress=lambda done, total: show(done / total, f"{done} of {total} runs"),
         )
-    done = result.status == "ok"
-    click.echo(f"{done.sum()} of {done.size} runs succeeded. Results are in {folder}.")
-    if not done.all():
-        click.echo(f"Warning: sweep.csv marks the others. The first: {result.messages[~done][0]}")
-    if warned := sum(map(bool, result.messages[done])):
-        click.echo(f"{warned} runs have warnings, in the last column of sweep.csv.")
+    succeeded = result.status == "ok"
+    click.echo(f"{succeeded.sum()} of {succeeded.size} runs succeeded. Results are in {folder}.")
+    if not succeeded.all():
+        first_error = result.messages[~succeeded][0]
+        click.echo(f"Warning: sweep.csv marks the others. The first: {first_error}")
+    with_warnings = sum(bool(message) for message in result.messages[succeeded])
+    if with_warnings:
+        click.echo(f"{with_warnings} runs have warnings, in the last column of sweep.csv.")
