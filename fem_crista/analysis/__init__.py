@@ -1,1 +1,1 @@
-"""Questions asked of a case: stability, response, sweeps, fits and errors."""
+"""Analyses of a case: stability, response, branches, sweeps, fits, errors and mesh reports."""

@@ -1,15 +1,16 @@
-"""Growth rates and shapes of the modes about a steady state."""
+"""Linear stability analysis: the growth rates and shapes of the modes about a steady state."""
 
 import math
 from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fem_crista.analysis.steady_case import ONLY_AXISYMMETRIC, domain_of_modes, steady_case
 from fem_crista.case.model_kinds import has_modes, model_kind
 from fem_crista.case.schema import Case, with_law
-from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
 from fem_crista.laws import Law
@@ -24,24 +25,29 @@ from fem_crista.results.parallel import on_root, shared
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MAX_MODES = 50
-ONLY_AXISYMMETRIC = "Only axisymmetric modes were examined."
+_MODES_DRAWN = 6
 _FILES = ("modes.xdmf", "modes.h5", "modes.png", CASE, "stability.json")
 
 
 @dataclass(frozen=True)
 class Stability:
-    """Modes grow as exp((growth rate + i angular frequency) t). The fastest growing is first.
+    """The leading modes about a steady state, with the fastest growing mode first.
+
+    A mode grows as exp((growth rate + i angular frequency) t).
 
     Args:
-        case: As it was given.
+        case: The case, as it was given.
         growth_rates_per_s: Negative for a mode that decays.
         angular_frequencies_per_s: Zero unless a mode oscillates.
         modes: The steady shape with each mode added at a visible size. Its `time_s` is the mode's
             number, and its `mode_nm` the normal displacement that was added. A rigid shape has
             `mode_ph` in its place, the mode's change of pH with a peak of 1. Each mobile species
             adds `mode_<name>_fraction`. One factor scales them all, to fit the largest.
-        warnings: Read them.
+        warnings: Reasons to doubt the result, or limits to what was examined.
         neutral: Whether the leading rate is zero to within the error of the mesh.
 
     Example:
@@ -57,39 +63,28 @@ class Stability:
 
     @property
     def stable(self) -> bool | None:
-        """None if it is `neutral`."""
+        """Whether every mode decays, or None if the leading growth rate is too near 0 to tell."""
         return None if self.neutral else bool(self.growth_rates_per_s[0] < 0)
 
 
-def at_rest(case: Case, without: tuple[str, ...] = ()) -> Case:
-    """The case at full drive, with its steady state asked for."""
-    in_time = "drive", "output", "pull.speed"
-    return with_values(case, {"time": {"steady": True}} | dict.fromkeys(in_time + without))
-
-
-def domain_of_modes(case: Case, axisymmetric_only: bool) -> str | None:
-    """None for the case's own."""
-    if axisymmetric_only and case.model.domain == "surface":
-        raise InputError(
-            f'{case.origin}: model.domain: only an "axisymmetric" case can be kept to '
-            "axisymmetric modes. Change the domain, or drop that option."
-        )
-    return "surface" if model_kind(case).has_surface_modes and not axisymmetric_only else None
-
-
 def _analysed_case(case: Case) -> Case:
+    """Return the steady case whose modes are computed, without what cannot affect those modes."""
     if not has_modes(case):
         raise InputError(
             f'{case.origin}: model.mechanics: a "rigid" membrane has no shape modes. '
             'Use "linear" or "nonlinear".'
         )
     # Protons that leave the modes of the shape alone need not even have a steady state.
-    apart = model_kind(case).is_first_order or not (case.coupling or case.energetics or case.terms)
-    return at_rest(case, ("protons", "coupling", "energetics") if apart else ())
+    is_coupled = case.coupling or case.energetics or case.terms
+    if model_kind(case).is_first_order or not is_coupled:
+        return steady_case(case, without=("protons", "coupling", "energetics"))
+    return steady_case(case)
 
 
-def _solve(case: Case, count: int, axisymmetric_only: bool) -> Stability:
+def _find_modes(case: Case, count: int, axisymmetric_only: bool) -> Stability:
+    """Find the steady state of a case and its `count` leading modes, and warn of instability."""
     analysed = _analysed_case(case)
+    # The mesh must resolve any growing mode that is confined to a thin layer at an end.
     end_modes = growing_end_modes(analysed)
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
     problem = set_up(analysed, domain_of_modes(case, axisymmetric_only), thinnest, shared())
@@ -97,7 +92,8 @@ def _solve(case: Case, count: int, axisymmetric_only: bool) -> Stability:
     from fem_crista.models.factory import create_model
 
     found = create_model(problem).modes(count)
-    rates, warnings = found.rates, problem.warnings + found.warnings
+    rates = found.rates
+    warnings = problem.warnings + found.warnings
     if problem.surface.is_meridian:
         warnings.append(ONLY_AXISYMMETRIC)
     if found.neutral:
@@ -113,31 +109,38 @@ def _solve(case: Case, count: int, axisymmetric_only: bool) -> Stability:
     return Stability(case, rates.real, np.abs(rates.imag), found.frames, warnings, found.neutral)
 
 
-def _draw(result: Stability, path: Path) -> None:
-    shown, labels = result.modes[:6], {"mode_ph": "change of pH"}
-    labels |= {f"mode_{s.output}": f"change of {s.name}" for s in result.case.species}
-    figure, _ = new_figure(math.ceil(len(shown) / 2), min(len(shown), 2))
-    for axes, mode, rate in zip_longest(figure.axes, shown, result.growth_rates_per_s[:6]):
+def _draw_mode(axes: "Axes", case: Case, mode: Frame) -> None:
+    """Draw the field that a mode changes most: against z on a tube, and otherwise on the shape."""
+    data = mode.columns if isinstance(mode, Profile) else mode.fields
+    peaks = {name: np.abs(data[name]).max() for name in data if name.startswith("mode_")}
+    field = max(peaks, key=lambda name: peaks[name])
+    if isinstance(mode, Profile) and case.geometry.kind == "tube":
+        labels = {"mode_ph": "change of pH"}
+        labels |= {f"mode_{each.output}": f"change of {each.name}" for each in case.species}
+        axes.plot(data["z_nm"], data[field] / (peaks[field] or 1))
+        axes.set(xlabel="z (nm)", ylabel=f"{labels.get(field, 'normal displacement')} (peak 1)")
+    else:
+        draw_surface(axes, mode, field, colour_bar=False)
+
+
+def _draw_modes(result: Stability, path: Path) -> None:
+    """Save a figure of the leading modes in two columns, each titled with its growth rate."""
+    modes = result.modes[:_MODES_DRAWN]
+    rates = result.growth_rates_per_s[:_MODES_DRAWN]
+    figure, _ = new_figure(math.ceil(len(modes) / 2), min(len(modes), 2))
+    for axes, mode, rate in zip_longest(figure.axes, modes, rates):
         if mode is None:
             axes.set_axis_off()
             continue
-        data = mode.columns if isinstance(mode, Profile) else mode.fields
-        sizes = {name: np.abs(data[name]).max() for name in data if name.startswith("mode_")}
-        field = max(sizes, key=sizes.__getitem__)
-        label = labels.get(field, "normal displacement")
-        if isinstance(mode, Profile) and result.case.geometry.kind == "tube":
-            shape = mode.columns[field]
-            axes.plot(mode.columns["z_nm"], shape / (np.abs(shape).max() or 1))
-            axes.set(xlabel="z (nm)", ylabel=f"{label} (peak 1)")
-        else:
-            draw_surface(axes, mode, field, colour_bar=False)
+        _draw_mode(axes, result.case, mode)
         axes.set_title(f"Mode {mode.time_s:g}: growth rate {rate:+.4g} s⁻¹")
     save_figure(figure, path)
 
 
-def _write(out: Claim, result: Stability) -> None:
+def _write_stability(out: Claim, result: Stability) -> None:
+    """Write the modes for ParaView, their figure, the case and stability.json into a folder."""
     write_series(out.path("modes.xdmf"), out.path("modes.h5"), result.modes)
-    _draw(result, out.path("modes.png"))
+    _draw_modes(result, out.path("modes.png"))
     write_case(out, result.case)
     facts = ("growth_rates_per_s", "angular_frequencies_per_s", "stable", "warnings")
     write_json(
@@ -155,13 +158,14 @@ def stability(
     law: Law | None = None,
     force: bool = False,
 ) -> Stability:
-    """The leading modes about the steady state at full drive.
+    """Find the leading modes about the steady state at full drive, and their growth rates.
 
     Args:
-        case: Unless it is the paper's tube, it is examined on the whole surface, in any domain.
+        case: What to examine. All but the paper's tube are examined on the whole surface, whatever
+            their domain.
         folder: Where to write the results too.
         count: How many modes, up to 50.
-        axisymmetric_only: Whether to examine only those of the meridian.
+        axisymmetric_only: Whether to examine only the modes that keep the symmetry about the axis.
         law: As in `simulate`.
         force: Whether to replace an earlier result in the folder.
 
@@ -175,9 +179,9 @@ def stability(
     if not 1 <= count <= MAX_MODES:
         raise InputError(f"count: {count} modes were asked for. Ask for 1 to {MAX_MODES}.")
     if folder is None:
-        return _solve(case, count, axisymmetric_only)
+        return _find_modes(case, count, axisymmetric_only)
     with claim(folder, force=force, comm=MPI.COMM_WORLD, reads=input_files(case)) as out:
         on_root(MPI.COMM_WORLD, lambda: out.check(_FILES))
-        result = _solve(case, count, axisymmetric_only)
-        on_root(MPI.COMM_WORLD, lambda: _write(out, result))
+        result = _find_modes(case, count, axisymmetric_only)
+        on_root(MPI.COMM_WORLD, lambda: _write_stability(out, result))
     return result

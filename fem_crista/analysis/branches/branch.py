@@ -13,7 +13,7 @@ from fem_crista.analysis.branches.files import BranchFiles
 from fem_crista.analysis.branches.key_range import Ends, KeyRange, read_range
 from fem_crista.analysis.branches.log import Log
 from fem_crista.analysis.branches.result import Branch
-from fem_crista.analysis.stability import ONLY_AXISYMMETRIC, at_rest, domain_of_modes
+from fem_crista.analysis.steady_case import ONLY_AXISYMMETRIC, domain_of_modes, steady_case
 from fem_crista.case.model_kinds import model_kind
 from fem_crista.case.schema import Case, with_law
 from fem_crista.case_reader import with_values
@@ -123,7 +123,7 @@ def _checked(case: Case, switch: int | None, limit: int) -> Case:
         )
     if switch == 0 or limit < 1:
         raise InputError("--switch counts the branch points from 1, and --limit is at least 1.")
-    return at_rest(case)
+    return steady_case(case)
 
 
 def branch(

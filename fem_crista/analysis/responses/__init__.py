@@ -1,1 +1,1 @@
-"""Amplitude and phase against the frequency of the drive."""
+"""The frequency response of a case: amplitude and phase against the frequency of the drive."""
