@@ -139,7 +139,7 @@ def test_a_failed_run_is_marked_and_only_all_failing_is_an_error(tube, tmp_path,
 )
 def test_lists_and_ranges_keep_the_users_unit(tube, key, text, column, values):
     (axis,) = make_axes(tube, {key: text})
-    assert (axis.column, axis.shown) == (column, values)
+    assert (axis.column, axis.coordinates) == (column, values)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Steady states along one key, through their folds."""
+"""Numerical continuation: the steady states of a case along one key, through their folds."""

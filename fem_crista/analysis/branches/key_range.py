@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fem_crista.analysis.sweeps.axes import Axis, make_axes, naming
+from fem_crista.analysis.sweeps.axes import Axis, make_axes, vary_errors
 from fem_crista.case import keys
 from fem_crista.case.placements import placements
 from fem_crista.case.schema import Case
@@ -15,33 +15,49 @@ from fem_crista.inputs.kinds import Number
 
 type Ends = str | Sequence[Any]
 
-# At the ends the key is this share of the range further in, since a term may vanish at zero.
+# At the ends the key is this fraction of the range further in, since a term may vanish at zero.
 _MARGIN = 1e-10
-# A range whose ends have a larger ratio is divided in equal ratios, or its low part is a point.
-_WIDE = 1e3
-_NO_PHYSICS = "format", "geometry", "mesh", "time", "output", "drive", "pull.speed"
+# A range whose ends have a larger ratio is followed on a logarithmic scale. On a linear scale its
+# low decades would shrink to a point.
+_MOST_LINEAR_RATIO = 1e3
+# These tables and keys set the initial shape, the mesh or the time, which a branch cannot vary.
+_FIXED_KEYS = "format", "geometry", "mesh", "time", "output", "drive", "pull.speed"
 
 
 @dataclass(frozen=True)
 class KeyRange:
-    axis: Axis  # with the start and the end
+    """The range of the key that a branch varies.
 
-    def value(self, share: float) -> float:
-        """In the start's unit."""
-        start, end = self.axis.shown
-        if start * end > 0 and not 1 / _WIDE <= end / start <= _WIDE:
-            return float(math.copysign(abs(start) ** (1 - share) * abs(end) ** share, start))
-        return float((1 - share) * start + share * end)
+    The solver's continuation parameter is the `fraction` of this range: 0 at its start and 1 at
+    its end.
 
-    def changes(self, share: float) -> dict[str, Any]:
-        value, unit = self.value(_MARGIN + share * (1 - 2 * _MARGIN)), self.axis.unit
+    Attributes:
+        axis: The key and its unit, with the start and the end as its two values.
+    """
+
+    axis: Axis
+
+    def value(self, fraction: float) -> float:
+        """Return the key's value at a fraction of its range, in the unit of the range's start."""
+        start, end = self.axis.coordinates
+        if start * end > 0 and not 1 / _MOST_LINEAR_RATIO <= end / start <= _MOST_LINEAR_RATIO:
+            size = abs(start) ** (1 - fraction) * abs(end) ** fraction
+            return float(math.copysign(size, start))
+        return float((1 - fraction) * start + fraction * end)
+
+    def settings(self, fraction: float) -> dict[str, Any]:
+        """Return the argument of `with_values` that sets the key to a fraction of its range."""
+        value = self.value(_MARGIN + fraction * (1 - 2 * _MARGIN))
+        unit = self.axis.unit
         return {self.axis.key: f"{value!r} {unit}" if unit else value}
 
-    def text(self, share: float) -> str:
-        return f"{self.axis.key} = {self.value(share):.6g} {self.axis.unit}".rstrip()
+    def text(self, fraction: float) -> str:
+        """Return a text such as "pull.height = 20 nm" for a fraction of the key's range."""
+        return f"{self.axis.key} = {self.value(fraction):.6g} {self.axis.unit}".rstrip()
 
 
-def _remembers_its_start(case: Case) -> bool:
+def _refers_to_initial_shape(case: Case) -> bool:
+    """Whether the equations of a case depend on its initial shape, as a scaffold's forces do."""
     return bool(
         case.model.scaffold
         or getattr(case.membrane, "spontaneous_curvature", None) == "initial"
@@ -53,18 +69,19 @@ def _remembers_its_start(case: Case) -> bool:
 
 
 def _check_key(case: Case, key: str) -> None:
+    """Raise ValueError, with the reason, unless a branch can vary a dotted key of a case."""
     steps, kind = keys.resolve(key, type(case))
     key = keys.dotted(steps)
     if not isinstance(kind, Number) or kind.whole:
         raise ValueError("a branch needs a key whose value is a number. Use `fem-crista sweep`")
     if key == "geometry.reduced_volume":
-        if case.model.volume != "fixed" or _remembers_its_start(case):
+        if case.model.volume != "fixed" or _refers_to_initial_shape(case):
             raise ValueError(
                 "this needs model.volume = 'fixed', and nothing that refers to the initial shape: "
                 "no scaffold, pull, wall, prescribed field or placed proteins. Otherwise use "
                 "`fem-crista sweep`"
             )
-    elif steps[0] in _NO_PHYSICS or key in _NO_PHYSICS:
+    elif steps[0] in _FIXED_KEYS or key in _FIXED_KEYS:
         raise ValueError(
             "a branch keeps its initial shape and its mesh, and has no time. For this key, use "
             "`fem-crista sweep`"
@@ -72,14 +89,19 @@ def _check_key(case: Case, key: str) -> None:
 
 
 def read_range(case: Case, vary: Mapping[str, Ends]) -> KeyRange:
+    """Read and check the one key that a branch varies, and its range.
+
+    The range is a pair of values, or a text "START:END". The case must be valid at both ends.
+    """
     if len(vary) != 1:
         raise InputError(f"A branch varies one key, not {len(vary)}.")
     ((key, ends),) = vary.items()
-    with naming(case, key):
+    with vary_errors(case, key):
         _check_key(case, key)
-        ends = [*map(str.strip, ends.split(":"))] if isinstance(ends, str) else [*ends]
+        ends = [end.strip() for end in ends.split(":")] if isinstance(ends, str) else list(ends)
         if len(ends) != 2:
             raise ValueError("give a range START:END, as in 0pN:20pN")
+        # The two ends are read as a sweep of two points.
         values = f"{ends[0]}:{ends[1]}:2"
         try:
             (axis,) = make_axes(case, {key: values})
@@ -88,5 +110,5 @@ def read_range(case: Case, vary: Mapping[str, Ends]) -> KeyRange:
                 raise
             raise ValueError("START and END are equal. Give a range") from None
     for value in axis.values:
-        with_values(case, {axis.key: value})
+        with_values(case, {axis.key: value})  # raises InputError for an invalid end
     return KeyRange(axis)

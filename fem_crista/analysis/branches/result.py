@@ -1,4 +1,4 @@
-"""A branch as far as it has been followed."""
+"""What `branch` returns: a branch of steady states, as far as it has been followed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +10,22 @@ from fem_crista.frames import Floats, Frame
 
 @dataclass(frozen=True)
 class Branch:
-    """Steady states in the order met. Each array, and `frames`, has an entry for each.
+    """A branch of steady states, in the order in which they were met.
+
+    Each array, and `frames`, has an entry for each state.
 
     Args:
-        key: That which was varied.
-        unit: Of its start, and of every value here.
-        values: Of the key.
+        key: The dotted key that was varied.
+        unit: The unit in which the key's start was given, and of every value of the key here.
+        values: The key's value at each state.
         measures: The figures of a steady run's summary.
-        unstable_modes: How many modes grow. One that oscillates counts twice.
+        unstable_modes: How many modes grow. A mode that oscillates counts twice.
         frames: The shapes. The `time_s` of each is its index.
         points: The folds, branch points and Hopf points, as in branch.json.
-        end: "range", "model" if the shape has left that, or "limit" of the points.
-        reason: For the end, in words.
-        warnings: Read them.
+        end: Why the branch ends: "range" at the end of the key's range, "model" where the model
+            does not hold, or "limit" at the limit on the number of points.
+        reason: Why the branch ends, as a sentence.
+        warnings: Reasons to doubt the result, or limits to what was examined.
 
     Example:
         >>> found = branch(bulge, {"coupling.tension": (0, -0.1)}, axisymmetric_only=True, limit=2)

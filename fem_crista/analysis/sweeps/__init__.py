@@ -1,1 +1,1 @@
-"""One case over the values of its keys."""
+"""Parameter sweeps: one case run over the values of one or two of its keys."""

@@ -1,4 +1,4 @@
-"""The values that a sweep gives to a key."""
+"""Reading the values that a sweep gives to each key, from lists and from the texts of --vary."""
 
 import contextlib
 import dataclasses
@@ -20,34 +20,47 @@ from fem_crista.inputs.units import Quantity, parse_quantity
 
 type Values = str | Collection[Any]
 
+# In an evenly spaced range, a value below this fraction of the largest is the round-off of a zero.
+_ROUND_OFF = 1e-13
+
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """`values` go into the case. `shown` are numbers in `unit`, or else texts."""
+    """A key that is varied, with its values.
+
+    Attributes:
+        key: The dotted key.
+        values: The values as they go into the case.
+        coordinates: The same values for a table or a diagram: numbers in `unit`, or else texts.
+        unit: The unit of the first value, or "" if the values have none in common.
+    """
 
     key: str
     values: list[Any]
-    shown: list[Any]
+    coordinates: list[Any]
     unit: str = ""
 
     @property
     def column(self) -> str:
+        """The title of the key's column in a CSV file, such as "protons.diffusivity_um2_per_s"."""
         unit = plain(self.unit).replace("µ", "u").replace("/", " per ").replace("^", "")
         return "_".join([self.key, *re.findall(r"[\w-]+", unit.removeprefix("1 "))])
 
     @property
     def label(self) -> str:
+        """The label of the key's axis in a diagram, such as "geometry.length (nm)"."""
         unit = f"1 {self.unit}" if self.unit.startswith("/") else self.unit
         return f"{self.key} ({unit})" if unit else self.key
 
     @property
     def is_numeric(self) -> bool:
-        return not isinstance(self.shown[0], str)
+        """Whether the coordinates are numbers, and not texts such as the names of files."""
+        return not isinstance(self.coordinates[0], str)
 
 
 @contextlib.contextmanager
-def naming(case: Case, key: str) -> Iterator[None]:
-    """Turns a ValueError into an InputError about that --vary."""
+def vary_errors(case: Case, key: str) -> Iterator[None]:
+    """Turn a ValueError in a `with` block into an InputError that names the case and --vary KEY."""
     try:
         yield
     except InputError:
@@ -57,19 +70,24 @@ def naming(case: Case, key: str) -> Iterator[None]:
 
 
 def make_axes(case: Case, vary: Mapping[str, Values]) -> list[Axis]:
+    """Read and check the one or two keys of a sweep, each with a list or a text of values."""
     if not 1 <= len(vary) <= 2:
         raise InputError(f"A sweep varies one or two keys, not {len(vary)}.")
     axes: list[Axis] = []
     for key, values in vary.items():
-        room = MAX_SWEEP_POINTS // (len(axes[0].values) if axes else 1)
-        with naming(case, key):
-            axes.append(_axis(case, key, values, room))
+        max_count = MAX_SWEEP_POINTS // (len(axes[0].values) if axes else 1)
+        with vary_errors(case, key):
+            axes.append(_read_axis(case, key, values, max_count))
     if len({axis.key for axis in axes}) < len(axes):
         raise InputError(f"--vary {axes[0].key} is given twice. List all its values at once.")
     return axes
 
 
-def _axis(case: Case, key: str, values: Values, room: int) -> Axis:
+def _read_axis(case: Case, key: str, values: Values, max_count: int) -> Axis:
+    """Read at most `max_count` values of a dotted key. Raises ValueError for bad ones.
+
+    `values` is a collection, a text "a,b,c", or a range "start:stop:count[:log]".
+    """
     steps, kind = keys.resolve(key, type(case))
     if kind is None:
         raise ValueError("this is a table. Name one of its keys")
@@ -78,26 +96,32 @@ def _axis(case: Case, key: str, values: Values, room: int) -> Axis:
     around = Surroundings(temperature=case.membrane.temperature if case.membrane else None)
     if isinstance(values, str):
         if isinstance(kind, Number) and ":" in values:
-            values = _spaced(values, kind, around, room)
+            values = _expand_range(values, kind, around, max_count)
         else:
-            values = [_parsed(text) for text in _listed(values)]
-    _check_count(len(values), room)
-    read = [_read(case, kind, value, around) for value in values]
-    first = read[0]
-    labels: list[Any]
-    if isinstance(first, Quantity) and all(getattr(v, "base", "") == first.base for v in read):
-        labels, unit = [_in_unit_of(first, value, around) for value in read], first.unit
-    elif all(type(value) in (int, float) for value in read):
-        labels, unit = read, ""
-    else:
-        labels, unit = [_text(value) for value in read], ""
-    if len(set(labels)) < len(labels):
+            values = [_parse_item(text) for text in _split_at_commas(values)]
+    _check_count(len(values), max_count)
+    read = [_read_value(case, kind, value, around) for value in values]
+    coordinates, unit = _coordinates_and_unit(read, around)
+    if len(set(coordinates)) < len(coordinates):
         raise ValueError("a value occurs twice. Commas part the values; decimals take a point")
-    return Axis(keys.dotted(steps), read, labels, unit)
+    return Axis(keys.dotted(steps), read, coordinates, unit)
 
 
-def _listed(text: str) -> list[str]:
-    """Split at the commas that lie outside brackets, so that a value may itself be a list."""
+def _coordinates_and_unit(values: list[Any], around: Surroundings) -> tuple[list[Any], str]:
+    """Return a key's values as numbers in the unit of the first value, and that unit.
+
+    Values that are not all numbers of one dimension are returned as texts, with no unit.
+    """
+    first = values[0]
+    if isinstance(first, Quantity) and all(getattr(v, "base", "") == first.base for v in values):
+        return [_in_unit_of(first, value, around) for value in values], first.unit
+    if all(type(value) in (int, float) for value in values):
+        return values, ""
+    return [_as_text(value) for value in values], ""
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """Split a text at the commas that lie outside brackets, so that a value may be a list."""
     parts, depth = [""], 0
     for character in text:
         depth += (character == "[") - (character == "]")
@@ -110,63 +134,85 @@ def _listed(text: str) -> list[str]:
     return parts
 
 
-def _parsed(text: str) -> Any:
-    """Read one value. A list's items need no quotes, which a shell would remove."""
-    value, text = parse_value(text), text.strip()
+def _parse_item(text: str) -> Any:
+    """Parse one value of --vary. A list's items need no quotes, which a shell would remove."""
+    value = parse_value(text)
+    text = text.strip()
     if isinstance(value, str) and text.startswith("[") and text.endswith("]"):
-        return [parse_value(item) for item in _listed(text[1:-1])]
+        return [parse_value(item) for item in _split_at_commas(text[1:-1])]
     return value
 
 
-def _text(value: Any) -> str:
+def _as_text(value: Any) -> str:
+    """Return a key's value as a text for a table or a tick label, with any unit as it was typed."""
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_text, value))}]"
+        return f"[{', '.join(map(_as_text, value))}]"
     return value.text if isinstance(value, Quantity) else str(value)
 
 
-def _read(case: Case, kind: Kind, value: Any, around: Surroundings) -> Any:
+def _read_value(case: Case, kind: Kind, value: Any, around: Surroundings) -> Any:
+    """Check and convert one value for a key of a given kind.
+
+    A file is looked for beside the case first, and then in the working folder.
+    """
     beside_case = Path(case.origin).parent
     if isinstance(kind, File | LabelOrFile) and (beside_case / str(value)).is_file():
         around = Surroundings(beside_case)
     return kind.read(value, around)
 
 
-def _check_count(count: int, room: int) -> None:
-    if not 1 <= count <= room:
+def _check_count(count: int, max_count: int) -> None:
+    """Raise ValueError if a key has no values, or more than the sweep has room for."""
+    if not 1 <= count <= max_count:
         raise ValueError(f"a sweep has from 1 to {MAX_SWEEP_POINTS:,} points in all")
 
 
-def _in_unit_of(model: Quantity, value: Quantity, around: Surroundings) -> float:
-    if value.unit == model.unit:
+def _in_unit_of(reference: Quantity, value: Quantity, around: Surroundings) -> float:
+    """Return the number that expresses `value` in the unit in which `reference` was written."""
+    if value.unit == reference.unit:
         return value.magnitude
     zero, one = (
-        parse_quantity(f"{number} {model.unit}", model.base, temperature=around.temperature)
+        parse_quantity(f"{number} {reference.unit}", reference.base, temperature=around.temperature)
         for number in (0, 1)
     )
     return (value - zero) / (one - zero)  # °C does not start at 0 K
 
 
-def _spaced(text: str, kind: Number, around: Surroundings, room: int) -> list[Any]:
-    """The values of start:stop:count, or of start:stop:count:log."""
+def _expand_range(text: str, kind: Number, around: Surroundings, max_count: int) -> list[Any]:
+    """Return the values of "start:stop:count" or "start:stop:count:log", in the unit of start.
+
+    Values with a unit are texts such as "150.0 nm", and others are numbers.
+    """
     parts = [part.strip() for part in text.split(":")]
     logarithmic = parts[-1].lower() == "log"
-    if len(parts) - logarithmic != 3:
+    if len(parts) != (4 if logarithmic else 3):
         raise ValueError(f"{shown(text)} should be start:stop:count, or start:stop:count:log")
     try:
         count = Number(range=Range(2), whole=True).read(parts[2], around)
     except ValueError as error:
         raise ValueError(f"the count of start:stop:count: {error}") from None
-    _check_count(count, room)
-    start, stop = (dataclasses.replace(kind, words=()).read(part, around) for part in parts[:2])
+    _check_count(count, max_count)
+
+    numbers_only = dataclasses.replace(kind, words=())
+    start, stop = numbers_only.read(parts[0], around), numbers_only.read(parts[1], around)
     if getattr(start, "base", "") != getattr(stop, "base", ""):
         raise ValueError("start and stop must have the same dimension")
     unit = ""
     if isinstance(start, Quantity):
-        unit, stop, start = start.unit, _in_unit_of(start, stop, around), start.magnitude
-    if logarithmic and not start * stop > 0:
-        raise ValueError("a logarithmic range needs a start and a stop of one sign, and not 0")
-    numbers = (np.geomspace if logarithmic else np.linspace)(start, stop, count)
-    if not logarithmic:
-        numbers[np.abs(numbers) < 1e-13 * np.abs(numbers).max()] = 0
-    tidy = [round(n) if kind.whole else float(f"{n:.12g}") for n in numbers]
-    return [f"{number!r} {unit}" for number in tidy] if unit else tidy
+        unit = start.unit
+        stop = _in_unit_of(start, stop, around)
+        start = start.magnitude
+    numbers = _spaced_numbers(start, stop, count, logarithmic)
+    rounded = [round(number) if kind.whole else float(f"{number:.12g}") for number in numbers]
+    return [f"{number!r} {unit}" for number in rounded] if unit else rounded
+
+
+def _spaced_numbers(start: float, stop: float, count: int, logarithmic: bool) -> np.ndarray:
+    """Return `count` numbers from start to stop, in equal ratios if `logarithmic`, else evenly."""
+    if logarithmic:
+        if not start * stop > 0:
+            raise ValueError("a logarithmic range needs a start and a stop of one sign, and not 0")
+        return np.geomspace(start, stop, count)
+    numbers = np.linspace(start, stop, count)
+    numbers[np.abs(numbers) < _ROUND_OFF * np.abs(numbers).max()] = 0
+    return numbers

@@ -1,4 +1,4 @@
-"""The finished points of a sweep, a line each, so that it can go on after any interruption."""
+"""The journal from which a sweep is resumed: a header, then a line of JSON for each point."""
 
 import contextlib
 import json
@@ -14,13 +14,18 @@ from fem_crista.results.checkpoint import OF_DATA
 from fem_crista.results.folder import replacing
 
 NAME = "sweep.jsonl"
+_MOST_KEYS_LISTED = 8
 
 type Identity = dict[str, Any]  # the case and the varied values, by key
 
 
 def read_journal(folder: Path, identity: Identity) -> dict[int, Outcome]:
-    """The points so far. Raises InputError unless they belong to this very sweep."""
-    path, remedy = folder / NAME, "Use --force to start again, or choose another folder with -o."
+    """Return the outcome of each point in a folder's journal, by the point's number.
+
+    Raises InputError if there is no journal, or if its sweep has another `identity`.
+    """
+    path = folder / NAME
+    remedy = "Use --force to start again, or choose another folder with -o."
     try:
         first, *lines = path.read_bytes().splitlines()
         header = json.loads(first)
@@ -29,24 +34,27 @@ def read_journal(folder: Path, identity: Identity) -> dict[int, Outcome]:
         raise InputError(f"{folder} holds no sweep that can be resumed. {remedy}") from None
     if version != FORMAT:
         raise InputError(f"{path} has format {version}, and this release reads {FORMAT}. {remedy}")
+    # An older journal may lack the digests of data files, which then are not compared.
     keys = {key: None for key in identity if not key.endswith(OF_DATA)} | stored
-    if changed := [key for key in keys if identity.get(key) != stored.get(key)]:
-        raise InputError(
-            f"{folder} holds another sweep: it differs in {', '.join(changed[:8])}. {remedy}"
-        )
+    changed = [key for key in keys if identity.get(key) != stored.get(key)]
+    if changed:
+        listed = ", ".join(changed[:_MOST_KEYS_LISTED])
+        raise InputError(f"{folder} holds another sweep: it differs in {listed}. {remedy}")
     outcomes = {}
     for line in lines:
         with contextlib.suppress(ValueError, TypeError):  # a line that a kill cut short
+            # A line with no revision is from before the first correction of any results.
             outcome = Outcome(**{"revision": 0} | json.loads(line))
             outcomes[outcome.index] = outcome
     return outcomes
 
 
 @contextlib.contextmanager
-def appending(path: Path, identity: Identity) -> Iterator[Callable[[Outcome], object]]:
+def open_journal(path: Path, identity: Identity) -> Iterator[Callable[[Outcome], object]]:
+    """Yield a function that appends an outcome to a journal, which is created if it is absent."""
     if not path.exists():
         with replacing(path) as draft:
             draft.write_text(json.dumps({"format": FORMAT, "sweep": identity}))
     with path.open("a", buffering=1) as file:
-        file.write("\n")
+        file.write("\n")  # ends the header, or a line that a kill cut short
         yield lambda outcome: file.write(json.dumps(asdict(outcome)) + "\n")

@@ -1,6 +1,7 @@
-"""One case over the values of one or two keys."""
+"""Running one case over the values of one or two keys, and gathering the results."""
 
 import contextlib
+import functools
 import hashlib
 import importlib
 import itertools
@@ -20,6 +21,7 @@ from fem_crista.case.schema import Case, with_law
 from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law
+from fem_crista.results import CASE
 from fem_crista.results.checkpoint import OF_DATA, fingerprint, of_data
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
@@ -28,18 +30,23 @@ from fem_crista.results.tables import write_case, write_csv
 
 type Progress = Callable[[int, int], object]
 
+_TABLE, _DIAGRAM = "sweep.csv", "sweep.png"
+# By default the diagram shows the first of these that the runs give.
 _HEADLINES = ("bump_to_neck", "max_displacement_nm", "h_max_per_nm2")
+# A sweep is refused if none of this many random points gives a valid case.
 _TRIAL_POINTS = 200
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """`status`, `messages` and each measure have one axis for each varied key, in order.
+    """The results of a sweep.
+
+    `status`, `messages` and each measure are arrays with an axis for each varied key, in order.
 
     Args:
-        values: Of each key, in its unit.
-        units: Of each key.
-        status: "ok", "invalid" or "failed".
+        values: The values of each varied key, in its unit.
+        units: The unit of each varied key.
+        status: "ok", "invalid" if the case was refused, or "failed" if the solver stopped.
         messages: The error, or else the warnings.
         measures: The figures of the summary; masked where there is none.
 
@@ -66,7 +73,9 @@ def sweep(
     force: bool = False,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Run a case at every combination of values. Under mpiexec all ranks call it, and get all.
+    """Run a case at every combination of the values of one or two keys.
+
+    Under mpiexec every rank must call this. The ranks share the runs, and each gets all results.
 
     Args:
         case: What to vary.
@@ -89,59 +98,103 @@ def sweep(
         raise InputError("--resume keeps the points so far, and --force drops them. Give one.")
     case = with_law(case, law)
     axes = make_axes(case, vary)
-    points = itertools.product(*(axis.values for axis in axes))
-    keys = [axis.key for axis in axes]
-    tasks = [(i, dict(zip(keys, point, strict=True))) for i, point in enumerate(points)]
+    tasks = _tasks(axes)
     _check_some_point_is_valid(case, tasks)
+    job = _SweepJob(case, axes, tasks, progress)
+    if folder is None:
+        return with_workers(case, workers, job.run_in_memory)
+    lead = functools.partial(
+        job.run_into_folder, folder=Path(folder), measure=measure, resume=resume, force=force
+    )
+    return with_workers(case, workers, lead)
 
-    def run_rest(run: Runner, done: dict[int, Outcome], store: Callable[[Outcome], object]) -> None:
-        if progress:
-            progress(len(done), len(tasks))
-        with contextlib.closing(run([task for task in tasks if task[0] not in done])) as outcomes:
+
+@dataclass(frozen=True)
+class _SweepJob:
+    """The work of the process that leads a sweep: it hands out the points and gathers outcomes."""
+
+    case: Case
+    axes: list[Axis]
+    tasks: list[Task]
+    progress: Progress | None
+
+    def run_in_memory(self, run: Runner) -> Sweep:
+        """Run every point with a given runner, and return the results without writing any."""
+        done: dict[int, Outcome] = {}
+        self._run_remaining(run, done, store=lambda outcome: None)
+        result = _gather(self.axes, done)
+        _require_some_success(result)
+        return result
+
+    def run_into_folder(
+        self, run: Runner, folder: Path, measure: str | None, resume: bool, force: bool
+    ) -> Sweep:
+        """Run the points that a folder's journal lacks, and write sweep.csv and the diagram.
+
+        An unfinished sweep of the same case and values is resumed even without `resume`. The
+        arguments are as in `sweep`.
+        """
+        identity = _identity(self.case, self.axes)
+        resume = resume or (not force and _is_unfinished(folder, identity, len(self.tasks)))
+        reads = input_files(self.case, [axis.values for axis in self.axes])
+        with claim(folder, force=force, resume=resume, reads=reads) as out:
+            out.check([journal.NAME, CASE, _TABLE, _DIAGRAM])
+            stored = journal.read_journal(folder, identity) if resume and out.files() else {}
+            done = {
+                index: outcome
+                for index, outcome in stored.items()
+                if _is_current(self.case, self.tasks[index], outcome)
+            }
+            with journal.open_journal(out.path(journal.NAME), identity) as append:
+                if not (resume and CASE in out.files()):  # the stored case may be the input
+                    write_case(out, self.case)
+
+                def store(outcome: Outcome) -> None:
+                    """Append an outcome to the journal, and load Matplotlib for the diagram."""
+                    append(outcome)
+                    # Loaded here, it costs one worker's time; at the end all would wait for it.
+                    importlib.import_module("matplotlib.figure")
+
+                self._run_remaining(run, done, store)
+            result = _gather(self.axes, done)
+            write_csv(out.path(_TABLE), _table_columns(self.axes, result))
+            _require_some_success(result)
+            name = _diagram_measure(self.case, result, measure)
+            draw_sweep(self.axes, name, result.measures[name], out.path(_DIAGRAM))
+            return result
+
+    def _run_remaining(
+        self, run: Runner, done: dict[int, Outcome], store: Callable[[Outcome], object]
+    ) -> None:
+        """Run the points that `done` lacks. Pass each outcome to `store`, and add it to `done`."""
+        if self.progress:
+            self.progress(len(done), len(self.tasks))
+        remaining = [(index, values) for index, values in self.tasks if index not in done]
+        with contextlib.closing(run(remaining)) as outcomes:
             for outcome in outcomes:
                 store(outcome)
                 done[outcome.index] = outcome
-                if progress:
-                    progress(len(done), len(tasks))
+                if self.progress:
+                    self.progress(len(done), len(self.tasks))
 
-    def in_memory(run: Runner) -> Sweep:
-        done: dict[int, Outcome] = {}
-        run_rest(run, done, lambda outcome: None)
-        return _checked(_gather(axes, done))
 
-    def in_folder(run: Runner) -> Sweep:
-        place, identity = Path(folder or ""), _identity(case, axes)
-        going_on = resume or (not force and _is_unfinished(place, identity, len(tasks)))
-        reads = input_files(case, [axis.values for axis in axes])
-        with claim(place, force=force, resume=going_on, reads=reads) as out:
-            out.check([journal.NAME, "case.toml", "sweep.csv", "sweep.png"])
-            done = journal.read_journal(place, identity) if going_on and out.files() else {}
-            done = {i: point for i, point in done.items() if _is_current(case, tasks[i], point)}
-            with journal.appending(out.path(journal.NAME), identity) as store:
-                if not (going_on and "case.toml" in out.files()):  # it may be the input
-                    write_case(out, case)
-
-                def store_and_prepare(outcome: Outcome) -> None:
-                    store(outcome)
-                    # Loaded now, it costs one worker's time; at the end all would wait for it.
-                    importlib.import_module("matplotlib.figure")
-
-                run_rest(run, done, store_and_prepare)
-            result = _gather(axes, done)
-            write_csv(out.path("sweep.csv"), _columns(axes, result))
-            name = _diagram_measure(case, _checked(result), measure)
-            draw_sweep(axes, name, result.measures[name], out.path("sweep.png"))
-            return result
-
-    return with_workers(case, workers, in_memory if folder is None else in_folder)
+def _tasks(axes: list[Axis]) -> list[Task]:
+    """Return every combination of the axes' values, numbered with the last axis varying fastest."""
+    keys = [axis.key for axis in axes]
+    points = itertools.product(*(axis.values for axis in axes))
+    return [(index, dict(zip(keys, point, strict=True))) for index, point in enumerate(points)]
 
 
 def _check_some_point_is_valid(case: Case, tasks: list[Task]) -> None:
-    """A key that the model would ignore, say, is bad input and not a table of marked rows."""
+    """Raise InputError if no point in a random sample of a sweep gives a valid case.
+
+    So a key that the model would ignore, say, is bad input and not a table of marked rows.
+    """
     errors = []
     for index in np.random.default_rng(0).permutation(len(tasks))[:_TRIAL_POINTS]:
+        _, values = tasks[index]
         try:
-            with_values(case, tasks[index][1])
+            with_values(case, values)
         except InputError as error:
             errors.append(error)
         else:
@@ -150,68 +203,81 @@ def _check_some_point_is_valid(case: Case, tasks: list[Task]) -> None:
 
 
 def _is_current(case: Case, task: Task, stored: Outcome) -> bool:
-    """Whether a stored point can stay, since no later correction bears on its numbers."""
+    """Whether a stored point can stay, since no later release has corrected results of its kind."""
     if stored.revision >= REVISION:
         return True
+    _, values = task
     try:
-        return not is_outdated(with_values(case, task[1]), stored.revision)
+        return not is_outdated(with_values(case, values), stored.revision)
     except InputError:
         return True
 
 
 def _identity(case: Case, axes: list[Axis]) -> journal.Identity:
+    """Return what must be unchanged for a sweep to be resumed, in the form that JSON gives back.
+
+    That is the case without its varied keys, the values of those keys, and their order.
+    """
     identity = fingerprint(case)
     for axis in axes:
-        identity.pop(axis.key, None), identity.pop(axis.key + OF_DATA, None)
-        identity |= of_data(f"--vary {axis.key}", [v for v in axis.values if isinstance(v, Path)])
-        identity[f"--vary {axis.key}"] = [
-            hashlib.sha256(value.read_bytes()).hexdigest()
-            if isinstance(value, Path)
-            else [value, getattr(value, "base", "")]
-            for value in axis.values
-        ]
+        identity.pop(axis.key, None)
+        identity.pop(axis.key + OF_DATA, None)
+        files = [value for value in axis.values if isinstance(value, Path)]
+        identity |= of_data(f"--vary {axis.key}", files)
+        identity[f"--vary {axis.key}"] = [_value_identity(value) for value in axis.values]
     identity["the order of --vary"] = [axis.key for axis in axes]
     return json.loads(json.dumps(identity, default=np.ndarray.tolist))
 
 
+def _value_identity(value: Any) -> Any:
+    """Return the digest of a file's contents, or any other value together with its base unit."""
+    if isinstance(value, Path):
+        return hashlib.sha256(value.read_bytes()).hexdigest()
+    return [value, getattr(value, "base", "")]
+
+
 def _is_unfinished(folder: Path, identity: journal.Identity, total: int) -> bool:
+    """Whether a folder holds this very sweep, but lacks some of its `total` points or its table."""
     with contextlib.suppress(InputError):
         points = len(journal.read_journal(folder, identity))
-        return points < total or not (folder / "sweep.csv").exists()
+        return points < total or not (folder / _TABLE).exists()
     return False
 
 
 def _gather(axes: list[Axis], done: dict[int, Outcome]) -> Sweep:
+    """Arrange the outcomes of all points, given by their numbers, as arrays over the axes."""
     outcomes = [done[index] for index in sorted(done)]
     shape = [len(axis.values) for axis in axes]
     names = dict.fromkeys(name for outcome in outcomes for name in outcome.measures)
-
-    def measure(name: str) -> np.ma.MaskedArray:
+    measures = {}
+    for name in sorted(names, key=lambda name: name != "bump_to_neck"):  # that one comes first
         values = [outcome.measures.get(name, np.nan) for outcome in outcomes]
-        return np.ma.masked_invalid(np.reshape(values, shape))
-
+        measures[name] = np.ma.masked_invalid(np.reshape(values, shape))
     return Sweep(
-        {axis.key: np.array(axis.shown) for axis in axes},
-        {axis.key: axis.unit for axis in axes},
-        np.reshape([outcome.status for outcome in outcomes], shape),
-        np.array([outcome.message for outcome in outcomes], dtype=object).reshape(shape),
-        {name: measure(name) for name in sorted(names, key=lambda name: name != _HEADLINES[0])},
+        values={axis.key: np.array(axis.coordinates) for axis in axes},
+        units={axis.key: axis.unit for axis in axes},
+        status=np.reshape([outcome.status for outcome in outcomes], shape),
+        messages=np.array([outcome.message for outcome in outcomes], dtype=object).reshape(shape),
+        measures=measures,
     )
 
 
-def _checked(result: Sweep) -> Sweep:
+def _require_some_success(result: Sweep) -> None:
+    """Raise an error if no run of a sweep succeeded: SolverError if any failed, else InputError."""
     if (result.status == "ok").any():
-        return result
+        return
     failed = result.messages[result.status == "failed"]
     if len(failed):
         raise SolverError(f"No run of the sweep succeeded. The first that failed: {failed[0]}")
     raise InputError(f"No point of the sweep is valid. The first: {result.messages.flat[0]}")
 
 
-def _columns(axes: list[Axis], result: Sweep) -> dict[str, Any]:
-    points = zip(*itertools.product(*(axis.shown for axis in axes)), strict=True)
+def _table_columns(axes: list[Axis], result: Sweep) -> dict[str, Any]:
+    """Return the columns of sweep.csv, which has a row for each point."""
+    points = itertools.product(*(axis.coordinates for axis in axes))
+    key_columns = zip(*points, strict=True)
     return {
-        **{axis.column: values for axis, values in zip(axes, points, strict=True)},
+        **{axis.column: values for axis, values in zip(axes, key_columns, strict=True)},
         "status": result.status.ravel(),
         **{name: values.ravel().tolist() for name, values in result.measures.items()},
         "message": result.messages.ravel(),
@@ -219,6 +285,7 @@ def _columns(axes: list[Axis], result: Sweep) -> dict[str, Any]:
 
 
 def _diagram_measure(case: Case, result: Sweep, wanted: str | None) -> str:
+    """Return the name of the figure that a sweep's diagram shows: the wanted one, or a default."""
     if wanted is None:
         usual = _HEADLINES if case.protons or case.terms else ("bending_energy_over_8pi_kappa",)
         return next(name for name in [*usual, *result.measures] if name in result.measures)

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from fem_crista.analysis.sweeps.portability import (
-    Parcel,
+    PackedCase,
     check_portable,
+    has_code_in_main_script,
     has_users_code,
-    in_script,
     pack,
     unpack,
 )
@@ -30,6 +30,7 @@ from fem_crista.results.parallel import core_count, on_root
 from fem_crista.results.revisions import REVISION
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
+# Runs some tasks, and yields their outcomes in the order in which they finish.
 type Runner = Callable[[list[Task]], Generator["Outcome"]]
 
 # Asking for messages more often would take a tenth of a core from the runs. Linear runs are so
@@ -40,14 +41,25 @@ _LINEAR_BATCH = 16
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of the run at one point of a sweep, which is one line of the sweep's journal.
+
+    Attributes:
+        index: The number of the point.
+        status: "ok", "invalid" if the case was refused, or "failed" if the solver stopped.
+        message: The error, or else the warnings.
+        measures: The finite numbers of the run's summary.
+        revision: The `REVISION` of the release that made the run.
+    """
+
     index: int
-    status: str  # "ok", "invalid" (the case was refused) or "failed" (the solver stopped)
-    message: str  # the error, or else the warnings
+    status: str
+    message: str
     measures: dict[str, float] = field(default_factory=dict)
-    revision: int = REVISION  # of the release that solved it
+    revision: int = REVISION
 
 
 def run_point(case: Case, task: Task) -> Outcome:
+    """Run a case at one point of a sweep, in this process alone. An error becomes the outcome."""
     from mpi4py import MPI
 
     from fem_crista.simulation import Simulation
@@ -59,6 +71,7 @@ def run_point(case: Case, task: Task) -> Outcome:
             pass
         summary = simulation.summary()
     except InputError as error:
+        # Several problems come as a heading with a line for each. The heading is dropped.
         first, *listed = str(error).removeprefix(f"{case.origin}: ").split("\n  ")
         return Outcome(index, "invalid", " ".join(listed) or first)
     except SolverError as error:
@@ -73,16 +86,18 @@ def run_point(case: Case, task: Task) -> Outcome:
     return Outcome(index, "ok", " ".join(summary["warnings"]), measures)
 
 
-def _run_batch(parcel: Parcel, tasks: list[Task]) -> list[Outcome]:
-    case = unpack(parcel)
+def _run_batch(packed: PackedCase, tasks: list[Task]) -> list[Outcome]:
+    """Run some points of a sweep in a worker, one after another."""
+    case = unpack(packed)
     return [run_point(case, task) for task in tasks]
 
 
 @imports_kept()
 def with_workers[T](case: Case, workers: int | None, lead: Callable[[Runner], T]) -> T:
-    """Call `lead` once, with a function that runs tasks and yields outcomes as they come.
+    """Call `lead` once with a `Runner` that shares tasks among processes, and return its value.
 
-    This process is one of the workers. Under mpiexec the call is collective: rank 0 leads, and
+    `workers` is the number of processes, with this one. By default there is one for each core.
+    Under mpiexec the ranks are the workers, and the call is collective: rank 0 calls `lead`, and
     all ranks get the value.
     """
     from mpi4py import MPI
@@ -99,8 +114,11 @@ def with_workers[T](case: Case, workers: int | None, lead: Callable[[Runner], T]
         return lead(functools.partial(_run_locally, case, workers))
 
     def take_part() -> Any:
+        """Lead the sweep on rank 0. On any other rank, run its tasks until the sweep ends."""
         with MPICommExecutor(comm, backoff=_POLL_S) as pool:
-            return pool and lead(functools.partial(_share, case, pool, comm.size))
+            if pool is None:
+                return None
+            return lead(functools.partial(_run_with_pool, case, pool, comm.size))
 
     _start_petsc()
     if comm.rank > 0:
@@ -109,16 +127,21 @@ def with_workers[T](case: Case, workers: int | None, lead: Callable[[Runner], T]
 
 
 def _start_petsc() -> None:
-    """PETSc starts on all ranks together, so it cannot wait for each one's first run."""
+    """Initialise PETSc by importing the solvers.
+
+    All ranks must do that together, so it cannot wait for each rank's first run.
+    """
     importlib.import_module("fem_crista.solvers")
 
 
 def _start_worker() -> None:
+    """Prepare a newly spawned worker: start PETSc, and keep imported meshes from run to run."""
     _start_petsc()
     keep_imports_for_good()
 
 
 def _run_locally(case: Case, workers: int, tasks: list[Task]) -> Generator[Outcome]:
+    """Run tasks in this process and `workers` − 1 spawned ones, and yield each outcome."""
     from mpi4py.futures import MPIPoolExecutor
 
     workers = min(workers, len(tasks))
@@ -127,46 +150,71 @@ def _run_locally(case: Case, workers: int, tasks: list[Task]) -> Generator[Outco
         return
     _start_petsc()
     options: dict[str, Any] = {
-        "main": in_script(case),
+        "main": has_code_in_main_script(case),
         "path": sys.path,
         "env": {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         "backoff": _POLL_S,
     }
-    with _own_launcher(), MPIPoolExecutor(workers - 1, _start_worker, **options) as pool:
-        yield from _share(case, pool, workers, tasks)
+    with _own_mpiexec_first(), MPIPoolExecutor(workers - 1, _start_worker, **options) as pool:
+        yield from _run_with_pool(case, pool, workers, tasks)
 
 
-def _share(case: Case, pool: Any, workers: int, tasks: list[Task]) -> Generator[Outcome]:
-    """Offer every batch to the pool, and run here each one that no other worker has yet taken."""
-    largest = _LINEAR_BATCH if model_kind(case).is_solved_directly else 1
+def _batches(tasks: list[Task], workers: int, largest: int) -> Iterator[list[Task]]:
+    """Split tasks into batches of at most `largest`, as in guided self-scheduling.
+
+    A batch is a third of one worker's part of the remaining tasks. So the batches shrink towards
+    the end, and all workers finish together.
+    """
+    start = 0
+    while start < len(tasks):
+        size = max(1, min(largest, (len(tasks) - start) // (3 * workers)))
+        yield tasks[start : start + size]
+        start += size
+
+
+def _run_with_pool(case: Case, pool: Any, workers: int, tasks: list[Task]) -> Generator[Outcome]:
+    """Run tasks in an MPI executor's pool and in this process, and yield each outcome.
+
+    Every batch is submitted to the pool. This process then takes back, and runs itself, each batch
+    that no worker has started. `workers` counts the pool's processes and this one.
+    """
     finished: queue.SimpleQueue[Future[list[Outcome]]] = queue.SimpleQueue()
-    offers, start, parcel = [], 0, pack(case)
+
+    def note_finished(future: Future[list[Outcome]]) -> None:
+        """Queue a batch that a worker has run, but not a batch that was taken back."""
+        if not future.cancelled():
+            finished.put(future)
+
+    largest = _LINEAR_BATCH if model_kind(case).is_solved_directly else 1
+    packed = pack(case)
     try:
-        while start < len(tasks):
-            # Batches shrink towards the end, so that all workers finish together.
-            size = max(1, min(largest, (len(tasks) - start) // (3 * workers)))
-            batch, start = tasks[start : start + size], start + size
-            offers.append((batch, future := pool.submit(_run_batch, parcel, batch)))
-            future.add_done_callback(lambda done: None if done.cancelled() else finished.put(done))
-        away = 0
-        for batch, future in offers:
+        submitted = []
+        for batch in _batches(tasks, workers, largest):
+            future = pool.submit(_run_batch, packed, batch)
+            future.add_done_callback(note_finished)
+            submitted.append((batch, future))
+        awaited = 0  # batches that workers have taken, less those whose outcomes are yielded
+        for batch, future in submitted:
             if not future.cancel():
-                away += 1
+                awaited += 1
                 continue
             for task in batch:
                 yield run_point(case, task)
                 while not finished.empty():
-                    away -= 1
+                    awaited -= 1
                     yield from finished.get().result()
-        for _ in range(away):
+        for _ in range(awaited):
             yield from finished.get().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextlib.contextmanager
-def _own_launcher() -> Iterator[None]:
-    """MPICH spawns through the first mpiexec on PATH, and hangs if it is another library's."""
+def _own_mpiexec_first() -> Iterator[None]:
+    """Put this environment's mpiexec first on PATH, within a `with` block.
+
+    MPICH spawns workers through the first mpiexec on PATH, and hangs if that is another library's.
+    """
     folders = [Path(sys.executable).parent]
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         files = importlib.metadata.files("mpich") or []
