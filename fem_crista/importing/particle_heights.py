@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_crista.frames import Floats
 from fem_crista.mesh.closest_points import FlatLocator
-from fem_crista.mesh.ray_hits import Screen
+from fem_crista.mesh.ray_hits import RayCaster
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
 SYNTHASE_HEIGHT = 12.0  # nm, from the middle of the membrane to the centre of a synthase's head
@@ -81,9 +81,9 @@ class MembraneLocator:
         self._face_normals = unit(mesh.area_vectors)
 
     @cached_property
-    def _ray_caster(self) -> Screen:
+    def _ray_caster(self) -> RayCaster:
         """The search structure for rays to the membrane, which is built at its first use."""
-        return Screen(self.mesh)
+        return RayCaster(self.mesh)
 
     def _interpolate_at_closest(self, points: Floats, vertex_vectors: Floats) -> Floats:
         """Interpolate vectors at the vertices, at the membrane's closest spot to each point."""

@@ -7,12 +7,12 @@ from fem_crista.case.placements import placements
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.errors import InputError
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.cleaning.steps import clean, source_name
+from fem_crista.importing.fitting.preparation import MirrorPlanes
+from fem_crista.importing.fitting.surface_fit import Imported, fit_surface
 from fem_crista.importing.import_cache import get_or_create
 from fem_crista.importing.particle_lists import particle_list
-from fem_crista.importing.repair.manifold import clean, source_name
-from fem_crista.importing.repair.repaired_mesh import Cleaned
-from fem_crista.importing.smoothing.preparation import MirrorPlanes
-from fem_crista.importing.surface_fit import Imported, fit_surface
 from fem_crista.importing.walls.particle_sides import Markers
 
 

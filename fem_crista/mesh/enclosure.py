@@ -30,6 +30,12 @@ def capped_volumes(mesh: Triangles) -> Floats:
     return volumes
 
 
+def piece_flatness(mesh: Triangles) -> Floats:
+    """Return the length of each piece's mean unit normal: 1 on a plane, and 0 on a tube."""
+    areas = np.bincount(mesh.pieces, mesh.areas)
+    return norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas
+
+
 def _cap_errors(mesh: Triangles) -> Floats:
     """Return, for each piece, the volume between its caps and the planes that fit its loops."""
     errors = np.zeros(mesh.pieces.max() + 1)
@@ -54,12 +60,10 @@ def enclosing_pieces(mesh: Triangles, beside_open_pieces: bool = False) -> Mask:
     pieces, each must be deeper than a hemisphere. Set `beside_open_pieces` if `mesh` is itself
     one of several open pieces.
     """
-    areas = np.bincount(mesh.pieces, mesh.areas)
-    flatness = norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas
     well_capped = _cap_errors(mesh) < _MOST_CAP_ERROR * np.abs(capped_volumes(mesh))
     open_pieces = np.unique(mesh.pieces[mesh.boundary_sides // 3])
     flattest = _FLATTEST_OF_SEVERAL if beside_open_pieces or len(open_pieces) > 1 else _FLATTEST
-    return (flatness < flattest) & well_capped
+    return (piece_flatness(mesh) < flattest) & well_capped
 
 
 def encloses_volume(surface: Surface) -> bool:

@@ -12,7 +12,7 @@ _RAYS_PER_BLOCK = 20_000  # it bounds the memory
 _SEAM = 1e-6  # of a face: a ray along an edge must not slip between its two faces
 
 
-class Screen:
+class RayCaster:
     """A ray caster for a mesh of flat triangles, by sphere tracing.
 
     A k-d tree holds sample points on the faces. Each ray advances by about its distance from the

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from rough_meshes import mesh_case, tube
 
-from fem_crista.importing.field_transfer import loop_names
-from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.cleaning.steps import clean
+from fem_crista.importing.fitting.field_transfer import loop_names
 
 POINTS, FACES = tube(around=8, rings=4)  # three bands of 16 faces
 BANDS = FACES.reshape(3, 16, 3) + 1

@@ -9,7 +9,7 @@ import fem_crista as fc
 from fem_crista.analysis.meshes import files, report
 from fem_crista.analysis.meshes.survey import survey_mesh
 from fem_crista.errors import InputError
-from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.mesh.surface import sample
 from fem_crista.results.folder import claim
 

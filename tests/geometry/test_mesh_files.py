@@ -6,7 +6,7 @@ import pytest
 from rough_meshes import halved, imported, lathe, mesh_case, sphere
 
 from fem_crista.errors import InputError
-from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.mesh.enclosure import capped_volumes
 from fem_crista.mesh.surface import sample
 

@@ -7,8 +7,8 @@ import pytest
 from rough_meshes import box, joined, lathe, mesh_case, sphere, tube, voxel_surface
 
 from fem_crista.errors import InputError
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.pipeline import import_surface
-from fem_crista.importing.repair.manifold import clean
 from fem_crista.mesh.enclosure import capped_volumes
 
 POINTS, FACES = sphere()

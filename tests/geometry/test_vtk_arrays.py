@@ -9,8 +9,8 @@ from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
 from fem_crista.errors import InputError
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.formats import read_mesh_file
-from fem_crista.importing.repair.manifold import clean
 
 POINTS, FACES = sphere(count=21)  # neither count fills its last byte of bits
 WRITERS = {

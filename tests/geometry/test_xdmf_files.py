@@ -5,8 +5,8 @@ import pytest
 from rough_meshes import imported, lathe, mesh_case, tube
 
 from fem_crista.errors import InputError
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.formats import read_mesh_file
-from fem_crista.importing.repair.manifold import clean
 
 POINTS, FACES = tube(around=8, rings=4)
 AREA = 8 * 20 * np.sin(np.pi / 8) * 60

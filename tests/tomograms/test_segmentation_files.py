@@ -11,7 +11,7 @@ from rough_meshes import mesh_case
 from voxel_shapes import Shape, label, save_mrc
 
 from fem_crista import InputError
-from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.segmentations.labels import labelled_voxels
 from fem_crista.importing.segmentations.volume_files import open_volume
 

@@ -15,9 +15,9 @@ from voxel_shapes import save_mrc, star_text, xyz
 from fem_crista import InputError, inspect_mesh, run
 from fem_crista.case_reader import make_case
 from fem_crista.cli import main
+from fem_crista.importing.cleaning import face_directions
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.pipeline import import_surface
-from fem_crista.importing.repair.manifold import clean
-from fem_crista.importing.walls import face_directions
 from fem_crista.mesh.surface import sample
 
 APART, TOUCHING = (9, 25), (0, 4)  # nm: the range of the narrowest matrix

@@ -8,10 +8,10 @@ from reference_cases import extended
 from rough_meshes import halved, imported, joined, lathe, mesh_case, sphere, tube, voxel_surface
 
 from fem_crista import InputError
-from fem_crista.importing.repair.manifold import clean
+from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.enclosure import capped_volumes
-from fem_crista.mesh.ray_hits import Screen
+from fem_crista.mesh.ray_hits import RayCaster
 from fem_crista.mesh.surface import sample
 from fem_crista.mesh.triangles import Triangles
 
@@ -188,4 +188,4 @@ def test_rays_meet_what_a_search_of_all_faces_finds():
         2, 0, 1
     )
     exact = np.where((u > 0) & (v > 0) & (u + v < 1) & (t > 1) & (t < 70), t, np.inf).min(axis=1)
-    assert Screen(mesh).cast(starts, headings, 1, 70)[1] == pytest.approx(exact)
+    assert RayCaster(mesh).cast(starts, headings, 1, 70)[1] == pytest.approx(exact)

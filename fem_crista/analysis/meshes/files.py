@@ -11,10 +11,10 @@ from fem_crista.analysis.meshes import pictures
 from fem_crista.analysis.meshes.report import report_data
 from fem_crista.analysis.meshes.survey import MeshSurvey
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.field_transfer import region_field_name
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.fitting.field_transfer import region_field_name
+from fem_crista.importing.fitting.region_numbers import labels_at
 from fem_crista.importing.formats.fields import Values, are_labels
-from fem_crista.importing.region_numbers import labels_at
-from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
 from fem_crista.results import VIEW

@@ -8,7 +8,7 @@ import numpy as np
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import quartered
 from fem_crista.mesh.measures import node_means, node_normals
-from fem_crista.mesh.ray_hits import Screen, nearest_distances
+from fem_crista.mesh.ray_hits import RayCaster, nearest_distances
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import Triangles, sum_by
 
@@ -109,7 +109,7 @@ def _distances_to_membranes(
     obstacles = [inner]
     if outer:
         obstacles.append(Triangles.bare(outer.points, outer.faces))
-    ray_caster = Screen(Triangles.joined(obstacles))
+    ray_caster = RayCaster(Triangles.joined(obstacles))
     # A ray must not hit the faces at its own start.
     min_distance = 1e-3 * float(np.median(inner.edge_lengths))
     lumen_hits, lumen_widths = ray_caster.cast(surface.points, -normals, min_distance, max_distance)

@@ -16,7 +16,7 @@ from fem_crista.analysis.meshes.morphometry import (
 )
 from fem_crista.analysis.meshes.survey import MeshSurvey
 from fem_crista.frames import Floats, Indices, Snapshot
-from fem_crista.importing.field_transfer import loop_names
+from fem_crista.importing.fitting.field_transfer import loop_names
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.plotting import rasteriser, style, surfaces

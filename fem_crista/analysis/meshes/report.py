@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_crista.analysis.meshes.survey import MeshSurvey
-from fem_crista.importing.field_transfer import loop_centres, loop_names
+from fem_crista.importing.fitting.field_transfer import loop_centres, loop_names
 from fem_crista.importing.smoothing.subdivision import plane_of
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.triangles import place

@@ -11,9 +11,9 @@ from fem_crista.analysis.meshes.morphometry import MAX_DISTANCE, Morphometry, me
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.importing.repair.manifold import clean
-from fem_crista.importing.repair.repaired_mesh import Cleaned
-from fem_crista.importing.surface_fit import Imported, fit_surface
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.cleaning.steps import clean
+from fem_crista.importing.fitting.surface_fit import Imported, fit_surface
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.triangles import Triangles
 

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.formats import cell_types
+from fem_crista.importing.formats import cell_types, lattices
 from fem_crista.importing.formats.fields import Caveat, DataArray, Skipped, Values, arrays_to_fields
-from fem_crista.importing.formats.vtk import lattices
 
 GMSH_PHYSICAL_FIELD = "gmsh:physical"  # the cell field of each cell's first physical group
 _MAX_COORDINATE = 1e30  # a coordinate this large counts as infinite

@@ -1,1 +1,1 @@
-"""Repairing a file's cells into an oriented manifold of flat triangles."""
+"""Operations that mend a mesh of flat triangles: its defects, holes, orientation and extent."""

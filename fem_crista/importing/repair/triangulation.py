@@ -3,9 +3,8 @@
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.formats import cell_types
+from fem_crista.importing.formats import cell_types, lattices
 from fem_crista.importing.formats.content import CellBlock, FileContent, FormatError
-from fem_crista.importing.formats.vtk import lattices
 from fem_crista.importing.repair.defects import note
 from fem_crista.mesh.closest_points import QUARTERS
 from fem_crista.mesh.triangles import dot, norm

@@ -8,7 +8,8 @@ import numpy as np
 
 from fem_crista.frames import Floats
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.importing.walls.probes import gaps_to_opposite_wall, piece_flatness
+from fem_crista.importing.walls.probes import gaps_to_opposite_wall
+from fem_crista.mesh.enclosure import piece_flatness
 from fem_crista.mesh.triangles import Mask, Triangles, norm
 
 _MAX_MEMBRANE_THICKNESS = 5.5  # nm: few labels of a membrane are thicker on average

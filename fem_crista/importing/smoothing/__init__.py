@@ -1,1 +1,1 @@
-"""Smoothing flat triangles, and laying curved cells on the surface that they stand for."""
+"""Smoothing flat triangles, and the smooth surface that they stand for."""

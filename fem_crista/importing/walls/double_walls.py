@@ -11,7 +11,7 @@ import numpy as np
 from fem_crista.frames import Floats
 from fem_crista.importing.repair.orientation import encloses_clearly
 from fem_crista.importing.walls.probes import MIN_RAY_LENGTH, Probes, smoothed_face_normals
-from fem_crista.mesh.ray_hits import Screen
+from fem_crista.mesh.ray_hits import RayCaster
 from fem_crista.mesh.triangles import Triangles, dot, unit
 
 _PROBE_COUNT = 600
@@ -49,7 +49,7 @@ class DoubleWall:
         )
 
 
-def _is_slab(ray_caster: Screen, starts: Floats, directions: Floats, thickness: float) -> bool:
+def _is_slab(ray_caster: RayCaster, starts: Floats, directions: Floats, thickness: float) -> bool:
     """Return whether the gap between two walls is a flat slab, and not the bore of a thin tube.
 
     The unit `directions` point from `starts` straight across the gap, whose width is `thickness`.
@@ -77,7 +77,7 @@ def double_wall(mesh: Triangles, widening: float) -> DoubleWall | None:
     normals = face_normals[probes.faces]
     pieces = mesh.pieces[probes.faces]
 
-    ray_caster = Screen(mesh)
+    ray_caster = RayCaster(mesh)
     max_gap = _MAX_THICKNESS - widening
     front_hits, front_gaps = ray_caster.cast(starts, normals, MIN_RAY_LENGTH, max_gap)
     back_hits, back_gaps = ray_caster.cast(starts, -normals, MIN_RAY_LENGTH, max_gap)

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.ray_hits import Screen
-from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by, unit
+from fem_crista.mesh.ray_hits import RayCaster
+from fem_crista.mesh.triangles import Triangles, dot, unit
 
 # In nm. Whatever a ray hits sooner is the roughness of the sheet on which the ray starts.
 MIN_RAY_LENGTH = 1.5
@@ -31,12 +31,6 @@ def smoothed_face_normals(mesh: Triangles) -> Floats:
     return normals
 
 
-def piece_flatness(mesh: Triangles) -> Floats:
-    """Return the length of each piece's mean unit normal: 1 on a plane, and 0 on a tube."""
-    areas = np.bincount(mesh.pieces, mesh.areas)
-    return norm(sum_by(mesh.pieces, mesh.area_vectors, len(areas))) / areas
-
-
 def gaps_to_opposite_wall(
     mesh: Triangles, max_faces: int, min_gap: float, max_gap: float
 ) -> tuple[Indices, Floats]:
@@ -50,7 +44,7 @@ def gaps_to_opposite_wall(
     faces = np.arange(len(mesh.faces))[::stride]
     starts = mesh.centres[faces]
     normals = unit(mesh.area_vectors[faces])
-    ray_caster = Screen(mesh)
+    ray_caster = RayCaster(mesh)
     _, front_gaps = ray_caster.cast(starts, normals, min_gap, max_gap)
     _, back_gaps = ray_caster.cast(starts, -normals, min_gap, max_gap)
     return faces, np.minimum(front_gaps, back_gaps)

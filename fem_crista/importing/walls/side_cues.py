@@ -9,7 +9,6 @@ from scipy.spatial import ConvexHull
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.repair.orientation import closed, encloses_clearly
-from fem_crista.importing.walls.probes import piece_flatness
 from fem_crista.importing.walls.sightlines import (
     BACK,
     FRONT,
@@ -17,7 +16,7 @@ from fem_crista.importing.walls.sightlines import (
     NO_HIT,
     Sightlines,
 )
-from fem_crista.mesh.enclosure import capped_volumes
+from fem_crista.mesh.enclosure import capped_volumes, piece_flatness
 from fem_crista.mesh.triangles import Mask, dot, unit
 
 # The shares of a group's area above which a cue is strong, is moderate, and counts at all.

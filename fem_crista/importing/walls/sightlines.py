@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.walls.probes import MIN_RAY_LENGTH, Probes, smoothed_face_normals
-from fem_crista.mesh.ray_hits import Screen
+from fem_crista.mesh.ray_hits import RayCaster
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
 # These stand in place of the face, or the piece, at which a ray ends.
@@ -96,7 +96,7 @@ class Sightlines:
             scene = Triangles.joined(parts)
             normals = np.vstack([normals, smoothed_face_normals(outer)])
         diagonal = float(np.linalg.norm(np.ptp(scene.points, axis=0)))
-        hit_face, length = Screen(scene).cast(
+        hit_face, length = RayCaster(scene).cast(
             mesh.centres[start_face], directions, MIN_RAY_LENGTH, min(max_length, diagonal)
         )
 

@@ -19,7 +19,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.importing.walls.piece_groups import group_pieces
 from fem_crista.importing.walls.probes import Probes
 from fem_crista.importing.walls.sightlines import Sightlines
-from fem_crista.mesh.ray_hits import Screen
+from fem_crista.mesh.ray_hits import RayCaster
 from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
 
 _PATCH_AREA = 100.0  # nm²
@@ -180,7 +180,7 @@ def _seam_points(mesh: Triangles) -> Floats:
     fan_size = len(_SEAM_RAY_SLOPES)
     directions = unit(np.vstack([outward + slope * normals for slope in _SEAM_RAY_SLOPES]))
     starts = np.tile(middles, (fan_size, 1))
-    _, lengths = Screen(mesh).cast(starts, directions, _SEAM_GAP / 20, _SEAM_GAP)
+    _, lengths = RayCaster(mesh).cast(starts, directions, _SEAM_GAP / 20, _SEAM_GAP)
     return middles[np.isfinite(lengths).reshape(fan_size, -1).any(axis=0)]
 
 

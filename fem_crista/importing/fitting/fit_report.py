@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
-from fem_crista.importing.fit_warnings import WarningLog
-from fem_crista.importing.repair.repaired_mesh import Cleaned
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.fitting.fit_warnings import WarningLog
 from fem_crista.importing.smoothing import subdivision
 from fem_crista.mesh.closest_points import FlatLocator, quartered
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces

@@ -27,7 +27,7 @@ from fem_crista.mesh.triangles import Mask, Triangles, place, unit
 
 if TYPE_CHECKING:
     from fem_crista.case.tables.geometry import Geometry
-    from fem_crista.importing.repair.repaired_mesh import Cleaned
+    from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 
 _MAX_LISTED_PIECES = 20  # in one message
 

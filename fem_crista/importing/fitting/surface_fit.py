@@ -9,18 +9,23 @@ from fem_crista.case.resources import check_cells
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing import field_transfer, fit_report
-from fem_crista.importing.fit_warnings import FAILED_FIT_ADVICE, FitError, WarningLog
-from fem_crista.importing.formats.content import FileContent, FormatError
-from fem_crista.importing.formats.fields import notes_on_skipped
-from fem_crista.importing.pieces import join_pieces, mesh_pieces, name_ends, piece_numbers_of_cells
-from fem_crista.importing.repair.manifold import source_name
-from fem_crista.importing.repair.repaired_mesh import Cleaned
-from fem_crista.importing.smoothing.preparation import (
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.cleaning.steps import source_name
+from fem_crista.importing.fitting import field_transfer, fit_report
+from fem_crista.importing.fitting.fit_warnings import FAILED_FIT_ADVICE, FitError, WarningLog
+from fem_crista.importing.fitting.pieces import (
+    join_pieces,
+    mesh_pieces,
+    name_ends,
+    piece_numbers_of_cells,
+)
+from fem_crista.importing.fitting.preparation import (
     MirrorPlanes,
     build_smooth_surface,
     flatten_spikes,
 )
+from fem_crista.importing.formats.content import FileContent, FormatError
+from fem_crista.importing.formats.fields import notes_on_skipped
 from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.mesh import isotropic

@@ -8,12 +8,12 @@ import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing.cleaning import face_directions
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair import defects
 from fem_crista.importing.repair.box_clip import on_box_planes
 from fem_crista.importing.repair.holes import fill_holes, find_holes
-from fem_crista.importing.repair.repaired_mesh import Cleaned
-from fem_crista.importing.walls import face_directions
 from fem_crista.mesh.triangles import Triangles, place
 
 _MAX_LISTED = 6  # places named in one message

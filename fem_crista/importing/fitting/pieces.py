@@ -7,10 +7,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing import field_transfer
-from fem_crista.importing.fit_warnings import FAILED_FIT_ADVICE, WarningLog
-from fem_crista.importing.repair.repaired_mesh import Cleaned
-from fem_crista.importing.smoothing.curved_cells import CUT_OUT, MeshedPiece, mesh_with_mending
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.fitting import field_transfer
+from fem_crista.importing.fitting.curved_cells import CUT_OUT, MeshedPiece, mesh_with_mending
+from fem_crista.importing.fitting.fit_warnings import FAILED_FIT_ADVICE, WarningLog
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.surface import Surface

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.fitting.region_numbers import labels_at, region_numbers
 from fem_crista.importing.formats.content import GMSH_PHYSICAL_FIELD, FileContent, FormatError
 from fem_crista.importing.formats.fields import POINT_FIELD_SUFFIX, Skipped
-from fem_crista.importing.region_numbers import labels_at, region_numbers
-from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.mesh.closest_points import FlatLocator, even_points, on_every_cell
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit

@@ -8,20 +8,20 @@ import numpy as np
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.formats.content import FormatError
-from fem_crista.importing.repair import defects, face_removal
-from fem_crista.importing.repair.box_clip import crop
-from fem_crista.importing.repair.choices import fill_or_report_holes, make_manifold, select_pieces
-from fem_crista.importing.repair.file_triangles import (
+from fem_crista.importing.cleaning import face_directions
+from fem_crista.importing.cleaning.choices import fill_or_report_holes, make_manifold, select_pieces
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.cleaning.file_triangles import (
     read_content,
     read_outer_membrane,
     welded_triangles,
 )
-from fem_crista.importing.repair.repaired_mesh import Cleaned
+from fem_crista.importing.formats.content import FormatError
+from fem_crista.importing.repair import defects, face_removal
+from fem_crista.importing.repair.box_clip import crop
 from fem_crista.importing.repair.triangulation import warnings_on_unused_nodes
 from fem_crista.importing.segmentations.extraction import extract
 from fem_crista.importing.smoothing import subdivision
-from fem_crista.importing.walls import face_directions
 from fem_crista.importing.walls.particle_sides import Markers
 from fem_crista.inputs.units import length_unit_in_nm
 from fem_crista.mesh.triangles import Triangles, place

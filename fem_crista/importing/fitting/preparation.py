@@ -7,11 +7,11 @@ import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats
-from fem_crista.importing.fit_warnings import WarningLog
+from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
+from fem_crista.importing.fitting.fit_warnings import WarningLog
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair.box_clip import box_corners, on_box_planes
 from fem_crista.importing.repair.defects import note
-from fem_crista.importing.repair.repaired_mesh import Cleaned
 from fem_crista.importing.smoothing import boundaries, noise_filter, subdivision
 from fem_crista.importing.smoothing.quadrics import QuadricPatches
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
