@@ -125,7 +125,7 @@ def _build(
     schema: type[Case], raw: Any, changes: Mapping[str, Any], origin: str, folder: Path
 ) -> Case:
     problems: list[Fault] = []
-    tables = keys.tidy(raw, problems, schema)
+    tables = keys.normalised(raw, problems, schema)
     if not isinstance(tables, dict):
         raise InputError(f"{origin}: a case is a dictionary of tables, not {shown(raw)}.")
     if isinstance(version := tables.get("format"), int | float) and version > 1:
@@ -137,7 +137,7 @@ def _build(
             keys.assign(tables, key, _from_shell(key, value, folder), schema)
         except ValueError as error:
             problems.append((key, str(error)))
-        tables = keys.tidy(tables, problems, schema)
+        tables = keys.normalised(tables, problems, schema)
     # Entries are removed only now, so that several changes all count them as the case did.
     for name, _, key in (path.partition(".") for path, _ in keys.all_tables(schema)):
         table, key = (tables.get(name), key) if key else (tables, name)

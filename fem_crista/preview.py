@@ -9,7 +9,7 @@ from fem_crista import theory
 from fem_crista.case.acidity import has_ph
 from fem_crista.case.material import material, tube_radius
 from fem_crista.case.model_kinds import is_paper_model
-from fem_crista.case.resources import Needs, estimate_needs
+from fem_crista.case.resources import ResourceEstimate, estimate_resources
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
 from fem_crista.physics.acidity import buffer_capacity
@@ -35,7 +35,7 @@ class Preview:
     cells: int
     values: Rows
     warnings: list[str]
-    needs: Needs
+    resources: ResourceEstimate
 
 
 def _flares(problem: Problem) -> bool:
@@ -190,6 +190,6 @@ def preview(case: Case) -> Preview:
         ),
         *(("mesh repair", note) for note in problem.report.get("notes", [])),
     ]
-    needs = estimate_needs(case, cells, expects_blocks(problem))
+    resources = estimate_resources(case, cells, expects_blocks(problem))
     warnings = [*setup_warnings(problem), *unit_warnings(problem.formulas, Certainty.POSSIBLE)]
-    return Preview(problem.case, cells, values, warnings, needs)
+    return Preview(problem.case, cells, values, warnings, resources)

@@ -181,22 +181,22 @@ class _Job:
                 due = now + share * CHECKPOINT_INTERVAL_S
             if stop and not last:
                 where = f"at t = {step.time_s:.6g} s, {step.progress:.0%} of the way"
-                where = "on the way to the steady state" if simulation.has_way else where
+                where = "on the way to the steady state" if simulation.has_steady_steps else where
                 raise Interrupted(
                     f"Stopped by {signal.Signals(stop).name} {where}. Run again with --resume to "
                     "go on.",
                     stop,
                 )
 
-        def on_the_way(step: Step) -> None:
+        def on_steady_step(step: Step) -> None:
             self._is_under_way = True
             after(step)
 
         with ExitStack() as stack:
             # A linear steady solve has no step to stop after.
-            if simulation.has_way or not simulation.case.time.steady:
+            if simulation.has_steady_steps or not simulation.case.time.steady:
                 request = stack.enter_context(deferred_signals(announce=comm.rank == 0))
-            for step in simulation.steps(on_the_way):
+            for step in simulation.steps(on_steady_step):
                 self._record(step)
                 after(step, step.index == 0)
 

@@ -140,7 +140,7 @@ class Simulation:
         """Before the first step, if its results are to be subtracted from another's."""
         self._model.tighten()
 
-    def follower(self, case: Case) -> "Simulation":
+    def perturbed_copy(self, case: Case) -> "Simulation":
         """Of a case with nearly the same values and the same drive. Unless it `is_lost`, it then
         takes each of this one's steps with this one's factors."""
         other = Simulation(case, self._comm)
@@ -164,25 +164,25 @@ class Simulation:
         return Step(index, self._time, progress, self._final, saved)
 
     @property
-    def has_way(self) -> bool:
+    def has_steady_steps(self) -> bool:
         """Whether it finds a steady state in steps, after each of which it can be stored."""
         return self.case.time.steady and self._model.has_steady_steps
 
-    def _solve_steady(self, on_the_way: Callable[[Step], None] | None) -> None:
-        """Solve for the steady state, and report each step of the search to `on_the_way`."""
+    def _solve_steady(self, on_steady_step: Callable[[Step], None] | None) -> None:
+        """Solve for the steady state, and report each step of the search to `on_steady_step`."""
         share = 0.0
         for progress in self._model.steady_steps():
             share = max(share, progress.share)
-            if on_the_way:
-                on_the_way(Step(progress.steps, 0.0, share, self.measures(), saved=False))
+            if on_steady_step:
+                on_steady_step(Step(progress.steps, 0.0, share, self.measures(), saved=False))
 
-    def steps(self, on_the_way: Callable[[Step], None] | None = None) -> Iterator[Step]:
+    def steps(self, on_steady_step: Callable[[Step], None] | None = None) -> Iterator[Step]:
         """The initial state and each step after it, or the steady state alone. The steps towards
-        that go to `on_the_way`."""
+        that go to `on_steady_step`."""
         stepper = self._stepper
         if not self._final:
             if stepper is None:
-                self._solve_steady(on_the_way)
+                self._solve_steady(on_steady_step)
             else:
                 self._model.prepare_for_time_steps()
             yield self._record(0, 0.0 if stepper else 1.0, saved=True)
@@ -213,13 +213,13 @@ class Simulation:
         state |= initial_mesh_state(self._problem)
         return state | ({"stepper": self._stepper.state()} if self._stepper else {})
 
-    def figures(self) -> dict[str, Any]:
+    def headline_values(self) -> dict[str, Any]:
         """The summary's results alone, without the cost of the checks behind its warnings."""
         return headline_values(self._problem, self._extremes, self._final)
 
     def summary(self) -> dict[str, Any]:
         problem, stepper = self._problem, self._stepper
-        summary = self.figures() | self._model.remarks()
+        summary = self.headline_values() | self._model.remarks()
         summary["mesh_size_nm"] = problem.sizing.size
         if self.case.model.anchoring_length is not None:
             summary["anchoring_length_nm"] = float(self.case.model.anchoring_length)

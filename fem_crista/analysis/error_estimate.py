@@ -13,7 +13,7 @@ from fem_crista import results
 from fem_crista.case.model_kinds import model_kind
 from fem_crista.case.placements import unscaled_placements
 from fem_crista.case.schema import Case, with_law
-from fem_crista.case.species import bending_in_place
+from fem_crista.case.species import fixed_shaping_species
 from fem_crista.case_reader import with_values
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.errors import InputError, SolverError
@@ -170,7 +170,9 @@ class _Estimator:
         numerics = refinement.numerics if refinement else USUAL_NUMERICS
         try:
             variant = with_values(self._case, settings)
-            values = _solved(variant, self._progress, self._comm, step_parts, numerics).figures()
+            values = _solved(
+                variant, self._progress, self._comm, step_parts, numerics
+            ).headline_values()
         except (InputError, SolverError) as error:
             needs = ", ".join(f"{key} = {value}" for key, value in settings.items())
             if refinement and not refinement.is_key:
@@ -300,7 +302,7 @@ def _mesh_order(case: Case) -> int:
     """Return the order at which the figures are taken to converge with the edge length."""
     # The curvature is singular at a point force, has a kink where contact begins, and jumps at
     # the edge of a fixed species.
-    has_steps = any(species.width is None for species in bending_in_place(case))
+    has_steps = any(species.width is None for species in fixed_shaping_species(case))
     return 2 if case.pull or case.contact or has_steps else model_kind(case).mesh_order
 
 

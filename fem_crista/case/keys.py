@@ -85,12 +85,12 @@ def value_at(case: Case, key: str) -> Any:
 
 
 def assign(tables: Tables, key: str, value: Any, schema: type[Case] = Case) -> None:
-    """Set a key of tidy tables, or remove it with None. Raises ValueError with the cause."""
+    """Set a key of normalised tables, or remove it with None. Raises ValueError with the cause."""
     tables.update(_changed(tables, resolve(key, schema)[0], value))
 
 
 def _changed(node: Any, steps: list[str | int], value: Any) -> Any:
-    """A copy of `node` with the value at `steps`. Removed keys hold None, which `tidy` drops."""
+    """A copy of `node` with the value at `steps`. Removed keys hold None, which `normalised` drops."""
     if not steps:
         return value
     if node is None and value is None:
@@ -114,7 +114,7 @@ def given(table: Table) -> Tables:
     return {name: value for name, value in stated.items() if name in table.model_fields_set}
 
 
-def tidy(raw: Any, problems: list[Fault], table: type[Table] = Case, path: str = "") -> Any:
+def normalised(raw: Any, problems: list[Fault], table: type[Table] = Case, path: str = "") -> Any:
     """Return a copy with keys in the letter case of the schema. Unknown keys move to `problems`.
 
     A misspelt key stands in for the one that was meant, so that it makes only one problem.
@@ -145,10 +145,11 @@ def tidy(raw: Any, problems: list[Fault], table: type[Table] = Case, path: str =
             entries = [value] if isinstance(value, Mapping | Table) else value
             if isinstance(entries, list | tuple):
                 value = [
-                    tidy(e, problems, inner, f"{path}{name}.{i}.") for i, e in enumerate(entries)
+                    normalised(e, problems, inner, f"{path}{name}.{i}.")
+                    for i, e in enumerate(entries)
                 ]
         elif inner:
-            value = tidy(value, problems, inner, f"{path}{name}.")
+            value = normalised(value, problems, inner, f"{path}{name}.")
         tables[name] = value
     return tables
 

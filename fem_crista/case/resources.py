@@ -33,7 +33,7 @@ def _machine_memory() -> int:
 
 
 @dataclass(frozen=True)
-class Needs:
+class ResourceEstimate:
     memory: float
     disk: float
     saved_steps: int
@@ -56,7 +56,7 @@ class Needs:
         return warnings
 
 
-def estimate_needs(case: Case, cells: int, in_blocks: bool) -> Needs:
+def estimate_resources(case: Case, cells: int, in_blocks: bool) -> ResourceEstimate:
     """Estimate the memory and the disk space of a run. An adaptive one counts as 1000 steps.
 
     `in_blocks` says whether the Jacobian will be factorised in blocks, which need less memory.
@@ -76,12 +76,12 @@ def estimate_needs(case: Case, cells: int, in_blocks: bool) -> Needs:
         memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE
     # A run keeps a second copy of its frames until it ends. One more is for final.vtu.
     disk = _DISK_FOR_FIGURES + (2 * saved + 1) * frame + steps * _DISK_PER_STEP
-    return Needs(_BASE_MEMORY + memory, disk, saved)
+    return ResourceEstimate(_BASE_MEMORY + memory, disk, saved)
 
 
 def check_memory(case: Case, cells: int, in_blocks: bool, ranks: int) -> None:
     """Refuse a run that the system would kill, even if each rank had a machine of its own."""
-    needed = estimate_needs(case, cells, in_blocks).memory
+    needed = estimate_resources(case, cells, in_blocks).memory
     if needed > _MARGIN * ranks * _machine_memory():
         raise InputError(
             f"{case.origin}: mesh.size: {cells:,} cells need about {size_text(needed)} of memory, "

@@ -18,13 +18,13 @@ def mobile(case: Case) -> list[SpeciesKeys]:
     return [species for species in case.species if species.is_mobile]
 
 
-def bending_in_place(case: Case) -> list[SpeciesKeys]:
+def fixed_shaping_species(case: Case) -> list[SpeciesKeys]:
     """The fixed species that act on the shape."""
     fixed = (species for species in case.species if not species.is_mobile)
     return [s for s in fixed if s.curvature or s.bending or s.gaussian_modulus]
 
 
-def named(case: Case, name: str) -> SpeciesKeys:
+def species_named(case: Case, name: str) -> SpeciesKeys:
     return next(species for species in case.species if species.name == name)
 
 

@@ -20,10 +20,10 @@ def command(case: "Case") -> None:
     from fem_crista.preview import preview
 
     derived = preview(case)
-    needs = derived.needs
-    rows = [*derived.values, *needs.rows()]
+    resources = derived.resources
+    rows = [*derived.values, *resources.rows()]
     width = max(len(label) for label, _ in rows)
     click.echo(f"{case.origin} is valid.")
     for label, text in rows:
         click.echo(f"  {label:<{width}}  {text}")
-    print_warnings(derived.warnings + needs.warnings())
+    print_warnings(derived.warnings + resources.warnings())

@@ -8,11 +8,11 @@ import numpy as np
 
 from fem_crista.case.placements import placed_lists, total_rate
 from fem_crista.case.schema import Case
-from fem_crista.case.species import named
+from fem_crista.case.species import species_named
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.case.tables.placement import Place
 from fem_crista.case.tables.species import SpeciesKeys
-from fem_crista.configuration.spots import REACH, Listing, spots
+from fem_crista.configuration.spots import REACH, PlacementContext, spots
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import (
@@ -44,7 +44,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Follower:
+class SpeciesBound:
     """A total that is spread as a mobile species is, which covers `area`."""
 
     fraction: str
@@ -95,7 +95,7 @@ class Attached:
 class Distributions:
     totals: dict[str, float]  # of each `Placement.column` and each fixed species, in order
     bands: tuple[Band, ...]
-    followers: tuple[Follower, ...]
+    species_bound: tuple[SpeciesBound, ...]
     attached: Attached
     particles: dict[str, dict[str, Any]]
     fixed_fractions: tuple[str, ...]  # the keys of `totals` that are fixed species
@@ -109,8 +109,8 @@ class Distributions:
         bells = ((b.total, b.bell(at.points[..., -1])) for b in self.bands if b.column == column)
         in_bands = sum(total * bell / (bell * at.areas).sum() for total, bell in bells)
         attached = self.attached.at_nodes[:, column].max() + self.attached.in_cells[:, column].max()
-        followers = sum(f.total / f.area for f in self.followers if f.column == column)
-        return float(np.max(in_bands) + attached + followers)
+        species_bound = sum(f.total / f.area for f in self.species_bound if f.column == column)
+        return float(np.max(in_bands) + attached + species_bound)
 
     def by_piece(self, key: str, surface: Surface) -> Floats:
         at, piece = exact_samples(surface), pieces(surface)[surface.cells[:, 0]]
@@ -119,7 +119,7 @@ class Distributions:
             if band.column == self.column(key):
                 weights = (band.bell(at.points[..., -1]) * at.areas).sum(axis=1)
                 totals += band.total * np.bincount(piece, weights) / weights.sum()
-        even = sum(f.total for f in self.followers if f.column == self.column(key))
+        even = sum(f.total for f in self.species_bound if f.column == self.column(key))
         return totals + even * np.bincount(piece, at.areas.sum(axis=1)) / at.areas.sum()
 
 
@@ -188,7 +188,7 @@ def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
 
 
 def _cover(
-    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, listing: Listing
+    species: SpeciesKeys, surface: Surface, key: str, geometry: Geometry, context: PlacementContext
 ) -> tuple[Floats | float, Floats | float]:
     """The fraction of a fixed species, at the nodes and in the cells."""
     peak, width = float(species.fraction or 0), float(species.width or 0)
@@ -200,7 +200,7 @@ def _cover(
     if species.point is None and species.file is None:
         weights = _cell_weights(species, surface, key)
         return 0.0, peak * weights / weights.max()
-    bells, count = spots(species, surface, key, geometry, listing)
+    bells, count = spots(species, surface, key, geometry, context)
     if species.point is not None:
         # The peak lies at the foot of the point, which is seldom a node.
         place, top = np.array(species.point)[[0, 2] if surface.is_meridian else ...], bells.argmax()
@@ -217,8 +217,8 @@ def _cover(
     return cover, 0.0
 
 
-def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
-    lists, bands, followers = placed_lists(case), [], []
+def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distributions:
+    lists, bands, species_bound = placed_lists(case), [], []
     columns = [
         column
         for name, items in lists.items()
@@ -229,7 +229,7 @@ def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
     for index, species in enumerate(case.species):
         if not species.is_mobile:
             key, column = f"{case.origin}: species.{index}", columns.index(species.output)
-            cover = _cover(species, surface, key, case.geometry, listing)
+            cover = _cover(species, surface, key, case.geometry, context)
             at_nodes[:, column], in_cells[:, column] = cover
     attached = Attached(at_nodes, in_cells)
     totals = dict(zip(columns, attached.totals(surface).sum(axis=0).tolist(), strict=True))
@@ -241,14 +241,14 @@ def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
-                density, count = spots(item, surface, key, case.geometry, listing)
+                density, count = spots(item, surface, key, case.geometry, context)
                 total *= count > 0  # a list may have no particle on the part that was kept
                 at_nodes[:, column] += total * density
             elif item.species is None:
                 in_cells[:, column] += total * _cell_weights(item, surface, key)
-            elif (leader := named(case, item.species)).is_mobile:
+            elif (leader := species_named(case, item.species)).is_mobile:
                 area = float(leader.fraction or 0) * exact_samples(surface).areas.sum()
-                followers.append(Follower(leader.output, area, total, column))
+                species_bound.append(SpeciesBound(leader.output, area, total, column))
             else:
                 for part in at_nodes, in_cells:
                     part[:, column] += (
@@ -256,4 +256,6 @@ def distribute(case: Case, surface: Surface, listing: Listing) -> Distributions:
                     )
             totals[columns[column]] += total
     fixed = tuple(species.output for species in case.species if not species.is_mobile)
-    return Distributions(totals, tuple(bands), tuple(followers), attached, listing.particles, fixed)
+    return Distributions(
+        totals, tuple(bands), tuple(species_bound), attached, context.particles, fixed
+    )

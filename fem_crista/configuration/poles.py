@@ -62,7 +62,7 @@ def pulled_poles(case: Case, surface: Surface, normals: Floats, ends: Ends) -> I
     return np.array(found)
 
 
-def upright_near(pulled: Indices, surface: Surface, normals: Floats) -> Floats:
+def director_near_poles(pulled: Indices, surface: Surface, normals: Floats) -> Floats:
     """A director along which the cells at each pole move as one.
 
     Along the normals they would fan out. The error of their energy, which the singular curvature

@@ -28,7 +28,7 @@ _WINDING = 1.8
 
 
 @dataclass(frozen=True)
-class Listing:
+class PlacementContext:
     """What the reading of lists needs beside the surface, and what it finds."""
 
     uncut: Triangles | None  # the file's whole surface, if only a part was kept
@@ -44,7 +44,7 @@ def _detours(mesh: Triangles, start: int, nodes: Indices, reach: float) -> Float
 
 
 def spots(
-    item: Place, surface: Surface, key: str, geometry: Geometry, listing: Listing
+    item: Place, surface: Surface, key: str, geometry: Geometry, context: PlacementContext
 ) -> tuple[Floats, int]:
     """Return the sum of a Gaussian about each point, at the nodes, and the number of points.
 
@@ -54,13 +54,13 @@ def spots(
 
     if item.is_star:
         centres, figures = particles_on(
-            surface, listing.uncut, item, geometry, key, listing.warnings
+            surface, context.uncut, item, geometry, key, context.warnings
         )
-        listing.particles[key.rpartition(": ")[2]], key = figures, f"{key}.file"
+        context.particles[key.rpartition(": ")[2]], key = figures, f"{key}.file"
     elif item.file is not None:
         table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
         centres = np.column_stack([table[axis] for axis in "xyz"])
-        listing.warnings.extend(point_warnings(surface, listing.uncut, centres, geometry, key))
+        context.warnings.extend(point_warnings(surface, context.uncut, centres, geometry, key))
         key = f"{key}.file"
     else:
         centres, key = np.array([item.point], dtype=float), f"{key}.point"
@@ -93,7 +93,7 @@ def spots(
         if geometry.crop:
             stray |= ((centres < geometry.crop.min) | (centres > geometry.crop.max)).any(axis=1)
         if stray.any():
-            listing.warnings.append(
+            context.warnings.append(
                 f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
                 "and count in full at its nearest place. Remove those of a part that was cut away."
             )

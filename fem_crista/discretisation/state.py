@@ -156,7 +156,7 @@ class UflState:
             self.constant(band.total * (band.column == column)) * unit_density
             for band, unit_density in zip(distributions.bands, self.bands, strict=True)
         )
-        for follower in distributions.followers:
+        for follower in distributions.species_bound:
             if follower.column == column:
                 free += self.constant(follower.total / follower.area) * self[follower.fraction]
         attached = sum(function[column] for function in self.functions.given.attached)

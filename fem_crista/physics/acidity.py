@@ -16,7 +16,7 @@ import numpy as np
 from fem_crista.case.acidity import has_ph, resting_density
 from fem_crista.case.material import per_area
 from fem_crista.case.schema import Case
-from fem_crista.case.species import named
+from fem_crista.case.species import species_named
 from fem_crista.case.tables.species import SpeciesKeys
 from fem_crista.frames import Floats
 from fem_crista.inputs.key_tables import Faults, needed, stated
@@ -86,7 +86,7 @@ def buffers(case: Case) -> list[Buffer]:
             b.name,
             b.density * keys.layer if b.density.base == "1/nm^3" else per_area(case, b.density),
             10 ** (keys.ph - b.pka),
-            named(case, b.species) if b.species else None,
+            species_named(case, b.species) if b.species else None,
         )
         for b in keys.buffers
     ]

@@ -20,9 +20,9 @@ from fem_crista.case.material import material
 from fem_crista.case.schema import Case
 from fem_crista.case.species import (
     RULES,
-    bending_in_place,
     edge_width,
     fastest_demixing,
+    fixed_shaping_species,
     mobile,
     pressure_scale,
 )
@@ -100,7 +100,7 @@ class Species(ModelTerm):
         case = self.problem.case
         remedy = "If a species forms domains, they may merge ever more slowly: run in time."
         return SolverHints(
-            bends_where_attached=bool(bending_in_place(case)),
+            bends_where_attached=bool(fixed_shaping_species(case)),
             fastest_growth=max((fastest_demixing(case, s) for s in mobile(case)), default=0.0),
             steady_remedy=remedy if mobile(case) else "",
         )

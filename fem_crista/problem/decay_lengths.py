@@ -36,7 +36,7 @@ _SHARP = 0.02  # a second difference over half an edge, as a share of the larges
 _DIFFERENCE = 1e-6  # the step of a finite difference, over a field's scale
 
 
-def resolving_size(problem: Problem) -> float:
+def proton_edge_size(problem: Problem) -> float:
     """Return the edge length for protons that are released or meet enzymes, or infinity."""
     case, protons = problem.case, Protons.on(problem)
     if not (protons.keys.release_rate or case.energetics is not None):

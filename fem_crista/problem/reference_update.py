@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_crista.case.resources import check_cells
 from fem_crista.configuration.distributions import Attached
-from fem_crista.configuration.poles import upright_near
+from fem_crista.configuration.poles import director_near_poles
 from fem_crista.configuration.reference import Reference
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measures import exact_samples, node_means, node_normals, resize_pieces
@@ -83,7 +83,7 @@ def initial_reference(problem: Problem) -> Reference:
     )
 
 
-def is_wasteful(reference: Reference, surface: Surface, sizing: Sizing) -> bool:
+def has_too_many_cells(reference: Reference, surface: Surface, sizing: Sizing) -> bool:
     """Whether a new mesh on `surface`, which is the reference displaced, would be much smaller."""
     return _surplus(surface, reference.origin, sizing) > _MOST_SURPLUS * reference.surplus
 
@@ -147,7 +147,7 @@ def _renewed(
     new = remeshing.smooth_tangentially(surface, held)
     at_nodes = remeshing.interpolation(surface, new)
     is_distorted = distortion(new, at_nodes @ origin, sizing) > _SLIDING_SUFFICES
-    if is_distorted or is_wasteful(old, surface, sizing):
+    if is_distorted or has_too_many_cells(old, surface, sizing):
         sizes = sizing(surface.points, 0.0, origin, node_means(surface, _squeeze(surface, origin)))
         new, held = remeshing.remesh(surface, sizes, sizing.turn, held)
         check_cells(problem.case, len(new.cells))
@@ -176,7 +176,7 @@ def updated_reference(
     # There the director is part of the boundary condition.
     kept = problem.ends.nodes(new, "clamped", "mirror")
     if problem.hints.has_singular_poles:
-        director = upright_near(held, new, director)
+        director = director_near_poles(held, new, director)
     director[kept], director[held] = unit(at_nodes(old.director)[kept]), old.director[old.held]
     movable = director.copy()
     movable[problem.ends.nodes(new, "clamped", "hinged")] = movable[held] = 0

@@ -13,7 +13,7 @@ from fem_crista.case.model_kinds import is_paper_model
 from fem_crista.case.placements import unscaled_placements
 from fem_crista.case.resources import check_cells
 from fem_crista.case.schema import Case
-from fem_crista.case.species import bending_in_place
+from fem_crista.case.species import fixed_shaping_species
 from fem_crista.case.tables.ends import End
 from fem_crista.case.tables.placement import Place
 from fem_crista.case_reader import with_values
@@ -23,7 +23,7 @@ from fem_crista.configuration.meshed_case import is_imported
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.configuration.poles import pulled_poles
 from fem_crista.configuration.profile import profile
-from fem_crista.configuration.spots import Listing
+from fem_crista.configuration.spots import PlacementContext
 from fem_crista.configuration.wall import read_wall
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices, State
@@ -46,12 +46,12 @@ from fem_crista.problem.decay_lengths import (
     affordable_size,
     domain_edge_size,
     field_sizes,
-    resolving_size,
+    proton_edge_size,
 )
 from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mesh
 from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, imported_sizing, sizing
+from fem_crista.problem.parameter_changes import Changes, with_parameter_values
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.revaluation import Changes, revalued
 
 type Share = Callable[[Callable[[], Any]], Any]
 
@@ -263,7 +263,7 @@ def _problem(case: Case, request: _Request) -> Problem:
         ends=ends,
         held=held,
         volume=_volume_rule(case, shape, ends),
-        distributions=distribute(case, surface, Listing(shape.uncut, warnings)),
+        distributions=distribute(case, surface, PlacementContext(shape.uncut, warnings)),
         wall=read_wall(case),
         warnings=warnings,
         report=shape.report,
@@ -314,7 +314,7 @@ def _further_needs(problem: Problem) -> Iterator[tuple[str, float]]:
     if case.contact is not None:
         # Beyond this a cell bulges by more than the gap, and its samples no longer tell of it.
         yield "contact.gap", math.sqrt(8 * case.contact.gap * problem.sizing.length) / UNRESOLVED
-    steps = [species for species in bending_in_place(case) if species.width is None]
+    steps = [species for species in fixed_shaping_species(case) if species.width is None]
     if is_imported(case):
         has_layers = bool(steps or case.pull or len(problem.ends.nodes(surface, *_HELD)))
     else:
@@ -328,10 +328,10 @@ def _further_needs(problem: Problem) -> Iterator[tuple[str, float]]:
 def _resolved(case: Case, request: _Request) -> Problem:
     """Return the problem on a mesh that is fine enough for the lengths which matter anywhere."""
     problem = _problem(case, request)
-    served = [problem, *(revalued(problem, changes) for changes in request.also)]
+    served = [problem, *(with_parameter_values(problem, changes) for changes in request.also)]
     # Only on a mesh do the enzymes have densities, on which this depends.
     needs = {
-        "the protons' decay length": min(map(resolving_size, served)),
+        "the protons' decay length": min(map(proton_edge_size, served)),
         "the edge of a species' domain": min(map(domain_edge_size, served)),
     }
     finest = thinnest = min(needs.values())

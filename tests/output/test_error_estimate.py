@@ -143,7 +143,7 @@ def test_the_bar_of_a_tether_that_was_remeshed_covers_its_force():
     figure = estimate_error(case)["figures"]["pull_force_pN"]
     assert 1 < figure["error"] / abs(figure["value"] - tethers.force(60)) < 5
     remeshed = error_estimate._solved(case, None, None, None, 1, Numerics(remeshing_interval=0.5))
-    change = abs(remeshed.figures()["pull_force_pN"] - figure["value"])
+    change = abs(remeshed.headline_values()["pull_force_pN"] - figure["value"])
     assert change > 0
     assert figure["remeshing"] == pytest.approx(1.25 * max(change - figure["mesh"], 0))
 

@@ -190,7 +190,7 @@ class _Search:
             for i in self._followed if with_followers else ():
                 for near in self._neighbours(x, i):
                     with contextlib.suppress(InputError, SolverError):
-                        followers[near.tobytes()] = simulation.follower(self.case_at(near))
+                        followers[near.tobytes()] = simulation.perturbed_copy(self.case_at(near))
             comparison, misfits = compare(simulation, self.data, [*followers.values()])
             self._latest = x.tobytes(), comparison
             if with_followers:

@@ -12,9 +12,14 @@ from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats
 from fem_crista.models.nonlinear.linearisation import Linearisation, mesh_error
 from fem_crista.models.nonlinear.model import MembraneModel
+from fem_crista.problem.parameter_changes import (
+    Changes,
+    DensityTransfer,
+    are_proportional,
+    with_parameter_values,
+)
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference_update import initial_reference
-from fem_crista.problem.revaluation import Carrier, Changes, in_proportion, revalued
 from fem_crista.solvers.continuation import CorrectorFailed, LinearisedFamily
 from fem_crista.solvers.pencil import Resolvent
 from fem_crista.solvers.time_stepper import StepFailed
@@ -56,12 +61,12 @@ class KeyFamily:
         changes: Callable[[float], Changes],
         comm: MPI.Intracomm,
     ) -> None:
-        fields = revalued(problem, changes(_WITHIN)).fields
+        fields = with_parameter_values(problem, changes(_WITHIN)).fields
         scales = {f.name: f.scale for f in fields if not (f.is_logarithmic or f.is_fraction)}
         self._base, self._changes = replace(problem, field_scales=scales), changes
-        problems = [revalued(self._base, changes(share)) for share in _SHARES]
+        problems = [with_parameter_values(self._base, changes(share)) for share in _SHARES]
         first, attached = problems[0], [problem.distributions.attached for problem in problems]
-        self._is_proportional = all(in_proportion(attached[0], each) for each in attached)
+        self._is_proportional = all(are_proportional(attached[0], each) for each in attached)
         self.acts_on_attached = problems[-1].distributions is not problem.distributions
         self.model, self._share = MembraneModel(first, comm), 0.0
         discretisation = self.model.integrator.discretisation
@@ -70,7 +75,7 @@ class KeyFamily:
                 f"{problem.case.origin}: a term finds {discretisation.solved_data_names[0]} on the "
                 "initial shape, which a branch leaves behind. Use `fem-crista sweep`."
             )
-        self._carrier = Carrier(first, discretisation.reference)
+        self._carrier = DensityTransfer(first, discretisation.reference)
         constants = [discretisation.constants_for(each, verify=True) for each in problems]
         if any(each is None for each in constants):
             raise InputError(
@@ -116,13 +121,13 @@ class KeyFamily:
         if share == self._share and not is_new:
             return
         try:
-            problem = revalued(self._base, self._changes(share))
+            problem = with_parameter_values(self._base, self._changes(share))
         except InputError as error:
             failure = StepFailed if 0 <= share <= 1 else CorrectorFailed
             raise failure(str(error).rstrip(".")) from None
         constants = self._constants(discretisation, problem, share)
         if is_new:
-            self._carrier = Carrier(problem, reference)
+            self._carrier = DensityTransfer(problem, reference)
         attached, self._share = reference.attached, np.nan
         if self.acts_on_attached:
             attached = self._carrier.attached(problem, self._is_proportional)

@@ -20,7 +20,7 @@ from fem_crista.frames import Floats
 from fem_crista.models.nonlinear.balances import restore_amounts
 from fem_crista.models.nonlinear.safeguards import MeshCondition, Safeguards
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference_update import TransferMap, is_wasteful, updated_reference
+from fem_crista.problem.reference_update import TransferMap, has_too_many_cells, updated_reference
 from fem_crista.terms.solution import Solution
 
 # An update is due at this angle between normal and director, in radians, or at this displacement
@@ -117,7 +117,7 @@ class MeshMotion:
         problem = old.problem
         totals = old.diagnostics.by_piece(solution.reference, solution.flat, solution.drive)
         data = {name: old.get_data(name) for name in old.solved_data_names}
-        if is_wasteful(solution.reference, solution.surface, problem.sizing):
+        if has_too_many_cells(solution.reference, solution.surface, problem.sizing):
             self.due = Update.NEW_MESH
         remeshes = self.due == Update.NEW_MESH
         sizes = np.column_stack([totals["area"], totals["volume"]])

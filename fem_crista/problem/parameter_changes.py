@@ -11,7 +11,7 @@ from fem_crista.case.placements import placements
 from fem_crista.case_reader import with_values
 from fem_crista.configuration.distributions import Attached, distribute
 from fem_crista.configuration.reference import Reference
-from fem_crista.configuration.spots import Listing
+from fem_crista.configuration.spots import PlacementContext
 from fem_crista.mesh.meridian import evaluate, locate
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference_update import TransferMap
@@ -21,25 +21,25 @@ type Changes = Mapping[str, Any]
 _SAMPLES = 200  # of each segment, among which a node's origin is sought
 
 
-def revalued(problem: Problem, changes: Changes) -> Problem:
+def with_parameter_values(problem: Problem, changes: Changes) -> Problem:
     old, new, distributions = (
         problem.case,
         with_values(problem.case, changes),
         problem.distributions,
     )
     if ([*placements(old)], old.species) != ([*placements(new)], new.species):
-        distributions = distribute(new, problem.surface, Listing(problem.uncut, []))
+        distributions = distribute(new, problem.surface, PlacementContext(problem.uncut, []))
     return replace(problem, case=new, distributions=distributions, warnings=[])
 
 
-def in_proportion(one: Attached, other: Attached) -> bool:
+def are_proportional(one: Attached, other: Attached) -> bool:
     """Whether each list lies alike in both, whatever its total."""
     shapes = [np.vstack([each.at_nodes, each.in_cells]) for each in (one, other)]
     first, second = (shape / np.abs(shape).max(axis=0, initial=1e-300) for shape in shapes)
     return bool(np.allclose(first, second, 0, 1e-9))
 
 
-class Carrier:
+class DensityTransfer:
     """Brings what a problem attaches to its initial shape onto a later reference configuration."""
 
     def __init__(self, problem: Problem, reference: Reference) -> None:
