@@ -9,10 +9,15 @@ from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import unit
 from fem_crista.problem.problem import Problem
 
+_FEWEST_INTERVALS = 400  # of a profile, so that a coarse mesh still plots as a smooth curve
+
 
 def _with_derived(data: dict[str, Floats], problem: Problem) -> dict[str, Floats]:
     """Return output fields, with those that the terms derive from them point by point."""
-    return data | {name: v for term in problem.terms for name, v in term.derived(data).items()}
+    derived: dict[str, Floats] = {}
+    for term in problem.terms:
+        derived |= term.derived(data)
+    return data | derived
 
 
 def _runs_backwards(curve: Surface) -> bool:
@@ -31,7 +36,8 @@ def profile_parameters(problem: Problem) -> Floats:
     They are spread evenly among the cells, so that the points gather where the shape is sharp.
     """
     sense = -1 if _runs_backwards(problem.surface) else 1
-    return np.linspace(0, 1, max(400, 2 * len(problem.surface.cells)) + 1)[::sense]
+    intervals = max(_FEWEST_INTERVALS, 2 * len(problem.surface.cells))
+    return np.linspace(0, 1, intervals + 1)[::sense]
 
 
 def arclengths(points: Floats) -> Floats:
@@ -52,8 +58,16 @@ def frame_on(
     """
     if not surface.is_meridian:
         return Snapshot(time, surface.points, surface.cells, _with_derived(data, problem))
+    return _profile(surface, data, time, problem, axes or surface)
+
+
+def _profile(
+    surface: Surface, data: dict[str, Floats], time: float, problem: Problem, axes: Surface
+) -> Profile:
+    """Sample nodal `data` along a meridian, with vectors split along the normal of `axes`."""
     t = profile_parameters(problem)
-    points, sense = evaluate(surface, surface.points, t), np.sign(t[-1] - t[0])
+    sense = np.sign(t[-1] - t[0])
+    points = evaluate(surface, surface.points, t)
     r, z = points.T
     bounded = [
         *problem.distributions.fixed_fractions,
@@ -68,7 +82,7 @@ def frame_on(
     columns = {"z_nm": z, "r_nm": r, "h_per_nm2": data.pop("h_per_nm2")}
     velocity = data.pop("velocity_nm_per_s", None)
     if velocity is not None:
-        normal = unit(evaluate(surface, node_normals(axes or surface), t))
+        normal = unit(evaluate(surface, node_normals(axes), t))
         columns["v_s_nm_per_s"] = sense * (
             velocity[:, 1] * normal[:, 0] - velocity[:, 0] * normal[:, 1]
         )

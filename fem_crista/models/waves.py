@@ -14,16 +14,16 @@ type Progress = Callable[[int, int], object]  # gets the numbers of frequencies 
 
 @dataclass(frozen=True)
 class Waves:
-    """What oscillates at the drive's own frequency, with its phase against the drive.
+    """The first harmonic of a periodic response: complex amplitudes, phased against the drive.
 
     Attributes:
-        frequencies: Angular, per s.
-        fields: By name, with the axes (frequency, point).
-        measures: By name, with one number for each frequency.
-        time_scales: Those of the model, in s, by name.
-        warnings: About the response.
+        frequencies: The angular frequencies of the drive, per s.
+        fields: The amplitudes of each field by its name, with the axes (frequency, point).
+        measures: The amplitudes of each measure by its name, one for each frequency.
+        time_scales: The model's natural times in s, by name.
+        warnings: What the user should know about the response.
         points: Where the fields are: a row (r, z) or (x, y, z) for each point.
-        arclengths: Of the points along a meridian. None on triangles.
+        arclengths: The points' distances along a meridian, in nm. None on triangles.
         surface: On triangles, the mesh whose nodes the points are. None on a meridian.
     """
 

@@ -1,8 +1,13 @@
-"""The steady states of a membrane as one key goes through a range: a `Family` to continue."""
+"""The steady equations of a membrane, with one key of the case as the parameter of continuation.
+
+The parameter is the *share* of the key's range, from 0 to 1. A *position* is the vector of a state
+with that share appended.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -26,34 +31,75 @@ from fem_crista.solvers.time_stepper import StepFailed
 from fem_crista.terms.solution import Solution
 from fem_crista.terms.unknowns import SHAPE
 
-# The whole range counts as this many relative changes of the state.
-_RANGE = 5.0
-# Of the range: the difference that gives a slope, and a place within that is no round number.
-_NUDGE, _WITHIN = 1e-6, 0.4142
-_SHARES = 0.0, 0.1732, _WITHIN, 0.7854, 1.0  # at which it is learnt how the key acts
-# A field's change is relative to at least this share of its scale, and an exponent's to the other.
-_LEAST_SIZE, _EXPONENT_SIZE = 0.1, 2.0
-# The Jacobian is that of a time step with these rates, over the mesh's error in a rate. The first
-# keeps what is conserved from making it singular. The second restrains neutral modes.
-_RATES = {False: 1e-3, True: 3.0}
+# In the arclength, the parameter's whole range counts as this many relative changes of the state.
+_WEIGHT_OF_RANGE = 5.0
+# The step of the finite differences, in the share of the range or in a stored unknown.
+_PERTURBATION = 1e-6
+# A share at which the key has no round value such as 0, where a term might vanish.
+_GENERIC_SHARE = 0.4142
+# The shares at which the problem is sampled: four determine a cubic, and the fifth checks it.
+_SAMPLED_SHARES = 0.0, 0.1732, _GENERIC_SHARE, 0.7854, 1.0
+_ROUND_OFF = 1e-13
+# A field's change is relative to its largest value, but to at least this share of its scale.
+_LEAST_FIELD_SIZE = 0.1
+# The change of an unknown that is an exponent is relative to this.
+_EXPONENT_SIZE = 2.0
+# The Jacobian is shifted as in a backward Euler step, by these multiples of the mesh's error in a
+# rate. The first keeps conserved amounts from making it singular. The second damps neutral modes.
+_REGULARISING_SHIFT = 1e-3
+_DAMPING_SHIFT = 3.0
 
 
-def _cubic(constants: Floats) -> Callable[[float], Floats] | None:
-    """Through rows of constants at `_SHARES`, if one fits. It gives NaN for those that stay.
+def _fit_cubic(constants: Floats) -> Callable[[float], Floats] | None:
+    """Return the forms' constants as cubics in the share, or None if cubics do not fit exactly.
 
-    Writing the forms again would take longer than all else in a Newton iteration.
+    `constants` has a row for each of `_SAMPLED_SHARES`. The returned function gives NaN for a
+    constant that does not vary. It saves writing the forms again for each value of the key.
     """
     varies = np.ptp(constants, axis=0) > 0
     polynomial = np.polynomial.polynomial
-    fitted = polynomial.polyfit(_SHARES, constants, 3)
-    misfit = np.abs(polynomial.polyval(_SHARES, fitted).T - constants)
-    if (misfit > 1e-13 * np.abs(constants).max(axis=0)).any():
+    fitted = polynomial.polyfit(_SAMPLED_SHARES, constants, 3)
+    misfit = np.abs(polynomial.polyval(_SAMPLED_SHARES, fitted).T - constants)
+    if (misfit > _ROUND_OFF * np.abs(constants).max(axis=0)).any():
         return None
     return lambda share: np.where(varies, polynomial.polyval(share, fitted), np.nan)
 
 
+def _with_fixed_field_scales(problem: Problem, changes: Changes) -> Problem:
+    """Return a problem whose fields always keep the scales that they have under some changes.
+
+    A stored state then means the same at every value of the key.
+    """
+    fields = with_parameter_values(problem, changes).fields
+    scales = {f.name: f.scale for f in fields if not (f.is_logarithmic or f.is_fraction)}
+    return replace(problem, field_scales=scales)
+
+
+class _InitialState(NamedTuple):
+    """The state with which a run would begin, which sets the amounts that are conserved."""
+
+    solution: Solution
+    totals: dict[str, Floats]  # with an entry for each connected piece
+
+
+def _amounts_differ(one: _InitialState, other: _InitialState) -> bool:
+    """Whether two initial states differ in any field's amount, by more than round-off."""
+    return any(
+        not np.allclose(total, other.totals[name], rtol=_ROUND_OFF, atol=0)
+        for name, total in one.totals.items()
+        if name.endswith(" amount")
+    )
+
+
 class KeyFamily:
-    """`changes` gives the key's value at a share of its range. Every method is collective."""
+    """The steady equations as a function of one key: a `Family` for pseudo-arclength continuation.
+
+    Every method is collective.
+
+    Attributes:
+        model: The nonlinear model, at the value of the key that was set last.
+        acts_on_attached: Whether the key changes the proteins that are attached to the mesh.
+    """
 
     def __init__(
         self,
@@ -61,163 +107,215 @@ class KeyFamily:
         changes: Callable[[float], Changes],
         comm: MPI.Intracomm,
     ) -> None:
-        fields = with_parameter_values(problem, changes(_WITHIN)).fields
-        scales = {f.name: f.scale for f in fields if not (f.is_logarithmic or f.is_fraction)}
-        self._base, self._changes = replace(problem, field_scales=scales), changes
-        problems = [with_parameter_values(self._base, changes(share)) for share in _SHARES]
-        first, attached = problems[0], [problem.distributions.attached for problem in problems]
-        self._is_proportional = all(are_proportional(attached[0], each) for each in attached)
-        self.acts_on_attached = problems[-1].distributions is not problem.distributions
-        self.model, self._share = MembraneModel(first, comm), 0.0
-        discretisation = self.model.integrator.discretisation
+        """Set up the model at the start of the range, and find how the key enters its forms.
+
+        `changes(share)` returns the key with its value at a share of the range. Raises InputError
+        if the key cannot be followed along a branch.
+        """
+        self._changes = changes
+        self._base = _with_fixed_field_scales(problem, changes(_GENERIC_SHARE))
+        samples = {
+            share: with_parameter_values(self._base, changes(share)) for share in _SAMPLED_SHARES
+        }
+        first = samples[0.0]
+        self._is_proportional = all(
+            are_proportional(first.distributions.attached, sample.distributions.attached)
+            for sample in samples.values()
+        )
+        self.acts_on_attached = samples[1.0].distributions is not problem.distributions
+        self.model = MembraneModel(first, comm)
+        self._share = 0.0
+        discretisation = self._discretisation
         if discretisation.solved_data_names and not problem.anchored:
             raise InputError(
                 f"{problem.case.origin}: a term finds {discretisation.solved_data_names[0]} on the "
                 "initial shape, which a branch leaves behind. Use `fem-crista sweep`."
             )
-        self._carrier = DensityTransfer(first, discretisation.reference)
-        constants = [discretisation.constants_for(each, verify=True) for each in problems]
+        self._density_transfer = DensityTransfer(first, discretisation.reference)
+        constants = [discretisation.constants_for(each, verify=True) for each in samples.values()]
         if any(each is None for each in constants):
             raise InputError(
                 f"{problem.case.origin}: --vary {', '.join(changes(0))}: this key changes the "
                 "form of the equations, so it has no branch. Use `fem-crista sweep`."
             )
-        self._cubic = _cubic(np.array(constants))
-        # The initial state sets the amounts that are conserved.
-        self._start: Discretisation | None = None
+        self._cubic = _fit_cubic(np.array(constants))
+        # The initial state is needed only if the reactions conserve something.
+        self._initial_discretisation: Discretisation | None = None
+        self._initial: _InitialState | None = None
+        self._amounts_vary = False
         if Linearisation(discretisation, self.model.solution).kinetics.conserved:
-            self._start = Discretisation(first, initial_reference(first), comm)
-        self._initial: tuple[Solution, dict[str, Floats]] | None = None
-        initial = [self._initial_state(problems[i], _SHARES[i]) for i in (-1, 2, 0) if self._start]
-        self._amounts_vary = any(
-            not np.allclose(totals[name], initial[-1][name], 1e-13, 0)
-            for totals in initial
-            for name in totals
-            if name.endswith(" amount")
-        )
+            self._initial_discretisation = Discretisation(first, initial_reference(first), comm)
+            later = [self._initial_state(samples[share], share) for share in (1.0, _GENERIC_SHARE)]
+            self._initial = self._initial_state(first, 0.0)
+            self._amounts_vary = any(_amounts_differ(each, self._initial) for each in later)
+
+    @property
+    def _discretisation(self) -> Discretisation:
+        """The model's present discretisation, which remeshing replaces."""
+        return self.model.integrator.discretisation
 
     def _constants(self, discretisation: Discretisation, problem: Problem, share: float) -> Floats:
+        """Return the values of the forms' constants for `problem`, which is that at `share`."""
         found = self._cubic(share) if self._cubic else discretisation.constants_for(problem)
         if found is None:
             raise CorrectorFailed("a term vanishes at this very value")
         return found
 
-    def _initial_state(self, problem: Problem, share: float) -> dict[str, Floats]:
-        start = self._start
-        assert start is not None
-        start.set_problem(
-            problem, problem.distributions.attached, self._constants(start, problem, share)
-        )
-        state = start.reference, start.initial_state(0.0).flat, 0.0
-        self._initial = start.diagnostics.solution(*state), start.diagnostics.by_piece(*state)
-        return self._initial[1]
-
-    def tune(self, share: float) -> None:
-        """Gives the model the key's value there, or raises StepFailed if it can have none."""
-        discretisation = self.model.integrator.discretisation
+    def _initial_state(self, problem: Problem, share: float) -> _InitialState:
+        """Return the initial state, on the initial mesh, of `problem`, which is that at `share`."""
+        discretisation = self._initial_discretisation
+        assert discretisation is not None
+        constants = self._constants(discretisation, problem, share)
+        discretisation.set_problem(problem, problem.distributions.attached, constants)
         reference = discretisation.reference
-        # A new reference has carried what is attached in its own way, which differs a little.
-        is_new = reference.surface is not self._carrier.reference.surface
-        if share == self._share and not is_new:
+        flat = discretisation.initial_state(drive=0.0).flat
+        return _InitialState(
+            discretisation.diagnostics.solution(reference, flat, drive=0.0),
+            discretisation.diagnostics.by_piece(reference, flat, drive=0.0),
+        )
+
+    def set_parameter(self, share: float) -> None:
+        """Give the model the key's value at a share of its range.
+
+        Raises StepFailed if the case is not valid with that value.
+        """
+        reference = self._discretisation.reference
+        # An update of the reference moves the attached proteins by a slightly different method,
+        # so they are then transferred again even for the same value of the key.
+        is_new_reference = reference.surface is not self._density_transfer.reference.surface
+        if share == self._share and not is_new_reference:
             return
         try:
             problem = with_parameter_values(self._base, self._changes(share))
         except InputError as error:
+            # Outside the range, the fault is an iterate's and not the model's.
             failure = StepFailed if 0 <= share <= 1 else CorrectorFailed
             raise failure(str(error).rstrip(".")) from None
-        constants = self._constants(discretisation, problem, share)
-        if is_new:
-            self._carrier = DensityTransfer(problem, reference)
-        attached, self._share = reference.attached, np.nan
+        constants = self._constants(self._discretisation, problem, share)
+        if is_new_reference:
+            self._density_transfer = DensityTransfer(problem, reference)
+        self._share = np.nan  # no value is set, should anything below fail
+        attached = reference.attached
         if self.acts_on_attached:
-            attached = self._carrier.attached(problem, self._is_proportional)
+            attached = self._density_transfer.attached(problem, self._is_proportional)
         self.model.integrator.set_problem(problem, attached, constants)
         if self._amounts_vary:
-            self._initial_state(problem, share)
+            self._initial = self._initial_state(problem, share)
         self._share = share
 
     @property
     def scales(self) -> Floats:
-        model, functions = self.model, self.model.integrator.discretisation.functions
-        scales, values = (
-            functions.layout.unpack(),
-            functions.layout.unpack(model.integrator.history.present),
-        )
-        for unknown in model.integrator.history.evolving:
+        """The factors that make each entry of a change of position relative, at the present state.
+
+        The factor is 0 for an unknown that follows from the others. The last is the parameter's.
+        """
+        layout, history = self._discretisation.layout, self.model.integrator.history
+        scales = layout.unpack()
+        values = layout.unpack(history.present)
+        for unknown in history.evolving:
             stored = values[unknown.name]
             if unknown.name == SHAPE:
-                scales[SHAPE][:] = model.integrator.discretisation.relative_curvature
+                scales[SHAPE][:] = self._discretisation.relative_curvature
             elif unknown.solver.is_exponent:
-                felt = (
-                    unknown.for_error_norm(stored + _NUDGE) - unknown.for_error_norm(stored)
-                ) / _NUDGE
-                scales[unknown.name][...] = felt / _EXPONENT_SIZE
+                perturbed = unknown.for_error_norm(stored + _PERTURBATION)
+                slope = (perturbed - unknown.for_error_norm(stored)) / _PERTURBATION
+                scales[unknown.name][...] = slope / _EXPONENT_SIZE
             else:
-                scales[unknown.name][...] = 1 / max(np.abs(stored).max(), _LEAST_SIZE)
-        return np.append(scales.flat, _RANGE)
+                scales[unknown.name][...] = 1 / max(np.abs(stored).max(), _LEAST_FIELD_SIZE)
+        return np.append(scales.flat, _WEIGHT_OF_RANGE)
 
     def linearisation(self, position: Floats) -> Linearisation:
-        self.tune(position[-1])
-        solution = self.model.integrator.measure(position[:-1], 1.0)
-        self.model.integrator.discretisation.check_stiffness()
-        return Linearisation(self.model.integrator.discretisation, solution)
+        """Set the parameter of a position, and return the equations linearised about its state."""
+        self.set_parameter(position[-1])
+        solution = self.model.integrator.measure(position[:-1], drive=1.0)
+        self._discretisation.check_stiffness()
+        return Linearisation(self._discretisation, solution)
+
+    def _residuals(
+        self, linearisation: Linearisation, flat: Floats, share: float
+    ) -> tuple[Floats, Floats]:
+        """Return the residual of the steady equations, and the surplus of each conserved amount.
+
+        The surplus is that over the initial state, for the conservation laws of `linearisation`.
+        """
+        self.set_parameter(share)
+        discretisation, kinetics = self._discretisation, linearisation.kinetics
+        residual = discretisation.residual(flat, flat, drive=1.0, rate=0.0)
+        if not (self._initial and kinetics.conserved):
+            return residual, np.zeros(0)
+        totals = discretisation.diagnostics.by_piece(discretisation.reference, flat, drive=1.0)
+        gains = {name: totals[name] - initial for name, initial in self._initial.totals.items()}
+        return residual, kinetics.conserved_amounts(gains, linearisation.field_time_scaling)
+
+    def _newton_correction(self, resolvent: Resolvent, residual: Floats, surplus: Floats) -> Floats:
+        """Return the change of state that removes a residual and a surplus, to first order."""
+        try:
+            change = resolvent.solve(residual) + resolvent.change_conserved_amounts(surplus)
+        except SolverError:
+            raise CorrectorFailed("the equations are singular") from None
+        return -self._discretisation.to_values(change).flat
 
     @contextmanager
     def linearised(self, position: Floats, damp_neutral_modes: bool) -> Iterator[LinearisedFamily]:
-        near, discretisation = self.linearisation(position), self.model.integrator.discretisation
+        """Factorise the Jacobian at a position, for the length of a `with` block.
 
-        def misfits(flat: Floats, share: float) -> tuple[Floats, Floats]:
-            """Of the equations, and of the conserved amounts."""
-            self.tune(share)
-            residual, surplus = discretisation.residual(flat, flat, 1.0, 0.0), np.zeros(0)
-            if self._initial and near.kinetics.conserved:
-                totals = discretisation.diagnostics.by_piece(discretisation.reference, flat, 1.0)
-                gaps = {name: totals[name] - wanted for name, wanted in self._initial[1].items()}
-                surplus = near.kinetics.conserved_amounts(gaps, near.field_time_scaling)
-            return residual, surplus
-
-        def removing(residual: Floats, surplus: Floats) -> Floats:
-            try:
-                change = resolvent.solve(residual) + resolvent.change_conserved_amounts(surplus)
-            except SolverError:
-                raise CorrectorFailed("the equations are singular") from None
-            return -discretisation.to_values(change).flat
-
-        rate = _RATES[damp_neutral_modes] * mesh_error(self.model.problem)
-        # Contact has its exact Jacobian only among the modes.
-        is_exact = self.model.problem.case.contact is not None
-        with near.pencil(0.0, True, is_exact) as pencil, Resolvent(pencil, rate) as resolvent:
+        The derivative by the parameter is a one-sided finite difference, towards the middle of the
+        range. With `damp_neutral_modes`, a correction moves only a little along a neutral mode.
+        """
+        linearisation = self.linearisation(position)
+        relative_shift = _DAMPING_SHIFT if damp_neutral_modes else _REGULARISING_SHIFT
+        shift = relative_shift * mesh_error(self.model.problem)
+        # Contact has its exact Jacobian only in the matrices that are made for modes.
+        has_contact = self.model.problem.case.contact is not None
+        with (
+            linearisation.pencil(drag=0.0, speed_up_fields=True, for_modes=has_contact) as pencil,
+            Resolvent(pencil, shift) as resolvent,
+        ):
             flat, share = position[:-1], position[-1]
-            nudge, here = _NUDGE if share < 0.5 else -_NUDGE, misfits(flat, share)
-            slopes = (
-                (a - b) / nudge for a, b in zip(misfits(flat, share + nudge), here, strict=True)
+            step = _PERTURBATION if share < 0.5 else -_PERTURBATION
+            residual, surplus = self._residuals(linearisation, flat, share)
+            next_residual, next_surplus = self._residuals(linearisation, flat, share + step)
+            slope = self._newton_correction(
+                resolvent, (next_residual - residual) / step, (next_surplus - surplus) / step
             )
-            yield LinearisedFamily(
-                removing(*slopes),
-                lambda at: removing(*(here if at is position else misfits(at[:-1], at[-1]))),
-            )
+
+            def correction(iterate: Floats) -> Floats:
+                """Return the Newton correction of the state in a position, with this Jacobian."""
+                if iterate is position:
+                    return self._newton_correction(resolvent, residual, surplus)
+                residuals = self._residuals(linearisation, iterate[:-1], iterate[-1])
+                return self._newton_correction(resolvent, *residuals)
+
+            yield LinearisedFamily(slope, correction)
 
     def rates(self, position: Floats, count: int) -> np.ndarray:
-        """The leading ones, per s."""
-        modes = self.linearisation(position).leading(count)
+        """Return the `count` leading growth rates at a position, per s, largest first."""
+        modes = self.linearisation(position).modes_for_bifurcations(count)
         return np.array([mode.rate for mode in modes]) / self.model.problem.scales.time
 
     def critical_mode(self, position: Floats, count: int) -> Floats:
-        """Of so many that lead, the one whose rate is nearest zero, as a change of place."""
-        mode = min(self.linearisation(position).leading(count), key=lambda mode: abs(mode.rate))
-        return np.append(self.model.integrator.discretisation.to_values(mode.state.real).flat, 0)
+        """Return the mode whose rate is nearest zero, of the `count` leading at a position.
 
-    def show(self, position: Floats) -> None:
-        self.tune(position[-1])
-        self.model.show_steady_state(position[:-1], self._initial[0] if self._initial else None)
+        The result is a change of position, with 0 for the parameter.
+        """
+        modes = self.linearisation(position).modes_for_bifurcations(count)
+        critical = min(modes, key=lambda mode: abs(mode.rate))
+        return np.append(self._discretisation.to_values(critical.state.real).flat, 0)
 
-    def updated(self, change: Floats) -> Floats | None:
-        """Updates the model's reference if that is due, and carries a change of place over."""
-        old = self.model.integrator.discretisation.functions.layout.unpack(change[:-1])
-        carry = self.model.integrator.update_reference_if_due()
-        if carry is None:
+    def load_outputs(self, position: Floats) -> None:
+        """Make the model's measures and frames those of the steady state at a position."""
+        self.set_parameter(position[-1])
+        initial = self._initial.solution if self._initial else None
+        self.model.load_steady_outputs(position[:-1], initial)
+
+    def update_reference_if_due(self, change: Floats) -> Floats | None:
+        """Update the model's reference configuration if that is due, and else return None.
+
+        After an update, the result is `change`, a change of position, moved to the new mesh.
+        """
+        on_old_mesh = self._discretisation.layout.unpack(change[:-1])
+        transfer = self.model.integrator.update_reference_if_due()
+        if transfer is None:
             return None
-        return np.append(
-            self.model.integrator.discretisation.functions.unknowns.transferred(old, carry).flat,
-            change[-1],
-        )
+        on_new_mesh = self._discretisation.functions.unknowns.transferred(on_old_mesh, transfer)
+        return np.append(on_new_mesh.flat, change[-1])

@@ -1,6 +1,6 @@
 """The mechanics of a membrane, linearised about its state at rest: equations and outputs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -27,7 +27,7 @@ _PROBE = 1e-6
 
 
 def _scaled_back(probed: Mapping[str, Any], rest: Mapping[str, Any], factor: float) -> dict:
-    """Return values at rest plus their first-order change, given those at `factor` times it."""
+    """Extrapolate values linearly to a whole change, from those `probed` at `factor` times it."""
     return {key: rest[key] + (probed[key] - rest[key]) / factor for key in probed}
 
 
@@ -44,7 +44,9 @@ class LinearMechanics:
     """
 
     def __init__(self, discretisation: Discretisation, rest: Floats, drag: float) -> None:
-        self.discretisation, self.drag = discretisation, drag
+        """Linearise the equations of a discretisation about `rest`, a flat steady state."""
+        self.discretisation = discretisation
+        self.drag = drag
         self.problem = problem = discretisation.problem
         solution = discretisation.diagnostics.solution(discretisation.reference, rest, 0.0)
         from_rest = replace(solution.reference, origin=solution.surface.points)
@@ -57,7 +59,10 @@ class LinearMechanics:
         ]
         self._rows = self._rows_of(*mechanical)
         self._shape_rows = np.searchsorted(self._rows.rows, self._rows_of(SHAPE).rows)
-        self._inputs = {k: v for term in problem.terms for k, v in term.linear_inputs().items()}
+        # By a field's name, the function that gives its input from its stored values.
+        self._inputs: dict[str, Callable[[Floats], Floats]] = {}
+        for term in problem.terms:
+            self._inputs |= term.linear_inputs()
         self.no_change = np.zeros(len(self._rows.rows))
 
     def _rows_of(self, *names: str) -> Block:
@@ -69,18 +74,18 @@ class LinearMechanics:
 
     @cached_property
     def _input_rows(self) -> Block:
+        """This rank's rows of the input fields in the nonlinear model's matrices."""
         return self._rows_of(*self._inputs)
 
     @cached_property
     def equations(self) -> LinearEvolution:
         """The solver of the linear equations, with K, M and B cut from the nonlinear Jacobian."""
-        discretisation, rows, problem, drag = (
-            self.discretisation,
-            self._rows,
-            self.problem,
-            self.drag,
+        discretisation, rows = self.discretisation, self._rows
+        drag = self.drag
+        stiffness, damping = discretisation.matrices(
+            self.rest.flat, time_scaling={}, drag=drag, drive=0.0, for_modes=False
         )
-        stiffness, damping = discretisation.matrices(self.rest.flat, {}, drag, 0.0, False)
+        problem = self.problem
         # Only the shape has a time derivative. Taking its columns alone keeps the memory low.
         shape_columns = submatrix_without_zeros(damping, rows, self._rows_of(SHAPE))
         damping.destroy()
@@ -124,7 +129,7 @@ class LinearMechanics:
         """Return the largest |ξ| in a change, over the typical length."""
         return self.equations.max_norm(change[self._shape_rows])
 
-    def whole(self, change: Floats) -> Values:
+    def as_whole_state(self, change: Floats) -> Values:
         """Return a change as a whole state, in which all that is not mechanical is zero."""
         vector = np.zeros(sum(self.discretisation.newton.owned_sizes))
         vector[self._rows.rows] = change
@@ -137,7 +142,7 @@ class LinearMechanics:
 
     def outputs(self, change: Floats, inputs: Floats | None) -> "FirstOrderOutputs":
         """Return the outputs of the state at rest plus a change, under given inputs or none."""
-        values = self.whole(change)
+        values = self.as_whole_state(change)
         if inputs is not None:
             self._put_inputs(values, inputs)
         return FirstOrderOutputs(self.discretisation, self.rest, values.flat)
@@ -150,7 +155,7 @@ class LinearMechanics:
         That is the size of one Newton correction with the linear matrices. The step is one of
         backward Euler at `rate`, from the change `before` to `change`, under the given fields.
         """
-        now, past = self.whole(change), self.whole(before)
+        now, past = self.as_whole_state(change), self.as_whole_state(before)
         for name in self._inputs:
             now[name][:] = fields[name]
         rest, residual = self.rest.flat, self.discretisation.residual

@@ -24,7 +24,7 @@ from fem_crista.models.nonlinear.measures import measures
 from fem_crista.models.nonlinear.mode_check import is_cheap_to_check
 from fem_crista.models.nonlinear.model import MembraneModel
 from fem_crista.models.nonlinear.response import OF_SHAPE, periodic_response, sampled_waves
-from fem_crista.models.nonlinear.self_contact import SelfContact
+from fem_crista.models.nonlinear.self_contact import CrossingDetector
 from fem_crista.models.nonlinear.steady_state import DRAG
 from fem_crista.models.output_frames import frame_on
 from fem_crista.models.waves import Progress, Waves
@@ -36,28 +36,44 @@ from fem_crista.summary import Extremes, validity_warnings
 from fem_crista.terms.solution import Values
 
 # The long steps towards a steady state end at this relative change, or fail after so many.
-_SETTLED, _MOST_STEPS = 1e-7, 30
-_RELAXED = 1e-2  # a shape at rest that is this share of its length from the initial one is remarked
-_SECOND_ORDER = 0.1  # a second order above this share of the first earns a warning
-_UNBOUNDED = 1e30
-# They are of second order in the change, so a linear model does not know them.
+_STEADY_CHANGE = 1e-7
+_MOST_STEPS = 30
+# The user is told if the shape at rest is this share of its length from the initial one.
+_NOTABLE_RELAXATION = 1e-2
+# A second order above this share of the first earns a warning.
+_MOST_SECOND_ORDER = 0.1
+_UNBOUNDED = 1e30  # a displacement that only a growing mode reaches, and still far from overflow
+# These measures are of second order in the change, so a linear model does not know them.
 _ENERGIES = "energy_pN_nm", "bending_energy_over_8pi_kappa"
-_INPUTS = "the inputs of the mechanics"
+# The name under which a periodic response observes the inputs. No output can have it.
+_INPUTS_KEY = "the inputs of the mechanics"
 
 
 class _PeakStep(NamedTuple):
-    """The step that has displaced the membrane furthest, where the linear range is tested."""
+    """The time step that has displaced the membrane furthest, where the linear range is tested.
+
+    Attributes:
+        change: The mechanical unknowns' change from rest, at the end of the step.
+        before: The change from which a backward Euler step at `rate` would have reached `change`.
+        fields: The flat state of the fields at the end of the step.
+        displacement: The largest displacement in `change`, over the typical length.
+        drive: The drive at the end of the step.
+        rate: The weight of the new state in the time derivative, in the membrane's own time.
+    """
 
     change: Floats
-    before: Floats  # from which a backward Euler step at the same rate would have started
-    fields: Floats  # the flat state of the fields
+    before: Floats
+    fields: Floats
     displacement: float
     drive: float
     rate: float
 
 
 class LinearMembrane(Model):
-    """Any membrane, to first order in its couplings about its state with no protons.
+    """A `Model` of any shape, to first order in its couplings about its state with no protons.
+
+    The mechanical state is a *change*: this rank's part of the departure of the shape, the flow and
+    the forces from that state at rest.
 
     Attributes:
         mechanics: The linearised equations of the shape and the flow.
@@ -65,19 +81,20 @@ class LinearMembrane(Model):
     """
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm) -> None:
-        self.problem, self._comm = problem, comm
+        self.problem = problem
+        self._comm = comm
         self._perturbed: list[LinearMembrane] = []
         self._has_other_cells = False
         if not problem.starts_at_rest:
             self._without_fields.solve_steady()
-        self._start()
+        self._linearise()
 
     @cached_property
     def _without_fields(self) -> MembraneModel:
         """The nonlinear model of the membrane with no protons, which gives the state at rest."""
         return MembraneModel(membrane_alone(self.problem), self._comm)
 
-    def _start(self) -> None:
+    def _linearise(self) -> None:
         """Linearise the mechanics about the state at rest, and put the fields on that shape."""
         problem = self.problem
         relaxed = None if problem.starts_at_rest else self._without_fields.solution
@@ -95,12 +112,12 @@ class LinearMembrane(Model):
             self.fields = MembraneModel(on_rest, self._comm)
         self._attempted = self.mechanics.no_change
         self._past = [self._attempted] * 3
-        self._largest = 0.0
+        self._displacement_scale = 0.0
         self._peak: _PeakStep | None = None
-        self._measure()
+        self._update_outputs()
 
-    def _measure(self) -> None:
-        """Find the outputs of the present change and the present fields."""
+    def _update_outputs(self) -> None:
+        """Compute the outputs for the present mechanical state and the present fields."""
         inputs = self.mechanics.inputs(self.fields.solution.stored) if self.fields else None
         self._outputs = self.mechanics.outputs(self._past[0], inputs)
 
@@ -113,6 +130,7 @@ class LinearMembrane(Model):
 
     @property
     def own_time(self) -> float:
+        """The shortest natural time of the shape and of the fields, in s."""
         return min(self.problem.scales.time, self.fields.own_time if self.fields else np.inf)
 
     def _bdf_parts(self, step: TimeStep) -> tuple[float, Floats]:
@@ -121,25 +139,26 @@ class LinearMembrane(Model):
         return rate, weights[0] * self._past[0] + weights[1] * self._past[1]
 
     def _solve_mechanics(self, step: TimeStep, fields: Floats) -> Floats:
-        """Return the change after a step that ends with the given flat state of the fields."""
+        """Return the mechanical state after a step, given the fields' flat state at its end."""
         rate, history = self._bdf_parts(step)
         inputs = self.mechanics.inputs(self._field_values(fields))
         return self.mechanics.equations.step(rate, self.mechanics.local_inputs(inputs), history)
 
     def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
+        """Set the sizes that errors are at first relative to, from the response to a trial step."""
         if self.fields is None:
             return
         self.fields.set_error_scales(trial, tolerance)
+        # The fields' linear response may be far too large, or not finite, so it is scaled down.
         response = self.fields.integrator.linear_response(trial)
-        size, most = (
-            np.abs(response).max(),
-            self.mechanics.largest_expected_input / INITIAL_SIZE_SHARE,
-        )
+        size = np.abs(response).max()
+        most = self.mechanics.largest_expected_input / INITIAL_SIZE_SHARE
         bounded = response * min(1, most / size) if 0 < size < np.inf else np.zeros(len(response))
         displacement = self.mechanics.largest_displacement(self._solve_mechanics(trial, bounded))
-        self._largest = max(INITIAL_SIZE_SHARE * displacement, ROUND_OFF / tolerance)
+        self._displacement_scale = max(INITIAL_SIZE_SHARE * displacement, ROUND_OFF / tolerance)
 
     def attempt(self, step: TimeStep) -> None:
+        """Solve a time step for the fields, and then for the mechanics that they drive."""
         if self.fields is None:
             return
         self.fields.attempt(step)
@@ -151,15 +170,16 @@ class LinearMembrane(Model):
             )
 
     def extrapolation_error(self, step: TimeStep) -> float:
+        """Return the relative distance of the attempted shape or fields from their predictor."""
         if self.fields is None:
             return 0.0
         norm = self.mechanics.largest_displacement
         distance = norm(self._attempted - step.extrapolate(self._past))
-        size = max(self._largest, norm(self._attempted))
+        size = max(self._displacement_scale, norm(self._attempted))
         return max(distance / size, self.fields.extrapolation_error(step))
 
     def _commit(self, step: TimeStep) -> None:
-        """Make the attempted change the present one, and remember it if it is the largest yet."""
+        """Accept the attempted mechanical state, and keep its step if it is the most displaced."""
         assert self.fields is not None
         displacement = self.mechanics.largest_displacement(self._attempted)
         if displacement > (self._peak.displacement if self._peak else 0):
@@ -169,9 +189,13 @@ class LinearMembrane(Model):
                 self._attempted, -history / rate, fields, displacement, step.drive, rate
             )
         self._past = [self._attempted, *self._past[:2]]
-        self._largest = max(self._largest, displacement)
+        self._displacement_scale = max(self._displacement_scale, displacement)
 
     def accept(self, step: TimeStep) -> bool:
+        """Accept the attempted step, and let the perturbed models repeat it.
+
+        Returns False: the mesh never changes, so the older states are never lost.
+        """
         if self.fields is None:
             return False
         self.fields.accept(step)
@@ -179,23 +203,27 @@ class LinearMembrane(Model):
             if model is not self and model.fields:
                 model._attempted = model._solve_mechanics(step, model.fields.solution.flat)
             model._commit(step)
-            model._measure()
+            model._update_outputs()
         return False
 
     # --- At rest ---
 
     def _relax_mechanics(self) -> None:
-        """Bring the shape to rest under the present fields, by long steps that conserve all."""
+        """Bring the shape to rest under the present fields, by very long backward Euler steps.
+
+        Unlike one static solve, time steps keep all that the motion conserves.
+        """
         assert self.fields is not None
-        rate, norm = STEADY_RATE / self.problem.scales.time, self.mechanics.largest_displacement
+        rate = STEADY_RATE / self.problem.scales.time
+        norm = self.mechanics.largest_displacement
         step = TimeStep(0.0, 1.0, (rate, -rate, 0.0))
         for _ in range(_MOST_STEPS):
             self._attempted = self._solve_mechanics(step, self.fields.solution.flat)
             change = norm(self._attempted - self._past[0])
             self._peak = None
             self._commit(step)
-            if change <= _SETTLED * norm(self._attempted) + ROUND_OFF * 1e-3:
-                self._measure()
+            if change <= _STEADY_CHANGE * norm(self._attempted) + ROUND_OFF * 1e-3:
+                self._update_outputs()
                 return
         raise SolverError(
             "No steady state was found: to first order the protons push the membrane where nothing "
@@ -203,52 +231,67 @@ class LinearMembrane(Model):
         )
 
     def solve_steady(self) -> None:
+        """Find the fields' steady state at full drive, and then the shape that goes with it."""
         if self.fields is not None:
             self.fields.solve_steady()
             for model in self._with_perturbed():
                 model._relax_mechanics()
 
     def modes(self, count: int) -> Modes:
+        """Return the leading modes of the membrane with no protons, about which all is linear."""
         return self._without_fields.modes(count)
 
     def response(self, frequencies: Floats | None, progress: Progress | None) -> Waves:
-        """The fields are stepped through each period, and the mechanics follows their harmonic."""
-        fields, extremes = self.fields, Extremes()
+        """Return the periodic response to the cosine drive, at angular frequencies per s.
+
+        The fields are stepped through each period. The mechanics are solved for the first harmonic
+        of the fields, in complex numbers.
+        """
+        fields = self.fields
         assert fields is not None
         self.mechanics.drag = 0.0
-        strongest, largest_input = fields.solution, -1.0
+        extremes = Extremes()
+        strongest_state = fields.solution
+        largest_input = -1.0
 
         def observe_inputs() -> dict[str, Floats]:
-            nonlocal strongest, largest_input
+            """Return the mechanics' present inputs, and keep the state where they are largest."""
+            nonlocal strongest_state, largest_input
             inputs = self.mechanics.inputs(fields.solution.stored)
             if np.abs(inputs).max() > largest_input:
-                strongest, largest_input = fields.solution, np.abs(inputs).max()
-            return {_INPUTS: inputs}
+                strongest_state = fields.solution
+                largest_input = np.abs(inputs).max()
+            return {_INPUTS_KEY: inputs}
 
         waves = periodic_response(
             fields, self.problem, frequencies, progress, observe_inputs, extremes
         )
-        inputs = waves.fields.pop(_INPUTS)
-        nodal, sizes = mechanical_waves(self.mechanics, waves.frequencies, inputs)
+        inputs = waves.fields.pop(_INPUTS_KEY)
+        displacements, area_and_volume = mechanical_waves(self.mechanics, waves.frequencies, inputs)
         # The range is judged where the inputs are largest, as if the shape had the time to follow.
-        fields.integrator.solution = strongest
+        fields.integrator.solution = strongest_state
         self._relax_mechanics()
         extremes.add(self.measures())
         warnings = waves.warnings + self.remarks()["warnings"]
         warnings += validity_warnings(self.problem, extremes)
         waves = replace(
-            waves, fields=waves.fields | nodal, measures=waves.measures | sizes, warnings=warnings
+            waves,
+            fields=waves.fields | displacements,
+            measures=waves.measures | area_and_volume,
+            warnings=warnings,
         )
         return sampled_waves(self.problem, waves)
 
     # --- Sensitivities ---
 
     def tighten(self) -> None:
+        """Solve to near round-off from here on, so that states can be subtracted."""
         if self.fields is not None:
             self.fields.tighten()
             self.mechanics.equations.use_tight_tolerance()
 
     def add_perturbed(self, other: Self) -> None:
+        """Let a model with slightly other parameter values repeat each step, for a sensitivity."""
         cells = [model.mechanics.rest.surface.cells for model in (self, other)]
         other._has_other_cells = not np.array_equal(cells[0], cells[1])
         self._perturbed.append(other)
@@ -258,6 +301,7 @@ class LinearMembrane(Model):
 
     @property
     def is_lost(self) -> bool:
+        """Whether this is a perturbed model that could not repeat the steps of its base model."""
         return self._has_other_cells or bool(self.fields and self.fields.is_lost)
 
     def _with_perturbed(self) -> list["LinearMembrane"]:
@@ -267,6 +311,7 @@ class LinearMembrane(Model):
     # --- Outputs ---
 
     def measures(self) -> dict[str, float]:
+        """Return the present state's row of history.csv, with the shape to first order."""
         solution = self._outputs.solution
         columns = measures(self.problem, solution)
         columns["bending_modulus_max_pN_nm"] = float(solution.moduli.bending_modulus.max())
@@ -276,6 +321,7 @@ class LinearMembrane(Model):
         return {key: value for key, value in columns.items() if key not in _ENERGIES}
 
     def frame(self, time: float) -> Frame:
+        """Return the displaced shape with its fields, labelled with a time in s."""
         surface = self._outputs.solution.surface
         data = {"h_per_nm2": np.zeros(len(surface.points))} | self._outputs.point_data()
         if self.fields is not None:
@@ -299,7 +345,7 @@ class LinearMembrane(Model):
             return
         inputs = self.mechanics.inputs(self._field_values(self._peak.fields))
         surface = self.mechanics.outputs(self._peak.change, inputs).solution.surface
-        if (where := SelfContact(self.problem).find(surface)) is not None:
+        if (where := CrossingDetector(self.problem).find(surface)) is not None:
             yield (
                 f"The displaced membrane passes through itself at {place_name(where)}, so this is "
                 'no shape. Weaken the coupling, or use mechanics = "nonlinear" with [contact].'
@@ -316,17 +362,18 @@ class LinearMembrane(Model):
         yield from self._without_fields.remarks()["warnings"]
         moved = self._without_fields.measures()["max_displacement_nm"]
         # Under a scaffold it is the pressure that has moved it, which is a result however small.
-        if moved > _RELAXED * problem.sizing.length or problem.case.model.scaffold:
+        if moved > _NOTABLE_RELAXATION * problem.sizing.length or problem.case.model.scaffold:
             yield (
                 "The initial shape is not at rest: with no protons it relaxes, by up to "
                 f"{moved:.3g} nm. The linear model starts there, and measures from there."
             )
 
     def remarks(self) -> dict[str, Any]:
+        """Return the entries of summary.json: the cells, the second order's share, and warnings."""
         warnings = [*self._warnings_at_rest(), *self._crossing_warnings()]
         warnings += self.fields.remarks()["warnings"] if self.fields else []
         share = self._second_order_share()
-        if not share <= _SECOND_ORDER:
+        if not share <= _MOST_SECOND_ORDER:
             size = f"about {share:.0%}" if share < 1 else "more than all"
             warnings.append(
                 f"The terms of second order would change the displacement by {size} of it, which "
@@ -337,11 +384,12 @@ class LinearMembrane(Model):
         return remarks | {"cells": cells, "warnings": list(dict.fromkeys(warnings))}
 
     def state(self) -> State:
-        past = [self.mechanics.whole(change).flat for change in self._past]
-        state = {"past": np.array(past), "largest": np.array(self._largest)}
+        """Return the arrays for a checkpoint: the mechanics, the fields and the state at rest."""
+        past = [self.mechanics.as_whole_state(change).flat for change in self._past]
+        state = {"past": np.array(past), "largest": np.array(self._displacement_scale)}
         if peak := self._peak:
-            state["peak.change"] = self.mechanics.whole(peak.change).flat
-            state["peak.before"] = self.mechanics.whole(peak.before).flat
+            state["peak.change"] = self.mechanics.as_whole_state(peak.change).flat
+            state["peak.before"] = self.mechanics.as_whole_state(peak.before).flat
             state["peak.fields"] = peak.fields
             state["peak.settings"] = np.array([peak.displacement, peak.drive, peak.rate])
         if self.fields is not None:
@@ -351,16 +399,17 @@ class LinearMembrane(Model):
         return state
 
     def restore(self, state: State, time: float) -> None:
+        """Take the present state from a checkpoint that was made at a time in s."""
         if rest := under("rest.", state):
             # Another number of ranks may have come to rest on another mesh.
             self._without_fields.restore(rest, 0.0)
-            self._start()
+            self._linearise()
         if self.fields is not None:
             self.fields.restore(under("fields.", state), time)
         local = self.mechanics.local_change
         self._past = [local(flat) for flat in state["past"]]
-        self._largest = float(state["largest"])
+        self._displacement_scale = float(state["largest"])
         if peak := under("peak.", state):
             changes = local(peak["change"]), local(peak["before"])
             self._peak = _PeakStep(*changes, peak["fields"], *peak["settings"].tolist())
-        self._measure()
+        self._update_outputs()

@@ -10,7 +10,7 @@ from fem_crista.problem.problem import Problem
 
 
 def membrane_alone(problem: Problem) -> Problem:
-    """Steady, with no protons, on the same mesh."""
+    """Return the steady, nonlinear problem of the same membrane and mesh, with no protons."""
     absent = dict.fromkeys(("protons", "coupling", "energetics", "drive"))
     model = problem.case.model.model_copy(update={"mechanics": "nonlinear"})
     changes = {"model": model, "time": Time.model_construct(steady=True)}
@@ -20,7 +20,7 @@ def membrane_alone(problem: Problem) -> Problem:
 
 
 def fields_alone(problem: Problem, reference: Reference, surface: Surface) -> Problem:
-    """On a rigid `surface`, which is `reference` displaced."""
+    """Return the problem of the fields alone on a rigid `surface`: `reference`, displaced."""
     case, attached = problem.case, reference.attached
     assert case.membrane is not None
     if not problem.starts_at_rest:

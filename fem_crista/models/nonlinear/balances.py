@@ -1,7 +1,5 @@
 """The conserved totals of the fields: their balance errors, and their restoration on a new mesh."""
 
-from typing import Any
-
 import numpy as np
 
 from fem_crista.discretisation.discretisation import Discretisation
@@ -14,12 +12,17 @@ from fem_crista.solvers.time_stepper import TimeStep
 from fem_crista.terms.solution import Solution, Values
 from fem_crista.terms.unknowns import Unknown
 
-# A shift that gives the slope of an amount to about this share, and the corrections with it.
-_SHIFT, _CORRECTIONS = 1e-5, 4
+# The finite difference that gives the slope of an amount, to about this share.
+_PERTURBATION = 1e-5
+# Each correction with that slope gains about five digits, so these reach round-off.
+_CORRECTIONS = 4
 # A logarithm is solved to 1e-14, so less than this share of what is there cannot balance to 1e-9.
 _LEAST_TURNOVER = 1e-4
-_MOST_RESTORED = 1e-6
-_WHOLE_WAY = TimeStep(1.0, 1.0, (1.0, -1.0, 0.0))
+# A larger correction of a stored unknown is no round-off, and is left for the balance to show.
+_LARGEST_ROUND_OFF = 1e-6
+# One backward Euler step that stands for the whole path from the initial to the steady state.
+_STEP_FROM_START = TimeStep(1.0, 1.0, (1.0, -1.0, 0.0))
+_NUMBERS_PER_BALANCE = 7  # in `MassBalance.state`
 
 
 class Balances:
@@ -28,13 +31,11 @@ class Balances:
     def __init__(self, problem: Problem, initial: Solution) -> None:
         self._length = problem.scales.length
         area = _LEAST_TURNOVER * initial.totals["area"]
-        self._books = {
-            u: MassBalance(
-                self._amount(u, initial), self._scaled(u, u.balance.resting_amount * area)
-            )
-            for u in problem.balanced
-            if u.balance
-        }
+        self._balances: dict[Unknown, MassBalance] = {}
+        for field in problem.balanced:
+            if field.balance:
+                least_turnover = self._scaled(field, field.balance.resting_amount * area)
+                self._balances[field] = MassBalance(self._amount(field, initial), least_turnover)
 
     def _scaled(self, field: Unknown, total: float) -> float:
         """Return an integral of a field as a pure number."""
@@ -49,15 +50,15 @@ class Balances:
         self, step: TimeStep, solution: Solution, discretisation: Discretisation
     ) -> None:
         """Enter the flows and the new totals of the step that `discretisation` has solved last."""
-        for field, book in self._books.items():
+        for field, balance in self._balances.items():
             escaping = discretisation.outflow(field.name, solution.flat, solution.drive)
             net = self._scaled(field, solution.totals[f"{field.name} net"] - escaping)
             gross = self._scaled(field, solution.totals[f"{field.name} gross"] + abs(escaping))
             # A species has no flows to balance at rest, so it is held against its initial amount.
-            entry = _WHOLE_WAY if field.is_fraction and not step.bdf[0] else step
-            book.record_step(
-                entry, self._amount(field, solution), (gross + net) / 2, (gross - net) / 2
-            )
+            is_steady = not step.bdf[0]
+            recorded_step = _STEP_FROM_START if field.is_fraction and is_steady else step
+            inflow, outflow = (gross + net) / 2, (gross - net) / 2
+            balance.record_step(recorded_step, self._amount(field, solution), inflow, outflow)
 
     def record_rest(self, solution: Solution, discretisation: Discretisation, drive: float) -> None:
         """Enter a steady state, in which each field's inflow must equal its outflow."""
@@ -65,16 +66,17 @@ class Balances:
 
     def errors(self) -> dict[str, float]:
         """Return each field's relative balance error, by its output name."""
-        return {field.total_names[1]: book.error for field, book in self._books.items()}
+        return {field.total_names[1]: balance.error for field, balance in self._balances.items()}
 
     def state(self) -> Floats:
         """Return the array that a checkpoint stores of the balances."""
-        return np.ravel([book.state() for book in self._books.values()])
+        return np.ravel([balance.state() for balance in self._balances.values()])
 
     def restore(self, state: Floats) -> None:
         """Take the balances from a checkpoint's array."""
-        for book, row in zip(self._books.values(), state.reshape(-1, 7), strict=False):
-            book.restore(row)
+        rows = state.reshape(-1, _NUMBERS_PER_BALANCE)
+        for balance, row in zip(self._balances.values(), rows, strict=False):
+            balance.restore(row)
 
 
 def restore_amounts(
@@ -98,8 +100,7 @@ def restore_fractions(discretisation: Discretisation, flat: Floats) -> Floats:
     species = [unknown for unknown in problem.balanced if unknown.is_fraction]
     wanted = {f"{u.name} amount": u.value(np.zeros(1)) * areas for u in species}
     _shift_to_amounts(discretisation, species, values, wanted, 1.0)
-    # More than this is no round-off, and is left for the balance error to show.
-    return values.flat if np.abs(values.flat - flat).max() < _MOST_RESTORED else flat
+    return values.flat if np.abs(values.flat - flat).max() < _LARGEST_ROUND_OFF else flat
 
 
 def _shift_to_amounts(
@@ -113,29 +114,32 @@ def _shift_to_amounts(
     reference = discretisation.reference
     piece, fixed = pieces(reference.surface), discretisation.functions.unknowns.fixed
 
-    def lacking() -> list[Any]:
+    def measure_deficits() -> list[Floats]:
         """Return what each unknown's total falls short by, on each piece or group of pieces."""
-        found = discretisation.diagnostics.by_piece(reference, values.flat, drive)
-        gaps = [wanted[f"{u.name} amount"] - found[f"{u.name} amount"] for u in balanced]
-        return [
-            np.bincount(u.group_of_each(len(gap)), gap).squeeze() if u.space == "global" else gap
-            for u, gap in zip(balanced, gaps, strict=True)
-        ]
+        totals = discretisation.diagnostics.by_piece(reference, values.flat, drive)
+        deficits = []
+        for unknown in balanced:
+            deficit = wanted[f"{unknown.name} amount"] - totals[f"{unknown.name} amount"]
+            if unknown.space == "global":
+                deficit = np.bincount(unknown.group_of_each(len(deficit)), deficit).squeeze()
+            deficits.append(deficit)
+        return deficits
 
     def shift(steps: list[Floats]) -> None:
         """Add to each unknown one number for each piece or group of pieces."""
         for unknown, step in zip(balanced, steps, strict=True):
-            even = step if unknown.space == "global" else step[piece]
-            values[unknown.name][...] += even * (1 - fixed[unknown.name])
+            at_entries = step if unknown.space == "global" else step[piece]
+            values[unknown.name][...] += at_entries * (1 - fixed[unknown.name])
 
-    before = lacking()
+    before = measure_deficits()
     # A field that is far above its scale needs a larger shift, to rise above round-off.
-    trials = [_SHIFT * max(1, np.abs(values[unknown.name]).max()) for unknown in balanced]
-    shift([np.full_like(gap, trial) for gap, trial in zip(before, trials, strict=True)])
-    gaps = lacking()
-    slopes = [(old - new) / trial for old, new, trial in zip(before, gaps, trials, strict=True)]
+    trials = [_PERTURBATION * max(1, np.abs(values[unknown.name]).max()) for unknown in balanced]
+    shift([np.full_like(deficit, trial) for deficit, trial in zip(before, trials, strict=True)])
+    deficits = measure_deficits()
+    slopes = [(old - new) / trial for old, new, trial in zip(before, deficits, trials, strict=True)]
     for correction in range(_CORRECTIONS):
-        gaps = lacking() if correction else gaps
-        shift([gap / slope for gap, slope in zip(gaps, slopes, strict=True)])
+        if correction:
+            deficits = measure_deficits()
+        shift([deficit / slope for deficit, slope in zip(deficits, slopes, strict=True)])
     if not np.isfinite(values.flat).all():
         raise SolverError("A field could not be carried over to the new mesh. Lower mesh.size.")

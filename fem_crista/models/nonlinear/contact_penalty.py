@@ -27,37 +27,53 @@ from fem_crista.terms.unknowns import SHAPE
 
 # The pressure at an overlap of one gap, over the case's typical pressure.
 _STIFFNESS = 1e5
-# A way is followed in strides that each of two sheets may take without meeting the other, and
-# only until they overlap by this share of the gap.
-_STRIDE, _DEEP = 2.0, 0.3
-_MOST_SOLVES, _MOST_STRIDES = 8, 100
+# A motion is searched for contact in strides of this `Barrier.strain`, which each of two sheets may
+# take without passing the other.
+_STRIDE = 2.0
+_MOST_STRIDES = 100
+# That search stops where sheets overlap by this share of the gap.
+_DEEP_OVERLAP = 0.3
+_MOST_SOLVES = 8  # for one step
+_STIFFENING = 10  # multiplies the penalty each time that it lets sheets overlap too much
 
 
 def _images(problem: Problem, surface: Surface) -> Images:
     """Return the reflections that complete a membrane: in mirror ends, and in the axis."""
-    planes: list[dict[float, None]] = [{} for _ in surface.points.T]
+    # For each coordinate, the maps x → sign x + offset, of which the first is the identity.
+    maps = [[(1.0, 0.0)] for _ in surface.points.T]
     if surface.is_meridian:
-        planes[0][0.0] = None
+        maps[0].append((-1.0, 0.0))
     for name, axis in problem.ends.mirror_axes.items():
-        planes[axis][float(f"{surface.points[surface.ends[name], axis].mean():.9g}")] = None
-    choices = [[(1.0, 0.0), *((-1.0, 2 * at) for at in along)] for along in planes]
-    return Images(*np.transpose(list(itertools.product(*choices)), (2, 0, 1)))
+        # Rounded, so that two ends in the same plane give one mirror.
+        plane = float(f"{surface.points[surface.ends[name], axis].mean():.9g}")
+        reflection = -1.0, 2 * plane
+        if reflection not in maps[axis]:
+            maps[axis].append(reflection)
+    signs, offsets = np.transpose(list(itertools.product(*maps)), (2, 0, 1))
+    return Images(signs, offsets)
+
+
+def _initial_stiffness(problem: Problem) -> float:
+    """Return the penalty's pressure at an overlap of one gap, in pN/nm², before any stiffening."""
+    tension = problem.scales.tension + material(problem.case).tension
+    typical_pressure = tension / problem.scales.length + abs(problem.case.model.pressure or 0.0)
+    return _STIFFNESS * typical_pressure * problem.numerics.contact_stiffness
 
 
 class ContactPenalty:
     """Adds the contact force to the shape's equation, as a `NonlocalResidual` of Newton's method.
 
+    A contact search (`Barrier`) lists the parts that are near each other, and holds only while the
+    nodes stay near its anchor. One search belongs to the accepted state, and one to the attempt.
     Every rank works alike on the whole membrane.
     """
 
     def __init__(self, problem: Problem, discretisation: Discretisation) -> None:
         assert problem.case.contact is not None
-        self._problem, self._gap = problem, float(problem.case.contact.gap)
+        self._problem = problem
+        self._gap = float(problem.case.contact.gap)
         self._wall = Wall(problem.wall) if problem.wall else None
-        length, tension = problem.scales.length, material(problem.case).tension
-        pressure = abs(problem.case.model.pressure or 0.0)
-        self._stiffness = _STIFFNESS * ((problem.scales.tension + tension) / length + pressure)
-        self._stiffness *= problem.numerics.contact_stiffness
+        self._stiffness = _initial_stiffness(problem)
         self._attach(discretisation)
         self._anchor_at(problem.surface.points)
         if self._barrier.least < (1 - MOST_OVERLAP) * self._gap:
@@ -69,7 +85,8 @@ class ContactPenalty:
 
     def _attach(self, discretisation: Discretisation) -> None:
         """Join a discretisation's Newton solver, and prepare the search for contact on its mesh."""
-        self._discretisation, discretisation.newton.nonlocal_residual = discretisation, self
+        self._discretisation = discretisation
+        discretisation.newton.nonlocal_residual = self
         surface, problem = discretisation.reference.surface, self._problem
         images = _images(problem, surface)
         self._obstacles = Obstacles(surface, problem.sizing, self._gap, images, self._wall)
@@ -79,8 +96,9 @@ class ContactPenalty:
         self._accepted = self._barrier = Barrier(self._obstacles, points)
 
     def set_discretisation(self, discretisation: Discretisation) -> None:
-        """Follow to a new reference configuration. Far from contact, the last search may serve."""
-        same_cells, old = discretisation is self._discretisation, self._accepted
+        """Move to a new reference configuration. Far from contact, the last search may serve."""
+        same_cells = discretisation is self._discretisation
+        old = self._accepted
         self._attach(discretisation)
         points = discretisation.reference.surface.points
         if not same_cells or old.is_near or old.strain(old.anchor, points) > 1:
@@ -89,11 +107,13 @@ class ContactPenalty:
     def set_problem(self, problem: Problem) -> None:
         """Take the gap of a problem that has the same mesh and other parameter values."""
         assert problem.case.contact is not None
-        self._problem, gap = problem, float(problem.case.contact.gap)
+        self._problem = problem
+        gap = float(problem.case.contact.gap)
         if gap != self._gap:
-            self._gap, anchors = gap, (self._accepted.anchor, self._barrier.anchor)
+            self._gap = gap
             self._attach(self._discretisation)
-            self._accepted, self._barrier = (Barrier(self._obstacles, at) for at in anchors)
+            self._accepted = Barrier(self._obstacles, self._accepted.anchor)
+            self._barrier = Barrier(self._obstacles, self._barrier.anchor)
 
     def _points(self, flat: Floats) -> Floats:
         """Return the displaced nodes of a state."""
@@ -109,10 +129,10 @@ class ContactPenalty:
         """Return this rank's part of the contact force along the directors, as a residual."""
         discretisation, scales = self._discretisation, self._problem.scales
         functions = discretisation.functions
-        gradient = self._barrier.energy_and_gradient(
-            self._points(functions.unknowns.collect().flat)
-        )[1]
-        values, scale = functions.layout.unpack(), self._stiffness * scales.length / scales.energy
+        points = self._points(functions.unknowns.collect().flat)
+        _, gradient = self._barrier.energy_and_gradient(points)
+        scale = self._stiffness * scales.length / scales.energy
+        values = functions.layout.unpack()
         values[SHAPE][:] = scale * dot(gradient, discretisation.reference.director)
         values.flat[functions.unknowns.fixed.flat != 0] = 0
         return discretisation.to_vector(values)
@@ -120,39 +140,45 @@ class ContactPenalty:
     def jacobian(self) -> "scipy.sparse.coo_array | None":
         """Return the derivative of `residual` as a whole sparse matrix, or None if it is zero."""
         discretisation, scales = self._discretisation, self._problem.scales
-        functions, director = discretisation.functions, discretisation.reference.director
-        points, exact = (
-            self._points(functions.unknowns.collect().flat),
-            bool(functions.step.linearised.value),
-        )
-        blocks = self._barrier.hessian(points, director, exact)
+        functions = discretisation.functions
+        points = self._points(functions.unknowns.collect().flat)
+        is_exact = bool(functions.step.linearised.value)
+        blocks = self._barrier.hessian(points, discretisation.reference.director, is_exact)
         if not blocks:
             return None
-        numbers, free = discretisation.row_numbers(SHAPE), functions.unknowns.fixed[SHAPE] == 0
-        parts = [np.broadcast_arrays(block, n[:, :, None], n[:, None]) for n, block in blocks]
-        entries, rows, columns = (np.concatenate([p[i].ravel() for p in parts]) for i in range(3))
-        entries *= free[rows] * free[columns] * self._stiffness * scales.length**2 / scales.energy
-        size = (discretisation.newton.size,) * 2
-        return scipy.sparse.coo_array((entries, (numbers[rows], numbers[columns])), size)
+        # Each block holds small dense matrices, with the nodes that each of them couples.
+        triplets = [
+            np.broadcast_arrays(matrices, nodes[:, :, None], nodes[:, None])
+            for nodes, matrices in blocks
+        ]
+        entries, row_nodes, column_nodes = (
+            np.concatenate(arrays, axis=None) for arrays in zip(*triplets, strict=True)
+        )
+        is_free = functions.unknowns.fixed[SHAPE] == 0
+        are_free = is_free[row_nodes] * is_free[column_nodes]
+        entries *= are_free * self._stiffness * scales.length**2 / scales.energy
+        row_of_node = discretisation.row_numbers(SHAPE)
+        indices = row_of_node[row_nodes], row_of_node[column_nodes]
+        size = discretisation.newton.size
+        return scipy.sparse.coo_array((entries, indices), (size, size))
 
-    def _use(self, barrier: Barrier) -> None:
-        """Take the pairs of a contact search. If any of them touch, the Jacobian is outdated."""
-        if barrier is not self._barrier and any(
-            b.least < self._gap for b in (barrier, self._barrier)
-        ):
+    def _set_barrier(self, barrier: Barrier) -> None:
+        """Use another contact search. If sheets touch in either, the Jacobian is outdated."""
+        is_touching = min(barrier.least, self._barrier.least) < self._gap
+        if barrier is not self._barrier and is_touching:
             self._discretisation.newton.jacobian_outdated = True
         self._barrier = barrier
 
     def _first_contact(self, start: Floats, end: Floats) -> tuple[float, Barrier]:
         """Move the nodes from `start` towards `end` in safe strides, until sheets overlap deeply.
 
-        Returns the share of the way that was covered, and the contact search made there.
+        Returns the share of the motion that was covered, and the contact search made there.
         """
         share, barrier = 0.0, self._accepted
         for _ in range(_MOST_STRIDES):
             share = min(1.0, share + _STRIDE / max(barrier.strain(start, end), 1e-9))
             barrier = Barrier(self._obstacles, end + (1 - share) * (start - end))
-            if share == 1 or barrier.least < (1 - _DEEP) * self._gap:
+            if share == 1 or barrier.least < (1 - _DEEP_OVERLAP) * self._gap:
                 return share, barrier
         raise StepFailed("the membrane moves too far beside contact.gap")
 
@@ -162,23 +188,23 @@ class ContactPenalty:
         The solve is repeated with a new contact search if the state has moved beyond the reach of
         the last one since `before`, and with a stiffer penalty if sheets overlap too much.
         """
-        self._use(self._accepted)
+        self._set_barrier(self._accepted)
         start = self._points(before)
         for _ in range(_MOST_SOLVES):
             guess = solve(guess)
-            used, end = self._barrier, self._points(guess)
-            if used.strain(used.anchor, end) > 1:
+            used = self._barrier
+            end = self._points(guess)
+            has_left_search = used.strain(used.anchor, end) > 1
+            if has_left_search:
                 share, found = self._first_contact(start, end)
-                self._use(found)
-                if (
-                    share == 1
-                    and found.least >= self._gap
-                    and used.least_distance(end) >= self._gap
-                ):
+                self._set_barrier(found)
+                is_clear_at_end = share == 1 and found.least >= self._gap
+                if is_clear_at_end and used.least_distance(end) >= self._gap:
                     return guess
+                # Solve again from where the sheets first overlap.
                 guess = guess + (1 - share) * (before - guess)
             elif used.is_near and used.least_distance(end) < (1 - MOST_OVERLAP) * self._gap:
-                self._stiffness *= 10
+                self._stiffness *= _STIFFENING
                 self._discretisation.newton.jacobian_outdated = True
             else:
                 return guess

@@ -46,7 +46,7 @@ class History:
         self.largest = np.maximum(self.largest, self.sizes(state))
 
     def sizes(self, state: Floats, less: Floats | None = None) -> Floats:
-        """Return the maximum norm of each evolving unknown in a state, or in a difference."""
+        """Return the maximum norm of each evolving unknown in `state`, or in `state` − `less`."""
         first, second = self._layout.unpack(state), self._layout.unpack(less)
         differences = (
             unknown.for_error_norm(first[unknown.name])

@@ -201,7 +201,7 @@ class Integrator:
         turn = self._condition.tilt - self.mesh_motion.tilt if self._condition else 0.0
         change = self.history.attempted - self.history.present
         moved = self.discretisation.relative_displacement(change)
-        return max(moved, turn / self.safeguards.leeway) / self.problem.numerics.update_interval
+        return max(moved, turn / self.safeguards.tilt_share) / self.problem.numerics.update_interval
 
     # --- Accepting a step ---
 
@@ -212,7 +212,7 @@ class Integrator:
                 raise StepFailed(reason)
         if self._condition is None:
             return
-        self.safeguards.check_stiff(solution.surface, solution.moduli)
+        self.safeguards.check_bending_modulus(solution.surface, solution.moduli)
         self._unsearched += self.shape_change()
         is_search_due = self._unsearched > _SEARCH_INTERVAL
         if self._condition.samples or is_search_due:

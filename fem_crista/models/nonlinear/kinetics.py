@@ -6,6 +6,7 @@ the Jacobian of the reactions, and its eigenvalues their rates.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
@@ -16,14 +17,30 @@ from fem_crista.mesh.measures import pieces
 from fem_crista.terms.solution import Solution, Values
 from fem_crista.terms.unknowns import MOMENT, SHAPE
 
-# Each field is raised by up to this share of its size, which keeps a fraction below 1. The shape
-# moves by less, in its own length, so that no cell folds.
-_PROBE, _SHAPE_PROBE = 0.1, 1e-4
-_MOMENT_PROBE = 1e-2  # it changes the curvature, on which a reaction may depend
+# Each field is raised by up to this share of its size, which keeps a fraction below 1.
+_PROBE = 0.1
+# The shape moves by less, in its entries length, so that no cell folds.
+_SHAPE_PROBE = 1e-4
+# The bending moment changes the curvature, on which a reaction may depend.
+_MOMENT_PROBE = 1e-2
 # Below this share of the gross rates, a net rate is round-off.
 _ROUND_OFF = 1e-13
 # An unknown with less than this weight in a conserved sum is no part of it.
 _ABSENT = 1e-6
+
+
+class _LinearFit(NamedTuple):
+    """The reactions on one connected piece, to first order in the stored values of the fields.
+
+    Attributes:
+        jacobian: Entry (i, j) is the derivative by field i of the net rate of field j, per area.
+        capacities: The derivative of each field's amount per area by that field.
+        conserved_sums: Rows of weights, for which the weighted sum of the rates vanishes.
+    """
+
+    jacobian: Floats
+    capacities: Floats
+    conserved_sums: Floats
 
 
 class Kinetics:
@@ -33,19 +50,22 @@ class Kinetics:
     """
 
     def __init__(self, discretisation: Discretisation, solution: Solution) -> None:
-        self._discretisation, self._solution = discretisation, solution
+        self._discretisation = discretisation
+        self._solution = solution
         self._fields = [u for u in discretisation.problem.unknowns.values() if u.balance]
-        self._piece = pieces(solution.surface)
-        count, stored = len(self._fields), solution.stored
+        self._piece = pieces(solution.surface)  # of each node
         sizes = [
-            1 if f.solver.is_exponent else max(1, np.abs(stored[f.name]).max())
-            for f in self._fields
+            1 if field.solver.is_exponent else max(1, np.abs(solution.stored[field.name]).max())
+            for field in self._fields
         ]
+        # Twice as many probes as a linear fit has coefficients. Each row raises every field.
+        count = len(self._fields)
         self._probes = np.random.default_rng(0).uniform(0, _PROBE, (2 * count + 2, count)) * sizes
-        # Of the membrane from end to end, squared.
-        self._extent = max(solution.totals["area"], np.ptp(solution.surface.points, 0).max() ** 2)
+        # The square of the distance over which a field diffuses from end to end, in nm².
+        width = np.ptp(solution.surface.points, 0).max()
+        self._squared_extent = max(solution.totals["area"], width**2)
 
-    def _sample(self, probe: Floats, random: np.random.Generator | None) -> Floats:
+    def _probe(self, probe: Floats, random: np.random.Generator | None) -> Floats:
         """Return the net rates, the gross rates and the amounts per area, by field and piece.
 
         The fields are first raised by `probe`: uniformly, or with `random` node by node.
@@ -59,27 +79,28 @@ class Kinetics:
         for name, rise in rises.items():
             values[name][...] += rise * (random.uniform(size=values[name].shape) if random else 1)
         totals = self._discretisation.diagnostics.by_piece(solution.reference, values.flat, 1.0)
-        zero, parts = 0 * totals["area"], ("net", "gross", "amount")
-        sample = np.array(
-            [[totals.get(f"{f.name} {p}", zero) for f in self._fields] for p in parts]
-        )
-        sample /= totals["area"]
+        zero = 0 * totals["area"]
+        tables = []
+        for table in "net", "gross", "amount":
+            tables.append([totals.get(f"{field.name} {table}", zero) for field in self._fields])
+        sample = np.array(tables) / totals["area"]
         for index, (field, rise) in enumerate(zip(self._fields, probe, strict=True)):
             if field.diffusivity:
-                # Where it is fixed, it drains about as fast as it diffuses there.
+                # A field drains through a Dirichlet boundary about as fast as it diffuses there.
                 is_open = np.bincount(self._piece, functions.unknowns.fixed[field.name]) > 0
-                drain = is_open * field.diffusivity / self._extent * field.scale * rise
+                drain = is_open * field.diffusivity / self._squared_extent * field.scale * rise
                 sample[:2, index] += [-drain, drain]
         return sample
 
-    def _samples(self, random: np.random.Generator | None = None) -> Floats:
-        """Return the samples of all probes, with the axes (piece, table, probe, field).
+    def _probe_all(self, random: np.random.Generator | None = None) -> Floats:
+        """Return the results of all probes, with the axes (piece, table, probe, field).
 
-        The tables are those of `_sample`. The result is empty if any value is not finite.
+        The three tables are the net rates, the gross rates and the amounts, per area. With `random`
+        the fields are raised node by node. The result is empty if any value is not finite.
         """
         if not self._fields:
             return np.zeros(0)
-        samples = np.transpose([self._sample(p, random) for p in self._probes], (3, 1, 0, 2))
+        samples = np.transpose([self._probe(p, random) for p in self._probes], (3, 1, 0, 2))
         return samples if np.isfinite(samples).all() else np.zeros(0)
 
     def _cancelling_sums(self, net: Floats, gross: Floats) -> tuple[Floats, Floats]:
@@ -97,24 +118,37 @@ class Kinetics:
     def conserved(self) -> list[Values]:
         """The conservation laws: for each, weights of the equations whose reactions then cancel."""
         is_global = np.array([field.space == "global" for field in self._fields], dtype=bool)
-        found, shared = [], {}
-        samples = self._samples(np.random.default_rng(1))
+        laws = []
+        with_global: dict[int, Floats] = {}  # by piece, the sum that includes a global unknown
+        samples = self._probe_all(np.random.default_rng(1))
         for piece, (net, gross, _) in enumerate(samples):
-            sums, size = self._cancelling_sums(net, gross)
-            if (share := sums[:, is_global].sum(axis=1)) @ share > _ABSENT**2:
-                weights = share @ sums / size
-                shared[piece] = weights / weights[is_global]
-                sums = scipy.linalg.null_space([share]).T @ sums
-            found += [self._weights({piece: row / size * ~is_global}) for row in sums]
-        # A global unknown is conserved only together with what each piece trades for it.
-        for field in (field for field in self._fields if field.space == "global" and shared):
-            groups = field.group_of_each(len(samples))
-            for members in (
-                np.flatnonzero(groups == group).tolist() for group in np.unique(groups)
-            ):
-                if shared.keys() >= set(members):
-                    found.append(self._weights({piece: shared[piece] for piece in members}))
-        return found
+            sums, sizes = self._cancelling_sums(net, gross)
+            global_weights = sums[:, is_global].sum(axis=1)
+            if global_weights @ global_weights > _ABSENT**2:
+                # Split the sums into one with the global unknown, and the others without it.
+                weights = global_weights @ sums / sizes
+                with_global[piece] = weights / weights[is_global]
+                sums = scipy.linalg.null_space([global_weights]).T @ sums
+            laws += [self._weights_as_state({piece: row / sizes * ~is_global}) for row in sums]
+        if with_global:
+            laws += self._laws_across_pieces(with_global, len(samples))
+        return laws
+
+    def _laws_across_pieces(self, weights: dict[int, Floats], piece_count: int) -> list[Values]:
+        """Return the conservation laws that include a global unknown, from each piece's `weights`.
+
+        A global unknown is conserved only together with what its group's pieces trade for it.
+        """
+        laws = []
+        for field in self._fields:
+            if field.space != "global":
+                continue
+            groups = field.group_of_each(piece_count)
+            for group in np.unique(groups):
+                members = np.flatnonzero(groups == group).tolist()
+                if all(piece in weights for piece in members):
+                    laws.append(self._weights_as_state({p: weights[p] for p in members}))
+        return laws
 
     def conserved_amounts(
         self, totals: dict[str, Floats], time_scaling: dict[str, float]
@@ -123,77 +157,87 @@ class Kinetics:
 
         They are in the units of the damping matrix that has the same `time_scaling`.
         """
-        functions, found = self._discretisation.functions, np.zeros(len(self.conserved))
-        firsts = np.unique(self._piece, return_index=True)[1]
+        functions = self._discretisation.functions
+        conserved_amounts = np.zeros(len(self.conserved))
+        _, first_nodes = np.unique(self._piece, return_index=True)
         for field in self._fields:
             amounts = totals.get(f"{field.name} amount", 0.0) + field.baseline * totals["area"]
-            amounts *= (
-                functions.unknowns.test_scale[field.name].value * functions.step.per_time.value
-            )
+            test_scale = functions.unknowns.test_scale[field.name].value
+            amounts *= test_scale * functions.step.per_time.value
             amounts *= time_scaling.get(field.name, 1.0)
-            for index, weights in enumerate(self.conserved):
-                own = np.atleast_1d(weights[field.equation_rows])
-                at = field.group_of_each(len(firsts)) if field.space == "global" else firsts
-                found[index] += (amounts * own[at]).sum()
-        return found
+            # A law's weight is uniform on a piece, so one entry stands for each piece.
+            is_global = field.space == "global"
+            entries = field.group_of_each(len(first_nodes)) if is_global else first_nodes
+            for index, law in enumerate(self.conserved):
+                weights = np.atleast_1d(law[field.equation_rows])[entries]
+                conserved_amounts[index] += (amounts * weights).sum()
+        return conserved_amounts
 
-    def _weights(self, by_piece: dict[int, Floats]) -> Values:
+    def _weights_as_state(self, by_piece: dict[int, Floats]) -> Values:
         """Return weights of the equations as a state, from each field's weight on some pieces."""
         values = self._discretisation.functions.layout.unpack()
         for piece, weights in by_piece.items():
             for field, weight in zip(self._fields, weights, strict=True):
-                own = np.atleast_1d(values[field.equation_rows])
+                entries = np.atleast_1d(values[field.equation_rows])
                 if field.space == "global":
-                    own[field.group_of_each(int(self._piece.max()) + 1)[piece]] = weight
+                    entries[field.group_of_each(int(self._piece.max()) + 1)[piece]] = weight
                 else:
-                    own[self._piece == piece] = weight
+                    entries[self._piece == piece] = weight
         values.flat[:] /= np.abs(values.flat).max()
         return values
 
     @cached_property
-    def _slopes(self) -> list[tuple[Floats, Floats, Floats]]:
-        """For each piece: the Jacobian of the rates, the amounts' slopes, the cancelling sums."""
-        design, found = np.column_stack([np.ones(len(self._probes)), self._probes]), []
-        for net, gross, amounts in self._samples():
-            rates, capacities = (np.linalg.lstsq(design, y)[0][1:] for y in (net, amounts))
-            scales = np.array([field.scale for field in self._fields])
-            capacity = np.where(np.diag(capacities) > 0, np.diag(capacities), scales)
-            found.append((rates, capacity, self._cancelling_sums(net, gross)[0]))
-        return found
+    def _linear_fits(self) -> list[_LinearFit]:
+        """For each connected piece, the least-squares fit of its reactions to uniform probes."""
+        design = np.column_stack([np.ones(len(self._probes)), self._probes])
+        scales = np.array([field.scale for field in self._fields])
+        fits = []
+        for net, gross, amounts in self._probe_all():
+            # The first row of a fit is its constant part.
+            jacobian = np.linalg.lstsq(design, net)[0][1:]
+            amount_slopes = np.diag(np.linalg.lstsq(design, amounts)[0][1:])
+            capacities = np.where(amount_slopes > 0, amount_slopes, scales)
+            conserved_sums, _ = self._cancelling_sums(net, gross)
+            fits.append(_LinearFit(jacobian, capacities, conserved_sums))
+        return fits
 
     @cached_property
     def rates(self) -> list[float]:
         """The moduli of the eigenvalues of the reactions, per s, but for the conserved modes."""
-        return [
-            rate
-            for slopes, capacity, still in self._slopes
-            for rate in sorted(np.abs(np.linalg.eigvals(slopes / capacity)))[len(still) :]
-            if rate
-        ]
+        rates = []
+        for fit in self._linear_fits:
+            moduli = sorted(np.abs(np.linalg.eigvals(fit.jacobian / fit.capacities)))
+            # Each conservation law has an eigenvalue of zero, to within round-off.
+            rates += [rate for rate in moduli[len(fit.conserved_sums) :] if rate]
+        return rates
 
     @cached_property
     def slowest_rate(self) -> float:
         """Roughly the least rate, per s, at which a field reacts or diffuses from end to end."""
         rates = list(self.rates)
         for index, field in enumerate(self._fields):
-            free = field.scale * np.exp(
-                field.is_logarithmic * self._solution.stored[field.name].mean()
-            )
-            mobile = min([1.0, *(free / capacity[index] for _, capacity, _ in self._slopes)])
-            rates += [field.diffusivity * mobile / self._extent] * (field.diffusivity > 0)
+            if field.diffusivity > 0:
+                # A buffer slows diffusion: only the free share of an added amount moves.
+                mean_stored = self._solution.stored[field.name].mean()
+                free = field.scale * np.exp(field.is_logarithmic * mean_stored)
+                free_shares = [free / fit.capacities[index] for fit in self._linear_fits]
+                rates.append(field.diffusivity * min([1.0, *free_shares]) / self._squared_extent)
         return min(rates, default=np.inf)
 
     @cached_property
     def has_one_steady_state(self) -> bool:
-        """Whether the fields forget their past: all is linear, and each diffuses and decays."""
+        """Whether the fields have one steady state: all is linear, diffuses and decays."""
+        if not all(field.diffusivity for field in self._fields if field.evolves):
+            return False
+        if not self._linear_fits:
+            return False
         evolves = np.array([field.evolves for field in self._fields], dtype=bool)
+        for fit in self._linear_fits:
+            all_decay = (np.diag(fit.jacobian)[evolves] < 0).all()
+            none_is_conserved = (np.abs(fit.conserved_sums[:, evolves]) < _ABSENT).all()
+            if not (all_decay and none_is_conserved):
+                return False
         return (
-            all(field.diffusivity for field in self._fields if field.evolves)
-            and bool(self._slopes)
-            and all(
-                (np.diag(slopes)[evolves] < 0).all() and (np.abs(still[:, evolves]) < _ABSENT).all()
-                for slopes, _, still in self._slopes
-            )
-            and self._discretisation.problem.guarantees.linear_transport
+            self._discretisation.problem.guarantees.linear_transport
             and self._discretisation.has_linear_reactions
         )

@@ -1,4 +1,9 @@
-"""A membrane's equations to first order about its steady state, and what they say cheaply."""
+"""Linear stability analysis of a steady state: its modes, and how many grow or are neutral.
+
+Growth rates are in the membrane's own time, `Scales.time`, unless a docstring says otherwise. Two
+changes of the equations make the eigenvalue searches easier, and move no zero of a real rate: an
+artificial drag on normal motion, and a time scaling that makes slow fields as fast as the shape.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,16 +41,27 @@ from fem_crista.terms.unknowns import FLOW, SHAPE
 # Flat parts bend, and tubes flatten, with no friction: the rates would be infinite, and no search
 # would see them. This drag, a ten-millionth of water's, keeps them finite.
 _LEAST_DRAG = 1e-9
-_SCREENING_DRAG, _COUNTING_DRAG = 10.0, 0.1
+# Larger drags narrow the range of the rates: for counting modes, and for the quick check.
+_COUNTING_DRAG = 0.1
+_QUICK_CHECK_DRAG = 10.0
 # The error of a rate that should be zero, per fourth power of the angle by which an edge turns:
-# 1e-3 on triangles of the default size. The least is the solver's own.
-_MESH_ERROR, _LEAST_ERROR = 0.04, 1e-6
+# 1e-3 on triangles of the default size.
+_MESH_ERROR = 0.04
+_SOLVER_ERROR = 1e-6  # what remains of that error on the finest mesh
 # At a buckling threshold a stress cancels the bending. That stress also deforms an imperfect mesh,
 # so the error of the rate goes with its square. But no rate above this one counts as neutral.
 _CERTAIN_RATE = 1e-2
-_WATCHED = 2  # decaying modes behind the first, whose rates a branch follows too
+# A search covers the rates from this share of the fields' slowest, up to this multiple of an
+# estimate of the fastest.
+_SLOW_MARGIN = 0.01
+_FAST_MARGIN = 100
+# The number of further decaying modes whose rates a branch follows, to foresee their crossings.
+_EXTRA_MODES = 2
 # A mode that is slower than this is one of the fields, which the shape only follows.
 _SLOWEST_BENDING = 30
+# A friction is real only above these multiples of the least drag and of the error of the mesh.
+_FRICTION_OVER_DRAG = 100
+_FRICTION_OVER_MESH_ERROR = 20
 # With four cells to a wave, the middle of an edge leaves its chord by this share of the peak.
 _FOUR_CELLS = 0.3
 _NO_FRICTION = (
@@ -57,52 +73,85 @@ _UNDAMPED = 1e-3  # a rate below this share of its frequency is within the error
 
 
 def mesh_error(problem: Problem) -> float:
-    """Of a rate that should be zero, in the membrane's own time."""
-    return max(_LEAST_ERROR, _MESH_ERROR * problem.sizing.coarseness**4)
+    """Return the mesh's error in a growth rate that should be zero, in the membrane's time."""
+    return max(_SOLVER_ERROR, _MESH_ERROR * problem.sizing.coarseness**4)
 
 
-class Growth(NamedTuple):
-    """The stability of one steady state."""
+class ModeCounts(NamedTuple):
+    """The numbers of growing modes about one steady state, with the leading rates.
 
-    certain: int  # how many modes grow by more than the error of the mesh
-    on_this_mesh: int  # how many have a rate above zero
+    Attributes:
+        certain: The number of modes that grow by more than the error of the mesh.
+        on_this_mesh: The number of modes with a rate above zero.
+        has_neutral: Whether some rate is zero to within the error of the mesh.
+        rates: The leading growth rates.
+        watch_shape: False once a search has failed for the shape's rates, which slow fields hide.
+    """
+
+    certain: int
+    on_this_mesh: int
     has_neutral: bool
     rates: LeadingRates
-    watch_shape: bool  # False once a search for the shape's hidden rates has failed
+    watch_shape: bool
+
+
+def _largest_stress(problem: Problem, solution: Solution) -> float:
+    """Return a state's largest tension or bending stress over the tension scale, and at least 1.
+
+    A constraint's multiplier counts as a stress too. Growth rates are in proportion to the result.
+    """
+    scales = problem.scales
+    kappa, sigma, spontaneous = np.abs(solution.moduli).max(axis=1, initial=0)
+    stresses = [kappa / scales.length**2, sigma, kappa * spontaneous**2]
+    multipliers = [
+        np.abs(solution.values[unknown.name]).max() / unknown.scale
+        for unknown in problem.unknowns.values()
+        if unknown.role.is_multiplier
+    ]
+    return float(max(1.0, max(stresses) / scales.tension, *multipliers))
 
 
 class Linearisation:
-    """Rates are in the membrane's own time. Every method is collective."""
+    """The equations linearised about a steady state, and the searches for their eigenmodes.
+
+    Growth rates are in the membrane's own time. Every method is collective.
+
+    Attributes:
+        kinetics: The rates and the conservation laws of the reactions near the state.
+        field_rate: Roughly the slowest rate at which any field relaxes, and at most 1.
+    """
 
     def __init__(self, discretisation: Discretisation, solution: Solution) -> None:
-        self._discretisation, self._solution = discretisation, solution
+        self._discretisation = discretisation
+        self._solution = solution
         self._problem = problem = discretisation.problem
-        scales, self.kinetics = problem.scales, Kinetics(discretisation, solution)
-        self.field_rate = min(1.0, self.kinetics.slowest_rate * scales.time)
+        self.kinetics = Kinetics(discretisation, solution)
+        self.field_rate = min(1.0, self.kinetics.slowest_rate * problem.scales.time)
         self._mesh_error = mesh_error(problem)
-        kappa, sigma, spontaneous = np.abs(solution.moduli).max(axis=1, initial=0)
-        stresses = [kappa / scales.length**2, sigma, kappa * spontaneous**2]
-        # A multiplier of a constraint is a stress too. Rates are in proportion to the largest.
-        added = [
-            np.abs(solution.values[u.name]).max() / u.scale
-            for u in problem.unknowns.values()
-            if u.role.is_multiplier
-        ]
-        self._stress = float(max(1.0, max(stresses) / scales.tension, *added))
-        self._neutral_rate = max(
-            self._mesh_error, min(self._mesh_error * self._stress**2, _CERTAIN_RATE)
-        )
+        self._stress = _largest_stress(problem, solution)
+        error_under_stress = min(self._mesh_error * self._stress**2, _CERTAIN_RATE)
+        self._neutral_rate = max(self._mesh_error, error_under_stress)
 
     @property
     def field_time_scaling(self) -> dict[str, float]:
-        share = 2.0 ** np.floor(np.log2(self.field_rate))
-        return {unknown.name: share for unknown in self._problem.balanced}
+        """The factor on each field's time derivative that makes the fields as fast as the shape.
+
+        The factor is a power of two, which adds no round-off.
+        """
+        factor = 2.0 ** np.floor(np.log2(self.field_rate))
+        return {unknown.name: factor for unknown in self._problem.balanced}
 
     @contextmanager
     def pencil(
         self, drag: float = _LEAST_DRAG, speed_up_fields: bool = False, for_modes: bool = True
     ) -> Iterator[Pencil]:
-        """With `speed_up_fields`, the fields are no slower than the shape."""
+        """Assemble the stiffness and damping matrices, for the length of a `with` block.
+
+        Args:
+            drag: The artificial drag on normal motion, in the problem's scales.
+            speed_up_fields: Whether to apply `field_time_scaling`.
+            for_modes: False for the matrices as Newton's method has them.
+        """
         time_scaling = self.field_time_scaling if speed_up_fields else {}
         conserved = [self._discretisation.to_vector(row) for row in self.kinetics.conserved]
         stiffness, damping = self._discretisation.matrices(
@@ -114,30 +163,43 @@ class Linearisation:
             stiffness.destroy()
             damping.destroy()
 
-    def _fastest(self, drag: float) -> float:
-        """Under a tension −σ the fastest ripple grows at σ² / 4κ over its friction."""
-        reacting = max([0, *self.kinetics.rates]) * self._problem.scales.time / self.field_rate
-        of_terms = self._problem.hints.fastest_growth * self._problem.scales.time / self.field_rate
-        return 100 * max(self._stress**2 / drag, reacting, of_terms)
+    def _rate_bound(self, drag: float) -> float:
+        """Return a generous upper bound on the growth rates, of the shape and of the fields.
 
-    def leading_modes(self, pencil: Pencil, count: int) -> list[Mode]:
-        return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(_LEAST_DRAG))
+        Under a tension −σ the fastest ripple grows at σ² / 4κ over its friction, which is `drag`.
+        """
+        time = self._problem.scales.time
+        of_reactions = max([0, *self.kinetics.rates]) * time / self.field_rate
+        of_terms = self._problem.hints.fastest_growth * time / self.field_rate
+        return _FAST_MARGIN * max(self._stress**2 / drag, of_reactions, of_terms)
+
+    def _leading_modes(self, pencil: Pencil, count: int, drag: float) -> list[Mode]:
+        """Return the `count` fastest growing modes of a pencil that was assembled with `drag`."""
+        return leading_modes(pencil, count, _SLOW_MARGIN * self.field_rate, self._rate_bound(drag))
+
+    # --- The modes that `fem-crista stability` reports ---
 
     def _lacks_friction(self, pencil: Pencil, mode: Mode) -> bool:
-        """Whether the mesh or the least drag sets the mode's rate, and not the viscosity."""
-        surface, flows = self._solution.surface, self._discretisation.layout.unpack()
-        flows[FLOW][:] = 1
-        flow = mode.state * self._discretisation.to_vector(flows)
-        power = pencil.dot(flow.conj(), matvec(pencil.stiffness, flow)).real
+        """Whether the mesh or the least drag sets the mode's rate, and not the viscosity.
+
+        The mode's viscous dissipation is compared with what a slight drag would dissipate.
+        """
+        surface = self._solution.surface
+        is_flow = self._discretisation.layout.unpack()
+        is_flow[FLOW][:] = 1
+        flow = mode.state * self._discretisation.to_vector(is_flow)
+        dissipation = pencil.dot(flow.conj(), matvec(pencil.stiffness, flow)).real
         shape = self._discretisation.to_values(mode.state)[SHAPE]
-        speeds = np.abs(mode.rate * shape[surface.cells]) ** 2
+        squared_speeds = np.abs(mode.rate * shape[surface.cells]) ** 2
         areas = exact_samples(surface).areas.sum(axis=1) / self._problem.scales.length**2
-        least = 100 * _LEAST_DRAG + (0 if surface.is_meridian else 20 * self._mesh_error)
-        return abs(mode.rate) > _SLOWEST_BENDING and bool(
-            power < least * (areas @ speeds.mean(axis=1))
-        )
+        least_friction = _FRICTION_OVER_DRAG * _LEAST_DRAG
+        if not surface.is_meridian:
+            least_friction += _FRICTION_OVER_MESH_ERROR * self._mesh_error
+        least_dissipation = least_friction * (areas @ squared_speeds.mean(axis=1))
+        return abs(mode.rate) > _SLOWEST_BENDING and bool(dissipation < least_dissipation)
 
     def _lacks_cells(self, mode: Mode) -> bool:
+        """Whether a mode has fewer than about four cells to a wavelength, anywhere."""
         nodal, unknowns = self._discretisation.to_values(mode.state), self._problem.unknowns
         values = np.transpose(
             [nodal[name] for name, u in unknowns.items() if u.evolves and u.space != "global"]
@@ -146,29 +208,35 @@ class Linearisation:
         return bool(roughness > _FOUR_CELLS * np.abs(values).max())
 
     def _frame(self, number: int, mode: Mode) -> Frame:
+        """Return the picture of a mode: the steady state's fields, with the mode's beside them.
+
+        A shape that moves is displaced by the mode. `number` stands in the place of the time.
+        """
         problem, solution = self._problem, self._solution
-        nodal, data = self._discretisation.to_values(mode.state), field_data(problem, solution)
+        nodal = self._discretisation.to_values(mode.state)
+        data = field_data(problem, solution)
         changes = {"mode_nm": nodal[SHAPE]} if problem.moves else {}
         for term in problem.terms:
             changes |= term.mode_fields(nodal, solution)
-        # With one factor for all, which keeps their signs and their proportions.
-        shown = scale_for_display(np.concatenate([*changes.values()]), 1.0)
-        shown /= 1 if problem.moves else np.abs(shown).max() or 1
-        data |= dict(zip(changes, np.split(shown, len(changes)), strict=True))
+        # One factor scales all arrays, which keeps their signs and their proportions.
+        scaled = scale_for_display(np.concatenate([*changes.values()]), 1.0)
+        if not problem.moves:
+            scaled /= np.abs(scaled).max() or 1
+        data |= dict(zip(changes, np.split(scaled, len(changes)), strict=True))
         if not problem.moves:
             return frame_on(solution.surface, data, number, problem)
-        data["mode_nm"] = shape = data["mode_nm"] * problem.scales.length
-        points = solution.surface.points + shape[:, None] * solution.reference.director
+        data["mode_nm"] = data["mode_nm"] * problem.scales.length
+        points = solution.surface.points + data["mode_nm"][:, None] * solution.reference.director
         return frame_on(replace(solution.surface, points=points), data, number, problem)
 
     def modes(self, count: int) -> Modes:
-        """Of the shape and the fields together."""
+        """Return the `count` fastest growing modes of shape and fields, with rates per s."""
         problem = self._problem
         with self.pencil() as pencil:
             check_mode_count(problem.case.origin, pencil, count)
-            modes = self.leading_modes(pencil, count)
-            slipping = [problem.moves and self._lacks_friction(pencil, mode) for mode in modes]
-        warnings = warnings_for_modes(slipping, _NO_FRICTION)
+            modes = self._leading_modes(pencil, count, _LEAST_DRAG)
+            frictionless = [problem.moves and self._lacks_friction(pencil, mode) for mode in modes]
+        warnings = warnings_for_modes(frictionless, _NO_FRICTION)
         warnings += warnings_for_modes(
             [self._lacks_cells(mode) for mode in modes], FEW_CELLS_WARNING
         )
@@ -190,39 +258,50 @@ class Linearisation:
         if abs(rate.real) > self._neutral_rate and not self.neutral_modes():
             return False
         with self.pencil(_COUNTING_DRAG, speed_up_fields=True) as pencil:
-            slowest = 0.01 * self.field_rate
-            first = leading_modes(pencil, 1, slowest, self._fastest(_COUNTING_DRAG))[0]
+            first = self._leading_modes(pencil, 1, _COUNTING_DRAG)[0]
         return abs(first.rate.real) < self._neutral_rate
 
-    def _modes_above(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
-        """The rates of all that are, and of the next."""
+    # --- Along a branch ---
+
+    def _rates_above(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
+        """Return all growth rates with a real part above `level`, and at least one below.
+
+        `guess` is about how many are above. The search is repeated for more until it has them all.
+        """
+        most = pencil.most_modes - 2
         count = guess + 1
         while True:
-            count = min(count, pencil.most_modes - 2)
-            modes = leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
-            if modes[-1].rate.real < level or count == pencil.most_modes - 2:
+            count = min(count, most)
+            modes = self._leading_modes(pencil, count, drag)
+            if modes[-1].rate.real < level or count == most:
                 return np.array([mode.rate for mode in modes])
             count += 1 + count // 2
 
     def _watched_rates(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
-        """Return `_modes_above`, with a few decaying modes more if those can be found."""
+        """Return the growth rates above `level`, with a few decaying ones if those can be found."""
         try:
-            return self._modes_above(pencil, level, drag, guess + _WATCHED)
+            return self._rates_above(pencil, level, drag, guess + _EXTRA_MODES)
         except UncertainSpectrum:
-            return self._modes_above(pencil, level, drag, guess)
+            return self._rates_above(pencil, level, drag, guess)
 
     @property
     def _counting_drag(self) -> float:
-        """With no field, friction changes the sign of no rate, and a drag narrows their range."""
+        """The largest drag that leaves the number of growing modes as it is.
+
+        With no field, friction changes the sign of no rate. With fields it may move a Hopf point.
+        """
         return _LEAST_DRAG if self._problem.balanced else _COUNTING_DRAG
 
-    def leading(self, count: int) -> list[Mode]:
-        """Their rates have the right sign, and where they oscillate the right size too."""
+    def modes_for_bifurcations(self, count: int) -> list[Mode]:
+        """Return the `count` leading modes, under a drag that moves no bifurcation.
+
+        Their rates have the right sign, and where they oscillate the right size too.
+        """
         drag = self._counting_drag
         with self.pencil(drag) as pencil:
-            return leading_modes(pencil, count, 0.01 * self.field_rate, self._fastest(drag))
+            return self._leading_modes(pencil, count, drag)
 
-    def growth(self, guess: int, watch_shape: bool) -> Growth:
+    def count_growing_modes(self, guess: int, watch_shape: bool) -> ModeCounts:
         """Count the modes that grow, of which there are about `guess`.
 
         With `watch_shape`, also seek the rates of the shape that slow fields hide.
@@ -230,26 +309,32 @@ class Linearisation:
         error, drag = self._mesh_error, self._counting_drag
         with self.pencil(drag) as pencil:
             rates = self._watched_rates(pencil, -error * self.field_rate, drag, guess).real
-        count, is_neutral = (rates > error).sum(), (np.abs(rates) <= error).any()
-        watched, time_scaling = [rates], next(iter(self.field_time_scaling.values()), 1.0)
-        if self.field_rate < 1 and (is_neutral or (self._problem.moves and watch_shape)):
+        positive = int((rates > 0).sum())
+        certain = int((rates > error).sum())
+        has_neutral = bool((np.abs(rates) <= error).any())
+        rate_lists = [rates]
+        if self.field_rate < 1 and (has_neutral or (self._problem.moves and watch_shape)):
             # Slow fields have small rates that are no less certain, and that hide the shape's
             # modes behind them. When the fields are made faster, a zero stays a zero.
             try:
                 with self.pencil(drag, speed_up_fields=True) as pencil:
-                    hastened = self._watched_rates(pencil, -error, drag, guess)
-                watched += [hastened.real] * self._problem.moves
+                    scaled_rates = self._watched_rates(pencil, -error, drag, guess)
+                if self._problem.moves:
+                    rate_lists.append(scaled_rates.real)
             except UncertainSpectrum:
                 # Unless a rate is neutral, the count stands, and these only guide the next step.
-                if is_neutral:
+                if has_neutral:
                     raise
                 watch_shape = False
-            if is_neutral:
-                is_neutral = (np.abs(hastened) <= error).any()
-                surely = max(count, (hastened.real > error).sum())
-                count = surely if is_neutral else (rates > 0).sum()
-        counts = int(count), int((rates > 0).sum())
-        return Growth(*counts, bool(is_neutral), LeadingRates(watched, time_scaling), watch_shape)
+            if has_neutral:
+                has_neutral = bool((np.abs(scaled_rates) <= error).any())
+                certain_when_scaled = int((scaled_rates.real > error).sum())
+                certain = max(certain, certain_when_scaled) if has_neutral else positive
+        time_scaling = next(iter(self.field_time_scaling.values()), 1.0)
+        leading = LeadingRates(rate_lists, time_scaling)
+        return ModeCounts(certain, positive, has_neutral, leading, watch_shape)
+
+    # --- After a steady run ---
 
     def neutral_modes(self) -> int:
         """Count the modes whose rate is zero to within the error of the mesh.
@@ -260,16 +345,22 @@ class Linearisation:
             return count_near_zero(pencil, self._neutral_rate)
 
     def quick_stability_check(self) -> tuple[float | None, bool]:
-        """By a short search: the rate of some mode that surely grows, if it finds one, and
-        whether some may be neutral."""
+        """Make a short search for a growing mode.
+
+        Returns the rate of some mode that surely grows, or None if no such mode is found, and
+        whether any mode may be neutral.
+        """
         if not self._solution.surface.is_meridian:
-            # These narrow the range of the rates, and leave each zero where it is.
-            with self.pencil(_SCREENING_DRAG, speed_up_fields=True) as pencil:
-                slowest = self._mesh_error / (1 + _SCREENING_DRAG)
-                mode, least = find_growing_mode(pencil, slowest, self._fastest(_SCREENING_DRAG))
+            # The drag and the time scaling shorten the search, and leave each zero where it is.
+            with self.pencil(_QUICK_CHECK_DRAG, speed_up_fields=True) as pencil:
+                slowest = self._mesh_error / (1 + _QUICK_CHECK_DRAG)
+                fastest = self._rate_bound(_QUICK_CHECK_DRAG)
+                mode, least_rate = find_growing_mode(pencil, slowest, fastest)
             if mode is None:
-                return None, least < self._neutral_rate
+                return None, least_rate < self._neutral_rate
         with self.pencil() as pencil:
             slowest = self._mesh_error * self.field_rate
-            mode = find_growing_mode(pencil, slowest, self._fastest(_LEAST_DRAG))[0]
-        return None if mode is None or self._is_neutral(mode) else mode.rate.real, True
+            mode, _ = find_growing_mode(pencil, slowest, self._rate_bound(_LEAST_DRAG))
+        if mode is None or self._is_neutral(mode):
+            return None, True
+        return mode.rate.real, True

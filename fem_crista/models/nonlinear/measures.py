@@ -17,11 +17,11 @@ def _radii_below(surface: Surface, heights: Floats, top: float) -> Floats:
     Those at that very height, which may have no node, are interpolated along the edges and added.
     """
     radii = np.linalg.norm(surface.points[:, :-1], axis=1)
-    halves = (
-        [[0, 2], [2, 1]]
-        if surface.is_meridian
-        else [[0, 3], [3, 1], [1, 4], [4, 2], [2, 5], [5, 0]]
-    )
+    # The pairs of a cell's nodes that make up the halves of its edges.
+    if surface.is_meridian:
+        halves = [[0, 2], [2, 1]]
+    else:
+        halves = [[0, 3], [3, 1], [1, 4], [4, 2], [2, 5], [5, 0]]
     first, second = surface.cells[:, halves].reshape(-1, 2).T
     crossing = (heights[first] <= top) != (heights[second] <= top)
     first, second = first[crossing], second[crossing]
@@ -55,7 +55,8 @@ def _output_means(problem: Problem, solution: Solution) -> dict[str, float]:
 
 def measures(problem: Problem, solution: Solution) -> dict[str, float]:
     """Return the columns of history.csv for a state, but for the time and the balance errors."""
-    totals, columns = solution.totals, dict[str, float]()
+    totals = solution.totals
+    columns: dict[str, float] = {}
     for field in problem.fields:
         values = solution.values[field.name]
         columns |= {field.output("_min"): values.min(), field.output("_max"): values.max()}
@@ -82,7 +83,10 @@ def field_data(problem: Problem, solution: Solution) -> dict[str, Floats]:
 
 def term_data(problem: Problem, solution: Solution) -> dict[str, Floats]:
     """Return the terms' own output fields at the nodes, by name."""
-    return {k: v for term in problem.terms for k, v in term.point_data(solution).items()}
+    data: dict[str, Floats] = {}
+    for term in problem.terms:
+        data |= term.point_data(solution)
+    return data
 
 
 def nodal_data(discretisation: Discretisation, solution: Solution) -> dict[str, Floats]:

@@ -63,7 +63,7 @@ class MeshMotion:
 
         Some tilt is there from the start, as near a pulled point, and no update would remove it.
         """
-        most = _TILT * self._safeguards.leeway * self._numerics.update_interval
+        most = _TILT * self._safeguards.tilt_share * self._numerics.update_interval
         return self.tilt > most and self.tilt > self._safeguards.tilt_at_rest(reference) + most / 2
 
     def observe(self, reference: Reference, condition: MeshCondition, displacement: float) -> None:
@@ -91,7 +91,7 @@ class MeshMotion:
         """
         if self._is_anchored:
             return False
-        turn = (self.tilt - self._safeguards.tilt_at_rest(reference)) / self._safeguards.leeway
+        turn = (self.tilt - self._safeguards.tilt_at_rest(reference)) / self._safeguards.tilt_share
         if max(turn, displacement) > tolerance * self._numerics.update_interval:
             self.due = max(self.due, Update.NEW_REFERENCE)
         return bool(self.due)

@@ -30,7 +30,7 @@ from fem_crista.terms.solution import Solution
 
 
 class MembraneModel(Model):
-    """The sum of a problem's terms on a moving or a rigid shape, with no expansion.
+    """The nonlinear `Model`: all terms of a problem in full, on a moving or a rigid shape.
 
     Attributes:
         integrator: Holds the present state, and takes the steps.
@@ -47,17 +47,19 @@ class MembraneModel(Model):
 
     @property
     def problem(self) -> Problem:
+        """The problem that is being solved, with its present parameter values."""
         return self.integrator.problem
 
     @property
     def solution(self) -> Solution:
-        """The present state, measured."""
+        """The present state, with its surface, moduli, totals and forces."""
         return self.integrator.solution
 
     # --- In time ---
 
     @property
     def own_time(self) -> float:
+        """The shortest time in s of the shape's relaxation, of diffusion and of any reaction."""
         problem, discretisation = self.problem, self.integrator.discretisation
         are_slow = problem.guarantees.slow_reactions and discretisation.has_linear_reactions
         rates = [] if are_slow else Kinetics(discretisation, self.solution).rates
@@ -74,15 +76,22 @@ class MembraneModel(Model):
         self._balances = Balances(self.problem, self.solution)
 
     def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
+        """Set the sizes that errors are at first relative to, from the response to a trial step."""
         self.integrator.history.set_error_scales(self.integrator.linear_response(trial), tolerance)
 
     def attempt(self, step: TimeStep) -> None:
+        """Solve for the state after a time step, or raise StepFailed. The accepted states stay."""
         self.integrator.attempt(step)
 
     def extrapolation_error(self, step: TimeStep) -> float:
+        """Return the largest relative distance of the attempted state from its predictor."""
         return self.integrator.history.extrapolation_error(step)
 
     def accept(self, step: TimeStep) -> bool:
+        """Check and accept the attempted state, and enter its step in the mass balances.
+
+        Returns whether the reference is due for an update, which discards the older states.
+        """
         self.integrator.advance(step, f"At t = {step.time:.6g} s")
         self._balances.record_step(step, self.solution, self.integrator.discretisation)
         stretch = uneven_stretch(self.problem, self.solution)
@@ -92,16 +101,18 @@ class MembraneModel(Model):
     # --- At rest ---
 
     def steady_steps(self, drive: float = 1.0) -> Iterator[SteadyProgress]:
+        """Go to the steady state at a constant drive, and yield after each step in pseudo-time."""
         for pseudo_time in self._steady.steps(drive):
             yield SteadyProgress(int(pseudo_time.attempts), pseudo_time.progress)
         self._balances.record_rest(self.solution, self.integrator.discretisation, drive)
         self._is_at_rest = True
 
     def solve_steady(self, drive: float = 1.0) -> None:
+        """Make the steady state at a constant drive the present state, or raise SolverError."""
         for _ in self.steady_steps(drive):
             pass
 
-    def show_steady_state(self, flat: Floats, initial: Solution | None = None) -> None:
+    def load_steady_outputs(self, flat: Floats, initial: Solution | None = None) -> None:
         """Make the outputs those of a steady state at full drive that was found elsewhere.
 
         Its conserved amounts are held against those of the `initial` solution, if one is given.
@@ -113,6 +124,7 @@ class MembraneModel(Model):
         self._balances.record_rest(self.solution, discretisation, 1.0)
 
     def modes(self, count: int) -> Modes:
+        """Find the steady state if need be, and return its `count` fastest growing modes."""
         if not self._is_at_rest:
             self.solve_steady()
         diagnosis.require_determinacy(self.problem, self.solution)
@@ -121,6 +133,7 @@ class MembraneModel(Model):
         return modes
 
     def response(self, frequencies: Floats | None, progress: Progress | None) -> Waves:
+        """Return the periodic response at angular frequencies per s, by time stepping."""
         return sampled_waves(
             self.problem, periodic_response(self, self.problem, frequencies, progress)
         )
@@ -128,18 +141,22 @@ class MembraneModel(Model):
     # --- Sensitivities ---
 
     def tighten(self) -> None:
+        """Turn off inexact Newton solves, so that states can be subtracted."""
         self.integrator.discretisation.may_solve_inexactly = False
 
     def add_perturbed(self, other: Self) -> None:
+        """Let a model with slightly other parameter values repeat each step, for a sensitivity."""
         self.integrator.add_perturbed(other.integrator)
 
     @property
     def is_lost(self) -> bool:
+        """Whether this is a perturbed model that could not repeat the steps of its base model."""
         return self.integrator.is_lost
 
     # --- Outputs ---
 
     def measures(self) -> dict[str, float]:
+        """Return the present state's row of history.csv, with the errors of the mass balances."""
         return measures(self.problem, self.solution) | self._balances.errors()
 
     def _check_modes(self) -> tuple[int, list[str]]:
@@ -157,6 +174,7 @@ class MembraneModel(Model):
         return [*diagnosis.warnings(self.integrator), *path_warnings(stretch)]
 
     def remarks(self) -> dict[str, Any]:
+        """Return the entries of summary.json. At rest, this includes a quick check of stability."""
         remarks: dict[str, Any] = {"cells": len(self.solution.surface.cells)}
         if self.problem.moves:
             remarks["mesh_renewals"] = self.integrator.mesh_motion.remeshings
@@ -170,9 +188,11 @@ class MembraneModel(Model):
         return nodal_data(self.integrator.discretisation, self.solution)
 
     def frame(self, time: float) -> Frame:
+        """Return the present shape with its fields, labelled with a time in s."""
         return frame_on(self.solution.surface, self.nodal_data(), time, self.problem)
 
     def state(self) -> State:
+        """Return the arrays from which `restore` continues exactly as this model would."""
         state = self.integrator.state()
         if self._steady.pseudo_time:
             state["way"] = np.array(astuple(self._steady.pseudo_time), float)
@@ -180,6 +200,7 @@ class MembraneModel(Model):
         return state | {"ledger": self._balances.state()}
 
     def restore(self, state: State, time: float) -> None:
+        """Take the present state from a checkpoint that was made at a time in s."""
         case = self.problem.case
         self.integrator.restore(state, waveform(case).level(time))
         self._steady.pseudo_time = (

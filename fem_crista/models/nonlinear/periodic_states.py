@@ -1,7 +1,8 @@
-"""The periodic state under the cosine drive, and what oscillates at the drive's own frequency.
+"""The periodic state under the cosine drive, and its first harmonic.
 
-Periods are stepped through, from the steady state at half drive. What is slower than the drive
-would take many periods to settle, and is extrapolated to its end from the drift over one.
+The model is stepped through whole periods, from its steady state at half drive. Modes that are
+slower than the drive would need many periods to decay, so their limit is extrapolated from the
+drift over one period, with the equations linearised about that steady state.
 """
 
 import math
@@ -18,139 +19,197 @@ from fem_crista.models.nonlinear.linearisation import Linearisation
 from fem_crista.solvers.pencil import Resolvent, matvec
 from fem_crista.solvers.time_stepper import ROUND_OFF, StepFailed, TimeStep
 
-type Observer = Callable[[], Mapping[str, Any]]  # numbers or arrays, of the model's present state
+# Returns numbers or arrays by name, which are measured on the model's present state.
+type Observer = Callable[[], Mapping[str, Any]]
 
-_FEWEST_STEPS, _MOST_STEPS, _MOST_ROUNDS = 16, 1024, 25
-# A state is periodic if it drifts by this share of its swing, and lies this near to where it tends.
+# The number of steps in a period is doubled from the first of these, up to the second.
+_FEWEST_STEPS, _MOST_STEPS = 16, 1024
+_MOST_EXTRAPOLATIONS = 25  # each takes two periods
+_MOST_FAILURES = 3
+# A state is periodic if it drifts in a period by less than this share of its oscillation, and lies
+# within this share of its size of its extrapolated limit.
 _PERIODIC = 3e-4
 # Twice the steps may change an amplitude by this share, which leaves a third of it or less.
 _RESOLVED = 3e-3
 # The steps are exact for a sine. With overtones below this share, they err by under 2e-4.
-_PURE = 0.03
-_NOISE = 1e-9  # of a value
-_SHIFT = 1e-3  # of the slowest rate
+_SMALL_OVERTONES = 0.03
+_NOISE = 1e-9  # the share of a value that is taken for the solver's error
+# The resolvent's shift over the slowest rate: small, but conserved amounts would make 0 singular.
+_SHIFT = 1e-3
 
 
 class _Harmonic(NamedTuple):
-    wave: np.ndarray  # complex, with its phase against the drive
-    overtones: float  # the largest value of all else that varies
+    """The first Fourier component of a number or an array, over one period of the drive.
+
+    Attributes:
+        amplitude: Complex, with its phase against the drive.
+        overtones: The largest magnitude of all higher harmonics together.
+        noise: The magnitude below which a variation is the solver's error.
+    """
+
+    amplitude: np.ndarray
+    overtones: float
     noise: float
 
     @classmethod
-    def of(cls, samples: Floats) -> "_Harmonic":
-        """From one period, with both its ends. A drift is taken out."""
+    def from_samples(cls, samples: Floats) -> "_Harmonic":
+        """Analyse rows at even times over one period, both ends included, less their drift."""
         shares = np.linspace(0, 1, len(samples))[1:]
-        level = samples[1:] - np.multiply.outer(shares, samples[-1] - samples[0])
-        level -= level.mean(axis=0)
-        turns = np.exp(2j * np.pi * shares)
-        wave = -2 * turns.conj() @ level / len(shares)
-        rest = np.abs(level + np.multiply.outer(turns, wave).real).max()
-        return cls(wave, float(rest), _NOISE * float(np.abs(samples).max()))
+        oscillation = samples[1:] - np.multiply.outer(shares, samples[-1] - samples[0])
+        oscillation -= oscillation.mean(axis=0)
+        phasors = np.exp(2j * np.pi * shares)
+        # The sign is that of the drive's own oscillation, which is −cos.
+        amplitude = -2 * phasors.conj() @ oscillation / len(shares)
+        overtones = np.abs(oscillation + np.multiply.outer(phasors, amplitude).real).max()
+        return cls(amplitude, float(overtones), _NOISE * float(np.abs(samples).max()))
 
     @property
-    def is_pure(self) -> bool:
-        return bool(self.overtones <= _PURE * np.abs(self.wave).max() + self.noise)
+    def is_sinusoidal(self) -> bool:
+        """Whether the overtones are so small that steps which are exact for a sine suffice."""
+        return bool(self.overtones <= _SMALL_OVERTONES * np.abs(self.amplitude).max() + self.noise)
 
-    def agrees(self, other: "_Harmonic") -> bool:
-        size = max(np.abs(self.wave).max(), self.overtones / 10)
-        return bool(np.abs(self.wave - other.wave).max() <= _RESOLVED * size + self.noise)
+    def agrees_with(self, coarse: "_Harmonic") -> bool:
+        """Whether the amplitude is near enough to that found with half as many steps."""
+        # A quantity may have overtones and almost no first harmonic.
+        size = max(np.abs(self.amplitude).max(), self.overtones / 10)
+        difference = np.abs(self.amplitude - coarse.amplitude).max()
+        return bool(difference <= _RESOLVED * size + self.noise)
 
 
-def _steps(frequency: float, count: int) -> list[TimeStep]:
-    """BDF2, with its coefficients and its guess bent so that they are exact for a sine."""
+def _steps_of_period(frequency: float, count: int) -> list[TimeStep]:
+    """Return `count` equal time steps through one period, at an angular frequency per s.
+
+    The method is trigonometrically fitted BDF2: its weights and its predictor are exact for a
+    constant plus a sine of this frequency.
+    """
     angle = 2 * math.pi / count
-    back = np.exp(-1j * angle * np.arange(3))
-    bdf = tuple(np.linalg.solve([np.ones(3), back.real, back.imag], [0, 0, frequency]))
-    guess = 1 + 2 * math.cos(angle), -1 - 2 * math.cos(angle), 1.0
-    phases = angle * np.arange(1, count + 1)
-    return [TimeStep(at / frequency, (1 - math.cos(at)) / 2, bdf, guess) for at in phases]
+    past_phasors = np.exp(-1j * angle * np.arange(3))
+    conditions = [np.ones(3), past_phasors.real, past_phasors.imag]
+    bdf = tuple(np.linalg.solve(conditions, [0, 0, frequency]))
+    predictor = 1 + 2 * math.cos(angle), -1 - 2 * math.cos(angle), 1.0
+    return [
+        TimeStep(phase / frequency, (1 - math.cos(phase)) / 2, bdf, predictor)
+        for phase in angle * np.arange(1, count + 1)
+    ]
 
 
 class PeriodicStates:
-    """Every method is collective."""
+    """Finds the periodic state of a driven model at one frequency after another.
+
+    Get an instance from `periodic_states`. Every method is collective.
+    """
 
     def __init__(self, integrator: Integrator, resolvent: Resolvent) -> None:
-        self._integrator, self._resolvent, self._mean = (
-            integrator,
-            resolvent,
-            integrator.solution.flat,
-        )
+        """Take an integrator at its steady state at half drive, and the resolvent about that."""
+        self._integrator = integrator
+        self._resolvent = resolvent
+        self._steady_state = integrator.solution.flat
 
-    def _period(self, steps: list[TimeStep], observe: Observer) -> Iterator[Mapping[str, Any]]:
-        for step in steps:
-            self._integrator.attempt(step)
-            self._integrator.advance(step, "Within a period of the drive")
-            yield observe()
+    def _take_step(self, step: TimeStep) -> None:
+        """Solve one time step, and accept it."""
+        self._integrator.attempt(step)
+        self._integrator.advance(step, "Within a period of the drive")
 
-    def _to_go(self, drift: Floats, period: float) -> Floats:
-        """A mode of rate λ that drifts so in a period T has 1/(λT) − 1/2 times that to go."""
+    def _remaining_drift(self, drift: Floats, period: float) -> Floats:
+        """Return how far the state has yet to drift, from its `drift` in the last `period`, in s.
+
+        A mode that decays at a small rate λ has 1/(λT) − 1/2 times its drift in a period T to go.
+        """
         integrator, resolvent = self._integrator, self._resolvent
         discretisation, pencil = integrator.discretisation, resolvent.pencil
         moved = discretisation.to_vector(discretisation.layout.unpack(drift))
-        periods = period / integrator.problem.scales.time
-        change = resolvent.solve(matvec(pencil.damping, moved)) / periods - moved / 2
+        scaled_period = period / integrator.problem.scales.time
+        change = resolvent.solve(matvec(pencil.damping, moved)) / scaled_period - moved / 2
         if pencil.conserved:
-            # Only to first order does that keep what is conserved. BDF2 tends to this mean.
-            gains = (
-                discretisation.residual(x, self._mean, 0.0, 1.0)
-                for x in integrator.history.past[:2]
-            )
-            now, before = (pencil.dot(np.array(pencil.conserved), gain) for gain in gains)
-            change -= resolvent.change_conserved_amounts((3 * now - before) / 2)
+            # That keeps the conserved amounts only to first order, so their gain is taken off.
+            # BDF2 conserves the combination (3 newest − previous) / 2 of two states' amounts.
+            newest, previous = (self._conserved_gain(flat) for flat in integrator.history.past[:2])
+            change -= resolvent.change_conserved_amounts((3 * newest - previous) / 2)
         return discretisation.to_values(change).flat
 
-    def _settled(self, frequency: float, count: int, observe: Observer) -> dict[str, _Harmonic]:
-        integrator, steps = self._integrator, _steps(frequency, count)
-        integrator.continue_from([integrator.history.past[0]] * 3)
-        for _ in range(_MOST_ROUNDS):
-            # One period lets the fast modes forget the extrapolation.
-            for _ in self._period(steps, dict):
-                pass
-            first, rows, swing = (
-                integrator.history.past[0],
-                [observe()],
-                np.zeros(len(integrator.history.evolving)),
-            )
-            for row in self._period(steps, observe):
-                rows.append(row)
-                swing = np.maximum(
-                    swing, integrator.history.sizes(integrator.history.past[0], first)
-                )
-            last = integrator.history.past[0]
-            to_go, size = (
-                self._to_go(last - first, steps[-1].time),
-                integrator.history.sizes(last) + swing,
-            )
-            still = (
-                integrator.history.sizes(last, first)
-                <= _PERIODIC * swing + _NOISE * size + ROUND_OFF
-            )
-            there = (
-                integrator.history.sizes(last + to_go, last)
-                <= _PERIODIC * size + ROUND_OFF / _PERIODIC
-            )
-            if still.all() and there.all():
-                return {k: _Harmonic.of(np.array([row[k] for row in rows])) for k in rows[0]}
-            integrator.continue_from([state + to_go for state in integrator.history.past])
-        raise StepFailed(f"after {2 * _MOST_ROUNDS} periods the state still does not repeat")
+    def _conserved_gain(self, flat: Floats) -> Floats:
+        """Return how much more of each conserved amount a state has than the steady state."""
+        discretisation, pencil = self._integrator.discretisation, self._resolvent.pencil
+        residual = discretisation.residual(flat, self._steady_state, drive=0.0, rate=1.0)
+        return pencil.dot(np.array(pencil.conserved), residual)
 
-    def waves(self, frequency: float, observe: Observer) -> dict[str, np.ndarray]:
-        """The complex amplitude of all that is observed, at an angular frequency per s."""
-        count, coarse, reason = _FEWEST_STEPS, None, "the steps cannot resolve it"
-        self._integrator.continue_from([self._mean] * 3)
+    def _observe_period(
+        self, steps: list[TimeStep], observe: Observer
+    ) -> tuple[list[Mapping[str, Any]], Floats]:
+        """Step through one period, and observe the state at its start and after each step.
+
+        Returns the observations, and each evolving unknown's largest distance from its start.
+        """
+        history = self._integrator.history
+        start = history.present
+        observations = [observe()]
+        excursion = np.zeros(len(history.evolving))
+        for step in steps:
+            self._take_step(step)
+            observations.append(observe())
+            excursion = np.maximum(excursion, history.sizes(history.present, start))
+        return observations, excursion
+
+    def _harmonics(self, frequency: float, count: int, observe: Observer) -> dict[str, _Harmonic]:
+        """Return the first harmonic of each observed quantity, once the state repeats.
+
+        A period has `count` steps. Raises StepFailed if a step fails, or the state never repeats.
+        """
+        integrator, history = self._integrator, self._integrator.history
+        steps = _steps_of_period(frequency, count)
+        integrator.continue_from([history.present] * 3)
+        for _ in range(_MOST_EXTRAPOLATIONS):
+            # One period lets the fast modes forget the extrapolation.
+            for step in steps:
+                self._take_step(step)
+            first = history.present
+            observations, excursion = self._observe_period(steps, observe)
+            last = history.present
+            remaining = self._remaining_drift(last - first, steps[-1].time)
+            size = history.sizes(last) + excursion
+            allowed_drift = _PERIODIC * excursion + _NOISE * size + ROUND_OFF
+            allowed_distance = _PERIODIC * size + ROUND_OFF / _PERIODIC
+            repeats = (history.sizes(last, first) <= allowed_drift).all()
+            is_near_limit = (history.sizes(last + remaining, last) <= allowed_distance).all()
+            if repeats and is_near_limit:
+                return {
+                    name: _Harmonic.from_samples(np.array([row[name] for row in observations]))
+                    for name in observations[0]
+                }
+            integrator.continue_from([state + remaining for state in history.past])
+        raise StepFailed(
+            f"after {2 * _MOST_EXTRAPOLATIONS} periods the state still does not repeat"
+        )
+
+    def amplitudes(self, frequency: float, observe: Observer) -> dict[str, np.ndarray]:
+        """Return the complex amplitude of each observed quantity, at an angular frequency per s.
+
+        Unless all oscillations are nearly sines, the steps are halved until two results agree, and
+        those are combined by Richardson extrapolation. Raises SolverError if that fails.
+        """
+        count = _FEWEST_STEPS
+        coarse: dict[str, _Harmonic] | None = None
+        reason = "the steps cannot resolve it"
         failures = 0
-        while count <= _MOST_STEPS and failures < 3:
+        self._integrator.continue_from([self._steady_state] * 3)
+        while count <= _MOST_STEPS and failures < _MOST_FAILURES:
             try:
-                fine = self._settled(frequency, count, observe)
+                fine = self._harmonics(frequency, count, observe)
             except StepFailed as failure:
-                self._integrator.continue_from([self._mean] * 3)
-                count, coarse, reason, failures = 2 * count, None, str(failure), failures + 1
+                self._integrator.continue_from([self._steady_state] * 3)
+                count *= 2
+                coarse = None
+                reason = str(failure)
+                failures += 1
                 continue
-            if all(each.is_pure for each in fine.values()):
-                return {name: each.wave for name, each in fine.items()}
-            if coarse and all(each.agrees(coarse[name]) for name, each in fine.items()):
-                return {name: (4 * fine[name].wave - coarse[name].wave) / 3 for name in fine}
-            count, coarse = 2 * count, fine
+            if all(harmonic.is_sinusoidal for harmonic in fine.values()):
+                return {name: harmonic.amplitude for name, harmonic in fine.items()}
+            if coarse and all(fine[name].agrees_with(coarse[name]) for name in fine):
+                return {
+                    name: (4 * fine[name].amplitude - coarse[name].amplitude) / 3 for name in fine
+                }
+            count *= 2
+            coarse = fine
         raise SolverError(
             f"No periodic state was found at {frequency:.4g} rad/s: {reason}. Leave out that "
             "frequency, or run it in time."
@@ -159,7 +218,11 @@ class PeriodicStates:
 
 @contextmanager
 def periodic_states(integrator: Integrator) -> Iterator[PeriodicStates]:
-    """`integrator` must be at its steady state at half drive."""
-    about = Linearisation(integrator.discretisation, integrator.solution)
-    with about.pencil() as pencil, Resolvent(pencil, _SHIFT * about.field_rate) as resolvent:
+    """Provide the solver for periodic states, and free its factors after the `with` block.
+
+    `integrator` must be at its steady state at half drive.
+    """
+    linearisation = Linearisation(integrator.discretisation, integrator.solution)
+    shift = _SHIFT * linearisation.field_rate
+    with linearisation.pencil() as pencil, Resolvent(pencil, shift) as resolvent:
         yield PeriodicStates(integrator, resolvent)

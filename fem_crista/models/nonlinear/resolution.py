@@ -15,27 +15,29 @@ from fem_crista.problem.problem import Problem
 from fem_crista.terms.solution import Solution
 from fem_crista.terms.unknowns import Unknown
 
-# The longest edge at an end over the bending length, on a curve and on triangles. Beyond it, the
-# displacement within the layer misses the stated accuracy.
-_LONGEST_END_EDGE = {True: 1.0, False: 2.0}
+# The longest edge at an end over the bending length √(κ/σ). Beyond it, the displacement within the
+# boundary layer misses the stated accuracy.
+_LONGEST_END_EDGE_ON_MERIDIAN = 1.0
+_LONGEST_END_EDGE_ON_TRIANGLES = 2.0
 # The most that a field may bend along one edge, as a share of its largest value.
 _ROUGH_FIELD = 0.1
 
 
 def _end_layer_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
-    """Compare the edges at each held end with √(κ/σ), for the tension σ that acts there."""
+    """Warn if the edges at a held end are longer than the bending length √(κ/σ) there."""
     surface, (kappa, sigma, spontaneous) = solution.surface, solution.moduli
     if material(problem.case).spontaneous_curvature is not None:
         sigma = sigma + kappa * spontaneous**2 / 2
     sigma = sigma + sum(term.multiplier_tension(solution) for term in problem.terms)
     lengths = surface.edge_lengths().min(axis=1)
+    most = _LONGEST_END_EDGE_ON_MERIDIAN if surface.is_meridian else _LONGEST_END_EDGE_ON_TRIANGLES
     for name, nodes in surface.ends.items():
         if problem.ends.conditions[name] == "mirror":
             continue
         tension = sigma[nodes]
         layer = 1 / math.sqrt(max(np.median(np.abs(tension) / kappa[nodes]), 1e-300))
         edge = np.median(lengths[np.isin(surface.cells, nodes).any(axis=1)])
-        if edge > _LONGEST_END_EDGE[surface.is_meridian] * layer:
+        if edge > most * layer:
             yield (
                 f"At the end {name} the tension confines the bending to a layer √(κ/σ) = "
                 f"{layer:.2g} nm wide, and the edges there are {edge:.2g} nm long. The curvature "
@@ -57,7 +59,7 @@ def _roughness(field: Unknown, solution: Solution) -> float:
 
 
 def _field_warnings(problem: Problem, solution: Solution) -> Iterator[str]:
-    """Look for a diffusing field that is far from linear along some edge."""
+    """Yield a warning for each diffusing field that is far from linear along some edge."""
     for field in problem.fields:
         if field.balance and field.balance.warns_if_rough:
             values = solution.values[field.name]

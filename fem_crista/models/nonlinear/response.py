@@ -23,15 +23,15 @@ from fem_crista.terms.solution import Solution
 from fem_crista.terms.unknowns import SHAPE
 
 # The outputs that a response has besides the fields themselves, if the case has them.
-_NODAL = ("ph",)
-_OF_FIELDS = "atp_per_s", "pumped_per_s", "potential_mV"
+_NODAL_OUTPUTS = ("ph",)
+_FIELD_MEASURES = "atp_per_s", "pumped_per_s", "potential_mV"
 OF_SHAPE = "area_nm2", "volume_nm3"
 # This share of its scale is added to each observed field. That changes no amplitude, but gives a
 # field that stays at zero a size, beside which its round-off counts as no oscillation.
 _OFFSET = 0.03
 
 
-class _Driven(Protocol):
+class _DrivenModel(Protocol):
     """What a response needs of a `MembraneModel`."""
 
     @property
@@ -58,15 +58,18 @@ def normal_displacement_factors(problem: Problem, mean: Solution) -> Floats:
     return np.asarray(problem.scales.length * cosines)
 
 
-def _observed(model: _Driven, normal_factors: Floats | None) -> dict[str, Any]:
-    """Return the nodal fields and the measures of the present state whose response is wanted."""
+def _observed(model: _DrivenModel, normal_factors: Floats | None) -> dict[str, Any]:
+    """Return the nodal fields and the measures of the present state whose response is wanted.
+
+    `normal_factors` are from `normal_displacement_factors`, or None if the shape is rigid.
+    """
     problem, solution = model.integrator.problem, model.integrator.solution
     observed: dict[str, Any] = {
         field.output(): solution.values[field.name] + _OFFSET * field.scale
         for field in problem.fields
     }
-    observed |= {k: v for k, v in term_data(problem, solution).items() if k in _NODAL}
-    wanted = [*_OF_FIELDS, *problem.output_means.values()]
+    observed |= {k: v for k, v in term_data(problem, solution).items() if k in _NODAL_OUTPUTS}
+    wanted = [*_FIELD_MEASURES, *problem.output_means.values()]
     if normal_factors is not None:
         observed["u_n_nm"] = (
             normal_factors * solution.stored[SHAPE] + _OFFSET * problem.scales.length
@@ -76,7 +79,7 @@ def _observed(model: _Driven, normal_factors: Floats | None) -> dict[str, Any]:
 
 
 def periodic_response(
-    model: _Driven,
+    model: _DrivenModel,
     problem: Problem,
     frequencies: Floats | None,
     progress: Progress | None,
@@ -86,7 +89,7 @@ def periodic_response(
     """Return a model's response at the nodes of its mesh, about its steady state at half drive.
 
     Args:
-        model: It is stepped through the periods.
+        model: The model to step through the periods. Its state is changed.
         problem: The whole problem, of which the model may solve only the fields.
         frequencies: Angular, per s. By default they span the time scales.
         progress: Called after each frequency.
@@ -100,21 +103,25 @@ def periodic_response(
             "a source or a sink, or energetics.synthases."
         )
     model.solve_steady(drive=0.5)
-    mean, times = integrator.solution, _time_scales(problem, integrator)
+    mean = integrator.solution
+    times = _time_scales(problem, integrator)
     warnings = model.remarks()["warnings"] + rate_warnings(integrator.problem)
     if frequencies is None:
-        frequencies = spanning_frequencies(times, 1, 4 if problem.surface.is_meridian else 2)
+        # A frequency costs far more on triangles than on a meridian.
+        per_decade = 4 if problem.surface.is_meridian else 2
+        frequencies = spanning_frequencies(times, 1, per_decade)
     factors = normal_displacement_factors(problem, mean) if integrator.problem.moves else None
     ranges = extremes or Extremes()
 
     def observe() -> dict[str, Any]:
+        """Note the range of the measures, and return all whose amplitude is wanted."""
         ranges.add(model.measures())
         return _observed(model, factors) | dict(also_observe())
 
     rows = []
     with periodic_states(integrator) as states:
         for frequency in frequencies:
-            rows.append(states.waves(frequency, observe))
+            rows.append(states.amplitudes(frequency, observe))
             if progress:
                 progress(len(rows), len(frequencies))
     if extremes is None:
@@ -127,7 +134,10 @@ def periodic_response(
 
 
 def sampled_waves(problem: Problem, nodal: Waves) -> Waves:
-    """Return a response at the nodes as it is output: on a meridian, at the points of a profile."""
+    """Convert a response at the mesh's nodes for output. A meridian's is sampled along a profile.
+
+    A tube also gets its protons per length.
+    """
     fields, surface = dict(nodal.fields), nodal.surface
     assert surface is not None
     if problem.case.geometry.kind == "tube" and "h_per_nm2" in fields:

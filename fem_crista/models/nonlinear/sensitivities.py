@@ -18,7 +18,7 @@ from fem_crista.solvers.time_stepper import StepFailed, TimeStep
 from fem_crista.terms.solution import Solution
 
 # Times the usual tolerance. A perturbed copy is a thousandth away, and need be no better than that.
-_LOOSER = 30.0
+_COPY_TOLERANCE_FACTOR = 30.0
 
 
 class SensitivityIntegrator(Integrator):
@@ -42,9 +42,9 @@ class SensitivityIntegrator(Integrator):
         """Let a copy with slightly other parameter values repeat each step from now on."""
         copy.is_lost = self.contact is not None  # contact is not among the forms
         self._added.append(copy)
-        self._drop_those_on_other_cells()
+        self._drop_copies_on_other_cells()
 
-    def _drop_those_on_other_cells(self) -> None:
+    def _drop_copies_on_other_cells(self) -> None:
         """Mark as lost each copy whose matrices would not have this integrator's numbering."""
         base = self.discretisation.functions
         for copy in self.perturbed:
@@ -71,7 +71,7 @@ class SensitivityIntegrator(Integrator):
             copy.mesh_motion.due = self.mesh_motion.due
             copy.update_reference_if_due()
         transfer = super().update_reference_if_due()
-        self._drop_those_on_other_cells()
+        self._drop_copies_on_other_cells()
         return transfer
 
     def _repeat_step(self, copy: "SensitivityIntegrator", step: TimeStep) -> None:
@@ -82,7 +82,7 @@ class SensitivityIntegrator(Integrator):
             copy.step_settings(step),
             time_scaling=self.settings.time_scaling,
             drag=self.settings.drag,
-            tolerance_factor=max(self.settings.tolerance_factor, _LOOSER),
+            tolerance_factor=max(self.settings.tolerance_factor, _COPY_TOLERANCE_FACTOR),
         )
         copy.discretisation.newton.borrow_factors(self.discretisation.newton)
         try:

@@ -16,12 +16,15 @@ from fem_crista.problem.problem import Problem
 from fem_crista.terms.solution import Solution
 from fem_crista.terms.unknowns import Unknown
 
-# Below this, a steady solve and a run in time agree to 1%: see docs/verification.md.
-_NEGLIGIBLE = 0.012
+# Below this uneven stretch, a steady solve and a run in time agree to 1% (docs/verification.md).
+_NEGLIGIBLE_STRETCH = 0.012
 
 
 def _attached_amounts(problem: Problem, solution: Solution) -> Floats:
-    """Return the amount in each cell of all that stays with the mesh, with a column for each."""
+    """Return how much each cell holds of each kind of protein or field that moves with the mesh.
+
+    The result has a row for each cell, and a column for each kind that is present.
+    """
     reference, attached = solution.reference, solution.reference.attached
     areas = exact_samples(reference.surface).areas.sum(axis=1, keepdims=True)
     amounts = [cell_integrals(reference.surface, attached.at_nodes) + attached.in_cells * areas]
@@ -52,20 +55,21 @@ def uneven_stretch(problem: Problem, solution: Solution) -> float:
     has_any = attached.at_nodes.any() or attached.in_cells.any() or _immobile_fields(problem)
     if problem.case.model.scaffold or not (problem.moves and has_any):
         return 0.0
-    now, initial = (
-        exact_samples(each).areas.sum(axis=1)
-        for each in (surface, replace(surface, points=solution.reference.origin))
-    )
-    piece = pieces(surface)[surface.cells[:, 0]]
-    even = (np.bincount(piece, now) / np.bincount(piece, initial))[piece]
-    stretch = np.log(now / np.maximum(even * initial, 1e-100))
+    initial_surface = replace(surface, points=solution.reference.origin)
+    areas = exact_samples(surface).areas.sum(axis=1)
+    initial_areas = exact_samples(initial_surface).areas.sum(axis=1)
+    piece_of_cell = pieces(surface)[surface.cells[:, 0]]
+    piece_stretch = np.bincount(piece_of_cell, areas) / np.bincount(piece_of_cell, initial_areas)
+    evenly_stretched_areas = piece_stretch[piece_of_cell] * initial_areas
+    log_stretch = np.log(areas / np.maximum(evenly_stretched_areas, 1e-100))
     amounts = _attached_amounts(problem, solution)
-    return float(np.sqrt(stretch**2 @ amounts / amounts.sum(axis=0)).max(initial=0))
+    mean_squares = log_stretch**2 @ amounts / amounts.sum(axis=0)
+    return float(np.sqrt(mean_squares).max(initial=0))
 
 
 def path_warnings(stretch: float) -> list[str]:
     """Return a warning if an `uneven_stretch` is large enough for the path to matter."""
-    if stretch <= _NEGLIGIBLE:
+    if stretch <= _NEGLIGIBLE_STRETCH:
         return []
     return [
         "A source, a sink, a fixed species or an immobile field has moved far with the mesh, which "

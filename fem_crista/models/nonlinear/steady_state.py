@@ -27,7 +27,7 @@ _LEAST_SHARE = 1e-2  # or to this share of its size, once that is known
 # An exponent's change is relative to this, so that Newton's method stays near its own range.
 _EXPONENT_SIZE = 2.0
 # A path that may matter is followed again in steps that are this much finer, until two end alike.
-_FINER = 2.5, 6.25
+_REFINEMENTS = 2.5, 6.25
 # What counts as alike: on the initial mesh, and on one that differs from path to path.
 _ALIKE_ON_ONE_MESH, _ALIKE_AFTER_REMESHING = 1e-4, 2e-2
 _STEPS_PER_RADIUS = 20  # that a shape may take for each of its radii that it must travel
@@ -46,14 +46,19 @@ class _PseudoTimeModel:
     """
 
     def __init__(
-        self, integrator: SensitivityIntegrator, drive: float, least_sizes: Floats, finer: float
+        self,
+        integrator: SensitivityIntegrator,
+        drive: float,
+        least_sizes: Floats,
+        refinement: float,
     ) -> None:
-        """`least_sizes` has, for each balanced unknown, a floor on the size of its stored numbers.
+        """Prepare steps in pseudo-time at a constant drive.
 
-        `finer` divides the change of the fields that each step aims at.
+        `least_sizes` has, for each balanced unknown, a floor on the size of its stored numbers.
+        `refinement` divides the change of the fields that each step aims at.
         """
         self._integrator, self._drive = integrator, drive
-        self._least_sizes, self._finer = least_sizes, finer
+        self._least_sizes, self._refinement = least_sizes, refinement
         self._balanced = integrator.problem.balanced
         kinetics = self._kinetics()
         self.solves_fields_directly = not self._balanced or kinetics.has_one_steady_state
@@ -61,6 +66,7 @@ class _PseudoTimeModel:
         self._solves_exactly = integrator.problem.anchored or bool(kinetics.conserved)
 
     def _kinetics(self) -> Kinetics:
+        """Return the rates and the conservation laws of the reactions near the present state."""
         return Kinetics(self._integrator.discretisation, self._integrator.solution)
 
     def attempt(
@@ -118,7 +124,7 @@ class _PseudoTimeModel:
             mesh_error(problem),
             self._solves_exactly,
             problem.anchored and has_one_state,
-            self._finer / interval,
+            self._refinement / interval,
             round(_STEPS_PER_RADIUS * problem.hints.travel / interval),
             problem.numerics.tolerance,
             quickest,
@@ -147,7 +153,7 @@ class SteadySolver:
         self._integrator = integrator
         self.pseudo_time: PseudoTimeState | None = None
 
-    def _follow(self, model: _PseudoTimeModel) -> Iterator[PseudoTimeState]:
+    def _follow_path(self, model: _PseudoTimeModel) -> Iterator[PseudoTimeState]:
         """Follow one path to rest, from `pseudo_time` if that is set, and yield after each step."""
         continuation = model.continuation()
         self.pseudo_time = self.pseudo_time or continuation.start()
@@ -158,21 +164,23 @@ class SteadySolver:
             remedy = self._integrator.problem.hints.steady_remedy or _USUAL_REMEDY
             raise SolverError(f"{error} {remedy}") from None
 
-    def _confirm(self, model: _PseudoTimeModel, drive: float) -> Iterator[PseudoTimeState]:
+    def _confirm_on_finer_paths(
+        self, model: _PseudoTimeModel, drive: float
+    ) -> Iterator[PseudoTimeState]:
         """Follow the path again in finer steps, until two paths end alike, or raise SolverError."""
         integrator, problem = self._integrator, self._integrator.problem
         scales = np.array([unknown.scale for unknown in problem.balanced])
         alike = _ALIKE_ON_ONE_MESH if problem.anchored else _ALIKE_AFTER_REMESHING
-        for finer in _FINER:
+        for refinement in _REFINEMENTS:
             before, reached = _field_ranges(integrator), model.field_sizes()
             # A field that has stayed at round-off has no size of its own.
             least = np.where(reached > _LEAST_SIZE**4, _LEAST_SHARE * reached, _LEAST_SIZE)
             integrator.start()
             self.pseudo_time = None
             model = _PseudoTimeModel(
-                integrator, drive, np.minimum(_initial_sizes(problem), least), finer
+                integrator, drive, np.minimum(_initial_sizes(problem), least), refinement
             )
-            yield from self._follow(model)
+            yield from self._follow_path(model)
             after = _field_ranges(integrator)
             sizes = np.maximum(np.abs(after).max(axis=1), least * scales)
             differences = np.abs(after - before).max(axis=1) / sizes
@@ -191,10 +199,10 @@ class SteadySolver:
         """
         integrator, problem = self._integrator, self._integrator.problem
         least = np.minimum(_initial_sizes(problem), _LEAST_SIZE)
-        model = _PseudoTimeModel(integrator, drive, least, finer=1.0)
-        yield from self._follow(model)
+        model = _PseudoTimeModel(integrator, drive, least, refinement=1.0)
+        yield from self._follow_path(model)
         if not (model.solves_fields_directly or problem.guarantees.repeatable_steady_state):
-            yield from self._confirm(model, drive)
+            yield from self._confirm_on_finer_paths(model, drive)
         if any(unknown.is_fraction for unknown in problem.balanced):
             for each in integrator, *integrator.perturbed:
                 each.history.past[0] = restore_fractions(each.discretisation, each.history.present)

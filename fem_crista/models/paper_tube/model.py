@@ -1,4 +1,8 @@
-"""The paper's linear tube in time and at rest."""
+"""The linear tube of Patil et al., in time and at rest. `matrices` gives its equations.
+
+The protons do not depend on the shape, so a step solves for them first, and then for the mechanics.
+All is in scaled variables: lengths in the tube's radius, and times in its relaxation time.
+"""
 
 import math
 
@@ -22,84 +26,117 @@ from fem_crista.solvers.mass_balance import MassBalance
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, TimeStep
 
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-# Rows of a state: the nodal values of each field.
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+# The rows of a state, each with nodal values: the excess of protons, the normal displacement, the
+# tangential velocity, the tangential displacement and the normal velocity.
 _H, _U, _V_S, _U_S, _V_N = range(5)
+_UNBOUNDED = 1e30  # a displacement that only a growing mode reaches, and still far from overflow
+# Two lengths of the trial step, as shares of it. One may happen to match the rate of a growing
+# mode, and so overrate the response, but not both.
+_TRIAL_SHARES = 1.0, 0.7
 
 
 class LinearTube(Model):
-    """The linear equations of Patil et al. on a straight tube. Each rank solves them alone."""
+    """A `Model` of the linear equations of Patil et al. on a straight tube.
+
+    The problem is small, so under MPI each rank solves all of it.
+
+    Attributes:
+        scales: The units of the scaled variables.
+        matrices: The finite element matrices of the protons and of the mechanics.
+        sampler: Evaluates nodal fields along the tube.
+    """
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm | None = None) -> None:
-        self.scales, self._membrane = problem.scales, material(problem.case)
+        """Assemble the matrices, and begin with the undeformed tube. `comm` is not used."""
         self._problem = problem
+        self._membrane = material(problem.case)
+        self.scales = problem.scales
         self.matrices = matrices = TubeMatrices(problem)
         self.sampler = TubeSampler(problem, matrices)
-        self._proton_matrix, self._matrix = matrices.mass.duplicate(), matrices.stiffness.copy()
-        self._proton_solver = create_lu_solver(self._proton_matrix, pivoting=False)
-        self._solver, self._factorised_rate = create_lu_solver(self._matrix), math.nan
-        self._h, self._h_load = matrices.mass.createVecs()
-        self._y, self._y_load = matrices.stiffness.createVecs()
-        self._h.set(1.0)
-        self._count_of, self._outflow_of = (
-            (matrix * self._h).array.copy() for matrix in (matrices.mass, matrices.sink)
-        )
-        self._free_u = matrices.unknowns % 3 == 0
-        self._free_u_nodes = matrices.unknowns[self._free_u] // 3
 
-        self._new = np.zeros((_V_N + 1, matrices.mass.size[0]))
-        self._new[_H] = waveform(problem.case).level(0.0) * matrices.prescribed.array
-        self._past, self._balance = [self._new] * 3, MassBalance(0.0)
-        self._largest = np.zeros(2)
+        self._proton_matrix = matrices.mass.duplicate()
+        self._proton_solver = create_lu_solver(self._proton_matrix, pivoting=False)
+        self._h, self._h_load = matrices.mass.createVecs()
+        # The dot products of these with nodal values of h are ∫ h dA, and its loss to the sinks.
+        self._h.set(1.0)
+        self._count_weights = (matrices.mass * self._h).array.copy()
+        self._outflow_weights = (matrices.sink * self._h).array.copy()
+
+        self._mechanics_matrix = matrices.stiffness.copy()
+        self._mechanics_solver = create_lu_solver(self._mechanics_matrix)
+        self._factorised_rate = math.nan
+        self._y, self._y_load = matrices.stiffness.createVecs()
+        # Which entries of y = (u, m, v_s) are displacements u, and the node of each such entry.
+        self._is_u = matrices.unknowns % 3 == 0
+        self._nodes_of_u = matrices.unknowns[self._is_u] // 3
+
+        self._attempted = np.zeros((_V_N + 1, matrices.mass.size[0]))
+        self._attempted[_H] = waveform(problem.case).level(0.0) * matrices.prescribed.array
+        self._past = [self._attempted] * 3  # the accepted states, newest first
+        self._largest = np.zeros(2)  # the sizes of h and u to which errors are relative
+        self._balance = MassBalance(0.0)
 
     @property
     def own_time(self) -> float:
+        """The shorter of the shape's relaxation time and the protons' diffusion time, in s."""
         return min(self.scales.time, self._problem.diffusion_time)
 
-    def _protons(self, drive: float, rate: float, history: Floats) -> None:
+    def _solve_protons(self, drive: float, rate: float, history: Floats) -> None:
+        """Solve one implicit step for the protons, and leave their nodal values in `self._h`.
+
+        The time derivative is dh/dt = rate × h + history. A prescribed field follows the drive.
+        """
         matrices = self.matrices
-        if not matrices.diffuses or (rate == 0 and not self._outflow_of.any()):
+        if not matrices.diffuses or (rate == 0 and not self._outflow_weights.any()):
             self._h.array[:] = drive * matrices.prescribed.array
             return
-        matrices.diffusion.copy(self._proton_matrix, _SAME)
-        self._proton_matrix.axpy(rate, matrices.mass, _SAME)
-        self._proton_matrix.axpy(drive, matrices.sink, _SAME)
+        matrices.diffusion.copy(self._proton_matrix, _SAME_PATTERN)
+        self._proton_matrix.axpy(rate, matrices.mass, _SAME_PATTERN)
+        self._proton_matrix.axpy(drive, matrices.sink, _SAME_PATTERN)
         self._h.array[:] = -history
         matrices.mass.mult(self._h, self._h_load)
         self._h_load.axpy(drive, matrices.supply)
         solve(self._proton_solver, self._h_load, self._h)
 
-    def _mechanics(self, rate: float, history: Floats) -> np.ndarray:
-        """u, m and v_s for the protons just found, where du/dt = rate u + history."""
+    def _solve_mechanics(self, rate: float, history: Floats) -> np.ndarray:
+        """Solve one implicit step for the mechanics, under the protons in `self._h`.
+
+        The time derivative is du/dt = rate × u + history. Returns rows of nodal values: the normal
+        displacement u, the excess moment m and the tangential velocity v_s.
+        """
         if rate != self._factorised_rate:
-            self.matrices.stiffness.copy(self._matrix, _SAME)
-            self._matrix.axpy(rate, self.matrices.damping, _SAME)
+            self.matrices.stiffness.copy(self._mechanics_matrix, _SAME_PATTERN)
+            self._mechanics_matrix.axpy(rate, self.matrices.damping, _SAME_PATTERN)
             self._factorised_rate = rate
         self._y.set(0.0)
-        self._y.array[self._free_u] = history[self._free_u_nodes]
+        self._y.array[self._is_u] = history[self._nodes_of_u]
         self.matrices.damping.mult(self._y, self._y_load)
         self.matrices.coupling.multAdd(self._h, self._y_load, self._y_load)
-        solve(self._solver, self._y_load, self._y)
+        solve(self._mechanics_solver, self._y_load, self._y)
         return self.matrices.expand(-self._y.array_r)
 
     def attempt(self, step: TimeStep) -> None:
-        rate, *older = (rate * self.scales.time for rate in step.bdf)
-        history = older[0] * self._past[0] + older[1] * self._past[1]
-        self._protons(step.drive, rate, history[_H])
+        """Solve a time step for the protons, and then for the mechanics that they drive."""
+        rate, *past_weights = (weight * self.scales.time for weight in step.bdf)
+        history = past_weights[0] * self._past[0] + past_weights[1] * self._past[1]
+        self._solve_protons(step.drive, rate, history[_H])
         h = self._h.array_r.copy()
-        u, _, v_s = self._mechanics(rate, history[_U])
-        u_s = (v_s - history[_U_S]) / rate if rate else self._slip(u)
-        self._new = np.array([h, u, v_s, u_s, rate * u + history[_U]])
-        if not np.abs(u).max() < 1e30:
+        u, _, v_s = self._solve_mechanics(rate, history[_U])
+        u_s = (v_s - history[_U_S]) / rate if rate else self._steady_tangential_displacement(u)
+        v_n = rate * u + history[_U]
+        self._attempted = np.array([h, u, v_s, u_s, v_n])
+        if not np.abs(u).max() < _UNBOUNDED:
             raise SolverError(
                 f"At t = {step.time:.6g} s the displacement has grown without bound. "
                 "`fem-crista stability` shows the growing mode; other ends have none."
             )
 
-    def _slip(self, u: Floats) -> Floats:
-        """The u_s that goes with a change of shape u, apart from any drift with the steady flow.
+    def _steady_tangential_displacement(self, u: Floats) -> Floats:
+        """Return the tangential displacement u_s that goes with a steady normal displacement u.
 
-        It is the v_s that the viscous stress alone gives when v_n = u.
+        Any drift with the steady flow is left out. So u_s equals the v_s that the viscous stress
+        alone gives when v_n = u. This overwrites `self._h`.
         """
         self._h.array[:] = -u
         viscous, stretching, inner_nodes = self.matrices.tangential_part()
@@ -110,44 +147,59 @@ class LinearTube(Model):
         return u_s
 
     def solve_steady(self) -> None:
+        """Make the steady state at full drive the present one: a step with no time derivatives."""
         step = TimeStep(0.0, 1.0, (0.0, 0.0, 0.0))
         self.attempt(step)
         self.accept(step)
 
     def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
+        """Set the sizes of h and u that errors are at first relative to, from a trial step."""
         sizes = []
-        # One of two steps may meet the rate of a growing mode, and so overrate the response.
-        for share in (1.0, 0.7):
+        for share in _TRIAL_SHARES:
             rate = trial.bdf[0] * self.scales.time / share
-            self._protons(trial.drive, rate, -rate * self._past[0][_H])
-            u, *others = np.abs(self._mechanics(rate, 0 * self._past[0][_U])).max(axis=1)
-            h, noise = np.abs(self._h.array_r).max(), ROUND_OFF / tolerance * max(others)
-            sizes.append([INITIAL_SIZE_SHARE * h, max(INITIAL_SIZE_SHARE * u, noise)])
+            self._solve_protons(trial.drive, rate, -rate * self._past[0][_H])
+            h_size = np.abs(self._h.array_r).max()
+            mechanics = self._solve_mechanics(rate, 0 * self._past[0][_U])
+            u_size, m_size, v_s_size = np.abs(mechanics).max(axis=1)
+            # Where u stays at zero, it holds the round-off of the other unknowns.
+            noise = ROUND_OFF / tolerance * max(m_size, v_s_size)
+            sizes.append([INITIAL_SIZE_SHARE * h_size, max(INITIAL_SIZE_SHARE * u_size, noise)])
         self._largest = np.maximum(np.min(sizes, axis=0), np.finfo(float).tiny)
 
     def extrapolation_error(self, step: TimeStep) -> float:
-        change = np.abs(self._new - step.extrapolate(self._past))[[_H, _U]].max(axis=1)
+        """Return the largest relative distance of the attempted h or u from its predictor."""
+        distances = np.abs(self._attempted - step.extrapolate(self._past))[[_H, _U]].max(axis=1)
+        errors = distances / self._error_scales()
         # A prescribed field is exact at any step.
-        return float((change / self._sizes())[0 if self.matrices.diffuses else 1 :].max())
+        return float(errors.max() if self.matrices.diffuses else errors[_U])
 
-    def _sizes(self) -> Floats:
-        return np.maximum(self._largest, np.abs(self._new[: _U + 1]).max(axis=1))
+    def _error_scales(self) -> Floats:
+        """Return the largest |h| and the largest |u| so far, with the attempted state's."""
+        return np.maximum(self._largest, np.abs(self._attempted[[_H, _U]]).max(axis=1))
 
     def accept(self, step: TimeStep) -> bool:
-        self._largest, self._past = self._sizes(), [self._new, *self._past[:2]]
-        h, per_second = self._new[_H], step.drive / self.scales.time
+        """Make the attempted state the present one, and enter it in the protons' mass balance.
+
+        Returns False: the mesh never changes, so the older states are never lost.
+        """
+        self._largest = self._error_scales()
+        self._past = [self._attempted, *self._past[:2]]
         if self.matrices.diffuses:
-            outflow = self._outflow_of @ (self.matrices.baseline + h)
-            inflow = self.matrices.source_total
-            self._balance.record_step(
-                step, self._count_of @ h, per_second * inflow, per_second * outflow
-            )
+            h = self._attempted[_H]
+            per_second = step.drive / self.scales.time
+            inflow = per_second * self.matrices.source_total
+            outflow = per_second * (self._outflow_weights @ (self.matrices.baseline + h))
+            self._balance.record_step(step, self._count_weights @ h, inflow, outflow)
         return False
 
     def measures(self) -> dict[str, float]:
+        """Return the present state's row of history.csv: the extremes, and the protons' total."""
         radius, density, membrane = self.scales.length, self.matrices.density, self._membrane
-        state, per_nm = self._past[0], 2 * math.pi * radius * density
-        (h_min, h_max), (u_min, u_max) = map(self.sampler.extremes, state[: _U + 1])
+        state = self._past[0]
+        per_nm = 2 * math.pi * radius * density  # protons per length of tube, where h = 1
+        h_min, h_max = self.sampler.extremes(state[_H])
+        u_min, u_max = self.sampler.extremes(state[_U])
+        # The moduli are linear in ĥ, so their extremes lie at those of the protons.
         reduced = [h * density / (membrane.reference or math.inf) for h in (h_min, h_max)]
         measures = {
             "h_min_per_nm": h_min * per_nm,
@@ -161,22 +213,26 @@ class LinearTube(Model):
             + max(h * membrane.bending_change for h in reduced),
             "tension_min_pN_per_nm": membrane.tension
             + min(h * membrane.tension_change for h in reduced),
-            "proton_count": float(self._count_of @ state[_H]) * density * radius**2,
+            "proton_count": float(self._count_weights @ state[_H]) * density * radius**2,
         }
         if self.matrices.diffuses:
             measures["proton_balance_error"] = self._balance.error
         return measures
 
     def modes(self, count: int) -> Modes:
+        """Return the `count` fastest growing modes of the tube's shape."""
         return tube_modes(self._problem, self.matrices, self.sampler, count)
 
     def response(self, frequencies: Floats | None, progress: Progress | None) -> Waves:
+        """Return the periodic response at angular frequencies per s, by harmonic balance."""
         return tube_waves(self._problem, self.matrices, self.sampler, frequencies)
 
     def remarks(self) -> dict[str, int]:
+        """Return the tube's entry of summary.json, which is its number of cells."""
         return {"cells": len(self.matrices.cell_nodes)}
 
     def frame(self, time: float) -> Profile:
+        """Return the present state's profile along the tube, in nm and s, labelled with `time`."""
         radius, s = self.scales.length, self.sampler.positions
         h, u, v_s, u_s, v_n = self.sampler.profile(self._past[0])
         columns = {
@@ -192,6 +248,7 @@ class LinearTube(Model):
         return Profile(time, columns, np.column_stack([v_n, v_s]) * self.scales.speed)
 
     def state(self) -> dict[str, np.ndarray]:
+        """Return the arrays for a checkpoint: the last states, the error scales and the balance."""
         # By cell, so that it does not depend on how DOLFINx numbers the nodes.
         return {
             "past": np.array(self._past)[..., self.matrices.cell_nodes],
@@ -200,7 +257,8 @@ class LinearTube(Model):
         }
 
     def restore(self, state: dict[str, np.ndarray], time: float) -> None:
-        past = np.zeros((3, *self._new.shape))
+        """Take the last states, the error scales and the mass balance from a checkpoint."""
+        past = np.zeros((3, *self._attempted.shape))
         past[..., self.matrices.cell_nodes] = state["past"]
         self._past, self._largest = list(past), state["largest"]
         self._balance.restore(state["ledger"])

@@ -1,4 +1,4 @@
-"""The response of the paper's tube."""
+"""The periodic response of the paper's tube, as profiles of amplitudes in physical units."""
 
 import math
 
@@ -34,16 +34,21 @@ def tube_waves(
 ) -> Waves:
     """Return the tube's periodic response at angular frequencies per s, or at default ones."""
     times = _time_scales(problem)
-    frequencies = spanning_frequencies(times, 2, 8) if frequencies is None else frequencies
-    scales, waves = problem.scales, []
+    if frequencies is None:
+        frequencies = spanning_frequencies(times, margin=2, per_decade=8)
+    scales = problem.scales
+    waves = []
     for frequency in frequencies * scales.time:
-        h = periodic.proton_wave(matrices, frequency)
-        waves.append([h, *(periodic.shape_wave(matrices, rate, h) for rate in (frequency, 0.0))])
+        protons = periodic.proton_wave(matrices, frequency)
+        viscous = periodic.shape_wave(matrices, frequency, protons)
+        static = periodic.shape_wave(matrices, 0.0, protons)
+        waves.append([protons, viscous, static])
     h, u_n, inviscid = sampler.profile(np.array(waves)).swapaxes(0, 1) * scales.length
     h *= 2 * math.pi * matrices.density
     fields = {"h_per_nm": h, "u_n_nm": u_n, "u_n_inviscid_nm": inviscid}
     warnings = []
-    if (reach := 2 * np.abs(u_n).max() / scales.length) > SMALL:
+    reach = 2 * np.abs(u_n).max() / scales.length  # from peak to peak, over the radius
+    if reach > SMALL:
         warnings.append(
             f"The shape swings by up to {reach:.0%} of the radius, beyond the linear range."
         )
