@@ -87,7 +87,9 @@ class ReferenceFields:
     def __init__(
         self, problem: Problem, reference: Reference, spaces: Spaces, constant: Constants
     ) -> None:
-        self._reference, self._spaces, self._constant = reference, spaces, constant
+        self._reference = reference
+        self._spaces = spaces
+        self._constant = constant
         self._measured_constants: list[tuple[fem.Constant, Callable[[Surface], Any]]] = []
         self._measured_fields: list[tuple[fem.Function, Callable[[Reference], Floats]]] = []
         self._in_forms: list[fem.Function] = []  # those that `function_for_a_form` has made
@@ -153,6 +155,7 @@ class ReferenceFields:
 
     @property
     def piece_count(self) -> int:
+        """The number of connected pieces of the mesh."""
         return int(self._piece_of_cell.max()) + 1
 
     def indicator(self, groups: tuple[int, ...]) -> fem.Function:

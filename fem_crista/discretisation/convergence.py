@@ -13,10 +13,10 @@ class CorrectionSizes(NamedTuple):
     """Maximum norms over all ranks, with one entry for each unknown that has an `Accuracy`.
 
     Attributes:
-        correction: Of Newton's next correction.
-        change: Of the change in the time step, once that correction is made.
-        size: Of the unknown itself, likewise.
-        from_guess: Of its distance from the step's first guess, likewise.
+        correction: The size of Newton's next correction.
+        change: The size of the unknown's change in the time step, after that correction.
+        size: The size of the unknown itself, after that correction.
+        from_guess: The distance from the step's first guess, after that correction.
     """
 
     correction: Floats

@@ -110,7 +110,7 @@ class Diagnostics:
         return dict(zip(self._densities, sums.tolist(), strict=True))
 
     @cached_property
-    def _in_cells(self) -> tuple[fem.Function, fem.Form]:
+    def _totals_by_cell(self) -> tuple[fem.Function, fem.Form]:
         """A function for each cell's totals, and the form that fills it."""
         sums = self._spaces.cell_function(len(self._densities))
         return sums, self._integrals(sums)
@@ -121,7 +121,7 @@ class Diagnostics:
         piece = pieces(reference.surface)[reference.surface.cells[:, 0]]
         if not piece.any():
             return {name: np.array([total]) for name, total in self._sums().items()}
-        sums, form = self._in_cells
+        sums, form = self._totals_by_cell
         sums.x.array[:] = fem.assemble_vector(form).array
         rows = zip(self._densities, self._spaces.get(sums).T, strict=True)
         return {name: np.bincount(piece, row) for name, row in rows}

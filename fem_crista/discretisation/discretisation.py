@@ -32,7 +32,7 @@ from fem_crista.terms.unknowns import SHAPE
 
 # The iterations that cost as much as a new Jacobian. That is cheap on a curve, and beside the
 # residual of nonlinear reactions on a rigid shape.
-_DEAR_JACOBIAN_LAG, _CHEAP_JACOBIAN_LAG = 16, 3
+_COSTLY_JACOBIAN_LAG, _CHEAP_JACOBIAN_LAG = 16, 3
 # A Jacobian serves for steps whose rate is within these factors of its own.
 _SIMILAR_RATES = 0.55, 1.8
 # With a drag, all steps this many times the membrane's own time have much the same Jacobian.
@@ -106,10 +106,10 @@ class Discretisation:
         self.set_reference(reference)
 
     def _create_newton(self, reference: Reference) -> Newton:
-        """Return Newton's method for the residual, tuned to what a new Jacobian costs."""
+        """Return Newton's method for the residual, set up for what a new Jacobian costs."""
         problem, holders = self.problem, self.functions.unknowns
         is_cheap = reference.surface.is_meridian or not (problem.moves or self.has_linear_reactions)
-        lag = _CHEAP_JACOBIAN_LAG if is_cheap else _DEAR_JACOBIAN_LAG
+        lag = _CHEAP_JACOBIAN_LAG if is_cheap else _COSTLY_JACOBIAN_LAG
         newton = Newton(self._forms, list(holders.now.values()), holders.bcs, lag)
         if not problem.case.time.steady:
             newton.likely_solves = 2.0 * (schedule(problem.case).steps or 0)
@@ -260,7 +260,7 @@ class Discretisation:
             constant.value = settings.time_scaling.get(name, 1.0)
         self._choose_blocks()
 
-    def _jacobian_serves(self, settings: StepSettings) -> bool:
+    def _can_reuse_jacobian(self, settings: StepSettings) -> bool:
         """Whether the last Jacobian was made for a step of about the same length."""
         then, now = self._linearised_at["rates"][0], settings.bdf[0]
         are_long = max(then, now) < 1 / _LONG_STEP and self.problem.moves and settings.drag
@@ -273,7 +273,7 @@ class Discretisation:
         """
         functions = self.functions
         self._set_step(past, settings)
-        if self._linearised_at and not self._jacobian_serves(settings):
+        if self._linearised_at and not self._can_reuse_jacobian(settings):
             self.newton.jacobian_outdated = True
         functions.unknowns.load(guess)
         is_safe = self._inexact.share > 0 and self.problem.anchored and not settings.drag

@@ -27,6 +27,7 @@ def balance(state: UflState, field: Unknown) -> Iterator[ufl.Form]:
     time_scaling, baseline = state.time_scaling(name), state.constant(field.baseline)
 
     def amount(at: UflState) -> Expr:
+        """Return the conserved amount per area, in the present state or in an earlier one."""
         return baseline + (at.amount(name) if field.evolves else 0)
 
     for weight, then in state.history:
@@ -81,7 +82,8 @@ def _integral_equations(state: UflState) -> Iterator[ufl.Form]:
 
 def residuals(state: UflState) -> list[ufl.Form]:
     """Return the weak form of all equations, as one form for each function of unknowns."""
-    functions, forms = state.functions.unknowns.now, list[ufl.Form]()
+    functions = state.functions.unknowns.now
+    forms: list[ufl.Form] = []
     for space in functions:
         forms += stationary_lagrangian(state, space)
         for unknown in state.problem.unknowns.values():

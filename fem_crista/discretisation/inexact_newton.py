@@ -20,7 +20,7 @@ from fem_crista.symbolic import Expr
 
 # The last correction must also be within this share of how far the step ends from its guess, which
 # measures the error of the time step.
-_OF_GUESS = 0.1
+_SHARE_OF_GUESS_ERROR = 0.1
 # The flow follows the shape one correction late, and no later step depends on it. So it may keep
 # this many times the error of the others.
 _FLOW_SLACK = 30
@@ -34,7 +34,7 @@ class InexactNewtonTolerance:
     """What an inexact solve allows beyond a tight one, for each unknown that has an `Accuracy`.
 
     Attributes:
-        share: Of a step's change, to which it is solved. 0 if inexact solves are not safe.
+        share: The error that is allowed, over a step's change. 0 if inexact solves are not safe.
         contraction: The second correction over the first, when a step last needed two.
         age: How many steps ago that was.
     """
@@ -64,7 +64,7 @@ class InexactNewtonTolerance:
             # What this correction leaves must be less than twice the usual last correction.
             share = min(_GOOD_GUESS, 2 * self.share / self.contraction)
             return np.where(self._is_flow, 5 * _GOOD_GUESS * sizes.size, share * sizes.change)
-        usual = np.minimum(self.share * sizes.change, _OF_GUESS * sizes.from_guess)
+        usual = np.minimum(self.share * sizes.change, _SHARE_OF_GUESS_ERROR * sizes.from_guess)
         return np.where(self._is_flow, _FLOW_SLACK * self.share * sizes.size, usual)
 
 
@@ -94,10 +94,13 @@ class ConservationCorrection:
     @cached_property
     def _balances(self) -> list[tuple[Indices, fem.Form]]:
         """For each field, its free entries and a form whose vector is its balance and the slope."""
-        spaces, holders, balances = self._functions.spaces, self._functions.unknowns, []
-        now, pair = holders.now["nodes"], spaces.global_function(2).function_space
+        spaces, holders = self._functions.spaces, self._functions.unknowns
+        now = holders.now["nodes"]
+        pair = spaces.global_function(2).function_space  # one assembly then gives both numbers
+        balances = []
         for field in self._functions.problem.balanced:
-            is_free, index = spaces.nodal_function(), self._functions.layout.indices[field.name][1]
+            _, index = self._functions.layout.indices[field.name]
+            is_free = spaces.nodal_function()
             spaces.put(is_free, 1 - holders.fixed[field.name])
             weight = is_free if holders.fixed[field.name].any() else 1
             shift = ufl.as_vector([weight if i == index else 0 for i in range(len(now))])
@@ -109,7 +112,7 @@ class ConservationCorrection:
         return balances
 
     def apply(self) -> None:
-        """Correct the loaded state in place. This is collective."""
+        """Shift each field of the loaded state until its total balances. This is collective."""
         for entries, form in self._balances:
             local = fem.assemble_vector(form).array.copy()
             balance, slope = self._functions.spaces.comm.allreduce(local)

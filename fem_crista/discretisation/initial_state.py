@@ -31,7 +31,9 @@ class ConsistentStates:
     """
 
     def __init__(self, state: UflState, diagnostics: Diagnostics) -> None:
-        self._state, self._functions, self._diagnostics = state, state.functions, diagnostics
+        self._state = state
+        self._functions = state.functions
+        self._diagnostics = diagnostics
 
     @cached_property
     def _projections(self) -> dict[str, tuple[fem.Function, Projection]]:
@@ -86,6 +88,7 @@ class ConsistentStates:
             return integrate() - stored
 
         def is_small(error: Floats, stored: Floats) -> bool:
+            """Whether the misfit of the integrals is negligible beside their stored numbers."""
             return bool((np.abs(error) <= _CONSISTENT * np.maximum(1, np.abs(stored))).all())
 
         # An energy may divide by an integral, so one that is still zero keeps its first guess.

@@ -53,6 +53,7 @@ class UflState:
 
     @property
     def problem(self) -> Problem:
+        """The problem for which the forms are being written."""
         return self.functions.problem
 
     # --- The unknowns ---
@@ -70,7 +71,8 @@ class UflState:
             unknown, function = self.problem.unknowns[name], holders.now[space]
             if self.age and (space == "nodes" or unknown.evolves):
                 function = holders.past[space][self.age - 1]
-            number = self.placeholders.get(name, self._at_point(name, _components(function, index)))
+            at_point = self._at_point(name, _components(function, index))
+            number = self.placeholders.get(name, at_point)
             stored[name] = ufl.variable(number) if unknown.role.drives_marangoni_flow else number
         return stored
 
@@ -97,6 +99,7 @@ class UflState:
         return {name: value for term in self.terms for name, value in term.quantities(self).items()}
 
     def __getitem__(self, name: str) -> Expr:
+        """Return an unknown in its own unit, or a quantity that a term offers, such as the pH."""
         return self._values[name] if name in self._values else self._quantities[name]
 
     def _argument(self, name: str) -> Expr:
@@ -166,10 +169,12 @@ class UflState:
 
     @property
     def director(self) -> Expr:
+        """The unit vector d along which each point of the mesh moves."""
         return self.functions.given.director
 
     @property
     def reference_area(self) -> Expr:
+        """The whole area of the reference configuration, as a constant."""
         return self.functions.given.area
 
     @cached_property
@@ -184,6 +189,7 @@ class UflState:
 
     @cached_property
     def reference(self) -> Calculus:
+        """The gradients, normals and integrals of the reference configuration."""
         return self.functions.spaces.calculus()
 
     @cached_property
@@ -211,18 +217,22 @@ class UflState:
 
     @property
     def x(self) -> Expr:
+        """The first coordinate of the displaced surface. On a meridian that is the radius."""
         return self._position[0]
 
     @property
     def y(self) -> Expr:
+        """The second coordinate of the displaced surface, on triangles."""
         return self._position[1]
 
     @property
     def z(self) -> Expr:
+        """The height of the displaced surface."""
         return self._position[self.functions.spaces.dimension - 1]
 
     @property
     def r(self) -> Expr:
+        """The distance of the displaced surface from the z axis."""
         return self.x if self.surface.axisymmetric else ufl.sqrt(self.x**2 + self.y**2)
 
     @cached_property
@@ -250,14 +260,17 @@ class UflState:
 
     @property
     def drive(self) -> Expr:
+        """f(t), from 0 in state IV to 1 in state III."""
         return self.functions.step.drive
 
     @property
     def time(self) -> Expr:
+        """The time at the end of the step, in s."""
         return self.functions.step.time
 
     @property
     def linearised(self) -> Expr:
+        """A constant that is 1 while the matrices of a stability analysis are assembled, else 0."""
         return self.functions.step.linearised
 
     def time_scaling(self, name: str) -> Expr:
@@ -272,11 +285,12 @@ class UflState:
 
     @cached_property
     def mesh_velocity(self) -> Expr:
-        """ẋ = d(ξ d)/dt."""
+        """The velocity of the mesh, ẋ = d(ξ d)/dt, by the step's backward difference."""
         return sum(weight * state.displacement for weight, state in self.history)
 
     @property
     def drag_level(self) -> Expr:
+        """The artificial drag on normal motion, as a pure number. It is 0 in real time."""
         return self.functions.step.drag
 
     @property
@@ -295,8 +309,9 @@ class UflState:
     @cached_property
     def moduli(self) -> Moduli:
         """κ, σ and C0: the sum of what each term adds."""
-        shares = [moduli for term in self.terms if (moduli := term.moduli(self)) is not None]
-        return Moduli(*map(sum, zip(*shares, strict=True)))
+        offers = (term.moduli(self) for term in self.terms)
+        shares = [moduli for moduli in offers if moduli is not None]
+        return Moduli(*(sum(parts) for parts in zip(*shares, strict=True)))
 
     @cached_property
     def applied_moment(self) -> Expr:
@@ -361,7 +376,8 @@ class UflState:
         if not isinstance(primal.transform, Logit):
             return self.variation(primal.name, test)
         # Varying the logit weighs this equation by φ (1 − φ). The floor keeps it from vanishing.
-        phi, change = self[primal.name], self.functions.given.function_for_a_form()
+        phi = self[primal.name]
+        change = self.functions.given.function_for_a_form()  # stays zero, to differentiate by
         weight = phi * (1 - phi) + self.constant(primal.transform.floor)
         perturbed = replace(self, perturbations={primal.name: weight * change})
         return ufl.derivative(perturbed.lagrangian, change, test)
@@ -390,7 +406,8 @@ class UflState:
 
         Raises InputError if a term names a field that has no balance, where its part would be lost.
         """
-        balanced, sums = [unknown.name for unknown in self.problem.balanced], dict[str, Expr]()
+        balanced = [unknown.name for unknown in self.problem.balanced]
+        sums: dict[str, Expr] = {}
         for term in self.terms:
             for name, part in getattr(term, hook)(self).items():
                 if name not in balanced:
@@ -414,6 +431,7 @@ class UflState:
 
     @cached_property
     def _bound(self) -> dict[str, Expr]:
+        """The immobile amounts per area that terms bind, such as buffered protons, by field."""
         return self._sum_by_field("bound")
 
     def amount(self, name: str) -> Expr:

@@ -43,37 +43,41 @@ class Buffer:
         name: As in the case.
         sites: N, their mean density per nm² at the start.
         dissociation: K / H.
-        carrier: The species on which the sites lie, or None if they are everywhere alike.
+        species: The species on which the sites lie, or None if they are everywhere alike.
     """
 
     name: str
     sites: float
     dissociation: float
-    carrier: SpeciesKeys | None
+    species: SpeciesKeys | None
 
     def protonated(self, u: Any = 0.0) -> Any:
         """Return the protonated share θ of the sites, where u = ln(n / H)."""
         return 1 / (1 + self.dissociation * np.exp(-u))
 
-    def rise(self, state: FormState) -> Expr:
+    def protonation_change(self, state: FormState) -> Expr:
         """Return θ less its value at n = H, free of cancellation however small that is."""
         u, dissociation = state.stored("h"), state.constant(self.dissociation)
         excess = state["h"] / state.scale("h")
         return dissociation / (1 + dissociation) * excess / (ufl.exp(u) + dissociation)
 
-    def per_fraction(self, state: FormState, problem: TermContext) -> Expr:
+    def inverse_mean_fraction(self, state: FormState, problem: TermContext) -> Expr:
         """Return one over the initial mean fraction of the species that carries the sites."""
-        assert self.carrier is not None
-        if self.carrier.is_mobile:
-            return state.constant(1 / float(self.carrier.fraction or 0))
+        assert self.species is not None
+        if self.species.is_mobile:
+            return state.constant(1 / float(self.species.fraction or 0))
         area = exact_samples(problem.surface).areas.sum()
-        return state.constant(area / problem.distributions.totals[self.carrier.output])
+        return state.constant(area / problem.distributions.totals[self.species.output])
 
-    def gain(self, state: FormState, problem: TermContext) -> Expr:
-        """Return the protons per area that the buffer has bound beyond those at n = H, over N."""
-        if self.carrier is None:
-            return self.rise(state)
-        return self.rise(state) * self.per_fraction(state, problem) * state[self.carrier.output]
+    def bound_per_site(self, state: FormState, problem: TermContext) -> Expr:
+        """Return the protons bound beyond those at n = H, per area and over the mean density N."""
+        if self.species is None:
+            return self.protonation_change(state)
+        return (
+            self.protonation_change(state)
+            * self.inverse_mean_fraction(state, problem)
+            * state[self.species.output]
+        )
 
 
 def buffers(case: Case) -> list[Buffer]:
@@ -98,7 +102,7 @@ def buffer_capacity(case: Case) -> float:
     return sum(slopes) / resting_density(case) if slopes else 0.0
 
 
-def _output(name: str) -> str:
+def _protonation_output(name: str) -> str:
     """Return the name of the output field that holds a buffer's protonated share."""
     return re.sub(r"\W+", "_", name.strip()) + "_protonated"
 
@@ -110,7 +114,7 @@ def _acidity_faults(case: Case) -> Faults:
         return
     if given := stated(keys, "ph", "layer") + ["buffers"] * bool(keys.buffers):
         yield from needed(keys, "protons", ["ph", "layer"], f"with protons.{given[0]}")
-    names = [_output(buffer.name) for buffer in keys.buffers if buffer.name]
+    names = [_protonation_output(buffer.name) for buffer in keys.buffers if buffer.name]
     for index, name in enumerate(names):
         if name in names[:index]:
             yield f"protons.buffers.{index}.name", "another buffer has this name. Rename one"
@@ -135,11 +139,13 @@ class Acidity(ModelTerm):
         return constant(self.problem.case.protons.ph) - u / LN10
 
     def quantities(self, state: FormState) -> dict[str, Expr]:
+        """Return the local pH as UFL, so that `state["ph"]` offers it."""
         return {"ph": self.ph(state.stored("h"), state.constant)}
 
     def bound(self, state: FormState) -> dict[str, Expr]:
+        """Return the protons per area that all buffers bind beyond those at rest: Σ N (θ − θ₀)."""
         amounts = [
-            state.constant(b.sites) * b.gain(state, self.problem)
+            state.constant(b.sites) * b.bound_per_site(state, self.problem)
             for b in buffers(self.problem.case)
         ]
         return {"h": sum(amounts)} if amounts else {}
@@ -152,36 +158,41 @@ class Acidity(ModelTerm):
         """
         moves, grad = self.problem.moves, state.surface.grad
         for buffer in buffers(self.problem.case):
-            if (carrier := buffer.carrier) is None or not (carrier.is_mobile or moves):
+            species = buffer.species
+            if species is None or not (species.is_mobile or moves):
                 continue
-            fraction, rise = state[carrier.output], buffer.rise(state)
-            if carrier.is_mobile:
-                flux = rise * state.flux(carrier.output)
-                flux -= state.constant(carrier.diffusivity) * fraction * grad(rise)
+            fraction, protonation_change = state[species.output], buffer.protonation_change(state)
+            if species.is_mobile:
+                flux = protonation_change * state.flux(species.output)
+                flux -= state.constant(species.diffusivity) * fraction * grad(protonation_change)
                 if moves:
-                    flux += rise * fraction * state[FLOW]
+                    flux += protonation_change * fraction * state[FLOW]
             else:
-                flux = state.time_scaling("h") * rise * fraction * state.mesh_velocity
-            sites = state.constant(buffer.sites) * buffer.per_fraction(state, self.problem)
+                flux = state.time_scaling("h") * protonation_change * fraction * state.mesh_velocity
+            sites = state.constant(buffer.sites) * buffer.inverse_mean_fraction(state, self.problem)
             yield state.surface.integral(-sites * ufl.dot(flux, grad(state.test("h"))))
 
     def totals(self, state: FormState) -> dict[str, Expr]:
+        """Return the density of the protons that buffers bind, if the case has any buffer."""
         bound = self.bound(state)
         return {"bound protons": bound["h"]} if bound else {}
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the least and the largest pH, and the count of the protons that buffers bind."""
         ph, bound = self.ph(solution.stored["h"]), solution.totals.get("bound protons")
         extremes = {"ph_min": ph.min(), "ph_max": ph.max()}
         return extremes | ({} if bound is None else {"bound_proton_count": bound})
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
+        """Return the pH at the nodes."""
         return {"ph": self.ph(solution.stored["h"])}
 
     def derived(self, data: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Return the excess h and each buffer's protonated share, at the points of an output pH."""
         if "ph" not in data:
             return {}
         case, u = self.problem.case, (self.ph(0.0) - data["ph"]) * LN10
-        shares = {_output(b.name): b.protonated(u) for b in buffers(case)}
+        shares = {_protonation_output(b.name): b.protonated(u) for b in buffers(case)}
         return {"h_per_nm2": resting_density(case) * np.expm1(u)} | shares
 
     def mode_fields(self, mode: Values, solution: Solution) -> dict[str, Floats]:
@@ -189,6 +200,7 @@ class Acidity(ModelTerm):
         return {} if self.problem.moves else {"mode_ph": -mode["h"] / LN10}
 
     def warnings(self, solution: Solution) -> Iterator[str]:
+        """Warn if the mesh is too coarse for the pH."""
         roughness = np.abs(bulges(solution.surface, solution.stored["h"])).max() / LN10
         if roughness > _ROUGH_PH:
             yield (

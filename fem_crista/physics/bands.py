@@ -26,6 +26,7 @@ class Bands(ModelTerm):
         return PAPER_PHYSICS
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the bands' normalising factors, which begin as one over each bell's integral."""
         bands, at = self.problem.distributions.bands, exact_samples(self.problem.surface)
         integrals = [(band.bell(at.points[..., -1]) * at.areas).sum() for band in bands]
         yield Unknown(

@@ -24,9 +24,10 @@ from fem_crista.terms.model_term import ModelTerm
 from fem_crista.terms.solution import Solution
 from fem_crista.terms.unknowns import EnergyRole, SolverSettings, Unknown
 
-# Diffusion counts as going uphill if its net power is this share of its gross power, and is above
-# the second share of the power that would move the membrane in its own time.
-_UPHILL, _LEAST_POWER = 0.05, 1e-9
+# Diffusion counts as raising the energy if its net power exceeds this share of its gross power.
+_UPHILL = 0.05
+# A power below this share of the energy scale per time scale is round-off.
+_LEAST_POWER = 1e-9
 
 
 def potential_name(field: str) -> str:
@@ -35,6 +36,7 @@ def potential_name(field: str) -> str:
 
 
 def _is_advected(field: Unknown) -> bool:
+    """Whether the flow of the lipids carries a field along."""
     return field.balance is not None and field.balance.is_advected
 
 
@@ -47,10 +49,11 @@ class ChemicalPotentials(ModelTerm):
 
     @property
     def guarantees(self) -> Guarantees:
-        """It adds nothing unless another term has a `Field`, and that term then sets the limits."""
+        """Every shortcut: this term acts only on another term's `Field`, which sets the limits."""
         return PAPER_PHYSICS
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield a chemical potential μ for each field on which an energy depends."""
         scales = self.problem.scales
         for field in self.problem.fields_in_energy:
             yield Unknown(
@@ -67,10 +70,11 @@ class ChemicalPotentials(ModelTerm):
         return sum(-state[potential_name(field.name)] * state[field.name] for field in fields)
 
     def constraint(self, state: FormState) -> Density | None:
+        """Return −Σ μ c, whose multipliers μ keep the fields' amounts while the shape varies."""
         return Density(self.tension(state)) if self.problem.fields_in_energy else None
 
     def virtual_power(self, state: FormState, w: Expr) -> Any:
-        """Take the force −c ∇μ off the flow again, for each field that the flow does not carry."""
+        """Return the power that cancels the Marangoni force −c ∇μ of each field not advected."""
         return sum(
             state.constant(0.0 if _is_advected(field) else -1.0)
             * state[field.name]
@@ -79,6 +83,7 @@ class ChemicalPotentials(ModelTerm):
         )
 
     def equations(self, state: FormState) -> Iterator[Form]:
+        """Yield the equation μ = ∂w/∂c of each field's chemical potential."""
         for field in self.problem.fields_in_energy:
             yield state.stationarity(potential_name(field.name))
 
@@ -93,6 +98,7 @@ class ChemicalPotentials(ModelTerm):
         return found
 
     def rate_warnings(self) -> Iterator[str]:
+        """Warn that a compressible flow may spread an advected field faster than diffusion."""
         area = self.problem.case.model.area
         for field in self.problem.fields_in_energy:
             if _is_advected(field) and field.diffusivity and area != "inextensible":

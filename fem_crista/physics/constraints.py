@@ -71,11 +71,20 @@ def _warn_of_no_spare_area(problem: TermContext) -> None:
 
 
 class _KeptByEachPiece(ModelTerm):
-    """The constraint μ (∫ density − its initial value), with a multiplier μ for each piece."""
+    """A constraint that keeps the area, or the volume, of each connected piece.
 
-    name: ClassVar[str]  # of the key, and of the unknown
-    dimension: ClassVar[int]  # of what is kept
-    sign: ClassVar[int]  # of the multiplier in the energy
+    It adds ± μ (∫ density − its initial value) to the Lagrangian, with a multiplier μ per piece.
+
+    Attributes:
+        name: That of the key in [model], and of the multiplier among the unknowns.
+        dimension: 2 for an area, and 3 for a volume.
+        sign: The sign of the multiplier's term in the Lagrangian.
+        output: The multiplier's column of history.csv.
+    """
+
+    name: ClassVar[str]
+    dimension: ClassVar[int]
+    sign: ClassVar[int]
     output: ClassVar[str]
 
     @classmethod
@@ -87,7 +96,9 @@ class _KeptByEachPiece(ModelTerm):
         return ALL_SHORTCUTS
 
     def check(self) -> None:
-        if (count := len(split(self.problem.surface))) > limits.MAX_PIECES:
+        """Raise InputError if there are too many pieces for each to have its own multiplier."""
+        count = len(split(self.problem.surface))
+        if count > limits.MAX_PIECES:
             raise InputError(
                 f"{self.problem.case.origin}: geometry.pieces: {count} pieces would each keep "
                 f"their own {self.name}, and the limit is {limits.MAX_PIECES}. Run them in groups."
@@ -99,6 +110,7 @@ class _KeptByEachPiece(ModelTerm):
         return self.problem.scales.energy / self.problem.scales.length**self.dimension
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the Lagrange multiplier, as a global unknown with a component for each piece."""
         count = len(split(self.problem.surface))
         yield Unknown(
             self.name,
@@ -113,20 +125,29 @@ class _KeptByEachPiece(ModelTerm):
         """Return the multiplier of the piece on which the point lies."""
         return ufl.dot(state[self.name], state.in_piece)
 
+    def _kept_values(self) -> Floats:
+        """Return the area in nm², or the volume in nm³, that each piece must keep."""
+        # The caps do not change, so they are left out.
+        rule = replace(self.problem.volume, caps=0.0)
+        sizes = np.array([rule.area_and_volume(piece) for piece in split(self.problem.surface)])
+        shape = self.problem.case.geometry.built_in
+        asked = shape.area_and_volume() if shape else None
+        if asked:
+            sizes = np.array([asked])  # the mesh's own, until a branch changes them
+        return sizes[:, self.dimension - 2]
+
     def constraint(self, state: FormState) -> Density:
         """Return μ × density on the surface, less μ × the kept value, spread over the reference."""
-        # The caps do not change, so they are left out.
-        rule, multipliers = replace(self.problem.volume, caps=0.0), state[self.name]
-        kept = np.array([rule.area_and_volume(piece) for piece in split(self.problem.surface)])
-        if (shape := self.problem.case.geometry.built_in) and (asked := shape.area_and_volume()):
-            kept = np.array([asked])  # the mesh's own, until a branch changes them
-        kept = kept[:, self.dimension - 2]
-        give = ufl.elem_mult(state.constant(_COMPLIANCE * abs(kept) / self._scale), multipliers)
-        work = ufl.dot(multipliers, state.constant(self.sign * kept) + give / 2)
+        multipliers = state[self.name]
+        kept = self._kept_values()
+        compliance = state.constant(_COMPLIANCE * abs(kept) / self._scale)
+        yielded = ufl.elem_mult(compliance, multipliers)
+        work = ufl.dot(multipliers, state.constant(self.sign * kept) + yielded / 2)
         density = state.volume if self.dimension == 3 else 1
         return Density(self.sign * self._multiplier(state) * density, -work / state.reference_area)
 
     def totals(self, state: FormState) -> dict[str, Expr]:
+        """Return the multiplier as a density, from whose integral its mean is found."""
         return {self.output: self._multiplier(state)}
 
     def measures(self, solution: Solution) -> dict[str, float]:
@@ -150,13 +171,16 @@ class FixedArea(_KeptByEachPiece):
     output = "tension_multiplier_pN_per_nm"
 
     def multiplier_tension(self, solution: Solution) -> Floats:
+        """Return at each node the tension in pN/nm that keeps the area of the node's piece."""
         return solution.values[self.name][pieces(solution.surface)]
 
     def check(self) -> None:
+        """Refuse too many pieces, and warn if the shape has no area to spare for a bulge."""
         super().check()
         _warn_of_no_spare_area(self.problem)
 
     def indeterminacy(self, surface: Surface) -> str | None:
+        """Return the key at fault and why, if this shape leaves the tension arbitrary."""
         return _indeterminacy(self.problem, surface)
 
 
@@ -169,6 +193,7 @@ class FixedVolume(_KeptByEachPiece):
     output = "pressure_multiplier_pN_per_nm2"
 
     def check(self) -> None:
+        """Refuse too many pieces, and warn if the membrane encloses no volume."""
         super().check()
         if not self.problem.encloses_volume:
             self.problem.warnings.append(
@@ -194,9 +219,11 @@ class Inextensibility(ModelTerm):
         return ALL_SHORTCUTS
 
     def check(self) -> None:
+        """Warn if the initial shape has no area to spare for a bulge."""
         _warn_of_no_spare_area(self.problem)
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the local tension λ. Its equation is the balance of a unit density: div v = 0."""
         scales = self.problem.scales
         yield Unknown(
             "tension",
@@ -208,22 +235,28 @@ class Inextensibility(ModelTerm):
         )
 
     def constraint(self, state: FormState) -> Density:
+        """Return the tension λ as an energy per area, through which λ acts on shape and flow."""
         return Density(state["tension"])
 
     def totals(self, state: FormState) -> dict[str, Expr]:
+        """Return the tension λ as a density, from whose integral its mean is found."""
         return {"tension": state["tension"]}
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the mean over the area of the tension λ that keeps the membrane inextensible."""
         return {FixedArea.output: solution.totals["tension"] / solution.totals["area"]}
 
     def multiplier_tension(self, solution: Solution) -> Floats:
+        """Return the tension λ at the nodes, in pN/nm."""
         return solution.values["tension"]
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
+        """Return the whole tension at the nodes: σ, the multiplier λ and the osmotic tension."""
         added = solution.values["tension"] + Species.on(self.problem).osmotic_tension(solution)
         return {"tension_pN_per_nm": solution.moduli.tension + added}
 
     def indeterminacy(self, surface: Surface) -> str | None:
+        """Return the key at fault and why, if this shape leaves the tension arbitrary."""
         return _indeterminacy(self.problem, surface)
 
 
@@ -239,6 +272,7 @@ class Pressure(ModelTerm):
         return PAPER_PHYSICS
 
     def energy(self, state: FormState) -> Density:
+        """Return the density of −p V, with the volume under the end caps as a constant part."""
         pressure = self.problem.case.model.pressure or 0.0
         on_caps = state.constant(-pressure * self.problem.volume.caps)
         return Density(-state.constant(pressure) * state.volume, on_caps / state.reference_area)

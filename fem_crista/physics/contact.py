@@ -42,8 +42,10 @@ class Contact(ModelTerm):
 
     @property
     def hints(self) -> SolverHints:
+        """The hint that a neck which contact holds open is no pinch-off."""
         assert self.problem.case.contact is not None
         return SolverHints(least_radius=_HELD_NECK * self.problem.case.contact.gap)
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the least distance between facing sheets or to the wall, in nm."""
         return {"min_gap_nm": solution.totals["gap"]}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from operator import mul, sub, truediv
 
 import numpy as np
 
@@ -44,6 +43,7 @@ class Coupling(ModelTerm):
 
     @classmethod
     def applies(cls, case: Case) -> bool:
+        """Whether the case has protons on a moving shape, and no law of the user's."""
         moves = case.model.mechanics != "rigid"
         return moves and case.protons is not None and law_of(case) is None
 
@@ -61,7 +61,7 @@ class Coupling(ModelTerm):
     def _reduced_density(self, state: FormState) -> Expr:
         """Return ĥ: h over `coupling.reference`, or the rise of a buffer's protonated share."""
         if self._buffer is not None:
-            return self._buffer.gain(state, self.problem)
+            return self._buffer.bound_per_site(state, self.problem)
         return state.constant(1 / (material(self.problem.case).reference or math.inf)) * state["h"]
 
     def _changes(self, state: FormState) -> Moduli:
@@ -83,6 +83,7 @@ class Coupling(ModelTerm):
         return excess / (1 + excess * self._buffer.protonated()) if self._buffer else excess
 
     def linear_inputs(self) -> dict[str, Callable[[Floats], Floats]]:
+        """Return the one field through which protons act on the linear model's mechanics: h."""
         return {"h": self._equivalent_linear_h}
 
 
@@ -100,6 +101,7 @@ class CouplingLaw(Coupling):
         return replace(ALL_SHORTCUTS, linearisable=False)
 
     def check(self) -> None:
+        """Raise InputError unless the case is nonlinear and has a [coupling] table."""
         case = self.problem.case
         if case.model.mechanics != "nonlinear" or case.coupling is None:
             raise InputError(
@@ -108,14 +110,19 @@ class CouplingLaw(Coupling):
             )
 
     def moduli(self, state: FormState) -> Moduli:
-        """Return what the law gives, less the membrane's moduli at rest, to which this adds."""
+        """Return the law's κ, σ and C0, less those at rest, which the membrane's own term adds."""
         law, scales = law_of(self.problem.case), self.problem.scales
         if law is linear_law:
             return super().moduli(state)
         # A law is promised κ0 and the typical length as its units.
         units = [state.constant(u) for u in (scales.energy, scales.tension, 1 / scales.length)]
+
+        def in_law_units(moduli: Moduli) -> Moduli:
+            return Moduli(*(value / unit for value, unit in zip(moduli, units, strict=True)))
+
         rest = Membrane.on(self.problem).moduli(state)
-        scaled_rest = Moduli(*map(truediv, rest, units))
-        scaled_changes = Moduli(*map(truediv, self._changes(state), units))
-        scaled = apply_law(law, self._reduced_density(state), scaled_rest, scaled_changes)
-        return Moduli(*map(sub, map(mul, scaled, units), rest))
+        changes = self._changes(state)
+        reduced_density = self._reduced_density(state)
+        scaled = apply_law(law, reduced_density, in_law_units(rest), in_law_units(changes))
+        parts = zip(scaled, units, rest, strict=True)
+        return Moduli(*(value * unit - at_rest for value, unit, at_rest in parts))

@@ -86,6 +86,7 @@ class Energetics(ModelTerm):
 
     @property
     def keys(self) -> EnergeticsKeys:
+        """The case's table [energetics]."""
         assert self.problem.case.energetics is not None
         return self.problem.case.energetics
 
@@ -108,12 +109,12 @@ class Energetics(ModelTerm):
     @property
     def populations(self) -> list[Population]:
         """The pumps and the synthases, grouped by their stall and their protons per cycle."""
-        found = (
-            Population(kind, e.stall, e.protons_per_cycle, e.column(f"energetics.{kind}s"))
-            for kind in KINDS
-            for e in getattr(self.keys, f"{kind}s")
-        )
-        return list(dict.fromkeys(found))
+        populations = []
+        for kind in KINDS:
+            for entry in getattr(self.keys, f"{kind}s"):
+                column = entry.column(f"energetics.{kind}s")
+                populations.append(Population(kind, entry.stall, entry.protons_per_cycle, column))
+        return list(dict.fromkeys(populations))
 
     def saturated_rate(self, kind: Kind) -> float:
         """Return the protons per s that all pumps, or all synthases, move at saturation."""
@@ -132,9 +133,10 @@ class Energetics(ModelTerm):
 
     @property
     def _circuit_count(self) -> int:
+        """The number of separate potentials: one for each closed piece, one for all open ones."""
         return int(self.problem.circuits.max()) + 1
 
-    def _warn_of_borrowed_pumps(self) -> None:
+    def _warn_of_shared_potential(self) -> None:
         """Warn of open pieces that make ATP only because they share a potential with others."""
         problem, circuits = self.problem, self.problem.circuits
         if len(circuits) == self._circuit_count:
@@ -163,12 +165,13 @@ class Energetics(ModelTerm):
                 f"each have their own potential, and the limit is {limits.MAX_PIECES}. Run them "
                 "in groups."
             )
-        self._warn_of_borrowed_pumps()
+        self._warn_of_shared_potential()
         if not (case.time.steady and protons and protons.release_rate) or protons.open_ends:
             return
         area = self.problem.volume.area_and_volume(self.problem.surface)[0]
         flux = sum(map(self.saturated_rate, KINDS)) + self.leak * self.thermal_voltage * area
-        if protons.release_rate < (least := flux / _MOST_FLUX / (resting_density(case) * area)):
+        least = flux / _MOST_FLUX / (resting_density(case) * area)
+        if protons.release_rate < least:
             raise InputError(
                 f"{case.origin}: protons.release_rate: this is too slow beside the enzymes for its "
                 f"steady state to be found. Give at least {1.1 * least:.2g} / s, which has much "
@@ -176,6 +179,7 @@ class Energetics(ModelTerm):
             )
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the membrane potential Δψ, as a global unknown with a value for each circuit."""
         yield Unknown(
             "potential",
             self.thermal_voltage,
@@ -218,12 +222,14 @@ class Energetics(ModelTerm):
         return {"h": flux, "potential": flux / state.constant(self.capacitance)}
 
     def reactions(self, state: FormState) -> dict[str, Expr]:
+        """Return the rates of h and Δψ that follow from j = Σ enzymes' fluxes − leak × Δp."""
         enzymes = sum(self._flux(state, population) for population in self.populations)
         return self._rates_from_flux(
             state, enzymes - state.constant(self.leak) * self._proton_motive_force(state)
         )
 
     def turnover(self, state: FormState) -> dict[str, Expr]:
+        """Return the rates of h and Δψ with all enzymes saturated, to judge balance errors by."""
         enzymes = sum(self._active_density(state, population) for population in self.populations)
         return self._rates_from_flux(
             state, enzymes + state.constant(self.leak * self.thermal_voltage)
@@ -242,6 +248,7 @@ class Energetics(ModelTerm):
         return found
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the potential, the rates of ATP and of pumping, and the pH at the enzymes."""
         totals, acidity = solution.totals, Acidity.on(self.problem)
         potentials = solution.values["potential"]
         if self._circuit_count == 1:
@@ -256,6 +263,7 @@ class Energetics(ModelTerm):
         return found
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
+        """Return the potential at the nodes, if the membrane has more than one circuit."""
         if self._circuit_count == 1:
             return {}
         circuit = self.problem.circuits[pieces(solution.surface)]

@@ -27,7 +27,7 @@ from fem_crista.terms.unknowns import MOMENT, EnergyRole, SolverSettings, Space,
 _TILT, _TORQUE, _HINGE = "normal tilt", "normal torque", "hinge angle"
 
 
-def _varies(case: Case) -> bool:
+def _gaussian_modulus_varies(case: Case) -> bool:
     """Whether κ_G varies over the membrane, because some species adds to it."""
     return any(species.gaussian_modulus for species in case.species)
 
@@ -37,32 +37,36 @@ class GaussianRigidity(ModelTerm):
 
     @classmethod
     def applies(cls, case: Case) -> bool:
-        return bool(case.membrane and case.membrane.gaussian_modulus) or _varies(case)
+        return bool(case.membrane and case.membrane.gaussian_modulus) or _gaussian_modulus_varies(
+            case
+        )
 
     @property
     def guarantees(self) -> Guarantees:
         return ALL_SHORTCUTS
 
     @property
-    def _tilts(self) -> bool:
+    def _has_tilt(self) -> bool:
         """Whether the tilt of the normal, and its multiplier, are unknowns."""
-        return self.problem.moves and _varies(self.problem.case)
+        return self.problem.moves and _gaussian_modulus_varies(self.problem.case)
 
     @property
-    def _hinges(self) -> bool:
+    def _has_hinge_angle(self) -> bool:
         """Whether the angle at hinged ends is an unknown."""
         return self.problem.moves and "hinged" in self.problem.ends.conditions.values()
 
     def check(self) -> None:
-        if self._hinges and self.problem.case.model.scaffold:
+        """Raise InputError for hinged ends under a scaffold, which could not be at rest."""
+        if self._has_hinge_angle and self.problem.case.model.scaffold:
             raise InputError(
                 f"{self.problem.case.origin}: ends: a Gaussian modulus turns a hinged end, which "
                 "the scaffold cannot hold at rest. Clamp the ends."
             )
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the normal's tilt and its multiplier, and the angle at hinged ends, as needed."""
         surface = self.problem.surface
-        if self._tilts:
+        if self._has_tilt:
             # On triangles, quadratic ones would cost five times as much and be no more accurate.
             space: Space = "nodes" if surface.is_meridian else "vertices"
             pair = (_TILT, 1.0, _TORQUE), (_TORQUE, self.problem.scales.tension, _TILT)
@@ -75,14 +79,15 @@ class GaussianRigidity(ModelTerm):
                     role=EnergyRole(is_varied=True, dual_to=dual),
                     solver=SolverSettings(accuracy=None),
                 )
-        if self._hinges:
+        if self._has_hinge_angle:
             yield Unknown(_HINGE, 1.0, is_from_reference=True, role=EnergyRole(is_varied=True))
 
     def fixed(self, reference: Reference) -> Iterator[FixedValues]:
+        """Yield zero radial tilt and torque on the axis, and a zero angle off the hinged ends."""
         surface = reference.surface
-        if self._tilts and surface.is_meridian:
+        if self._has_tilt and surface.is_meridian:
             yield from ((name, poles(surface), 0) for name in (_TILT, _TORQUE))
-        if self._hinges:
+        if self._has_hinge_angle:
             hinged = self.problem.ends.nodes(surface, "hinged")
             yield _HINGE, np.setdiff1d(np.arange(len(surface.points)), hinged), 0
 
@@ -90,17 +95,17 @@ class GaussianRigidity(ModelTerm):
         """Return κ_G times the Jacobian of the Gauss map, with the boundary terms of the ends."""
         case, reference, director = self.problem.case, state.reference, state.director
         uniform = state.constant(getattr(case.membrane, "gaussian_modulus", None) or 0.0)
-        added = (
-            Species.on(self.problem).weighted_sum(state, "gaussian_modulus") if _varies(case) else 0
-        )
-        normal = director + state[_TILT] if self._tilts else director
-        in_cells = uniform * reference.gauss_map_jacobian(
-            director
-        ) + added * reference.gauss_map_jacobian(normal)
+        added: Expr = 0
+        if _gaussian_modulus_varies(case):
+            added = Species.on(self.problem).weighted_sum(state, "gaussian_modulus")
+        normal = director + state[_TILT] if self._has_tilt else director
+        # By the Gauss–Bonnet theorem a uniform κ_G exerts no force within the membrane.
+        in_cells = uniform * reference.gauss_map_jacobian(director)
+        in_cells += added * reference.gauss_map_jacobian(normal)
         at_ends: list[Expr] = []
-        if self._tilts and self.problem.surface.ends:
+        if self._has_tilt and self.problem.surface.ends:
             at_ends.append(-added * reference.gauss_map_boundary_term(director, normal))
-        if self._hinges:
+        if self._has_hinge_angle:
             outwards = state.reference_field(lambda now: conormals(now.surface, now.director))
             turned = ufl.cos(state[_HINGE]) * director + ufl.sin(state[_HINGE]) * outwards
             at_ends.append((uniform + added) * reference.gauss_map_boundary_term(director, turned))
@@ -110,7 +115,7 @@ class GaussianRigidity(ModelTerm):
 
     def constraint(self, state: FormState) -> Density | None:
         """Return the constraint that makes the tilt t the L² projection of n − d."""
-        if not self._tilts:
+        if not self._has_tilt:
             return None
         change = state.surface.normal - state.director
         return Density(reference=ufl.dot(state[_TORQUE], change - state[_TILT]))

@@ -86,7 +86,8 @@ def _tube_curvature_faults(case: Case) -> Faults:
     if membrane is None or case.geometry.kind not in TUBES:
         return
     names = ["reduced_curvature", "spontaneous_curvature"]
-    if len(given := stated(membrane, *names)) == 2 or _is_resting_tube(case):
+    given = stated(membrane, *names)
+    if len(given) == 2 or _is_resting_tube(case):
         yield from exactly_one(membrane, "membrane", names, "a tube", ", since X = C00 R")
     x, curvature = membrane.reduced_curvature, membrane.spontaneous_curvature
     if x is None and curvature not in (None, "initial") and radius:
@@ -125,7 +126,8 @@ def helfrich(
 def _initial_curvature(state: FormState) -> Expr:
     """Return the initial shape's curvature, as the divergence of its director plus a correction.
 
-    Where it jumps, as at a pancake's rim, a continuous function would converge at first order.
+    The curvature may jump, as at a pancake's rim, where a continuous function would converge at
+    first order only.
     """
     return state.reference.div(state.director) + state.data("curvature_offset")
 
@@ -137,12 +139,13 @@ def _zero_moment_residual(state: FormState, test: Expr, spontaneous: Expr) -> Fo
 
 
 class Membrane(ModelTerm):
-    """The bending, the tension and the viscosity of a membrane that moves."""
+    """A membrane that moves: Helfrich bending and tension, and Boussinesq–Scriven viscosity."""
 
     rules = _moduli_faults, _tube_curvature_faults
 
     @classmethod
     def applies(cls, case: Case) -> bool:
+        """Whether the case lets the shape move."""
         return case.model.mechanics != "rigid"
 
     @property
@@ -245,15 +248,20 @@ class Membrane(ModelTerm):
         return spontaneous + self._elastic_moment(state) / kappa
 
     def virtual_power(self, state: FormState, w: Expr) -> Expr:
-        """Return the power per area of the viscous stress of the flow v, in a virtual flow w."""
+        """Return the power per area of the Boussinesq–Scriven stress, in a virtual flow w.
+
+        That is 2 η_s D(v):D(w) + (η_b − η_s) div v div w, where D is the tangential strain rate.
+        """
         given = material(self.problem.case)
         bulk, shear = map(state.constant, (given.bulk_viscosity, given.shear_viscosity))
         return state.surface.viscous_power(state[FLOW], w, shear, bulk)
 
     def equations(self, state: FormState) -> Iterator[Form]:
-        """Yield the Stokes equation of the flow, and the mesh motion (v − ẋ)·n = 0.
+        """Yield the surface Stokes equation of the flow, and the ALE mesh motion (v − ẋ)·n = 0.
 
-        The variation of the energy in ξ, which the solver adds, defines the traction Λ.
+        In the flow's equation the viscous stress balances the normal traction Λ n and the Marangoni
+        force. The variation of the energy in ξ, which the solver adds, defines Λ. The last form is
+        the artificial drag, which acts only in pseudo-time.
         """
         surface, w = state.surface, state.test(FLOW)
         virtual_shift = state.test(SHAPE) * state.director
@@ -273,6 +281,7 @@ class Membrane(ModelTerm):
         return {"bending": self._elastic_moment(state) ** 2 / (2 * state.moduli.bending_modulus)}
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the total energy, the bending energy over a sphere's, and the least κ and σ."""
         of_sphere = 8 * math.pi * self.problem.scales.energy
         return {
             "bending_energy_over_8pi_kappa": solution.totals["bending"] / of_sphere,
@@ -282,6 +291,7 @@ class Membrane(ModelTerm):
         }
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
+        """Return the velocity, the displacement and the curvature C = C0 + M/κ at the nodes."""
         kappa, _, spontaneous = solution.moduli
         cosines = (node_normals(solution.surface) * solution.reference.director).sum(axis=1)
         elastic_moment = solution.values[MOMENT] * cosines - solution.applied_moment
@@ -293,10 +303,11 @@ class Membrane(ModelTerm):
 
 
 class RigidMembrane(ModelTerm):
-    """Helfrich's energy on a shape that stays, by which species sort. There C is div d."""
+    """Helfrich's energy on a rigid shape, by which species sort. The curvature C is div d."""
 
     @classmethod
     def applies(cls, case: Case) -> bool:
+        """Whether the case has species on a rigid shape."""
         return case.model.mechanics == "rigid" and bool(case.species)
 
     @property
@@ -313,9 +324,10 @@ class RigidMembrane(ModelTerm):
         return Moduli(kappa, sigma, spontaneous + is_initial * state.curvature)
 
     def energy(self, state: FormState) -> Expr:
-        """Return κ/2 (C − C0)² + σ."""
+        """Return Helfrich's energy per area, κ/2 (C − C0)² + σ."""
         kappa, sigma, spontaneous = state.moduli
         return kappa / 2 * (state.curvature - spontaneous) ** 2 + sigma
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the total energy, as a column of history.csv."""
         return {"energy_pN_nm": solution.totals["energy"]}

@@ -122,7 +122,10 @@ class Protons(ModelTerm):
 
     @property
     def typical_excess(self) -> float:
-        """The order of magnitude of h."""
+        """The order of magnitude of the excess h, per nm².
+
+        A total flow J that diffuses away from a spot raises the density by about J / 2πD.
+        """
         if self.keys.prescribed is not None:
             return abs(per_area(self.problem.case, self.keys.prescribed.amplitude)) or 1.0
         diffusivity = float(self.keys.diffusivity or 1)
@@ -156,11 +159,14 @@ class Protons(ModelTerm):
             for name in ("sources", "sinks")
         )
         fed, drained = (totals > _LEAST_SINK * totals.sum() for totals in (sources, sinks))
-        self._refuse(closed & ~drained & (fed | drained.any()), "sink", "state")
-        self._refuse(closed & drained & ~fed & has_ph(case), "source", "pH")
+        self._refuse_piece_without(closed & ~drained & (fed | drained.any()), "sink", "state")
+        self._refuse_piece_without(closed & drained & ~fed & has_ph(case), "source", "pH")
 
-    def _refuse(self, lacking: np.ndarray, what: str, outcome: str) -> None:
-        """Raise InputError for the first piece that is `lacking` a source or a sink."""
+    def _refuse_piece_without(self, lacking: np.ndarray, what: str, outcome: str) -> None:
+        """Raise InputError for the first connected piece that is marked in `lacking`.
+
+        `what` is "source" or "sink", and `outcome` names what has no steady value without one.
+        """
         if lacking.any():
             surface = self.problem.surface
             middle = surface.points[pieces(surface) == lacking.argmax()].mean(axis=0)
@@ -199,10 +205,11 @@ class Protons(ModelTerm):
         )
 
     def fixed(self, reference: Reference) -> Iterator[FixedValues]:
+        """Yield the Dirichlet condition h = 0 at the open ends."""
         yield "h", self._open_nodes(reference.surface), 0
 
     def reactions(self, state: FormState) -> dict[str, Expr]:
-        """Return the rate of the sources and sinks under the drive, less the release."""
+        """Return the protons' rate per area: f(t) (source − sink (H + h)) − release h."""
         if self.keys.prescribed is not None:
             return {}
         rate, h = 0.0, state["h"]
@@ -212,6 +219,7 @@ class Protons(ModelTerm):
         return {"h": rate - state.constant(self.keys.release_rate or 0.0) * h}
 
     def rate_warnings(self) -> Iterator[str]:
+        """Warn that advected protons which act on the mechanics may raise the energy."""
         coupling = self.problem.case.coupling
         is_coupled = coupling and (coupling.tension or coupling.bending or coupling.curvature)
         if self.keys.advection and (is_coupled or {"h", "ph"} & self.problem.names_in_energy):
@@ -235,6 +243,7 @@ class Protons(ModelTerm):
         return ufl.dot(amplitudes, ufl.as_vector([bell(z, position, width), step, 1]))
 
     def initial_expressions(self, state: FormState) -> dict[str, Expr]:
+        """Return a prescribed field times the drive. A field that diffuses begins at zero."""
         if self.keys.prescribed is None:
             return {}
         return {"h": state.drive * self.prescribed(state.z, state.constant)}

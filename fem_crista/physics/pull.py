@@ -19,8 +19,6 @@ from fem_crista.terms.unknowns import SHAPE, SolverSettings, Unknown
 
 # The artificial drag on a pole is that on this area, in squares of the shape's typical length.
 _POLE_DRAG = 1e3
-
-
 _THINNEST_TETHER = 0.25  # nm: a tether has a radius of its own, however large the shape is
 
 
@@ -30,7 +28,7 @@ def _height_or_force(case: Case) -> Faults:
         yield from exactly_one(case.pull, "pull", ["height", "force"], "a pull")
 
 
-def _grips(held: Indices, points: Floats) -> Floats:
+def _pull_directions(held: Indices, points: Floats) -> Floats:
     """Return at each node the direction of the pull: ±z at the `held` poles, and else zero."""
     directions = np.zeros_like(points)
     directions[held, -1] = [1, -1][: len(held)]
@@ -55,6 +53,7 @@ class Pull(ModelTerm):
 
     @property
     def hints(self) -> SolverHints:
+        """The hints that the pole is singular, that a tether is thin, and how far it travels."""
         keys, case = self.keys, self.problem.case
         radius = min(self.problem.scales.length, tether_radius(case))
         # No viscous membrane could follow a height that jumps at t = 0.
@@ -70,23 +69,26 @@ class Pull(ModelTerm):
 
     @property
     def keys(self) -> PullKeys:
+        """The case's table [pull]."""
         assert self.problem.case.pull is not None
         return self.problem.case.pull
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the pulling force F, as a global unknown."""
         scale = self.problem.scales.energy / self.problem.scales.length
         yield Unknown("pull", scale, space="global", solver=SolverSettings(test_scale=1.0))
 
-    def _along_grips(self, state: FormState, vector: Expr) -> Expr:
+    def _along_pull(self, state: FormState, vector: Expr) -> Expr:
         """Return a vector's component along the pull, which is zero except at the pulled poles."""
-        return ufl.dot(state.reference_field(lambda r: _grips(r.held, r.origin)), vector)
+        return ufl.dot(state.reference_field(lambda r: _pull_directions(r.held, r.origin)), vector)
 
     def constraint(self, state: FormState) -> Density:
-        return Density(vertex=-state["pull"][0] * self._along_grips(state, state.displacement))
+        """Return −F times the displacement along the pull, at the pulled poles."""
+        return Density(vertex=-state["pull"][0] * self._along_pull(state, state.displacement))
 
-    def _lift(self, held: Indices, points: Floats) -> float:
+    def _pole_height(self, held: Indices, points: Floats) -> float:
         """Return the z of the upper pole among some nodal `points`, less that of a lower one."""
-        return float((_grips(held, points) * points).sum())
+        return float((_pull_directions(held, points) * points).sum())
 
     def _pole_drag(self, state: FormState) -> Form:
         """Return an artificial drag on two poles that are pulled to a height. It vanishes at rest.
@@ -98,37 +100,47 @@ class Pull(ModelTerm):
         problem = self.problem
         is_needed = len(problem.held) == 2 and self.keys.height is not None
         area = state.constant(is_needed * _POLE_DRAG * problem.scales.length**2)
-        speed = self._along_grips(state, state.mesh_velocity)
-        virtual = self._along_grips(state, state.test(SHAPE) * state.director)
+        speed = self._along_pull(state, state.mesh_velocity)
+        virtual = self._along_pull(state, state.test(SHAPE) * state.director)
         return state.reference.vertex_sum(
             area * state.drag * (1 - state.linearised) * speed * virtual
         )
 
     def equations(self, state: FormState) -> Iterator[Form]:
-        """Yield the equation of F: that the pole is at its height by now, or that F is as given."""
-        problem, keys, test = self.problem, self.keys, state.test("pull")[0]
+        """Yield the equation of the force F: either height = its target, or F = the given force.
+
+        Both are written as one form, in which a constant of 0 or 1 turns either part off.
+        """
+        problem, keys = self.problem, self.keys
+        test = state.test("pull")[0]
         length, time, energy = problem.scales
-        height, by_height = keys.height or 0.0, float(keys.height is not None)
-        # On the way to a steady state the pole nears its height gently. Elsewhere there is no drag.
+        height = keys.height or 0.0
+        by_height = float(keys.height is not None)
+
+        # The pole's height. In pseudo-time it lags behind its target, and so nears that gently.
         lag = state.constant(time * (0.1 + abs(height) / length)) * state.drag_level
         pole = state.reference.position + state.displacement
         pole += lag * (1 - state.linearised) * state.mesh_velocity
         yield state.reference.vertex_sum(
-            state.constant(by_height / length) * self._along_grips(state, pole) * test
+            state.constant(by_height / length) * self._along_pull(state, pole) * test
         )
         yield self._pole_drag(state)
-        reached = state.constant((keys.speed or 0.0) / (abs(height) or 1)) * state.time
-        share = ufl.min_value(reached + state.constant(keys.speed is None), 1)
-        initial = self._lift(problem.held, problem.surface.points - problem.volume.centre)
-        goal = state.constant(by_height * initial / length)
-        goal += state.constant(height / length) * share
-        excess = state["pull"][0] - state.constant(keys.force or 0.0)
-        misfit = state.constant((1 - by_height) * length / energy) * excess - goal
+
+        # The target: the initial height plus the share of `height` that `speed` has covered.
+        covered = state.constant((keys.speed or 0.0) / (abs(height) or 1)) * state.time
+        share = ufl.min_value(covered + state.constant(keys.speed is None), 1)
+        initial = self._pole_height(problem.held, problem.surface.points - problem.volume.centre)
+        target = state.constant(by_height * initial / length)
+        target += state.constant(height / length) * share
+
+        excess_force = state["pull"][0] - state.constant(keys.force or 0.0)
+        misfit = state.constant((1 - by_height) * length / energy) * excess_force - target
         yield state.reference.integral(misfit * test / state.reference_area)
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the pull's force and height, and the energy less the work of a given force."""
         reference = solution.reference
-        lift = self._lift(reference.held, solution.surface.points - reference.origin)
+        lift = self._pole_height(reference.held, solution.surface.points - reference.origin)
         return {
             "energy_pN_nm": solution.totals["energy"] - (self.keys.force or 0.0) * lift,
             "pull_force_pN": solution.values["pull"][0],

@@ -19,9 +19,13 @@ from fem_crista.terms.unknowns import FLOW, SHAPE, BlockName, SolverSettings, Un
 
 # A motion whose mean square normal part is below this share maps the shape onto itself.
 _SYMMETRY = 1e-3
-# Among the modes, a turn that only nearly does so would be left as a zero of either sign. There
-# the share is five times what the cells give a sphere, per sixth power of an edge's turn.
-_EXACT_SYMMETRY, _LEAST_SHARE = 5e-4, 1e-7
+# In a stability analysis, a rotation that only nearly does so would be left as a rate near zero, of
+# either sign. So there the share is stricter: five times what the cells give a sphere, per sixth
+# power of the angle by which an edge turns.
+_EXACT_SYMMETRY = 5e-4
+_LEAST_SHARE = 1e-7  # on the finest mesh
+# A row of `_motions_to_remove` has the six numbers of a motion, and then these two flags.
+_SLIDES_IN_RUN, _SLIDES_IN_MODES = 6, 7
 
 
 def _free_motions(problem: TermContext) -> Floats:
@@ -63,8 +67,8 @@ def _motions_to_remove(problem: TermContext, surface: Surface) -> Floats:
 
 
 def is_adrift(problem: TermContext) -> bool:
-    """Whether the shape's place or orientation is a mere convention."""
-    return not _motions_to_remove(problem, problem.surface)[:, 6].all()
+    """Whether no end holds the shape, so that its position or orientation is a convention."""
+    return not _motions_to_remove(problem, problem.surface)[:, _SLIDES_IN_RUN].all()
 
 
 class RigidMotions(ModelTerm):
@@ -106,6 +110,7 @@ class RigidMotions(ModelTerm):
                 )
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield a Lagrange multiplier for each rigid motion that the ends leave free."""
         scales = self.problem.scales
         if count := len(_motions_to_remove(self.problem, self.problem.surface)):
             scale, per_volume = scales.energy / scales.length**3, scales.length**-3
@@ -121,17 +126,17 @@ class RigidMotions(ModelTerm):
         scales, director = self.problem.scales, state.director
         motions = state.reference_constant(functools.partial(_motions_to_remove, self.problem))
         x = state.reference.position / state.constant(scales.length)
-        moved = state.constant(scales.time) * state[FLOW], state[SHAPE] * director
-        virtual = state.test(FLOW), state.test(SHAPE) * director
+        flow = state.constant(scales.time) * state[FLOW]
+        shift = state[SHAPE] * director
+        virtual_flow = state.test(FLOW)
+        virtual_shift = state.test(SHAPE) * director
         for i in range(motions.ufl_shape[0]):
-            *motion, in_run, in_modes = (motions[i, j] for j in range(8))
+            in_run, in_modes = motions[i, _SLIDES_IN_RUN], motions[i, _SLIDES_IN_MODES]
             slides = in_run + state.linearised * (in_modes - in_run)
-            field = ufl.as_vector(motion[: len(x)])
+            motion = ufl.as_vector([motions[i, j] for j in range(len(x))])
             if len(x) == 3:
-                field += ufl.cross(ufl.as_vector(motion[3:]), x)
-            for factor, (flow, shift) in (
-                (state.test("motions"), moved),
-                (state["motions"], virtual),
-            ):
-                share = ufl.dot(field, slides * flow + (1 - slides) * shift)
-                yield state.reference.integral(factor[i] * share)
+                motion += ufl.cross(ufl.as_vector([motions[i, j] for j in range(3, 6)]), x)
+            amount = ufl.dot(motion, slides * flow + (1 - slides) * shift)
+            yield state.reference.integral(state.test("motions")[i] * amount)
+            virtual = ufl.dot(motion, slides * virtual_flow + (1 - slides) * virtual_shift)
+            yield state.reference.integral(state["motions"][i] * virtual)

@@ -1,14 +1,14 @@
 """Lipids and proteins that each cover a fraction φ of the area, and add to κ, C0 and κ_G.
 
-A mobile one has the energy g(φ) + b/2 |∇φ|², and its chemical potential μ is the multiplier that
-keeps it in place while the shape varies:
+A mobile species obeys the Cahn–Hilliard equation, with the energy g(φ) + b/2 |∇φ|², where g is the
+Flory–Huggins free energy. Its chemical potential μ is the multiplier that keeps the species in
+place while the shape varies:
 
     g = (kT/a) [ φ ln(φ/φ̄) + (1 − φ) ln((1 − φ)/(1 − φ̄)) − χ (φ − φ̄)² ]
     d/dt ∫ φ q + ∫ [ (D a / kT) φ (1 − φ) ∇μ − φ (v − ẋ) ]·∇q = 0,      δ(E − ∫ μ φ)/δφ = 0
 
-So −μ φ is a tension, −φ ∇μ drives the flow, and the energy falls by what flow and diffusion
-dissipate. g is the Flory–Huggins free energy, and with b the equation is that of Cahn and Hilliard.
-A fixed one is attached to the mesh, and thins out as that stretches.
+So −μ φ is a tension, −φ ∇μ is a Marangoni force, and the energy falls by what flow and diffusion
+dissipate. A fixed species is attached to the mesh, and thins out as the mesh stretches.
 """
 
 from collections.abc import Iterator
@@ -44,11 +44,13 @@ from fem_crista.terms.unknowns import EXPONENT, Balance, EnergyRole, SolverSetti
 # is about 0.01.
 _ROUGH = 0.04
 _FULL = 1.001  # a fixed species may start at 1, and is measured to about this
-# Of the mobility at the mean. Without it μ would be arbitrary where a species is absent or packed.
+# The least mobility, as a share of that at the mean fraction. Without such a floor, μ would be
+# arbitrary where a species is absent or packed.
 _LEAST_MOBILITY = 1e-4
-_SMOOTHING = 16.0  # squared edges
+# The artificial diffusion near saturation spreads a jump over this many squared edge lengths.
+_SMOOTHING = 16.0
 _NEGLIGIBLE_FLOW = 0.01  # the rate at which flow spreads a species, over that of diffusion
-_WAVES = 64  # in the noise
+_NOISE_WAVES = 64  # the plane waves whose sum is the initial noise
 
 
 def _noise(surface: Surface, shortest: float, seed: int) -> Floats:
@@ -58,20 +60,21 @@ def _noise(surface: Surface, shortest: float, seed: int) -> Floats:
     """
     random, points = np.random.default_rng(seed), surface.points
     longest = max(2 * np.ptp(points, axis=0).max(), shortest)
-    directions = random.normal(size=(_WAVES, points.shape[1]))
-    numbers = 2 * np.pi / np.geomspace(shortest, longest, _WAVES)
+    directions = random.normal(size=(_NOISE_WAVES, points.shape[1]))
+    numbers = 2 * np.pi / np.geomspace(shortest, longest, _NOISE_WAVES)
     waves = directions * (numbers / np.linalg.norm(directions, axis=1))[:, None]
-    phases = random.uniform(0, 2 * np.pi, _WAVES)
+    phases = random.uniform(0, 2 * np.pi, _NOISE_WAVES)
     values = np.cos((points - points.min(axis=0)) @ waves.T + phases).sum(axis=1)
     return (values - values.mean()) / values.std()
 
 
-def _potential(species: SpeciesKeys) -> str:
+def _potential_name(species: SpeciesKeys) -> str:
     """Return the name of the unknown that holds a mobile species' chemical potential."""
     return f"{species.label} potential"
 
 
 def _logit(species: SpeciesKeys) -> Logit:
+    """Return the logit transform with which a mobile species' fraction is stored."""
     return Logit(mean=float(species.fraction or 0))
 
 
@@ -86,6 +89,7 @@ class Species(ModelTerm):
 
     @property
     def guarantees(self) -> Guarantees:
+        """All shortcuts that remain safe. A mobile species is nonlinear, and may form domains."""
         are_fixed = not mobile(self.problem.case)
         return replace(
             ALL_SHORTCUTS,
@@ -97,6 +101,7 @@ class Species(ModelTerm):
 
     @property
     def hints(self) -> SolverHints:
+        """Whether a fixed species bends the membrane, and how fast a mobile one may demix."""
         case = self.problem.case
         remedy = "If a species forms domains, they may merge ever more slowly: run in time."
         return SolverHints(
@@ -106,6 +111,7 @@ class Species(ModelTerm):
         )
 
     def check(self) -> None:
+        """Warn if a species is meant to sort by curvature, and the membrane gives it no reason."""
         case = self.problem.case
         if material(case).spontaneous_curvature is None and any(s.curvature for s in mobile(case)):
             self.problem.warnings.append(
@@ -113,7 +119,7 @@ class Species(ModelTerm):
                 "species sorts by the initial shape. Give membrane.spontaneous_curvature a value."
             )
 
-    def _fraction(self, species: SpeciesKeys) -> Unknown:
+    def _fraction_unknown(self, species: SpeciesKeys) -> Unknown:
         """Return the unknown φ of a mobile species, which is stored as its logit."""
         return Unknown(
             species.output,
@@ -128,20 +134,22 @@ class Species(ModelTerm):
             ),
             solver=SolverSettings(
                 accuracy=EXPONENT._replace(scale=1e-13),
-                rows_of=_potential(species),
+                rows_of=_potential_name(species),
                 is_exponent=True,
             ),
             totals_as=(f"{species.label}_area_nm2", f"{species.label}_balance_error"),
         )
 
     def fields(self) -> Iterator[Unknown]:
-        return map(self._fraction, mobile(self.problem.case))
+        """Yield the area fraction φ of each mobile species."""
+        return map(self._fraction_unknown, mobile(self.problem.case))
 
     def unknowns(self) -> Iterator[Unknown]:
+        """Yield the chemical potential μ of each mobile species."""
         for species in mobile(self.problem.case):
             scale = pressure_scale(self.problem.case, species)
             yield Unknown(
-                _potential(species),
+                _potential_name(species),
                 scale,
                 role=EnergyRole(dual_to=species.output, drives_marangoni_flow=True),
                 solver=SolverSettings(
@@ -155,11 +163,12 @@ class Species(ModelTerm):
         """Return a species' seeded noise, shifted so that each piece has the mean fraction."""
         from scipy.optimize import brentq
 
-        surface, fraction = self.problem.surface, self._fraction(species)
+        surface, fraction = self.problem.surface, self._fraction_unknown(species)
         shortest = min(2 * self.problem.sizing.length, 4 * edge_width(self.problem.case, species))
         noise = float(species.noise or 0) * _noise(surface, shortest, number)
 
         def excess(shift: float, piece: Surface) -> float:
+            """Return the area that the species covers beyond its mean, after a uniform shift."""
             mean = integral_of(piece, 0 * noise, fraction.value)
             return integral_of(piece, noise + shift, fraction.value) - mean
 
@@ -167,10 +176,12 @@ class Species(ModelTerm):
         return noise + np.array(shifts)[pieces(surface)]
 
     def initial_arrays(self) -> dict[str, Floats]:
+        """Return the initial logit at the nodes, of each mobile species that starts with noise."""
         numbered = enumerate(mobile(self.problem.case))
         return {s.output: self._initial_logit(s, number) for number, s in numbered if s.noise}
 
     def quantities(self, state: FormState) -> dict[str, Expr]:
+        """Return the fraction of each fixed species, so that `state[name]` offers that too."""
         fixed = (species for species in self.problem.case.species if not species.is_mobile)
         return {species.output: state.density(species.output) for species in fixed}
 
@@ -209,13 +220,16 @@ class Species(ModelTerm):
         return sum(squares) if squares else None
 
     def constraint(self, state: FormState) -> Density | None:
-        shares = [-state[_potential(s)] * state[s.output] for s in mobile(self.problem.case)]
+        """Return −Σ μ φ, whose multipliers μ hold the mobile species while the shape varies."""
+        shares = [-state[_potential_name(s)] * state[s.output] for s in mobile(self.problem.case)]
         return Density(sum(shares)) if shares else None
 
     def osmotic_tension(self, solution: Solution) -> Floats | float:
         """Return the tension −Σ μ φ of the mobile species, at the nodes."""
         values = solution.values
-        return -sum(values[_potential(s)] * values[s.output] for s in mobile(self.problem.case))
+        return -sum(
+            values[_potential_name(s)] * values[s.output] for s in mobile(self.problem.case)
+        )
 
     def fluxes(self, state: FormState) -> dict[str, Expr]:
         """Return the Cahn–Hilliard flux −(D a / kT) φ (1 − φ) ∇μ of each mobile species."""
@@ -223,11 +237,11 @@ class Species(ModelTerm):
         for species in mobile(self.problem.case):
             phi, mean = state[species.output], state.constant(species.fraction)
             mobility = (1 - _LEAST_MOBILITY) * phi * (1 - phi) + _LEAST_MOBILITY * mean * (1 - mean)
-            slope = state.surface.grad(state.stored(_potential(species)))  # in kT/a
+            slope = state.surface.grad(state.stored(_potential_name(species)))  # in kT/a
             found[species.output] = -state.constant(species.diffusivity) * mobility * slope
         return found
 
-    def _smoothing(self, state: FormState, species: SpeciesKeys) -> Form:
+    def _artificial_diffusion(self, state: FormState, species: SpeciesKeys) -> Form:
         """Return an artificial diffusion of a species' logit, which acts only near saturation.
 
         Where a species with a gradient stiffness becomes packed, its logit jumps. This spreads the
@@ -243,24 +257,29 @@ class Species(ModelTerm):
         )
         saturation = floor / (room + floor) * (usual - room) / (usual + room)
         weight = state.constant(scale) * floor * saturation**2
-        fields = state.stored(species.output), state.test(_potential(species))
+        fields = state.stored(species.output), state.test(_potential_name(species))
         slopes = ufl.dot(*map(state.surface.grad, fields))
         return state.surface.integral(weight * state.reference.squared_edge_length * slopes)
 
     def equations(self, state: FormState) -> Iterator[Form]:
+        """Yield the equation μ = δE/δφ of each mobile species' chemical potential."""
         for species in mobile(self.problem.case):
-            yield state.stationarity(_potential(species)) + self._smoothing(state, species)
+            definition = state.stationarity(_potential_name(species))
+            yield definition + self._artificial_diffusion(state, species)
 
     def totals(self, state: FormState) -> dict[str, Expr]:
+        """Return each fixed species' fraction, whose integral is the area that it covers."""
         return {f"{name} total": fraction for name, fraction in self.quantities(state).items()}
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
+        """Return the fraction of every species at the nodes, by its output name."""
         return {
             s.output: (solution.values if s.is_mobile else solution.attached)[s.output]
             for s in self.problem.case.species
         }
 
     def measures(self, solution: Solution) -> dict[str, float]:
+        """Return each species' least and largest fraction, its area and its molecules."""
         found: dict[str, float] = {}
         fractions = self.point_data(solution)
         for species in self.problem.case.species:
@@ -278,6 +297,7 @@ class Species(ModelTerm):
         return {f"mode_{n}": mode[n] * fractions[n] * (1 - fractions[n]) for n in names}
 
     def breakdown(self, solution: Solution) -> str | None:
+        """Return why the model ends, if species have made κ ≤ 0 or a fraction exceeds 1."""
         fractions = self.point_data(solution)
         softening = sum(s.bending * fractions[s.output] for s in self.problem.case.species)
         if not self.problem.moves and np.min(softening) <= -1:
@@ -316,6 +336,7 @@ class Species(ModelTerm):
                 )
 
     def warnings(self, solution: Solution) -> Iterator[str]:
+        """Warn of a fraction that the mesh does not resolve, and of fractions that sum above 1."""
         fractions = self.point_data(solution)
         for species in mobile(self.problem.case):
             roughness = np.abs(bulges(solution.surface, fractions[species.output])).max()
@@ -324,7 +345,8 @@ class Species(ModelTerm):
                     f"The mesh is too coarse for {species.output}, which bends by {roughness:.2g} "
                     "along one edge. Lower mesh.size, or raise its gradient_stiffness."
                 )
-        if (most := np.max(sum(fractions.values()))) > _FULL:
+        most = np.max(sum(fractions.values()))
+        if most > _FULL:
             yield (
                 f"The fractions of the species add up to {most:.3g} in places. Each has its own "
                 "entropy, so the model lets them overlap."

@@ -18,10 +18,12 @@ class Scales(NamedTuple):
 
     @property
     def speed(self) -> float:
+        """The unit of velocity, in nm/s."""
         return self.length / self.time
 
     @property
     def tension(self) -> float:
+        """The unit of tension and of energy per area, in pN/nm."""
         return self.energy / self.length**2
 
 
@@ -51,7 +53,7 @@ class TermContext(MeshedCase, ABC):
 
     @property
     def names_in_energy(self) -> set[str]:
-        """The fields and coordinates on which the energy of any such term depends."""
+        """The fields and coordinates in the energy of any term that lacks `plain_energy`."""
         return set().union(*self.energy_inputs.values())
 
     @property

@@ -95,7 +95,7 @@ class FormState(Protocol):
 
     @property
     def along_director(self) -> Expr:
-        """ξ, with any virtual shift of the membrane that the support forces are found by."""
+        """The displacement ξ along the director, plus any virtual shift of the membrane."""
 
     @property
     def curvature(self) -> Expr:
@@ -150,7 +150,7 @@ class FormState(Protocol):
 
     @property
     def moduli(self) -> Moduli:
-        """κ, σ and C0."""
+        """The bending modulus κ, the tension σ and the spontaneous curvature C0, of all terms."""
 
     @property
     def applied_moment(self) -> Expr:
@@ -162,7 +162,7 @@ class FormState(Protocol):
 
     @property
     def marangoni(self) -> Expr:
-        """The gradient of the tension that is due to what the lipids carry."""
+        """The Marangoni force: the gradient of the tension that is due to what the lipids carry."""
 
     def flux(self, name: str) -> Expr:
         """Return the flux of a balanced field relative to the lipids."""

@@ -50,8 +50,9 @@ class Guarantees:
         return cls(**{name: all(getattr(each, name) for each in guarantees) for name in names})
 
 
-# For the terms that the paper's model has, and for others that allow every shortcut.
-PAPER_PHYSICS = Guarantees.common_to([])
+# Every guarantee, for the terms that the paper's model has.
+PAPER_PHYSICS = Guarantees(**{field.name: True for field in fields(Guarantees)})
+# Every shortcut, for a term that the paper's model lacks.
 ALL_SHORTCUTS = replace(PAPER_PHYSICS, in_paper_model=False)
 
 

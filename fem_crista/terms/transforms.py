@@ -43,9 +43,11 @@ class Logarithm(Transform):
     """stored = ln(1 + value / scale), so that the value stays above −scale."""
 
     def value(self, stored: Floats, scale: float) -> Floats:
+        """Return scale × (exp(stored) − 1), for an array of stored numbers."""
         return scale * np.expm1(stored)
 
     def expression(self, stored: Expr, scale: Expr, constant: MakeConstant) -> Expr:
+        """Return scale × (exp(stored) − 1) as UFL."""
         return scale * expm1(stored)
 
 
@@ -61,11 +63,13 @@ class Logit(Transform):
         return _SATURATED * self.mean * (1 - self.mean)
 
     def value(self, stored: Floats, scale: float) -> Floats:
+        """Return the fractions φ that stored logits stand for, by the logistic function."""
         fraction = 1 / (1 + (1 / self.mean - 1) * np.exp(-stored))
         # Round-off would make a packed fraction exactly 1.
         return np.minimum(fraction, np.nextafter(1, 0))
 
     def expression(self, stored: Expr, scale: Expr, constant: MakeConstant) -> Expr:
+        """Return the fraction φ as UFL: the logistic function of the stored logit."""
         return scale * (1 / (1 + constant(1 / self.mean - 1) * ufl.exp(-stored)))
 
     def for_error_norm(self, stored: Floats) -> Floats:

@@ -170,15 +170,17 @@ class Unknown:
 
     @property
     def is_balanced(self) -> bool:
-        """Whether it is a density that evolves, whose total changes by its reactions alone."""
+        """Whether the unknown is an evolving density, whose total changes by reactions alone."""
         return self.balance is not None and self.evolves
 
     @property
     def is_fraction(self) -> bool:
+        """Whether the unknown is an area fraction, which is stored as its logit."""
         return isinstance(self.transform, Logit)
 
     @property
     def is_logarithmic(self) -> bool:
+        """Whether the unknown is stored as a logarithm, as the protons are with a pH."""
         return isinstance(self.transform, Logarithm)
 
     @property

@@ -72,8 +72,8 @@ class UserTerm(ModelTerm):
     """Adapts a plain `Term` to the solver's interface."""
 
     _inner: Term
-    # Both are found at first use, on the copy that `in_forms` makes for one state.
-    _written: tuple[Expr | None, list[_Integral]] | None = None
+    # The energy and its integrals. They are found at first use, on the copy that `in_forms` makes.
+    _energy_written: tuple[Expr | None, list[_Integral]] | None = None
 
     @classmethod
     def adapting(cls, kind: type[Term], problem: TermContext) -> Self:
@@ -82,6 +82,7 @@ class UserTerm(ModelTerm):
 
     @property
     def label(self) -> str:
+        """The name of the user's term's table in the case."""
         return self._inner._table()
 
     @property
@@ -91,13 +92,15 @@ class UserTerm(ModelTerm):
 
     @property
     def _formulas(self) -> Formulas:
+        """The symbolic formulas of the user's term, as found when the case was checked."""
         return self.problem.formulas[self.label]
 
-    def _names(self, number: int) -> tuple[str, str]:
+    def _integral_names(self, number: int) -> tuple[str, str]:
         """Return the names of the unknowns I and λ of one of the energy's integrals."""
         return f"{self.label} integral {number}", f"{self.label} multiplier {number}"
 
     def fields(self) -> Iterable[Field]:
+        """Yield each `Field` that the user's term declares."""
         return self._inner.fields()
 
     def unknowns(self) -> Iterator[Unknown]:
@@ -110,11 +113,13 @@ class UserTerm(ModelTerm):
         typical |= dict.fromkeys("xyzr", surface.span) | {CURVATURE: 1 / scales.length}
         area = exact_samples(surface).areas.sum() / len(groups)
         for number, size in enumerate(self._formulas.integral_sizes(typical, area)):
-            for name, scale in zip(self._names(number), (size, scales.energy / size), strict=True):
+            integral, multiplier = self._integral_names(number)
+            pair = (integral, size, size), (multiplier, scales.energy / size, 0.0)
+            for name, scale, initial in pair:
                 yield Unknown(
                     name,
                     scale,
-                    initial=size if name == self._names(number)[0] else 0.0,
+                    initial=initial,
                     space="global",
                     size=len(groups),
                     groups=groups,
@@ -122,12 +127,15 @@ class UserTerm(ModelTerm):
                 )
 
     def in_forms(self, state: FormState) -> Self:
-        return self._with(_inner=with_constants(self._inner, state), _written=None)
+        """Return a copy for one state, in which the user's parameters are UFL constants."""
+        return self._with(_inner=with_constants(self._inner, state), _energy_written=None)
 
     def _energy_and_integrals(self, state: FormState) -> tuple[Expr | None, list[_Integral]]:
         """Call the user's `energy` once, and return its result with the integrals that it holds."""
-        if self._written is None:
-            names = [self._names(number) for number in range(len(self._formulas.integrands))]
+        if self._energy_written is None:
+            names = [
+                self._integral_names(number) for number in range(len(self._formulas.integrands))
+            ]
             values = [ufl.variable(state[value]) for value, _ in names]
             curvature = ufl.variable(state.constant(0.0)) if names else None
             recording: Any = _EnergyState(state, curvature, values)
@@ -137,38 +145,48 @@ class UserTerm(ModelTerm):
                 slope = ufl.diff(integrand, curvature) if is_curved else None
                 multiplier = state[names[number][1]]
                 integrals.append(_Integral(values[number], multiplier, integrand, slope))
-            self._written = energy, integrals
-        return self._written
+            self._energy_written = energy, integrals
+        return self._energy_written
 
     def energy(self, state: Any) -> Expr | None:
+        """Return the user's energy per area, with an unknown in place of each integral."""
         return self._energy_and_integrals(state)[0]
 
     def moduli(self, state: Any) -> Moduli | None:
+        """Return what the user's term adds to κ, σ and C0."""
         return self._inner.moduli(state)
 
     def reactions(self, state: Any) -> Mapping[str, Expr]:
+        """Return the user's reaction rates, by the name of each field."""
         return self._inner.reactions(state)
 
     def rate_law(self, state: Any, enzyme: Enzyme) -> Expr | None:
+        """Return the user's rate law for an enzyme, or None for the usual law."""
         return self._inner.rate_law(state, enzyme)
 
     def constraint(self, state: FormState) -> Density | None:
-        """Return Σ λ f. The rest of the constraint, −λ I, exerts no force."""
+        """Return Σ λ f, over the energy's integrals I = ∫ f dA with their multipliers λ.
+
+        The rest of each constraint, −λ I, exerts no force.
+        """
         integrals = self._energy_and_integrals(state)[1]
         if not integrals:
             return None
         return Density(sum(each.multiplier * each.integrand(state) for each in integrals))
 
     def applied_moment(self, state: FormState) -> Expr:
-        """Return p = Σ λ b."""
+        """Return the bending moment Σ λ b of the integrals ∫ (a + b C) dA, with multipliers λ."""
         integrals = self._energy_and_integrals(state)[1]
         return sum(each.multiplier * each.slope for each in integrals if each.slope is not None)
 
     def integrands(self, state: FormState) -> dict[str, Expr]:
-        """Return f for each I, and for each λ the derivative of the Lagrangian's density by I."""
+        """Return the densities whose integrals define the unknowns of the energy's integrals.
+
+        For an integral I = ∫ f dA the density is f. For its multiplier λ it is ∂w/∂I.
+        """
         found = {}
         for number, integral in enumerate(self._energy_and_integrals(state)[1]):
-            value, multiplier = self._names(number)
+            value, multiplier = self._integral_names(number)
             found[value] = integral.integrand(state)
             found[multiplier] = ufl.diff(state.lagrangian_density.current, integral.value)
         return found
@@ -180,7 +198,9 @@ class UserTerm(ModelTerm):
         return own + sum(each.multiplier * each.flat_part for each in integrals)
 
     def output_units(self) -> dict[str, str]:
+        """Return the unit of each `Output` of the user's term, by the method's name."""
         return {name: output._unit for name, output in self._inner._declared(Output).items()}
 
     def output_formulas(self, state: FormState) -> dict[str, Expr]:
+        """Return the UFL of each `Output` of the user's term, by the method's name."""
         return {name: getattr(self._inner, name)(state) for name in self.output_units()}
