@@ -1,4 +1,4 @@
-"""Cases from files and from Python."""
+"""Read a case from a file or from dictionaries, check it, and copy it with other values."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -58,10 +58,10 @@ def load_case(
 
 
 def make_case(tables: Mapping[str, Any], *, terms: Terms = ()) -> Case:
-    """A checked case from nested dictionaries.
+    """Make and check a case from nested dictionaries.
 
     Args:
-        tables: With the keys of a case file.
+        tables: The tables of a case file, each a dictionary of its keys.
         terms: Your own `Term` classes.
 
     Example:
@@ -76,11 +76,11 @@ def make_case(tables: Mapping[str, Any], *, terms: Terms = ()) -> Case:
 
 
 def with_values(case: Case, values: Mapping[str, Any], *, terms: Terms | None = None) -> Case:
-    """A checked copy of a case, with other values.
+    """Return a checked copy of a case, with other values of some keys.
 
     Args:
         case: The case to copy.
-        values: By dotted key. None removes a key, a table or an entry of a list.
+        values: The new values by dotted key. None removes a key, a table or an entry of a list.
         terms: Your own `Term` classes, in place of those that the case has.
 
     Example:
@@ -114,7 +114,7 @@ def case_class(terms: Terms = ()) -> type[Case]:
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """The key and value of `--set key=value`. An empty value is None."""
+    """Return the key and the value of `--set key=value`. An empty value is None."""
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set {shown(text)}: write KEY=VALUE, as in geometry.length=200nm.")
@@ -124,43 +124,34 @@ def parse_setting(text: str) -> tuple[str, Any]:
 def _build(
     schema: type[Case], raw: Any, changes: Mapping[str, Any], origin: str, folder: Path
 ) -> Case:
+    """Return a checked case, or raise one InputError that lists all of its problems.
+
+    Args:
+        schema: The class of the case, which has a table for each of the user's terms.
+        raw: The nested tables, as they were given.
+        changes: Values to set first, by dotted key.
+        origin: The name of the case in messages.
+        folder: The folder from which relative paths count.
+    """
     problems: list[Fault] = []
     tables = keys.normalised(raw, problems, schema)
     if not isinstance(tables, dict):
         raise InputError(f"{origin}: a case is a dictionary of tables, not {shown(raw)}.")
-    if isinstance(version := tables.get("format"), int | float) and version > 1:
+    version = tables.get("format")
+    if isinstance(version, int | float) and version > 1:
         raise InputError(
             f"{origin}: format: this release reads format 1 only. Install a newer one."
         )
-    for key, value in changes.items():
-        try:
-            keys.assign(tables, key, _from_shell(key, value, folder), schema)
-        except ValueError as error:
-            problems.append((key, str(error)))
-        tables = keys.normalised(tables, problems, schema)
-    # Entries are removed only now, so that several changes all count them as the case did.
-    for name, _, key in (path.partition(".") for path, _ in keys.all_tables(schema)):
-        table, key = (tables.get(name), key) if key else (tables, name)
-        if isinstance(table, dict) and type(table.get(key)) is list:
-            table[key] = [entry for entry in table[key] if entry is not None]
+    tables = _with_changes(schema, tables, changes, folder, problems)
+
+    # A user's term acts even with no table, unless a change has removed that table.
     removed = {key.strip().lower() for key, value in changes.items() if value is None}
     schema = case_class(
         [t for t in schema.own_terms if t._table() in tables or t._table() not in removed]
     )
     tables = {term._table(): {} for term in schema.own_terms} | tables
 
-    around = Surroundings(folder, _temperature(tables))
-    case = None
-    # The second pass has stand-ins for the refused values, so that the rules can run as well.
-    for found in problems, []:
-        try:
-            case = schema.model_validate(tables, context=around)
-            break
-        except ValidationError as error:
-            for detail in error.errors(include_url=False):
-                found.append(_problem(schema, detail))
-                with contextlib.suppress(ValueError):
-                    keys.assign(tables, keys.dotted(detail["loc"]), Unread(), schema)
+    case = _validated(schema, tables, folder, problems)
     if case is not None:
         case._origin = origin
         _infer_defaults(case)
@@ -172,8 +163,55 @@ def _build(
     return case
 
 
-def _from_shell(key: str, value: Any, folder: Path) -> Any:
-    """A path that is not beside the case may have been typed relative to the working folder."""
+def _with_changes(
+    schema: type[Case],
+    tables: Tables,
+    changes: Mapping[str, Any],
+    folder: Path,
+    problems: list[Fault],
+) -> Tables:
+    """Set dotted keys in the tables and return them. A change that fails is added to `problems`."""
+    for key, value in changes.items():
+        try:
+            keys.assign(tables, key, _with_path_found(key, value, folder), schema)
+        except ValueError as error:
+            problems.append((key, str(error)))
+        tables = keys.normalised(tables, problems, schema)
+    # Entries are removed last, so that several changes all count them as the case did.
+    for path in dict(keys.all_tables(schema)):
+        outer, _, inner = path.partition(".")
+        table, key = (tables.get(outer), inner) if inner else (tables, outer)
+        if isinstance(table, dict) and type(table.get(key)) is list:
+            table[key] = [entry for entry in table[key] if entry is not None]
+    return tables
+
+
+def _validated(
+    schema: type[Case], tables: Tables, folder: Path, problems: list[Fault]
+) -> Case | None:
+    """Read each value of the tables into a case, and add those that are refused to `problems`.
+
+    A second pass has the placeholder `Unread` for each refused value, so that the rules across
+    keys can still run on the case. The result is None if that pass fails too.
+    """
+    surroundings = Surroundings(folder, _temperature(tables))
+    for found in problems, []:  # the second pass's problems would repeat the first's
+        try:
+            return schema.model_validate(tables, context=surroundings)
+        except ValidationError as error:
+            for detail in error.errors(include_url=False):
+                found.append(_validation_fault(schema, detail))
+                with contextlib.suppress(ValueError):
+                    keys.assign(tables, keys.dotted(detail["loc"]), Unread(), schema)
+    return None
+
+
+def _with_path_found(key: str, value: Any, folder: Path) -> Any:
+    """Return a key's value, as an absolute path if it names a file in the working folder only.
+
+    A path counts from the case's `folder`, but one that was typed in a shell may be meant
+    otherwise.
+    """
     if key.lower().endswith((".file", ".wall", ".outer")) and isinstance(value, str | Path):
         with contextlib.suppress(OSError):
             if not (folder / value).exists() and Path(value).exists():
@@ -182,6 +220,7 @@ def _from_shell(key: str, value: Any, folder: Path) -> Any:
 
 
 def _temperature(tables: Tables) -> float | None:
+    """Return membrane.temperature in K, which gives the unit kT its value, or None if not given."""
     membrane = tables.get("membrane")
     if not isinstance(membrane, dict) or "temperature" not in membrane:
         return None
@@ -191,7 +230,8 @@ def _temperature(tables: Tables) -> float | None:
         return 1.0  # the key itself is refused, and need not be missed by each kT as well
 
 
-def _problem(schema: type[Case], detail: ErrorDetails) -> Fault:
+def _validation_fault(schema: type[Case], detail: ErrorDetails) -> Fault:
+    """Turn one of pydantic's errors into a dotted key and a message for the user."""
     key = keys.dotted(detail["loc"])
     if detail["type"] == "value_error":
         return key, str(detail["ctx"]["error"])
@@ -205,6 +245,7 @@ def _infer_defaults(case: Case) -> None:
     """Fill in the defaults that depend on other keys. They do not count as stated."""
 
     def default(table: Table, name: str, value: Any) -> None:
+        """Set a key of a frozen table, unless the user has stated it."""
         if name not in table.model_fields_set:
             table.__dict__[name] = value
 
@@ -220,7 +261,8 @@ def _infer_defaults(case: Case) -> None:
         flat, scaffold = parse_quantity("0 / nm", "1/nm"), case.model.scaffold is True
         default(membrane, "spontaneous_curvature", "initial" if scaffold else flat)
     try:
-        for name, key in SHAPES[geometry.kind]._keys().items() if geometry.kind != "mesh" else ():
+        shape_keys = SHAPES[geometry.kind]._keys() if geometry.kind != "mesh" else {}
+        for name, key in shape_keys.items():
             if key.default not in (None, ...):
                 default(geometry, name, key.kind.read(key.default, Surroundings()))
         if geometry.kind == "mesh" and not geometry.is_profile:
@@ -230,9 +272,12 @@ def _infer_defaults(case: Case) -> None:
 
 
 def _report(origin: str, problems: list[Fault]) -> str:
+    """Return the error message that lists a case's problems, each once."""
     lines = [f"{key}: {text}{'' if text.endswith('?') else '.'}" for key, text in problems]
     lines = list(dict.fromkeys(lines))
     if len(lines) == 1:
         return f"{origin}: {lines[0]}"
-    listed = lines[:_MAX_PROBLEMS_SHOWN] + ["..."] * (len(lines) > _MAX_PROBLEMS_SHOWN)
+    listed = lines[:_MAX_PROBLEMS_SHOWN]
+    if len(lines) > _MAX_PROBLEMS_SHOWN:
+        listed.append("...")
     return f"{origin} has {len(lines)} problems:\n  " + "\n  ".join(listed)

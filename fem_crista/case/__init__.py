@@ -1,1 +1,1 @@
-"""What the user asks for: schema, units, reading and writing. No FEniCS import."""
+"""What the user asks for: the tables of keys, their rules, and what follows from them alone."""

@@ -14,20 +14,24 @@ _TWICE = "is given twice, in different letter case"
 
 
 def subtable(table: type[Table], name: str) -> type[Table] | None:
+    """Return the class of the table, or of the list's entries, that a key holds. Else None."""
     annotation = table.model_fields[name].annotation
     options = [annotation, *get_args(annotation)]
     return next((t for t in options if isinstance(t, type) and issubclass(t, Table)), None)
 
 
 def is_list(table: type[Table], name: str) -> bool:
+    """Whether a key of a table holds a list of tables, as protons.sources does."""
     return bool(subtable(table, name)) and get_origin(table.model_fields[name].annotation) is tuple
 
 
 def kind(table: type[Table], name: str) -> Kind:
+    """Return the `Kind` that reads and describes the value of a table's key."""
     return next(item for item in table.model_fields[name].metadata if isinstance(item, Kind))
 
 
 def all_tables(table: type[Table] = Case, path: str = "") -> Iterator[tuple[str, type[Table]]]:
+    """Yield the dotted path and the class of a table, and of every table nested in it."""
     yield path, table
     for name in table.model_fields:
         if inner := subtable(table, name):
@@ -45,7 +49,10 @@ def _declared(word: str, table: type[Table]) -> str:
 
 
 def resolve(key: str, table: type[Table] = Case) -> tuple[list[str | int], Kind | None]:
-    """The steps to a key, and its kind (None for a table). Raises ValueError if there is none."""
+    """Split a dotted key into its names and list indices, and return them with the key's `Kind`.
+
+    The kind is None if the key names a table. Raises ValueError if there is no such key.
+    """
     words = [word.strip() for word in key.replace("[", ".").replace("]", "").split(".")]
     steps: list[str | int] = []
     while words:
@@ -68,11 +75,12 @@ def resolve(key: str, table: type[Table] = Case) -> tuple[list[str | int], Kind 
 
 
 def dotted(steps: list[str | int] | tuple[str | int, ...]) -> str:
+    """Join names and list indices into a dotted key."""
     return ".".join(map(str, steps))
 
 
 def value_at(case: Case, key: str) -> Any:
-    """The key's value, or None if the case has no such table, entry or value."""
+    """Return the value of a dotted key in a case, or None if there is no such table or entry."""
     node: Any = case
     for step in resolve(key, type(case))[0]:
         if isinstance(node, Table):
@@ -85,12 +93,18 @@ def value_at(case: Case, key: str) -> Any:
 
 
 def assign(tables: Tables, key: str, value: Any, schema: type[Case] = Case) -> None:
-    """Set a key of normalised tables, or remove it with None. Raises ValueError with the cause."""
-    tables.update(_changed(tables, resolve(key, schema)[0], value))
+    """Set a dotted key in `normalised` tables, in place, or remove it with the value None.
+
+    Raises ValueError, with the cause, if the key cannot be set.
+    """
+    tables.update(_with_value_at(tables, resolve(key, schema)[0], value))
 
 
-def _changed(node: Any, steps: list[str | int], value: Any) -> Any:
-    """A copy of `node` with the value at `steps`. Removed keys hold None, which `normalised` drops."""
+def _with_value_at(node: Any, steps: list[str | int], value: Any) -> Any:
+    """Return a copy of a nested table or list, with `value` at the path `steps`.
+
+    A removed key holds None, which `normalised` drops.
+    """
     if not steps:
         return value
     if node is None and value is None:
@@ -100,24 +114,26 @@ def _changed(node: Any, steps: list[str | int], value: Any) -> Any:
         raise ValueError("it lies in something that is not a table")
     if isinstance(step, str):
         table = dict(node or {})
-        return table | {step: _changed(table.get(step), rest, value)}
+        return table | {step: _with_value_at(table.get(step), rest, value)}
     entries = list(node or [])
     if step > len(entries):
         raise ValueError(f"the list has {len(entries)} entries, counted from 0")
-    entries[step : step + 1] = [_changed([*entries, None][step], rest, value)]
+    entries[step : step + 1] = [_with_value_at([*entries, None][step], rest, value)]
     return entries
 
 
 def given(table: Table) -> Tables:
-    """What the user stated, without the defaults."""
+    """Return the values that the user stated in a table, by key, without the defaults."""
     stated = {name: getattr(table, name) for name in type(table).model_fields}
     return {name: value for name, value in stated.items() if name in table.model_fields_set}
 
 
 def normalised(raw: Any, problems: list[Fault], table: type[Table] = Case, path: str = "") -> Any:
-    """Return a copy with keys in the letter case of the schema. Unknown keys move to `problems`.
+    """Return nested tables as dictionaries and lists, with keys in the schema's letter case.
 
-    A misspelt key stands in for the one that was meant, so that it makes only one problem.
+    Keys whose value is None are dropped. Unknown and repeated keys are appended to `problems`. A
+    misspelt key is replaced by the key that was meant, so that it makes only one problem. `path` is
+    the dotted prefix of `table` for those messages.
     """
     if isinstance(raw, Table):
         raw = given(raw)
@@ -155,7 +171,7 @@ def normalised(raw: Any, problems: list[Fault], table: type[Table] = Case, path:
 
 
 def _unknown(name: str, table: type[Table]) -> tuple[str | None, str]:
-    """The key of this table that was probably meant, and the message."""
+    """Return the key that an unknown `name` probably means, if any, and the error message."""
     homes = [path for path, other in all_tables() if name in other.model_fields]
     if homes:
         places = " or ".join(f"in [{home}]" if home else "at the top level" for home in homes)
@@ -163,5 +179,7 @@ def _unknown(name: str, table: type[Table]) -> tuple[str | None, str]:
     longer = [known for known in table.model_fields if name in known.split("_")]
     if meant := nearest(name, table.model_fields) or next(iter(longer), None):
         return meant, f"unknown key. Did you mean '{meant}'?"
-    own = ". A term of your own needs terms= in Python, or --terms" * issubclass(table, Case)
-    return None, f"unknown key. The keys here are {', '.join(table.model_fields)}{own}"
+    message = f"unknown key. The keys here are {', '.join(table.model_fields)}"
+    if issubclass(table, Case):
+        message += ". A term of your own needs terms= in Python, or --terms"
+    return None, message

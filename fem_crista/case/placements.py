@@ -18,7 +18,7 @@ def total_rate(entry: Placement, case: Case) -> float:
 
 
 def placed_lists(case: Case) -> dict[str, tuple[Placement, ...]]:
-    """By their dotted keys."""
+    """Return each list of placements in a case, such as protons.sources, by its dotted key."""
     return {
         f"{path}.{name}": getattr(table, name)
         for path, table in case
@@ -29,7 +29,7 @@ def placed_lists(case: Case) -> dict[str, tuple[Placement, ...]]:
 
 
 def placements(case: Case) -> list[tuple[str, Place]]:
-    """Every entry, and every fixed species, with its dotted key."""
+    """Return the dotted key and the table of every entry of a list, and of every fixed species."""
     lists = placed_lists(case).items()
     return [
         *((f"{name}.{i}", entry) for name, entries in lists for i, entry in enumerate(entries)),
@@ -38,7 +38,7 @@ def placements(case: Case) -> list[tuple[str, Place]]:
 
 
 def unscaled_placements(case: Case) -> dict[str, Place]:
-    """Those by curvature that leave its scale open."""
+    """Return the placements by curvature that give no curvature_scale, by their dotted keys."""
     return {k: e for k, e in placements(case) if e.by_curvature and e.curvature_scale is None}
 
 
@@ -48,6 +48,7 @@ def fixed_bands(case: Case) -> list[str]:
 
 
 def unused_place_keys(case: Case) -> Unused:
+    """Yield the keys that each entry's way of placing leaves unused, with the reason."""
     for path, entry in placements(case):
         ways = *entry.ways, "curvature_above", "curvature_below"
         given = {way for way in ways if getattr(entry, way) is not None}
@@ -63,6 +64,7 @@ def unused_place_keys(case: Case) -> Unused:
 
 
 def placement_faults(case: Case) -> Faults:
+    """Yield the faults of all placements: too many entries, or an entry that is placed wrongly."""
     for name, entries in placed_lists(case).items():
         if len(entries) > limits.MAX_PLACEMENTS:
             yield name, f"the limit is {limits.MAX_PLACEMENTS} entries. Use `file`"
@@ -71,29 +73,30 @@ def placement_faults(case: Case) -> Faults:
         remedy = "Use regions, a field or `file`"
         yield bands[-1].split(".")[0], f"the limit is {limits.MAX_BANDS} bands. {remedy}"
     for path, entry in placements(case)[: 2 * limits.MAX_PLACEMENTS]:
-        ways = stated(entry, *entry.ways)
-        ways += stated(entry, "curvature_above", "curvature_below")[:1]
-        if len(ways) != 1:
-            options = f"{', '.join(entry.ways)}, or curvature_above and _below"
-            options += ", or a diffusivity" * path.startswith("species.")
-            yield path, f"needs exactly one of {options}. It has {' and '.join(ways) or 'none'}"
-            continue
-        way, above, below = ways[0], entry.curvature_above, entry.curvature_below
-        if way in ("position", "point", "file"):
-            yield from needed(entry, path, ["width"], f"with {way}")
-        if way != "position" and is_paper_model(case):
-            yield (
-                f"{path}.{way}",
-                "the paper's linear tube takes only rings: give position and width",
-            )
-        elif way in ("file", "field") and case.model.domain == "axisymmetric":
-            yield f"{path}.{way}", "needs model.domain = 'surface'"
-        elif way == "field" and (case.geometry.kind != "mesh" or case.geometry.file is None):
-            yield f"{path}.field", "needs a mesh file that holds the field"
-        elif entry.point and any(entry.point[:2]) and case.model.domain == "axisymmetric":
-            yield (
-                f"{path}.point",
-                "must lie on the axis (x = y = 0), or set model.domain = 'surface'",
-            )
-        elif above is not None and below is not None and above >= below:
-            yield f"{path}.curvature_above", "must be less than curvature_below"
+        yield from _entry_faults(case, path, entry)
+
+
+def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
+    """Yield the faults of one entry, which must be placed in one way that suits the model."""
+    ways = stated(entry, *entry.ways)
+    ways += stated(entry, "curvature_above", "curvature_below")[:1]
+    if len(ways) != 1:
+        options = f"{', '.join(entry.ways)}, or curvature_above and _below"
+        if path.startswith("species."):
+            options += ", or a diffusivity"
+        yield path, f"needs exactly one of {options}. It has {' and '.join(ways) or 'none'}"
+        return
+    way = ways[0]
+    above, below = entry.curvature_above, entry.curvature_below
+    if way in ("position", "point", "file"):
+        yield from needed(entry, path, ["width"], f"with {way}")
+    if way != "position" and is_paper_model(case):
+        yield f"{path}.{way}", "the paper's linear tube takes only rings: give position and width"
+    elif way in ("file", "field") and case.model.domain == "axisymmetric":
+        yield f"{path}.{way}", "needs model.domain = 'surface'"
+    elif way == "field" and (case.geometry.kind != "mesh" or case.geometry.file is None):
+        yield f"{path}.field", "needs a mesh file that holds the field"
+    elif entry.point and any(entry.point[:2]) and case.model.domain == "axisymmetric":
+        yield f"{path}.point", "must lie on the axis (x = y = 0), or set model.domain = 'surface'"
+    elif above is not None and below is not None and above >= below:
+        yield f"{path}.curvature_above", "must be less than curvature_below"

@@ -29,16 +29,20 @@ _MARGIN = 1.2  # the estimate is rough, so only a clear excess is refused
 
 
 def _machine_memory() -> int:
+    """Return the physical memory of this machine in bytes."""
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 @dataclass(frozen=True)
 class ResourceEstimate:
+    """The memory and the disk space that a run will take, in bytes, and the steps it will save."""
+
     memory: float
     disk: float
     saved_steps: int
 
     def rows(self) -> list[tuple[str, str]]:
+        """Return the estimate as pairs of a label and a text, for `check` to print."""
         saved = f"{self.saved_steps} saved step" + "s" * (self.saved_steps > 1)
         return [
             ("memory", f"about {size_text(self.memory)}"),
@@ -46,6 +50,7 @@ class ResourceEstimate:
         ]
 
     def warnings(self) -> list[str]:
+        """Return a warning for each resource of which this machine has too little."""
         memory, disk, warnings = _machine_memory(), shutil.disk_usage(".").free, []
         if self.memory > memory:
             warnings.append(
@@ -65,12 +70,12 @@ def estimate_resources(case: Case, cells: int, in_blocks: bool) -> ResourceEstim
     every = case.output.every or max(1, math.ceil(steps / DEFAULT_SAVED_STEPS))
     saved = 1 + math.ceil(steps / every)
     if case.model.domain == "surface":
+        is_rigid = case.model.mechanics == "rigid"
         factors = "blocks" if in_blocks else "monolithic"
-        memory = (
-            cells * _MEMORY_PER_TRIANGLE["rigid" if case.model.mechanics == "rigid" else factors]
-        )
-        # Each mobile species adds two unknowns to a node's seven, or to its one.
-        memory *= (1 + 2 * len(mobile(case)) / (1 if case.model.mechanics == "rigid" else 7)) ** 1.5
+        memory = cells * _MEMORY_PER_TRIANGLE["rigid" if is_rigid else factors]
+        # Each mobile species adds two unknowns to each node.
+        unknowns_per_node = 1 if is_rigid else 7
+        memory *= (1 + 2 * len(mobile(case)) / unknowns_per_node) ** 1.5
         frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
     else:
         memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE
@@ -91,7 +96,7 @@ def check_memory(case: Case, cells: int, in_blocks: bool, ranks: int) -> None:
 
 
 def check_cells(case: Case, cells: float) -> None:
-    """Refuse a mesh of this many cells, an estimate will do, before it is built."""
+    """Raise InputError if a mesh would have too many cells. `cells` may be an estimate."""
     on_surface = case.model.domain == "surface"
     limit, name = (MAX_TRIANGLES, "triangles") if on_surface else (MAX_SEGMENTS, "cells")
     if not cells <= limit:

@@ -1,4 +1,4 @@
-"""The rules that span several keys. Each yields the problems that it finds."""
+"""The rules that span several keys. Each yields a dotted key and a message for every fault."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -34,12 +34,14 @@ def broken_rules(case: Case, term_rules: Sequence[Rule]) -> list[Fault]:
 
 
 def is_stated(case: Case, key: str) -> bool:
+    """Whether the user gave a dotted key, as opposed to its having a default."""
     path, _, name = key.rpartition(".")
     table = value_at(case, path) if path else case
     return table is not None and name in table.model_fields_set
 
 
-def _unused_keys(case: Case) -> Faults:
+def _unused_key_faults(case: Case) -> Faults:
+    """Yield the keys that the user stated, but that the case's other choices leave unused."""
     refused: set[str] = set()
     for choices in UNUSED_KEYS:
         with contextlib.suppress(UnreadValueError):
@@ -53,14 +55,16 @@ def _unused_keys(case: Case) -> Faults:
                     yield ", ".join(keys), f"not used {reason}. Remove {them} (or pass {removal})"
 
 
-def _built_in_shape(case: Case) -> Faults:
+def _built_in_shape_faults(case: Case) -> Faults:
+    """Yield the keys that a built-in shape lacks, and those that break the shape's own rules."""
     if (shape := case.geometry.built_in) is not None:
         names = [name for name, key in shape._keys().items() if key.default is ...]
         yield from needed(case.geometry, "geometry", names, f"for a {shape.kind}")
         yield from ((f"geometry.{key}", text) for key, text in shape.faults())
 
 
-def _mesh(case: Case) -> Faults:
+def _mesh_faults(case: Case) -> Faults:
+    """Yield the faults in the [geometry] of a user's mesh, segmentation or profile."""
     geometry = case.geometry
     if geometry.kind != "mesh":
         return
@@ -70,14 +74,16 @@ def _mesh(case: Case) -> Faults:
     ):
         yield "geometry.crop", "each coordinate of min must be less than that of max"
     if geometry.is_segmentation:
-        yield from _segmentation(case)
+        yield from _segmentation_faults(case)
     elif not (geometry.is_profile and geometry.file):
         yield from needed(geometry, "geometry", ["unit"], "for a mesh, which states none itself")
     if geometry.is_profile:
         if case.model.domain != "axisymmetric":
             yield "model.domain", "a profile (z, r) needs 'axisymmetric'"
         if geometry.file and geometry.unit:
-            yield from _profile_unit(geometry.file, geometry.unit, "geometry.file", "geometry.unit")
+            yield from _profile_unit_faults(
+                geometry.file, geometry.unit, "geometry.file", "geometry.unit"
+            )
         return
     if case.model.domain != "surface":
         yield "model.domain", "a 3D mesh needs 'surface'. For 'axisymmetric', give a CSV profile"
@@ -94,7 +100,8 @@ def _mesh(case: Case) -> Faults:
             yield "geometry.face_regions", f"needs one number for each of the {len(faces)} faces"
 
 
-def _segmentation(case: Case) -> Faults:
+def _segmentation_faults(case: Case) -> Faults:
+    """Yield the faults in the unit and the labels of a segmentation."""
     geometry = case.geometry
     if geometry.unit and length_unit_in_nm(geometry.unit) != 1:
         yield "geometry.unit", "a segmentation takes voxel_size in its place. Remove it"
@@ -111,7 +118,11 @@ def _segmentation(case: Case) -> Faults:
         )
 
 
-def _profile_unit(path: Path, unit: str, file_key: str, unit_key: str) -> Faults:
+def _profile_unit_faults(path: Path, unit: str, file_key: str, unit_key: str) -> Faults:
+    """Yield a fault if a CSV profile cannot be read, or if its header contradicts `unit`.
+
+    `file_key` and `unit_key` are the dotted keys that gave the path and the unit.
+    """
     try:
         _, scales = read_table_and_scales(path, [Column("z", "nm"), Column("r", "nm")], unit)
     except InputError as error:
@@ -121,15 +132,17 @@ def _profile_unit(path: Path, unit: str, file_key: str, unit_key: str) -> Faults
             yield unit_key, f"the header of {path.name} states another unit. Remove this key"
 
 
-def _wall_unit(case: Case) -> Faults:
+def _wall_unit_faults(case: Case) -> Faults:
+    """Yield a fault if contact.wall_unit contradicts the header of the wall's CSV file."""
     contact = case.contact
     if contact and contact.wall and contact.wall_unit and is_table(contact.wall):
-        yield from _profile_unit(
+        yield from _profile_unit_faults(
             contact.wall, contact.wall_unit, "contact.wall", "contact.wall_unit"
         )
 
 
-def _side(case: Case) -> Faults:
+def _inside_faults(case: Case) -> Faults:
+    """Yield a fault if a value's sign depends on a mesh's inside, and no key says which that is."""
     geometry = case.geometry
     if geometry.kind != "mesh" or geometry.inside is not None or geometry.is_profile:
         return
@@ -148,7 +161,8 @@ def _side(case: Case) -> Faults:
         )
 
 
-def _mechanics(case: Case) -> Faults:
+def _mechanics_faults(case: Case) -> Faults:
+    """Yield the tables that model.mechanics needs and lacks, and the values that it cannot take."""
     mechanics = case.model.mechanics
     if mechanics == "rigid":
         if case.protons is None and not (case.terms or mobile(case)):
@@ -179,17 +193,18 @@ def _mechanics(case: Case) -> Faults:
         yield "model.mechanics", "'linear', the default, takes no mobile species. Use 'nonlinear'"
 
 
-def _tube_only_values(case: Case) -> Faults:
+def _tube_only_faults(case: Case) -> Faults:
+    """Yield the values that refer to a tube's radius, if the shape is no tube."""
     if case.geometry.kind in TUBES:
         return
     per_area = ["coupling.reference", "protons.baseline", "protons.prescribed.amplitude"]
     buffers = range(len(case.protons.buffers) if case.protons else 0)
     per_area += [f"protons.buffers.{index}.density" for index in buffers]
-    for key in per_area + [
-        f"{key}.rate" for key, _ in placements(case) if key.startswith("protons.")
-    ]:
-        better = {"1/nm": "per nm^2", "nm/s": "in nm^2/s"}
-        if remedy := better.get(getattr(value_at(case, key), "base", "")):
+    rates = [f"{key}.rate" for key, _ in placements(case) if key.startswith("protons.")]
+    remedies = {"1/nm": "per nm^2", "nm/s": "in nm^2/s"}
+    for key in per_area + rates:
+        base_unit = getattr(value_at(case, key), "base", "")
+        if remedy := remedies.get(base_unit):
             yield key, f"this unit has a meaning only on a tube. Give the value {remedy}"
     if case.membrane and case.membrane.reduced_curvature is not None:
         yield "membrane.reduced_curvature", "is for tubes only. Give spontaneous_curvature"
@@ -199,7 +214,8 @@ def _tube_only_values(case: Case) -> Faults:
         yield "coupling.curvature", "a plain number is R δC0, for tubes only. Give δC0 per nm"
 
 
-def _temperature(case: Case) -> Faults:
+def _unused_temperature_faults(case: Case) -> Faults:
+    """Yield a fault if membrane.temperature is given, and nothing in the case depends on it."""
     if case.membrane and case.membrane.temperature and not (case.energetics or mobile(case)):
         tables = [
             case.membrane,
@@ -218,7 +234,8 @@ def _temperature(case: Case) -> Faults:
             )
 
 
-def _followed_species(case: Case) -> Faults:
+def _unknown_species_faults(case: Case) -> Faults:
+    """Yield a fault for each placement or buffer that names a species which does not exist."""
     buffers = enumerate(case.protons.buffers if case.protons else ())
     for path, entry in [*placements(case), *((f"protons.buffers.{i}", b) for i, b in buffers)]:
         name, names = getattr(entry, "species", None), [species.name for species in case.species]
@@ -227,7 +244,8 @@ def _followed_species(case: Case) -> Faults:
             yield f"{path}.species", f"there is no species {name!r}. {remedy}"
 
 
-def _time(case: Case) -> Faults:
+def _time_faults(case: Case) -> Faults:
+    """Yield the faults in the duration, the steps and the drive of a run that is not steady."""
     time, drive = case.time, case.drive
     if time.steady:
         return
@@ -250,17 +268,17 @@ def _time(case: Case) -> Faults:
 
 # In the order in which their messages are shown. The rules of the terms come in between.
 _FIRST_RULES = (
-    _unused_keys,
-    _built_in_shape,
-    _mesh,
-    _wall_unit,
-    _side,
-    _mechanics,
+    _unused_key_faults,
+    _built_in_shape_faults,
+    _mesh_faults,
+    _wall_unit_faults,
+    _inside_faults,
+    _mechanics_faults,
 )
 _LAST_RULES = (
-    _tube_only_values,
-    _temperature,
+    _tube_only_faults,
+    _unused_temperature_faults,
     placement_faults,
-    _followed_species,
-    _time,
+    _unknown_species_faults,
+    _time_faults,
 )

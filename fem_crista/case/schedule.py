@@ -19,18 +19,30 @@ _DRIVE_COLUMNS = (Column("t", "s"), Column("f", "", aliases=("drive", "level", "
 
 @dataclass(frozen=True)
 class Waveform:
-    """f(t), from 0 in state IV to 1 in state III."""
+    """The drive f(t), from 0 in state IV (resting) to 1 in state III (making ATP).
+
+    Attributes:
+        level: Returns f at a time in s.
+        period: The period in s of a cosine drive, and None for any other.
+        jumps: The times just after which f is discontinuous.
+        kinks: The times at which the slope of f is discontinuous.
+        known_until: The last time of a drive's table.
+    """
 
     level: Callable[[float], float]
     period: float | None = None
-    jumps: tuple[float, ...] = ()  # f is discontinuous just after these times
-    kinks: tuple[float, ...] = ()  # f' is discontinuous here
+    jumps: tuple[float, ...] = ()
+    kinks: tuple[float, ...] = ()
     known_until: float = math.inf
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Fixed steps if `steps` is set, the last one cut to end at `duration`; else adaptive."""
+    """The duration of a run and the size of its steps, in s, and the number of steps.
+
+    The last fixed step is cut to end at `duration`. With adaptive steps, `step` and `steps` are
+    None.
+    """
 
     duration: float
     step: float | None
@@ -38,6 +50,7 @@ class Schedule:
 
 
 def waveform(case: Case) -> Waveform:
+    """Return the drive f(t) of a case, which is 1 throughout if the case has no [drive]."""
     drive = case.drive
     if drive is None:
         return Waveform(lambda t: 1.0)
@@ -58,7 +71,11 @@ def waveform(case: Case) -> Waveform:
 
 @functools.lru_cache(maxsize=4)
 def _tabulated(path: Path, version: tuple[int, int]) -> Waveform:
-    """One job asks for its drive many times. `version` tells when the file has changed."""
+    """Read a CSV file of t and f, and return the drive that interpolates it linearly.
+
+    One job asks for its drive many times, hence the cache. `version` is the file's time of change
+    and its size, so that a changed file is read again.
+    """
     table = read_table(path, _DRIVE_COLUMNS)
     t, f = table["t"], table["f"]
     if f.min() < 0:
@@ -88,6 +105,7 @@ def _tabulated(path: Path, version: tuple[int, int]) -> Waveform:
     times, levels = t.tolist(), f.tolist()
 
     def level(time: float) -> float:
+        """Interpolate f at a time in s. Beyond the table, f keeps its first or last value."""
         # As for the step, a time on a jump belongs to the stretch before it.
         i = bisect.bisect_left(times, time * (1 - 1e-12))
         if i in (0, len(times)):
@@ -102,7 +120,7 @@ def _tabulated(path: Path, version: tuple[int, int]) -> Waveform:
 
 
 def schedule(case: Case) -> Schedule:
-    """The times of a case that is not steady."""
+    """Return the duration and the time steps of a case that is not steady."""
     time, period = case.time, waveform(case).period or 0.0
     duration = float(time.duration or (time.periods or 0) * period)
     if time.tolerance is not None:

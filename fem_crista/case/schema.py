@@ -78,7 +78,7 @@ class Case(Table):
 
     @property
     def origin(self) -> str:
-        """What messages call this case: its file, if it has one."""
+        """The name of this case in messages: the path of its file, or "case" if it has none."""
         return self._origin
 
     @property

@@ -1,4 +1,4 @@
-"""The keys of a species, their rules, and the scales that follow from them."""
+"""The rules for the keys of [[species]], and the scales that follow from those keys."""
 
 import math
 
@@ -11,31 +11,37 @@ from fem_crista.inputs.key_tables import Faults, Unused, needed
 from fem_crista.inputs.units import in_unit
 
 _TAKEN = "proton", "bound_proton", "charge"  # their counts and balances are outputs already
-_CRITICAL_INTERACTION = 2.0
+_CRITICAL_INTERACTION = 2.0  # the Flory–Huggins χ above which a symmetric mixture demixes
 
 
 def mobile(case: Case) -> list[SpeciesKeys]:
+    """Return the species of a case that diffuse."""
     return [species for species in case.species if species.is_mobile]
 
 
 def fixed_shaping_species(case: Case) -> list[SpeciesKeys]:
-    """The fixed species that act on the shape."""
+    """Return the species that do not diffuse, and change the curvature or a modulus."""
     fixed = (species for species in case.species if not species.is_mobile)
     return [s for s in fixed if s.curvature or s.bending or s.gaussian_modulus]
 
 
 def species_named(case: Case, name: str) -> SpeciesKeys:
+    """Return the species of a case that has the given name."""
     return next(species for species in case.species if species.name == name)
 
 
 def pressure_scale(case: Case, species: SpeciesKeys) -> float:
-    """kT/a, in pN/nm."""
+    """Return kT/a in pN/nm, the scale of a species' mixing energy. a is its molecular area."""
     assert case.membrane is not None and species.molecular_area is not None
     return in_unit(1.0, "kT", "pN*nm", case.membrane.temperature) / species.molecular_area
 
 
 def edge_width(case: Case, species: SpeciesKeys) -> float:
-    """The w of tanh(x / w) at the edge of a domain near the critical point. Infinite below it."""
+    """Return the width w in nm of a domain's edge, whose profile is tanh(x / w).
+
+    This is the Cahn–Hilliard result near the critical point. It is infinite for a species that does
+    not demix.
+    """
     excess = (species.interaction or 0) - _CRITICAL_INTERACTION
     if excess <= 0:
         return math.inf
@@ -43,12 +49,13 @@ def edge_width(case: Case, species: SpeciesKeys) -> float:
 
 
 def fastest_demixing(case: Case, species: SpeciesKeys) -> float:
-    """The growth rate of the fastest wave in a flat mixture with φ = 1/2, per s."""
+    """Return the largest growth rate of spinodal decomposition, per s, on a plane at φ = 1/2."""
     excess = max((species.interaction or 0) - _CRITICAL_INTERACTION, 0)
     return float(species.diffusivity or 0) * excess / (4 * edge_width(case, species) ** 2)
 
 
 def unused_species_keys(case: Case) -> Unused:
+    """Yield the keys that each species ignores, being mobile or fixed, with the reason."""
     for index, species in enumerate(case.species):
         if species.is_mobile:
             keys, reason = list(Place.model_fields), "by a species that has a diffusivity"
@@ -59,7 +66,8 @@ def unused_species_keys(case: Case) -> Unused:
         yield [f"species.{index}.{name}" for name in keys], reason
 
 
-def _amounts(case: Case) -> Faults:
+def _amount_faults(case: Case) -> Faults:
+    """Yield the faults in the number of species, and in the keys that give each one's amount."""
     if len(case.species) > limits.MAX_SPECIES:
         yield "species", f"the limit is {limits.MAX_SPECIES} species"
     for index, species in enumerate(case.species):
@@ -68,9 +76,8 @@ def _amounts(case: Case) -> Faults:
             yield from needed(species, path, ["fraction", "molecular_area"], "with a diffusivity")
             if species.fraction == 1:
                 yield f"{path}.fraction", "must be below 1 for a mobile species"
-            if (
-                species.interaction or 0
-            ) > _CRITICAL_INTERACTION and not species.gradient_stiffness:
+            demixes = (species.interaction or 0) > _CRITICAL_INTERACTION
+            if demixes and not species.gradient_stiffness:
                 yield (
                     f"{path}.gradient_stiffness",
                     "must be > 0 with an interaction above 2, or domains would be infinitely fine",
@@ -81,7 +88,8 @@ def _amounts(case: Case) -> Faults:
             yield from needed(species, path, ["molecular_area"], "with a file")
 
 
-def _names(case: Case) -> Faults:
+def _name_faults(case: Case) -> Faults:
+    """Yield a fault for each species whose name cannot label its outputs unambiguously."""
     labels = [species.label for species in case.species if species.name]
     for index, label in enumerate(labels):
         if label in (*labels[:index], *_TAKEN) or not label.strip("_"):
@@ -91,7 +99,8 @@ def _names(case: Case) -> Faults:
             )
 
 
-def _surroundings(case: Case) -> Faults:
+def _membrane_faults(case: Case) -> Faults:
+    """Yield a fault if [membrane] lacks the temperature or the modulus that a species needs."""
     if mobile(case):
         yield from temperature_faults(case, "a mobile species")
     bends = any(species.curvature or species.bending for species in case.species)
@@ -103,4 +112,4 @@ def _surroundings(case: Case) -> Faults:
         yield "membrane.bending_modulus", "is required by a species' curvature or bending"
 
 
-RULES = _amounts, _names, _surroundings
+RULES = _amount_faults, _name_faults, _membrane_faults

@@ -38,7 +38,8 @@ NEUTRAL = {
 }
 
 
-def _by_geometry(case: Case) -> Unused:
+def _unused_by_geometry(case: Case) -> Unused:
+    """Yield each list of keys that the kind of geometry leaves unused, with the reason."""
     geometry, shape = case.geometry, case.geometry.built_in
     reason = f"with geometry.kind = '{geometry.kind}'"
     if shape is not None:
@@ -69,7 +70,8 @@ def _by_geometry(case: Case) -> Unused:
         yield ["geometry.double_wall"], "with a membrane's label, which gives its mid-surface"
 
 
-def _by_model(case: Case) -> Unused:
+def _unused_by_model(case: Case) -> Unused:
+    """Yield each list of keys that the mechanics or a constraint leaves unused, with the reason."""
     model = case.model
     if model.mechanics == "rigid":
         keys = ["membrane"]
@@ -96,9 +98,11 @@ def _by_model(case: Case) -> Unused:
             yield ["model.pressure"], "with model.volume = 'fixed', where the pressure is a result"
 
 
-def _by_protons(case: Case) -> Unused:
+def _unused_by_protons(case: Case) -> Unused:
+    """Yield each list of keys that the form of [protons] leaves unused, with the reason."""
     if case.protons is None:
-        yield ["coupling", *["drive"] * (not case.terms)], "without [protons]"
+        # A user's term may read the drive.
+        yield ["coupling"] if case.terms else ["coupling", "drive"], "without [protons]"
     elif case.protons.prescribed is not None:
         keys = ["diffusivity", "baseline", "advection", "sources", "sinks"]
         keys += ["ph", "layer", "release_rate", "open_ends", "buffers"]
@@ -111,7 +115,8 @@ def _by_protons(case: Case) -> Unused:
             yield ["drive"], "without energetics.synthases, which alone it multiplies"
 
 
-def _by_time(case: Case) -> Unused:
+def _unused_by_time(case: Case) -> Unused:
+    """Yield each list of keys that a steady run or the waveform leaves unused, with the reason."""
     if case.time.steady:
         keys = ["periods", "duration", "steps_per_period", "step", "tolerance", "scheme"]
         others = "output.every", "pull.speed"
@@ -123,10 +128,10 @@ def _by_time(case: Case) -> Unused:
 
 
 UNUSED_KEYS = (
-    _by_model,
-    _by_geometry,
-    _by_protons,
+    _unused_by_model,
+    _unused_by_geometry,
+    _unused_by_protons,
     unused_place_keys,
     unused_species_keys,
-    _by_time,
+    _unused_by_time,
 )

@@ -16,15 +16,20 @@ from fem_crista.inputs.units import Quantity
 
 
 def case_text(case: Case, folder: str | Path) -> str:
-    """The text of a file in `folder` that reads back as this case."""
+    """Return the TOML text that reads back as this case, from a file in `folder`."""
     omitted = {key for choices in UNUSED_KEYS for unused, _ in choices(case) for key in unused}
     if case.geometry.kind == "mesh":
         # Only the mesh itself says which ends there are.
         omitted |= {f"ends.{name}" for name in {"junction", "tip"} - case.ends.model_fields_set}
-    return "".join(_lines(case, "", omitted, Path(folder).resolve()))
+    return "".join(_table_lines(case, "", omitted, Path(folder).resolve()))
 
 
-def _lines(table: Table, path: str, omitted: set[str], folder: Path) -> Iterator[str]:
+def _table_lines(table: Table, path: str, omitted: set[str], folder: Path) -> Iterator[str]:
+    """Yield the TOML lines of a table's values, and then those of its nested tables.
+
+    `path` is the table's dotted prefix, `omitted` has the dotted keys to leave out, and file paths
+    are written relative to `folder`.
+    """
     schema = type(table)
     used = {name: v for name, v in table if v is not None and path + name not in omitted}
     inner = {name: used.pop(name) for name in list(used) if keys.subtable(schema, name)}
@@ -37,22 +42,24 @@ def _lines(table: Table, path: str, omitted: set[str], folder: Path) -> Iterator
             pairs = (tomli_w.dumps({key: item}) for key, item in value.items())
             yield from (f"{name}.{pair}" for pair in pairs)
         elif isinstance(value, tuple):
-            items = (tomli_w.dumps({"x": _plain(item, folder)})[4:-1] for item in value)
+            # The slice strips "x = " and the line break, which leaves the value's own text.
+            items = (tomli_w.dumps({"x": _toml_value(item, folder)})[4:-1] for item in value)
             yield f"{name} = [{', '.join(items)}]\n"
         else:
-            yield tomli_w.dumps({name: _plain(value, folder)})
+            yield tomli_w.dumps({name: _toml_value(value, folder)})
     for name, value in inner.items():
         if isinstance(value, tuple):
             for entry in value:
                 yield f"\n[[{path}{name}]]\n"
-                yield from _lines(entry, f"{path}{name}.", omitted, folder)
-        elif body := "".join(_lines(value, f"{path}{name}.", omitted, folder)):
+                yield from _table_lines(entry, f"{path}{name}.", omitted, folder)
+        elif body := "".join(_table_lines(value, f"{path}{name}.", omitted, folder)):
             yield body if body.startswith("\n") else f"\n[{path}{name}]\n{body}"
         elif isinstance(table, Case) and name not in Case.model_fields:
             yield f"\n[{name}]\n"  # so that it cannot be read without its term
 
 
-def _plain(value: Any, folder: Path) -> Any:
+def _toml_value(value: Any, folder: Path) -> Any:
+    """Return a value as TOML can hold it: a quantity as its text, a path relative to `folder`."""
     if isinstance(value, Quantity):
         return value.text
     if isinstance(value, Path):

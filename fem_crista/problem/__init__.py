@@ -1,1 +1,1 @@
-"""A case on its mesh, as plain arrays. No FEniCS import."""
+"""The problem to solve: a case's default mesh, and its terms, unknowns and scales. No FEniCS."""

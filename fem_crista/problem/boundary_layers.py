@@ -54,8 +54,11 @@ class Layer:
 
 
 def _laplace_tension(case: Case, surface: Surface) -> float:
-    """Return the tension p / C by which a membrane of fixed area bears its pressure, by the
-    Young–Laplace law. C is that of the shape, or of the sphere into which it may inflate."""
+    """Return the tension p / C by which a membrane of fixed area bears its pressure, in pN/nm.
+
+    This is the Young–Laplace law. C is the mean of the shape's total curvature, or that of the
+    sphere into which the shape may inflate, whichever is less.
+    """
     if not case.model.pressure:
         return 0.0
     at = sample(surface)
@@ -67,8 +70,11 @@ def _laplace_tension(case: Case, surface: Surface) -> float:
 
 
 def _added_by_terms(case: Case, surface: Surface) -> Iterator[tuple[Floats, float]]:
-    """Yield for several points what a user's terms add to (κ, σ, C0) at the start, and the
-    stiffness with which their energy holds the membrane in place."""
+    """Yield what a user's terms add at the start, at each of several points of the surface.
+
+    Each item is the pair of the addition to (κ, σ, C0), and the stiffness in pN/nm³ with which the
+    terms' energy holds the membrane in place. Derivatives are taken by finite differences.
+    """
     terms, step = TermValues(case, surface), _DIFFERENCE * surface.span
     for point in surface.points[np.linspace(0, len(surface.points) - 1, _SAMPLES).astype(int)]:
         here = terms.moduli(point, terms.initial)
@@ -86,8 +92,11 @@ def _added_by_terms(case: Case, surface: Surface) -> Iterator[tuple[Floats, floa
 
 
 def _moduli(case: Case, surface: Surface) -> Iterator[tuple[Floats, float]]:
-    """Yield the (κ, σ, C0) that wide parts of the membrane are known to have, each with the
-    stiffness of what holds that part. What protons from sources add is not known beforehand."""
+    """Yield each (κ, σ, C0) that a wide part of the membrane is known to have, and its stiffness.
+
+    The stiffness, in pN/nm³, is that with which a user's energy holds the part in place. What
+    protons from sources add is not known beforehand, and is left out.
+    """
     given, model = material(case), case.model
     tension = given.tension
     if model.area != "free":
@@ -104,7 +113,7 @@ def _moduli(case: Case, surface: Surface) -> Iterator[tuple[Floats, float]]:
     field = case.protons.prescribed if case.protons else None
     if field and field.shape != "gaussian" and given.reference and model.mechanics == "nonlinear":
         changes = np.array([given.bending_change, given.tension_change, given.curvature_change])
-        for sign in (1, -1)[: 1 + (field.shape == "step")]:
+        for sign in (1, -1) if field.shape == "step" else (1,):
             yield rest + sign * per_area(case, field.amplitude) / given.reference * changes, 0.0
     if case.terms:
         yield from ((rest + added, k) for added, k in _added_by_terms(case, surface))
@@ -129,7 +138,10 @@ def bending_length(case: Case, surface: Surface) -> Length:
 
 
 def bending_layers(case: Case, domain: str, meridian: Meridian, length: Length) -> Iterator[Layer]:
-    """Yield the layers of a shape of revolution that have the given bending length."""
+    """Yield the layers at the ends, the held poles and the joins of a shape of revolution.
+
+    `length` is the bending length, which is the thickness of each layer.
+    """
     share, count = SHARES[domain].of_width, len(meridian.pieces)
     size, parameters = share * length.value, np.arange(count + 1.0)
     points, tangents = meridian.at(parameters), meridian.tangent(parameters)
@@ -150,6 +162,17 @@ def bending_layers(case: Case, domain: str, meridian: Meridian, length: Length) 
         yield Layer(length, "where the shape's pieces join", feature)
 
 
+def _corner_radii(points: Floats) -> Floats:
+    """Return the radius of curvature at each point (r, z) of a polyline, or 0 at a sharp corner."""
+    # An end on the axis goes on in its mirror image, and any other end turns back.
+    before = points[1] * [1 if points[0, 0] else -1, 1]
+    after = points[-2] * [1 if points[-1, 0] else -1, 1]
+    chords = np.diff(np.vstack([before, points, after]), axis=0) @ [1, 1j]  # as complex numbers
+    turns = np.abs(np.angle(chords[1:] / chords[:-1]))
+    radii = np.minimum(np.abs(chords[1:]), np.abs(chords[:-1])) / np.maximum(turns, 1e-12)
+    return np.where(turns > np.pi / 4, 0.0, radii)
+
+
 def wall_layers(gap: float, domain: str, wall: Facets, curve: Surface) -> Iterator[Layer]:
     """Yield a layer round each tip and corner of a wall that is given as a profile.
 
@@ -158,14 +181,11 @@ def wall_layers(gap: float, domain: str, wall: Facets, curve: Surface) -> Iterat
     Corners beyond an open end of the membrane, whose meridian is `curve`, are out of its reach.
     """
     points = wall.points[np.append(True, np.diff(wall.points, axis=0).any(axis=1))]
-    # An end on the axis goes on in its image, and any other turns back.
-    before, after = (points[i] * [1 if points[e, 0] else -1, 1] for e, i in ((0, 1), (-1, -2)))
-    chords = np.diff(np.vstack([before, points, after]), axis=0) @ [1, 1j]
-    turns = np.abs(np.angle(chords[1:] / chords[:-1]))
-    radii = np.minimum(np.abs(chords[1:]), np.abs(chords[:-1])) / np.maximum(turns, 1e-12)
-    radii = gap + np.where(turns > np.pi / 4, 0.0, radii)
+    radii = gap + _corner_radii(points)
     for _ in range(_MOST_CORNERS):
-        if (radius := float(radii[index := radii.argmin()])) == math.inf:
+        index = radii.argmin()
+        radius = float(radii[index])
+        if radius == math.inf:
             return
         r, z = points[index].tolist()
         feature = Feature(SHARES[domain].of_width * radius, 2 * radius, z, r)
@@ -180,7 +200,7 @@ def graded(
 ) -> Sizing:
     """Return the sizing with a feature for each layer that it leaves unresolved.
 
-    On triangles the features are as fine as `MOST_CELLS` allows. `refinement` is the
+    On triangles the features are as fine as `most_cells` allows. `refinement` is the
     `mesh_refinement` of `Numerics`.
     """
     planned = replace(sizing, size=min(refinement * sizing.size, sizing.default))
@@ -189,12 +209,14 @@ def graded(
         return sizing
 
     def with_layers(factor: float) -> Sizing:
+        """Return the sizing with the thin layers' edges `factor` times as long as is ideal."""
         least = _THINNEST * sizing.length
         added = (replace(x.feature, size=max(factor * x.feature.size, least)) for x in thin)
         thinnest = min(layer.length.value for layer in thin)
         return replace(sizing, features=(*sizing.features, *added), thinnest_layer=thinnest)
 
     def triangles(trial: Sizing) -> float:
+        """Estimate the number of triangles that a sizing gives at the default mesh.size."""
         at_default = replace(trial, size=trial.default)
         return spacing(meridian, lambda _, points, bends: at_default(points, bends)).triangles
 
@@ -211,11 +233,11 @@ def layer_warnings(sizing: Sizing, layers: list[Layer], domain: str) -> list[str
     worst = max(layers, key=lambda layer: layer.edge(sizing) / layer.feature.size, default=None)
     if worst is None or (edge := worst.edge(sizing)) <= UNRESOLVED * worst.feature.size:
         return []
-    cheaper = " An axisymmetric solution needs far fewer cells for that."
+    hint = ""
+    if domain == "surface":
+        hint = " An axisymmetric solution needs far fewer cells for that."
     return [
         f"Edges of {edge:.3g} nm {worst.where} are too long for {worst.length.name}, which is "
         f"{worst.length.value:.3g} nm and needs about {worst.feature.size:.2g} nm. Lower "
-        "mesh.size, or measure the error with `run --error-estimate`."
-        + cheaper
-        * (domain == "surface")
+        f"mesh.size, or measure the error with `run --error-estimate`.{hint}"
     ]

@@ -5,6 +5,7 @@ These layers lie wherever a source ends, so they set the size of the whole mesh.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fem_crista.case.schedule import waveform
 from fem_crista.case.species import edge_width, mobile
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import exact_samples
+from fem_crista.mesh.surface import Surface
 from fem_crista.physics.acidity import LN10, buffer_capacity
 from fem_crista.physics.energetics import Energetics
 from fem_crista.physics.protons import Protons
@@ -22,22 +24,36 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.term_values import TermValues
 from fem_crista.terms.formulas.probe import CURVATURE, REACTION
 
-# Edges over the decay length, for a change of one pH unit. Errors go as the cube of the edge, so a
-# smaller change allows longer ones. See docs/methods.md.
-_SHARES = {True: 0.08, False: 0.4}
-# The same, over the width of a domain's edge. See docs/species.md.
-_EDGE_SHARES = {True: 0.3, False: 1.0}
+
+class _EdgeShare(NamedTuple):
+    """An edge length as a share of the length that it must resolve, for each kind of mesh."""
+
+    on_curve: float
+    on_triangles: float
+
+    def on(self, surface: Surface) -> float:
+        """Return the share for a surface's kind of mesh."""
+        return self.on_curve if surface.is_meridian else self.on_triangles
+
+
+# Of the protons' decay length, for a change of one pH unit. Errors go as the cube of the edge, so
+# a smaller change allows longer edges. See docs/methods.md.
+_PROTON_SHARE = _EdgeShare(0.08, 0.4)
+_FIELD_SHARE = _EdgeShare(0.1, 0.4)  # of any other decay length
+_DOMAIN_SHARE = _EdgeShare(0.3, 1.0)  # of the width of a domain's edge. See docs/species.md.
 # A change of pH that is no larger than the stated accuracy needs no resolving.
 _NEGLIGIBLE = 1e-3
-# The same, over any other decay length.
-_FIELD_SHARES = {True: 0.1, False: 0.4}
 _SAMPLES, _MOST_SAMPLES = 5, 100  # points at which a user's reactions are evaluated
 _SHARP = 0.02  # a second difference over half an edge, as a share of the largest rate
 _DIFFERENCE = 1e-6  # the step of a finite difference, over a field's scale
 
 
 def proton_edge_size(problem: Problem) -> float:
-    """Return the edge length for protons that are released or meet enzymes, or infinity."""
+    """Return the edge length in nm that resolves the protons' decay length √(D/k), or infinity.
+
+    The rate k is that at which an excess is released to the lumen or taken back by enzymes. The
+    smaller the change of pH that the proteins can cause, the longer the edges may be.
+    """
     case, protons = problem.case, Protons.on(problem)
     if not (protons.keys.release_rate or case.energetics is not None):
         return math.inf
@@ -60,7 +76,7 @@ def proton_edge_size(problem: Problem) -> float:
     if change <= _NEGLIGIBLE:
         return math.inf
     length = math.sqrt(float(protons.keys.diffusivity or 0) / rate)
-    return _SHARES[problem.surface.is_meridian] * length / change ** (1 / 3)
+    return _PROTON_SHARE.on(problem.surface) * length / change ** (1 / 3)
 
 
 class _Reactions:
@@ -77,6 +93,10 @@ class _Reactions:
         self._states = np.outer([0, 1], np.ones(len(problem.fields)))
 
     def _rates(self, point: Floats, rises: Floats) -> Floats:
+        """Return each field's rate of change at a point, with the fields raised from their start.
+
+        `rises` has each field's excess over its initial value, in units of its scale.
+        """
         values, fields = dict(self._terms.initial), self._problem.fields
         for field, rise in zip(fields, rises.tolist(), strict=True):
             if field.name in values:
@@ -87,13 +107,17 @@ class _Reactions:
         return np.array([found.get(field.name, 0.0) for field in fields])
 
     def jacobians(self) -> Floats:
-        """Return the Jacobian at several points and states, by finite differences."""
+        """Return the Jacobian of the reactions at several points and states.
+
+        It is taken by forward differences. The axes are (sample, perturbed field, rate).
+        """
         points, fields = self._problem.surface.points, self._problem.fields
         steps = _DIFFERENCE * np.array([field.scale for field in fields])
-        nudges = _DIFFERENCE * np.eye(len(fields) + 1, len(fields), -1)
+        # The first row changes nothing, and each further row perturbs one field.
+        perturbations = _DIFFERENCE * np.eye(len(fields) + 1, len(fields), -1)
         rates = np.array(
             [
-                [self._rates(point, state + nudge) for nudge in nudges]
+                [self._rates(point, state + perturbation) for perturbation in perturbations]
                 for point in points[np.linspace(0, len(points) - 1, _SAMPLES).astype(int)]
                 for state in self._states
             ]
@@ -101,8 +125,10 @@ class _Reactions:
         return np.nan_to_num((rates[:, 1:] - rates[:, :1]) / steps, posinf=0, neginf=0)
 
     def variation(self) -> tuple[bool, bool]:
-        """Return whether the reactions vary with the place, and whether they do so within a few
-        edges. They are sampled along the diagonal of the membrane's bounding box."""
+        """Return whether the reactions vary in space, and whether they do so within a few edges.
+
+        They are sampled along the diagonal of the membrane's bounding box.
+        """
         points, size = self._problem.surface.points, self._problem.sizing.size
         low, high = points.min(axis=0), points.max(axis=0)
         count = int(np.clip(2 * (high - low).max() / size, _SAMPLES, _MOST_SAMPLES))
@@ -148,6 +174,7 @@ def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
     if problem.formulas:
         reactions = _Reactions(problem)
         jacobians, (varies, is_sharp) = reactions.jacobians(), reactions.variation()
+        # For each field j, the largest √|J_ij J_ji|, which does not depend on the fields' units.
         rates = np.sqrt(np.abs(jacobians * jacobians.swapaxes(1, 2))).max(axis=(0, 1))
         is_autocatalytic = bool((jacobians.diagonal(axis1=1, axis2=2) > 0).any())
         # The curvature may jump, as at the rim of a pancake.
@@ -158,20 +185,22 @@ def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
         return
     period = None if case.time.steady else waveform(case).period
     for field, rate in zip(fields, rates.tolist(), strict=True):
-        frequency, name = 2 * math.pi / (period or math.inf), f"the decay length of {field.name}"
+        frequency = 2 * math.pi / (period or math.inf)
+        name = f"the decay length of {field.name}"
         if field.name == "h" and field.diffusivity:
             rate += problem.distributions.peak("protons.sinks", problem.surface)
             frequency *= 1 + (buffer_capacity(case) if has_ph(case) else 0)
             name = "the protons' decay length under their sinks and their drive"
-        if field.diffusivity and not field.is_fraction and (rate := math.hypot(rate, frequency)):
+        rate = math.hypot(rate, frequency)
+        if field.diffusivity and not field.is_fraction and rate:
             length = math.sqrt(field.diffusivity / rate)
-            yield name, _FIELD_SHARES[problem.surface.is_meridian] * length
+            yield name, _FIELD_SHARE.on(problem.surface) * length
 
 
 def domain_edge_size(problem: Problem) -> float:
     """Return the edge length for the rim of a domain, or infinity if no species can demix."""
     widths = [edge_width(problem.case, species) for species in mobile(problem.case)]
-    return _EDGE_SHARES[problem.surface.is_meridian] * min(widths, default=math.inf)
+    return _DOMAIN_SHARE.on(problem.surface) * min(widths, default=math.inf)
 
 
 def affordable_size(problem: Problem) -> float:

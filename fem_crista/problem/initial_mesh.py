@@ -32,20 +32,27 @@ def initial_mesh_state(problem: Problem) -> State:
 
 
 def other_initial_mesh(state: State, imported: Surface) -> Surface | None:
-    """The mesh that `state` began on, unless that is the `imported` one or is not known."""
+    """Return the mesh that a checkpoint's job began on, if it differs from the `imported` mesh.
+
+    The result is None if the two are the same, or if the checkpoint does not tell.
+    """
     if stored := under(_PREFIX, state):
         named = (under(f"{kind}.", stored) for kind in _NAMED)
         same = np.array_equal(stored["points"], imported.points)
         return None if same else Surface(stored["points"], stored["cells"], *named)
     model = under("model.", state)
-    is_first = "counters" in model and not model["counters"][-1]
-    if is_first and not np.array_equal(model["cells"], imported.cells):
-        return _never_renewed(model, imported)
+    was_never_remeshed = "counters" in model and not model["counters"][-1]
+    if was_never_remeshed and not np.array_equal(model["cells"], imported.cells):
+        return _mesh_from_model_state(model, imported)
     return None
 
 
-def _never_renewed(model: State, imported: Surface) -> Surface:
-    """From a checkpoint of format 1 that has only its current mesh."""
+def _mesh_from_model_state(model: State, imported: Surface) -> Surface:
+    """Rebuild the initial mesh from a checkpoint that holds only the mesh in use, never remeshed.
+
+    Such a checkpoint has no regions or cell fields, so each cell takes those of the nearest cell of
+    the `imported` mesh.
+    """
     from scipy.spatial import KDTree
 
     ends = {name: model[f"end{i}"] for i, name in enumerate(imported.ends)}
@@ -53,9 +60,11 @@ def _never_renewed(model: State, imported: Surface) -> Surface:
     before, now = (each.points[each.cells].mean(axis=1) for each in (surface, imported))
     nearest = KDTree(now).query(before)[1]
 
-    def carried(data: dict[str, Floats]) -> dict[str, Floats]:
+    def from_nearest_cells(data: dict[str, Floats]) -> dict[str, Floats]:
         return {name: values[nearest] for name, values in data.items()}
 
     return replace(
-        surface, regions=carried(imported.regions), cell_fields=carried(imported.cell_fields)
+        surface,
+        regions=from_nearest_cells(imported.regions),
+        cell_fields=from_nearest_cells(imported.cell_fields),
     )

@@ -1,6 +1,6 @@
 """The default edge lengths, from the size of the shape and the widths of its sources.
 
-`layers` adds the lengths of bending, and `decay` those of the fields.
+`boundary_layers` adds the lengths of bending, and `decay_lengths` those of the fields.
 """
 
 import math
@@ -59,7 +59,11 @@ class Length:
 
 
 def gaussians(case: Case, share: float = SHARES["surface"].of_width) -> list[Feature]:
-    """Each asks for edges of `share` widths."""
+    """Return a refinement of the mesh for each Gaussian band, spot or prescribed field of a case.
+
+    Each asks for edges of `share` times the Gaussian's width. A list of positions asks for them
+    everywhere.
+    """
     features = []
     for key, item in [*placements(case), ("protons", case.protons and case.protons.prescribed)]:
         if not item or item.width is None:
@@ -69,7 +73,9 @@ def gaussians(case: Case, share: float = SHARES["surface"].of_width) -> list[Fea
                 f"{case.origin}: {key.split('.')[0]}: a width of {item.width:g} nm is too thin to "
                 f"mesh. Give at least {_THINNEST:g} nm."
             )
-        size, reach, point = share * item.width, _REACH * item.width, getattr(item, "point", None)
+        size = share * item.width
+        reach = _REACH * item.width
+        point = getattr(item, "point", None)
         if point is not None:
             features.append(Feature(size, reach, point[2], math.hypot(*point[:2]), carried=True))
         elif item.position is not None:
@@ -80,7 +86,8 @@ def gaussians(case: Case, share: float = SHARES["surface"].of_width) -> list[Fea
     return features
 
 
-def _default(case: Case, kind: str, length: float) -> float:
+def _default_size(case: Case, kind: str, length: float) -> float:
+    """Return the default edge length in nm for a typical `length` and a `kind` of `SHARES`."""
     shortest = min(length, case.model.anchoring_length or length)
     return float(f"{SHARES[kind].of_shape * shortest:.3g}")
 
@@ -92,16 +99,22 @@ def sizing(
     end_layer: float = math.inf,
     meridian: Meridian | None = None,
 ) -> Sizing:
-    """For a shape of revolution. `end_layer` is a thickness to resolve at a linear tube's ends.
+    """Return the edge lengths for a shape of revolution, without its boundary layers.
 
-    On a `domain` other than the case's own, mesh.size keeps its ratio to the default.
+    Args:
+        case: The case to mesh.
+        domain: "axisymmetric" or "surface". If that is not the case's own domain, mesh.size keeps
+            its ratio to the default.
+        length: The shape's typical length in nm.
+        end_layer: A thickness in nm to resolve at a linear tube's ends.
+        meridian: The shape's meridian, which tells where its pulled poles are.
     """
     shape, linear = case.geometry.built_in, is_paper_model(case)
     kind, own_kind = ("linear", "linear") if linear else (domain, case.model.domain)
-    features, default = gaussians(case, SHARES[kind].of_width), _default(case, kind, length)
-    size = (
-        case.mesh.size * (default / _default(case, own_kind, length)) if case.mesh.size else default
-    )
+    features = gaussians(case, SHARES[kind].of_width)
+    size = default = _default_size(case, kind, length)
+    if case.mesh.size:
+        size = case.mesh.size * (default / _default_size(case, own_kind, length))
     if linear:
         finest = min(_END_EDGE * length, end_layer / 2)
         features += [Feature(finest, 0, z) for z in (0.0, float(case.geometry.length))]
@@ -115,7 +128,14 @@ def sizing(
 
 
 def imported_sizing(size: float, own_size: float, length: float, features: list[Feature]) -> Sizing:
-    """For a mesh with edges of `size`, whose shape alone would ask for `own_size`."""
+    """Return the edge lengths to keep when an imported surface is remeshed. All are in nm.
+
+    Args:
+        size: The edge length of the imported mesh.
+        own_size: The edge length that the shape alone would ask for.
+        length: The shape's typical radius of curvature.
+        features: The refinements at the case's Gaussians, at their default sizes.
+    """
     default = min([own_size, *(feature.size for feature in features)])
     ratio = size / default
     scaled = tuple(replace(feature, size=ratio * feature.size) for feature in features)

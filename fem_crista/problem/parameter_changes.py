@@ -1,4 +1,4 @@
-"""A problem with other values of its keys, on the same mesh."""
+"""A problem with other parameter values on the same mesh, as along a branch of steady states."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,31 +16,36 @@ from fem_crista.mesh.meridian import evaluate, locate
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.reference_update import TransferMap
 
-type Changes = Mapping[str, Any]
+type Changes = Mapping[str, Any]  # new values by dotted key, as for `with_values`
 
-_SAMPLES = 200  # of each segment, among which a node's origin is sought
+_SAMPLES = 200  # the points on each initial segment among which a node's origin is sought
 
 
 def with_parameter_values(problem: Problem, changes: Changes) -> Problem:
-    old, new, distributions = (
-        problem.case,
-        with_values(problem.case, changes),
-        problem.distributions,
-    )
-    if ([*placements(old)], old.species) != ([*placements(new)], new.species):
+    """Return a copy of a problem with the same mesh, other values of some keys and no warnings.
+
+    The proteins are placed anew only if the changes bear on a placement or on a species.
+    """
+    old = problem.case
+    new = with_values(old, changes)
+    distributions = problem.distributions
+    if placements(old) != placements(new) or old.species != new.species:
         distributions = distribute(new, problem.surface, PlacementContext(problem.uncut, []))
     return replace(problem, case=new, distributions=distributions, warnings=[])
 
 
 def are_proportional(one: Attached, other: Attached) -> bool:
-    """Whether each list lies alike in both, whatever its total."""
+    """Whether two sets of densities on one mesh differ only by a factor for each column."""
     shapes = [np.vstack([each.at_nodes, each.in_cells]) for each in (one, other)]
     first, second = (shape / np.abs(shape).max(axis=0, initial=1e-300) for shape in shapes)
     return bool(np.allclose(first, second, 0, 1e-9))
 
 
 class DensityTransfer:
-    """Brings what a problem attaches to its initial shape onto a later reference configuration."""
+    """Moves the proteins' densities from the initial mesh onto a later reference configuration.
+
+    A node of the later mesh takes the value at its origin, the place where it lay at the start.
+    """
 
     def __init__(self, problem: Problem, reference: Reference) -> None:
         self._initial, self.reference = problem.surface, reference
@@ -48,6 +53,7 @@ class DensityTransfer:
 
     @cached_property
     def _maps(self) -> tuple[TransferMap, TransferMap]:
+        """The maps of nodal data and of cell data from the initial mesh to the reference's mesh."""
         initial, at_start = self._initial, self._at_start
         if not initial.is_meridian:
             from fem_crista.mesh import remeshing
@@ -57,7 +63,9 @@ class DensityTransfer:
         from scipy.spatial import KDTree
 
         samples = np.linspace(0, 1, _SAMPLES * len(initial.cells) + 1)
-        t = samples[KDTree(evaluate(initial, initial.points, samples)).query(at_start.points)[1]]
+        tree = KDTree(evaluate(initial, initial.points, samples))
+        t = samples[tree.query(at_start.points)[1]]  # each node's parameter on the initial curve
+        # A later cell takes the mean over 16 evenly spaced points within it.
         inside = np.linspace(t[:-2:2], t[2::2], 33, axis=1)[:, 1::2]
         return (
             lambda values: evaluate(initial, values, t),
@@ -65,12 +73,16 @@ class DensityTransfer:
         )
 
     def attached(self, problem: Problem, is_proportional: bool) -> Attached:
-        """If it `is_proportional` to what the reference has, only the totals change."""
-        wanted, found, surface = (
-            problem.distributions.attached,
-            self.reference.attached,
-            self.reference.surface,
-        )
+        """Return the densities that a problem would have on the reference configuration.
+
+        Args:
+            problem: A problem on the initial mesh, which may have other parameter values.
+            is_proportional: Whether its densities are multiples of those that the reference was
+                made with. The reference's are then only rescaled, which is more accurate.
+        """
+        wanted = problem.distributions.attached
+        found = self.reference.attached
+        surface = self.reference.surface
         if np.array_equal(surface.points, self._initial.points):
             return wanted
         if not is_proportional:

@@ -57,21 +57,26 @@ class Problem(TermContext):
 
     @cached_property
     def guarantees(self) -> Guarantees:
-        """The shortcuts that every term allows."""
+        """The shortcuts of the solver that every term of the case allows."""
         return Guarantees.common_to([term.guarantees for term in self.terms])
 
     @cached_property
     def hints(self) -> SolverHints:
-        """The hints of all terms together."""
+        """The hints of all terms to the solver, combined."""
         return SolverHints.combined([term.hints for term in self.terms])
 
     @cached_property
     def formulas(self) -> dict[str, Formulas]:
+        """The formulas of the terms that can be probed, as UFL on placeholders, by term label."""
         return probe_terms(self.case)
 
     @cached_property
     def energy_inputs(self) -> dict[str, set[str]]:
-        """A term whose formulas cannot be probed is taken to depend on everything."""
+        """The names of the quantities on which each term's energy depends, by term label.
+
+        Terms that guarantee a plain energy are left out, as are all terms on a rigid shape. A term
+        whose formulas cannot be probed is taken to depend on the position and on every field.
+        """
         if not self.moves:
             return {}
         everything = {"position z", *(field.name for field in self.fields)}
@@ -85,6 +90,7 @@ class Problem(TermContext):
 
     @cached_property
     def fields(self) -> list[Unknown]:
+        """The scalar fields that the terms declare, as unknowns, with any `field_scales` set."""
         declared = [field for term in self.terms for field in term.fields()]
         fields = [f if isinstance(f, Unknown) else Unknown.of_field(f) for f in declared]
         scales = self.field_scales or {}
@@ -122,7 +128,11 @@ class Problem(TermContext):
 
     @cached_property
     def scales(self) -> Scales:
-        """The units in which κ0 and η_b are 1, or on a rigid shape the largest diffusivity is."""
+        """The units of length, time and energy in which the solvers work.
+
+        The length is the shape's typical length. The other two make the bending modulus κ0 and the
+        bulk viscosity η_b equal to 1, or on a rigid shape the largest diffusivity.
+        """
         length = self.sizing.length
         if not self.moves:
             time = self.diffusion_time if self.diffusion_time < math.inf else 1.0

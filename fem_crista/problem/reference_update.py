@@ -25,43 +25,56 @@ from fem_crista.mesh.surface import Samples, Surface
 from fem_crista.mesh.triangles import dot, unit
 from fem_crista.problem.problem import Problem
 
+# Takes data on the nodes or the cells of one mesh, and returns them on those of another.
 type TransferMap = Callable[[Floats], Floats]
 
-# The limits of a mesh, beyond which its error is about twice that of a new one. On a curve: a
-# cell's length over that wanted, over its neighbour's, and its middle node's offset.
-_LONGEST_SEGMENT, _LARGEST_JUMP, _LARGEST_OFFSET = 1.6, 2.5, 0.12
-_LONGEST_EDGE, _LEAST_QUALITY = 1.8, 0.45
+# Beyond these limits the error of a mesh is about twice that of a new mesh.
+_LONGEST_SEGMENT = 1.6  # on a curve: a cell's length over the length that is wanted
+_LARGEST_JUMP = 2.5  # on a curve: a cell's length over its neighbour's
+_LARGEST_OFFSET = 0.12  # on a curve: see `_midnode_offsets`
+_LONGEST_EDGE = 1.8  # on triangles: an edge's length over the length that is wanted
+_LEAST_QUALITY = 0.45  # on triangles: see `quality`
 # Triangles that sliding their nodes leaves more distorted than this would soon be due again.
 _SLIDING_SUFFICES = 0.85
 # A mesh is renewed when it has this many times the cells that a new one would.
 _MOST_SURPLUS = 1.7
 _SPARE = 1.12  # the cells that a growing curve gets, over those that it needs
+_CENTRING_ITERATIONS = 8  # fixed-point iterations that move a curve's middle nodes to the middle
+_CELL_SAMPLES = 16  # the points in a new cell of a curve over which old cell data are averaged
 
 
-def _squeeze(surface: Surface, origin: Floats) -> Floats:
-    """For each cell, the least factor by which an edge's length has changed since the start."""
+def _least_stretch(surface: Surface, origin: Floats) -> Floats:
+    """Return for each cell the least ratio of an edge's length to its length at the start.
+
+    `origin` holds the place of each node at the start of the run.
+    """
     before = replace(surface, points=origin).edge_lengths()
     return (surface.edge_lengths() / np.maximum(before, 1e-100)).min(axis=1)
 
 
-def _offsets(curve: Surface) -> Floats:
-    """Of each middle node from the middle of its chord, in half chords."""
+def _midnode_offsets(curve: Surface) -> Floats:
+    """Return how far each cell's middle node lies off centre along its chord, in half chords."""
     first, last, middle = curve.points[curve.cells.T]
     return dot(2 * middle - first - last, last - first) / dot(last - first, last - first)
 
 
 def _wanted_edges(surface: Surface, origin: Floats, sizing: Sizing, at: Samples) -> Floats:
+    """Return the edge length in nm that a sizing asks for in each cell of a deformed mesh.
+
+    `origin` holds the place of each node at the start, and `at` the surface's quadrature samples.
+    """
     now, before = (points[surface.cells].mean(axis=1) for points in (surface.points, origin))
-    return sizing(now, at.cell_means(at.curvedness), before, _squeeze(surface, origin))
+    return sizing(now, at.cell_means(at.curvedness), before, _least_stretch(surface, origin))
 
 
-def _surplus(surface: Surface, origin: Floats, sizing: Sizing) -> float:
-    """The cells that it has, over those that it needs."""
+def _cell_surplus(surface: Surface, origin: Floats, sizing: Sizing) -> float:
+    """Return the number of cells that a mesh has, over the number that a sizing asks for."""
     at = exact_samples(surface)
     wanted = _wanted_edges(surface, origin, sizing, at)
     if surface.is_meridian:
         return float(1 / np.mean(surface.edge_lengths()[:, 0] / wanted))
-    return float(1 / np.mean(at.areas.sum(axis=1) / (3**0.5 / 4 * wanted**2)))
+    equilateral_areas = 3**0.5 / 4 * wanted**2
+    return float(1 / np.mean(at.areas.sum(axis=1) / equilateral_areas))
 
 
 def initial_reference(problem: Problem) -> Reference:
@@ -70,7 +83,7 @@ def initial_reference(problem: Problem) -> Reference:
     distorted = 0.0 if problem.anchored else distortion(surface, surface.points, sizing)
     # Only a mesh with slack begins finer than it should stay.
     is_as_meant = not problem.anchored and sizing.slack == 1
-    surplus = _surplus(surface, surface.points, sizing) if is_as_meant else 1.0
+    surplus = _cell_surplus(surface, surface.points, sizing) if is_as_meant else 1.0
     attached = problem.distributions.attached
     return Reference(
         surface,
@@ -85,31 +98,41 @@ def initial_reference(problem: Problem) -> Reference:
 
 def has_too_many_cells(reference: Reference, surface: Surface, sizing: Sizing) -> bool:
     """Whether a new mesh on `surface`, which is the reference displaced, would be much smaller."""
-    return _surplus(surface, reference.origin, sizing) > _MOST_SURPLUS * reference.surplus
+    return _cell_surplus(surface, reference.origin, sizing) > _MOST_SURPLUS * reference.surplus
 
 
 def distortion(
     surface: Surface, origin: Floats, sizing: Sizing, at: Samples | None = None
 ) -> float:
-    """Above 1, some cell is too long for the shape or for a source, or too misshapen."""
-    at, lengths = at or exact_samples(surface), surface.edge_lengths().max(axis=1)
+    """Return the distortion of a mesh, as a share of the limit at which it is remeshed.
+
+    Above 1, some cell is too long for the shape or for a source, or is too misshapen. `origin`
+    holds the place of each node at the start, and `at` the surface's quadrature samples, if known.
+    """
+    at = at or exact_samples(surface)
+    lengths = surface.edge_lengths().max(axis=1)
     wanted = _wanted_edges(surface, origin, sizing, at)
     if surface.is_meridian:
         jump = np.exp(np.abs(np.diff(np.log(lengths))).max(initial=0))
-        offset = np.abs(_offsets(surface)).max() / _LARGEST_OFFSET
+        offset = np.abs(_midnode_offsets(surface)).max() / _LARGEST_OFFSET
         return float(max((lengths / wanted).max() / _LONGEST_SEGMENT, jump / _LARGEST_JUMP, offset))
     return float(
         max((lengths / wanted).max() / _LONGEST_EDGE, _LEAST_QUALITY / max(quality(surface), 1e-9))
     )
 
 
-def _redivided(
+def _remeshed_curve(
     curve: Surface, origin: Floats, problem: Problem
 ) -> tuple[Surface, TransferMap, TransferMap]:
-    meridian, squeeze = Meridian.of(curve), node_means(curve, _squeeze(curve, origin))
+    """Divide a meridian into new cells of the lengths that the problem's sizing asks for.
+
+    Returns the new mesh, and the maps of nodal data and of cell data onto it.
+    """
+    meridian = Meridian.of(curve)
+    stretch = node_means(curve, _least_stretch(curve, origin))
 
     def sizes(t: Floats, points: Floats, curvedness: Floats) -> Floats:
-        there = np.interp(t, np.linspace(0, 1, len(squeeze)), squeeze)
+        there = np.interp(t, np.linspace(0, 1, len(stretch)), stretch)
         return problem.sizing(points, curvedness, evaluate(curve, origin, t), there)
 
     along = spacing(meridian, sizes, samples=len(curve.cells))
@@ -120,12 +143,13 @@ def _redivided(
         count = int(np.ceil(needed * _SPARE if needed > count else needed))
     vertices = along.vertices(needed / count)
     new, t = curve_mesh(meridian, vertices), node_parameters(vertices)
-    if np.abs(_offsets(new)).max() > _LARGEST_OFFSET:
+    if np.abs(_midnode_offsets(new)).max() > _LARGEST_OFFSET:
         # The offsets are the old mesh's. Handed on, they would grow until a cell folds.
-        for _ in range(8):
-            t[1::2] -= _offsets(new) * np.diff(vertices) / 2
+        for _ in range(_CENTRING_ITERATIONS):
+            t[1::2] -= _midnode_offsets(new) * np.diff(vertices) / 2
             new = replace(new, points=meridian.at(t))
-    inside = vertices[:-1, None] + np.diff(vertices)[:, None] * (np.arange(16) + 0.5) / 16
+    midpoints = np.arange(_CELL_SAMPLES) + 0.5
+    inside = vertices[:-1, None] + np.diff(vertices)[:, None] * midpoints / _CELL_SAMPLES
     return (
         new,
         lambda values: evaluate(curve, values, t),
@@ -133,13 +157,17 @@ def _redivided(
     )
 
 
-def _renewed(
+def _remeshed(
     old: Reference, surface: Surface, problem: Problem
 ) -> tuple[Surface, Indices, TransferMap, TransferMap]:
-    """A better mesh on the same surface, and the maps of nodal and of cell data onto it."""
+    """Make a better mesh on `surface`, which is the reference `old` displaced.
+
+    Triangles first have their nodes slid along the surface, and get new cells only if that is not
+    enough. Returns the new mesh, its held nodes, and the maps of nodal and of cell data onto it.
+    """
     origin, held = old.origin, old.held
     if surface.is_meridian:
-        new, at_nodes, in_cells = _redivided(surface, origin, problem)
+        new, at_nodes, in_cells = _remeshed_curve(surface, origin, problem)
         return new, np.where(held > 0, len(new.points) - 1, 0), at_nodes, in_cells
     from fem_crista.mesh import remeshing
 
@@ -148,7 +176,9 @@ def _renewed(
     at_nodes = remeshing.interpolation(surface, new)
     is_distorted = distortion(new, at_nodes @ origin, sizing) > _SLIDING_SUFFICES
     if is_distorted or has_too_many_cells(old, surface, sizing):
-        sizes = sizing(surface.points, 0.0, origin, node_means(surface, _squeeze(surface, origin)))
+        sizes = sizing(
+            surface.points, 0.0, origin, node_means(surface, _least_stretch(surface, origin))
+        )
         new, held = remeshing.remesh(surface, sizes, sizing.turn, held)
         check_cells(problem.case, len(new.cells))
         at_nodes = remeshing.interpolation(surface, new)
@@ -158,26 +188,33 @@ def _renewed(
 def updated_reference(
     old: Reference, surface: Surface, sizes: Floats, problem: Problem, renew: bool
 ) -> tuple[Reference, TransferMap]:
-    """The reference on `surface`, which is `old` displaced, and the map of nodal data onto it.
+    """Return a new reference configuration on a deformed surface, and the map of nodal data.
 
-    With `renew` the nodes slide along the surface, or the surface gets new cells. Each piece
-    keeps the totals of what is attached to it, and its row of `sizes`: see `resize_pieces`.
+    Args:
+        old: The reference configuration so far.
+        surface: The mesh of `old`, displaced.
+        sizes: The area and the volume that each piece keeps: see `resize_pieces`. A piece also
+            keeps the totals of the proteins that are attached to it.
+        problem: The problem that is being solved.
+        renew: Whether to remesh, by sliding the nodes along the surface or by making new cells.
     """
-    new, held, initial, surplus = surface, old.held, old.distortion, old.surplus
+    new, held = surface, old.held
+    initial, surplus = old.distortion, old.surplus
     at_nodes: TransferMap = np.copy
     in_cells: TransferMap = np.copy
     thinned = old.attached.stretched(old.surface, surface)
     if renew:
-        new, held, at_nodes, in_cells = _renewed(old, surface, problem)
+        new, held, at_nodes, in_cells = _remeshed(old, surface, problem)
         initial = distortion(new, at_nodes(old.origin), problem.sizing)
         if len(new.cells) != len(surface.cells):
-            surplus = _surplus(new, at_nodes(old.origin), problem.sizing)
+            surplus = _cell_surplus(new, at_nodes(old.origin), problem.sizing)
     director = node_normals(new)
-    # There the director is part of the boundary condition.
+    # On these ends the director is part of the boundary condition.
     kept = problem.ends.nodes(new, "clamped", "mirror")
     if problem.hints.has_singular_poles:
         director = director_near_poles(held, new, director)
-    director[kept], director[held] = unit(at_nodes(old.director)[kept]), old.director[old.held]
+    director[kept] = unit(at_nodes(old.director)[kept])
+    director[held] = old.director[old.held]
     movable = director.copy()
     movable[problem.ends.nodes(new, "clamped", "hinged")] = movable[held] = 0
     new = resize_pieces(new, problem.volume, sizes, movable)

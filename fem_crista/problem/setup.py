@@ -1,4 +1,4 @@
-"""From a case to its problem: the initial mesh, and what lies on it."""
+"""From a case to its problem: make the initial mesh, and place the ends and proteins on it."""
 
 import contextlib
 import math
@@ -53,10 +53,15 @@ from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, importe
 from fem_crista.problem.parameter_changes import Changes, with_parameter_values
 from fem_crista.problem.problem import Problem
 
+# Calls a function on one MPI rank, and returns its result on all of them.
 type Share = Callable[[Callable[[], Any]], Any]
 
 _CURVATURE_SCALE = 6.0  # nm: half the width of a respiratory complex or an ATP synthase
-_MOST_LEAN = 1.5, 10  # degrees: of a mesh, and of a label, whose noise is smoothed across a mirror
+# How far a membrane may lean at a mirror end without a warning, in degrees. A segmentation may
+# lean more, since its noise is smoothed across the mirror.
+_MOST_LEAN_OF_MESH = 1.5
+_MOST_LEAN_OF_SEGMENTATION = 10
+_FINE_SEGMENTS = 300  # on each piece of a meridian, for a mesh on which to measure the shape
 _COARSE = 1.5  # times the default size, which uses up the margin of the stated accuracy
 _HELD: tuple[End, ...] = "clamped", "hinged"
 
@@ -74,25 +79,45 @@ class _Request:
 
 @dataclass(frozen=True)
 class _Meshed:
+    """An initial mesh, before the ends and the proteins are placed on it.
+
+    Attributes:
+        surface: The mesh.
+        sizing: The edge lengths that the mesh was made for.
+        normals: The unit normal at each node.
+        volume: How the enclosed volume is measured. None for an imported mesh, whose rule depends
+            on the conditions at its ends.
+        warnings: The warnings from the import of a mesh file.
+        report: What the import of a mesh file has found and done.
+        uncut: A mesh file's whole surface, if only a part was kept.
+        layer_warnings: The warnings about boundary layers that the mesh does not resolve.
+    """
+
     surface: Surface
     sizing: Sizing
     normals: Floats
-    volume: VolumeRule | None  # None: the caps of an imported mesh are still to be measured
+    volume: VolumeRule | None
     warnings: list[str] = field(default_factory=list)
     report: dict[str, Any] = field(default_factory=dict)
     uncut: Triangles | None = None
-    unresolved: list[str] = field(default_factory=list)  # warnings about boundary layers
+    layer_warnings: list[str] = field(default_factory=list)
 
 
 def mesh_of_revolution(
     case: Case, domain: str, meridian: Meridian, sizes: Sizing
 ) -> tuple[Surface, Floats]:
-    """The mesh and its exact normals. Those of the cells would blur a clamped end's slope, and
-    make the displacement of a scaffolded shape five times less accurate."""
+    """Mesh a shape of revolution, and return the mesh and the exact normal at each node.
+
+    The `domain` "axisymmetric" gives a curve, and "surface" gives triangles. Normals taken from the
+    cells would blur a clamped end's slope, and make the displacement of a scaffolded shape five
+    times less accurate.
+    """
     along = spacing(meridian, lambda _, points, curvedness: sizes(points, curvedness))
     if domain == "axisymmetric":
         check_cells(case, int(along.segments.sum()))
-        surface, t = curve_mesh(meridian, along.vertices()), node_parameters(along.vertices())
+        vertices = along.vertices()
+        surface = curve_mesh(meridian, vertices)
+        t = node_parameters(vertices)
     else:
         check_cells(case, int(along.triangles))
         surface, t = revolve(meridian, along)
@@ -102,12 +127,16 @@ def mesh_of_revolution(
 
 
 def _curvature_radius(surface: Surface) -> float:
-    """As `Samples.curvature_radius`, but finite on a plane."""
+    """Return a surface's typical radius of curvature in nm, but at most the root of its area.
+
+    The limit keeps the result finite on a plane.
+    """
     at = sample(surface)
     return min(at.curvature_radius(), math.sqrt(at.areas.sum()))
 
 
 def _with_anchoring(case: Case, surface: Surface) -> Case:
+    """Return the case with a scaffold's default anchoring length: the radius of curvature."""
     if not case.model.scaffold or case.model.anchoring_length is not None:
         return case
     return with_values(case, {"model.anchoring_length": f"{_curvature_radius(surface):.4g} nm"})
@@ -126,34 +155,46 @@ def _layers(cases: list[Case], domain: str, meridian: Meridian, exact: Surface) 
     return layers
 
 
-def _revolved(case: Case, request: _Request, others: list[Case]) -> tuple[Case, _Meshed]:
-    domain, end_layer = request.domain or case.model.domain, request.end_layer
+def _mesh_revolved_shape(case: Case, request: _Request, others: list[Case]) -> tuple[Case, _Meshed]:
+    """Mesh a built-in shape or a user's profile, finely enough for a case and for the `others`.
+
+    Returns the case with its default anchoring length filled in, and the mesh.
+    """
+    domain = request.domain or case.model.domain
     shape = case.geometry.built_in
-    meridian, length = (shape.meridian(), shape.typical_length()) if shape else (profile(case), 0)
-    exact = curve_mesh(
-        meridian, np.linspace(0, len(meridian.pieces), 300 * len(meridian.pieces) + 1)
-    )
-    case = _with_anchoring(case, exact)
-    length = length or _curvature_radius(exact)
-    sizes, *rest = (sizing(each, domain, length, end_layer, meridian) for each in (case, *others))
-    features = dict.fromkeys(feature for each in (sizes, *rest) for feature in each.features)
-    sizes = replace(sizes, features=tuple(features))
-    layers = _layers([case, *others], domain, meridian, exact)
+    meridian = shape.meridian() if shape else profile(case)
+    pieces = len(meridian.pieces)
+    fine_curve = curve_mesh(meridian, np.linspace(0, pieces, _FINE_SEGMENTS * pieces + 1))
+    case = _with_anchoring(case, fine_curve)
+    length = (shape.typical_length() if shape else 0) or _curvature_radius(fine_curve)
+
+    cases = [case, *others]
+    sizings = [sizing(each, domain, length, request.end_layer, meridian) for each in cases]
+    features = dict.fromkeys(feature for each in sizings for feature in each.features)
+    sizes = replace(sizings[0], features=tuple(features))
+    layers = _layers(cases, domain, meridian, fine_curve)
     if request.numerics.knows_all_lengths:
         sizes = graded(sizes, layers, meridian, domain, request.numerics.mesh_refinement)
+
     surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
     volume = VolumeRule.about_axis(surface)
     if shape and (wanted := shape.area_and_volume()) and case.model.mechanics != "rigid":
         # The constraints keep the initial area and volume, so those must be the ones asked for.
         surface = resize(surface, volume, np.array(wanted), normals)
     unresolved = layer_warnings(sizes, layers, domain)
-    return case, _Meshed(surface, sizes, normals, volume, unresolved=unresolved)
+    return case, _Meshed(surface, sizes, normals, volume, layer_warnings=unresolved)
 
 
 def _curvature_scale(
     entries: dict[str, Place], surface: Surface, roughness: float, warnings: list[str]
 ) -> float:
-    """It follows the file and not geometry.smoothing, so that the proteins stay where they are."""
+    """Return the default length in nm over which the curvature is averaged to place proteins.
+
+    The length follows the `roughness` of the mesh file and not geometry.smoothing, so that the
+    proteins stay where they are when the smoothing changes. If the averaged curvature passes the
+    limits of one of the `entries` nowhere, the length is halved or else set to 0, and a message is
+    added to `warnings`.
+    """
     usual = float(f"{max(_CURVATURE_SCALE, 1.5 * roughness):.2g}")
     for scale in usual, usual / 2:
         with contextlib.suppress(InputError):
@@ -171,13 +212,19 @@ def _curvature_scale(
 
 
 def _mirrors(case: Case, surface: Surface) -> tuple[set[tuple[int, float]], list[str]]:
-    """The planes of the mirror ends, and warnings of those at which the image has a kink."""
-    normals, planes, warnings = node_normals(surface), set(), []
+    """Return the planes of the mirror ends, and a warning for each end that has a kink.
+
+    A plane is the pair of an axis and the coordinate on it in nm. The membrane has a kink with its
+    mirror image where it does not meet the plane at a right angle.
+    """
+    normals = node_normals(surface)
+    most_lean = _MOST_LEAN_OF_SEGMENTATION if case.geometry.is_segmentation else _MOST_LEAN_OF_MESH
+    planes, warnings = set(), []
     for name, axis in end_conditions(case, surface, normals).mirror_axes.items():
         nodes = surface.ends[name]
         planes.add((axis, round(float(surface.points[nodes, axis].mean()), 4)))
         lean = math.degrees(math.asin(np.sqrt(np.mean(normals[nodes, axis] ** 2))))
-        if lean > _MOST_LEAN[case.geometry.is_segmentation]:
+        if lean > most_lean:
             warnings.append(
                 f"The membrane leans by {lean:.2g}° (rms) at the mirror end {name}. With its image "
                 "it has a bend there that the file does not show, so results near it are off."
@@ -185,14 +232,20 @@ def _mirrors(case: Case, surface: Surface) -> tuple[set[tuple[int, float]], list
     return planes, warnings
 
 
-def _imported(case: Case, share: Share, others: list[Case]) -> tuple[Case, _Meshed]:
+def _mesh_imported_shape(case: Case, share: Share, others: list[Case]) -> tuple[Case, _Meshed]:
+    """Import a case's mesh file, finely enough for the Gaussians of the case and of the `others`.
+
+    Returns the case with the defaults that depend on the file filled in, and the mesh.
+    """
     from fem_crista.importing.pipeline import import_surface
 
-    features = [*dict.fromkeys(f for each in (case, *others) for f in gaussians(each))]
+    all_features = [feature for each in (case, *others) for feature in gaussians(each)]
+    features = list(dict.fromkeys(all_features))
     finest = min((feature.size for feature in features), default=None)
     imported = share(lambda: import_surface(case, finest))
     mirrors, leaning = _mirrors(case, imported.surface)
     if mirrors and case.geometry.is_segmentation:
+        # Only the first import tells where the mirrors are. The second smooths across them.
         imported = share(lambda: import_surface(case, finest, mirrors))
     imported.warnings.extend(leaning)
     surface = imported.surface
@@ -213,6 +266,7 @@ def _imported(case: Case, share: Share, others: list[Case]) -> tuple[Case, _Mesh
 
 
 def _volume_rule(case: Case, shape: _Meshed, ends: Ends) -> VolumeRule:
+    """Return the rule that measures the enclosed volume, with flat caps on any open ends."""
     axes = set(ends.mirror_axes.values())
     if len(axes) == 3:
         raise InputError(
@@ -223,18 +277,22 @@ def _volume_rule(case: Case, shape: _Meshed, ends: Ends) -> VolumeRule:
 
 
 def _held_tip(case: Case, surface: Surface) -> Indices:
-    held = getattr(case.geometry.built_in, "holds_tip", False) and not case.model.scaffold
-    return surface.points[:, -1].argmax(keepdims=True)[: int(held)]
+    """Return the highest node if the shape's tip is held in place, and else no node."""
+    is_held = getattr(case.geometry.built_in, "holds_tip", False) and not case.model.scaffold
+    if not is_held:
+        return np.zeros(0, dtype=np.int64)
+    return surface.points[:, -1].argmax(keepdims=True)
 
 
-def _problem(case: Case, request: _Request) -> Problem:
+def _meshed_problem(case: Case, request: _Request) -> Problem:
+    """Mesh a case once, and return its problem, with the ends and the proteins placed."""
     others = [with_values(case, changes) for changes in request.also]
-    case, shape = (
-        _imported(case, request.share, others)
-        if is_imported(case)
-        else _revolved(case, request, others)
-    )
-    surface, sizes, warnings = shape.surface, shape.sizing, list(shape.warnings)
+    if is_imported(case):
+        case, shape = _mesh_imported_shape(case, request.share, others)
+    else:
+        case, shape = _mesh_revolved_shape(case, request, others)
+    surface, sizes = shape.surface, shape.sizing
+    warnings = list(shape.warnings)
     if case.mesh.size is None:
         case = with_values(case, {"mesh.size": f"{sizes.size!r} nm"})
     elif sizes.size > _COARSE * sizes.default:
@@ -244,11 +302,14 @@ def _problem(case: Case, request: _Request) -> Problem:
             f"mesh.size is above the default of {default:g} nm, so the stated accuracy "
             "may not hold. `run --error-estimate` measures it."
         )
-    warnings += shape.unresolved
-    ends, director = end_conditions(case, surface, shape.normals), shape.normals.copy()
+    warnings += shape.layer_warnings
+    ends = end_conditions(case, surface, shape.normals)
     if surface.is_meridian and len(surface.ends) == 2 and not np.ptp(surface.points[[0, -1], 1]):
         radius = surface.points[surface.ends["junction"][0], 0]
         warnings.append(f"Both ends lie at one height. The junction is that at r = {radius:g} nm.")
+
+    # Nodes move along the normal, but a mirror's stay in its plane and a pulled pole moves along z.
+    director = shape.normals.copy()
     for name, axis in ends.mirror_axes.items():
         director[surface.ends[name], axis] = 0
     held = _held_tip(case, surface)
@@ -284,29 +345,38 @@ def set_up(
     """Mesh a case so that all of its lengths are resolved, and place its proteins.
 
     Args:
-        case: What to set up.
-        domain: In place of the case's own, for a shape of revolution.
-        end_layer: A thickness that a linear tube's mesh must resolve at its ends.
-        share: Gets the import of a mesh done, and its result to every rank.
-        also: Other values of the keys, for which the mesh must serve too.
-        resumed: A stored state. The mesh is then the one that the stored job began on.
-        numerics: For an error estimate.
+        case: The case to set up.
+        domain: "axisymmetric" or "surface" in place of the case's own, for a shape of revolution.
+        end_layer: A thickness in nm that a linear tube's mesh must resolve at its ends.
+        share: Calls the import of a mesh file on one rank, and returns its result on every rank.
+        also: Sets of other values by dotted key, for which the mesh must be fine enough too.
+        resumed: A checkpoint's state. The mesh is then the one that the stored job began on.
+        numerics: Changes to the solver's own settings, for an error estimate.
     """
     if resumed is not None and KNOWS_ALL_LENGTHS not in resumed:
         numerics = replace(numerics, knows_all_lengths=False)
     request = _Request(domain, end_layer, share, also, numerics)
     with imports_kept():
-        problem = _resolved(case, request)
-        begun = resumed and is_imported(case) and other_initial_mesh(resumed, problem.surface)
-        if not begun:
+        problem = _resolved_problem(case, request)
+        if not (resumed and is_imported(case)):
             return problem
-        return _resolved(
-            case, replace(request, share=lambda work: replace(share(work), surface=begun))
-        )
+        stored_mesh = other_initial_mesh(resumed, problem.surface)
+        if stored_mesh is None:
+            return problem
+
+        def share_stored_mesh(import_mesh: Callable[[], Any]) -> Any:
+            """Import as usual, but put the checkpoint's mesh in place of the new mesh."""
+            return replace(share(import_mesh), surface=stored_mesh)
+
+        return _resolved_problem(case, replace(request, share=share_stored_mesh))
 
 
-def _further_needs(problem: Problem) -> Iterator[tuple[str, float]]:
-    """Yield the name of each length that may matter anywhere, and the edge length for it."""
+def _further_edge_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
+    """Yield the name of each further length to resolve everywhere, and the edge length for it.
+
+    These are the fields' decay lengths, the contact gap, and the bending length where the mesh
+    cannot be graded towards its layers.
+    """
     case, surface = problem.case, problem.surface
     yield from field_sizes(problem)
     if not problem.moves or is_paper_model(case):
@@ -325,36 +395,59 @@ def _further_needs(problem: Problem) -> Iterator[tuple[str, float]]:
         yield length.name, SHARES[domain].of_width * length.value
 
 
-def _resolved(case: Case, request: _Request) -> Problem:
-    """Return the problem on a mesh that is fine enough for the lengths which matter anywhere."""
-    problem = _problem(case, request)
-    served = [problem, *(with_parameter_values(problem, changes) for changes in request.also)]
-    # Only on a mesh do the enzymes have densities, on which this depends.
-    needs = {
-        "the protons' decay length": min(map(proton_edge_size, served)),
-        "the edge of a species' domain": min(map(domain_edge_size, served)),
+def _required_edge_sizes(
+    problem: Problem, request: _Request
+) -> tuple[dict[str, float], float, float]:
+    """Return the edge lengths in nm that a problem asks for over its whole mesh.
+
+    Returns:
+        The edge length that each physical length asks for, by that length's name in messages;
+        the edge length to refine the default mesh to; and the longest edge that remeshing may make.
+    """
+    problems = [problem, *(with_parameter_values(problem, changes) for changes in request.also)]
+    required = {
+        "the protons' decay length": min(map(proton_edge_size, problems)),
+        "the edge of a species' domain": min(map(domain_edge_size, problems)),
     }
-    finest = thinnest = min(needs.values())
-    for what, needed in (need for each in served for need in _further_needs(each)):
-        needs[what] = min(needed, needs.get(what, math.inf))
-        if request.numerics.knows_all_lengths:
-            thinnest = min(thinnest, UNRESOLVED * needed)
-            finest = min(finest, needed) if problem.sizing.size > UNRESOLVED * needed else finest
-    size = max(finest, affordable_size(problem))
-    if case.mesh.size is None and size < problem.sizing.size:
-        if request.domain not in (None, case.model.domain):
-            size *= (
-                sizing(case, case.model.domain, problem.sizing.length).size / problem.sizing.size
-            )
-        problem = _problem(with_values(case, {"mesh.size": f"{size:.3g} nm"}), request)
-    problem.warnings.extend(
-        f"Edges of {problem.sizing.size:.3g} nm are too long for {what}, which needs about "
-        f"{needed:.2g} nm. Lower mesh.size, or measure the error with `run --error-estimate`."
-        for what, needed in needs.items()
-        if problem.sizing.size > UNRESOLVED * needed
-    )
-    thinnest = problem.sizing.size if problem.anchored else thinnest
-    slack = min(problem.sizing.slack, max(1.0, thinnest / problem.sizing.size))
+    target = longest = min(required.values())
+    for each in problems:
+        for name, size in _further_edge_sizes(each):
+            required[name] = min(size, required.get(name, math.inf))
+            if not request.numerics.knows_all_lengths:
+                continue
+            longest = min(longest, UNRESOLVED * size)
+            if problem.sizing.size > UNRESOLVED * size:
+                target = min(target, size)
+    return required, target, longest
+
+
+def _with_longest_edge(problem: Problem, longest: float) -> Problem:
+    """Return the problem with its sizing's slack limited to edges of `longest` nm."""
+    slack = min(problem.sizing.slack, max(1.0, longest / problem.sizing.size))
     if slack == problem.sizing.slack:
         return problem
     return replace(problem, sizing=replace(problem.sizing, slack=slack))
+
+
+def _resolved_problem(case: Case, request: _Request) -> Problem:
+    """Return the problem on a mesh that resolves the lengths which matter everywhere.
+
+    The decay lengths depend on the densities of the proteins, which are known only on a mesh. So
+    the case is meshed once, and again if that mesh is too coarse and mesh.size is not given.
+    """
+    problem = _meshed_problem(case, request)
+    required, target, longest = _required_edge_sizes(problem, request)
+    size = max(target, affordable_size(problem))
+    if case.mesh.size is None and size < problem.sizing.size:
+        if request.domain not in (None, case.model.domain):
+            # mesh.size refers to the case's own domain, which is not the one that is meshed.
+            own_sizing = sizing(case, case.model.domain, problem.sizing.length)
+            size *= own_sizing.size / problem.sizing.size
+        problem = _meshed_problem(with_values(case, {"mesh.size": f"{size:.3g} nm"}), request)
+    problem.warnings.extend(
+        f"Edges of {problem.sizing.size:.3g} nm are too long for {name}, which needs about "
+        f"{needed:.2g} nm. Lower mesh.size, or measure the error with `run --error-estimate`."
+        for name, needed in required.items()
+        if problem.sizing.size > UNRESOLVED * needed
+    )
+    return _with_longest_edge(problem, problem.sizing.size if problem.anchored else longest)

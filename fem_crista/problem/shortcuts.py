@@ -40,10 +40,11 @@ def allows_blocks(problem: Problem, rate: float, drag: float = 0.0) -> bool:
     length = problem.case.model.anchoring_length
     if not length:
         return False
-    holding = (problem.scales.length / length) ** 4 + rate * drag
+    # The shape's equation is decoupled where the scaffold and the drag outweigh the viscosity.
+    stiffness = (problem.scales.length / length) ** 4 + rate * drag
     membrane = material(problem.case)
     friction = rate * max(1, membrane.shear_viscosity / membrane.bulk_viscosity)
-    return friction < _MOST_FRICTION * holding
+    return friction < _MOST_FRICTION * stiffness
 
 
 def expects_blocks(problem: Problem) -> bool:
@@ -60,7 +61,7 @@ def inexact_share(problem: Problem) -> float:
         return 0.0
     for unknown in problem.unknowns.values():
         block = unknown.solver.block
-        is_mended = unknown.space == "nodes" or (unknown.space == "global" and block == "flow")
-        if unknown.solver.is_exponent or not block or not is_mended:
+        is_corrected = unknown.space == "nodes" or (unknown.space == "global" and block == "flow")
+        if unknown.solver.is_exponent or not block or not is_corrected:
             return 0.0
     return min(_INEXACT_SHARE, problem.case.time.tolerance or 1.0)

@@ -1,4 +1,4 @@
-"""The formulas of a user's terms as plain numbers, from which to tell the lengths they bring."""
+"""The formulas of a user's terms as plain numbers, from which the mesh sizes are estimated."""
 
 import math
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from fem_crista.terms.term import Term
 
 @dataclass
 class _PointState:
-    """A `State` of constants."""
+    """The `State` that a term's formulas read, with the constant values of a single point."""
 
     x: Any
     y: Any
@@ -42,6 +42,7 @@ class _PointState:
 
 
 def _number(formula: Any) -> float:
+    """Evaluate a UFL expression of constants."""
     return float(ufl.as_ufl(formula)(()))
 
 
@@ -75,6 +76,7 @@ class TermValues:
         ]
 
     def _state(self, point: Floats, fields: Mapping[str, float]) -> _PointState:
+        """Return the state at a point (x, y, z) or (r, z) in nm, with the given field values."""
         x, y, z = point if len(point) == 3 else (point[0], 0.0, point[1])
         values = x, y, z, math.hypot(x, y), 1.0, self._mean_curvature
         constants = (ufl.as_ufl(float(value)) for value in values)
@@ -86,7 +88,7 @@ class TermValues:
         return [f"{term._table()}.{name}" for term in self._terms for name in placed_keys(term)]
 
     def moduli(self, point: Floats, fields: Mapping[str, float]) -> Floats:
-        """Return what the terms add to κ, σ and C0. Their energies count as σ."""
+        """Return what the terms add to (κ, σ, C0) at a point. An energy per area counts as σ."""
         state, total = self._state(point, fields), np.zeros(3)
         try:
             for term in self._terms:

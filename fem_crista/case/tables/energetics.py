@@ -28,6 +28,7 @@ class EnzymeKeys(Placement):
     )
 
     def column(self, name: str) -> str:
+        """Return the name of this entry's density. Enzymes of equal kinetics share a density."""
         return f"{name} {float(self.stall)!r} {self.protons_per_cycle!r}"
 
 

@@ -23,7 +23,10 @@ from fem_crista.shapes.shape import Shape
 
 
 def _shape_keys() -> Any:
-    """`kind`, and the keys of all built-in shapes."""
+    """Return a table class with the key `kind` and the keys of all built-in shapes.
+
+    The description of a key that several shapes share says what it means for each of them.
+    """
     found = {
         "kind": (Annotated[str, one_of(*SHAPES, "mesh")], required("A built-in shape, or a mesh."))
     }
@@ -113,10 +116,12 @@ class Geometry(_ShapeKeys):
 
     @property
     def built_in(self) -> Shape | None:
+        """The built-in shape with this table's values, or None for a user's mesh."""
         return None if self.kind == "mesh" else SHAPES[self.kind]._from(self)
 
     @property
     def is_segmentation(self) -> bool:
+        """Whether `file` holds labelled voxels, and not a surface or a profile."""
         return self.kind == "mesh" and bool(self.file and kinds.segmentation_format(self.file))
 
     @property

@@ -14,6 +14,8 @@ from fem_crista.inputs.units import Quantity
 
 
 class ConstraintKeys(Table):
+    """The keys of [model] that constrain the area and the volume."""
+
     area: Annotated[
         Literal["free", "fixed", "inextensible"], one_of("free", "fixed", "inextensible")
     ] = key("Keep the total area, or the area of every patch.", "free")
@@ -26,6 +28,8 @@ class ConstraintKeys(Table):
 
 
 class ScaffoldKeys(Table):
+    """The keys of [model] for a scaffold, which ties the membrane to its initial shape."""
+
     scaffold: Switch = key("Proteins hold the initial shape at h = 0 and with no pressure.", False)
     anchoring_length: Size = key(
         "The scaffold's stiffness is κ0 over this length to the fourth power. "
@@ -34,6 +38,8 @@ class ScaffoldKeys(Table):
 
 
 class _Equations(Table):
+    """The keys of [model] that choose the mechanics and the kind of mesh."""
+
     mechanics: Annotated[
         Literal["linear", "nonlinear", "rigid"], one_of("linear", "nonlinear", "rigid")
     ] = key("First order in the couplings, large deformations, or a shape that stays.", "linear")

@@ -24,6 +24,7 @@ from fem_crista.inputs.units import Quantity
 class Place(Table):
     """Where proteins sit: exactly one of position, point, file, region, curvature_*, field."""
 
+    # The keys that each place an entry by themselves, as a limit on the curvature does too.
     ways: ClassVar[tuple[str, ...]] = "position", "point", "file", "region", "field"
     bands_move: ClassVar[bool] = True  # with the mesh; or they stay at their height
 
@@ -67,10 +68,12 @@ class Place(Table):
 
     @property
     def by_curvature(self) -> bool:
+        """Whether the proteins are placed by a limit on the curvature."""
         return self.curvature_above is not None or self.curvature_below is not None
 
     @property
     def is_star(self) -> bool:
+        """Whether the proteins are placed by a particle list in a STAR file."""
         return bool(self.file and self.file.suffix.lower() == ".star")
 
 
@@ -83,12 +86,13 @@ class Placement(Place):
     species: Name = key("In proportion to the fraction of this one of [[species]].")
 
     def column(self, name: str) -> str:
-        """Entries of the list `name` that have the same column add up to one density."""
+        """Return the name of the density that this entry of the list `name` adds to."""
         return name
 
 
 @generated
 def _placement_of(unit: str) -> type[Placement]:
+    """Return the table class for an entry of a `Placed` list, whose `rate` has the given unit."""
     # Rates of both signs could cancel in the total, which is what remeshing keeps.
     rate = Key(number_in(unit, NOT_NEGATIVE), "In total.").definition()
     return create_model("Placed", __base__=Placement, __doc__="Placed as sources are.", rate=rate)
@@ -114,4 +118,5 @@ class Placed(Key):
         self.entry, self._unit = _placement_of(unit), unit
 
     def definition(self) -> tuple[Any, Any]:
+        """Return the type and the default of this key, as pydantic's `create_model` takes them."""
         return tuple[self.entry, ...], ()  # type: ignore[name-defined]

@@ -40,13 +40,15 @@ class SpeciesKeys(Place):
 
     @property
     def is_mobile(self) -> bool:
+        """Whether the species diffuses, as opposed to being fixed to the membrane."""
         return self.diffusivity is not None
 
     @property
     def label(self) -> str:
+        """The name as the outputs spell it, with "_" for all but letters and digits."""
         return re.sub(r"\W+", "_", self.name.strip())
 
     @property
     def output(self) -> str:
-        """Of its fraction, which a `State` has under this name too."""
+        """The name of the species' area fraction, in the outputs and in a term's `State`."""
         return f"{self.label}_fraction"
