@@ -3,7 +3,7 @@ from .analysis.branches.branch import branch as branch
 from .analysis.branches.result import Branch as Branch
 from .analysis.error_estimate import estimate_error as estimate_error
 from .analysis.fits.fit import fit as fit
-from .analysis.fits.report import Fit as Fit
+from .analysis.fits.result import Fit as Fit
 from .analysis.meshes.inspection import inspect_mesh as inspect_mesh
 from .analysis.responses.response import response as response
 from .analysis.responses.result import Response as Response

@@ -170,9 +170,8 @@ class _Estimator:
         numerics = refinement.numerics if refinement else USUAL_NUMERICS
         try:
             variant = with_values(self._case, settings)
-            values = _solved(
-                variant, self._progress, self._comm, step_parts, numerics
-            ).headline_values()
+            simulation = _solved(variant, self._progress, self._comm, step_parts, numerics)
+            values = simulation.headline_values()
         except (InputError, SolverError) as error:
             needs = ", ".join(f"{key} = {value}" for key, value in settings.items())
             if refinement and not refinement.is_key:

@@ -25,7 +25,7 @@ def command(case: "Case", data: Path, free: tuple[str, ...], folder: Path, force
     or of totals such as atp_per_s. It may also have t_s, and errors.
     """
     from fem_crista.analysis.fits.fit import fit
-    from fem_crista.analysis.fits.report import estimate_text
+    from fem_crista.analysis.fits.result import estimate_text
 
     result = fit(case, data, free, folder, force=force)
     for name, estimate in (result.parameters | result.combinations).items():

@@ -14,7 +14,7 @@ import ufl
 from reference_cases import VISCOSITIES
 
 from fem_crista import InputError, Moduli, fit, make_case, sweep, with_values
-from fem_crista.analysis.fits.slopes import linearised
+from fem_crista.analysis.fits.linearised_law import linearised_material
 from fem_crista.analysis.sweeps.portability import pack, unpack
 from fem_crista.case.schema import with_law
 
@@ -102,7 +102,7 @@ def test_a_law_has_couplings_only_if_it_has_one_slope_at_rest(share, slope):
     def law(h, rest, change):
         return rest._replace(tension=rest.tension + share(h) * change.tension)
 
-    found = linearised(with_law(TUBE, law), R)
+    found = linearised_material(with_law(TUBE, law), R)
     if slope is None:
         assert found is None
     else:

@@ -9,7 +9,7 @@ from shapes_in_time import LINEAR, NONLINEAR, scaffolded_bulge, scaffolded_tube,
 
 import fem_crista
 from fem_crista import InputError, fit, with_values
-from fem_crista.analysis.fits import fit as fitting
+from fem_crista.analysis.fits import search
 from fem_crista.analysis.fits.measurements import read_measurements
 from fem_crista.case.model_kinds import PAPER_TUBE
 from fem_crista.cli import main
@@ -77,7 +77,7 @@ def test_points_where_there_is_no_membrane_are_refused(key, change, message):
 
 
 def without_followers(monkeypatch):
-    monkeypatch.setattr(fitting, "model_kind", lambda case: PAPER_TUBE)
+    monkeypatch.setattr(search, "model_kind", lambda case: PAPER_TUBE)
 
 
 @pytest.mark.parametrize(

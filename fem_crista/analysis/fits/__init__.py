@@ -1,1 +1,1 @@
-"""Keys of a case from measurements."""
+"""Parameter estimation: fitting keys of a case to measurements, by nonlinear least squares."""

@@ -1,7 +1,8 @@
-"""How far simulations lie from the measurements."""
+"""Running a simulation, and comparing it with the measurements at their own times."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,81 +11,156 @@ from fem_crista.analysis.fits.misfit import (
     is_graph,
     normal_misfit,
     outline,
-    ph_misfit,
+    profile_ph_misfit,
     radial_misfit,
     surface_misfit,
+    surface_ph_misfit,
 )
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame, Snapshot
 from fem_crista.simulation import Simulation
 
-_LONG_STEP = 0.25  # a step that holds this share of the motion is too long to interpolate in
+# A time step that holds this fraction of the whole change is too long to interpolate in.
+_LONG_STEP = 0.25
+# A time counts as inside a step if it is nearer to the step's middle than this fraction of it.
+_INSIDE_STEP = 0.49
 
+# What the data are compared with at one time: a shape with its fields, or the totals by name.
 type _State = Frame | dict[str, float]
-# Rows of the data, how far they are from one state to the next, and those states of each run.
-type _Span = tuple[slice, Floats, list[_State], list[_State]]
+
+
+class _Interval(NamedTuple):
+    """A time step within which some rows of the data lie.
+
+    Attributes:
+        rows: Those rows.
+        fractions: How far through the step each row's time is, from 0 to 1.
+        before: The state of each run at the step's start, with the main run first.
+        after: The same at the step's end. For data with no times, it is `before` itself.
+    """
+
+    rows: slice
+    fractions: Floats
+    before: list[_State]
+    after: list[_State]
+
+
+class _Interpolated(NamedTuple):
+    """One run's misfit at the times of the data.
+
+    Attributes:
+        misfit: The residuals, with a row for each row of the data and a column for each measured.
+        outside: How far each place lies outside the membrane in nm, in the same layout.
+        jumps: For each measured column, its largest change over a step that has data inside it.
+    """
+
+    misfit: Floats
+    outside: Floats
+    jumps: Floats
 
 
 @dataclass(frozen=True)
 class Comparison:
-    misfit: Floats  # measured minus simulated
-    beyond: Floats  # how far each place lies past an end of the shape, or off it, in nm
-    radial: bool  # along r at the measured z
-    outline: Floats  # z and r of the last state that was compared, a row each
-    warnings: Callable[[], list[str]]  # some are dear to find
+    """How far one simulation lies from the measurements.
+
+    Attributes:
+        misfit: The residuals, measured less simulated, row by row.
+        outside: For each residual, how far its place lies past an end or off the shape, in nm.
+        radial: Whether radii are compared along r at the measured z, and not along the normal.
+        outline: The rows z and r of the last state that was compared.
+        warnings: A function that returns the run's warnings. They take time to find, and only the
+            best run's are needed.
+    """
+
+    misfit: Floats
+    outside: Floats
+    radial: bool
+    outline: Floats
+    warnings: Callable[[], list[str]]
 
 
-def _check_heights(data: Measurements, comparison: Comparison, fitted: bool) -> None:
-    assert data.r is not None
-    low, high = np.round([comparison.outline[0].min(), comparison.outline[0].max()], 12) + 0.0
-    slack, astray = (high - low) * ROUNDING, False
-    if not comparison.radial:
-        # Here z is as noisy as r. Five standard deviations, by a median that strays do not move.
-        slack = max(slack, 7.5 * np.median(np.abs(comparison.misfit)))
-        # Past a pole the distance is true, but that far out the frame or the unit is wrong.
-        astray = max(low - data.z.min(), data.z.max() - high) > (high - low) / 4
-    if not astray and comparison.beyond.max() <= slack:
-        return
-    worst = comparison.beyond.argmax()
-    past = (
-        f" The row with z = {data.z[worst]:g} nm and r = {data.r[worst]:g} nm lies "
-        f"{comparison.beyond[worst]:.3g} nm past its end."
+def compare(
+    simulation: Simulation, data: Measurements, perturbed: Sequence[Simulation] = ()
+) -> tuple[Comparison, list[Floats | None]]:
+    """Run a simulation, and compare it with the data. Between steps, interpolate linearly in time.
+
+    `perturbed` are runs with slightly other values, which step along with the simulation. The
+    second value returned has the misfit of each, or None for a run that could not keep up.
+    """
+    first, intervals = _run_through_data([simulation, *perturbed], data)
+    states = [first]
+    for interval in intervals:
+        states += [interval.before[0], interval.after[0]]
+    radial = _uses_radial_residuals(simulation, states, data)
+    main = _interpolate(intervals, 0, data, radial)
+
+    def warnings() -> list[str]:
+        """Return the run's own warnings, and a further one if data lie inside a long time step."""
+        column_scales = data.scales(simulation.length)[: len(main.jumps)]
+        of_steps = []
+        if (main.jumps > ROUNDING * column_scales).any():
+            initial_misfit, _ = _misfit_to_state(first, data, slice(None), radial)
+            whole_changes = np.abs(initial_misfit - main.misfit).max(axis=0)
+            of_steps = _long_step_warnings(data, main.jumps, whole_changes)
+        return simulation.summary()["warnings"] + of_steps
+
+    last = simulation.frame() if isinstance(states[-1], dict) else states[-1]
+    perturbed_misfits = [
+        None if run.is_lost else _interpolate(intervals, index, data, radial).misfit.ravel()
+        for index, run in enumerate(perturbed, start=1)
+    ]
+    comparison = Comparison(
+        main.misfit.ravel(), main.outside.ravel(), radial, outline(last), warnings
     )
-    raise InputError(
-        f"{data.origin}: z runs from {data.z.min():g} nm to {data.z.max():g} nm, but the "
-        f"{'fitted ' * fitted}shape covers {low:.6g} nm to {high:.6g} nm.{'' if astray else past} "
-        f"Check the origin and the unit of z, {'start from a larger shape, ' * fitted}or remove "
-        "the rows outside."
+    return comparison, perturbed_misfits
+
+
+def _run_through_data(runs: list[Simulation], data: Measurements) -> tuple[_State, list[_Interval]]:
+    """Step a simulation as far as the data reach, and keep the states about each of their times.
+
+    `runs` has the main run, and then those that step along with it. Returns the main run's first
+    state and the time steps that hold rows of the data. Without times, both are the last state.
+    """
+    simulation = runs[0]
+
+    def present_states() -> list[_State]:
+        """Return the present state of each run, with an empty one for a run that has failed."""
+        return [{} if run.is_lost else _present_state(run, data) for run in runs]
+
+    steps, times = simulation.steps(), data.t
+    if times is None or simulation.case.time.steady:
+        for _ in steps:
+            pass
+        last = present_states()
+        return last[0], [_Interval(slice(None), np.ones(1), last, last)]
+
+    check_comparable(simulation.case, data)  # a free key may have changed the run's duration
+    start_time = next(steps).time_s
+    before = present_states()
+    first = before[0]
+    intervals = []
+    rows_done = 0
+    for step in steps:
+        after = present_states()
+        # The last step also takes the times that were rounded to just past the end of the run.
+        end_time = step.time_s if step.progress < 1 else np.inf
+        rows_reached = int(np.searchsorted(times, end_time, "right"))
+        if rows_reached > rows_done:
+            rows = slice(rows_done, rows_reached)
+            fractions = (times[rows] - start_time) / (step.time_s - start_time)
+            intervals.append(_Interval(rows, np.minimum(fractions, 1), before, after))
+            rows_done = rows_reached
+        start_time, before = step.time_s, after
+        if rows_done == len(times):
+            return first, intervals
+    raise SolverError(
+        f"{simulation.case.origin}: the run stopped at t = {start_time:g} s, but t goes on "
+        f"to {times[-1]:g} s in {data.origin}. Remove the later rows."
     )
 
 
-def check_range(
-    data: Measurements, comparison: Comparison, length: float, fitted: bool = False
-) -> None:
-    """Refuse data at which there is no membrane. `length` is the shape's typical one, and
-    `fitted` says that the free keys moved an end."""
-    if data.kind == "radii":
-        _check_heights(data, comparison, fitted)
-    if data.kind in ("radii", "totals"):
-        return
-    off, allowed = comparison.beyond, length
-    if data.kind == "points":
-        # Noise along the surface is as large as across it. See `_check_heights`.
-        spread = np.median(np.abs(comparison.misfit))
-        allowed = max(7.5 * spread, 1e-2 * length)
-        if spread > length:
-            off, allowed = np.abs(comparison.misfit), length
-    if off.max() > allowed:
-        places = (f"{axis}_nm" for axis in "xyzr" if f"{axis}_nm" in data.table)
-        place = ", ".join(f"{name[0]} = {data.table[name][off.argmax()]:g} nm" for name in places)
-        raise InputError(
-            f"{data.origin}: the row with {place} lies {off.max():.3g} nm off the "
-            f"{'fitted ' * fitted}membrane, or past its end. Check the origin and the unit, or "
-            "remove the rows outside."
-        )
-
-
-def _state(simulation: Simulation, data: Measurements) -> _State:
+def _present_state(simulation: Simulation, data: Measurements) -> _State:
+    """Return what the data are compared with at a simulation's present step: totals or a frame."""
     if data.kind == "totals":
         measures = simulation.measures()
         for name in (column.example for column in data.measured):
@@ -95,35 +171,23 @@ def _state(simulation: Simulation, data: Measurements) -> _State:
                 )
         return measures
     frame = simulation.frame()
-    if isinstance(frame, Snapshot):
+    if isinstance(frame, Snapshot):  # many frames may be kept, so drop the fields not measured
         return replace(frame, fields={"ph": frame.fields["ph"]} if data.kind == "ph" else {})
     return frame
 
 
-def _offsets(state: _State, data: Measurements, rows: slice, radial: bool) -> Floats:
-    """The misfit and `beyond`, with the axes (which, row, measured column)."""
-    if isinstance(state, dict):
-        names = [column.example for column in data.measured]
-        misfit = np.column_stack([data.table[name][rows] - state[name] for name in names])
-        return np.array([misfit, 0 * misfit])
-    z, r = data.z[rows], None if data.r is None else data.r[rows]
-    if data.kind == "ph":
-        places = data.points[rows] if isinstance(state, Snapshot) else (z, r)
-        found = ph_misfit(state, places, data.table["ph"][rows], data.origin)
-    elif isinstance(state, Snapshot) and not radial:
-        found = surface_misfit(state, data.points[rows])
-    else:
-        assert r is not None
-        found = (radial_misfit if radial else normal_misfit)(state, z, r)
-    return found[..., None]
+def _uses_radial_residuals(
+    simulation: Simulation, states: list[_State], data: Measurements
+) -> bool:
+    """Whether measured radii can be compared along r, since every state is the graph of an r(z).
 
-
-def _is_radial(simulation: Simulation, frames: list[_State], data: Measurements) -> bool:
-    """One kind of residual for all rows, so that their sum and their name mean something."""
+    Otherwise all rows are compared along the normal, so that their residuals are of one kind. A
+    surface has no such fallback for radii, and raises InputError.
+    """
     if data.kind != "radii":
         return False
-    radial = all(is_graph(frame, data.z) for frame in frames if not isinstance(frame, dict))
-    if not radial and isinstance(frames[0], Snapshot):
+    radial = all(is_graph(state, data.z) for state in states if not isinstance(state, dict))
+    if not radial and isinstance(states[0], Snapshot):
         raise InputError(
             f"{simulation.case.origin}: model.domain: this surface overhangs, so it has no one "
             "radius at each z. Fit it with 'axisymmetric', or to points x_nm, y_nm and z_nm."
@@ -131,85 +195,67 @@ def _is_radial(simulation: Simulation, frames: list[_State], data: Measurements)
     return radial
 
 
-def compare(
-    simulation: Simulation, data: Measurements, followers: Sequence[Simulation] = ()
-) -> tuple[Comparison, list[Floats | None]]:
-    """Run the simulation. Between its steps the misfit is interpolated linearly in time.
+def _misfit_to_state(state: _State, data: Measurements, rows: slice, radial: bool) -> Floats:
+    """Compare some rows of the data with one state. `radial` is as in `Comparison`.
 
-    Also the misfit of each follower, or None where it was lost.
+    Returns the residuals and the distances outside the membrane, stacked along the first axis. The
+    other two axes are the row and the measured column.
     """
-    first, spans = _spans([simulation, *followers], data)
-    states = [first, *(each[0] for _, _, *pair in spans for each in pair)]
-    radial = _is_radial(simulation, states, data)
-
-    def interpolated(index: int) -> tuple[Floats, Floats]:
-        found, jump = np.empty((2, *data.shape)), np.zeros(data.shape[1])
-        for rows, share, before, after in spans:
-            late = _offsets(after[index], data, rows, radial)
-            early = late if before is after else _offsets(before[index], data, rows, radial)
-            found[:, rows] = early + share[:, None] * (late - early)
-            between = np.abs(share[:, None] - 0.5) < 0.49
-            jump = np.maximum(jump, np.abs(between * (late - early)[0]).max(axis=0))
-        return found, jump
-
-    found, jump = interpolated(0)
-
-    def warnings() -> list[str]:
-        sizes = data.sizes(simulation.length)[: len(jump)]
-        if not (jump > ROUNDING * sizes).any():
-            return list(simulation.summary()["warnings"])
-        motion = np.abs(_offsets(first, data, slice(None), radial)[0] - found[0]).max(axis=0)
-        return simulation.summary()["warnings"] + _long_steps(data, jump, motion)
-
-    last = simulation.frame() if isinstance(states[-1], dict) else states[-1]
-    misfits = [
-        None if follower.is_lost else interpolated(index)[0][0].ravel()
-        for index, follower in enumerate(followers, 1)
-    ]
-    return Comparison(found[0].ravel(), found[1].ravel(), radial, outline(last), warnings), misfits
+    if isinstance(state, dict):
+        names = [column.example for column in data.measured]
+        misfit = np.column_stack([data.table[name][rows] - state[name] for name in names])
+        return np.array([misfit, np.zeros_like(misfit)])
+    z = data.z[rows]
+    r = None if data.r is None else data.r[rows]
+    if data.kind == "ph":
+        ph = data.table["ph"][rows]
+        if isinstance(state, Snapshot):
+            pair = surface_ph_misfit(state, data.points[rows], ph)
+        else:
+            pair = profile_ph_misfit(state, z, r, ph, data.origin)
+    elif isinstance(state, Snapshot) and not radial:
+        pair = surface_misfit(state, data.points[rows])
+    else:
+        assert r is not None
+        pair = radial_misfit(state, z, r) if radial else normal_misfit(state, z, r)
+    return pair[..., None]
 
 
-def _long_steps(data: Measurements, jumps: Floats, motions: Floats) -> list[str]:
-    index = int((jumps - _LONG_STEP * motions).argmax())
-    jump, whole = jumps[index], max(motions[index], jumps[index])
-    if jump <= _LONG_STEP * motions[index]:
+def _interpolate(
+    intervals: list[_Interval], run: int, data: Measurements, radial: bool
+) -> _Interpolated:
+    """Interpolate the misfit of one run linearly to the time of each row of the data.
+
+    `run` is the run's index among the states of an interval. `radial` is as in `Comparison`.
+    """
+    misfit_and_outside = np.empty((2, *data.shape))
+    jumps = np.zeros(data.shape[1])
+    for rows, fractions, before, after in intervals:
+        late = _misfit_to_state(after[run], data, rows, radial)
+        early = late if before is after else _misfit_to_state(before[run], data, rows, radial)
+        change = late - early
+        misfit_and_outside[:, rows] = early + fractions[:, None] * change
+        is_inside = np.abs(fractions[:, None] - 0.5) < _INSIDE_STEP
+        jumps = np.maximum(jumps, np.abs(is_inside * change[0]).max(axis=0))
+    return _Interpolated(misfit_and_outside[0], misfit_and_outside[1], jumps)
+
+
+def _long_step_warnings(data: Measurements, jumps: Floats, whole_changes: Floats) -> list[str]:
+    """Return a warning if data lie inside a time step that holds much of the run's whole change.
+
+    For each measured column, `jumps` has its largest change over such a step, and `whole_changes`
+    its largest change since the start of the run.
+    """
+    worst = int((jumps - _LONG_STEP * whole_changes).argmax())
+    jump = jumps[worst]
+    if jump <= _LONG_STEP * whole_changes[worst]:
         return []
-    change = f"moves the membrane by {jump:.2g} nm, of {whole:.2g} nm in all, so the shape"
-    if not data.is_of_shape:
-        change = f"changes {data.measured[index].example} by {jump:.2g}, of {whole:.2g}, so that"
+    whole = max(whole_changes[worst], jump)
+    if data.is_of_shape:
+        change = f"moves the membrane by {jump:.2g} nm, of {whole:.2g} nm in all, so the shape"
+    else:
+        change = f"changes {data.measured[worst].example} by {jump:.2g}, of {whole:.2g}, so that"
     return [
         f"Some data lie within a time step that {change} at their time is not known well. "
         "Shorten the steps under [time]."
     ]
-
-
-def _spans(runs: list[Simulation], data: Measurements) -> tuple[_State, list[_Span]]:
-    """The first state that the data need, and the spans that hold all their rows."""
-    simulation = runs[0]
-
-    def states() -> list[_State]:
-        return [{} if run.is_lost else _state(run, data) for run in runs]
-
-    steps, times = simulation.steps(), data.t
-    if times is None or simulation.case.time.steady:
-        for _ in steps:
-            pass
-        last = states()
-        return last[0], [(slice(None), np.ones(1), last, last)]
-    check_comparable(simulation.case, data)
-    then, before = next(steps).time_s, states()
-    first, spans, done = before[0], [], 0
-    for step in steps:
-        after = states()
-        reached = np.searchsorted(times, step.time_s if step.progress < 1 else np.inf, "right")
-        if reached > done:
-            rows, done = slice(done, reached), int(reached)
-            share = (times[rows] - then) / (step.time_s - then)
-            spans.append((rows, np.minimum(share, 1), before, after))
-        then, before = step.time_s, after
-        if done == len(times):
-            return first, spans
-    raise SolverError(
-        f"{simulation.case.origin}: the run stopped at t = {then:g} s, but t goes on "
-        f"to {times[-1]:g} s in {data.origin}. Remove the later rows."
-    )

@@ -1,4 +1,4 @@
-"""What was measured: radii, points of a surface, the pH at places, or totals such as ATP."""
+"""Reading the data of a fit: radii, points of a surface, the pH at places, or totals."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,9 @@ from fem_crista.inputs.csv_tables import Column, has_columns, read_table
 
 type Kind = Literal["radii", "points", "ph", "totals"]
 
-ROUNDING = 1e-5  # the share by which a saved end of a range may overshoot it
+# A number that was rounded for a file may pass the end of its range by this fraction.
+ROUNDING = 1e-5
+# The words by which a header may mark a column of errors.
 _ERROR_WORDS = (
     *("err", "error", "errors", "sigma", "σ", "std", "stdev", "stddev", "stderr", "sd"),
     *("se", "sem", "unc", "uncertainty"),
@@ -24,27 +26,52 @@ _ERROR_WORDS = (
 _TIME = Column("t", "s", required=False)
 _X, _Y, _Z, _R = (Column(axis, "nm") for axis in "xyzr")
 _PH = Column("ph", "")
+# The figures of the whole membrane that can be fitted, as in history.csv.
 _TOTALS = (
     *(Column("atp", "1/s"), Column("pumped", "1/s"), Column("potential", "mV")),
     *(Column(f"ph_{which}", "") for which in ("min", "max", "at_pumps", "at_synthases")),
 )
-_LAYOUTS = "z_nm and r_nm; x_nm, y_nm and z_nm; ph with such a place; or any of " + ", ".join(
+_LAYOUTS_TEXT = "z_nm and r_nm; x_nm, y_nm and z_nm; ph with such a place; or any of " + ", ".join(
     column.example for column in _TOTALS
 )
 
 
 def _optional(column: Column) -> Column:
+    """Return a column of the same name and unit that a table need not have."""
     return Column(column.name, column.base, required=False)
 
 
-def _error_of(column: Column, *others: str, bare: bool = True) -> Column:
-    forms = ["{}"] * bare + [f"{column.name}_{{}}", f"{{}}_{column.name}"]
-    names = (*(form.format(word) for word in _ERROR_WORDS for form in forms), *others)
-    return Column(f"{column.name}_err", column.base, False, names, column.name, _ERROR_WORDS)
+def _errors_of(column: Column, *aliases: str, bare: bool = True) -> Column:
+    """Return the optional column that holds the errors of a measured column.
+
+    For the column r, a header may call it r_err, sigma_r and so on, or by any further `aliases`.
+    With `bare`, a word such as sigma is enough.
+    """
+    patterns = [f"{column.name}_{{}}", f"{{}}_{column.name}"]
+    if bare:
+        patterns.insert(0, "{}")
+    names = [pattern.format(word) for word in _ERROR_WORDS for pattern in patterns]
+    return Column(
+        f"{column.name}_err",
+        column.base,
+        required=False,
+        aliases=(*names, *aliases),
+        unit_like=column.name,
+        endings=_ERROR_WORDS,
+    )
 
 
 @dataclass(frozen=True)
 class _Layout:
+    """A set of columns that a table of measurements may have.
+
+    Attributes:
+        kind: What such a table measures.
+        places: The coordinates at which it measures.
+        measured: The columns that are compared with the model. Points of a surface have none.
+        errors: The errors of the measured columns, or of the points.
+    """
+
     kind: Kind
     places: tuple[Column, ...]
     measured: tuple[Column, ...]
@@ -52,86 +79,123 @@ class _Layout:
 
     @property
     def columns(self) -> tuple[Column, ...]:
+        """All the columns of the layout, with the optional time."""
         return *self.places, *self.measured, _TIME, *self.errors
 
 
 def _layouts(case: Case) -> Iterator[_Layout]:
-    """In the order in which they are tried. A table of radii may have any other columns."""
-    of_radii = (*(f"radius_{word}" for word in _ERROR_WORDS), "dr", "delta_r", "Δr")
-    radii = _Layout("radii", (_Z,), (_R,), (_error_of(_R, *of_radii),))
+    """Yield the layouts of the data that a case can be fitted to, in the order to try them.
+
+    A file is read by the first layout whose required columns it has. The radii come first unless
+    the shape is rigid. They also come last, to give the error for a file that fits no layout.
+    """
+    aliases = (*(f"radius_{word}" for word in _ERROR_WORDS), "dr", "delta_r", "Δr")
+    radii = _Layout("radii", places=(_Z,), measured=(_R,), errors=(_errors_of(_R, *aliases),))
     if case.model.mechanics != "rigid":
         yield radii
-    for needed in _TOTALS:
-        measured = tuple(c if c is needed else _optional(c) for c in _TOTALS)
-        errors = tuple(_error_of(c, bare=c is needed) for c in _TOTALS)
-        yield _Layout("totals", (), measured, errors)
-    yield _Layout("ph", (*map(_optional, (_X, _Y)), _Z, _optional(_R)), (_PH,), (_error_of(_PH),))
-    yield _Layout("points", (_X, _Y, _Z), (), (Column("err", "nm", False, _ERROR_WORDS, "z"),))
+    for required in _TOTALS:  # a table needs any one of the totals
+        measured = tuple(total if total is required else _optional(total) for total in _TOTALS)
+        errors = tuple(_errors_of(total, bare=total is required) for total in _TOTALS)
+        yield _Layout("totals", places=(), measured=measured, errors=errors)
+    places = (_optional(_X), _optional(_Y), _Z, _optional(_R))
+    yield _Layout("ph", places=places, measured=(_PH,), errors=(_errors_of(_PH),))
+    point_errors = Column("err", "nm", required=False, aliases=_ERROR_WORDS, unit_like="z")
+    yield _Layout("points", places=(_X, _Y, _Z), measured=(), errors=(point_errors,))
     yield radii
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """Without times they are of the last state. A row has a residual for each of `measured`, or
-    one if it is a point."""
+    """The data of a fit, with their rows sorted by time and then by place.
+
+    Data with no times are compared with a run's last state. A row gives a residual for each
+    measured column, or one residual if it is a point of a surface.
+
+    Attributes:
+        origin: What messages call the data: their file, if they have one.
+        kind: What was measured.
+        table: The columns, under the names and in the units of the outputs, such as r_nm.
+        measured: The columns that are compared with the model. Points of a surface have none.
+        errors: The stated error of each residual, row by row, or None if there are none.
+        warnings: Doubts about the data, for the result of the fit.
+    """
 
     origin: str
     kind: Kind
-    table: dict[str, Floats]  # by the names of the outputs, in their units
+    table: dict[str, Floats]
     measured: tuple[Column, ...]
-    errors: Floats | None  # of each residual, row by row
+    errors: Floats | None
     warnings: list[str]
 
     @property
     def t(self) -> Floats | None:
+        """The time of each row in s, in rising order, or None if the data have no times."""
         return self.table.get("t_s")
 
     @property
     def z(self) -> Floats:
+        """The height of each row along the axis, in nm. Totals have none."""
         return self.table["z_nm"]
 
     @property
     def r(self) -> Floats | None:
+        """The distance of each row from the z axis in nm, or None if the data do not give it."""
         if "x_nm" in self.table and "y_nm" in self.table:
             return np.hypot(self.table["x_nm"], self.table["y_nm"])
         return self.table.get("r_nm")
 
     @property
     def points(self) -> Floats:
+        """The place (x, y, z) of each row in nm, for data that have all three coordinates."""
         return np.column_stack([self.table[f"{axis}_nm"] for axis in "xyz"])
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the residuals."""
-        return len(next(iter(self.table.values()))), len(self.measured) or 1
+        """The number of rows, and the number of residuals in each row."""
+        any_column = next(iter(self.table.values()))
+        return len(any_column), len(self.measured) or 1
 
     @property
     def is_of_shape(self) -> bool:
+        """Whether the data measure the membrane's shape, and not its pH or a total."""
         return self.kind in ("radii", "points")
 
-    def sizes(self, length: float) -> Floats:
-        """For each residual, a change that would be large. `length` is the shape's typical one."""
+    def scales(self, length: float) -> Floats:
+        """Return for each residual the size of a large change: the peak of its measured column.
+
+        Points of a surface have no such column, and take the shape's typical `length` in nm.
+        """
         largest = [np.abs(self.table[column.example]).max() or 1.0 for column in self.measured]
         return np.broadcast_to(largest or length, self.shape).ravel()
 
 
-def _from_arrays(data: Mapping[str, Any], layouts: list[_Layout]) -> tuple[_Layout, dict]:
+def _from_arrays(
+    data: Mapping[str, Any], layouts: list[_Layout]
+) -> tuple[_Layout, dict[str, Floats]]:
+    """Return the first layout that fits the names of some arrays, and the arrays as flat columns.
+
+    The given names have units, such as r_nm, and the returned names have none.
+    """
     for layout in layouts:
         names = {column.example: column.name for column in layout.columns}
-        if {c.example for c in layout.columns if c.required} <= set(data) <= set(names):
-            try:
-                arrays = np.broadcast_arrays(*(np.asarray(v, dtype=float) for v in data.values()))
-            except (TypeError, ValueError):
-                break
-            if np.isfinite(arrays).all() and arrays[0].size:
-                return layout, {names[key]: a.ravel() for key, a in zip(data, arrays, strict=True)}
+        required = {column.example for column in layout.columns if column.required}
+        if not required <= set(data) <= set(names):
+            continue
+        try:
+            arrays = np.broadcast_arrays(*(np.asarray(v, dtype=float) for v in data.values()))
+        except (TypeError, ValueError):
+            break
+        if arrays[0].size and all(np.isfinite(array).all() for array in arrays):
+            columns = zip(data, arrays, strict=True)
+            return layout, {names[title]: array.ravel() for title, array in columns}
     raise InputError(
-        f"The data must be finite arrays of one shape, named {_LAYOUTS}. They may also have t_s, "
-        "and errors such as r_err_nm, err_nm, ph_err or atp_err_per_s."
+        f"The data must be finite arrays of one shape, named {_LAYOUTS_TEXT}. They may also have "
+        "t_s, and errors such as r_err_nm, err_nm, ph_err or atp_err_per_s."
     )
 
 
 def _from_file(path: str | Path, layouts: list[_Layout]) -> tuple[_Layout, dict[str, Floats]]:
+    """Return the first layout that fits the header of a CSV file, and the file's columns."""
     for layout in layouts:
         if has_columns(path, layout.columns):
             return layout, read_table(path, layout.columns)
@@ -140,44 +204,68 @@ def _from_file(path: str | Path, layouts: list[_Layout]) -> tuple[_Layout, dict[
     except InputError as error:
         if "no header" not in str(error):
             raise
-        raise InputError(f"{error} A fit takes {_LAYOUTS}.") from None
+        raise InputError(f"{error} A fit takes {_LAYOUTS_TEXT}.") from None
 
 
-def _unused(path: str | Path, layout: _Layout) -> list[str]:
-    others = {"radii": (*_TOTALS, _PH), "totals": (_PH,)}.get(layout.kind, ())
-    return [
-        f"{path} also has the column {column.example}, which a fit to {layout.kind} does not use."
-        for column in others
-        if has_columns(path, [*layout.columns, column])
-    ][:1]
+def _unused_column_warnings(path: str | Path, layout: _Layout) -> list[str]:
+    """Return a warning if a file has a column that could be fitted, but that its layout ignores."""
+    ignored = {"radii": (*_TOTALS, _PH), "totals": (_PH,)}.get(layout.kind, ())
+    for column in ignored:
+        if has_columns(path, [*layout.columns, column]):
+            return [
+                f"{path} also has the column {column.example}, which a fit to {layout.kind} does "
+                "not use."
+            ]
+    return []
 
 
-def read_measurements(data: str | Path | Mapping[str, Any], case: Case) -> Measurements:
-    """From a CSV file, or from arrays that are named as its columns."""
-    layouts, origin = list(_layouts(case)), "the data" if isinstance(data, Mapping) else str(data)
-    layout, table = (_from_arrays if isinstance(data, Mapping) else _from_file)(data, layouts)  # type: ignore[arg-type]
-    measured = tuple(column for column in layout.measured if column.name in table)
+def _error_columns(
+    origin: str, layout: _Layout, measured: tuple[Column, ...], table: dict[str, Floats]
+) -> list[str]:
+    """Return the names of a table's columns of errors, in the order of the measured columns.
+
+    Raises InputError unless they are positive and complete. Only a table with a single measured
+    column may have none.
+    """
     wanted = [f"{column.name}_err" for column in measured] or ["err"]
     stated = [column.name for column in layout.errors if column.name in table]
     if (stated or len(wanted) > 1) and stated != wanted:
-        names = ", ".join(c.example for c in layout.errors if c.name in wanted)
+        names = ", ".join(column.example for column in layout.errors if column.name in wanted)
         raise InputError(
             f"{origin}: each measured column needs its own errors, which weigh it against the "
             f"others. Give {names}."
         )
     if any((table[name] <= 0).any() for name in stated):
         raise InputError(f"{origin}: every error must be > 0, since a point's weight is 1/error².")
-    # One order for any order of the rows.
+    return stated
+
+
+def read_measurements(data: str | Path | Mapping[str, Any], case: Case) -> Measurements:
+    """Read the data of a fit from a CSV file, or from arrays that are named as its columns."""
+    layouts = list(_layouts(case))
+    if isinstance(data, Mapping):
+        origin = "the data"
+        layout, table = _from_arrays(data, layouts)
+        warnings = []
+    else:
+        origin = str(data)
+        layout, table = _from_file(data, layouts)
+        warnings = _unused_column_warnings(data, layout)
+    measured = tuple(column for column in layout.measured if column.name in table)
+    error_names = _error_columns(origin, layout, measured, table)
+
+    # The rows are sorted, first by time, so that the fit does not depend on their given order.
     columns = [column for column in (_TIME, *layout.columns) if column.name in table]
     order = np.lexsort([table[column.name] for column in reversed(columns)])
-    errors = np.column_stack([table[name][order] for name in stated]).ravel() if stated else None
-    named = {column.example: table[column.name][order] for column in columns}
-    unused = [] if isinstance(data, Mapping) else _unused(data, layout)
-    return Measurements(origin, layout.kind, named, measured, errors, unused)
+    errors = None
+    if error_names:
+        errors = np.column_stack([table[name][order] for name in error_names]).ravel()
+    sorted_table = {column.example: table[column.name][order] for column in columns}
+    return Measurements(origin, layout.kind, sorted_table, measured, errors, warnings)
 
 
-def _lacking(case: Case, data: Measurements) -> str | None:
-    """The key that keeps the case from giving what was measured, and the remedy."""
+def _why_not_comparable(case: Case, data: Measurements) -> str | None:
+    """Return the key that keeps a case from giving what was measured, with the remedy, or None."""
     on_surface = case.model.domain == "surface"
     if data.is_of_shape and case.model.mechanics == "rigid":
         return f"model.mechanics: a rigid shape cannot be fitted to {data.kind}."
@@ -188,15 +276,16 @@ def _lacking(case: Case, data: Measurements) -> str | None:
         )
     if not (data.is_of_shape or has_ph(case)):
         return f"protons.ph: is required, to give {data.measured[0].example}."
-    has_x, has_y = (f"{axis}_nm" in data.table for axis in "xy")
+    has_x, has_y = "x_nm" in data.table, "y_nm" in data.table
     if data.kind == "ph" and (has_x != has_y or (on_surface and not has_x)):
         return f"model.domain: a place needs x_nm, y_nm and z_nm in {data.origin}."
     return None
 
 
 def check_comparable(case: Case, data: Measurements) -> None:
-    if lacking := _lacking(case, data):
-        raise InputError(f"{case.origin}: {lacking}")
+    """Raise InputError unless a run of a case gives what was measured, at all the data's times."""
+    if reason := _why_not_comparable(case, data):
+        raise InputError(f"{case.origin}: {reason}")
     if data.t is None:
         return
     if case.time.steady:
