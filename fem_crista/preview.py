@@ -23,7 +23,7 @@ from fem_crista.problem.shortcuts import expects_blocks
 from fem_crista.terms.formulas.checks import formula_warnings, unit_warnings
 from fem_crista.terms.formulas.dimensions import Certainty
 
-type Rows = list[tuple[str, str]]
+type Rows = list[tuple[str, str]]  # each a label, and a value as text with its unit
 
 _JOULE, _NEWTON_PER_METRE = 1e21, 1e3  # in pN nm and in pN/nm
 _FEWEST_STEPS = 16  # a period; with fewer, the response is off by tens of percent
@@ -31,6 +31,16 @@ _FEWEST_STEPS = 16  # a period; with fewer, the response is off by tens of perce
 
 @dataclass(frozen=True)
 class Preview:
+    """What the command `check` reports about a case.
+
+    Attributes:
+        case: The case, with the defaults that depend on its mesh filled in.
+        cells: The number of cells of the initial mesh.
+        values: The derived constants, lengths and times, as rows to print.
+        warnings: The warnings that are known before a run.
+        resources: The memory and the disk space that a run would take.
+    """
+
     case: Case
     cells: int
     values: Rows
@@ -38,7 +48,8 @@ class Preview:
     resources: ResourceEstimate
 
 
-def _flares(problem: Problem) -> bool:
+def _has_flaring_end(problem: Problem) -> bool:
+    """Whether a tube has a hinged end that widens even with no protons, for lack of a moment."""
     case = problem.case
     if not problem.moves or is_paper_model(case) or case.model.scaffold or not tube_radius(case):
         return False
@@ -47,9 +58,30 @@ def _flares(problem: Problem) -> bool:
     return hinged and material(case).spontaneous_curvature is not None
 
 
+def _time_step_warnings(case: Case) -> list[str]:
+    """Return a warning if a case's fixed time steps are too long to follow its drive."""
+    if case.time.steady or (step := schedule(case).step) is None:
+        return []
+    drive = waveform(case)
+    if drive.period and step > drive.period / _FEWEST_STEPS:
+        return [
+            f"{drive.period / step:.3g} steps a period cannot follow the drive. Use 50 or more."
+        ]
+    intervals = np.diff([t for t in (*drive.jumps, *drive.kinks) if math.isfinite(t)])
+    if (np.abs(intervals) < step * (1 - 1e-9)).any():
+        return [
+            "The drive changes within less than one time.step, which can miss such changes. "
+            "Shorten it, or use time.tolerance."
+        ]
+    return []
+
+
 def setup_warnings(problem: Problem) -> list[str]:
-    case, warnings = problem.case, list(dict.fromkeys(problem.warnings))
-    for mode in growing_end_modes(case)[:1]:
+    """Return the warnings that need no solution: of the mesh, ends, formulas and time steps."""
+    warnings = list(dict.fromkeys(problem.warnings))
+    if modes := growing_end_modes(problem.case):
+        mode = modes[0]
+        # Backward Euler damps a growing mode if the step is longer than this.
         hidden = 2 * mode.rate.real / abs(mode.rate) ** 2
         warnings.append(
             f"The `paper` ends make this tube unstable: it has a growing mode with the rate "
@@ -58,27 +90,16 @@ def setup_warnings(problem: Problem) -> list[str]:
             "and mirror ends have none."
         )
     warnings += formula_warnings(problem.formulas)
-    if _flares(problem):
+    if _has_flaring_end(problem):
         warnings.append(
             "This hinged end carries no moment at all, while the tube at rest has "
             "κ0 (1 − X) / R. So it flares even with no protons, unlike that of the paper's tube."
         )
-    if not case.time.steady and (step := schedule(case).step) is not None:
-        drive = waveform(case)
-        switches = np.diff([t for t in (*drive.jumps, *drive.kinks) if math.isfinite(t)])
-        if drive.period and step > drive.period / _FEWEST_STEPS:
-            warnings.append(
-                f"{drive.period / step:.3g} steps a period cannot follow the drive. Use 50 or more."
-            )
-        elif (np.abs(switches) < step * (1 - 1e-9)).any():
-            warnings.append(
-                "The drive changes within less than one time.step, which can miss such changes. "
-                "Shorten it, or use time.tolerance."
-            )
-    return warnings
+    return warnings + _time_step_warnings(problem.case)
 
 
 def _membrane_rows(problem: Problem) -> Rows:
+    """Return the rows for the membrane's moduli and couplings, and their lengths and times."""
     case, length = problem.case, problem.sizing.length
     membrane, radius = material(case), tube_radius(case)
     kappa, sigma = membrane.bending_modulus, membrane.tension
@@ -116,6 +137,7 @@ def _membrane_rows(problem: Problem) -> Rows:
 
 
 def _proton_rows(problem: Problem) -> Rows:
+    """Return the rows for the protons' baseline, and their lengths and times of diffusion."""
     protons, radius = problem.case.protons, tube_radius(problem.case)
     if protons is None or protons.diffusivity is None:
         return []
@@ -145,6 +167,7 @@ def _proton_rows(problem: Problem) -> Rows:
 
 
 def _energetics_rows(problem: Problem) -> Rows:
+    """Return the rows for the times in which the membrane potential charges and leaks away."""
     if problem.case.energetics is None:
         return []
     term, area = Energetics.on(problem), problem.volume.area_and_volume(problem.surface)[0]
@@ -158,15 +181,31 @@ def _energetics_rows(problem: Problem) -> Rows:
 
 
 def _time_rows(case: Case) -> Rows:
+    """Return the rows for the drive's period, and the run's duration and steps."""
     if case.time.steady:
         return [("time", "steady state")]
     period, times = waveform(case).period, schedule(case)
-    pace = f"{times.steps} steps of {times.step:.4g} s" if times.step else "adaptive steps"
+    stepping = f"{times.steps} steps of {times.step:.4g} s" if times.step else "adaptive steps"
     rows = [("drive period", f"{period:.4g} s")] if period else []
-    return [*rows, ("duration", f"{times.duration:.4g} s, in {pace}")]
+    return [*rows, ("duration", f"{times.duration:.4g} s, in {stepping}")]
+
+
+def _mesh_rows(problem: Problem) -> Rows:
+    """Return the rows for the mesh's size, each STAR list's particles, and any repairs."""
+    rows = [("mesh", f"{len(problem.surface.cells)} cells, size {problem.sizing.size:.3g} nm")]
+    for key, found in problem.distributions.particles.items():
+        text = (
+            f"{found['kept']} of {found['listed']}, a median of "
+            f"{found['distance_median_nm']:.3g} nm from the membrane"
+        )
+        if axis := found.get("reference_axis"):
+            text += f", along the reference's axis {axis}"
+        rows.append((f"particles of {key}", text))
+    return rows + [("mesh repair", note) for note in problem.report.get("notes", [])]
 
 
 def preview(case: Case) -> Preview:
+    """Mesh a case without solving it, and return its derived values, warnings and resources."""
     problem = set_up(case)
     cells = len(problem.surface.cells)
     values = [
@@ -174,21 +213,7 @@ def preview(case: Case) -> Preview:
         *_proton_rows(problem),
         *_energetics_rows(problem),
         *_time_rows(case),
-        ("mesh", f"{cells} cells, size {problem.sizing.size:.3g} nm"),
-        *(
-            (
-                f"particles of {key}",
-                f"{found['kept']} of {found['listed']}, a median of "
-                f"{found['distance_median_nm']:.3g} nm from the membrane"
-                + (
-                    f", along the reference's axis {axis}"
-                    if (axis := found.get("reference_axis"))
-                    else ""
-                ),
-            )
-            for key, found in problem.distributions.particles.items()
-        ),
-        *(("mesh repair", note) for note in problem.report.get("notes", [])),
+        *_mesh_rows(problem),
     ]
     resources = estimate_resources(case, cells, expects_blocks(problem))
     warnings = [*setup_warnings(problem), *unit_warnings(problem.formulas, Certainty.POSSIBLE)]

@@ -40,8 +40,10 @@ if TYPE_CHECKING:
 
 type Summary = dict[str, Any]
 
-# Wall time between checkpoints. It starts at a fifth of this, so that a run can soon be watched.
+# The wall time between the checkpoints of a long run.
 CHECKPOINT_INTERVAL_S = 10.0
+# The first intervals are this share of it, so that a run can soon be watched.
+_FIRST_INTERVAL_SHARE = 0.2
 _OUTDATED = (
     "An earlier release finished this run, and faults in cases of its kind have been corrected "
     "since. These are the old numbers: run it again, with --force in place of --resume."
@@ -87,7 +89,9 @@ def run(
         out = stack.enter_context(claim(folder, force, resume, comm, input_files(case)))
         on_root(comm, lambda: out.check(results.RUN_FILES))
         given = on_root(comm, lambda: fingerprint(case))
-        checkpoint = on_root(comm, lambda: _checkpoint(out, case, given)) if resume else None
+        checkpoint = None
+        if resume:
+            checkpoint = on_root(comm, lambda: _checkpoint_to_resume(out, case, given))
         if checkpoint is not None:
             earlier = on_root(comm, lambda: read_summary(out.folder))
             if earlier.get("status") == "done":
@@ -109,8 +113,12 @@ def run(
         return job.conclude("done", None, overview)
 
 
-def _checkpoint(out: Claim, case: Case, given: Fingerprint) -> Checkpoint | None:
-    """What to resume from. None if the earlier run did not get as far as its first state."""
+def _checkpoint_to_resume(out: Claim, case: Case, given: Fingerprint) -> Checkpoint | None:
+    """Return the checkpoint in a folder, or None if its run did not get as far as a first state.
+
+    `given` is the fingerprint of `case`. Raises InputError if the case has changed since the run
+    began, or if the folder holds a result with no checkpoint.
+    """
     files = set(out.files())
     if results.CHECKPOINT not in files:
         if files - {*results.RUN_FILES} or read_summary(out.folder).get("status") == "done":
@@ -129,6 +137,12 @@ def _checkpoint(out: Claim, case: Case, given: Fingerprint) -> Checkpoint | None
     return checkpoint
 
 
+def _checkpoint_interval(elapsed: float) -> float:
+    """Return the wall time in s to the next checkpoint: half of that elapsed, within limits."""
+    share = min(max(elapsed / 2 / CHECKPOINT_INTERVAL_S, _FIRST_INTERVAL_SHARE), 1)
+    return share * CHECKPOINT_INTERVAL_S
+
+
 class _Job:
     """One run and its files. The public methods are collective."""
 
@@ -140,15 +154,29 @@ class _Job:
         given: Fingerprint,
         resumed: Checkpoint | None,
     ) -> None:
+        """Prepare to write a simulation's results. No file is touched yet.
+
+        Args:
+            simulation: The simulation to run.
+            comm: The MPI ranks that share the work. Only the first writes files.
+            out: The locked folder of the results.
+            given: The fingerprint of the case as the user gave it.
+            resumed: The checkpoint from which the simulation goes on, if any.
+        """
         self._simulation, self._comm, self._out = simulation, comm, out
         self._fingerprints = given, on_root(comm, lambda: fingerprint(simulation.case))
         self._resumed = resumed
-        self._has_state = resumed is not None and resumed.extent.frames > 0
-        self._is_under_way = resumed is not None  # to a steady state, unless it `_has_state`
+        # A result is a state in time or the steady state, and not a step of the search for that.
+        self._has_result = resumed is not None and resumed.extent.frames > 0
+        self._has_begun = resumed is not None
         self._recorder: Recorder | None = None
 
     def _files(self) -> Recorder:
-        """Opened at first need, so that input refused at the first step costs no earlier result."""
+        """Return the recorder of the result files, which the first call opens.
+
+        They are opened so late that input which is refused at the first step costs no earlier
+        result.
+        """
         if self._recorder is None:
             if self._resumed is None:
                 self._start_afresh()
@@ -160,49 +188,74 @@ class _Job:
         return self._recorder
 
     def _start_afresh(self) -> None:
+        """Remove any earlier result from the folder, and write case.toml."""
         self._out.clear()
         write_case(self._out, self._simulation.case)
 
     def solve(self, progress: Callable[[Step], None] | None) -> None:
-        comm, simulation, began = self._comm, self._simulation, time.monotonic()
-        due, request = began + CHECKPOINT_INTERVAL_S / 5, StopRequest()
+        """Run the simulation, record its steps, call `progress` after each, and write checkpoints.
 
-        def after(step: Step, is_first: bool = False) -> None:
-            nonlocal due
+        Ctrl-C and SIGTERM wait for the end of the step. They then raise Interrupted, after a
+        checkpoint has been written.
+        """
+        simulation = self._simulation
+        began = time.monotonic()
+        checkpoint_due = began + _checkpoint_interval(0.0)
+        request = StopRequest()
+
+        def after_step(step: Step, is_first: bool = False) -> None:
+            """Report a step, write a checkpoint if one is due, and stop if a signal has come."""
+            nonlocal checkpoint_due
             if progress is not None:
                 progress(step)
-            votes = [(request.signal_number, time.monotonic() >= due)]
-            votes = comm.allgather(votes[0]) if comm.size > 1 else votes
-            stop, late, last = max(votes)[0], votes[0][1], step.progress == 1
-            if stop or late or last or is_first:
-                self._checkpoint(durable=bool(stop or late))
+            stop_signal, is_due = self._agreed(
+                request.signal_number, time.monotonic() >= checkpoint_due
+            )
+            is_last = step.progress == 1
+            if stop_signal or is_due or is_last or is_first:
+                self._write_checkpoint(durable=bool(stop_signal or is_due))
                 now = time.monotonic()
-                share = min(max((now - began) / 2 / CHECKPOINT_INTERVAL_S, 0.2), 1)
-                due = now + share * CHECKPOINT_INTERVAL_S
-            if stop and not last:
-                where = f"at t = {step.time_s:.6g} s, {step.progress:.0%} of the way"
-                where = "on the way to the steady state" if simulation.has_steady_steps else where
-                raise Interrupted(
-                    f"Stopped by {signal.Signals(stop).name} {where}. Run again with --resume to "
-                    "go on.",
-                    stop,
-                )
+                checkpoint_due = now + _checkpoint_interval(now - began)
+            if stop_signal and not is_last:
+                raise self._interruption(stop_signal, step)
 
         def on_steady_step(step: Step) -> None:
-            self._is_under_way = True
-            after(step)
+            self._has_begun = True
+            after_step(step)
 
         with ExitStack() as stack:
             # A linear steady solve has no step to stop after.
             if simulation.has_steady_steps or not simulation.case.time.steady:
-                request = stack.enter_context(deferred_signals(announce=comm.rank == 0))
+                request = stack.enter_context(deferred_signals(announce=self._comm.rank == 0))
             for step in simulation.steps(on_steady_step):
                 self._record(step)
-                after(step, step.index == 0)
+                after_step(step, is_first=step.index == 0)
+
+    def _agreed(self, stop_signal: int, is_due: bool) -> tuple[int, bool]:
+        """Return the same decision on all ranks: whether to stop, and whether a checkpoint is due.
+
+        A signal to any rank counts, and 0 means none. The clock of the first rank counts alone.
+        """
+        if self._comm.size == 1:
+            return stop_signal, is_due
+        votes = self._comm.allgather((stop_signal, is_due))
+        return max(number for number, _ in votes), votes[0][1]
+
+    def _interruption(self, stop_signal: int, step: Step) -> Interrupted:
+        """Return the exception that says which signal has stopped the run, and at which step."""
+        if self._simulation.has_steady_steps:
+            where = "on the way to the steady state"
+        else:
+            where = f"at t = {step.time_s:.6g} s, {step.progress:.0%} of the way"
+        name = signal.Signals(stop_signal).name
+        return Interrupted(
+            f"Stopped by {name} {where}. Run again with --resume to go on.", stop_signal
+        )
 
     def _record(self, step: Step) -> None:
+        """Append a step's measures to the result files, and its frame if the step is saved."""
         frame = self._simulation.frame() if step.saved else None
-        self._has_state = True
+        self._has_result = True
 
         def write() -> None:
             self._files().add_measures(step.measures)
@@ -211,7 +264,8 @@ class _Job:
 
         on_root(self._comm, write)
 
-    def _checkpoint(self, durable: bool) -> None:
+    def _write_checkpoint(self, durable: bool) -> None:
+        """Flush the result files and write a checkpoint. With `durable`, wait for the disk."""
         state = self._simulation.state()
 
         def write() -> None:
@@ -224,13 +278,19 @@ class _Job:
     def conclude(
         self, status: str, message: str | None, overview: BackgroundFigure | None
     ) -> Summary:
-        """Write the closing files: the figures only with an `overview`, summary.json last."""
+        """Write the files that close a run, summary.json last, and return that summary.
+
+        Args:
+            status: "done", "failed" or "interrupted".
+            message: Why the run has stopped early, if it has.
+            overview: What draws the overview figure. With None, a result gets no figures.
+        """
         found = self._simulation.summary()
-        frame = self._simulation.frame() if self._has_state or self._is_under_way else None
+        frame = self._simulation.frame() if self._has_result or self._has_begun else None
         summary: Summary = {"format": results.FORMAT, "status": status}
         if message is not None:
             summary["message"] = message
-        summary |= found if self._has_state else {"warnings": found["warnings"]}
+        summary |= found if self._has_result else {"warnings": found["warnings"]}
         if name := law_name(self._simulation.case):
             summary["law"] = name
         summary |= {"ranks": self._comm.size, "versions": _versions()}
@@ -238,8 +298,8 @@ class _Job:
         def write() -> Summary:
             if frame is None:
                 self._start_afresh()
-            elif not self._has_state:
-                self._write_unsettled(frame, status)
+            elif not self._has_result:
+                self._write_unconverged_state(frame, status)
             else:
                 self._write_last_state(frame, summary, overview)
             write_json(self._out.path(results.SUMMARY), summary)
@@ -247,8 +307,11 @@ class _Job:
 
         return on_root(self._comm, write)
 
-    def _write_unsettled(self, frame: Frame, status: str) -> None:
-        """With no table of numbers, which could be taken for a result."""
+    def _write_unconverged_state(self, frame: Frame, status: str) -> None:
+        """Write the last shape of an unfinished search for a steady state, and a picture of it.
+
+        No table of numbers is written, since it could be taken for a result.
+        """
         self._files()
         write_vtu(self._out.path(results.UNSETTLED), frame)
         draw_unsettled(frame, status, self._out.path(results.OVERVIEW))
@@ -256,6 +319,10 @@ class _Job:
     def _write_last_state(
         self, frame: Frame, summary: dict[str, Any], overview: BackgroundFigure | None
     ) -> None:
+        """Write final.vtu, and the figures if there is an `overview`.
+
+        The last state of a failed run is added to the saved frames, if it is not among them.
+        """
         files = self._files()
         if summary["status"] == "failed" and frame.time_s > files.last_time_s:
             files.add_frame(frame)
@@ -266,11 +333,13 @@ class _Job:
             finish_figures()
 
     def close(self) -> None:
+        """Close the result files, if they were opened."""
         if self._recorder is not None:
             self._recorder.close()
 
 
 def _versions() -> dict[str, str]:
+    """Return the versions of this package, of Python and of the numerical libraries in use."""
     versions = {"fem-crista": metadata.version("fem-crista"), "python": platform.python_version()}
     versions["revision"] = str(REVISION)
     for name in "dolfinx", "basix", "ufl", "petsc4py", "mpi4py", "numpy":

@@ -34,6 +34,16 @@ _MEANINGLESS_VOLUME = (
 
 @dataclass(frozen=True)
 class Step:
+    """What a simulation reports after each step.
+
+    Attributes:
+        index: The number of the step, which is 0 for the initial state or the steady state.
+        time_s: The time that has been reached.
+        progress: The share of the run that is done, from 0 to 1.
+        measures: The step's row of history.csv, by column.
+        saved: Whether the fields of this step are to be saved as a frame.
+    """
+
     index: int
     time_s: float
     progress: float
@@ -46,7 +56,7 @@ class Result:
     """A run in nm and s, from `simulate` or `load_result`. A notebook shows its overview.
 
     Args:
-        case: With its defaults filled in. None if a stored one lacks its files or its terms.
+        case: The case, with its defaults filled in. None if a stored case lacks its files or terms.
         frames: The saved states: each a `Profile`, or on triangles a `Snapshot`.
         history: The columns of history.csv, with a row for each step.
         summary: The headline values and the warnings, as in summary.json.
@@ -63,7 +73,7 @@ class Result:
 
     @property
     def times(self) -> Floats:
-        """Of the frames, in s."""
+        """The time of each frame, in s."""
         return np.array([frame.time_s for frame in self.frames])
 
     @functools.cached_property
@@ -78,14 +88,33 @@ class Result:
         return f"Result({len(self.frames)} frames, summary={self.summary!r})"
 
     def _repr_html_(self) -> str:
+        """Return the overview figure and the summary as HTML, for a notebook."""
         from fem_crista.plotting.run_figures import as_html
         from fem_crista.results.loader import Stored
 
         return as_html(Stored(self.frames.__getitem__, self.times, self.history), self.summary)
 
 
+def _is_saved(index: int, every: int | None, progress_before: float, progress: float) -> bool:
+    """Whether the fields of a time step are saved. Those of the last step always are.
+
+    `every` is the interval in steps, or None if the number of steps is not known beforehand. All
+    early steps are then saved, and later steps at even intervals of time.
+    """
+    if progress == 1:
+        return True
+    if every is not None:
+        return index % every == 0
+    if index <= DEFAULT_SAVED_STEPS:
+        return True
+    return int(progress * DEFAULT_SAVED_STEPS) > int(progress_before * DEFAULT_SAVED_STEPS)
+
+
 class Simulation:
-    """Under MPI every method is collective, and gives the same on all ranks."""
+    """A case being solved: its model, its time stepper, and the ranges of its measures so far.
+
+    Under MPI every method is collective, and gives the same on all ranks.
+    """
 
     def __init__(
         self,
@@ -95,14 +124,22 @@ class Simulation:
         step_parts: int = 1,
         numerics: Numerics = USUAL_NUMERICS,
     ) -> None:
-        """`step_parts` and `numerics` are for error estimates: see `TimeStepper` and `Numerics`."""
+        """Mesh a case and build its model. Nothing is solved until `steps` is iterated.
+
+        Args:
+            case: The case to solve.
+            comm: The MPI ranks that share the work, all by default.
+            state: What `state` returned in an earlier run of this case, from which to go on.
+            step_parts: Into how many parts each time step is divided, for an error estimate.
+            numerics: Changes to the solver's own settings, for an error estimate.
+        """
         self._problem = set_up(case, share=shared(comm), resumed=state, numerics=numerics)
         if state and "extremes.volume_nm3" in state and not self._problem.encloses_volume:
             self._problem = replace(self._problem, history_has_volume=True)
             self._problem.warnings.append(_MEANINGLESS_VOLUME)
         self.case = self._problem.case
         self._drive, self._comm = waveform(case), comm
-        # Only now, since importing the solvers starts MPI.
+        # Importing the solvers starts MPI, which a case that is refused should not wait for.
         from fem_crista.models.factory import create_model
         from fem_crista.solvers.time_stepper import TimeStepper
 
@@ -124,25 +161,33 @@ class Simulation:
             if self._stepper is not None:
                 self._stepper.restore(state["stepper"])
             self._model.restore(under("model.", state), self._time)
-            # A checkpoint from the way to a steady state has no results yet.
+            # A checkpoint from the search for a steady state has no results yet.
             self._final = self.measures() if self._extremes.low else {}
 
     @property
     def _time(self) -> float:
+        """The time that has been reached in s, which is 0 in a steady run."""
         return self._stepper.time if self._stepper else 0.0
 
     @property
     def length(self) -> float:
-        """The shape's typical one, in nm."""
+        """The typical length of the shape, in nm."""
         return self._problem.sizing.length
 
     def tighten(self) -> None:
-        """Before the first step, if its results are to be subtracted from another's."""
+        """Solve more tightly, for results that are to be subtracted from another run's.
+
+        Call this before the first step.
+        """
         self._model.tighten()
 
     def perturbed_copy(self, case: Case) -> "Simulation":
-        """Of a case with nearly the same values and the same drive. Unless it `is_lost`, it then
-        takes each of this one's steps with this one's factors."""
+        """Return a simulation of a slightly different case, which advances with this simulation.
+
+        It serves forward sensitivities, so `case` must have the same drive and nearly the same
+        values. Unless the copy `is_lost`, it repeats each of this simulation's steps with the same
+        Jacobian factors.
+        """
         other = Simulation(case, self._comm)
         other.tighten()
         self._model.add_perturbed(other._model)
@@ -150,22 +195,25 @@ class Simulation:
 
     @property
     def is_lost(self) -> bool:
+        """Whether this perturbed copy has failed to repeat a step, and must be solved alone."""
         return self._model.is_lost
 
     def measures(self) -> dict[str, float]:
-        drive = (
-            {"drive": self._drive.level(self._time)} if self.case.protons or self.case.terms else {}
-        )
-        return {"t_s": self._time} | drive | self._model.measures()
+        """Return the present state's row of history.csv, by column."""
+        measures = {"t_s": self._time}
+        if self.case.protons or self.case.terms:
+            measures["drive"] = self._drive.level(self._time)
+        return measures | self._model.measures()
 
     def _record(self, index: int, progress: float, saved: bool) -> Step:
+        """Measure the present state, add it to the run's extremes, and return it as a step."""
         self._final = self.measures()
         self._extremes.add(self._final)
         return Step(index, self._time, progress, self._final, saved)
 
     @property
     def has_steady_steps(self) -> bool:
-        """Whether it finds a steady state in steps, after each of which it can be stored."""
+        """Whether a steady state is sought in steps, each of which can be checkpointed."""
         return self.case.time.steady and self._model.has_steady_steps
 
     def _solve_steady(self, on_steady_step: Callable[[Step], None] | None) -> None:
@@ -177,8 +225,11 @@ class Simulation:
                 on_steady_step(Step(progress.steps, 0.0, share, self.measures(), saved=False))
 
     def steps(self, on_steady_step: Callable[[Step], None] | None = None) -> Iterator[Step]:
-        """The initial state and each step after it, or the steady state alone. The steps towards
-        that go to `on_steady_step`."""
+        """Solve, and yield the initial state and each time step, or else the steady state alone.
+
+        A resumed simulation yields only the steps that follow its checkpoint. The steps of the
+        search for a steady state are not yielded, but passed to `on_steady_step`.
+        """
         stepper = self._stepper
         if not self._final:
             if stepper is None:
@@ -193,31 +244,27 @@ class Simulation:
             every = math.ceil(count / DEFAULT_SAVED_STEPS)
         before = stepper.progress
         for _ in stepper.steps():
-            index, progress = stepper.index, stepper.progress
-            if every is None:
-                # The number of adaptive steps is not known beforehand, so later ones go by time.
-                due = index <= DEFAULT_SAVED_STEPS or int(progress * DEFAULT_SAVED_STEPS) > int(
-                    before * DEFAULT_SAVED_STEPS
-                )
-            else:
-                due = index % every == 0
-            before = progress
-            yield self._record(index, progress, saved=due or progress == 1)
+            saved = _is_saved(stepper.index, every, before, stepper.progress)
+            before = stepper.progress
+            yield self._record(stepper.index, stepper.progress, saved)
 
     def frame(self) -> Frame:
+        """Return the present shape and fields: a `Profile`, or on triangles a `Snapshot`."""
         return self._model.frame(self._time)
 
     def state(self) -> State:
+        """Return the arrays that a checkpoint stores, from which a run resumes exactly."""
         state = {f"model.{key}": value for key, value in self._model.state().items()}
         state |= {f"extremes.{key}": value for key, value in self._extremes.state().items()}
         state |= initial_mesh_state(self._problem)
         return state | ({"stepper": self._stepper.state()} if self._stepper else {})
 
     def headline_values(self) -> dict[str, Any]:
-        """The summary's results alone, without the cost of the checks behind its warnings."""
+        """Return the summary's results alone, without the costly checks behind its warnings."""
         return headline_values(self._problem, self._extremes, self._final)
 
     def summary(self) -> dict[str, Any]:
+        """Return the results so far, the facts of the mesh and the warnings, for summary.json."""
         problem, stepper = self._problem, self._stepper
         summary = self.headline_values() | self._model.remarks()
         summary["mesh_size_nm"] = problem.sizing.size
@@ -263,7 +310,7 @@ def load_result(folder: str | Path, *, terms: Terms = ()) -> Result:
     """Read what `run` wrote, as `simulate` returns it. `summary["status"]` says how it ended.
 
     Args:
-        folder: Of a run that is done, has stopped, or is going on.
+        folder: The folder of a run that is done, has stopped, or is going on.
         terms: The run's own `Term` classes. Without them, all but its case is read.
 
     Example:

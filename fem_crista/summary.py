@@ -11,6 +11,7 @@ from fem_crista.case.model_kinds import is_paper_model, model_kind
 from fem_crista.physics.protons import Protons
 from fem_crista.problem.problem import Problem
 
+# The measures of which the summary gives the largest value over the run, the least, or the last.
 _LARGEST = (
     "h_max_per_nm",
     "h_max_per_nm2",
@@ -25,6 +26,7 @@ MEASURABLE = (
     *("ph_min", "ph_max", "ph_at_pumps", "ph_at_synthases"),
 )
 _POTENTIALS = "potential_min_mV", "potential_max_mV"  # among several sealed membranes
+# The summary also gives the last value of each measure whose name contains one of these.
 _FINAL_PARTS = ("_multiplier_", "_force_", "energy_pN_nm")
 # Where "small" ends, for u/R and for h/H.
 SMALL = 0.1
@@ -32,13 +34,14 @@ TRY_NONLINEAR = 'These are the linear model\'s numbers; mechanics = "nonlinear" 
 
 
 class Extremes:
-    """The range of each measure over a run, in constant memory."""
+    """The least (`low`) and the largest (`high`) value of each measure over a run so far."""
 
     def __init__(self) -> None:
         self.low: dict[str, float] = {}
         self.high: dict[str, float] = {}
 
     def add(self, measures: dict[str, float]) -> None:
+        """Take in one step's measures, and bump_to_neck, its largest radius over its least."""
         if measures.get("r_min_nm", 0) > 0:
             measures = measures | {"bump_to_neck": measures["r_max_nm"] / measures["r_min_nm"]}
         for key, value in measures.items():
@@ -50,9 +53,11 @@ class Extremes:
                 self.high[key] = value
 
     def state(self) -> dict[str, np.ndarray]:
+        """Return the array [low, high] of each measure, for a checkpoint."""
         return {key: np.array([self.low[key], self.high[key]]) for key in self.low}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
+        """Take up the ranges that `state` returned."""
         for key, (low, high) in state.items():
             self.low[key], self.high[key] = float(low), float(high)
 
@@ -60,30 +65,41 @@ class Extremes:
 def headline_values(
     problem: Problem, extremes: Extremes, final: dict[str, float]
 ) -> dict[str, Any]:
-    low, high, found = extremes.low, extremes.high, {}
-    if low.get("r_min_nm", 0) > 0:
-        found["bump_to_neck"] = high["bump_to_neck"]
-    own = [field for field in problem.fields if field.totals_as is None]
-    largest = [key for field in own for key in (field.output("_max"), field.total_names[1])]
-    found |= {key: high[key] for key in (*_LARGEST, *largest) if key in high}
-    found |= {key: low[key] for key in (*_SMALLEST, *(f.output("_min") for f in own)) if key in low}
-    last = [*_FINAL, *MEASURABLE, *_POTENTIALS, *(field.total_names[0] for field in own)]
-    last += problem.output_means.values()
+    """Return the results that summary.json lists, by name.
+
+    Some are the largest or the least value of a measure over the run, from `extremes`. The others
+    are the values at the last step, from `final`.
+    """
+    low, high = extremes.low, extremes.high
+    largest, smallest = list(_LARGEST), list(_SMALLEST)
+    last = [*_FINAL, *MEASURABLE, *_POTENTIALS, *problem.output_means.values()]
     if not problem.encloses_volume:
         last.remove("volume_nm3")
+    for field in problem.fields:
+        if field.totals_as is None:
+            largest += [field.output("_max"), field.total_names[1]]
+            smallest.append(field.output("_min"))
+            last.append(field.total_names[0])
+    balance_errors = []
     for species in problem.case.species:
         last += [f"{species.output}_{end}" for end in ("min", "max")]
         last += [f"{species.label}_{total}" for total in ("area_nm2", "count")]
-        if (error := f"{species.label}_balance_error") in high:
-            found[error] = high[error]
-    return found | {
-        key: value
-        for key, value in final.items()
-        if key not in found and (key in last or any(part in key for part in _FINAL_PARTS))
-    }
+        balance_errors.append(f"{species.label}_balance_error")
+
+    found = {}
+    if low.get("r_min_nm", 0) > 0:
+        found["bump_to_neck"] = high["bump_to_neck"]
+    found |= {key: high[key] for key in largest if key in high}
+    found |= {key: low[key] for key in smallest if key in low}
+    found |= {key: high[key] for key in balance_errors if key in high}
+    for key, value in final.items():
+        if key in last or any(part in key for part in _FINAL_PARTS):
+            found.setdefault(key, value)
+    return found
 
 
 def _linear_warnings(problem: Problem, extremes: Extremes) -> list[str]:
+    """Return warnings if a run's displacement or bending modulus has left the linear range."""
     low, high, warnings = extremes.low, extremes.high, []
     reach = high["max_displacement_nm"] / problem.sizing.length
     kappa = material(problem.case).bending_modulus
@@ -113,6 +129,7 @@ def _linear_warnings(problem: Problem, extremes: Extremes) -> list[str]:
 
 
 def _proton_warnings(problem: Problem, extremes: Extremes) -> list[str]:
+    """Return warnings if the proton density H + h went negative, or h was not small beside H."""
     case, baseline = problem.case, Protons.on(problem).baseline
     if case.protons is None or case.protons.prescribed is not None or has_ph(case):
         return []
@@ -133,17 +150,17 @@ def _proton_warnings(problem: Problem, extremes: Extremes) -> list[str]:
 
 
 def validity_warnings(problem: Problem, extremes: Extremes) -> list[str]:
+    """Return a warning for each assumption of the model that a run's numbers have broken."""
     if not extremes.low:
         return []
-    warnings = (
-        _linear_warnings(problem, extremes) if model_kind(problem.case).is_first_order else []
-    )
+    case = problem.case
+    warnings = _linear_warnings(problem, extremes) if model_kind(case).is_first_order else []
     tension = extremes.low.get("tension_min_pN_per_nm", 0)
     # With an area constraint only the sum of σ and the multiplier has a meaning.
     # A species that demixes lowers σ by its g, which is no sign of trouble.
-    case = problem.case
     if tension < 0 and case.model.area == "free" and (case.coupling or case.terms):
         cause = "The terms" if case.terms else "Protons"
-        cause += " and species" * any(species.is_mobile for species in case.species)
+        if any(species.is_mobile for species in case.species):
+            cause += " and species"
         warnings.append(f"{cause} drive the tension σ negative, down to {tension / 1e3:.3g} N/m.")
     return warnings + _proton_warnings(problem, extremes)

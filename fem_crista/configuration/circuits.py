@@ -8,7 +8,7 @@ from fem_crista.mesh.measures import pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles
 
-_OPEN = -1
+_OPEN = -1  # the label that all open pieces share
 
 
 def _closed_but_for_holes(mesh: Triangles) -> Mask:
@@ -19,7 +19,7 @@ def _closed_but_for_holes(mesh: Triangles) -> Mask:
 
 
 def circuits(surface: Surface, uncut: Triangles | None) -> Indices:
-    """For each piece of `surface`, the number of its electrical circuit, counted from 0.
+    """Return for each piece of `surface` the number of its electrical circuit, counted from 0.
 
     A closed membrane seals off the solution inside it, so it is a circuit of its own. Open pieces
     are taken for fragments of one membrane. If `surface` was cropped from the larger `uncut`

@@ -28,7 +28,7 @@ class MeshedCase:
     """A case with its initial mesh, its ends, and the places of its proteins.
 
     Attributes:
-        case: With the defaults that depend on the mesh filled in.
+        case: The case, with the defaults that depend on the mesh filled in.
         surface: The initial mesh.
         sizing: The edge lengths that any mesh of this case should have.
         director: At each node, the unit vector along which it moves.
@@ -37,12 +37,12 @@ class MeshedCase:
         volume: How the enclosed volume is measured.
         distributions: Where the proteins lie.
         wall: The fixed surface of [contact], if it has one.
-        warnings: Those that have arisen in setting up. Terms add to them.
+        warnings: The warnings that have arisen in setting up. Terms add to them.
         report: What the import of a mesh file has found and done.
         uncut: A mesh file's whole surface, if only a part was kept.
         numerics: Changes to the solver's own settings, for an error estimate.
-        history_has_volume: A resumed run keeps the columns of its history, even that of a volume
-            which it does not enclose.
+        history_has_volume: Whether to write the volume even if none is enclosed, because a
+            resumed run must keep the columns of its history.
     """
 
     case: Case
@@ -79,7 +79,7 @@ class MeshedCase:
 
     @cached_property
     def circuits(self) -> Indices:
-        """For each piece, the number of the membrane potential that it has."""
+        """For each piece of the mesh, the index of the membrane potential that it has."""
         return circuits(self.surface, self.uncut)
 
     @cached_property

@@ -20,7 +20,10 @@ _UPRIGHT_ANGLE = 0.5  # the slope in radians up to which the director leans towa
 
 
 def _pole(surface: Surface, sense: int) -> int | None:
-    """The highest vertex, or with a `sense` of −1 the lowest, unless it lies on an end."""
+    """Return the highest vertex, or with a `sense` of −1 the lowest. None if it lies on an end.
+
+    Of several equally high vertices, as on a flat sheet, the middle one is taken.
+    """
     nodes = poles(surface) if surface.is_meridian else np.unique(surface.cells[:, :3])
     if not len(nodes):
         return None
@@ -33,12 +36,17 @@ def _pole(surface: Surface, sense: int) -> int | None:
 
 
 def _is_taut(surface: Surface, ends: Ends) -> bool:
+    """Whether a surface is a flat patch with no mirror end, and so has no area to spare."""
     is_flat = float(np.ptp(surface.points[:, -1])) <= _LEVEL * surface.span
     return is_flat and not ends.mirror_axes
 
 
 def pulled_poles(case: Case, surface: Surface, normals: Floats, ends: Ends) -> Indices:
-    """The upper one, and the lower if nothing else takes the force."""
+    """Return the nodes that [pull] acts on: the upper pole, and perhaps the lower.
+
+    The lower pole is pulled too if no end takes up the force along z. Raises InputError if the
+    shape lacks a pole, or cannot be lifted.
+    """
     along_z = surface.points.shape[1] - 1
     is_held = len(ends.nodes(surface, "clamped", "hinged")) or along_z in ends.mirror_axes.values()
     if is_held and case.model.area != "free" and _is_taut(surface, ends):
@@ -47,7 +55,8 @@ def pulled_poles(case: Case, surface: Surface, normals: Floats, ends: Ends) -> I
             "lifted while its area is kept. Set model.area = 'free'."
         )
     found: list[int] = []
-    for sense, name in ((1, "upper"), (-1, "lower"))[: 2 - bool(is_held)]:
+    senses = {"upper": 1} if is_held else {"upper": 1, "lower": -1}
+    for name, sense in senses.items():
         node = None
         if case.geometry.built_in is None or surface.is_meridian:
             node = _pole(surface, sense)
@@ -63,12 +72,14 @@ def pulled_poles(case: Case, surface: Surface, normals: Floats, ends: Ends) -> I
 
 
 def director_near_poles(pulled: Indices, surface: Surface, normals: Floats) -> Floats:
-    """A director along which the cells at each pole move as one.
+    """Return the normals, turned towards ±z near each pulled pole so that its cells move as one.
 
-    Along the normals they would fan out. The error of their energy, which the singular curvature
-    makes large, would then change as the pole is lifted, and so become an error of the force.
+    Along the normals those cells would fan out. The error of their energy, which the singular
+    curvature makes large, would change as the pole is lifted, and so become an error of the force.
     """
-    director, is_beyond = normals.copy(), np.abs(normals[:, -1]) < math.cos(_UPRIGHT_ANGLE)
+    director = normals.copy()
+    # The turn fades out by the nearest node that is steep, or that lies on an end.
+    is_beyond = np.abs(normals[:, -1]) < math.cos(_UPRIGHT_ANGLE)
     is_beyond[np.concatenate([pulled[:0], *surface.ends.values()])] = True
     for pole in pulled:
         distances = np.linalg.norm(surface.points - surface.points[pole], axis=1)

@@ -14,6 +14,7 @@ _ON_AXIS = 1e-6  # of the largest radius: what a file's few digits leave of a po
 
 
 def _profile_points(case: Case) -> Floats:
+    """Return the points of a user's profile as rows of (r, z) in nm."""
     geometry = case.geometry
     if geometry.file is None:
         scale = length_unit_in_nm(geometry.unit or "nm")
@@ -23,9 +24,14 @@ def _profile_points(case: Case) -> Floats:
 
 
 def _in_order(points: Floats, source: str) -> Floats:
-    """Rows in the order of the curve. Shuffled rows are sorted only where z alone orders them."""
+    """Return a profile's rows (r, z) in order along the curve, without repeated points.
+
+    Shuffled rows are sorted if z alone orders them. Otherwise InputError is raised, naming
+    `source`.
+    """
 
     def doubles_back(rows: Floats) -> bool:
+        """Whether a polyline turns anywhere by clearly more than a right angle."""
         chords = np.diff(rows, axis=0)
         lengths = np.linalg.norm(chords, axis=1)
         turns = (chords[1:] * chords[:-1]).sum(axis=1) / (lengths[1:] * lengths[:-1])
@@ -44,7 +50,11 @@ def _in_order(points: Floats, source: str) -> Floats:
 
 
 def profile(case: Case) -> Meridian:
-    """A cubic spline through the user's points."""
+    """Return the meridian of a user's profile: a cubic spline in the chord length.
+
+    The curve runs so that its normal points to the matrix. Raises InputError if it crosses itself,
+    or reaches the axis between its ends.
+    """
     from scipy.interpolate import CubicSpline
 
     source = str(case.geometry.file or f"{case.origin}: geometry.points")
@@ -73,6 +83,7 @@ def profile(case: Case) -> Meridian:
         )
 
     def at(t: Floats) -> Floats:
+        """Return the points (r, z) at the parameters `t`, which run from 0 to 1."""
         smooth = np.column_stack([r(t * chord[-1]), z(t * chord[-1])])
         smooth[t >= 1] = points[-1]
         return smooth

@@ -22,7 +22,7 @@ class Reference:
         origin: At each node, where that point of the surface was at the start of the run.
         attached: The densities of the proteins that move with the mesh.
         held: The poles that are pulled or fixed.
-        distortion: Of the mesh when it was made: see `reference_update.distortion`.
+        distortion: The mesh's distortion when it was made: see `reference_update.distortion`.
         surplus: The cells that the mesh had when it was made, over those that it needed.
     """
 

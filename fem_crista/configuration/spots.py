@@ -15,7 +15,7 @@ from fem_crista.inputs.csv_tables import Column, read_table
 from fem_crista.mesh.closest_points import quartered
 from fem_crista.mesh.measures import node_areas
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Triangles, norm
+from fem_crista.mesh.triangles import Mask, Triangles, norm
 
 # A Gaussian that lies more widths than this from the membrane has been misplaced.
 REACH = 4.0
@@ -29,48 +29,89 @@ _WINDING = 1.8
 
 @dataclass(frozen=True)
 class PlacementContext:
-    """What the reading of lists needs beside the surface, and what it finds."""
+    """What the placing of listed proteins reads beside the surface, and where it reports to.
 
-    uncut: Triangles | None  # the file's whole surface, if only a part was kept
+    Attributes:
+        uncut: The mesh file's whole surface, if only a part was kept.
+        warnings: The list to which warnings are appended.
+        particles: Receives the statistics of each STAR list, by the dotted key of its entry.
+    """
+
+    uncut: Triangles | None
     warnings: list[str]
-    particles: dict[str, dict[str, Any]] = field(default_factory=dict)  # by each STAR list's key
+    particles: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def _detours(mesh: Triangles, start: int, nodes: Indices, reach: float) -> Floats:
-    """What to add to their squared distances, so that a spot does not jump to a facing sheet."""
+    """Return what to add to the squared distances of `nodes` from the vertex `start`, in nm².
+
+    It is positive for a node that is much farther along the surface than through space, so that a
+    spot does not jump to a facing sheet. Paths are followed only as far as a spot's `reach` needs.
+    """
     paths = mesh.distances_from(np.arange(len(mesh.points)) == start, _WINDING * reach)[nodes]
     chords = norm(mesh.points[nodes] - mesh.points[start])
     return np.maximum((paths / _WINDING) ** 2 - chords**2, 0)
 
 
+def _centres(
+    item: Place, surface: Surface, key: str, geometry: Geometry, context: PlacementContext
+) -> Floats:
+    """Return the rows (x, y, z) in nm of an entry's point, or of the points in its file."""
+    if item.is_star:
+        centres, statistics = particles_on(
+            surface, context.uncut, item, geometry, key, context.warnings
+        )
+        dotted_key = key.rpartition(": ")[2]
+        context.particles[dotted_key] = statistics
+        return centres
+    if item.file is None:
+        return np.array([item.point], dtype=float)
+    table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
+    centres = np.column_stack([table[axis] for axis in "xyz"])
+    context.warnings.extend(point_warnings(surface, context.uncut, centres, geometry, key))
+    return centres
+
+
+def _cut_away_warnings(
+    centres: Floats, is_off_mesh: Mask, geometry: Geometry, key: str
+) -> list[str]:
+    """Return a warning if some points lie off the mesh or outside the crop, having been cut away.
+
+    Such a protein counts in full on the nearest part that was kept.
+    """
+    stray = is_off_mesh.copy()
+    if geometry.crop:
+        stray |= ((centres < geometry.crop.min) | (centres > geometry.crop.max)).any(axis=1)
+    if not stray.any():
+        return []
+    return [
+        f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
+        "and count in full at its nearest place. Remove those of a part that was cut away."
+    ]
+
+
 def spots(
     item: Place, surface: Surface, key: str, geometry: Geometry, context: PlacementContext
 ) -> tuple[Floats, int]:
-    """Return the sum of a Gaussian about each point, at the nodes, and the number of points.
+    """Return the nodal sum of a Gaussian about each of an entry's points, and the number of points.
 
-    The sum has the integral 1, unless a list has no point on the part that was kept.
+    The sum has the integral 1, unless a list has no point on the part that was kept. `key` is the
+    case's origin and the entry's dotted key, as a message begins.
     """
     from scipy.spatial import KDTree
 
-    if item.is_star:
-        centres, figures = particles_on(
-            surface, context.uncut, item, geometry, key, context.warnings
-        )
-        context.particles[key.rpartition(": ")[2]], key = figures, f"{key}.file"
-    elif item.file is not None:
-        table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
-        centres = np.column_stack([table[axis] for axis in "xyz"])
-        context.warnings.extend(point_warnings(surface, context.uncut, centres, geometry, key))
-        key = f"{key}.file"
-    else:
-        centres, key = np.array([item.point], dtype=float), f"{key}.point"
-    width, tree = float(item.width or 0), KDTree(surface.points)
-    areas, density = node_areas(surface), np.zeros(len(surface.points))
+    centres = _centres(item, surface, key, geometry, context)
+    key = f"{key}.point" if item.file is None else f"{key}.file"
+    width = float(item.width or 0)
+    tree = KDTree(surface.points)
+    areas = node_areas(surface)
+    density = np.zeros(len(surface.points))
     mesh = quartered(surface) if item.is_star else None
     for centre in centres:
         place = centre[[0, 2]] if surface.is_meridian else centre
         gap, nearest = tree.query(place)
         near = np.array(tree.query_ball_point(place, math.hypot(gap, _TAIL * width)))
+        # Less the gap, so that the nearest node has the value 1.
         squares = ((surface.points[near] - place) ** 2).sum(axis=1) - gap**2
         if mesh:
             squares += _detours(mesh, nearest, near, _TAIL * width)
@@ -87,14 +128,7 @@ def spots(
                 "or raise width."
             )
         density[near] += bell / (areas[near] @ bell)
-    # A protein on a part that was cut away counts in full on the nearest part that was kept.
     if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_star:
-        stray = tree.query(centres)[0] > width
-        if geometry.crop:
-            stray |= ((centres < geometry.crop.min) | (centres > geometry.crop.max)).any(axis=1)
-        if stray.any():
-            context.warnings.append(
-                f"{key}: {stray.sum()} of {len(centres)} points lie off the part that was kept, "
-                "and count in full at its nearest place. Remove those of a part that was cut away."
-            )
+        is_off_mesh = tree.query(centres)[0] > width
+        context.warnings.extend(_cut_away_warnings(centres, is_off_mesh, geometry, key))
     return density / max(len(centres), 1), len(centres)

@@ -14,14 +14,17 @@ from fem_crista.inputs.units import length_unit_in_nm
 
 @dataclass(frozen=True)
 class Facets:
-    """Triangles in (x, y, z), or the segments of a profile in (r, z). In nm."""
+    """A wall as flat cells, in nm: triangles in (x, y, z), or a profile's segments in (r, z)."""
 
     points: Floats
     cells: Indices
 
 
 def read_wall(case: Case) -> Facets | None:
-    """It may be open, or in pieces, and has no inside."""
+    """Read the file contact.wall, and return its facets. None if the case has no wall.
+
+    The wall may be open or in pieces, and has no inside.
+    """
     if case.contact is None or (path := case.contact.wall) is None:
         return None
     unit = case.contact.wall_unit or case.geometry.unit or "nm"

@@ -19,28 +19,42 @@ from fem_crista.results.input_files import xdmf_data_files
 from fem_crista.results.recorder import Extent
 from fem_crista.terms.formulas.fingerprint import formula_texts
 
-type Fingerprint = dict[str, Any]
+type Fingerprint = dict[str, Any]  # what identifies each value of a case, by its dotted key
 
 _STATE = "state/"
-OF_DATA = " (its data)"  # ends a key that format 1 may lack, and then is not compared
+# Ends the fingerprint's key for the data files that an XDMF file refers to. A checkpoint of format
+# 1 may lack such a key, which then is not compared.
+OF_DATA = " (its data)"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """All that a run needs to go on from one of its steps.
+
+    Attributes:
+        state: The arrays of `Simulation.state`.
+        extent: How far the result files had been written.
+        given: The fingerprint of the case as the user gave it.
+        filled: The fingerprint of the case with its defaults filled in, as in case.toml.
+    """
+
     state: dict[str, np.ndarray]
     extent: Extent
-    given: Fingerprint  # of the case as the user gave it
-    filled: Fingerprint  # and with its defaults filled in, as in the result's case.toml
+    given: Fingerprint
+    filled: Fingerprint
 
     def changed_keys(self, new: Fingerprint) -> list[str]:
+        """Return the dotted keys whose values in `new` match neither stored fingerprint."""
+        keys = {key for key in new if not key.endswith(OF_DATA)} | set(self.given)
         return [
             key
-            for key in sorted({*(key for key in new if not key.endswith(OF_DATA)), *self.given})
+            for key in sorted(keys)
             if not any(_same(new.get(key), old.get(key)) for old in (self.given, self.filled))
         ]
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, durable: bool) -> None:
+    """Write a checkpoint as a .npz file, atomically. With `durable`, wait for the disk."""
     notes = {
         "extent": asdict(checkpoint.extent),
         "given": checkpoint.given,
@@ -54,6 +68,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, durable: bool) -> None:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint. Raises InputError if it is damaged, or has another format."""
     remedy = "Start again with --force in place of --resume."
     try:
         with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
@@ -75,10 +90,15 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def fingerprint(case: Case) -> Fingerprint:
-    """Every value of the case by its dotted key. Files count by content, so they may move."""
+    """Return every value of a case by its dotted key, in a form that JSON can store.
+
+    A file or an array counts by the hash of its content, so files may be moved. The formulas of a
+    user's terms are included as text.
+    """
     found: Fingerprint = {}
 
     def visit(key: str, value: Any) -> None:
+        """Add a value to `found`, or each value that a table or a list holds."""
         if isinstance(value, BaseModel | dict):
             for name, item in dict(value).items():
                 visit(f"{key}.{name}".lstrip("."), item)
@@ -100,12 +120,14 @@ def fingerprint(case: Case) -> Fingerprint:
 
 
 def _same(a: Any, b: Any) -> bool:
+    """Whether two values of fingerprints agree. A list is a number with its base unit."""
     if isinstance(a, list) and isinstance(b, list):  # another unit may change the last digit
         return math.isclose(a[0], b[0], rel_tol=1e-14) and a[1] == b[1]
     return bool(a == b)
 
 
 def _digests(paths: list[Path]) -> str:
+    """Return the SHA-256 hashes of those of the files that exist, joined by spaces."""
     digests = []
     for part in filter(Path.is_file, paths):
         with part.open("rb") as file:
@@ -114,5 +136,6 @@ def _digests(paths: list[Path]) -> str:
 
 
 def of_data(key: str, paths: list[Path]) -> Fingerprint:
+    """Return a fingerprint's entry for the data files that some XDMF files refer to, if any."""
     digests = _digests([part for path in paths for part in xdmf_data_files(path)])
     return {key + OF_DATA: digests} if digests else {}

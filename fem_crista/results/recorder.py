@@ -18,7 +18,7 @@ from fem_crista.results.xdmf import Series, open_published
 
 @dataclass(frozen=True)
 class Extent:
-    """How far the files have been written."""
+    """How far the result files have been written: the saved frames, and each CSV file's bytes."""
 
     frames: int = 0
     history_bytes: int = 0
@@ -29,11 +29,15 @@ class _Table:
     """A CSV file that only ever ends with a whole batch of rows."""
 
     def __init__(self, out: Claim, name: str, size: int) -> None:
-        self._out, self.path, self.size = out, out.folder / name, size
+        """Go on with the file `name` after its first `size` bytes, and drop whatever follows."""
+        self._out = out
+        self.path = out.folder / name
+        self.size = size
         if name in out.files():
             os.truncate(self.path, size)
 
     def append(self, names: Iterable[str], rows: Floats) -> None:
+        """Append rows, after a header of `names` if the file is empty. A failed write is undone."""
         text = number_lines(rows)
         if not self.size:
             self.path = self._out.path(self.path.name)
@@ -58,20 +62,25 @@ class Recorder:
 
     @property
     def last_time_s(self) -> float:
-        """Of the frames."""
+        """The time in s of the last frame that was added."""
         return self._series.last_time_s
 
     def add_measures(self, measures: dict[str, float]) -> None:
+        """Append one step's scalar measures to history.csv as a row."""
         self._history.append(measures, np.array([list(measures.values())], float))
 
     def add_frame(self, frame: Frame) -> None:
+        """Append a state to the XDMF series, and an axisymmetric state to profiles.csv too."""
         self._series.append(frame)
         if isinstance(frame, Profile):
             columns = {"t_s": np.full(len(frame.columns["r_nm"]), frame.time_s), **frame.columns}
             self._profiles.append(columns, np.column_stack(list(columns.values())))
 
     def publish(self, durable: bool) -> Extent:
-        """Make all that was added readable. `durable` waits for the disk."""
+        """Make all that was added readable, and return how far the files reach.
+
+        With `durable`, wait until the data are on the disk.
+        """
         self._series.publish(durable)
         for table in self._history, self._profiles:
             if durable and table.size:
@@ -79,11 +88,12 @@ class Recorder:
         return Extent(self._series.count, self._history.size, self._profiles.size)
 
     def close(self) -> None:
+        """Close the XDMF series. The CSV files are open only while they are written to."""
         self._series.close()
 
 
 def require_extent(folder: Path, extent: Extent) -> None:
-    """Refuse to go on with files that hold less than a checkpoint counted."""
+    """Raise InputError if a folder's result files hold less than a checkpoint counted."""
     if not extent.frames:
         return
     try:
@@ -102,6 +112,7 @@ def require_extent(folder: Path, extent: Extent) -> None:
 
 
 def _has_line_ending_at(path: Path, size: int) -> bool:
+    """Whether a file exists, and its first `size` bytes end with a line break."""
     if not path.exists():
         return False
     with path.open("rb") as file:
