@@ -64,8 +64,8 @@ def start() -> int:
 
     Unlike `main`, this changes settings of the whole interpreter so that it starts and ends sooner.
     """
-    # Garbage collection over the objects of the big libraries, as they load and at exit, takes a
-    # fifth of a short run.
+    # Garbage collection over the objects of the big libraries, as they load and at exit, takes over
+    # 5% of a short run.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them is slow

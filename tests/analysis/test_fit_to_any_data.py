@@ -76,7 +76,7 @@ def test_points_where_there_is_no_membrane_are_refused(key, change, message):
         fit(scaffolded_tube("surface", TRUE, LINEAR), data, ["coupling.curvature"])
 
 
-def without_followers(monkeypatch):
+def without_forward_sensitivities(monkeypatch):
     monkeypatch.setattr(search, "model_kind", lambda case: PAPER_TUBE)
 
 
@@ -98,7 +98,7 @@ def test_sensitivities_from_the_factors_are_those_of_whole_runs(monkeypatch, nam
     data = {key: made.profiles[key][-2:, 5:-5:10] for key in ("z_nm", "r_nm")}
     data |= {"r_err_nm": 0.01} | ({} if started.time.steady else {"t_s": made.times[-2:, None]})
     quick = fit(started, data, free)
-    without_followers(monkeypatch)
+    without_forward_sensitivities(monkeypatch)
     whole = fit(started, data, free)
     assert quick.statistics["runs"] <= whole.statistics["runs"] - 2 * len(free)
     for key, estimate in whole.parameters.items():

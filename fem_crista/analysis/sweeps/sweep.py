@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import importlib
 import itertools
 import json
 from collections.abc import Callable, Mapping
@@ -145,16 +144,9 @@ class _SweepJob:
                 for index, outcome in stored.items()
                 if _is_current(self.case, self.tasks[index], outcome)
             }
-            with journal.open_journal(out.path(journal.NAME), identity) as append:
+            with journal.open_journal(out.path(journal.NAME), identity) as store:
                 if not (resume and CASE in out.files()):  # the stored case may be the input
                     write_case(out, self.case)
-
-                def store(outcome: Outcome) -> None:
-                    """Append an outcome to the journal, and load Matplotlib for the diagram."""
-                    append(outcome)
-                    # Loaded here, it costs one worker's time; at the end all would wait for it.
-                    importlib.import_module("matplotlib.figure")
-
                 self._run_remaining(run, done, store)
             result = _gather(self.axes, done)
             write_csv(out.path(_TABLE), _table_columns(self.axes, result))
