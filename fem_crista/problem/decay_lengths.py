@@ -59,6 +59,7 @@ def proton_edge_size(problem: Problem) -> float:
         return math.inf
 
     def peak(column: str) -> float:
+        """Return an upper bound on the density of one list of placements."""
         return problem.distributions.peak(column, problem.surface)
 
     rate, baseline = float(protons.keys.release_rate or 0), protons.baseline

@@ -5,7 +5,6 @@ proportion to the uniform viscous axial stress. Each end gives two conditions, a
 fifth. The growth rates λ are the zeros of their determinant. In units of R, κ0 and η_b.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,7 +92,6 @@ class _Tube:
         return complex(rate.real, abs(rate.imag) * (abs(rate.imag) > 1e-5 * abs(rate)))
 
 
-@functools.lru_cache(maxsize=64)
 def _growth_rates(tube: _Tube) -> list[complex]:
     """Return the rates λ with Re λ > 0 of a tube's modes, fastest first.
 

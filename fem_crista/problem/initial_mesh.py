@@ -61,6 +61,7 @@ def _mesh_from_model_state(model: State, imported: Surface) -> Surface:
     nearest = KDTree(now).query(before)[1]
 
     def from_nearest_cells(data: dict[str, Floats]) -> dict[str, Floats]:
+        """Return the imported mesh's cell data on the cells of the rebuilt mesh."""
         return {name: values[nearest] for name, values in data.items()}
 
     return replace(

@@ -132,8 +132,9 @@ def _remeshed_curve(
     stretch = node_means(curve, _least_stretch(curve, origin))
 
     def sizes(t: Floats, points: Floats, curvedness: Floats) -> Floats:
-        there = np.interp(t, np.linspace(0, 1, len(stretch)), stretch)
-        return problem.sizing(points, curvedness, evaluate(curve, origin, t), there)
+        """Return the wanted edge lengths at the points of the curve with the parameters `t`."""
+        local_stretch = np.interp(t, np.linspace(0, 1, len(stretch)), stretch)
+        return problem.sizing(points, curvedness, evaluate(curve, origin, t), local_stretch)
 
     along = spacing(meridian, sizes, samples=len(curve.cells))
     needed, count = along.segments.sum(), len(curve.cells)
