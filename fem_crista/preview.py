@@ -89,7 +89,7 @@ def setup_warnings(problem: Problem) -> list[str]:
             f"Steady solves and steps longer than {hidden:.2g} s hide it. Clamped, hinged "
             "and mirror ends have none."
         )
-    warnings += formula_warnings(problem.formulas)
+    warnings += formula_warnings(problem.formulas, problem.case)
     if _has_flaring_end(problem):
         warnings.append(
             "This hinged end carries no moment at all, while the tube at rest has "

@@ -158,7 +158,7 @@ def green_function(
     """
     gain = _uniform_gain(radius, reduced_curvature, tension, curvature)
     prefactor, k = _green_function_constants(radius, reduced_curvature)
-    return gain * prefactor * np.exp(-k * np.abs(s)).imag
+    return gain * prefactor * np.exp(-k * np.abs(np.asarray(s, float))).imag
 
 
 def green_function_fourier(
@@ -184,12 +184,13 @@ def green_function_fourier(
         >>> amplitude = theory.green_function_fourier(0, 10, 0.8, curvature=0.1)
     """
     gain = _uniform_gain(radius, reduced_curvature, tension, curvature)
-    return gain * (1 - np.square(q) * radius**2) / _ripple_stiffness(q, radius, reduced_curvature)
+    q = np.asarray(q, float)
+    return gain * (1 - q**2 * radius**2) / _ripple_stiffness(q, radius, reduced_curvature)
 
 
 def _ripple_stiffness(q: ArrayLike, radius: float, reduced_curvature: float) -> Floats:
     """Return 1 − 2 X (qR)² + (qR)⁴: a tube's stiffness against a ripple cos(qs), 1 for q = 0."""
-    qr_squared = np.square(q) * radius**2
+    qr_squared = np.asarray(q, float) ** 2 * radius**2
     return 1 - 2 * reduced_curvature * qr_squared + qr_squared**2
 
 
@@ -257,7 +258,7 @@ def static_displacement(
     """
     gain = _uniform_gain(radius, reduced_curvature, tension, curvature)
     s, h = np.asarray(s, float), np.asarray(h, float)
-    if s.ndim != 1 or s.shape != h.shape or not np.isfinite([s, h]).all() or any(np.diff(s) < 0):
+    if s.ndim != 1 or s.shape != h.shape or not np.isfinite(s + h).all() or any(np.diff(s) < 0):
         raise InputError("s and h must be finite numbers, equally many, and s must rise.")
     # By parts, each rise of ĥ leaves a tail that decays like exp(−k distance) on both sides.
     prefactor, k = _green_function_constants(radius, reduced_curvature)

@@ -19,6 +19,10 @@ from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
 
 type Rule = Callable[[Case], Faults]
 
+INSIDE_CHOICES = (
+    "Write 'lumen' if the surface encloses a crista's lumen, or 'matrix' for a whole inner membrane"
+)
+
 
 def broken_rules(case: Case, term_rules: Sequence[Rule]) -> list[Fault]:
     """Return every key that breaks a rule of this module or of a term, with what is wrong.
@@ -141,12 +145,16 @@ def _wall_unit_faults(case: Case) -> Faults:
         )
 
 
+def is_inside_unstated(case: Case) -> bool:
+    """Whether the geometry is an imported surface, and no key says what it encloses."""
+    geometry = case.geometry
+    is_imported = geometry.kind == "mesh" and not geometry.is_profile
+    return is_imported and geometry.inside is None and not geometry.has_outer
+
+
 def _inside_faults(case: Case) -> Faults:
     """Yield a fault if a value's sign depends on a mesh's inside, and no key says which that is."""
-    geometry = case.geometry
-    if geometry.kind != "mesh" or geometry.inside is not None or geometry.is_profile:
-        return
-    if geometry.has_outer:
+    if not is_inside_unstated(case):
         return
     signed = ["coupling.curvature", "membrane.spontaneous_curvature", "model.pressure"]
     signed += [f"species.{index}.curvature" for index in range(len(case.species))]
@@ -156,8 +164,7 @@ def _inside_faults(case: Case) -> Faults:
     if causes:
         yield (
             "geometry.inside",
-            f"is required, since the sign of {causes[0]} depends on it. Write 'lumen' if the "
-            "surface encloses a crista's lumen, or 'matrix' for a whole inner membrane",
+            f"is required, since the sign of {causes[0]} depends on it. {INSIDE_CHOICES}",
         )
 
 

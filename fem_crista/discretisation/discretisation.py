@@ -373,7 +373,9 @@ class Discretisation:
 
         They include the point of linearisation, so that a resumed run repeats the same iterations.
         """
-        state = {name: self.get_data(name) for name in self.functions.given.data}
+        state: dict[str, np.ndarray] = {
+            name: self.get_data(name) for name in self.functions.given.data
+        }
         state["wasted"] = np.array(self.newton.extra_iterations)
         state["contraction"] = np.array([self._inexact.contraction, self._inexact.age])
         return state if self.newton.jacobian_outdated else state | self._linearised_at

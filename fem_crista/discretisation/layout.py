@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.frames import Floats
 from fem_crista.terms.solution import Values
 from fem_crista.terms.unknowns import Unknown
 
@@ -34,7 +33,7 @@ class Layout:
             is_scalar = unknown.size == 1 and (unknown.space != "global" or unknown.evolves)
             self.indices[unknown.name] = unknown.space, first if is_scalar else slice(first, stop)
 
-    def unpack(self, flat: Floats | None = None) -> Values:
+    def unpack(self, flat: np.ndarray | None = None) -> Values:
         """Return views of each unknown in a flat array, or by default in a new array of zeros."""
         quadratic, linear, numbers = self.columns.values()
         stops = np.cumsum([self.node_count * quadratic, self.node_count * linear, numbers])

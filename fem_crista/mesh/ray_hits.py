@@ -28,7 +28,7 @@ class RayCaster:
         # A face that is larger than the spacing gets several samples.
         divisions = np.ceil(sizes / self._spacing).astype(np.int64)
         samples, sampled_faces = [], []
-        for count in np.unique(divisions[divisions > 0]):
+        for count in np.unique(divisions[divisions > 0]).tolist():
             faces = np.flatnonzero(divisions == count)
             uv = even_points(count)
             weights = np.column_stack([1 - uv.sum(axis=1), uv])

@@ -20,11 +20,16 @@ from fem_crista.mesh.measures import exact_samples, pieces
 from fem_crista.symbolic import Expr, ufl
 from fem_crista.terms.context import TermContext
 from fem_crista.terms.form_state import Density, FormState
+from fem_crista.terms.formulas.integral_sizes import integral_sizes
 from fem_crista.terms.formulas.probe import CURVATURE, Formulas, configured
 from fem_crista.terms.guarantees import Guarantees
 from fem_crista.terms.model_term import ModelTerm, with_constants
+from fem_crista.terms.solution import Solution
 from fem_crista.terms.term import Enzyme, Field, Output, Term
 from fem_crista.terms.unknowns import SolverSettings, Unknown
+
+# An integral may exceed its estimated size by this factor. Far beyond, growth rates come out wrong.
+_MOST_OVER_SIZE = 1e8
 
 
 @dataclass
@@ -109,10 +114,10 @@ class UserTerm(ModelTerm):
             return
         surface, scales = self.problem.surface, self.problem.scales
         groups = tuple(range(pieces(surface).max() + 1))
-        typical = {f.name: max(f.scale, abs(f.initial)) for f in self.problem.fields}
-        typical |= dict.fromkeys("xyzr", surface.span) | {CURVATURE: 1 / scales.length}
+        field_sizes = {f.name: max(f.scale, abs(f.initial)) for f in self.problem.fields}
         area = exact_samples(surface).areas.sum() / len(groups)
-        for number, size in enumerate(self._formulas.integral_sizes(typical, area)):
+        sizes = integral_sizes(self._formulas, surface, area, scales.length, field_sizes)
+        for number, size in enumerate(sizes):
             integral, multiplier = self._integral_names(number)
             pair = (integral, size, size), (multiplier, scales.energy / size, 0.0)
             for name, scale, initial in pair:
@@ -196,6 +201,20 @@ class UserTerm(ModelTerm):
         energy, integrals = self._energy_and_integrals(state)
         own = 0 if energy is None else energy
         return own + sum(each.multiplier * each.flat_part for each in integrals)
+
+    def breakdown(self, solution: Solution) -> str | None:
+        """Return a message if an integral is so far above its scale that results are unsafe."""
+        for number in range(len(self._formulas.integrands)):
+            name, _ = self._integral_names(number)
+            if abs(solution.stored[name]).max() > _MOST_OVER_SIZE:
+                return (
+                    f"Integral {number + 1} in the energy of [{self.label}] is over "
+                    f"{_MOST_OVER_SIZE:.0e} times what the initial state suggests, so the "
+                    "equations are too badly scaled to trust. Give each Field a `scale` near its "
+                    "values. Or add a constant of its usual size to the integrand, and subtract "
+                    "that constant times state.integral(1)."
+                )
+        return None
 
     def output_units(self) -> dict[str, str]:
         """Return the unit of each `Output` of the user's term, by the method's name."""

@@ -8,6 +8,7 @@ from reference_cases import orders
 
 import fem_crista
 from fem_crista import Field, InputError, Output, Parameter, SolverError, Term, with_values
+from fem_crista.preview import preview
 
 
 class Sensor(Term):
@@ -101,3 +102,29 @@ def test_an_output_cannot_take_a_name_that_is_in_use(name):
     term = type("Odd", (Sensor,), {name: Output()(lambda self, state: state.drive)})
     with pytest.raises(InputError, match=f"odd: the name '{name}'"):
         with_values(tube(0), {}, terms=[term])
+
+
+def test_a_mesh_must_state_its_inside_for_a_term_that_has_a_sign():
+    class Bent(Term):
+        def moduli(self, state):
+            return fem_crista.Moduli(0, 0, 0.01)
+
+    def sheet(term, **keys):
+        x, y = (each.ravel() for each in np.meshgrid(*[np.linspace(-20, 20, 9)] * 2))
+        corners = np.arange(81).reshape(9, 9)[:-1, :-1].reshape(-1, 1)
+        faces = corners + np.array([0, 1, 10, 9])
+        mesh = {"points": np.c_[x, y, (x**2 + y**2) / 100], "faces": faces}
+        membrane = {"bending_modulus": "80 pN*nm", "tension": "0.1 pN/nm"}
+        membrane |= dict.fromkeys(["bulk_viscosity", "shear_viscosity"], "1e-6 pN*s/nm")
+        tables = {"geometry": {"kind": "mesh", "unit": "nm"} | mesh | keys, "membrane": membrane}
+        tables |= {"model": {"mechanics": "nonlinear"}, "time": {"steady": True}}
+        return fem_crista.make_case(tables, terms=[term])
+
+    def warns(case):
+        return any("'lumen' is assumed" in text for text in preview(case).warnings)
+
+    with pytest.raises(InputError, match=r"sensor: geometry\.inside is required"):
+        sheet(Sensor)
+    assert sheet(Sensor, inside="matrix").geometry.inside == "matrix"
+    assert warns(sheet(Bent))
+    assert not warns(sheet(Bent, inside="lumen"))

@@ -147,3 +147,45 @@ def test_what_would_have_wrong_forces_is_refused(method, formula, message):
     term = type("Odd", (Term,), {method: lambda self, state: formula(state)})
     with pytest.raises(InputError, match=f"odd: .*{message}"):
         with_values(template("bulge"), {}, terms=[term])
+
+
+class Band(Term):
+    """A penalty on the area under a Gaussian band, with an `offset` that cancels."""
+
+    centre = Parameter("nm", "52 nm")
+    offset = Parameter("", 0)
+
+    def energy(self, state):
+        band = ufl.exp(-((state.z - self.centre) ** 2) / 50)
+        area = state.integral(1)
+        covered = state.integral(band + self.offset) - self.offset * area
+        return 5e-8 * (covered - 1200) ** 2 / area
+
+
+def test_the_rates_do_not_depend_on_where_an_integrand_is_large():
+    plain = {"protons": None, "coupling": None, "membrane.reduced_curvature": 0.8}
+    plain |= {"ends.junction": "mirror", "ends.tip": "mirror"}
+    variants = {}, {"band.centre": "98 nm"}, {"band.offset": 1}
+    cases = [with_values(template("bulge"), plain | each, terms=[Band]) for each in variants]
+    first, mirrored, offset = (
+        fem_crista.stability(case, count=2, axisymmetric_only=True).growth_rates_per_s
+        for case in cases
+    )
+    assert first == pytest.approx(mirrored, rel=1e-4)
+    assert first == pytest.approx(offset, rel=1e-8)
+
+
+def test_an_integral_far_above_its_estimated_size_is_an_error():
+    class Growing(Term):
+        def fields(self):
+            yield Field("c", "1/nm^2", scale=1e-3, diffusivity=1e3)
+
+        def reactions(self, state):
+            return {"c": 1e3 * (1 - state["c"])}
+
+        def energy(self, state):
+            return 1e-12 * state.integral(state["c"] ** 4)
+
+    case = with_values(short_tube(5), {}, terms=[Growing])
+    with pytest.raises(fem_crista.SolverError, match=r"Integral 1 in the energy of \[growing\]"):
+        fem_crista.simulate(case)

@@ -212,7 +212,9 @@ def _find_reference_axis(
         return None
     best = _likeliest_axis(names, fits, are_synthases)
     rival = next((name for name in names if name != best), None)
-    return _ReferenceAxis(best, axes[best], rival, is_steep=fits[best].mean_tilt > _STEEP_TILT)
+    return _ReferenceAxis(
+        best, axes[best], rival, is_steep=bool(fits[best].mean_tilt > _STEEP_TILT)
+    )
 
 
 def _assign_by_angles(

@@ -52,7 +52,7 @@ def _child_triangles(points: Floats, nodes: Indices) -> tuple[Indices, Indices]:
             (this_and_next & ~first_is_shorter, rotated[_TWO_SIDES_OTHER_DIAGONAL]),
         ]
     parents = [np.repeat(np.flatnonzero(applies), len(children)) for applies, children in cases]
-    columns = [np.tile(children, (applies.sum(), 1)) for applies, children in cases]
+    columns = [np.tile(children, (int(applies.sum()), 1)) for applies, children in cases]
     return np.concatenate(parents), np.vstack(columns)
 
 

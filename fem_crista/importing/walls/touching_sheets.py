@@ -209,7 +209,7 @@ def merged_sheets(rays: Sightlines) -> Mask:
     near_seam = np.isfinite(seam_distances)
 
     voting = votes != 0
-    ranks = list(range(1, min(_NEAREST_VOTES, voting.sum()) + 1))
+    ranks = list(range(1, min(_NEAREST_VOTES, int(voting.sum())) + 1))
     ray_starts = KDTree(mesh.centres[rays.start_face[voting]])
     _, nearest_rays = ray_starts.query(mesh.centres[near_seam], ranks)
     local_votes = votes[voting][nearest_rays]

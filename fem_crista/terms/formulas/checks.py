@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from fem_crista.case.rules import INSIDE_CHOICES, is_inside_unstated
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
 from fem_crista.inputs.units import BASES, powers
@@ -23,6 +24,7 @@ from fem_crista.terms.formulas.probe import (
     blamed_on,
     built_in_fields,
     evaluate,
+    is_mechanical,
     pointwise_terms,
     probe,
     probe_terms,
@@ -82,7 +84,7 @@ def _check_use(formulas: Formulas, case: Case) -> None:
             raise ValueError(f"{label} must be one number at each point, with no derivative in it")
         if label.startswith(REACTION) and label.split()[-1] not in reacting:
             raise ValueError(f"{label} has no field to change. Choose from {reacting}")
-        if not label.startswith("the ") and not has_mechanics:
+        if is_mechanical(label) and not has_mechanics:
             raise ValueError(
                 f"its {label} needs model.mechanics = 'nonlinear', or a mobile species"
             )
@@ -97,11 +99,21 @@ def _check_curvature(formulas: Formulas) -> None:
             raise ValueError(
                 f"{label} of its energy must be linear in the curvature, as a + b * state.curvature"
             )
-        if degree and not label.startswith(("the ", INTEGRAND)):
+        if degree and is_mechanical(label) and not label.startswith(INTEGRAND):
             raise ValueError(
                 f"its {label} may hold state.curvature only within state.integral. For a local "
                 "energy κ/2 (C − C0)², give what it adds to κ and C0 in `moduli`"
             )
+
+
+def _check_inside(formulas: Formulas, case: Case) -> None:
+    """Raise ValueError if a term reads the curvature of a mesh whose inside no key gives."""
+    names = set().union(*map(formulas.names_in, formulas.expressions.values()))
+    if CURVATURE in names and is_inside_unstated(case):
+        raise ValueError(
+            f"geometry.inside is required, since the sign of state.curvature depends on it. "
+            f"{INSIDE_CHOICES}"
+        )
 
 
 def _differ(first: Expr, second: Expr, points: list[list[float]]) -> bool:
@@ -167,11 +179,15 @@ def check_terms(case: Case) -> None:
         with blamed_on(formulas.term, case):
             _check_use(formulas, case)
             _check_curvature(formulas)
+            _check_inside(formulas, case)
             with quiet_evaluation():
                 _check_branching(formulas)
             for fault in dimension_faults(formulas):
                 if fault.certainty == Certainty.CERTAIN:
-                    raise ValueError(f"{fault.text}. Check for a missing factor, or a wrong unit")
+                    raise ValueError(
+                        f"{fault.text}. Check for a missing factor, or a wrong unit. If a plain "
+                        "number there has a unit, make it a Parameter"
+                    )
             if twice := rate_laws & formulas.expressions.keys():
                 raise ValueError(f"another term gives {min(twice)} too. Keep one")
             rate_laws |= {label for label in formulas.expressions if label.startswith(RATE_LAW)}
@@ -186,9 +202,14 @@ def _switches_by_position(formulas: Formulas) -> bool:
     return False
 
 
-def formula_warnings(terms: Mapping[str, Formulas]) -> Iterator[str]:
-    """Yield a warning for each formula that may be wrong or poorly resolved."""
+def formula_warnings(terms: Mapping[str, Formulas], case: Case) -> Iterator[str]:
+    """Yield a warning for each formula of a case's terms that may be wrong or poorly resolved."""
     for table, formulas in terms.items():
+        if formulas.expressions.get("spontaneous_curvature", 0) != 0 and is_inside_unstated(case):
+            yield (
+                f"[{table}] adds a spontaneous curvature, whose sign depends on geometry.inside, "
+                f"and 'lumen' is assumed. {INSIDE_CHOICES}."
+            )
         if _switches_by_position(formulas):
             yield (
                 f"[{table}] switches by position with ufl.conditional, and the cells do not follow "

@@ -3,6 +3,11 @@
 Every symbol has a unit, but a plain number may stand for a value in the solver's units, as the 10
 in `state.r - 10` does. So the unit of a product is known with one of four degrees of `Certainty`,
 and a mismatch between two sides has the lesser of theirs.
+
+For example, take the energy `self.kappa / (2 * state.r)`. The parameter gives pN nm and sets
+`has_parameter`. The 2 sets `has_number`, but is simple, so it leaves `at_most` at CERTAIN. The r
+gives nm. The product is therefore CERTAIN to be in pN, and since an energy needs pN/nm, that is an
+error. With 7 for the 2, `at_most` would fall to POSSIBLE, since the 7 may well be a length.
 """
 
 import math
@@ -14,11 +19,11 @@ from typing import NamedTuple, Self
 
 from fem_crista.inputs.units import BASES, powers
 from fem_crista.symbolic import Expr, ufl
-from fem_crista.terms.formulas.probe import INTEGRAND, Formulas, Powers
+from fem_crista.terms.formulas.probe import INTEGRAND, Formulas, Powers, is_mechanical
 
 # Numbers that are taken to have no unit: these, their inverses, and their multiples by π.
 _SIMPLE = 1, 2, 3, 4, 6, 8, 1.5
-_LARGEST_DENOMINATOR = 12  # of an exponent such as 1/3
+_LARGEST_DENOMINATOR = 10**6  # of the fraction that an exponent such as 0.333… is taken to be
 
 
 class Certainty(IntEnum):
@@ -49,7 +54,7 @@ class _Dimension:
         exponents: Of the base units. None if the expression could have any unit.
         has_parameter: Whether a factor is a `Parameter` with a unit.
         has_number: Whether a factor is a plain number other than ±1, or a `Parameter` with no unit.
-        at_most: The certainty that such factors leave.
+        at_most: The highest certainty that those numbers allow.
     """
 
     exponents: tuple[Fraction, ...] | None
@@ -86,6 +91,10 @@ class _Dimension:
         if self.exponents is None:
             return self
         return replace(self, exponents=tuple(power * exponent for exponent in self.exponents))
+
+    def no_surer_than(self, certainty: Certainty) -> "_Dimension":
+        """Return the same unit, with its certainty capped."""
+        return replace(self, at_most=min(self.at_most, certainty))
 
     def __str__(self) -> str:
         """Return the unit as text, such as "pN/nm^2"."""
@@ -153,7 +162,8 @@ class _Analysis:
             self.dimension(x) for x in operands if not isinstance(x, ufl.classes.ConstantValue)
         ]
         if not parts:
-            return _ANY
+            # A switch between 0 and ±1 has no unit. Other numbers may have any.
+            return _PURE if all(abs(float(number)) in (0, 1) for number in operands) else _ANY
         surest = max(parts, key=lambda part: part.certainty)
         for part in parts:
             self.compare(surest, part, f"{verb} values in {{}} and in {{}}")
@@ -164,12 +174,16 @@ class _Analysis:
     def _of_power(self, base: Expr, exponent: Expr) -> _Dimension:
         """Return the dimension of base ** exponent."""
         dimension = self.dimension(base)
-        if isinstance(exponent, ufl.classes.ScalarValue):
-            return dimension.to_power(
-                Fraction(float(exponent)).limit_denominator(_LARGEST_DENOMINATOR)
-            )
+        is_number = isinstance(exponent, ufl.classes.ScalarValue)
         self.compare(self.dimension(exponent), _REQUIRED_PURE, "has an exponent in {}")
-        return _PURE if dimension.exponents == _PURE.exponents else _ANY
+        if dimension.exponents == _PURE.exponents and not is_number:
+            return _PURE
+        power = self._formulas.constant_value(exponent)
+        if power is None:
+            return _ANY
+        raised = dimension.to_power(Fraction(power).limit_denominator(_LARGEST_DENOMINATOR))
+        # A parameter, such as a Hill coefficient, may take other values than this case's.
+        return raised if is_number else raised.no_surer_than(Certainty.LIKELY)
 
     def _of_node(self, node: Expr) -> _Dimension:
         """Return the dimension of a node from those of its operands."""
@@ -201,6 +215,8 @@ class _Analysis:
             return _PURE
         if isinstance(node, kinds.MathFunction):
             argument = self.dimension(operands[0])
+            if argument.has_number:  # even a simple one is often a width, as in tanh((z − L) / 2)
+                argument = argument.no_surer_than(Certainty.LIKELY)
             # Another unit within a logarithm only adds a constant, as in an entropy c ln c.
             if not isinstance(node, kinds.Ln):
                 self.compare(argument, _REQUIRED_PURE, f"takes {node._name} of a value in {{}}")
@@ -218,7 +234,8 @@ def dimension_faults(formulas: Formulas) -> Iterator[DimensionFault]:
     """Yield each mismatch of units within a term's formulas, or with the unit that is needed."""
     analysis = _Analysis(formulas)
     for label, formula in formulas.expressions.items():
-        analysis.label = label if label.startswith(("the ", INTEGRAND)) else f"its {label}"
+        is_bare_noun = is_mechanical(label) and not label.startswith(INTEGRAND)
+        analysis.label = f"its {label}" if is_bare_noun else label
         if isinstance(formula, ufl.classes.ConstantValue):
             continue
         found = analysis.dimension(formula)

@@ -43,13 +43,16 @@ _HINT = (
     " Build formulas with arithmetic and the functions of `ufl`, not those of math or numpy. "
     "A Placed key serves in `reactions` only."
 )
-# Multiples of the typical values at which an integrand is sampled, lest it vanish at just those.
-_TRIAL_FACTORS = 0.7, 1.3, 2.1
 
 
 def _powers(*units: str) -> Powers:
     """Return the power of each base unit in the product of some units."""
     return {base: sum(powers(unit)[base] for unit in units) for base in BASES}
+
+
+def is_mechanical(label: str) -> bool:
+    """Whether a formula's label is that of the energy, a modulus, or an integrand in the energy."""
+    return not label.startswith((REACTION, RATE_LAW, OUTPUT))
 
 
 def placed_keys(term: Term) -> list[str]:
@@ -204,37 +207,24 @@ class Formulas:
         """Return the names of the symbols that a formula holds. A field's is in brackets."""
         return self.symbols.names_in(formula)
 
+    def constant_value(self, formula: Expr) -> float | None:
+        """Return the value of a formula of numbers and parameters alone, and None of any other."""
+        known = {f"self.{name}": getattr(self.term, name) for name in self.term._keys()}
+        if not self.names_in(formula) <= known.keys():
+            return None
+        point = [known.get(name, 0.0) for name in self.symbols.units]
+        with quiet_evaluation(), contextlib.suppress(ArithmeticError, TypeError, ValueError):
+            value = float(evaluate(ufl.algorithms.expand_derivatives(formula), point))
+            return value if math.isfinite(value) else None
+        return None
+
     @property
     def energy_inputs(self) -> set[str]:
         """The fields and the coordinates on which the energy and the moduli depend."""
-        mechanical = [f for label, f in self.expressions.items() if not label.startswith("the ")]
+        mechanical = [f for label, f in self.expressions.items() if is_mechanical(label)]
         names = set().union(*map(self.names_in, mechanical))
         fields = {name for name in self.symbols.fields if f"[{name}]" in names}
         return fields | {f"position {name}" for name in names & set("xyzr")}
-
-    def integral_sizes(self, typical: Mapping[str, float], area: float) -> list[float]:
-        """Return the order of magnitude of each integral, over a piece of a given area.
-
-        `typical` has values for the fields, the coordinates and the curvature. Others count as 1.
-        """
-        known = {f"self.{name}": float(getattr(self.term, name)) for name in self.term._keys()}
-        sizes = []
-        for number, integrand in enumerate(self.integrands):
-            expanded, values = ufl.algorithms.expand_derivatives(integrand), []
-            for factor in _TRIAL_FACTORS:
-                point = [
-                    known.get(name, factor * typical.get(name.strip("[]"), 1.0))
-                    for name in self.symbols.units
-                ]
-                with (
-                    quiet_evaluation(),
-                    contextlib.suppress(ArithmeticError, TypeError, ValueError),
-                ):
-                    values.append(abs(evaluate(expanded, point)))
-            largest = max(filter(math.isfinite, values), default=0.0)
-            sizes.append(area * (largest or 1.0))
-            known[f"integral {number}"] = sizes[-1]
-        return sizes
 
 
 def probe(term: Term, table: Symbols, drive: float | None = None) -> Formulas:
