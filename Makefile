@@ -1,7 +1,7 @@
 # Each target sets up what it needs in .venv, so each works alone on a fresh clone.
 RUN = PATH="$$PWD/.venv/bin:$$PATH" OMP_NUM_THREADS=1
 
-.PHONY: demo test test-quick test-all docs pictures lint lowest figures benchmark
+.PHONY: demo test test-quick test-extended test-all docs pictures lint lowest figures benchmark
 .NOTPARALLEL:
 
 demo:
@@ -15,6 +15,10 @@ test:
 test-quick:
 	@scripts/setup.sh test
 	$(RUN) .venv/bin/python -m pytest -n 2 --dist worksteal -m "not extended" @tests/quick.txt
+
+test-extended:
+	@scripts/setup.sh test docs
+	$(RUN) .venv/bin/python -m pytest -n 2 --dist worksteal -m extended
 
 test-all:
 	@scripts/setup.sh test docs

@@ -37,6 +37,11 @@ def demos() -> list[str]:
     return [path.stem for path in paths if '"__main__"' in path.read_text(encoding="utf-8")]
 
 
+def pictures_of(demo: str) -> dict[str, str]:
+    """Return the file, in a demo's folder of results, of each picture that the manual shows."""
+    return TAKEN.get(demo, {demo: f"{demo}.png"})
+
+
 def keep(source: Path, name: str) -> None:
     picture = Image.open(source).convert("RGB")
     # Half of 200 dpi gives the lettering the size of the page's own.
@@ -53,7 +58,7 @@ def main(chosen: list[str]) -> None:
         keep(WORK / "sketch.png", sketch.__name__)
     for demo in chosen:
         subprocess.run([sys.executable, ROOT / "demos" / f"{demo}.py", WORK / demo], check=True)
-        for name, file in TAKEN.get(demo, {demo: f"{demo}.png"}).items():
+        for name, file in pictures_of(demo).items():
             keep(WORK / demo / file, name)
 
 

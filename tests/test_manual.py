@@ -1,5 +1,7 @@
 """Every command and snippet of the manual runs, and every demo. The site builds."""
 
+import ast
+import inspect
 import os
 import re
 import runpy
@@ -8,11 +10,15 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
+from make_pictures import pictures_of
+from PIL import Image
 from reference_cases import extended
 
 import fem_crista
 from fem_crista.case import keys
+from fem_crista.laws import linear_law
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "meshes" / "README.md"]
@@ -32,8 +38,39 @@ def execute(command, folder):
 
 
 def assert_as_promised(page, printed):
-    for promised in re.findall(r"^print\(f.*\)  # (.*)", page.read_text(), re.MULTILINE):
-        assert re.search(rf"(^|[a-z] ){re.escape(promised)}\b", printed, re.MULTILINE), printed
+    """A comment after a `print` gives the number that is printed, up to a colon if it has one."""
+    promises = re.findall(r"^print\(.*\)  # ([^:\n]*)", page.read_text(), re.MULTILINE)
+    position = 0
+    for promised in promises:
+        whole = re.compile(rf"(^|[a-z] ){re.escape(promised)}(?![.,]?\d)", re.MULTILINE)
+        found = whole.search(printed, position)
+        assert found, f"{page.name} promises {promised!r}, but prints:\n{printed}"
+        position = found.end()
+
+
+def definitions(path):
+    """The names that a source file defines: "function", "Class", "Class.member" and "member"."""
+    names = set()
+
+    def collect(body, prefix=""):
+        for node in body:
+            targets = getattr(node, "targets", [getattr(node, "target", None)])
+            assigned = [n.id for t in targets if t for n in ast.walk(t) if isinstance(n, ast.Name)]
+            for name in [node.name] if isinstance(getattr(node, "name", 0), str) else assigned:
+                names.update([name, prefix + name])
+            if isinstance(node, ast.ClassDef):
+                collect(node.body, f"{node.name}.")
+
+    collect(ast.parse(path.read_text()).body)
+    return names
+
+
+def test_a_broken_promise_is_caught(tmp_path):
+    (page := tmp_path / "page.md").write_text("print(a)  # 1.6\nprint(b)  # 200.0: in nm\n")
+    assert_as_promised(page, "It is 1.6.\n200.0\n")
+    for printed in "It is 1.65.\n200.0\n", "It is 11.6.\n200.0\n", "200.0\n1.6\n", "1.6\n":
+        with pytest.raises(AssertionError):
+            assert_as_promised(page, printed)
 
 
 @pytest.mark.parametrize(
@@ -92,11 +129,29 @@ def test_the_gallery_has_each_demo_and_the_pictures_are_small_and_used():
 def test_the_table_of_symbols_names_keys_and_code_that_exist():
     rows = [line.split("|") for line in (ROOT / "docs" / "symbols.md").read_text().splitlines()]
     named = [[re.findall("`(.+?)`", cell) for cell in row[3:5]] for row in rows if len(row) == 6]
-    source = "".join(path.read_text() for path in ROOT.glob("fem_crista/**/*.py"))
+    folders = "physics", "terms", "fem", "discretisation"
+    sources = [path for name in folders for path in ROOT.glob(f"fem_crista/{name}/*.py")]
+    defined = set().union(*map(definitions, [*sources, ROOT / "fem_crista" / "laws.py"]))
+    law_arguments = set(inspect.signature(linear_law).parameters)
+    physics = "".join(path.read_text() for path in ROOT.glob("fem_crista/physics/*.py"))
     assert len(named) > 20
     for case_keys, names in named:
-        assert all(keys.resolve(key) for key in case_keys)
-        assert all(re.findall(r"\w+", name)[-1] in source for name in names), names
+        for key in case_keys:
+            _, kind = keys.resolve(key)
+            assert kind is not None, f"{key} is a table"
+        for name in names:
+            if name.startswith("state["):
+                assert name in physics, name
+            else:
+                assert name.replace("state.", "State.") in defined | law_arguments, name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
+def test_a_link_into_the_code_names_what_that_file_defines(page):
+    links = re.findall(r"\[`([\w.]+)`\]\(([./\w]+\.py)\)", page.read_text())
+    assert page.name != "equations.md" or len(links) > 30
+    for name, target in links:
+        assert name.endswith(".py") or name in definitions(page.parent / target), (name, target)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
@@ -117,4 +172,9 @@ def test_links_lead_somewhere(page):
 )
 def test_a_demo_draws_its_figures(demo, tmp_path):
     execute([sys.executable, demo, "out"], tmp_path)
-    assert list((tmp_path / "out").rglob("*.png"))
+    for file in pictures_of(demo.stem).values():
+        picture = np.asarray(Image.open(tmp_path / "out" / file).convert("RGB")).astype(int)
+        # Empty axes with their lettering are grey. Data is drawn in colour.
+        assert (np.ptp(picture, axis=2) > 30).mean() > 1e-3, file
+    for table in (tmp_path / "out").rglob("*.csv"):
+        assert not re.search(r"(^|,)-?(nan|inf)(,|$)", table.read_text(), re.MULTILINE), table
