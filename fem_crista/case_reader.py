@@ -16,9 +16,9 @@ from fem_crista.case.schema import Case, case_with, law_of, with_law
 from fem_crista.case.unused_keys import WAVEFORM_KEYS
 from fem_crista.errors import InputError
 from fem_crista.inputs.key_tables import Fault, Table
-from fem_crista.inputs.kinds import Surroundings, Unread, UnreadValueError
+from fem_crista.inputs.kinds import ParseContext, Unread, UnreadValueError
 from fem_crista.inputs.limits import MAX_CASE_BYTES
-from fem_crista.inputs.numerals import shown
+from fem_crista.inputs.numerals import short_repr
 from fem_crista.inputs.text import read_text
 from fem_crista.inputs.toml import parse_toml, parse_value
 from fem_crista.inputs.units import parse_quantity
@@ -98,7 +98,7 @@ def case_class(terms: Terms = ()) -> type[Case]:
     taken = {*Case.model_fields, *dir(Case), *(term._table() for term in _WITH_TABLES)}
     for term in terms:
         if not (isinstance(term, type) and issubclass(term, Term)):
-            raise InputError(f"terms: {shown(term)} is not a class that derives from Term.")
+            raise InputError(f"terms: {short_repr(term)} is not a class that derives from Term.")
         if term._table() in taken:
             raise InputError(f"terms: the name {term._table()} is taken. Rename {term.__name__}.")
         taken.add(term._table())
@@ -117,7 +117,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
     """Return the key and the value of `--set key=value`. An empty value is None."""
     key, equals, value = text.partition("=")
     if not equals:
-        raise InputError(f"--set {shown(text)}: write KEY=VALUE, as in geometry.length=200nm.")
+        raise InputError(f"--set {short_repr(text)}: write KEY=VALUE, as in geometry.length=200nm.")
     return key.strip(), parse_value(value) if value.strip() else None
 
 
@@ -136,7 +136,7 @@ def _build(
     problems: list[Fault] = []
     tables = keys.normalised(raw, problems, schema)
     if not isinstance(tables, dict):
-        raise InputError(f"{origin}: a case is a dictionary of tables, not {shown(raw)}.")
+        raise InputError(f"{origin}: a case is a dictionary of tables, not {short_repr(raw)}.")
     version = tables.get("format")
     if isinstance(version, int | float) and version > 1:
         raise InputError(
@@ -194,7 +194,7 @@ def _validated(
     A second pass has the placeholder `Unread` for each refused value, so that the rules across
     keys can still run on the case. The result is None if that pass fails too.
     """
-    surroundings = Surroundings(folder, _temperature(tables))
+    surroundings = ParseContext(folder, _temperature(tables))
     for found in problems, []:  # the second pass's problems would repeat the first's
         try:
             return schema.model_validate(tables, context=surroundings)
@@ -238,7 +238,7 @@ def _validation_fault(schema: type[Case], detail: ErrorDetails) -> Fault:
     kind = keys.resolve(key, schema)[1]
     if detail["type"] == "missing":
         return key, f"is required: {kind.describe()}" if kind else f"the table [{key}] is required"
-    return key, f"must be a table with keys of its own, not {shown(detail['input'])}"
+    return key, f"must be a table with keys of its own, not {short_repr(detail['input'])}"
 
 
 def _infer_defaults(case: Case) -> None:
@@ -264,7 +264,7 @@ def _infer_defaults(case: Case) -> None:
         shape_keys = SHAPES[geometry.kind]._keys() if geometry.kind != "mesh" else {}
         for name, key in shape_keys.items():
             if key.default not in (None, ...):
-                default(geometry, name, key.kind.read(key.default, Surroundings()))
+                default(geometry, name, key.kind.read(key.default, ParseContext()))
         if geometry.kind == "mesh" and not geometry.is_profile:
             default(case.model, "domain", "surface")
     except UnreadValueError:

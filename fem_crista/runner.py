@@ -16,7 +16,7 @@ from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
 from fem_crista.plotting.background import BackgroundFigure, background_figure
-from fem_crista.plotting.run_figures import draw_figures, draw_unsettled
+from fem_crista.plotting.run_figures import draw_figures, draw_unconverged_shape
 from fem_crista.results.checkpoint import (
     Checkpoint,
     Fingerprint,
@@ -31,7 +31,7 @@ from fem_crista.results.loader import read_summary
 from fem_crista.results.parallel import on_root
 from fem_crista.results.recorder import Extent, Recorder, require_extent
 from fem_crista.results.revisions import REVISION, is_outdated
-from fem_crista.results.tables import plain, write_case, write_json
+from fem_crista.results.tables import to_json_types, write_case, write_json
 from fem_crista.results.vtu import write_vtu
 from fem_crista.simulation import Simulation, Step
 
@@ -303,7 +303,7 @@ class _Job:
             else:
                 self._write_last_state(frame, summary, overview)
             write_json(self._out.path(results.SUMMARY), summary)
-            return plain(summary)
+            return to_json_types(summary)
 
         return on_root(self._comm, write)
 
@@ -314,7 +314,7 @@ class _Job:
         """
         self._files()
         write_vtu(self._out.path(results.UNSETTLED), frame)
-        draw_unsettled(frame, status, self._out.path(results.OVERVIEW))
+        draw_unconverged_shape(frame, status, self._out.path(results.OVERVIEW))
 
     def _write_last_state(
         self, frame: Frame, summary: dict[str, Any], overview: BackgroundFigure | None

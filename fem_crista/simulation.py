@@ -20,7 +20,7 @@ from fem_crista.laws import Law
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
-from fem_crista.results.parallel import shared
+from fem_crista.results.parallel import root_broadcaster
 from fem_crista.summary import Extremes, headline_values, validity_warnings
 
 if TYPE_CHECKING:
@@ -133,7 +133,7 @@ class Simulation:
             step_parts: Into how many parts each time step is divided, for an error estimate.
             numerics: Changes to the solver's own settings, for an error estimate.
         """
-        self._problem = set_up(case, share=shared(comm), resumed=state, numerics=numerics)
+        self._problem = set_up(case, share=root_broadcaster(comm), resumed=state, numerics=numerics)
         if state and "extremes.volume_nm3" in state and not self._problem.encloses_volume:
             self._problem = replace(self._problem, history_has_volume=True)
             self._problem.warnings.append(_MEANINGLESS_VOLUME)

@@ -21,7 +21,7 @@ from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE, FORMAT
 from fem_crista.results.folder import Claim, claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.parallel import on_root, shared
+from fem_crista.results.parallel import on_root, root_broadcaster
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
 
@@ -87,7 +87,9 @@ def _find_modes(case: Case, count: int, axisymmetric_only: bool) -> Stability:
     # The mesh must resolve any growing mode that is confined to a thin layer at an end.
     end_modes = growing_end_modes(analysed)
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
-    problem = set_up(analysed, domain_of_modes(case, axisymmetric_only), thinnest, shared())
+    problem = set_up(
+        analysed, domain_of_modes(case, axisymmetric_only), thinnest, root_broadcaster()
+    )
 
     from fem_crista.models.factory import create_model
 

@@ -5,8 +5,8 @@ from typing import Any, get_args, get_origin
 
 from fem_crista.case.schema import Case
 from fem_crista.inputs.key_tables import Fault, Table
-from fem_crista.inputs.kinds import ByName, Kind, Unread, nearest
-from fem_crista.inputs.numerals import shown
+from fem_crista.inputs.kinds import ByName, Kind, Unread, closest_spelling
+from fem_crista.inputs.numerals import short_repr
 
 type Tables = dict[str, Any]
 
@@ -145,7 +145,7 @@ def normalised(raw: Any, problems: list[Fault], table: type[Table] = Case, path:
         value = raw[key]
         if name not in table.model_fields:
             meant, message = _unknown(name, table)
-            problems.append((path + (key if str(key).isidentifier() else shown(key)), message))
+            problems.append((path + (key if str(key).isidentifier() else short_repr(key)), message))
             if meant is None or meant in tables or meant in names.values():
                 continue
             name, value = meant, value if subtable(table, meant) else Unread()
@@ -177,7 +177,7 @@ def _unknown(name: str, table: type[Table]) -> tuple[str | None, str]:
         places = " or ".join(f"in [{home}]" if home else "at the top level" for home in homes)
         return None, f"unknown key here. '{name}' belongs {places}"
     longer = [known for known in table.model_fields if name in known.split("_")]
-    if meant := nearest(name, table.model_fields) or next(iter(longer), None):
+    if meant := closest_spelling(name, table.model_fields) or next(iter(longer), None):
         return meant, f"unknown key. Did you mean '{meant}'?"
     message = f"unknown key. The keys here are {', '.join(table.model_fields)}"
     if issubclass(table, Case):

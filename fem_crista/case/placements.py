@@ -8,7 +8,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case.tables.placement import Place, Placement
 from fem_crista.case.tables.protons import Sink
 from fem_crista.inputs import limits
-from fem_crista.inputs.key_tables import Faults, Table, Unused, needed, stated
+from fem_crista.inputs.key_tables import Faults, Table, Unused, given_keys, missing_key_faults
 
 
 def total_rate(entry: Placement, case: Case) -> float:
@@ -78,8 +78,8 @@ def placement_faults(case: Case) -> Faults:
 
 def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
     """Yield the faults of one entry, which must be placed in one way that suits the model."""
-    ways = stated(entry, *entry.ways)
-    ways += stated(entry, "curvature_above", "curvature_below")[:1]
+    ways = given_keys(entry, *entry.ways)
+    ways += given_keys(entry, "curvature_above", "curvature_below")[:1]
     if len(ways) != 1:
         options = f"{', '.join(entry.ways)}, or curvature_above and _below"
         if path.startswith("species."):
@@ -89,7 +89,7 @@ def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
     way = ways[0]
     above, below = entry.curvature_above, entry.curvature_below
     if way in ("position", "point", "file"):
-        yield from needed(entry, path, ["width"], f"with {way}")
+        yield from missing_key_faults(entry, path, ["width"], f"with {way}")
     if way != "position" and is_paper_model(case):
         yield f"{path}.{way}", "the paper's linear tube takes only rings: give position and width"
     elif way in ("file", "field") and case.model.domain == "axisymmetric":

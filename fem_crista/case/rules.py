@@ -13,9 +13,9 @@ from fem_crista.case.species import mobile
 from fem_crista.case.unused_keys import NEUTRAL, UNUSED_KEYS, WAVEFORM_KEYS
 from fem_crista.errors import InputError
 from fem_crista.inputs.csv_tables import Column, read_table_and_scales
-from fem_crista.inputs.key_tables import Fault, Faults, exactly_one, needed, stated
+from fem_crista.inputs.key_tables import Fault, Faults, exactly_one, given_keys, missing_key_faults
 from fem_crista.inputs.kinds import UnreadValueError, is_table
-from fem_crista.inputs.units import Quantity, length_unit_in_nm, mentions
+from fem_crista.inputs.units import Quantity, contains_unit, length_unit_in_nm
 
 type Rule = Callable[[Case], Faults]
 
@@ -63,7 +63,7 @@ def _built_in_shape_faults(case: Case) -> Faults:
     """Yield the keys that a built-in shape lacks, and those that break the shape's own rules."""
     if (shape := case.geometry.built_in) is not None:
         names = [name for name, key in shape._keys().items() if key.default is ...]
-        yield from needed(case.geometry, "geometry", names, f"for a {shape.kind}")
+        yield from missing_key_faults(case.geometry, "geometry", names, f"for a {shape.kind}")
         yield from ((f"geometry.{key}", text) for key, text in shape.faults())
 
 
@@ -80,7 +80,9 @@ def _mesh_faults(case: Case) -> Faults:
     if geometry.is_segmentation:
         yield from _segmentation_faults(case)
     elif not (geometry.is_profile and geometry.file):
-        yield from needed(geometry, "geometry", ["unit"], "for a mesh, which states none itself")
+        yield from missing_key_faults(
+            geometry, "geometry", ["unit"], "for a mesh, which states none itself"
+        )
     if geometry.is_profile:
         if case.model.domain != "axisymmetric":
             yield "model.domain", "a profile (z, r) needs 'axisymmetric'"
@@ -96,7 +98,7 @@ def _mesh_faults(case: Case) -> Faults:
     if geometry.outer is not None and geometry.outer_pieces is not None:
         yield "geometry.outer_pieces", "takes the place of geometry.outer. Remove one of the two"
     if geometry.points is not None:
-        yield from needed(geometry, "geometry", ["faces"], "with points (x, y, z)")
+        yield from missing_key_faults(geometry, "geometry", ["faces"], "with points (x, y, z)")
         faces, regions = geometry.faces, geometry.face_regions
         if faces is not None and (faces < 0).any() | (faces >= len(geometry.points)).any():
             yield "geometry.faces", f"vertex numbers must run from 0 to {len(geometry.points) - 1}"
@@ -160,7 +162,7 @@ def _inside_faults(case: Case) -> Faults:
     signed += [f"species.{index}.curvature" for index in range(len(case.species))]
     causes = [key for key in signed if value_at(case, key) not in (None, 0, "initial")]
     for key, entry in placements(case):
-        causes += [f"{key}.{n}" for n in stated(entry, "curvature_above", "curvature_below")]
+        causes += [f"{key}.{n}" for n in given_keys(entry, "curvature_above", "curvature_below")]
     if causes:
         yield (
             "geometry.inside",
@@ -233,7 +235,7 @@ def _unused_temperature_faults(case: Case) -> Faults:
         # bool() stops the rule at a value that could not be read.
         units = [v.unit for v in values if (bool(v) or v == 0) and isinstance(v, Quantity)]
         if not any(
-            unit != case.membrane.temperature.unit and mentions(unit, "kT") for unit in units
+            unit != case.membrane.temperature.unit and contains_unit(unit, "kT") for unit in units
         ):
             yield (
                 "membrane.temperature",
@@ -260,7 +262,7 @@ def _time_faults(case: Case) -> Faults:
     yield from exactly_one(time, "time", ["periods", "duration"], who)
     yield from exactly_one(time, "time", ["steps_per_period", "step", "tolerance"], who)
     if drive is None or drive.waveform != "cosine":
-        for name in stated(time, "periods", "steps_per_period"):
+        for name in given_keys(time, "periods", "steps_per_period"):
             other = "duration" if name == "periods" else "step"
             yield f"time.{name}", f"needs a cosine [drive]. Add one, or give time.{other}"
     if drive is None:
@@ -268,7 +270,7 @@ def _time_faults(case: Case) -> Faults:
     if drive.waveform == "cosine":
         yield from exactly_one(drive, "drive", WAVEFORM_KEYS["cosine"], "a cosine drive")
     elif drive.waveform == "table":
-        yield from needed(drive, "drive", ["file"], "for a table")
+        yield from missing_key_faults(drive, "drive", ["file"], "for a table")
     elif drive.start and drive.stop and drive.stop <= drive.start:
         yield "drive.stop", "must be later than drive.start"
 

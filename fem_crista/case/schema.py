@@ -18,8 +18,8 @@ from fem_crista.case.tables.time import Drive, Time
 from fem_crista.inputs.key_tables import (
     Size,
     Table,
-    generated,
     key,
+    picklable_table_factory,
 )
 from fem_crista.inputs.kinds import Number, Range
 from fem_crista.inputs.parameters import Configured, table_of
@@ -119,7 +119,7 @@ def law_name(case: Case) -> str | None:
 type TermClasses = tuple[type[Configured], ...]
 
 
-@generated
+@picklable_table_factory
 def case_with(terms: tuple[TermClasses, TermClasses]) -> type[Case]:
     """Return a subclass of `Case` with a table for the parameters of each term.
 

@@ -7,7 +7,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case.tables.placement import Place
 from fem_crista.case.tables.species import SpeciesKeys
 from fem_crista.inputs import limits
-from fem_crista.inputs.key_tables import Faults, Unused, needed
+from fem_crista.inputs.key_tables import Faults, Unused, missing_key_faults
 from fem_crista.inputs.units import in_unit
 
 _TAKEN = "proton", "bound_proton", "charge"  # their counts and balances are outputs already
@@ -73,7 +73,9 @@ def _amount_faults(case: Case) -> Faults:
     for index, species in enumerate(case.species):
         path = f"species.{index}"
         if species.is_mobile:
-            yield from needed(species, path, ["fraction", "molecular_area"], "with a diffusivity")
+            yield from missing_key_faults(
+                species, path, ["fraction", "molecular_area"], "with a diffusivity"
+            )
             if species.fraction == 1:
                 yield f"{path}.fraction", "must be below 1 for a mobile species"
             demixes = (species.interaction or 0) > _CRITICAL_INTERACTION
@@ -83,9 +85,11 @@ def _amount_faults(case: Case) -> Faults:
                     "must be > 0 with an interaction above 2, or domains would be infinitely fine",
                 )
         elif species.file is None:
-            yield from needed(species, path, ["fraction"], "unless a file lists the proteins")
+            yield from missing_key_faults(
+                species, path, ["fraction"], "unless a file lists the proteins"
+            )
         else:
-            yield from needed(species, path, ["molecular_area"], "with a file")
+            yield from missing_key_faults(species, path, ["molecular_area"], "with a file")
 
 
 def _name_faults(case: Case) -> Faults:

@@ -56,7 +56,7 @@ def command(template: str, path: Path, force: bool) -> None:
     atp          pH, potential and ATP on a crista, from measurable inputs
     mesh         protons on your own surface
     """
-    from fem_crista.results.folder import replacing
+    from fem_crista.results.folder import atomic_write
 
     if not is_first_rank():
         return
@@ -65,6 +65,6 @@ def command(template: str, path: Path, force: bool) -> None:
         raise InputError(f"{path} already exists. Choose another name with -o, or add --force.")
     path.parent.mkdir(parents=True, exist_ok=True)
     source = resources.files("fem_crista.case") / f"templates/{template}.toml"
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(source.read_bytes())
     click.echo(f"Wrote {path}. Edit it, then: fem-crista run {shlex.quote(str(path))} -o results")

@@ -209,9 +209,9 @@ def within_curvatures(item: Place, surface: Surface, key: str) -> Floats:
     at = sample(surface, _FINE, node_normals(surface) if item.curvature_scale else None)
     curvature = at.total_curvature
     if item.curvature_scale:
-        from fem_crista.mesh.surface_means import averaged
+        from fem_crista.mesh.surface_means import gaussian_average
 
-        curvature = averaged(surface, curvature, at.areas, _FINE, item.curvature_scale)
+        curvature = gaussian_average(surface, curvature, at.areas, _FINE, item.curvature_scale)
     above = -np.inf if item.curvature_above is None else item.curvature_above
     below = np.inf if item.curvature_below is None else item.curvature_below
     shares = ((curvature > above) & (curvature < below)).astype(float)

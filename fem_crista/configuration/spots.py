@@ -12,7 +12,7 @@ from fem_crista.configuration.particles.selection import particles_on, point_war
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.inputs.csv_tables import Column, read_table
-from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.closest_points import split_into_flat_triangles
 from fem_crista.mesh.measures import node_areas
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, norm
@@ -106,7 +106,7 @@ def spots(
     tree = KDTree(surface.points)
     areas = node_areas(surface)
     density = np.zeros(len(surface.points))
-    mesh = quartered(surface) if item.is_star else None
+    mesh = split_into_flat_triangles(surface) if item.is_star else None
     for centre in centres:
         place = centre[[0, 2]] if surface.is_meridian else centre
         gap, nearest = tree.query(place)

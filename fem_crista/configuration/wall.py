@@ -39,11 +39,11 @@ def read_wall(case: Case) -> Facets | None:
         return Facets(points, np.arange(len(points) - 1)[:, None] + np.arange(2))
     from fem_crista.importing.formats import read_mesh_file
     from fem_crista.importing.formats.content import FormatError
-    from fem_crista.importing.repair.triangulation import facets
+    from fem_crista.importing.repair.triangulation import triangulate_cells
 
     content = read_mesh_file(path)
     try:
-        faces = facets(content)[0]
+        faces = triangulate_cells(content)[0]
     except FormatError as error:
         raise InputError(f"{path}: contact.wall: {error}.") from None
     used, cells = np.unique(faces, return_inverse=True)

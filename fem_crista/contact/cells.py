@@ -6,7 +6,7 @@ Nodes are in Basix's order. Reference coordinates ξ are those of the unit inter
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.closest_points import even_points
+from fem_crista.mesh.closest_points import subtriangle_centres
 from fem_crista.mesh.surface import Surface, quadratic_element
 from fem_crista.mesh.triangles import Triangles, dot
 
@@ -31,7 +31,7 @@ def sample_points(surface: Surface, divisions: int) -> Floats:
     """
     if surface.is_meridian:
         return (np.arange(divisions)[:, None] + 0.5) / divisions
-    return even_points(divisions)
+    return subtriangle_centres(divisions)
 
 
 def dual_basis(tangents: Floats, normals: Floats) -> Floats:

@@ -13,7 +13,7 @@ from fem_crista.configuration.reference import Reference
 from fem_crista.discretisation.spaces import Spaces
 from fem_crista.fem.constants import create_constant
 from fem_crista.frames import Floats
-from fem_crista.mesh.measures import exact_samples, pieces, split
+from fem_crista.mesh.measures import exact_samples, pieces, split_into_pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.form_state import Data
@@ -150,7 +150,9 @@ class ReferenceFields:
     def piece_areas(self) -> fem.Constant:
         """Return a constant with the area of each connected piece of the reference."""
         return self.measured_constant(
-            lambda surface: [exact_samples(piece).areas.sum() for piece in split(surface)]
+            lambda surface: [
+                exact_samples(piece).areas.sum() for piece in split_into_pieces(surface)
+            ]
         )
 
     @property

@@ -13,7 +13,7 @@ from fem_crista.importing.fitting.preparation import MirrorPlanes
 from fem_crista.importing.fitting.surface_fit import Imported, fit_surface
 from fem_crista.importing.import_cache import get_or_create
 from fem_crista.importing.particle_lists import particle_list
-from fem_crista.importing.walls.particle_sides import Markers
+from fem_crista.importing.walls.particle_sides import SideMarkers
 
 
 class _CachedRepair(NamedTuple):
@@ -36,18 +36,18 @@ def _repair_keys(geometry: Geometry) -> Geometry:
     return geometry.model_copy(update={"smoothing": None, "offset": None})
 
 
-def _read_particle_lists(case: Case) -> list[Markers]:
+def _read_particle_lists(case: Case) -> list[SideMarkers]:
     """Read a case's STAR lists of particles, as evidence of which side is the matrix."""
     lists = []
     for path, placement in placements(case):
         if placement.is_star:
             particles = particle_list(placement, case.geometry, f"{case.origin}: {path}")
             are_synthases = path.startswith("energetics.synthases.")
-            lists.append(Markers(particles.points, particles.rotations, are_synthases))
+            lists.append(SideMarkers(particles.points, particles.rotations, are_synthases))
     return lists
 
 
-def _repaired_mesh(case: Case, particle_lists: list[Markers]) -> Cleaned:
+def _repaired_mesh(case: Case, particle_lists: list[SideMarkers]) -> Cleaned:
     """Return a case's repaired mesh, from the import cache if it is there.
 
     Raises InputError if the repair leaves choices that the user must make.

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 
-from fem_crista.inputs.numerals import plain, shown, split_number
+from fem_crista.inputs.numerals import short_repr, split_number, to_keyboard_characters
 
 type Line = tuple[int, str]  # a line number, counted from 1, and the text of that row or cell
 
@@ -58,7 +58,7 @@ def _with_decimal_point(cell: str, mark: str) -> str | None:
     Return None if the cell cannot have that decimal mark, as "1,5" cannot have ".".
     """
     if not cell.isascii():
-        cell = plain(cell)
+        cell = to_keyboard_characters(cell)
     other_mark = "," if mark == "." else "."
     separator = f"[{other_mark}'’ ]"
     grouped = re.fullmatch(rf"([-+]?[1-9]\d{{0,2}}(?:{separator}\d{{3}})+)(\{mark}\d*)?", cell)
@@ -84,8 +84,8 @@ def decimal_mark(cells: list[Line], delimiter: str) -> str:
     if not_point and not_comma:
         (a, first), (b, second) = sorted([not_point, not_comma])
         raise ValueError(
-            f"{shown(first)} on line {a} and {shown(second)} on line {b} do not share a decimal "
-            "mark. Use points throughout, or commas throughout"
+            f"{short_repr(first)} on line {a} and {short_repr(second)} on line {b} do not share "
+            "a decimal mark. Use points throughout, or commas throughout"
         )
     if not_point or not_comma:
         return "," if not_point else "."
@@ -96,7 +96,7 @@ def decimal_mark(cells: list[Line], delimiter: str) -> str:
         return ","
     number, cell = (commas or dots)[0]
     raise ValueError(
-        f"line {number}: {shown(cell)} is ambiguous: the mark may part decimals or thousands. "
+        f"line {number}: {short_repr(cell)} is ambiguous: the mark may part decimals or thousands. "
         "Save the table with commas between the columns and decimal points"
     )
 

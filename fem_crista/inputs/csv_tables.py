@@ -16,7 +16,7 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.csv_rows import Line, cell_value, decimal_mark, numbered_rows, split_cells
 from fem_crista.inputs.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
-from fem_crista.inputs.numerals import plain, shown
+from fem_crista.inputs.numerals import short_repr, to_keyboard_characters
 from fem_crista.inputs.text import read_text
 from fem_crista.inputs.units import length_unit_in_nm, suffix, unit_factor
 
@@ -169,13 +169,15 @@ def _column_values(
             ):
                 raise ValueError(cell_unit)
         except ValueError:
-            cause = f"{shown(cell)} is not a number that fits" if cell else "the cell is empty"
+            cause = f"{short_repr(cell)} is not a number that fits" if cell else "the cell is empty"
             raise ValueError(
-                f"line {number}, column {shown(title)}: {cause}. Correct it or delete the row"
+                f"line {number}, column {short_repr(title)}: {cause}. Correct it or delete the row"
             ) from None
         if cell_scale is None:
-            cause = f"{shown(unit)} is not a unit that fits" if unit else "it states no unit"
-            raise ValueError(f"column {shown(title)}: {cause}. Name it as in '{column.example}'")
+            cause = f"{short_repr(unit)} is not a unit that fits" if unit else "it states no unit"
+            raise ValueError(
+                f"column {short_repr(title)}: {cause}. Name it as in '{column.example}'"
+            )
         values.append(value * cell_scale)
     return np.array(values)
 
@@ -251,10 +253,11 @@ def _assume_header(
         for delimiter in _DELIMITERS:
             cells = split_cells(body[0][1].strip(" \t,;"), delimiter)
             if len(cells) == len(required) and all(
-                re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", plain(cell)) for cell in cells
+                re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", to_keyboard_characters(cell))
+                for cell in cells
             ):
                 return [column.name for column in required], delimiter, body
-    start = f"It starts with {shown(lines[0][1])}" if lines else "The file is empty"
+    start = f"It starts with {short_repr(lines[0][1])}" if lines else "The file is empty"
     example = ",".join(column.example for column in required)
     raise ValueError(f"no header names the columns and their units, as in '{example}'. {start}")
 
@@ -267,7 +270,7 @@ def _column_of_title(cell: str, columns: Sequence[Column]) -> tuple[Column, str]
     """
     for column in (column for column in columns if column.endings):
         pattern = rf"{column.unit_like}[-_. ]*(.+?)[-_. ]+(?:{'|'.join(column.endings)})"
-        match = re.fullmatch(pattern, plain(cell), re.IGNORECASE)
+        match = re.fullmatch(pattern, to_keyboard_characters(cell), re.IGNORECASE)
         if match and column.base and _unit_scale(_bare_unit(match[1]), column.base):
             return column, _bare_unit(match[1])
     names = [
@@ -277,7 +280,7 @@ def _column_of_title(cell: str, columns: Sequence[Column]) -> tuple[Column, str]
     ]
     for name, column in sorted(names, key=lambda pair: -len(pair[0])):
         pattern = name.replace("_", "[-_. ]?") + r"(?:$|[-_. ,/]+(?:in )?|(?=[(\[]))(.*)"
-        if match := re.fullmatch(pattern, plain(cell), re.IGNORECASE):
+        if match := re.fullmatch(pattern, to_keyboard_characters(cell), re.IGNORECASE):
             return column, _bare_unit(match[1])
     return None
 
@@ -300,7 +303,7 @@ def _locate_columns(header: list[str], columns: Sequence[Column]) -> dict[Column
         candidates = [(i, name[1]) for i, name in enumerate(names) if name and name[0] == column]
         exact = [(i, unit) for i, unit in candidates if not unit or _unit_scale(unit, column.base)]
         if len(exact) > 1:
-            duplicates = " and ".join(shown(header[i]) for i, _ in exact[:3])
+            duplicates = " and ".join(short_repr(header[i]) for i, _ in exact[:3])
             raise ValueError(f"the columns {duplicates} each give {column.name}. Keep one")
         if candidates:
             positions[column] = (exact or candidates)[0]

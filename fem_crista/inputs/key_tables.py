@@ -53,8 +53,8 @@ class Table(BaseModel):
         defer_build=True, extra="forbid", frozen=True, arbitrary_types_allowed=True
     )
 
-    # For a class that was made at run time: the `generated` function that made it, and its
-    # argument.
+    # For a class that was made at run time: the factory that made it, and that factory's
+    # argument. See `picklable_table_factory`.
     recipe: ClassVar[Any] = None
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -83,7 +83,7 @@ def _new_empty_table(make: Callable[[Any], type[Table]], source: Any) -> Table:
     return object.__new__(make(source))
 
 
-def generated[T: type[Table]](make: Callable[[Any], T]) -> Callable[[Any], T]:
+def picklable_table_factory[T: type[Table]](make: Callable[[Any], T]) -> Callable[[Any], T]:
     """Decorate a function that makes a table class at run time, so that its tables can be pickled.
 
     Such a class cannot be imported by its name. So the class records the function and the argument
@@ -100,12 +100,12 @@ def generated[T: type[Table]](make: Callable[[Any], T]) -> Callable[[Any], T]:
     return make_once
 
 
-def stated(table: Table, *names: str) -> list[str]:
+def given_keys(table: Table, *names: str) -> list[str]:
     """Return the keys among `names` that the user wrote in the table, and did not leave out."""
     return [name for name in names if name in table.model_fields_set]
 
 
-def needed(table: Table, path: str, names: list[str], reason: str) -> Faults:
+def missing_key_faults(table: Table, path: str, names: list[str], reason: str) -> Faults:
     """Yield the fault "is required <reason>" for each of the keys `names` that has no value.
 
     `path` is the table's dotted name in the case.
@@ -120,7 +120,7 @@ def exactly_one(table: Table, path: str, names: list[str], who: str, why: str = 
 
     `path` is the table's dotted name. The message is "<who> takes exactly one of these<why>".
     """
-    given = stated(table, *names)
+    given = given_keys(table, *names)
     if len(given) != 1:
         keys = ", ".join(f"{path}.{name}" for name in given or names)
         remedy = "Keep one" if given else "None is given"

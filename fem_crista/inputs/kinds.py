@@ -14,8 +14,14 @@ from typing import Any, NoReturn
 import numpy as np
 from pydantic_core import core_schema
 
-from fem_crista.inputs.numerals import parse_number, plain, shown
-from fem_crista.inputs.units import Quantity, describe, length_unit_in_nm, mentions, parse_quantity
+from fem_crista.inputs.numerals import parse_number, short_repr, to_keyboard_characters
+from fem_crista.inputs.units import (
+    Quantity,
+    contains_unit,
+    describe,
+    length_unit_in_nm,
+    parse_quantity,
+)
 
 _REAL = (int, float, np.integer, np.floating)
 
@@ -39,7 +45,7 @@ class Unread:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class ParseContext:
     """The context in which a value is parsed.
 
     `folder` is where relative paths start, and `temperature`, in K, gives the unit kT its size.
@@ -49,7 +55,7 @@ class Surroundings:
     temperature: float | None = None
 
 
-def nearest(word: str, known: Iterable[str]) -> str | None:
+def closest_spelling(word: str, known: Iterable[str]) -> str | None:
     """Return the `known` word that is closest in spelling to `word`, or None if none is close."""
     return next(iter(difflib.get_close_matches(word[:100], list(known), n=1)), None)
 
@@ -57,7 +63,7 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
 class Kind:
     """The type of a case key's value. In an `Annotated` field, it is pydantic's validator."""
 
-    def read(self, value: Any, context: Surroundings) -> Any:
+    def read(self, value: Any, context: ParseContext) -> Any:
         """Parse and check a user's value, and return it as the case holds it.
 
         Raises ValueError with the cause.
@@ -74,7 +80,7 @@ class Kind:
         def validate(value: Any, info: core_schema.ValidationInfo) -> Any:
             if isinstance(value, Unread):
                 return value
-            return self.read(value, info.context or Surroundings())
+            return self.read(value, info.context or ParseContext())
 
         return core_schema.with_info_plain_validator_function(validate)
 
@@ -90,7 +96,7 @@ class Range:
     def check(self, number: float, value: object) -> None:
         """Raise ValueError if `number` is out of range. The message quotes the user's `value`."""
         if not self.low <= number <= self.high or (self.open_below and number == self.low):
-            raise ValueError(f"must be {self}, not {shown(value)}")
+            raise ValueError(f"must be {self}, not {short_repr(value)}")
 
     def __str__(self) -> str:
         low = f"{'>' if self.open_below else '≥'} {self.low:g}" if self.low > -math.inf else ""
@@ -114,21 +120,25 @@ class Number(Kind):
     whole: bool = False
     never: tuple[str, str] | None = None  # a unit of the right dimension to refuse, and why
 
-    def read(self, value: Any, context: Surroundings) -> Any:
+    def read(self, value: Any, context: ParseContext) -> Any:
         """Return the allowed word, or the number once its unit, range and wholeness are checked."""
         if self.words and isinstance(value, str) and value.strip()[:1].isalpha():
             with contextlib.suppress(ValueError):
                 return Choice(self.words).read(value, context)
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         number = self._parse(value, context)
-        if isinstance(number, Quantity) and self.never and mentions(number.unit, self.never[0]):
-            raise ValueError(f"{shown(value)} is ambiguous: {self.never[1]}")
+        if (
+            isinstance(number, Quantity)
+            and self.never
+            and contains_unit(number.unit, self.never[0])
+        ):
+            raise ValueError(f"{short_repr(value)} is ambiguous: {self.never[1]}")
         self.range.check(number, value)
         if self.whole and not number.is_integer():
-            raise ValueError(f"must be a whole number, not {shown(value)}")
+            raise ValueError(f"must be a whole number, not {short_repr(value)}")
         return int(number) if self.whole else number
 
-    def _parse(self, value: Any, context: Surroundings) -> float:
+    def _parse(self, value: Any, context: ParseContext) -> float:
         """Convert a value to a plain float, or to a `Quantity` in one of this key's base units.
 
         Raises ValueError if it is neither, or if the key does not admit that form.
@@ -144,10 +154,10 @@ class Number(Kind):
             if isinstance(value, _REAL) and not isinstance(value, bool | Quantity):
                 value = value.item() if isinstance(value, np.generic) else value
                 if not -1e60 < value < 1e60:
-                    raise ValueError(f"{shown(value)} is out of range")
+                    raise ValueError(f"{short_repr(value)} is out of range")
                 return float(value)
         if not bases:
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         return parse_quantity(value, *bases, temperature=context.temperature)
 
     def describe(self) -> str:
@@ -164,13 +174,13 @@ class Choice(Kind):
 
     words: tuple[str, ...]
 
-    def read(self, value: Any, context: Surroundings) -> str:
+    def read(self, value: Any, context: ParseContext) -> str:
         """Return the word that was meant, ignoring case and taking "-" or a space for "_"."""
         word = re.sub(r"[-\s]+", "_", value.strip().lower()) if isinstance(value, str) else ""
         if word in self.words:
             return word
-        hint = f". Did you mean '{near}'?" if (near := nearest(word, self.words)) else ""
-        raise ValueError(f"needs {self.describe()}, not {shown(value)}{hint}")
+        hint = f". Did you mean '{near}'?" if (near := closest_spelling(word, self.words)) else ""
+        raise ValueError(f"needs {self.describe()}, not {short_repr(value)}{hint}")
 
     def describe(self) -> str:
         return " or ".join(f"'{word}'" for word in self.words)
@@ -179,11 +189,11 @@ class Choice(Kind):
 class Switch(Kind):
     """A key that takes true or false."""
 
-    def read(self, value: Any, context: Surroundings) -> bool:
+    def read(self, value: Any, context: ParseContext) -> bool:
         """Return the truth value of a boolean, or of the text "true" or "false" in any case."""
         if isinstance(value, bool | np.bool_ | str) and str(value).lower() in ("true", "false"):
             return str(value).lower() == "true"
-        raise ValueError(f"needs true or false, not {shown(value)}")
+        raise ValueError(f"needs true or false, not {short_repr(value)}")
 
     def describe(self) -> str:
         return "true or false"
@@ -195,7 +205,7 @@ class Name(Kind):
 
     or_number: bool = False
 
-    def read(self, value: Any, context: Surroundings) -> str | int:
+    def read(self, value: Any, context: ParseContext) -> str | int:
         """Return a non-blank name as it is, or a whole number if this key admits numbers."""
         if isinstance(value, str) and value.strip():
             return value
@@ -203,7 +213,7 @@ class Name(Kind):
             return int(value)  # a float would round a label above 2^53
         if self.or_number and not isinstance(value, str):
             return Number(whole=True).read(value, context)
-        raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+        raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
 
     def describe(self) -> str:
         return "a name or a whole number" if self.or_number else "a name"
@@ -212,7 +222,7 @@ class Name(Kind):
 class Names(Kind):
     """A key that takes a list of names or whole numbers."""
 
-    def read(self, value: Any, context: Surroundings) -> tuple[str, ...]:
+    def read(self, value: Any, context: ParseContext) -> tuple[str, ...]:
         """Return a list of names or whole numbers, or a single one, as a tuple of strings."""
         listed = value if isinstance(value, list | tuple) else [value]
         return tuple(str(Name(or_number=True).read(item, context)) for item in listed)
@@ -224,10 +234,10 @@ class Names(Kind):
 class LengthUnit(Kind):
     """A key that takes the unit of a file's coordinates: a unit of length, or a length."""
 
-    def read(self, value: Any, context: Surroundings) -> str:
+    def read(self, value: Any, context: ParseContext) -> str:
         """Check that a text is a unit of length or a length, and return the text."""
         if not isinstance(value, str) or len(value) > 50:
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         length_unit_in_nm(value.strip())
         return value.strip()
 
@@ -238,10 +248,10 @@ class LengthUnit(Kind):
 class File(Kind):
     """A key that takes the path of an existing file."""
 
-    def read(self, value: Any, context: Surroundings) -> Path:
+    def read(self, value: Any, context: ParseContext) -> Path:
         """Return the absolute path of an existing file, given relative to the case's folder."""
         if not isinstance(value, str | os.PathLike):
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         typed = os.path.expanduser(value)  # noqa: PTH111 (Path's own raises on an unknown user)
         # A case may come from Windows, and macOS stores accents in another form.
         for text in typed, typed.replace("\\", "/"):
@@ -275,10 +285,10 @@ def segmentation_format(path: Path) -> str | None:
 class Point(Kind):
     """A key that takes a point in space."""
 
-    def read(self, value: Any, context: Surroundings) -> tuple[Quantity, ...]:
+    def read(self, value: Any, context: ParseContext) -> tuple[Quantity, ...]:
         """Convert three lengths with units to (x, y, z) in nm."""
         if not isinstance(value, list | tuple) or len(value) != 3:
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         return tuple(parse_quantity(part, "nm") for part in value)
 
     def describe(self) -> str:
@@ -291,11 +301,13 @@ SIGNED_AXES = "x", "y", "z", "-x", "-y", "-z"
 class SignedAxis(Kind):
     """A key that takes a direction along a coordinate axis."""
 
-    def read(self, value: Any, context: Surroundings) -> str:
+    def read(self, value: Any, context: ParseContext) -> str:
         """Return the direction as one of "x", "y", "z", "-x", "-y" and "-z"."""
-        word = plain(value).replace(" ", "").lower() if isinstance(value, str) else ""
+        word = (
+            to_keyboard_characters(value).replace(" ", "").lower() if isinstance(value, str) else ""
+        )
         if (word := word.removeprefix("+")) not in SIGNED_AXES:
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         return word
 
     def describe(self) -> str:
@@ -305,11 +317,11 @@ class SignedAxis(Kind):
 class VoxelSize(Kind):
     """A key that takes the size of a segmentation's voxels."""
 
-    def read(self, value: Any, context: Surroundings) -> tuple[Quantity, ...]:
+    def read(self, value: Any, context: ParseContext) -> tuple[Quantity, ...]:
         """Convert one positive length, or three for x, y and z, to a tuple in nm."""
         listed = value if isinstance(value, list | tuple) else [value]
         if len(listed) not in (1, 3):
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         return tuple(Number(("nm",), POSITIVE).read(part, context) for part in listed)
 
     def describe(self) -> str:
@@ -322,7 +334,7 @@ class WholeNumbers(Kind):
 
     range: Range = ANY
 
-    def read(self, value: Any, context: Surroundings) -> tuple[int, ...]:
+    def read(self, value: Any, context: ParseContext) -> tuple[int, ...]:
         """Return a whole number, or a non-empty list of them, as a tuple within the range."""
         listed = value if isinstance(value, list | tuple) and value else [value]
         return tuple(Number(range=self.range, whole=True).read(item, context) for item in listed)
@@ -334,7 +346,7 @@ class WholeNumbers(Kind):
 class LabelOrFile(Kind):
     """A key that takes either a label's number in a segmentation, or a file."""
 
-    def read(self, value: Any, context: Surroundings) -> int | Path:
+    def read(self, value: Any, context: ParseContext) -> int | Path:
         """Return a whole number as a label, and any other text as an existing file's path."""
         if isinstance(value, str | os.PathLike) and not re.fullmatch(r"-?\d+", str(value)):
             return File().read(value, context)
@@ -347,7 +359,7 @@ class LabelOrFile(Kind):
 class Pieces(Kind):
     """A key that chooses among the connected pieces of a mesh."""
 
-    def read(self, value: Any, context: Surroundings) -> str | tuple[int, ...]:
+    def read(self, value: Any, context: ParseContext) -> str | tuple[int, ...]:
         """Return "largest" or "all", or a tuple of pieces' numbers, which count from 1."""
         if isinstance(value, str):
             return Choice(("largest", "all")).read(value, context)
@@ -363,10 +375,10 @@ class ByName(Kind):
 
     kind: Kind
 
-    def read(self, value: Any, context: Surroundings) -> dict[str, Any]:
+    def read(self, value: Any, context: ParseContext) -> dict[str, Any]:
         """Parse each value of a table of names, and drop the entries that are None."""
         if not isinstance(value, Mapping):
-            raise ValueError(f"needs {self.describe()}, not {shown(value)}")
+            raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         return {
             str(name): self.kind.read(item, context)
             for name, item in value.items()
@@ -384,7 +396,7 @@ class Array(Kind):
     widths: tuple[int, ...]  # empty for one number a row
     whole: bool = False
 
-    def read(self, value: Any, context: Surroundings) -> np.ndarray:
+    def read(self, value: Any, context: ParseContext) -> np.ndarray:
         """Return a read-only copy of an array, once its shape and its numbers are checked."""
         try:
             array = np.asarray(value)

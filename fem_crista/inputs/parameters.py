@@ -5,14 +5,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, create_model
 
-from fem_crista.inputs.key_tables import Table, generated
+from fem_crista.inputs.key_tables import Table, picklable_table_factory
 from fem_crista.inputs.kinds import ANY, POSITIVE, Kind, Number, Range
-from fem_crista.inputs.units import powers
+from fem_crista.inputs.units import base_unit_powers
 
 
 def number_in(unit: str, allowed: Range) -> Number:
     """Return the reader of a key that is a number in a unit, or a plain number for ""."""
-    has_dimension = any(powers(unit).values())
+    has_dimension = any(base_unit_powers(unit).values())
     return Number((unit,) if has_dimension else (), allowed)
 
 
@@ -98,7 +98,7 @@ class Configured:
         return self._from(None, **vars(self) | values)
 
 
-@generated
+@picklable_table_factory
 def table_of(owner: type[Configured]) -> type[Table]:
     """Return the class of the case table that holds the keys which `owner` declares."""
     fields: dict[str, Any] = {name: key.definition() for name, key in owner._keys().items()}

@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from fem_crista.inputs.limits import MAX_CASE_KEYS
-from fem_crista.inputs.numerals import shown
+from fem_crista.inputs.numerals import short_repr
 
 _QUOTES = str.maketrans("“”„«»‘’‚\xa0\u202f\u2009", '"""""\'\'\'   ')
 _ASSIGNMENT = re.compile(r"""(\s*[\w.]+\s*=\s*)([^\s"'\[{#][^"'#]*|"[^"']*"\s*)(#.*)?""")
@@ -34,7 +34,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise ValueError("this is not a TOML case file: its brackets nest too deeply") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
-        quoted = f": {shown(lines[int(place[1]) - 1].strip())}" if place else ""
+        quoted = f": {short_repr(lines[int(place[1]) - 1].strip())}" if place else ""
         raise ValueError(f"this is not valid TOML. {str(error)[:200]}{quoted}") from None
 
 

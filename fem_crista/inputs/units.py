@@ -12,7 +12,7 @@ from fractions import Fraction
 from typing import Any, Self
 
 from fem_crista.errors import InputError
-from fem_crista.inputs.numerals import plain, shown, split_number
+from fem_crista.inputs.numerals import short_repr, split_number, to_keyboard_characters
 
 _BOLTZMANN = Fraction("1.380649e-2")  # pN nm / K, exact in the SI
 BASES = "pN", "mV", "nm", "s", "K"
@@ -147,23 +147,25 @@ def parse_quantity(text: object, *bases: str, temperature: float | None = None) 
     elif isinstance(text, int | float) and not isinstance(text, bool):
         magnitude, unit = 0.0, ""
     else:
-        raise ValueError(f"needs {describe(*bases)}, not {shown(text)}")
+        raise ValueError(f"needs {describe(*bases)}, not {short_repr(text)}")
     if not unit:
-        raise ValueError(f"{shown(text)} has no unit. It needs {describe(*bases)}")
+        raise ValueError(f"{short_repr(text)} has no unit. It needs {describe(*bases)}")
     exact = Fraction(repr(magnitude))
     if "K" in bases and re.fullmatch("(° ?|deg ?)?C|[cC]elsius", unit):
         return Quantity(float(exact + _ZERO_CELSIUS), "K", magnitude, unit)
     for base in bases:
         if (factor := unit_factor(unit, base, temperature)) is not None:
             if exact and not 1e-60 < abs(exact * factor) < 1e60:
-                raise ValueError(f"{shown(text)} is out of range")
+                raise ValueError(f"{short_repr(text)} is out of range")
             return Quantity(float(exact * factor), base, magnitude, unit)
     # "nM" and "mS" are units too, of other things.
     hint = ". Letter case matters in units" * bool(re.search(r"\b[pnum]?[MS]\b", unit))
-    raise ValueError(f"{shown(text)} has the wrong dimension. It needs {describe(*bases)}{hint}")
+    raise ValueError(
+        f"{short_repr(text)} has the wrong dimension. It needs {describe(*bases)}{hint}"
+    )
 
 
-def powers(unit: str) -> dict[str, int]:
+def base_unit_powers(unit: str) -> dict[str, int]:
     """Return the powers of pN, mV, nm, s and K in a unit such as "pN/(nm*mV^2)"."""
     zeros = dict.fromkeys(BASES, 0)
     if unit.strip() in ("", "1"):
@@ -204,13 +206,13 @@ def _symbol_powers(expression: str) -> dict[str, int]:
     try:
         return visit(ast.parse(expression, mode="eval").body)
     except SyntaxError:
-        raise ValueError(f"{shown(expression)} cannot be read as a unit") from None
+        raise ValueError(f"{short_repr(expression)} cannot be read as a unit") from None
 
 
 def suffix(unit: str) -> str:
     """Return the ending that states a unit in an output's name: "_pN_per_nm2" for "pN/nm^2"."""
     above, below = "", ""
-    for symbol, power in powers(unit).items():
+    for symbol, power in base_unit_powers(unit).items():
         factor = symbol if abs(power) == 1 else f"{symbol}{abs(power)}"
         if power > 0:
             above += f"_{factor}"
@@ -233,11 +235,11 @@ def length_unit_in_nm(unit: str) -> float:
     """
     if re.match(r"[-+.\d]", unit):
         if (length := float(parse_quantity(unit, "nm"))) <= 0:
-            raise ValueError(f"must be a positive length, not {shown(unit)}")
+            raise ValueError(f"must be a positive length, not {short_repr(unit)}")
         return length
     factor = unit_factor(unit, "nm")
     if factor is None:
-        raise ValueError(f"{shown(unit)} is not a unit of length, such as 'nm', 'um' or 'Å'")
+        raise ValueError(f"{short_repr(unit)} is not a unit of length, such as 'nm', 'um' or 'Å'")
     return float(factor)
 
 
@@ -253,7 +255,7 @@ def unit_factor(unit: str, base: str, temperature: float | None = None) -> Fract
     try:
         one = registry.Quantity(Fraction(1), expression)
     except Exception:  # pint's parser has no one type of error for unbalanced text
-        raise ValueError(f"{shown(unit)} cannot be read as a unit") from None
+        raise ValueError(f"{short_repr(unit)} cannot be read as a unit") from None
     if power := int(one.dimensionality["[thermal_energy]"]):
         thermal = _BOLTZMANN * Fraction(repr(float(temperature or 1)))
         one = one * registry.Quantity(thermal, "pN*nm/kT") ** power
@@ -267,7 +269,7 @@ def unit_factor(unit: str, base: str, temperature: float | None = None) -> Fract
     return Fraction(one.m_as(target))
 
 
-def mentions(unit: str, symbol: str) -> bool:
+def contains_unit(unit: str, symbol: str) -> bool:
     """Return whether `unit` contains the unit `symbol`, with any prefix: "mHz" mentions "Hz"."""
     return symbol in _pint_expression(unit)
 
@@ -278,7 +280,9 @@ def _pint_expression(unit: str) -> str:
     Only known symbols, one-digit powers, products, quotients and brackets pass. Anything else
     raises ValueError.
     """
-    text = plain(unit).replace("µ", "u").replace("H^+", "H+").replace("H+", "protons")
+    text = (
+        to_keyboard_characters(unit).replace("µ", "u").replace("H^+", "H+").replace("H+", "protons")
+    )
     text = re.sub(r"\bk_?[bB][ *]?T\b", "kT", text)
     text = re.sub(r"\bper\b", "/", text.replace("_", " ")).strip().removeprefix("*").strip()
     text = "1" + text if text.startswith("/") else text
@@ -300,7 +304,7 @@ def _pint_expression(unit: str) -> str:
             break
     # Powers of powers could multiply into a factor with millions of digits.
     if text or not parts or sum(part.startswith(")**") for part in parts) > 1:
-        raise ValueError(f"{shown(unit)} cannot be read as a unit")
+        raise ValueError(f"{short_repr(unit)} cannot be read as a unit")
     return "".join(parts)
 
 
@@ -318,7 +322,7 @@ def _standard_symbol(symbol: str) -> str:
     hint = (
         f". Letter case matters in units: did you mean '{other_cases[0]}'?" if other_cases else ""
     )
-    raise ValueError(f"{shown(symbol)} is not a known unit{hint}")
+    raise ValueError(f"{short_repr(symbol)} is not a known unit{hint}")
 
 
 @functools.cache

@@ -33,7 +33,7 @@ def _tabulate_basis(reference: Floats) -> Floats:
     return np.asarray(table)[:, :, [0, 1, 2, 5, 3, 4], 0]
 
 
-def on_every_cell(surface: Surface, reference: Floats) -> tuple[Floats, Floats]:
+def evaluate_on_cells(surface: Surface, reference: Floats) -> tuple[Floats, Floats]:
     """Evaluate a mesh of curved triangles at the same reference coordinates in every cell.
 
     Return the positions, and normals whose length is the Jacobian determinant. Both have the axes
@@ -45,7 +45,7 @@ def on_every_cell(surface: Surface, reference: Floats) -> tuple[Floats, Floats]:
     return positions, np.cross(tangent_u, tangent_v)
 
 
-def even_points(divisions: int) -> Floats:
+def subtriangle_centres(divisions: int) -> Floats:
     """Return the centres of the divisions² equal triangles that tile the reference triangle."""
     grid = np.argwhere(np.ones((divisions, divisions)))
     diagonal = grid.sum(axis=1)
@@ -54,7 +54,7 @@ def even_points(divisions: int) -> Floats:
     return np.vstack([upright, inverted]) / divisions
 
 
-def quartered(surface: Surface) -> Triangles:
+def split_into_flat_triangles(surface: Surface) -> Triangles:
     """Split each curved cell into four flat triangles on its six nodes.
 
     Cell c becomes the faces 4c to 4c + 3.
@@ -140,7 +140,7 @@ class CurvedLocator:
 
     def __init__(self, surface: Surface) -> None:
         self._nodes = surface.points[surface.cells]
-        self._flat = FlatLocator(quartered(surface), candidates=16)
+        self._flat = FlatLocator(split_into_flat_triangles(surface), candidates=16)
 
     def locate(self, points: Floats, normals: Floats) -> tuple[Indices, Floats]:
         """Return the cell closest to each point, and its six shape functions at the closest point.

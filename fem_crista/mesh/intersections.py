@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.closest_points import split_into_flat_triangles
 from fem_crista.mesh.measures import pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
@@ -96,7 +96,7 @@ def find_contact(surface: Surface) -> Floats | None:
     share_vertex = (first[:, :, None] == second[:, None]).any(axis=(1, 2))
     pairs = pairs[~share_vertex]
     pairs = pairs[_separations(surface, pairs) <= 0]
-    mesh = quartered(surface)
+    mesh = split_into_flat_triangles(surface)
     quarter_pairs = np.argwhere(np.ones((4, 4)))
     for start in range(0, len(pairs), _PAIRS_PER_BLOCK):
         block = pairs[start : start + _PAIRS_PER_BLOCK]

@@ -33,7 +33,7 @@ class RemeshingError(RuntimeError):
         self.where = where
 
 
-def graded(mesh: Triangles, sizes: Floats) -> Floats:
+def limit_size_gradation(mesh: Triangles, sizes: Floats) -> Floats:
     """Return the wanted edge lengths at the vertices, lowered until they vary gently.
 
     This is mesh gradation: along any edge the size then grows by at most `_GRADATION` times the
@@ -54,7 +54,7 @@ def expected_cells(mesh: Triangles, sizes: Floats) -> int:
     return int(mesh.areas @ (sizes[mesh.faces] ** -2.0).mean(axis=1) * 4 / 3**0.5)
 
 
-def isotropic(
+def remesh_isotropic(
     mesh: Triangles, sizes: Floats, kept: Indices, keep_boundary: bool = False
 ) -> Triangles:
     """Remesh with Mmg, into nearly equilateral triangles whose edges are about `sizes` long.
@@ -100,7 +100,7 @@ def coarsened(mesh: Triangles, sizes: Floats) -> Triangles:
     has_several_pieces = mesh.pieces.any()
     for factor in (1,) if has_several_pieces else (1, 0.9, 0.7):
         with contextlib.suppress(RemeshingError):
-            return isotropic(mesh, factor * sizes, np.empty(0, dtype=np.int64))
+            return remesh_isotropic(mesh, factor * sizes, np.empty(0, dtype=np.int64))
     if not has_several_pieces:
         return Triangles.bare(mesh.points, mesh.faces)
     return Triangles.joined(
@@ -115,7 +115,7 @@ def without_needles(mesh: Triangles, size: float) -> Triangles:
     interpolated, and each new face takes the origin of the old face under its centre.
     """
     boundary = np.flatnonzero(mesh.on_boundary)
-    uniform = isotropic(mesh, np.full(len(mesh.points), size), boundary, keep_boundary=True)
+    uniform = remesh_isotropic(mesh, np.full(len(mesh.points), size), boundary, keep_boundary=True)
     locator = FlatLocator(mesh)
     faces, weights = locator.locate(uniform.points, uniform.normals)
     points = (weights[:, None] @ mesh.points[mesh.faces[faces]])[:, 0]
@@ -176,7 +176,7 @@ def relax(mesh: Triangles, movable: Mask, project: Projection, sweeps: int) -> T
     return mesh
 
 
-def chord_middles(mesh: Triangles) -> tuple[Floats, Floats]:
+def edge_midpoints_on_surface(mesh: Triangles) -> tuple[Floats, Floats]:
     """Estimate the point of the smooth surface over the middle of each edge, and its normal.
 
     The edge's midpoint is lifted to the parabola that has the vertices' normals at its ends.
@@ -188,7 +188,7 @@ def chord_middles(mesh: Triangles) -> tuple[Floats, Floats]:
     return (start + end) / 2 + height[:, None] * normal, normal
 
 
-def curved(mesh: Triangles, middles: Floats) -> Surface:
+def quadratic_surface(mesh: Triangles, middles: Floats) -> Surface:
     """Build quadratic cells from flat triangles and a mid-edge node for each of `mesh.edges`.
 
     The vertices keep their numbers, and the `middles` follow them. The result has no `ends` yet.
@@ -200,7 +200,7 @@ def curved(mesh: Triangles, middles: Floats) -> Surface:
 def loop_nodes(mesh: Triangles) -> list[Indices]:
     """Return the vertices and mid-edge nodes of each boundary loop, in order along the loop.
 
-    The numbers are those of the quadratic mesh that `curved` builds from `mesh`.
+    The numbers are those of the quadratic mesh that `quadratic_surface` builds.
     """
     return [
         np.column_stack([mesh.tails[sides], len(mesh.points) + mesh.edge_of_side[sides]]).ravel()

@@ -77,7 +77,7 @@ def node_means(surface: Surface, cell_values: Floats) -> Floats:
     )
 
 
-def bulges(surface: Surface, values: Floats) -> Floats:
+def edge_midpoint_deviations(surface: Surface, values: Floats) -> Floats:
     """Return how far a nodal field departs from linear along each edge, as (cell, edge).
 
     That is its value at the mid-edge node, less the mean of its values at the edge's two ends.
@@ -101,7 +101,7 @@ def pieces(surface: Surface) -> Indices:
     return np.argsort(order)[labels]
 
 
-def split(surface: Surface) -> list[Surface]:
+def split_into_pieces(surface: Surface) -> list[Surface]:
     """Return a surface for each connected piece, for integrals over that piece.
 
     Each has only the cells of its piece, but all the points of the whole, and no ends or regions.
@@ -243,7 +243,7 @@ def resize_pieces(surface: Surface, rule: VolumeRule, sizes: Floats, directions:
     """
     points = surface.points.copy()
     rule = replace(rule, caps=0.0)
-    for piece, wanted in zip(split(surface), sizes, strict=True):
+    for piece, wanted in zip(split_into_pieces(surface), sizes, strict=True):
         in_piece = np.isin(np.arange(len(points)), piece.cells)
         resized = resize(piece, rule, wanted, directions * in_piece[:, None])
         points[in_piece] = resized.points[in_piece]

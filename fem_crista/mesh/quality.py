@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_crista.frames import Floats
-from fem_crista.mesh.closest_points import NODES, on_every_cell
+from fem_crista.mesh.closest_points import NODES, evaluate_on_cells
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
@@ -16,7 +16,7 @@ def cell_qualities(surface: Surface) -> Floats:
     its neighbour's at their shared edge gets a negative quality.
     """
     flat = Triangles.bare(surface.points, surface.cells[:, :3])
-    normals = on_every_cell(surface, np.vstack([NODES, [1 / 3, 1 / 3]]))[1]
+    normals = evaluate_on_cells(surface, np.vstack([NODES, [1 / 3, 1 / 3]]))[1]
     jacobians = dot(normals, unit(flat.area_vectors)[:, None])
     qualities = flat.shapes * jacobians.min(axis=1) / np.maximum(norm(normals).max(axis=1), 1e-300)
     # A cell that has turned over as a whole is sound by itself, but opposes its neighbour.

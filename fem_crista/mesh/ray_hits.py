@@ -4,7 +4,7 @@ import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.closest_points import FlatLocator, even_points, plane_coordinates
+from fem_crista.mesh.closest_points import FlatLocator, plane_coordinates, subtriangle_centres
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 _CANDIDATES = 10  # faces that a ray is tested against at each step near the mesh
@@ -30,7 +30,7 @@ class RayCaster:
         samples, sampled_faces = [], []
         for count in np.unique(divisions[divisions > 0]).tolist():
             faces = np.flatnonzero(divisions == count)
-            uv = even_points(count)
+            uv = subtriangle_centres(count)
             weights = np.column_stack([1 - uv.sum(axis=1), uv])
             samples.append((weights @ self._corners[faces]).reshape(-1, 3))
             sampled_faces.append(np.repeat(faces, len(uv)))

@@ -12,10 +12,15 @@ from scipy.spatial import KDTree
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh import isotropic
-from fem_crista.mesh.closest_points import NODES, CurvedLocator, even_points, on_every_cell
+from fem_crista.mesh.closest_points import (
+    NODES,
+    CurvedLocator,
+    evaluate_on_cells,
+    subtriangle_centres,
+)
 from fem_crista.mesh.quality import quality
 from fem_crista.mesh.surface import Surface, sample
-from fem_crista.mesh.triangles import Triangles, norm, place, sum_by, unit
+from fem_crista.mesh.triangles import Triangles, norm, point_text, sum_by, unit
 
 # The share of the shortest edge to which the remesher's input is rounded. Its result is projected.
 _ROUNDING = 2.0**-8
@@ -66,7 +71,7 @@ def smooth_tangentially(surface: Surface, fixed: Indices) -> Surface:
     mesh = isotropic.relax(mesh, ~held[vertices], project, sweeps=6)
     points = surface.points.copy()
     points[vertices] = mesh.points
-    points[middles] = project(*isotropic.chord_middles(mesh))
+    points[middles] = project(*isotropic.edge_midpoints_on_surface(mesh))
     points[held] = surface.points[held]
     return _transfer_cell_data(surface, replace(surface, points=points))
 
@@ -86,7 +91,7 @@ def _remesh_once(
     step = _ROUNDING * 2.0 ** np.floor(np.log2(sizes.min()) + 0.1)
     rounded = old.moved((old.points / step).round() * step + 0.0)  # + 0.0 turns −0.0 into 0.0
     sizes = (sizes / step).round() * step
-    mesh = isotropic.isotropic(rounded, sizes, kept, keep_boundary=True)
+    mesh = isotropic.remesh_isotropic(rounded, sizes, kept, keep_boundary=True)
     shifts, kept_now = KDTree(mesh.points).query(rounded.points[kept])
     boundary_changed = mesh.on_boundary.sum() != old.on_boundary.sum()
     if boundary_changed or shifts.max(initial=0) > 1e-6 * sizes.min():
@@ -96,7 +101,9 @@ def _remesh_once(
     points[kept_now] = old.points[kept]
     movable = ~np.isin(np.arange(len(points)), kept_now)
     mesh = isotropic.relax(mesh.moved(points), movable, locator.project, sweeps=4)
-    new = isotropic.curved(mesh, locator.project(*isotropic.chord_middles(mesh)))
+    new = isotropic.quadratic_surface(
+        mesh, locator.project(*isotropic.edge_midpoints_on_surface(mesh))
+    )
 
     # The new number of each old node that stays, and −1 for the others. A boundary edge is found
     # again by its two vertices, as one sortable key.
@@ -128,7 +135,7 @@ def _vertex_sizes(surface: Surface, mesh: Triangles, largest: Floats, turn: floa
     is_boundary = mesh.faces_per_edge == 1
     boundary, lengths = mesh.edges[is_boundary], mesh.edge_lengths[is_boundary, None]
     np.minimum.at(sizes, boundary, _MAX_BOUNDARY_SIZE * lengths)
-    sizes = isotropic.graded(mesh, sizes)
+    sizes = isotropic.limit_size_gradation(mesh, sizes)
     np.maximum.at(sizes, boundary, _MIN_BOUNDARY_SIZE * lengths)
     return sizes
 
@@ -159,7 +166,9 @@ def remesh(
     new, fixed = max(attempts, key=lambda attempt: quality(attempt[0]), default=(surface, fixed))
     if not attempts or not quality(new) > 0:
         worst = surface.points[vertices[sizes.argmin()]]
-        raise SolverError(f"The surface could not be remeshed. It bends most at {place(worst)} nm.")
+        raise SolverError(
+            f"The surface could not be remeshed. It bends most at {point_text(worst)} nm."
+        )
     return _transfer_cell_data(surface, new), fixed
 
 
@@ -169,7 +178,7 @@ def interpolation(old: Surface, new: Surface) -> sparse.csr_array:
     Each new node takes the value at the closest point of the old surface.
     """
     count = len(new.points)
-    normals = sum_by(new.cells.ravel(), on_every_cell(new, NODES)[1].reshape(-1, 3), count)
+    normals = sum_by(new.cells.ravel(), evaluate_on_cells(new, NODES)[1].reshape(-1, 3), count)
     cells, basis = CurvedLocator(old).locate(new.points, unit(normals))
     entries = basis.ravel(), (np.repeat(np.arange(count), 6), old.cells[cells].ravel())
     return sparse.csr_array(entries, shape=(count, len(old.points)))
@@ -183,7 +192,7 @@ def cell_transfer(old: Surface, new: Surface) -> sparse.csr_array:
     """
     count = len(new.cells)
     divisions = int(np.clip(4 * np.sqrt(len(old.cells) / count), 3, 12))
-    points, normals = on_every_cell(new, even_points(divisions))
+    points, normals = evaluate_on_cells(new, subtriangle_centres(divisions))
     cells = CurvedLocator(old).closest_cells(points.reshape(-1, 3), unit(normals).reshape(-1, 3))
     weights = norm(normals) / norm(normals).sum(axis=1, keepdims=True)
     entries = weights.ravel(), (np.repeat(np.arange(count), divisions**2), cells)

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.closest_points import split_into_flat_triangles
 from fem_crista.mesh.surface import Surface, quadrature
 from fem_crista.mesh.triangles import norm
 
@@ -36,14 +36,16 @@ def _laplacian_weights(surface: Surface) -> tuple[Indices, Floats]:
     and 2πr over the length on a meridian.
     """
     if not surface.is_meridian:
-        mesh = quartered(surface)
+        mesh = split_into_flat_triangles(surface)
         return mesh.edges, mesh.cotangent_weights()[0]
     edges = surface.cells[:, [[0, 2], [2, 1]]].reshape(-1, 2)
     start, end = surface.points[edges.T]
     return edges, np.pi * (start + end)[:, 0] / norm(end - start)
 
 
-def averaged(surface: Surface, values: Floats, areas: Floats, degree: int, width: float) -> Floats:
+def gaussian_average(
+    surface: Surface, values: Floats, areas: Floats, degree: int, width: float
+) -> Floats:
     """Smooth a field along the surface with a Gaussian of standard deviation `width`, in nm.
 
     `values`, their quadrature weights `areas` and the result have the axes (cell, point), at the

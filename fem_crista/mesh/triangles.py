@@ -53,7 +53,7 @@ def _next_corners(corners: Indices) -> Indices:
     return corners - corners % 3 + (corners + 1) % 3
 
 
-def place(point: Floats) -> str:
+def point_text(point: Floats) -> str:
     """Format a point as "(x, y, z)" for a message, to five digits of its largest coordinate."""
     digits = 4 - int(np.floor(np.log10(np.abs(point).max() or 1)))
     return "(" + ", ".join(f"{round(float(x), digits) + 0.0:.6g}" for x in point) + ")"

@@ -19,8 +19,8 @@ from fem_crista.case.schema import Case
 from fem_crista.case.species import species_named
 from fem_crista.case.tables.species import SpeciesKeys
 from fem_crista.frames import Floats
-from fem_crista.inputs.key_tables import Faults, needed, stated
-from fem_crista.mesh.measures import bulges, exact_samples
+from fem_crista.inputs.key_tables import Faults, given_keys, missing_key_faults
+from fem_crista.mesh.measures import edge_midpoint_deviations, exact_samples
 from fem_crista.symbolic import Expr, Form, ufl
 from fem_crista.terms.context import TermContext
 from fem_crista.terms.form_state import FormState
@@ -112,8 +112,8 @@ def _acidity_faults(case: Case) -> Faults:
     keys = case.protons
     if keys is None or keys.prescribed is not None:
         return
-    if given := stated(keys, "ph", "layer") + ["buffers"] * bool(keys.buffers):
-        yield from needed(keys, "protons", ["ph", "layer"], f"with protons.{given[0]}")
+    if given := given_keys(keys, "ph", "layer") + ["buffers"] * bool(keys.buffers):
+        yield from missing_key_faults(keys, "protons", ["ph", "layer"], f"with protons.{given[0]}")
     names = [_protonation_output(buffer.name) for buffer in keys.buffers if buffer.name]
     for index, name in enumerate(names):
         if name in names[:index]:
@@ -201,7 +201,9 @@ class Acidity(ModelTerm):
 
     def warnings(self, solution: Solution) -> Iterator[str]:
         """Warn if the mesh is too coarse for the pH."""
-        roughness = np.abs(bulges(solution.surface, solution.stored["h"])).max() / LN10
+        roughness = (
+            np.abs(edge_midpoint_deviations(solution.surface, solution.stored["h"])).max() / LN10
+        )
         if roughness > _ROUGH_PH:
             yield (
                 f"The mesh is too coarse for the pH, which bends by {roughness:.2g} along one "

@@ -11,7 +11,7 @@ from fem_crista.configuration.ends import column_name
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs import limits
-from fem_crista.mesh.measures import exact_samples, pieces, split
+from fem_crista.mesh.measures import exact_samples, pieces, split_into_pieces
 from fem_crista.mesh.surface import Surface
 from fem_crista.physics.species import Species
 from fem_crista.symbolic import Expr, ufl
@@ -41,7 +41,7 @@ def _indeterminacy(problem: TermContext, surface: Surface) -> str | None:
     sizing = problem.sizing
     scatter = _SCATTER_ON_CURVES if surface.is_meridian else _SCATTER_ON_TRIANGLES
     noise = max(_LEAST_SCATTER, scatter * sizing.coarseness**2) / sizing.length
-    for piece in split(surface):
+    for piece in split_into_pieces(surface):
         at = exact_samples(piece)
         curvatures, areas = at.cell_means(at.total_curvature), at.areas.sum(axis=1)
         mean = np.average(curvatures, weights=areas)
@@ -97,7 +97,7 @@ class _KeptByEachPiece(ModelTerm):
 
     def check(self) -> None:
         """Raise InputError if there are too many pieces for each to have its own multiplier."""
-        count = len(split(self.problem.surface))
+        count = len(split_into_pieces(self.problem.surface))
         if count > limits.MAX_PIECES:
             raise InputError(
                 f"{self.problem.case.origin}: geometry.pieces: {count} pieces would each keep "
@@ -111,7 +111,7 @@ class _KeptByEachPiece(ModelTerm):
 
     def unknowns(self) -> Iterator[Unknown]:
         """Yield the Lagrange multiplier, as a global unknown with a component for each piece."""
-        count = len(split(self.problem.surface))
+        count = len(split_into_pieces(self.problem.surface))
         yield Unknown(
             self.name,
             self._scale,
@@ -129,7 +129,9 @@ class _KeptByEachPiece(ModelTerm):
         """Return the area in nm², or the volume in nm³, that each piece must keep."""
         # The caps do not change, so they are left out.
         rule = replace(self.problem.volume, caps=0.0)
-        sizes = np.array([rule.area_and_volume(piece) for piece in split(self.problem.surface)])
+        sizes = np.array(
+            [rule.area_and_volume(piece) for piece in split_into_pieces(self.problem.surface)]
+        )
         shape = self.problem.case.geometry.built_in
         asked = shape.area_and_volume() if shape else None
         if asked:

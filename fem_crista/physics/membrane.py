@@ -23,8 +23,8 @@ from fem_crista.frames import Floats
 from fem_crista.inputs.key_tables import (
     Faults,
     exactly_one,
-    needed,
-    stated,
+    given_keys,
+    missing_key_faults,
 )
 from fem_crista.inputs.units import describe
 from fem_crista.laws import Moduli
@@ -66,16 +66,22 @@ def _moduli_faults(case: Case) -> Faults:
     if membrane is None or case.model.mechanics == "rigid":
         return
     viscosities = ["bulk_viscosity", "shear_viscosity"]
-    yield from needed(membrane, "membrane", viscosities, f"and is {describe('pN*s/nm')}")
+    yield from missing_key_faults(
+        membrane, "membrane", viscosities, f"and is {describe('pN*s/nm')}"
+    )
     if _is_resting_tube(case):
         why = ": at rest, σ0 = κ0 (1 − X²) / 2R² gives the other"
         yield from exactly_one(membrane, "membrane", ["tension", "bending_modulus"], "a tube", why)
         if membrane.tension == 0:
             yield "membrane.tension", "must be > 0 on a tube, or κ0 would be 0"
         return
-    yield from needed(membrane, "membrane", ["bending_modulus"], "except on a tube at rest")
+    yield from missing_key_faults(
+        membrane, "membrane", ["bending_modulus"], "except on a tube at rest"
+    )
     if case.model.area == "free":
-        yield from needed(membrane, "membrane", ["tension"], "while model.area is 'free'")
+        yield from missing_key_faults(
+            membrane, "membrane", ["tension"], "while model.area is 'free'"
+        )
     if case.coupling and case.coupling.tension and not membrane.tension:
         yield "coupling.tension", "is a share of membrane.tension, so that must be > 0"
 
@@ -86,7 +92,7 @@ def _tube_curvature_faults(case: Case) -> Faults:
     if membrane is None or case.geometry.kind not in TUBES:
         return
     names = ["reduced_curvature", "spontaneous_curvature"]
-    given = stated(membrane, *names)
+    given = given_keys(membrane, *names)
     if len(given) == 2 or _is_resting_tube(case):
         yield from exactly_one(membrane, "membrane", names, "a tube", ", since X = C00 R")
     x, curvature = membrane.reduced_curvature, membrane.spontaneous_curvature

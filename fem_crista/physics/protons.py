@@ -23,8 +23,8 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Indices
 from fem_crista.inputs.key_tables import (
     Faults,
-    needed,
-    stated,
+    given_keys,
+    missing_key_faults,
 )
 from fem_crista.inputs.units import Quantity
 from fem_crista.mesh.measures import pieces
@@ -55,11 +55,15 @@ def _proton_faults(case: Case) -> Faults:
         return
     if (field := protons.prescribed) is not None:
         if field.shape != "uniform":
-            yield from needed(field, "protons.prescribed", ["position", "width"], "for this shape")
+            yield from missing_key_faults(
+                field, "protons.prescribed", ["position", "width"], "for this shape"
+            )
         return
-    yield from needed(protons, "protons", ["diffusivity"], "unless the field is prescribed")
+    yield from missing_key_faults(
+        protons, "protons", ["diffusivity"], "unless the field is prescribed"
+    )
     escapes = [name for name in ("release_rate", "open_ends") if getattr(protons, name)]
-    if is_paper_model(case) and (beyond := stated(protons, "ph") + escapes):
+    if is_paper_model(case) and (beyond := given_keys(protons, "ph") + escapes):
         yield (
             "model.mechanics",
             f"'linear', the default, is on this tube the paper's model, and has no "
@@ -68,7 +72,7 @@ def _proton_faults(case: Case) -> Faults:
     drained = any(sink.rate for sink in protons.sinks)
     if protons.sources and not (drained or escapes or case.terms) and case.time.steady:
         yield "protons.sinks", "with sources and no sink there is no steady state. Add a sink"
-    elif stated(protons, "ph", "layer") or case.energetics is not None:
+    elif given_keys(protons, "ph", "layer") or case.energetics is not None:
         return
     elif protons.baseline == "balanced" and not (protons.sources and drained):
         yield (

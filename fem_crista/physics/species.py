@@ -29,7 +29,12 @@ from fem_crista.case.species import (
 from fem_crista.case.tables.species import SpeciesKeys
 from fem_crista.frames import Floats
 from fem_crista.laws import Moduli
-from fem_crista.mesh.measures import bulges, integral_of, pieces, split
+from fem_crista.mesh.measures import (
+    edge_midpoint_deviations,
+    integral_of,
+    pieces,
+    split_into_pieces,
+)
 from fem_crista.mesh.surface import Surface
 from fem_crista.physics.compressibility import compressible_flow_warning
 from fem_crista.symbolic import Expr, Form, ufl
@@ -172,7 +177,9 @@ class Species(ModelTerm):
             mean = integral_of(piece, 0 * noise, fraction.value)
             return integral_of(piece, noise + shift, fraction.value) - mean
 
-        shifts = [brentq(excess, -10, 10, (piece,), xtol=1e-15) for piece in split(surface)]
+        shifts = [
+            brentq(excess, -10, 10, (piece,), xtol=1e-15) for piece in split_into_pieces(surface)
+        ]
         return noise + np.array(shifts)[pieces(surface)]
 
     def initial_arrays(self) -> dict[str, Floats]:
@@ -339,7 +346,9 @@ class Species(ModelTerm):
         """Warn of a fraction that the mesh does not resolve, and of fractions that sum above 1."""
         fractions = self.point_data(solution)
         for species in mobile(self.problem.case):
-            roughness = np.abs(bulges(solution.surface, fractions[species.output])).max()
+            roughness = np.abs(
+                edge_midpoint_deviations(solution.surface, fractions[species.output])
+            ).max()
             if roughness > _ROUGH:
                 yield (
                     f"The mesh is too coarse for {species.output}, which bends by {roughness:.2g} "

@@ -15,7 +15,7 @@ from fem_crista.frames import Frame, Profile
 from fem_crista.plotting import rasteriser
 from fem_crista.plotting.overview import field_label
 from fem_crista.plotting.style import time_unit
-from fem_crista.results.folder import replacing
+from fem_crista.results.folder import atomic_write
 from fem_crista.results.revolution import as_surface
 
 _WIDTH, _MAX_HEIGHT = 640, 300  # of the whole, and of the surface, in pixels
@@ -129,7 +129,7 @@ def draw_animation(
             yield image
 
     # Frame by frame: `Image.save` would keep them all, and compare each with the one before.
-    with replacing(path) as draft, draft.open("wb") as file:
+    with atomic_write(path) as draft, draft.open("wb") as file:
         for image in images():
             if not file.tell():
                 file.writelines(GifImagePlugin.getheader(image, info={"loop": 0})[0])

@@ -12,8 +12,8 @@ from fem_crista.plotting.style import (
     LINE_COLOURS,
     axis_label,
     blank_figure,
-    dress,
     split_suffix,
+    style_axes,
     time_unit,
 )
 from fem_crista.plotting.surfaces import draw_colour_bar, draw_surface
@@ -79,7 +79,7 @@ def empty_overview_figure() -> "Figure":
     figure = blank_figure((1, 1), _DPI)
     for _ in range(4):
         axes = figure.add_axes((0, 0, 1, 1))
-        dress(axes)
+        style_axes(axes)
         axes.locator_params(nbins=4)
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
         # Left to itself, Matplotlib lays out every tick again to place these.

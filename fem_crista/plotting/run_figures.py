@@ -72,7 +72,7 @@ def draw_figures(
     return finish
 
 
-def draw_unsettled(frame: Frame, status: str, path: Path) -> None:
+def draw_unconverged_shape(frame: Frame, status: str, path: Path) -> None:
     """Save a picture of the last shape of a steady run that did not reach a steady state."""
     figure, axes = new_figure(size=(6, 4.4))
     draw_surface(axes, frame, main_field(frame))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_crista.inputs.units import BASES
-from fem_crista.results.folder import replacing
+from fem_crista.results.folder import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +56,7 @@ def new_figure(
     figure.set_layout_engine("constrained")
     grid = figure.subplots(rows, columns, sharex=sharex)
     for axes in figure.axes:
-        dress(axes)
+        style_axes(axes)
     return figure, grid
 
 
@@ -70,7 +70,7 @@ def blank_figure(size: tuple[float, float], dpi: int = DPI) -> "Figure":
     return figure
 
 
-def dress(axes: Any) -> None:
+def style_axes(axes: Any) -> None:
     """Apply the package's style to axes: its line colours, and no top or right border."""
     axes.set_prop_cycle(color=LINE_COLOURS)
     axes.spines[["top", "right"]].set_visible(False)
@@ -107,7 +107,7 @@ def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False) -> N
     path = Path(path)
     options = {"pil_kwargs": {"compress_level": 1}} if path.suffix.lower() == ".png" else {}
     with (
-        replacing(path) as draft,
+        atomic_write(path) as draft,
         matplotlib.rc_context({"pdf.fonttype": 42}),
         warnings.catch_warnings(),
     ):

@@ -11,7 +11,7 @@ import numpy as np
 from fem_crista.frames import Floats, Snapshot
 from fem_crista.plotting import rasteriser
 from fem_crista.plotting.style import axis_label, time_unit
-from fem_crista.results.folder import replacing
+from fem_crista.results.folder import atomic_write
 
 MARK = "×"  # in place of a name, at a fault
 
@@ -85,5 +85,5 @@ def write_page(
     page = resources.files(__package__).joinpath("viewer.html").read_text(encoding="utf-8")
     # No name may end the script that holds it.
     text = json.dumps(data).replace("<", "\\u003c")
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(page.replace(">DATA<", f">{text}<"), encoding="utf-8")

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.results import FORMAT
-from fem_crista.results.folder import replacing, sync
+from fem_crista.results.folder import atomic_write, sync
 from fem_crista.results.input_files import xdmf_data_files
 from fem_crista.results.recorder import Extent
 from fem_crista.terms.formulas.fingerprint import formula_texts
@@ -61,7 +61,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, durable: bool) -> None:
         "filled": checkpoint.filled,
     }
     arrays: dict[str, Any] = {_STATE + name: array for name, array in checkpoint.state.items()}
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         np.savez(draft, format=FORMAT, notes=np.array(json.dumps(notes).encode()), **arrays)
         if durable:
             sync(draft)

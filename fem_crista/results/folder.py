@@ -21,18 +21,18 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORBIDDEN = (errno.EROFS, errno.EACCES, errno.EPERM)
 
 
-def draft_of(path: Path) -> Path:
+def draft_path(path: Path) -> Path:
     """Return the hidden path beside `path` at which that file is written before it is renamed."""
     return path.with_name(f".part.{path.name}")
 
 
 @contextmanager
-def replacing(path: str | Path) -> Iterator[Path]:
+def atomic_write(path: str | Path) -> Iterator[Path]:
     """Write a file atomically: yield a temporary path, and then rename that to `path`.
 
     If the block raises, the temporary file is removed and `path` stays as it was.
     """
-    draft = draft_of(Path(path))
+    draft = draft_path(Path(path))
     try:
         yield draft
         draft.replace(path)
@@ -116,7 +116,7 @@ class Claim:
         if name in self._names:
             self._protect_inputs([name])
             path = self.folder / name
-            draft_of(path).unlink(missing_ok=True)
+            draft_path(path).unlink(missing_ok=True)
             path.unlink(missing_ok=True)
 
     def clear(self) -> None:
@@ -174,7 +174,7 @@ class Claim:
             self._names = {
                 name
                 for name in self._names
-                if (folder / name).exists() or draft_of(folder / name).exists()
+                if (folder / name).exists() or draft_path(folder / name).exists()
             }
 
     def _remove_if_empty(self, created: list[Path]) -> None:

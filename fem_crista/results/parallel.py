@@ -41,7 +41,7 @@ def _picklable_error(error: BaseException) -> BaseException:
         return RuntimeError(f"on rank 0: {error!r}")
 
 
-def shared(comm: Any = None) -> Callable[[Callable[[], Any]], Any]:
+def root_broadcaster(comm: Any = None) -> Callable[[Callable[[], Any]], Any]:
     """Return a function that calls its argument on rank 0, and gives every rank the result.
 
     It uses the communicator `comm`, by default the world's, and starts MPI only when it is called.

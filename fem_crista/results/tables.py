@@ -15,7 +15,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case.writer import case_text
 from fem_crista.frames import Floats
 from fem_crista.results import CASE
-from fem_crista.results.folder import Claim, replacing
+from fem_crista.results.folder import Claim, atomic_write
 
 DIGITS = 12
 
@@ -25,13 +25,13 @@ _SIGNED_VALUE = re.compile(r"[-+][\d.]+([eE][-+]?\d+)?( [\w/^*· ]+(-\d)?)?")
 def write_case(out: Claim, case: Case) -> None:
     """Write the case as case.toml into the claimed output folder."""
     text = case_text(case, out.folder)
-    with replacing(out.path(CASE)) as draft:
+    with atomic_write(out.path(CASE)) as draft:
         draft.write_text(text, encoding="utf-8")
 
 
 def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
     """Write named columns of numbers or text as CSV. None and non-finite numbers stay empty."""
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with atomic_write(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_format_cell, columns))
         writer.writerows(map(_format_cell, row) for row in zip(*columns.values(), strict=True))
@@ -65,12 +65,12 @@ def number_lines(rows: Floats) -> bytes:
 
 def write_json(path: str | Path, data: Any) -> None:
     """Write data as indented JSON. Arrays become lists, and non-finite numbers become null."""
-    text = json.dumps(plain(data), indent=2, ensure_ascii=False, allow_nan=False)
-    with replacing(path) as draft:
+    text = json.dumps(to_json_types(data), indent=2, ensure_ascii=False, allow_nan=False)
+    with atomic_write(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
-def plain(data: Any) -> Any:
+def to_json_types(data: Any) -> Any:
     """Convert nested data to the types of JSON.
 
     Arrays and tuples become lists, paths and keys become strings, and non-finite numbers None.
@@ -78,9 +78,9 @@ def plain(data: Any) -> Any:
     if isinstance(data, np.ndarray | np.generic):
         data = data.tolist()
     if isinstance(data, Mapping):
-        return {str(key): plain(value) for key, value in data.items()}
+        return {str(key): to_json_types(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [plain(value) for value in data]
+        return [to_json_types(value) for value in data]
     if isinstance(data, float):
         return float(data) if math.isfinite(data) else None
     return str(data) if isinstance(data, Path) else data

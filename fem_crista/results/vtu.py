@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from fem_crista.frames import Frame
-from fem_crista.results.folder import replacing
+from fem_crista.results.folder import atomic_write
 from fem_crista.results.revolution import as_surface
 
 
@@ -14,5 +14,5 @@ def write_vtu(path: Path, frame: Frame) -> None:
     surface = as_surface(frame)
     kind = "triangle" if surface.cells.shape[1] == 3 else "triangle6"
     mesh = meshio.Mesh(surface.points, [(kind, surface.cells)], point_data=dict(surface.fields))
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         meshio.vtu.write(draft, mesh, compression=None)

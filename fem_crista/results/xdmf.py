@@ -21,7 +21,7 @@ import numpy as np
 
 from fem_crista.frames import Frame, Indices, Profile
 from fem_crista.results import FORMAT, archive
-from fem_crista.results.folder import draft_of, replacing, sync
+from fem_crista.results.folder import atomic_write, draft_path, sync
 from fem_crista.results.revolution import as_surface
 
 # A revolved frame is only a picture of its profile, so it is kept small.
@@ -73,7 +73,7 @@ class Series:
     """
 
     def __init__(self, xdmf: Path, h5: Path, kept: int = 0) -> None:
-        self._xdmf, self._h5, self._spare = xdmf, h5, draft_of(h5)
+        self._xdmf, self._h5, self._spare = xdmf, h5, draft_path(h5)
         self._file: h5py.File | None = None
         self._raw_file: _DeferredErrorFile  # beneath the open file
         self._pending_grids: list[str] = []  # of the frames not yet published
@@ -122,7 +122,7 @@ class Series:
             sync(self._spare)
         # The data first, so that the XDMF file never names what is not there.
         self._swap()
-        with replacing(self._xdmf) as draft:
+        with atomic_write(self._xdmf) as draft:
             if self._published_count:
                 shutil.copyfile(self._xdmf, draft)
                 os.truncate(draft, draft.stat().st_size - len(_TAIL))
@@ -165,7 +165,7 @@ class Series:
 
     def _swap(self) -> None:
         """Publish the closed spare HDF5 file, and keep the file it replaces as the next spare."""
-        parked = draft_of(self._spare)
+        parked = draft_path(self._spare)
         parked.unlink(missing_ok=True)
         self._frames_in_spare = 0
         if self._published_count and not self._has_extra_frames:
@@ -185,7 +185,7 @@ class Series:
         """
         with (
             open_published(self._h5) as file,
-            replacing(self._xdmf) as draft,
+            atomic_write(self._xdmf) as draft,
             draft.open("wb") as text,
         ):
             self._has_extra_frames = archive.frame_count(file) > self.count

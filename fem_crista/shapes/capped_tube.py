@@ -2,7 +2,7 @@
 
 from fem_crista.mesh.meridian import Meridian
 from fem_crista.mesh.sizing_function import Feature
-from fem_crista.shapes.shape import arc, joined
+from fem_crista.shapes.shape import arc, join_curves
 from fem_crista.shapes.tube import Tube
 
 # The force that holds the tip makes the curvature there singular.
@@ -18,7 +18,7 @@ class CappedTube(Tube):
     def meridian(self) -> Meridian:
         """Return a straight line and a quarter circle, as the regions "tube" and "cap"."""
         cap = arc((0, self.length), (self.radius, self.radius), (0, 90))
-        return joined(("tube", super().meridian().at), ("cap", cap))
+        return join_curves(("tube", super().meridian().at), ("cap", cap))
 
     def ends(self) -> tuple[str, ...]:
         return ("junction",)

@@ -3,7 +3,7 @@
 from fem_crista.inputs.key_tables import LENGTH, Faults
 from fem_crista.inputs.parameters import Key
 from fem_crista.mesh.meridian import Meridian
-from fem_crista.shapes.shape import Shape, arc, joined, line
+from fem_crista.shapes.shape import Shape, arc, join_curves, line
 
 # The fillet between the neck and the lower face leaves some of the neck straight.
 _FILLET_SHARE = 0.75
@@ -38,7 +38,7 @@ class Pancake(Shape):
                 ("neck", line((neck, 0), (neck, bottom - fillet))),
                 ("neck", arc((hole_radius, bottom - fillet), (fillet, fillet), (180, 90))),
             ]
-        return joined(
+        return join_curves(
             *neck_pieces,
             ("faces", line((hole_radius, bottom), (face_radius, bottom))),
             ("rim", arc((face_radius, bottom + rim_radius), (rim_radius, rim_radius), (-90, 90))),

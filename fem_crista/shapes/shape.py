@@ -85,7 +85,7 @@ def arc(centre: Pair, semi_axes: Pair, degrees: Pair) -> Piece:
     return at
 
 
-def joined(*pieces: tuple[str, Piece]) -> Meridian:
+def join_curves(*pieces: tuple[str, Piece]) -> Meridian:
     """Join pieces, each a region's name and a curve, end to end into a meridian."""
 
     def at(t: Floats) -> Floats:

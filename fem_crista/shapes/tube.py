@@ -5,7 +5,7 @@ import math
 from fem_crista.inputs.key_tables import LENGTH
 from fem_crista.inputs.parameters import Key
 from fem_crista.mesh.meridian import Meridian
-from fem_crista.shapes.shape import Shape, joined, line
+from fem_crista.shapes.shape import Shape, join_curves, line
 
 
 class Tube(Shape):
@@ -17,7 +17,7 @@ class Tube(Shape):
 
     def meridian(self) -> Meridian:
         """Return the straight line r = `radius`, as the region "tube"."""
-        return joined(("tube", line((self.radius, 0), (self.radius, self.length))))
+        return join_curves(("tube", line((self.radius, 0), (self.radius, self.length))))
 
     def typical_length(self) -> float:
         """Return the tube's radius, which sets the default mesh size."""

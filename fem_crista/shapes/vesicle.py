@@ -8,7 +8,7 @@ from fem_crista.inputs.key_tables import LENGTH
 from fem_crista.inputs.kinds import Choice, Number, Range
 from fem_crista.inputs.parameters import Key
 from fem_crista.mesh.meridian import Meridian
-from fem_crista.shapes.shape import Pair, Shape, arc, joined
+from fem_crista.shapes.shape import Pair, Shape, arc, join_curves
 
 
 def _spheroid_area(aspect: float) -> float:
@@ -35,7 +35,7 @@ class Vesicle(Shape):
         """Return the half ellipse, from pole to pole, with the wanted area and reduced volume."""
         aspect = self._aspect_ratio()
         equator = self.radius / math.sqrt(_spheroid_area(aspect))
-        return joined(("", arc((0, 0), (equator, equator * aspect), (-90, 90))))
+        return join_curves(("", arc((0, 0), (equator, equator * aspect), (-90, 90))))
 
     def _aspect_ratio(self) -> float:
         """Return the polar over the equatorial semi-axis that gives the wanted reduced volume.

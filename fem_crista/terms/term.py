@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, Protocol, Self
 
 from fem_crista.inputs.parameters import Configured
-from fem_crista.inputs.units import powers
+from fem_crista.inputs.units import base_unit_powers
 from fem_crista.laws import Moduli
 
 # The names of the model's own unknowns and outputs begin with these words.
@@ -126,7 +126,7 @@ class Output:
     """
 
     def __init__(self, unit: str = "") -> None:
-        powers(unit)  # raises InputError for a unit that is not made of the base units
+        base_unit_powers(unit)  # raises InputError for a unit that is not made of the base units
         self._unit = unit
 
     def __call__(self, method: Callable[[Any, State], Any]) -> Self:

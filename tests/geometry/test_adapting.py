@@ -8,7 +8,7 @@ from rough_meshes import joined, sphere, tube
 
 from fem_crista.mesh import remeshing
 from fem_crista.mesh.intersections import find_contact
-from fem_crista.mesh.isotropic import curved, loop_nodes
+from fem_crista.mesh.isotropic import loop_nodes, quadratic_surface
 from fem_crista.mesh.quality import quality
 from fem_crista.mesh.surface import sample
 from fem_crista.mesh.triangles import Triangles, unit
@@ -20,12 +20,12 @@ def on_sphere(count, squeeze=1.0):
     """Nodes on the unit sphere; with `squeeze`, crowded towards the equator."""
     points, faces = sphere(1, count)
     mesh = Triangles.bare(unit(points * [1, 1, squeeze]), faces)
-    return curved(mesh, unit(mesh.points[mesh.edges].mean(axis=1)))
+    return quadratic_surface(mesh, unit(mesh.points[mesh.edges].mean(axis=1)))
 
 
 def on_tube(stretch):
     mesh = Triangles.bare(*tube(length=60 * stretch))
-    surface = curved(mesh, mesh.points[mesh.edges].mean(axis=1))
+    surface = quadratic_surface(mesh, mesh.points[mesh.edges].mean(axis=1))
     surface.points[:, :2] = 10 * unit(surface.points[:, :2])
     return replace(surface, ends=dict(zip(("junction", "tip"), loop_nodes(mesh), strict=True)))
 
@@ -37,12 +37,12 @@ def off_sphere(surface):
 def test_quality_is_one_when_ideal_and_not_positive_when_folded():
     corners = np.array([[0, 0, 0], [2, 0, 0], [1, 3**0.5, 0], [1, -(3**0.5), 0]])
     mesh = Triangles.bare(corners, np.array([[0, 1, 2], [1, 0, 3]]))
-    flat = curved(mesh, corners[mesh.edges].mean(axis=1))
+    flat = quadratic_surface(mesh, corners[mesh.edges].mean(axis=1))
     assert quality(flat) == pytest.approx(1)
     flat.points[flat.cells[0, 3], 0] = 0.4  # past the quarter point
     assert quality(flat) <= 0
     corners[3, 1] *= -0.9
-    assert quality(curved(mesh.moved(corners), corners[mesh.edges].mean(axis=1))) <= 0
+    assert quality(quadratic_surface(mesh.moved(corners), corners[mesh.edges].mean(axis=1))) <= 0
 
 
 def test_sliding_improves_the_cells_and_leaves_ends_and_fixed_nodes():
@@ -96,7 +96,7 @@ def shells(counts, gap):
     outer, faces = sphere(1 + gap, counts[1])
     mesh = Triangles.bare(*joined(sphere(1, counts[0]), (outer, faces[:, ::-1])))
     radii = np.linalg.norm(mesh.points[mesh.edges[:, :1]], axis=2)
-    return curved(mesh, radii * unit(mesh.points[mesh.edges].mean(axis=1)))
+    return quadratic_surface(mesh, radii * unit(mesh.points[mesh.edges].mean(axis=1)))
 
 
 def test_values_never_jump_to_a_facing_sheet():

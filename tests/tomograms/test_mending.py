@@ -10,7 +10,7 @@ from PIL import Image
 from rough_meshes import halved, imported, joined, lathe, sphere, tube
 
 from fem_crista import InputError, inspect_mesh
-from fem_crista.importing.repair.face_removal import twists
+from fem_crista.importing.repair.face_removal import twisting_faces
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
 from fem_crista.mesh.isotropic import RemeshingError
 from fem_crista.mesh.surface import sample
@@ -120,5 +120,5 @@ def test_a_small_twist_is_cut_where_it_is():
     points, quads = lathe(-20 * np.cos(angle), 20 * np.sin(angle), 24)
     faces = halved(np.where(quads < 24, quads % 12, quads))
     mesh = Triangles.bare(points, faces).select(np.arange(len(faces)))
-    cut = mesh.centres[twists(mesh)]
+    cut = mesh.centres[twisting_faces(mesh)]
     assert len(cut) and np.linalg.norm(cut - [0, 0, -20], axis=1).max() < 8

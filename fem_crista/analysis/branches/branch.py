@@ -26,7 +26,7 @@ from fem_crista.results.checkpoint import Fingerprint, fingerprint
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.interrupts import Interrupted, deferred_signals
-from fem_crista.results.parallel import on_root, shared
+from fem_crista.results.parallel import on_root, root_broadcaster
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -66,7 +66,9 @@ class _Continuation:
         fractions = np.linspace(0, 1, _VALUES_RESOLVED)[1:].tolist()
         later_settings = [key_range.settings(fraction) for fraction in fractions]
         first = with_values(case, key_range.settings(0))
-        problem = set_up(first, domain, share=shared(comm), also=later_settings, resumed=resumed)
+        problem = set_up(
+            first, domain, share=root_broadcaster(comm), also=later_settings, resumed=resumed
+        )
         self._initial_mesh = initial_mesh_state(problem)
         # These import FEniCS, which takes time, so bad input is refused first.
         from fem_crista.models.continuation.branch_tracer import BranchTracer

@@ -10,7 +10,13 @@ import numpy as np
 from fem_crista.analysis.branches.result import Branch
 from fem_crista.frames import Floats, Frame, Profile
 from fem_crista.plotting.overview import main_field
-from fem_crista.plotting.style import LINE_COLOURS, axis_label, blank_figure, dress, save_figure
+from fem_crista.plotting.style import (
+    LINE_COLOURS,
+    axis_label,
+    blank_figure,
+    save_figure,
+    style_axes,
+)
 from fem_crista.plotting.surfaces import draw
 
 if TYPE_CHECKING:
@@ -108,7 +114,7 @@ def draw_branch(result: Branch, key_label: str, measure: str, path: Path) -> Non
     figure.set_layout_engine("constrained")
     grid = figure.add_gridspec(2, _SHAPES_DRAWN, height_ratios=[2.6, 1])
     axes = figure.add_subplot(grid[0, :])
-    dress(axes)
+    style_axes(axes)
     _plot_branch(axes, result, heights)
     axes.set(xlabel=key_label, ylabel=axis_label(measure))
     if np.ptp(heights) < _CONSTANT * abs(heights[0]):

@@ -16,7 +16,7 @@ from fem_crista.results import CASE, CHECKPOINT, FORMAT, archive
 from fem_crista.results.checkpoint import Checkpoint, Fingerprint, read_checkpoint, write_checkpoint
 from fem_crista.results.folder import Claim
 from fem_crista.results.recorder import Extent
-from fem_crista.results.tables import plain, write_case, write_csv, write_json
+from fem_crista.results.tables import to_json_types, write_case, write_csv, write_json
 from fem_crista.results.xdmf import Series, open_published
 
 XDMF, H5 = "branch.xdmf", "branch.h5"
@@ -89,7 +89,7 @@ class BranchFiles:
         # The shapes first: a checkpoint promises that they are there.
         self._append_new_frames(log.frames).publish(durable=True)
         records = {name: value for name, value in vars(log).items() if name != "frames"}
-        state = state | {"log": np.array(json.dumps(plain(records)).encode())}
+        state = state | {"log": np.array(json.dumps(to_json_types(records)).encode())}
         checkpoint = Checkpoint(state, Extent(len(log.frames)), self._identity, self._identity)
         write_checkpoint(out.path(CHECKPOINT), checkpoint, durable=True)
 

@@ -9,7 +9,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 from fem_crista.problem.setup import set_up
-from fem_crista.results.parallel import shared
+from fem_crista.results.parallel import root_broadcaster
 
 # The keys whose defaults follow from the shape, which a fit may change.
 _SHAPE_DEFAULTS = ("mesh.size", "model.anchoring_length")
@@ -47,4 +47,4 @@ def with_fresh_defaults(case: Case, stated: Case, free: Collection[str]) -> Case
     A key stays as it is if the user's case `stated` gives it, or if it is among the `free` keys.
     """
     still_open = [k for k in _SHAPE_DEFAULTS if value_at(stated, k) is None and k not in free]
-    return set_up(with_values(case, dict.fromkeys(still_open)), share=shared()).case
+    return set_up(with_values(case, dict.fromkeys(still_open)), share=root_broadcaster()).case

@@ -22,9 +22,9 @@ from fem_crista.laws import Law
 from fem_crista.physics.rigid_motions import is_adrift
 from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE
-from fem_crista.results.folder import Claim, claim, replacing
+from fem_crista.results.folder import Claim, atomic_write, claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.parallel import on_root, shared
+from fem_crista.results.parallel import on_root, root_broadcaster
 from fem_crista.results.tables import write_csv, write_json
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", CASE)
@@ -67,7 +67,7 @@ def fit(
     stated = with_law(case, law)
     measured = read_measurements(data, stated)
     check_comparable(stated, measured)
-    problem = set_up(stated, share=shared())
+    problem = set_up(stated, share=root_broadcaster())
     filled = problem.case  # with the defaults that follow from its shape
     keys = [free_key(filled, name) for name in ([free] if isinstance(free, str) else free)]
     _check_free_keys(keys, measured)
@@ -143,7 +143,7 @@ def _write_fit(out: Claim, result: Fit) -> None:
     text = case_text(result.case, out.folder)
     if law := result.statistics.get("law"):
         text = f"# Fitted with the law {law!r}. To get that shape, pass it as law=.\n{text}"
-    with replacing(out.path(CASE)) as draft:
+    with atomic_write(out.path(CASE)) as draft:
         draft.write_text(text, encoding="utf-8")
     write_csv(out.path("residuals.csv"), result.table)
     draw_fit(result, out.path("fit.png"))

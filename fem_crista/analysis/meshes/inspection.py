@@ -15,7 +15,7 @@ from fem_crista.importing.formats import check_mesh_file
 from fem_crista.inputs.kinds import segmentation_format
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.tables import plain
+from fem_crista.results.tables import to_json_types
 
 _KEYS_THAT_NEED_A_UNIT = {"crop", "smoothing", "offset", "outer", "outer_pieces"}
 
@@ -94,4 +94,4 @@ def inspect_mesh(
     if survey.failure and not survey.cleaned.choices:
         pointer = "" if folder is None else f" The report in {folder} shows the place."
         raise InputError(survey.with_true_unit(f"{survey.failure}{pointer}"))
-    return plain(report.report_data(survey))
+    return to_json_types(report.report_data(survey))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.closest_points import split_into_flat_triangles
 from fem_crista.mesh.measures import node_means, node_normals
 from fem_crista.mesh.ray_hits import RayCaster, nearest_distances
 from fem_crista.mesh.surface import Surface, sample
@@ -105,7 +105,7 @@ def _distances_to_membranes(
     that hits nothing within `max_distance` gives infinity. With an `outer` membrane there are two
     more distances to that: across the lumen along the normal, and the nearest in any direction.
     """
-    inner = quartered(surface)
+    inner = split_into_flat_triangles(surface)
     obstacles = [inner]
     if outer:
         obstacles.append(Triangles.bare(outer.points, outer.faces))

@@ -8,7 +8,7 @@ from fem_crista.analysis.meshes.survey import MeshSurvey
 from fem_crista.importing.fitting.field_transfer import loop_centres, loop_names
 from fem_crista.importing.smoothing.subdivision import plane_of
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
-from fem_crista.mesh.triangles import place
+from fem_crista.mesh.triangles import point_text
 from fem_crista.results import FORMAT
 
 _MAX_LISTED = 20  # pieces or loops in the text
@@ -120,7 +120,7 @@ def _summary_lines(data: dict[str, Any], unit: str) -> list[str]:
     lines = [
         f"  size      {data['triangles']} triangles, {data['vertices']} vertices, "
         f"area {data[f'area_{unit}2']:.6g} {unit}²",
-        f"  bounds    {place(low)} to {place(high)} {unit}",
+        f"  bounds    {point_text(low)} to {point_text(high)} {unit}",
         f"  edges     {shortest:.3g} to {longest:.3g} {unit}, median {median_edge:.3g}",
         f"  quality   worst {worst_quality:.2f}, median {median_quality:.2f} (1 is equilateral)",
     ]
@@ -141,7 +141,7 @@ def _piece_line(piece: dict[str, Any], survey: MeshSurvey) -> str:
     return (
         f"{number}: {piece['triangles']} triangles, genus {piece['genus']}, "
         f"{'open' if piece['loops'] else 'closed'}, area {piece[f'area_{unit}2']:.6g} {unit}², "
-        f"about {place(piece[f'centre_{unit}'])}, {survey.sides_text(number)}"
+        f"about {point_text(piece[f'centre_{unit}'])}, {survey.sides_text(number)}"
     )
 
 
@@ -150,7 +150,7 @@ def _loop_line(loop: dict[str, Any], unit: str) -> str:
     planar = "planar, " if loop["planar"] else ""
     return (
         f"{loop['name']}: {loop['edges']} edges, {loop[f'length_{unit}']:.4g} {unit} long, "
-        f"{planar}about {place(loop[f'centre_{unit}'])}"
+        f"{planar}about {point_text(loop[f'centre_{unit}'])}"
     )
 
 

@@ -21,7 +21,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.parallel import on_root, shared
+from fem_crista.results.parallel import on_root, root_broadcaster
 
 # A requested point may lie this many times the shape's typical length off the membrane.
 _MOST_DISTANCE = 1.0
@@ -91,7 +91,7 @@ def _solve(
     progress: Callable[[int, int], object] | None,
 ) -> Response:
     """Return the response of a case, with its values at a position on a meridian or at a point."""
-    problem = set_up(steady_case(case), share=shared())
+    problem = set_up(steady_case(case), share=root_broadcaster())
     from fem_crista.models.factory import create_model
 
     if point is not None:

@@ -12,9 +12,9 @@ import numpy as np
 from fem_crista.case import keys
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
-from fem_crista.inputs.kinds import ANY, File, Kind, LabelOrFile, Number, Range, Surroundings
+from fem_crista.inputs.kinds import ANY, File, Kind, LabelOrFile, Number, ParseContext, Range
 from fem_crista.inputs.limits import MAX_SWEEP_POINTS
-from fem_crista.inputs.numerals import plain, shown
+from fem_crista.inputs.numerals import short_repr, to_keyboard_characters
 from fem_crista.inputs.toml import parse_value
 from fem_crista.inputs.units import Quantity, parse_quantity
 
@@ -43,7 +43,12 @@ class Axis:
     @property
     def column(self) -> str:
         """The title of the key's column in a CSV file, such as "protons.diffusivity_um2_per_s"."""
-        unit = plain(self.unit).replace("µ", "u").replace("/", " per ").replace("^", "")
+        unit = (
+            to_keyboard_characters(self.unit)
+            .replace("µ", "u")
+            .replace("/", " per ")
+            .replace("^", "")
+        )
         return "_".join([self.key, *re.findall(r"[\w-]+", unit.removeprefix("1 "))])
 
     @property
@@ -93,7 +98,7 @@ def _read_axis(case: Case, key: str, values: Values, max_count: int) -> Axis:
         raise ValueError("this is a table. Name one of its keys")
     if isinstance(kind, Number):
         kind = dataclasses.replace(kind, range=ANY)  # a value out of range is a marked row
-    around = Surroundings(temperature=case.membrane.temperature if case.membrane else None)
+    around = ParseContext(temperature=case.membrane.temperature if case.membrane else None)
     if isinstance(values, str):
         if isinstance(kind, Number) and ":" in values:
             values = _expand_range(values, kind, around, max_count)
@@ -107,7 +112,7 @@ def _read_axis(case: Case, key: str, values: Values, max_count: int) -> Axis:
     return Axis(keys.dotted(steps), read, coordinates, unit)
 
 
-def _coordinates_and_unit(values: list[Any], around: Surroundings) -> tuple[list[Any], str]:
+def _coordinates_and_unit(values: list[Any], around: ParseContext) -> tuple[list[Any], str]:
     """Return a key's values as numbers in the unit of the first value, and that unit.
 
     Values that are not all numbers of one dimension are returned as texts, with no unit.
@@ -130,7 +135,7 @@ def _split_at_commas(text: str) -> list[str]:
         else:
             parts[-1] += character
     if depth:
-        raise ValueError(f"{shown(text)} has unmatched brackets. Write lists as in [1,2],[3]")
+        raise ValueError(f"{short_repr(text)} has unmatched brackets. Write lists as in [1,2],[3]")
     return parts
 
 
@@ -150,14 +155,14 @@ def _as_text(value: Any) -> str:
     return value.text if isinstance(value, Quantity) else str(value)
 
 
-def _read_value(case: Case, kind: Kind, value: Any, around: Surroundings) -> Any:
+def _read_value(case: Case, kind: Kind, value: Any, around: ParseContext) -> Any:
     """Check and convert one value for a key of a given kind.
 
     A file is looked for beside the case first, and then in the working folder.
     """
     beside_case = Path(case.origin).parent
     if isinstance(kind, File | LabelOrFile) and (beside_case / str(value)).is_file():
-        around = Surroundings(beside_case)
+        around = ParseContext(beside_case)
     return kind.read(value, around)
 
 
@@ -167,7 +172,7 @@ def _check_count(count: int, max_count: int) -> None:
         raise ValueError(f"a sweep has from 1 to {MAX_SWEEP_POINTS:,} points in all")
 
 
-def _in_unit_of(reference: Quantity, value: Quantity, around: Surroundings) -> float:
+def _in_unit_of(reference: Quantity, value: Quantity, around: ParseContext) -> float:
     """Return the number that expresses `value` in the unit in which `reference` was written."""
     if value.unit == reference.unit:
         return value.magnitude
@@ -178,7 +183,7 @@ def _in_unit_of(reference: Quantity, value: Quantity, around: Surroundings) -> f
     return (value - zero) / (one - zero)  # °C does not start at 0 K
 
 
-def _expand_range(text: str, kind: Number, around: Surroundings, max_count: int) -> list[Any]:
+def _expand_range(text: str, kind: Number, around: ParseContext, max_count: int) -> list[Any]:
     """Return the values of "start:stop:count" or "start:stop:count:log", in the unit of start.
 
     Values with a unit are texts such as "150.0 nm", and others are numbers.
@@ -186,7 +191,7 @@ def _expand_range(text: str, kind: Number, around: Surroundings, max_count: int)
     parts = [part.strip() for part in text.split(":")]
     logarithmic = parts[-1].lower() == "log"
     if len(parts) != (4 if logarithmic else 3):
-        raise ValueError(f"{shown(text)} should be start:stop:count, or start:stop:count:log")
+        raise ValueError(f"{short_repr(text)} should be start:stop:count, or start:stop:count:log")
     try:
         count = Number(range=Range(2), whole=True).read(parts[2], around)
     except ValueError as error:

@@ -11,7 +11,7 @@ from fem_crista.analysis.sweeps.workers import Outcome
 from fem_crista.errors import InputError
 from fem_crista.results import FORMAT
 from fem_crista.results.checkpoint import OF_DATA
-from fem_crista.results.folder import replacing
+from fem_crista.results.folder import atomic_write
 
 NAME = "sweep.jsonl"
 _MOST_KEYS_LISTED = 8
@@ -53,7 +53,7 @@ def read_journal(folder: Path, identity: Identity) -> dict[int, Outcome]:
 def open_journal(path: Path, identity: Identity) -> Iterator[Callable[[Outcome], object]]:
     """Yield a function that appends an outcome to a journal, which is created if it is absent."""
     if not path.exists():
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             draft.write_text(json.dumps({"format": FORMAT, "sweep": identity}))
     with path.open("a", buffering=1) as file:
         file.write("\n")  # ends the header, or a line that a kill cut short

@@ -13,8 +13,8 @@ from fem_crista.inputs.key_tables import (
     Position,
     Size,
     Table,
-    generated,
     key,
+    picklable_table_factory,
 )
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
 from fem_crista.inputs.parameters import Key, number_in
@@ -90,7 +90,7 @@ class Placement(Place):
         return name
 
 
-@generated
+@picklable_table_factory
 def _placement_of(unit: str) -> type[Placement]:
     """Return the table class for an entry of a `Placed` list, whose `rate` has the given unit."""
     # Rates of both signs could cancel in the total, which is what remeshing keeps.

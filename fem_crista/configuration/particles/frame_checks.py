@@ -25,7 +25,7 @@ from fem_crista.importing.particle_heights import (
     subsample,
 )
 from fem_crista.importing.particle_lists import SEGMENTATION_VOXELS, SIZE_TOLERANCE, ParticleList
-from fem_crista.mesh.triangles import norm, place, unit
+from fem_crista.mesh.triangles import norm, point_text, unit
 
 _BINNING_FACTORS = 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 16
 # In nm: the range of the pixels of tomograms and of their tilt images.
@@ -124,7 +124,7 @@ def _uncropped_tomogram(origin: Floats, centre: Floats, coordinate_kind: str) ->
     at 0 and holds the box. `coordinate_kind` says how the particle list gives its coordinates.
     """
     cause = (
-        f"the segmentation's header puts its first voxel at {place(origin)} nm, so it may be "
+        f"the segmentation's header puts its first voxel at {point_text(origin)} nm, so it may be "
         "a box that was cut out of the list's tomogram"
     )
     whole_origin = np.zeros(3)

@@ -24,7 +24,7 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.particle_heights import POSITION_TOLERANCE, MembraneLocator
 from fem_crista.importing.particle_lists import particle_list
-from fem_crista.mesh.closest_points import quartered
+from fem_crista.mesh.closest_points import split_into_flat_triangles
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles
 
@@ -43,7 +43,7 @@ class _CutMembrane:
     """
 
     def __init__(self, surface: Surface, uncut: Triangles | None, geometry: Geometry) -> None:
-        self.kept = MembraneLocator(quartered(surface))
+        self.kept = MembraneLocator(split_into_flat_triangles(surface))
         self.whole = self.kept if uncut is None else MembraneLocator(uncut)
         # The kept part has been smoothed and offset, and the whole surface has not.
         self._tolerance = POSITION_TOLERANCE + abs(geometry.offset or 0)

@@ -22,7 +22,7 @@ from fem_crista.importing.particle_heights import (
     subsample,
 )
 from fem_crista.inputs.kinds import SIGNED_AXES
-from fem_crista.mesh.triangles import Mask, dot, norm, place, unit
+from fem_crista.mesh.triangles import Mask, dot, norm, point_text, unit
 
 _COORDINATE_AXES = dict(zip(SIGNED_AXES, np.vstack([np.eye(3), -np.eye(3)]), strict=True))
 
@@ -130,7 +130,7 @@ def _candidate_axes(rotations: Floats, offsets: Floats) -> dict[str, Floats]:
     principal = eigenvectors[:, -1]
     if len(normals) < MIN_PARTICLES or np.abs(principal).max() > _SAME_AXIS_COSINE:
         return _COORDINATE_AXES
-    return _COORDINATE_AXES | {place(axis.round(2)): axis for axis in (principal, -principal)}
+    return _COORDINATE_AXES | {point_text(axis.round(2)): axis for axis in (principal, -principal)}
 
 
 def _suitable_axes(

@@ -14,7 +14,7 @@ from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair import defects
 from fem_crista.importing.repair.box_clip import on_box_planes
 from fem_crista.importing.repair.holes import fill_holes, find_holes
-from fem_crista.mesh.triangles import Triangles, place
+from fem_crista.mesh.triangles import Triangles, point_text
 
 _MAX_LISTED = 6  # places named in one message
 
@@ -42,11 +42,11 @@ def make_manifold(
     trims = geometry.shared_edges == "trim"
     if geometry.shared_edges:
         action = "Trimmed the extra faces" if trims else "Parted the sheets"
-        defects.note(notes, len(midpoints), action + " at {} shared edge{s}.")
+        defects.add_count_note(notes, len(midpoints), action + " at {} shared edge{s}.")
     elif len(midpoints):
         choices.append(
             f"geometry.shared_edges: three or more faces share {len(midpoints)} of the edges, at "
-            f"{_short_list([place(point) for point in midpoints])}. Write 'split' to part the "
+            f"{_short_list([point_text(point) for point in midpoints])}. Write 'split' to part the "
             "sheets there, or 'trim' to remove the extra faces."
         )
     return defects.separate_sheets(mesh, trim=is_shared & trims)
@@ -59,7 +59,7 @@ def _question_on_pieces(mesh: Triangles, numbers: Indices, centre: Floats) -> st
     for number in numbers:
         percent = 100 * areas[number - 1] / areas.sum()
         middle = centre + mesh.centres[mesh.pieces == number - 1].mean(axis=0)
-        descriptions.append(f"{number}: {percent:.3g}% of the area, about {place(middle)}")
+        descriptions.append(f"{number}: {percent:.3g}% of the area, about {point_text(middle)}")
     return (
         f"geometry.pieces: the surface is in {len(numbers)} pieces ({_short_list(descriptions)}). "
         "Write 'largest', 'all', or a list of their numbers such as [1, 2]."
@@ -124,11 +124,11 @@ def fill_or_report_holes(cleaned: Cleaned, geometry: Geometry) -> Triangles:
     on_crop = on_box_planes(mesh.points, cleaned.box).any(axis=1)
     holes = find_holes(mesh, on_named_curve | on_crop)
     if geometry.holes == "fill":
-        defects.note(cleaned.notes, len(holes), "Filled {} hole{s}.")
+        defects.add_count_note(cleaned.notes, len(holes), "Filled {} hole{s}.")
         return fill_holes(mesh, holes)
     if holes and geometry.holes is None:
         middles = [mesh.points[mesh.tails[sides]].mean(axis=0) for sides in holes]
-        places = _short_list([place(cleaned.centre + middle) for middle in middles])
+        places = _short_list([point_text(cleaned.centre + middle) for middle in middles])
         # Gaps are the rule in a segmentation, whereas in a mesh they are damage.
         messages = cleaned.warnings if cleaned.segmentation else cleaned.choices
         messages.append(

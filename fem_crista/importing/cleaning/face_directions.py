@@ -15,15 +15,15 @@ import numpy as np
 from fem_crista.frames import Indices
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair import face_removal, orientation
-from fem_crista.importing.repair.defects import drop_specks, note
+from fem_crista.importing.repair.defects import add_count_note, drop_specks
 from fem_crista.importing.walls import sides
-from fem_crista.importing.walls.particle_sides import Markers, resolve_guesses_by_particles
+from fem_crista.importing.walls.particle_sides import SideMarkers, resolve_guesses_by_particles
 from fem_crista.importing.walls.side_cues import NARROW_LUMEN, likely_outer_pieces
 from fem_crista.importing.walls.side_rules import infer_sides
 from fem_crista.importing.walls.sightlines import Sightlines
 from fem_crista.importing.walls.touching_sheets import false_bridges, merged_sheets
 from fem_crista.mesh.enclosure import capped_volumes
-from fem_crista.mesh.triangles import Mask, Triangles, place, unit
+from fem_crista.mesh.triangles import Mask, Triangles, point_text, unit
 
 if TYPE_CHECKING:
     from fem_crista.case.tables.geometry import Geometry
@@ -139,11 +139,13 @@ class Orienter:
         bridges = false_bridges(self._rays)
         if bridges.any():
             self._warnings.append(
-                f"Two sheets touch at {place(self.mesh.centres[bridges][0])} nm, and "
+                f"Two sheets touch at {point_text(self.mesh.centres[bridges][0])} nm, and "
                 "the matrix side of one ran on into the lumen's side of the other. They were cut "
                 "apart, which leaves open ends there."
             )
-            mesh = drop_specks(face_removal.without(self.mesh, bridges), self._notes, np.zeros(3))
+            mesh = drop_specks(
+                face_removal.remove_faces(self.mesh, bridges), self._notes, np.zeros(3)
+            )
             self.mesh = self._flip_to_enclose_inside(mesh, [])
             self._rays = Sightlines.cast(self.mesh, self.outer)
         self._merged_faces = merged_sheets(self._rays)
@@ -154,7 +156,7 @@ class Orienter:
         rays = self._rays if mesh is self.mesh else None
         inside = _enclosed_compartment(geometry) if geometry.inside or geometry.has_outer else None
 
-        is_closed_file = prior == sides.FILE and orientation.closed(mesh).all()
+        is_closed_file = prior == sides.FILE and orientation.closed_pieces(mesh).all()
         sides_are_given = prior == sides.LABEL or is_closed_file
         # Only a label whose inside is left to the default is searched for folds in its one piece.
         is_one_piece = not mesh.pieces.any()
@@ -202,7 +204,9 @@ class Orienter:
     def _note_changes_to_file(self, piece_sides: sides.Sides) -> None:
         """Add notes on how many pieces of a mesh file were flipped, and on those that were not."""
         flipped_count = (piece_sides.signs < 0).sum()
-        note(self._notes, flipped_count, "Turned {} piece{s} to agree with the membranes opposite.")
+        add_count_note(
+            self._notes, flipped_count, "Turned {} piece{s} to agree with the membranes opposite."
+        )
         if (piece_sides.evidence == sides.FILE).sum() > 1:
             self._notes.append(
                 "The open pieces keep the file's orientation relative to one another."
@@ -226,7 +230,9 @@ class Orienter:
             )
         elif geometry.inside:
             encloses_matrix = capped_volumes(self.mesh) * piece_sides.signs < 0
-            has_definite_inside = orientation.closed(self.mesh) | (self._prior == sides.LABEL)
+            has_definite_inside = orientation.closed_pieces(self.mesh) | (
+                self._prior == sides.LABEL
+            )
             contradicts = (encloses_matrix != self._matrix_inside) & has_definite_inside
             if (contradicts & (piece_sides.evidence == sides.OUTER)).any():
                 self._warnings.append(
@@ -258,7 +264,7 @@ class Orienter:
 
         self_evident = np.isin(evidence, [sides.FILE, sides.LABEL])
         self_evident |= (
-            (evidence == sides.ENCLOSES) & orientation.closed(mesh) & ~piece_sides.guessed
+            (evidence == sides.ENCLOSES) & orientation.closed_pieces(mesh) & ~piece_sides.guessed
         )
         has_other_membranes = len(evidence) > 1 or self._geometry.has_outer
         return CellSides(
@@ -270,7 +276,7 @@ class Orienter:
         )
 
     def oriented(
-        self, piece_numbers: Indices, particle_lists: Sequence[Markers], choices: list[str]
+        self, piece_numbers: Indices, particle_lists: Sequence[SideMarkers], choices: list[str]
     ) -> tuple[Triangles, CellSides]:
         """Return the mesh with its normals towards the matrix, and a record of how that was found.
 
@@ -307,7 +313,9 @@ class Orienter:
         fixed = self._pieces_named(geometry.flip, piece_numbers)
         piece_sides = resolve_guesses_by_particles(mesh, piece_sides, particle_lists, fixed)
         resolved_count = (piece_sides.evidence == sides.PARTICLES).sum()
-        note(self._notes, resolved_count, "The particles settled the sides of {} piece{s}.")
+        add_count_note(
+            self._notes, resolved_count, "The particles settled the sides of {} piece{s}."
+        )
 
         cell_sides = self._cell_sides(piece_sides, likely_outer, len(piece_numbers))
         return mesh.flipped(piece_sides.signs[mesh.pieces] < 0), cell_sides
@@ -319,7 +327,7 @@ def check_numbers(key: str, numbers: Sequence[int], count: int) -> None:
         raise FormatError(f"geometry.{key} names piece {max(numbers)}, but there are {count}")
 
 
-def flipped(
+def with_named_pieces_flipped(
     mesh: Triangles, geometry: Geometry, cells: CellSides, notes: list[str], warnings: list[str]
 ) -> Triangles:
     """Return `mesh` with the pieces that `geometry.flip` names turned over.
@@ -359,8 +367,10 @@ def _matrix_direction_text(cleaned: Cleaned, piece_number: np.integer) -> str:
     """Return words that say in which direction the matrix lies from a piece's largest face."""
     mesh = cleaned.mesh
     face = np.argmax(mesh.areas * (cleaned.numbers[mesh.origins] == piece_number))
-    direction = place(unit(mesh.area_vectors[face]).round(2))
-    return f"at {place(cleaned.centre + mesh.centres[face])} the matrix lies towards {direction}"
+    direction = point_text(unit(mesh.area_vectors[face]).round(2))
+    return (
+        f"at {point_text(cleaned.centre + mesh.centres[face])} the matrix lies towards {direction}"
+    )
 
 
 def _enclosure_note(cleaned: Cleaned, geometry: Geometry) -> str:
@@ -380,7 +390,7 @@ def _merged_sheets_warning(cleaned: Cleaned, merged: Mask) -> str:
     mesh = cleaned.mesh
     return (
         f"The sides of {100 * np.average(merged, weights=mesh.areas):.2g}% of the area are a "
-        f"guess, as at {place(cleaned.centre + mesh.centres[merged][0])} nm. There a rim "
+        f"guess, as at {point_text(cleaned.centre + mesh.centres[merged][0])} nm. There a rim "
         "runs into another sheet, so two membranes may have merged into one. To leave such a "
         "place out, use geometry.crop."
     )

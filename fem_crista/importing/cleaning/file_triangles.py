@@ -13,7 +13,7 @@ from fem_crista.importing.formats.cell_types import POLYGON
 from fem_crista.importing.formats.content import FileContent, FormatError
 from fem_crista.importing.formats.fields import Caveat, notes_on_skipped
 from fem_crista.importing.repair import defects
-from fem_crista.importing.repair.triangulation import facets
+from fem_crista.importing.repair.triangulation import triangulate_cells
 from fem_crista.importing.segmentations.extraction import Segmentation, extract
 from fem_crista.inputs.limits import MAX_TRIANGLES
 from fem_crista.mesh.triangles import Triangles
@@ -71,7 +71,7 @@ def welded_triangles(
     `scale` is the file's unit in nm. Returns the triangles in nm, and the content with a record
     of the repeated faces. What was done, or left out of the file, is added to `notes`.
     """
-    faces, origins, triangulation_notes = facets(content)
+    faces, origins, triangulation_notes = triangulate_cells(content)
     notes += notes_on_skipped(content.skipped)
     notes += dict.fromkeys(caveat.text for caveat in content.caveats)
     notes += [*content.notes, *triangulation_notes]
@@ -82,7 +82,7 @@ def welded_triangles(
     mesh = Triangles(content.points, faces, origins, _point_values(content)[faces])
     mesh = mesh.select(np.arange(len(faces)))  # this drops the unused points
     unused_points = len(content.points) - len(mesh.points)
-    defects.note(notes, unused_points, "Removed {} point{s} that no face uses.")
+    defects.add_count_note(notes, unused_points, "Removed {} point{s} that no face uses.")
     mesh = defects.weld_vertices(mesh.moved(mesh.points * scale), notes)
     mesh, copies = defects.drop_repeated_faces(mesh, notes)
     mesh = defects.drop_degenerate(mesh, notes)

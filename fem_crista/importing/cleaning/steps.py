@@ -22,9 +22,9 @@ from fem_crista.importing.repair.box_clip import crop
 from fem_crista.importing.repair.triangulation import warnings_on_unused_nodes
 from fem_crista.importing.segmentations.extraction import extract
 from fem_crista.importing.smoothing import subdivision
-from fem_crista.importing.walls.particle_sides import Markers
+from fem_crista.importing.walls.particle_sides import SideMarkers
 from fem_crista.inputs.units import length_unit_in_nm
-from fem_crista.mesh.triangles import Triangles, place
+from fem_crista.mesh.triangles import Triangles, point_text
 
 # Coordinates are rounded to this many bits of the extent, which is what single precision holds.
 _COORDINATE_BITS = 23
@@ -76,8 +76,8 @@ def _crop_to_box(mesh: Triangles, box: Floats, centre: Floats, notes: list[str])
         part = subdivision.refine(part.joined_only_at(part.twins), max_length)
         part = subdivision.without_normals(crop(part, box))
     if part is None or not len(part.faces):
-        low = place(centre + mesh.points.min(axis=0))
-        high = place(centre + mesh.points.max(axis=0))
+        low = point_text(centre + mesh.points.min(axis=0))
+        high = point_text(centre + mesh.points.max(axis=0))
         raise FormatError(
             f"geometry.crop holds none of the surface, which spans {low} to {high} nm"
         )
@@ -110,14 +110,15 @@ def _make_orientable(mesh: Triangles, warnings: list[str]) -> Triangles:
 
     Such a piece could not separate a lumen from a matrix.
     """
-    cut_faces = face_removal.twists(mesh)
+    cut_faces = face_removal.twisting_faces(mesh)
     if not cut_faces.any():
         return mesh
     warnings.append(
-        f"The piece at {place(mesh.centres[cut_faces][0])} nm has only one side, like a Möbius "
-        "strip, so it was cut open there. Look at the place: two sheets may have been joined."
+        f"The piece at {point_text(mesh.centres[cut_faces][0])} nm has only one side, like a "
+        "Möbius strip, so it was cut open there. Look at the place: two sheets may have been "
+        "joined."
     )
-    mesh = face_removal.without(mesh, cut_faces)
+    mesh = face_removal.remove_faces(mesh, cut_faces)
     if not len(mesh.faces):
         raise FormatError("it has only one side, like a Möbius strip. Mend it in a mesh editor")
     return mesh
@@ -136,7 +137,7 @@ def _uncut_surface(
     return mesh
 
 
-def _read_and_repair(geometry: Geometry, particle_lists: Sequence[Markers]) -> Cleaned:
+def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) -> Cleaned:
     """Read a case's surface, repair it, point its faces to the matrix, crop it and pick pieces.
 
     Raises FormatError, whose message does not name the file.
@@ -166,7 +167,7 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[Markers]) -> C
 
     mesh, centre, box = _centre_and_crop(mesh, box, notes)
     numbers = _piece_numbers(mesh, cell_count)
-    mesh = face_directions.flipped(mesh, geometry, sides, notes, warnings)
+    mesh = face_directions.with_named_pieces_flipped(mesh, geometry, sides, notes, warnings)
     mesh = select_pieces(mesh, geometry, centre, outer, notes, choices)
     cleaned = Cleaned(
         mesh=mesh,
@@ -188,7 +189,7 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[Markers]) -> C
     return cleaned
 
 
-def clean(geometry: Geometry, particle_lists: Sequence[Markers] = ()) -> Cleaned:
+def clean(geometry: Geometry, particle_lists: Sequence[SideMarkers] = ()) -> Cleaned:
     """Read the surface that [geometry] names, and repair it into an oriented manifold in nm.
 
     A surface with no unit is taken to be in nm. The `particle_lists` help to settle which side

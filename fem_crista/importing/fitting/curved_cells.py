@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats
 from fem_crista.importing.repair import face_removal
-from fem_crista.importing.repair.holes import fill_holes, relaxed
+from fem_crista.importing.repair.holes import fill_holes, laplacian_smooth
 from fem_crista.importing.smoothing import boundaries
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
 from fem_crista.mesh.isotropic import RemeshingError
@@ -53,9 +53,11 @@ def _apply_remedy(smooth: SmoothSurface, bad: Mask, remedy: str) -> SmoothSurfac
     """
     mesh = smooth.mesh
     if remedy == SMOOTHED:
-        return SmoothSurface(relaxed(mesh, bad), smooth.corners & ~bad, smooth.natural_size)
+        return SmoothSurface(
+            laplacian_smooth(mesh, bad), smooth.corners & ~bad, smooth.natural_size
+        )
     old_boundary = KDTree(mesh.points[mesh.on_boundary])
-    mesh = face_removal.without(mesh, bad[mesh.faces].all(axis=1))
+    mesh = face_removal.remove_faces(mesh, bad[mesh.faces].all(axis=1))
     if not len(mesh.faces):
         raise RemeshingError
     areas = np.bincount(mesh.pieces, mesh.areas)
@@ -67,7 +69,7 @@ def _apply_remedy(smooth: SmoothSurface, bad: Mask, remedy: str) -> SmoothSurfac
         mesh = fill_holes(mesh, [sides for sides in mesh.loops if is_new[mesh.tails[sides]].all()])
         is_new = np.pad(is_new, (0, len(mesh.points) - len(is_new)), constant_values=True)
     is_inner_neighbour = (mesh.neighbours @ is_new > 0) & ~mesh.on_boundary
-    mesh = relaxed(mesh, is_new | is_inner_neighbour)
+    mesh = laplacian_smooth(mesh, is_new | is_inner_neighbour)
     at_old_corner = KDTree(smooth.mesh.points[smooth.corners]).query(mesh.points)[0] == 0
     return SmoothSurface(mesh, at_old_corner & mesh.on_boundary, smooth.natural_size)
 

@@ -11,7 +11,7 @@ from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting.region_numbers import labels_at, region_numbers
 from fem_crista.importing.formats.content import GMSH_PHYSICAL_FIELD, FileContent, FormatError
 from fem_crista.importing.formats.fields import POINT_FIELD_SUFFIX, Skipped
-from fem_crista.mesh.closest_points import FlatLocator, even_points, on_every_cell
+from fem_crista.mesh.closest_points import FlatLocator, evaluate_on_cells, subtriangle_centres
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
@@ -101,7 +101,7 @@ def _build_quadrature(source: Triangles, surface: Surface) -> _Quadrature:
     """Spread quadrature points over the curved cells of `surface`, and locate them on `source`."""
     sample_count = min(_MAX_SAMPLES, _SAMPLES_PER_FACE * len(source.faces))
     divisions = np.clip(np.sqrt(sample_count / len(surface.cells)), _MIN_DIVISIONS, _MAX_DIVISIONS)
-    points, area_vectors = on_every_cell(surface, even_points(int(divisions)))
+    points, area_vectors = evaluate_on_cells(surface, subtriangle_centres(int(divisions)))
     points = points.reshape(-1, 3)
     faces, barycentric = FlatLocator(source, 5).locate(points, unit(area_vectors).reshape(-1, 3))
     weights = norm(area_vectors) / norm(area_vectors).sum(axis=1, keepdims=True)

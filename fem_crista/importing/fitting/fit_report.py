@@ -8,7 +8,7 @@ from fem_crista.case.tables.geometry import Geometry
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting.fit_warnings import WarningLog
 from fem_crista.importing.smoothing import subdivision
-from fem_crista.mesh.closest_points import FlatLocator, quartered
+from fem_crista.mesh.closest_points import FlatLocator, split_into_flat_triangles
 from fem_crista.mesh.enclosure import capped_volumes, enclosing_pieces
 from fem_crista.mesh.intersections import find_contact
 from fem_crista.mesh.quality import cell_qualities
@@ -106,7 +106,7 @@ def measure_fit(
     }
     if enclosing_pieces(cleaned.mesh).all() and not geometry.flip:
         # Richardson extrapolation: the volume that flat faces miss falls by 4 on quartering them.
-        coarse, fine = _enclosed_volume(flat), _enclosed_volume(quartered(surface))
+        coarse, fine = _enclosed_volume(flat), _enclosed_volume(split_into_flat_triangles(surface))
         report["volume_before_nm3"] = _enclosed_volume(cleaned.mesh)
         report["volume_after_nm3"] = (4 * fine - coarse) / 3
     return report

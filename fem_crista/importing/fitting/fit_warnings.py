@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.mesh.triangles import place
+from fem_crista.mesh.triangles import point_text
 
 FAILED_FIT_ADVICE = (
     "It may be folded, spiky or too thin there. Change geometry.smoothing, lower mesh.size, or "
@@ -37,4 +37,4 @@ class WarningLog:
         """
         in_file_frame = self.centre + np.atleast_2d(points)
         self.marks.extend(in_file_frame)
-        return f"{place(in_file_frame[0])} nm"
+        return f"{point_text(in_file_frame[0])} nm"

@@ -11,7 +11,7 @@ from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting.fit_warnings import WarningLog
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair.box_clip import box_corners, on_box_planes
-from fem_crista.importing.repair.defects import note
+from fem_crista.importing.repair.defects import add_count_note
 from fem_crista.importing.smoothing import boundaries, noise_filter, subdivision
 from fem_crista.importing.smoothing.quadrics import QuadricPatches
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
@@ -55,8 +55,8 @@ def _remove_boundary_zigzags(mesh: Triangles, box: Floats | None, notes: list[st
         ragged = (ragged | (mesh.neighbours @ ragged > 1)) & mesh.on_boundary
         ragged &= ~on_box_planes(mesh.points, box).any(axis=1)
     removed_count = faces_before - len(mesh.faces)
-    note(notes, removed_count, "Removed {} face{s} that dangled from a ragged edge.")
-    note(notes, loop_count, "Smoothed the zigzag out of {} boundary loop{s}.")
+    add_count_note(notes, removed_count, "Removed {} face{s} that dangled from a ragged edge.")
+    add_count_note(notes, loop_count, "Smoothed the zigzag out of {} boundary loop{s}.")
     return boundaries.smooth_ragged_loops(mesh, ragged)
 
 

@@ -30,7 +30,7 @@ from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.importing.walls.double_walls import double_wall
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Triangles, place
+from fem_crista.mesh.triangles import Triangles, point_text
 
 
 @dataclass(frozen=True)
@@ -177,6 +177,6 @@ def fit_surface(
         raise FitError(f"{name}: {error}.") from None
     except isotropic.RemeshingError as error:
         where = None if error.where is None else cleaned.centre + error.where
-        near = "" if where is None else f" near {place(where)} nm"
+        near = "" if where is None else f" near {point_text(where)} nm"
         message = f"{name}: no smooth surface could be fitted{near}. {FAILED_FIT_ADVICE}"
         raise FitError(message, where) from None

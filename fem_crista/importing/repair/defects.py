@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.smoothing.subdivision import split_edges
-from fem_crista.mesh.triangles import Mask, Triangles, components, dot, norm, place, unit
+from fem_crista.mesh.triangles import Mask, Triangles, components, dot, norm, point_text, unit
 
 # Of a typical short edge: more than the round-off of a file, and less than any feature.
 _WELD_TOLERANCE = 2e-3
@@ -23,7 +23,7 @@ _PAIRING_PASSES, _TRIMMING_PASSES = 5, 3
 _SPECK_LIMITS = (1e-3, np.inf), (0.02, 99), (0.2, 12)
 
 
-def note(notes: list[str], count: int | np.integer, text: str) -> None:
+def add_count_note(notes: list[str], count: int | np.integer, text: str) -> None:
     """Append `text` to `notes` unless `count` is 0, with the count for {} and a plural for {s}."""
     if count:
         notes.append(text.format(count, s="" if count == 1 else "s"))
@@ -62,7 +62,7 @@ def weld_vertices(mesh: Triangles, notes: list[str]) -> Triangles:
     new_index = components(vertex_count, *np.vstack(pairs_to_merge).T)
     kept = np.unique(new_index, return_index=True)[1]
     if len(boundary) < mesh.faces.size:  # STL gives each face its own vertices, which is no defect
-        note(notes, vertex_count - len(kept), "Merged {} duplicate vertex position{s}.")
+        add_count_note(notes, vertex_count - len(kept), "Merged {} duplicate vertex position{s}.")
     return replace(mesh, points=mesh.points[kept], faces=new_index[mesh.faces])
 
 
@@ -77,7 +77,7 @@ def drop_repeated_faces(mesh: Triangles, notes: list[str]) -> tuple[Triangles, I
     )
     first_copy = first[inverse]
     is_repeat = first_copy != np.arange(len(first_copy))
-    note(notes, is_repeat.sum(), "Removed {} repeated face{s}.")
+    add_count_note(notes, is_repeat.sum(), "Removed {} repeated face{s}.")
     copies = np.column_stack([mesh.origins[first_copy], mesh.origins])[is_repeat]
     return mesh.select(~is_repeat), copies
 
@@ -119,7 +119,7 @@ def drop_degenerate(mesh: Triangles, notes: list[str]) -> Triangles:
             break
         mesh, count = _remove_collinear_faces(mesh, collinear)
         removed_count += count
-    note(notes, removed_count, "Removed {} degenerate face{s}.")
+    add_count_note(notes, removed_count, "Removed {} degenerate face{s}.")
     return mesh.select(mesh.shapes > 0)
 
 
@@ -189,7 +189,7 @@ def separate_sheets(mesh: Triangles, trim: Mask) -> Triangles:
 def split_bow_ties(mesh: Triangles, notes: list[str]) -> Triangles:
     """Give each fan of faces its own vertex where several fans touch at a single point."""
     split = mesh.joined_only_at(mesh.twins)
-    note(notes, len(split.points) - len(mesh.points), "Parted {} bow-tie{s} at a vertex.")
+    add_count_note(notes, len(split.points) - len(mesh.points), "Parted {} bow-tie{s} at a vertex.")
     return split
 
 
@@ -204,8 +204,8 @@ def drop_specks(mesh: Triangles, notes: list[str], centre: Floats) -> Triangles:
     for max_share, max_faces in _SPECK_LIMITS:
         is_speck |= (areas / areas[0] < max_share) & (face_counts <= max_faces)
     if is_speck.any():
-        where = place(centre + mesh.centres[mesh.pieces == is_speck.argmax()].mean(axis=0))
+        where = point_text(centre + mesh.centres[mesh.pieces == is_speck.argmax()].mean(axis=0))
         share = f"{100 * areas[is_speck].sum() / areas.sum():.2g}% of the area"
         text = f"Removed {{}} speck{{s}}, {share}; the largest was at {where}."
-        note(notes, is_speck.sum(), text)
+        add_count_note(notes, is_speck.sum(), text)
     return mesh.select(~is_speck[mesh.pieces])

@@ -17,7 +17,7 @@ from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 _SNAP_FRACTION = 0.25
 
 
-def without(mesh: Triangles, removed: Mask) -> Triangles:
+def remove_faces(mesh: Triangles, removed: Mask) -> Triangles:
     """Remove the marked faces, and then the faces round each non-manifold vertex, until none is.
 
     A vertex is non-manifold if more than two boundary edges meet there, or if it is on an edge of
@@ -35,7 +35,7 @@ def without(mesh: Triangles, removed: Mask) -> Triangles:
             return mesh
 
 
-def agreements(mesh: Triangles) -> Floats:
+def neighbour_cosines(mesh: Triangles) -> Floats:
     """Return the cosine between the normals of each pair of adjacent faces in `mesh.twins`.
 
     The two faces are taken as if oriented consistently, so 1 is flat and -1 is folded back.
@@ -44,7 +44,7 @@ def agreements(mesh: Triangles) -> Floats:
     return np.where(inconsistent_twins(mesh, mesh.twins), -cosines, cosines)
 
 
-def twists(mesh: Triangles) -> Mask:
+def twisting_faces(mesh: Triangles) -> Mask:
     """Return the faces whose removal makes every piece orientable, as a cut does a Möbius strip.
 
     An orientation is spread over the minimum spanning tree of the faces that prefers flat edges,
@@ -55,7 +55,7 @@ def twists(mesh: Triangles) -> Mask:
     if not non_orientable_faces(mesh).any():
         return is_cut
     face_pairs = mesh.twins // 3
-    flattest_first = np.argsort(-agreements(mesh), kind="stable")
+    flattest_first = np.argsort(-neighbour_cosines(mesh), kind="stable")
     # The weight of a pair is its rank from 1, so that the tree's weights identify its pairs.
     weights = np.argsort(flattest_first) + 1.0
     graph = sparse.coo_array((weights, face_pairs.T.astype(np.int32)), (face_count, face_count))
@@ -81,7 +81,7 @@ def _zero_crossings(points: Floats, edges: Indices, levels: Floats) -> tuple[Mas
     return is_crossed, fractions, start + fractions[:, None] * (end - start)
 
 
-def where_positive(mesh: Triangles, levels: Floats) -> Triangles:
+def clip_to_positive(mesh: Triangles, levels: Floats) -> Triangles:
     """Return the part of a mesh where the vertex field `levels` is positive, cut along its zeros.
 
     A vertex close to the zero contour is first moved onto it, so that the cut leaves no slivers.
@@ -98,4 +98,4 @@ def where_positive(mesh: Triangles, levels: Floats) -> Triangles:
     is_crossed, fractions, cuts = _zero_crossings(points, mesh.edges, levels)
     mesh = split_edges(mesh.moved(points), is_crossed, fractions, cuts)
     levels = np.pad(levels, (0, len(cuts)))
-    return without(mesh, levels[mesh.faces].max(axis=1) <= 0)
+    return remove_faces(mesh, levels[mesh.faces].max(axis=1) <= 0)

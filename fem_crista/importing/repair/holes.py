@@ -70,7 +70,7 @@ def fill_holes(mesh: Triangles, holes: list[Indices]) -> Triangles:
     )
 
 
-def relaxed(mesh: Triangles, movable: Mask) -> Triangles:
+def laplacian_smooth(mesh: Triangles, movable: Mask) -> Triangles:
     """Apply Laplacian smoothing to the `movable` vertices of a mesh, which undoes folds.
 
     A boundary vertex follows only its two neighbours on the boundary, and only in the first few

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.repair.defects import note
+from fem_crista.importing.repair.defects import add_count_note
 from fem_crista.mesh.enclosure import capped_volumes
 from fem_crista.mesh.triangles import Mask, Triangles, components, dot, norm
 
@@ -48,7 +48,7 @@ def make_consistent(mesh: Triangles, notes: list[str]) -> Triangles:
     signs = np.where(as_given < flipped, 1, -1)
     majority_signs = np.where(np.bincount(mesh.pieces, signs * mesh.areas) >= 0, 1, -1)
     disagrees = signs != majority_signs[mesh.pieces]
-    note(notes, disagrees.sum(), "Turned {} face{s} to agree with the rest.")
+    add_count_note(notes, disagrees.sum(), "Turned {} face{s} to agree with the rest.")
     return mesh.flipped(disagrees)
 
 
@@ -93,7 +93,7 @@ def encloses_clearly(mesh: Triangles) -> Mask:
     return opening_areas < _MAX_OPENING_SHARE * np.bincount(mesh.pieces, mesh.areas)
 
 
-def closed(mesh: Triangles) -> Mask:
+def closed_pieces(mesh: Triangles) -> Mask:
     """Return whether each connected piece of a mesh is closed, that is, has no boundary."""
     return np.bincount(mesh.pieces, mesh.on_boundary[mesh.faces].any(axis=1)) == 0
 
@@ -107,7 +107,7 @@ def point_outwards(mesh: Triangles, notes: list[str], related: bool = True) -> T
     volumes = capped_volumes(mesh)
     areas = np.bincount(mesh.pieces, mesh.areas)
     has_clear_inside = encloses_clearly(mesh)
-    is_closed = closed(mesh)
+    is_closed = closed_pieces(mesh)
     is_open = ~is_closed
     to_flip = volumes < 0
     if related and not has_clear_inside[is_open].all():
@@ -118,9 +118,9 @@ def point_outwards(mesh: Triangles, notes: list[str], related: bool = True) -> T
         is_nested = np.zeros(len(areas), dtype=bool)
         for piece in np.flatnonzero(is_closed).tolist():
             is_nested[piece] = _is_nested(mesh, piece, has_clear_inside)
-        note(
+        add_count_note(
             notes, is_nested.sum(), "Took {} piece{s} inside another to enclose the opposite side."
         )
         to_flip ^= is_nested
-    note(notes, to_flip.sum(), "Turned {} piece{s} that faced inwards.")
+    add_count_note(notes, to_flip.sum(), "Turned {} piece{s} that faced inwards.")
     return mesh.flipped(to_flip[mesh.pieces])

@@ -5,7 +5,7 @@ import numpy as np
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats import cell_types, lattices
 from fem_crista.importing.formats.content import CellBlock, FileContent, FormatError
-from fem_crista.importing.repair.defects import note
+from fem_crista.importing.repair.defects import add_count_note
 from fem_crista.mesh.closest_points import QUARTERS
 from fem_crista.mesh.triangles import dot, norm
 
@@ -149,7 +149,7 @@ def warnings_on_unused_nodes(content: FileContent) -> list[str]:
             size > corner_count and (cell_type, size) not in _FIXED_PATTERNS for size in sizes
         )
     warnings: list[str] = []
-    note(
+    add_count_note(
         warnings,
         count,
         "Only the corners of {} Lagrange cell{s} give the shape and the fields. To use the other "
@@ -158,7 +158,7 @@ def warnings_on_unused_nodes(content: FileContent) -> list[str]:
     return warnings
 
 
-def facets(content: FileContent) -> tuple[Indices, Indices, list[str]]:
+def triangulate_cells(content: FileContent) -> tuple[Indices, Indices, list[str]]:
     """Cut all the surface cells of a file into flat triangles. Raise FormatError if it has none.
 
     Returns the triangles' vertices, the cell that each came from, and notes on what was done.
@@ -178,8 +178,8 @@ def facets(content: FileContent) -> tuple[Indices, Indices, list[str]]:
         raise FormatError("it holds no faces. Export a surface of triangles or polygons")
     notes: list[str] = []
     cut_count = (content.is_surface_cell & (content.sizes > 3)).sum()
-    note(notes, cut_count, "Cut {} quads, polygons or curved cells into triangles.")
-    note(notes, is_solid.sum(), "Left out {} volume cells, and kept the surface cells.")
+    add_count_note(notes, cut_count, "Cut {} quads, polygons or curved cells into triangles.")
+    add_count_note(notes, is_solid.sum(), "Left out {} volume cells, and kept the surface cells.")
     line_count = (~content.is_surface_cell & ~is_solid).sum()
-    note(notes, line_count, "Made no faces of {} point or line cell{s}.")
+    add_count_note(notes, line_count, "Made no faces of {} point or line cell{s}.")
     return np.vstack(faces), np.concatenate(origins), notes

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.formats.content import FormatError
-from fem_crista.importing.repair.defects import note
+from fem_crista.importing.repair.defects import add_count_note
 from fem_crista.importing.segmentations import filled_boundary, mid_surface, solidity
 from fem_crista.importing.segmentations.filled_lumens import describe_filled_lumen
 from fem_crista.importing.segmentations.labels import (
@@ -25,7 +25,7 @@ from fem_crista.importing.segmentations.labels import (
 )
 from fem_crista.importing.segmentations.volume_files import open_volume
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.mesh.triangles import Triangles, place
+from fem_crista.mesh.triangles import Triangles, point_text
 
 # In nm: the range of the thickness of a bilayer's label.
 _MIN_THICKNESS = 1.5
@@ -157,7 +157,7 @@ def _record_reading(voxels: Voxels, origin: Floats, findings: _Findings) -> None
     """Add the number of labelled voxels, their size and their origin to the notes and report."""
     text = f"Read {voxels.count:,} labelled voxels of {voxel_size_text(voxels.size)}"
     if origin.any():
-        text += f", with the origin at {place(origin)} nm"
+        text += f", with the origin at {point_text(origin)} nm"
     findings.notes.append(f"{text}.")
     findings.report.update(
         labelled_voxels=voxels.count, voxel_size_nm=voxels.size.tolist(), origin_nm=origin.tolist()
@@ -244,7 +244,7 @@ def _report_cuts(cut_points: Floats, warnings: list[str]) -> Floats:
         return np.empty((0, 3))
     example = cut_points[len(cut_points) // 2]
     warnings.append(
-        f"The surface ends where the label goes on, as at {place(example)} nm. "
+        f"The surface ends where the label goes on, as at {point_text(example)} nm. "
         "There sheets meet, or the label is too thick for its bend. Such cuts are open ends."
     )
     return cut_points[:: 1 + len(cut_points) // _MAX_MARKS]
@@ -276,7 +276,7 @@ def _surface_of_membrane(
     if surface is None:
         return None
     findings.notes.append(f"The label is {voxels.thickness:.2g} nm thick. Took its mid-surface.")
-    note(findings.notes, surface.pinhole_count, "Closed {} pinhole{s}.")
+    add_count_note(findings.notes, surface.pinhole_count, "Closed {} pinhole{s}.")
     marks = _report_cuts(frame.points_to_file(surface.cut_points), findings.warnings)
 
     left_out_share, farthest = _label_left_out(voxels, surface.mesh)
@@ -284,7 +284,7 @@ def _surface_of_membrane(
     if left_out_share > _MAX_LEFT_OUT_SHARE:
         findings.warnings.append(
             f"{left_out_share:.0%} of the label lies away from the mid-surface, as at "
-            f"{place(frame.points_to_file(farthest))} nm. That is specks, or too thick for a "
+            f"{point_text(frame.points_to_file(farthest))} nm. That is specks, or too thick for a "
             f"sheet. {_FILLED_REMEDY}"
         )
     elif warning := _not_a_membrane_warning(voxels, surface.mesh, stated_as_membrane, is_solid):

@@ -13,12 +13,12 @@ from scipy.special import ndtr, ndtri
 
 from fem_crista.frames import Floats
 from fem_crista.importing.repair import face_removal
-from fem_crista.importing.repair.holes import fill_holes, find_holes, relaxed
+from fem_crista.importing.repair.holes import fill_holes, find_holes, laplacian_smooth
 from fem_crista.importing.repair.orientation import make_consistent
 from fem_crista.importing.segmentations.gaussian_blur import BlurGrid
 from fem_crista.importing.segmentations.ridge import ridge_surface
 from fem_crista.importing.segmentations.voxels import Voxels
-from fem_crista.importing.smoothing.boundaries import carried_along, smooth_boundaries
+from fem_crista.importing.smoothing.boundaries import extend_boundary_shift, smooth_boundaries
 from fem_crista.importing.smoothing.noise_filter import curvature_radii
 from fem_crista.importing.smoothing.quadrics import with_rims_extrapolated
 from fem_crista.mesh import isotropic
@@ -87,13 +87,13 @@ def _make_oriented_manifold(mesh: Triangles) -> Triangles:
     The result, which may have no faces, also gets one step of tangential smoothing.
     """
     # Even with no face to remove, this removes the faces at non-manifold edges and vertices.
-    mesh = face_removal.without(mesh, np.zeros(len(mesh.faces), dtype=bool))
+    mesh = face_removal.remove_faces(mesh, np.zeros(len(mesh.faces), dtype=bool))
     if len(mesh.faces):
         # A fold would pass the wrong side on to all that lies behind it.
-        folded = mesh.twins[face_removal.agreements(mesh) < 0] // 3
-        mesh = face_removal.without(mesh, np.isin(np.arange(len(mesh.faces)), folded))
+        folded = mesh.twins[face_removal.neighbour_cosines(mesh) < 0] // 3
+        mesh = face_removal.remove_faces(mesh, np.isin(np.arange(len(mesh.faces)), folded))
     if len(mesh.faces):
-        mesh = face_removal.without(mesh, face_removal.twists(mesh))
+        mesh = face_removal.remove_faces(mesh, face_removal.twisting_faces(mesh))
     if not len(mesh.faces):
         return mesh
     return _smooth_tangentially(make_consistent(mesh, []))
@@ -113,7 +113,7 @@ def _trim_at_half_height(mesh: Triangles, typical_height: float) -> Triangles:
         plateau = np.maximum(plateau, highest_neighbour)
     relative_plateau = np.clip(plateau / typical_height, _MIN_PLATEAU_HEIGHT, 1)
     half_heights = mesh.neighbour_mean(relative_plateau) * typical_height / 2
-    return face_removal.where_positive(mesh, heights - half_heights)
+    return face_removal.clip_to_positive(mesh, heights - half_heights)
 
 
 def _fill_pinholes(mesh: Triangles, radius: float) -> tuple[Triangles, int]:
@@ -123,7 +123,7 @@ def _fill_pinholes(mesh: Triangles, radius: float) -> tuple[Triangles, int]:
     mesh = fill_holes(mesh, holes)
     # A fan of triangles over a crooked hole is folded, until its vertices are relaxed.
     in_fan = is_new_vertex | (mesh.neighbours @ is_new_vertex > 0)
-    return relaxed(mesh, in_fan), len(holes)
+    return laplacian_smooth(mesh, in_fan), len(holes)
 
 
 def _drop_threads_and_specks(mesh: Triangles, radius: float) -> Triangles:
@@ -136,7 +136,7 @@ def _drop_threads_and_specks(mesh: Triangles, radius: float) -> Triangles:
         return mesh
     in_core = mesh.distances_from(mesh.on_boundary, radius) > radius / 3
     far_from_core = np.isinf(mesh.distances_from(in_core, radius))
-    mesh = face_removal.without(mesh, far_from_core[mesh.faces].any(axis=1))
+    mesh = face_removal.remove_faces(mesh, far_from_core[mesh.faces].any(axis=1))
     if not len(mesh.faces):
         return mesh
     is_large = np.bincount(mesh.pieces, mesh.areas) > np.pi * radius**2
@@ -157,7 +157,7 @@ def _extend_rims(mesh: Triangles, rim_heights: Floats, sigma: float) -> Triangle
     outward[mesh.tails[sides]] += conormals
     outward[mesh.heads[sides]] += conormals
     shifts = sigma * ndtri(np.maximum(rim_heights, 0.5))[:, None] * unit(outward)
-    return mesh.moved(carried_along(mesh, shifts))
+    return mesh.moved(extend_boundary_shift(mesh, shifts))
 
 
 def _edge_lengths_for_bends(mesh: Triangles, thickness: float) -> tuple[Floats, float]:

@@ -113,10 +113,10 @@ def smooth_boundaries(mesh: Triangles, fixed: Mask, length: float) -> Floats:
             noise = norm(smoothed - mesh.points[loop]).mean()
             _snap_to_axis_plane(smoothed, tolerance=2 * noise)
         shift[loop] = smoothed - mesh.points[loop]
-    return carried_along(mesh, shift)
+    return extend_boundary_shift(mesh, shift)
 
 
-def carried_along(mesh: Triangles, shift: Floats) -> Floats:
+def extend_boundary_shift(mesh: Triangles, shift: Floats) -> Floats:
     """Return a mesh's points with the boundary moved by `shift`, and the inner vertices following.
 
     `shift` has a vector for each vertex. A few Jacobi sweeps of Laplace's equation make it fade

@@ -17,7 +17,7 @@ from fem_crista.importing.smoothing.subdivision import (
     with_normals,
     without_normals,
 )
-from fem_crista.mesh.isotropic import graded
+from fem_crista.mesh.isotropic import limit_size_gradation
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 
 # The default smoothing length, in typical edges, is the largest of three.
@@ -178,7 +178,9 @@ def _smooth_along_normals(mesh: Triangles, lengths: Floats) -> Triangles:
     mesh = _untangle(mesh)
     full_length = lengths.max()
     limits = _MAX_LENGTH_OVER_RADIUS * curvature_radii(mesh)
-    limits = graded(mesh, np.clip(limits, _MIN_LENGTH_SHARE * full_length, full_length))
+    limits = limit_size_gradation(
+        mesh, np.clip(limits, _MIN_LENGTH_SHARE * full_length, full_length)
+    )
     shift = _fairing_shift(mesh, np.minimum(lengths, limits), mesh.normals)
     return _untangle(mesh.moved(mesh.points + shift))
 
@@ -192,7 +194,7 @@ def _refine_at_folds(mesh: Triangles, length: float) -> Triangles:
     max_faces = 2 * len(mesh.faces)
     for _ in range(3):
         on_fold = curvature_radii(mesh) < _FOLD_RADIUS * length
-        sizes = graded(mesh, np.where(on_fold, _EDGE_AT_FOLD * length, 10 * length))
+        sizes = limit_size_gradation(mesh, np.where(on_fold, _EDGE_AT_FOLD * length, 10 * length))
         is_too_long = mesh.edge_lengths > sizes[mesh.edges].mean(axis=1)
         is_near_fold = (sizes[mesh.edges] < 1.5 * length).all(axis=1)
         chosen = is_too_long & is_near_fold

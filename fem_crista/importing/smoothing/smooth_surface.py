@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.smoothing.boundaries import BoundarySplines, carried_along
+from fem_crista.importing.smoothing.boundaries import BoundarySplines, extend_boundary_shift
 from fem_crista.importing.smoothing.quadrics import QuadricPatches
 from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.mesh import isotropic
@@ -105,7 +105,9 @@ class SmoothSurface:
             curvature = np.maximum(curvature, self.splines.curvature)
         longest = min(size, 2 * self.natural_size)
         sizes = turn_per_cell / np.maximum(curvature, turn_per_cell / longest)
-        return isotropic.graded(self.mesh, np.maximum(sizes, longest / _MAX_SIZE_RATIO))
+        return isotropic.limit_size_gradation(
+            self.mesh, np.maximum(sizes, longest / _MAX_SIZE_RATIO)
+        )
 
     def _project_onto_boundary(self, points: Floats) -> Floats:
         """Project points onto the boundary splines. A closed surface returns them unchanged."""
@@ -166,7 +168,7 @@ class SmoothSurface:
         points = flat.points.copy()
         points[on_boundary] = self._project_onto_boundary(points[on_boundary])
         points[self._corner_vertices(flat)] = self.mesh.points[self.corners]
-        flat = flat.moved(carried_along(flat, points - flat.points))
+        flat = flat.moved(extend_boundary_shift(flat, points - flat.points))
 
         is_inner = ~on_boundary
         flat = isotropic.relax(flat, is_inner, self._project_onto_nearest_patch, sweeps=4)
@@ -174,11 +176,11 @@ class SmoothSurface:
         points[is_inner] = self._project_onto_surface(points[is_inner], flat.normals[is_inner])
         flat = flat.moved(points)
 
-        middles, normals = isotropic.chord_middles(flat)
+        middles, normals = isotropic.edge_midpoints_on_surface(flat)
         is_rim = flat.faces_per_edge == 1
         middles[is_rim] = self._project_onto_boundary(middles[is_rim])
         middles[~is_rim] = self._project_onto_surface(middles[~is_rim], normals[~is_rim])
-        return flat, isotropic.curved(flat, middles)
+        return flat, isotropic.quadratic_surface(flat, middles)
 
     def triangulate(self, sizes: Floats) -> tuple[Triangles, Surface]:
         """Mesh the surface with quadratic triangles, whose edges have about the given `sizes`.
@@ -191,7 +193,7 @@ class SmoothSurface:
         attempts = []
         for _ in range(_MAX_ATTEMPTS):
             try:
-                remeshed = isotropic.isotropic(flat, flat_sizes, self._corner_vertices(flat))
+                remeshed = isotropic.remesh_isotropic(flat, flat_sizes, self._corner_vertices(flat))
             except isotropic.RemeshingError:  # Mmg closes a loop or a handle that is too small
                 sizes = _REFINEMENT_AFTER_FAILURE * sizes
                 flat_sizes = _REFINEMENT_AFTER_FAILURE * flat_sizes
@@ -205,7 +207,7 @@ class SmoothSurface:
             nearest = self.patches.nearest_vertices(flat.points, flat.normals)
             sizes = sizes.copy()
             sizes[nearest[flat.faces[qualities <= _GOOD_QUALITY]]] *= _REFINEMENT_AT_POOR_CELL
-            sizes = isotropic.graded(self.mesh, sizes)
+            sizes = isotropic.limit_size_gradation(self.mesh, sizes)
             flat_sizes = sizes[nearest]
         if not attempts:
             raise isotropic.RemeshingError

@@ -24,7 +24,7 @@ _ALIGNED_COSINE = 0.5  # between a particle's axis and the normal, for the parti
 
 
 @dataclass(frozen=True, eq=False)
-class Markers:
+class SideMarkers:
     """The particles of one list, used to mark the matrix side of a membrane."""
 
     points: Floats  # (particle, xyz), in nm in the frame of the geometry's file
@@ -109,7 +109,7 @@ def _heights_over_faces(
 
 
 def resolve_guesses_by_particles(
-    mesh: Triangles, sides: Sides, particle_lists: Sequence[Markers], fixed: Mask
+    mesh: Triangles, sides: Sides, particle_lists: Sequence[SideMarkers], fixed: Mask
 ) -> Sides:
     """Return `sides`, with each group whose sides were a guess decided by its particles' votes.
 

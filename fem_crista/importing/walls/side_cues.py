@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.repair.orientation import closed, encloses_clearly
+from fem_crista.importing.repair.orientation import closed_pieces, encloses_clearly
 from fem_crista.importing.walls.sightlines import (
     BACK,
     FRONT,
@@ -106,7 +106,7 @@ class SideCues:
         self.self_facing = self.rays.area_shares(-self.rays.start_side * rays.hits_own_piece)
 
         flatness = piece_flatness(self.mesh)
-        self.is_closed = closed(self.mesh)
+        self.is_closed = closed_pieces(self.mesh)
         self.is_wrapping = flatness < _WRAPPING_FLATNESS
         # A belt has long rims, but its normals cancel, and it sees itself across what it encloses.
         sees_itself_inside = self.self_facing * np.sign(self.volumes) > WEAK_CUE

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.repair.orientation import closed, encloses_clearly
+from fem_crista.importing.repair.orientation import closed_pieces, encloses_clearly
 from fem_crista.mesh.triangles import Mask, Triangles
 
 # The rules that can give a piece its sides. The first two are always a guess.
@@ -58,7 +58,7 @@ def sides_without_rays(mesh: Triangles, prior: int) -> Sides:
     is_bag = encloses_clearly(mesh)
     piece_count = len(is_bag)
     # One open sheet in a mesh file makes all of its open pieces follow the file.
-    encloses = closed(mesh) | (is_bag.all() if prior == FILE else is_bag)
+    encloses = closed_pieces(mesh) | (is_bag.all() if prior == FILE else is_bag)
     evidence = np.where(encloses & (prior != LABEL), ENCLOSES, prior)
     return Sides(
         signs=np.ones(piece_count),

@@ -5,7 +5,7 @@ import numpy as np
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
-from fem_crista.mesh.measures import exact_samples, pieces, split
+from fem_crista.mesh.measures import exact_samples, pieces, split_into_pieces
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.mass_balance import MassBalance
 from fem_crista.solvers.time_stepper import TimeStep
@@ -96,7 +96,9 @@ def restore_fractions(discretisation: Discretisation, flat: Floats) -> Floats:
     Steps that are far longer than any diffusion lose some of a species to round-off.
     """
     problem, values = discretisation.problem, discretisation.layout.unpack(flat.copy())
-    areas = np.array([exact_samples(piece).areas.sum() for piece in split(problem.surface)])
+    areas = np.array(
+        [exact_samples(piece).areas.sum() for piece in split_into_pieces(problem.surface)]
+    )
     species = [unknown for unknown in problem.balanced if unknown.is_fraction]
     wanted = {f"{u.name} amount": u.value(np.zeros(1)) * areas for u in species}
     _shift_to_amounts(discretisation, species, values, wanted, 1.0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.frames import Frame
-from fem_crista.mesh.measures import bulges, exact_samples
+from fem_crista.mesh.measures import edge_midpoint_deviations, exact_samples
 from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.models.nonlinear.measures import field_data
 from fem_crista.models.output_frames import frame_on
@@ -204,7 +204,7 @@ class Linearisation:
         values = np.transpose(
             [nodal[name] for name, u in unknowns.items() if u.evolves and u.space != "global"]
         )
-        roughness = np.abs(bulges(self._solution.surface, values)).max()
+        roughness = np.abs(edge_midpoint_deviations(self._solution.surface, values)).max()
         return bool(roughness > _FOUR_CELLS * np.abs(values).max())
 
     def _frame(self, number: int, mode: Mode) -> Frame:

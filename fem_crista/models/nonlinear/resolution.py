@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_crista.case.material import material
-from fem_crista.mesh.measures import bulges
+from fem_crista.mesh.measures import edge_midpoint_deviations
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.solution import Solution
 from fem_crista.terms.unknowns import Unknown
@@ -55,7 +55,7 @@ def _roughness(field: Unknown, solution: Solution) -> float:
     surface, values = solution.surface, solution.values[field.name]
     if field.space == "vertices":
         return float(np.ptp(values[surface.cells], axis=1).max() / 4)
-    return float(np.abs(bulges(surface, values)).max())
+    return float(np.abs(edge_midpoint_deviations(surface, values)).max())
 
 
 def _field_warnings(problem: Problem, solution: Solution) -> Iterator[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from fem_crista.case.rules import INSIDE_CHOICES, is_inside_unstated
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
-from fem_crista.inputs.units import BASES, powers
+from fem_crista.inputs.units import BASES, base_unit_powers
 from fem_crista.symbolic import Expr, polynomial_degree, ufl
 from fem_crista.terms.formulas.dimensions import Certainty, dimension_faults
 from fem_crista.terms.formulas.probe import (
@@ -48,7 +48,7 @@ def _check_name(name: str, taken: list[str]) -> None:
 
 def _check_numbers(field: Field | Unknown) -> None:
     """Raise ValueError unless a field's unit, scale, initial value and diffusivity are sound."""
-    powers(field.unit)
+    base_unit_powers(field.unit)
     is_finite = math.isfinite(field.scale + field.initial + field.diffusivity)
     if not (is_finite and field.scale > 0 and field.diffusivity >= 0):
         raise ValueError(f"{field.name} needs a scale > 0, a diffusivity ≥ 0, and finite numbers")

@@ -17,7 +17,7 @@ from enum import IntEnum
 from fractions import Fraction
 from typing import NamedTuple, Self
 
-from fem_crista.inputs.units import BASES, powers
+from fem_crista.inputs.units import BASES, base_unit_powers
 from fem_crista.symbolic import Expr, ufl
 from fem_crista.terms.formulas.probe import INTEGRAND, Formulas, Powers, is_mechanical
 
@@ -110,8 +110,8 @@ class _Dimension:
         return f"{above}/{below[0]}" if below else above
 
 
-_PURE, _ANY = _Dimension.of_unit(powers("")), _Dimension(None)
-_REQUIRED_PURE = _Dimension.of_unit(powers(""), has_parameter=True)
+_PURE, _ANY = _Dimension.of_unit(base_unit_powers("")), _Dimension(None)
+_REQUIRED_PURE = _Dimension.of_unit(base_unit_powers(""), has_parameter=True)
 
 
 def _of_number(value: float) -> _Dimension:
@@ -147,7 +147,7 @@ class _Analysis:
         """Return the dimension of a coordinate, a field, a parameter or an integral."""
         if name.startswith("integral "):
             integrand = self._formulas.integrands[int(name.split()[1])]
-            return self.dimension(integrand).times(_Dimension.of_unit(powers("nm^2")))
+            return self.dimension(integrand).times(_Dimension.of_unit(base_unit_powers("nm^2")))
         dimension = _Dimension.of_unit(self._formulas.symbols.units[name])
         if not name.startswith("self."):
             return dimension

@@ -14,7 +14,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case.tables.energetics import KINDS
 from fem_crista.case.tables.placement import Placed
 from fem_crista.errors import InputError
-from fem_crista.inputs.units import BASES, powers
+from fem_crista.inputs.units import BASES, base_unit_powers
 from fem_crista.laws import Moduli
 from fem_crista.symbolic import Expr, symbols, ufl
 from fem_crista.terms.term import Enzyme, Output, Term
@@ -47,7 +47,7 @@ _HINT = (
 
 def _powers(*units: str) -> Powers:
     """Return the power of each base unit in the product of some units."""
-    return {base: sum(powers(unit)[base] for unit in units) for base in BASES}
+    return {base: sum(base_unit_powers(unit)[base] for unit in units) for base in BASES}
 
 
 def is_mechanical(label: str) -> bool:
@@ -128,9 +128,11 @@ class Symbols:
         # The brackets are there since a user's field may have the name of a place, such as "x".
         variables = self.places | {f"[{name}]": unit for name, unit in field_units.items()}
         variables |= _ENZYME_UNITS if self.enzyme_kinds else {}
-        self.units = {name: powers(unit) for name, unit in variables.items()} | parameters
-        self.units[CURVATURE] = powers("1/nm")
-        self.units |= {f"integral {number}": powers("") for number in range(MAX_INTEGRALS)}
+        self.units = {name: base_unit_powers(unit) for name, unit in variables.items()} | parameters
+        self.units[CURVATURE] = base_unit_powers("1/nm")
+        self.units |= {
+            f"integral {number}": base_unit_powers("") for number in range(MAX_INTEGRALS)
+        }
         self.by_name = dict(zip(self.units, symbols(len(self.units)), strict=True))
 
     def name_of(self, node: Expr) -> str | None:
