@@ -95,7 +95,6 @@ def test_a_time_series_gives_back_the_viscosity():
         fit(tube(start), data | {"t_s": 2 * t}, ["membrane.bulk_viscosity"])
 
 
-@pytest.mark.extended
 def test_a_nonlinear_bulge_gives_back_its_coupling():
     bulge = table("bulge")
     data = {"z_nm": bulge["z_nm"], "r_nm": bulge["r_nm"]}

@@ -16,8 +16,6 @@ from fem_crista.cli import main
 from fem_crista.models.nonlinear import linearisation
 from fem_crista.solvers import spectrum
 
-pytestmark = pytest.mark.extended
-
 KAPPA, RADIUS, ETA_B = 10.0, 10.0, 1e-6  # pN nm, nm, pN s / nm
 UNIFORM = {"shape": "uniform", "amplitude": "0.01 / nm"}
 
@@ -171,7 +169,10 @@ def compare_with_dense(monkeypatch, tables, count, **options):
 
 @pytest.mark.parametrize(
     "family",
-    [extended(f) if f in (inextensible_vesicle, pearling_tube) else f for f in FAMILIES],
+    [
+        extended(f) if f in (inextensible_vesicle, inextensible_tube, pearling_tube) else f
+        for f in FAMILIES
+    ],
     ids=lambda family: family.__name__,
 )
 def test_leading_rates_are_those_of_a_dense_solve(family, monkeypatch):
@@ -222,6 +223,7 @@ def test_uniform_tubes_have_the_exact_rates(x, curvature, length, shear, model):
     assert not result.angular_frequencies_per_s.any()
 
 
+@pytest.mark.extended
 def test_an_unstable_inextensible_vesicle_has_the_rates_of_a_dense_solve(monkeypatch):
     tables = inextensible_vesicle(np.random.default_rng(0))
     tables["geometry"] |= {"reduced_volume": 0.75, "shape": "prolate"}
@@ -250,6 +252,7 @@ def test_fifty_modes_of_a_coarse_mesh_are_found_or_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("area", ["fixed", "inextensible"])
+@pytest.mark.extended
 def test_two_constraints_that_are_one_are_refused(area):
     cylinder = tube(0.8, 36, 0.3, area=area, volume="fixed")
     sphere = vesicle(np.random.default_rng(0), area)
@@ -260,6 +263,7 @@ def test_two_constraints_that_are_one_are_refused(area):
         assert "undetermined" in fem_crista.simulate(case).summary["warnings"][-1]
 
 
+@pytest.mark.extended
 def test_a_state_at_its_threshold_gets_no_verdict(tmp_path, capsys):
     def leading(curvature):
         return uniform_tube_rates(0.8, curvature, 60, 0.5, False, 1)[0]
@@ -311,6 +315,7 @@ def test_a_clamped_disc_buckles_at_its_euler_load(load):
     assert any("not its size" in text for text in result.warnings)
 
 
+@pytest.mark.extended
 def test_the_area_of_a_flat_disc_is_no_constraint():
     tables = flat_disc(0.01) | {"model": {"mechanics": "nonlinear", "area": "fixed"}}
     with pytest.raises(fem_crista.InputError, match=r"model\.area: on a flat"):
@@ -318,6 +323,7 @@ def test_the_area_of_a_flat_disc_is_no_constraint():
 
 
 @pytest.mark.parametrize(("curvature", "unstable"), [(0.6, True), (0.0, False)])
+@pytest.mark.extended
 def test_a_steady_run_on_triangles_warns_of_a_growing_mode(curvature, unstable):
     tables = tube(0.8, 36, curvature, area="inextensible", domain="surface")
     warnings = " ".join(fem_crista.simulate(fem_crista.make_case(tables)).summary["warnings"])
@@ -341,6 +347,7 @@ def test_a_steady_run_warns_of_a_saddle():
         assert any("is unstable" in text for text in warnings) == unstable
 
 
+@pytest.mark.extended
 def test_the_turns_of_a_nearly_round_vesicle_are_no_modes():
     tables = {
         "geometry": {"kind": "vesicle", "radius": "100 nm", "reduced_volume": 0.9995},

@@ -36,7 +36,6 @@ def test_loss_of_stiffness_is_reported_when_and_where_it_happens(tmp_path, capsy
     assert time == pytest.approx(np.pi / 40, rel=0.01)  # where f = 1/2
 
 
-@pytest.mark.extended
 def test_a_neck_that_pinches_off_is_reported(tmp_path, capsys):
     message, _ = failed_run(
         tmp_path,

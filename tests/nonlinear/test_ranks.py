@@ -10,8 +10,6 @@ from reference_cases import CASES, case, extended, relative_error
 
 import fem_crista
 
-pytestmark = pytest.mark.extended
-
 DRIVEN = [
     "model.mechanics=nonlinear",
     "ends.tip=mirror",
@@ -26,7 +24,7 @@ DRIVEN = [
     ("name", "settings"),
     [
         ("tube_fast_drive", DRIVEN),
-        ("tube_fast_drive", [*DRIVEN, "model.domain=surface", "mesh.size=10 nm"]),
+        extended("tube_fast_drive", [*DRIVEN, "model.domain=surface", "mesh.size=10 nm"]),
         extended("vesicle_prolate", ["mesh.size=70 nm", "model.area=inextensible"]),
         ("sphere_protons", ["mesh.size=40 nm"]),
     ],

@@ -81,7 +81,6 @@ SWOLLEN = BARE | {"model.pressure": "0.05 pN/nm^2", "contact.gap": "3 nm"}
 SLEEVE = {"contact.wall": sleeve(0.0145), "contact.wall_unit": "um"}
 
 
-@pytest.mark.extended
 @pytest.mark.parametrize("wall", [SLEEVE, {"contact.wall": File("sleeve.obj", write_sleeve)}])
 def test_triangles_swell_against_a_wall(tmp_path, wall):
     last = fem_crista.simulate(make(tmp_path, SWOLLEN, wall, {"model.domain": "surface"})).frames[
@@ -91,7 +90,6 @@ def test_triangles_swell_against_a_wall(tmp_path, wall):
     assert np.hypot(*last.points[:, :2].T) == pytest.approx(exact, abs=0.05 * 3)
 
 
-@pytest.mark.extended
 def test_triangles_close_to_their_gap(tmp_path):
     values = {"model.pressure": "-0.1 pN/nm^2", "contact.gap": "15 nm", "model.domain": "surface"}
     values |= {"time": {"duration": "10 ms", "step": "5 ms"}}
