@@ -100,6 +100,7 @@ class _Estimator:
         progress: Progress | None,
         comm: "MPI.Intracomm | None",
     ) -> None:
+        """Take each figure from the `summary` of the case's run, with an error of zero so far."""
         self._case, self._summary = case, summary
         self._progress, self._comm = progress, comm
         self.figures = {

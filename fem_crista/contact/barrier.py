@@ -103,6 +103,7 @@ class Obstacles:
     def __init__(
         self, reference: Surface, sizing: Sizing, gap: float, images: Images, wall: Wall | None
     ) -> None:
+        """Choose the sample points in each cell of the reference mesh, and the area of each."""
         self.gap = gap
         self.wall = wall
         self.tracer = RayTracer(reference, images)
@@ -170,6 +171,7 @@ class Barrier:
     """
 
     def __init__(self, obstacles: Obstacles, anchor: Floats) -> None:
+        """Cast rays from the samples at `anchor`, and keep those that may soon touch."""
         self.anchor = anchor
         self._gap = obstacles.gap
         self._edge_length = obstacles.edge_length

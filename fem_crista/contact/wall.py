@@ -20,6 +20,7 @@ class Wall:
     """A fixed wall of flat triangles, or of straight (r, z) segments turned about the z axis."""
 
     def __init__(self, facets: Facets) -> None:
+        """Make a DOLFINx mesh of the facets, with the trees for finding the closest facet."""
         self._is_profile = facets.points.shape[1] == 2
         dimension = facets.cells.shape[1] - 1
         # Each facet has corners of its own, so that the file's facets need not form a manifold.

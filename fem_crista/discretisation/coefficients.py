@@ -62,6 +62,7 @@ class StepConstants:
     """
 
     def __init__(self, problem: Problem, constant: Constants) -> None:
+        """Create the constants, with the values that they have before the first step."""
         self.bdf = constant(np.zeros(3))
         self.per_time = constant(1 / problem.scales.time)
         self.time = constant(0.0)
@@ -87,6 +88,7 @@ class ReferenceFields:
     def __init__(
         self, problem: Problem, reference: Reference, spaces: Spaces, constant: Constants
     ) -> None:
+        """Create the director, the terms' data and the attached densities on a reference mesh."""
         self._reference = reference
         self._spaces = spaces
         self._constant = constant

@@ -53,6 +53,7 @@ class Diagnostics:
     """Compiles the forms that measure a state, and evaluates them. Every method is collective."""
 
     def __init__(self, state: UflState) -> None:
+        """Compile the integrals, the forces on the ends and the nodal outputs of a state."""
         self._state, self._functions = state, state.functions
         self._spaces = spaces = state.functions.spaces
         is_held = state.problem.moves and state.problem.surface.ends

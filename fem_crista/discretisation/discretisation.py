@@ -84,6 +84,7 @@ class Discretisation:
     """
 
     def __init__(self, problem: Problem, reference: Reference, comm: MPI.Intracomm) -> None:
+        """Write and compile the residuals on a reference mesh, and set up Newton's method."""
         self.problem = problem
         self.functions = functions = Functions(problem, reference, comm)
         self.layout = functions.layout

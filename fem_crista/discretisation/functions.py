@@ -29,6 +29,7 @@ class Functions:
     """
 
     def __init__(self, problem: Problem, reference: Reference, comm: MPI.Intracomm) -> None:
+        """Distribute the mesh over `comm`, and create all functions and constants on it."""
         self.problem = problem
         self.layout = Layout(problem.unknowns.values(), len(reference.surface.points))
         self.spaces = Spaces(reference.surface, comm)

@@ -23,6 +23,7 @@ class Layout:
     """
 
     def __init__(self, unknowns: Iterable[Unknown], node_count: int) -> None:
+        """Give each unknown the next free columns in the table of its space."""
         self.node_count = node_count
         self.indices: dict[str, tuple[str, Any]] = {}
         self.columns = dict.fromkeys(_SPACES, 0)

@@ -44,6 +44,7 @@ class UnknownFunctions:
         spaces: Spaces,
         constant: Constants,
     ) -> None:
+        """Create the functions of the present and two past states, and the Dirichlet conditions."""
         self._layout, self._spaces = layout, spaces
         makers: dict[str, Callable[[int], fem.Function]] = {
             "nodes": spaces.nodal_function,

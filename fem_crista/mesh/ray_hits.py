@@ -21,6 +21,7 @@ class RayCaster:
     """
 
     def __init__(self, mesh: Triangles) -> None:
+        """Spread sample points over the faces, and put them into a fine and a coarse k-d tree."""
         self._corners = mesh.points[mesh.faces]
         self._normals = unit(mesh.area_vectors)
         sizes = norm(mesh.sides).max(axis=1)

@@ -57,6 +57,7 @@ class TermValues:
     """
 
     def __init__(self, case: Case, surface: Surface) -> None:
+        """Collect the initial value of each field, and the area and mean curvature of `surface`."""
         terms = pointwise_terms(case)
         at = sample(surface)
         self._area = float(at.areas.sum())

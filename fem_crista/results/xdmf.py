@@ -73,6 +73,7 @@ class Series:
     """
 
     def __init__(self, xdmf: Path, h5: Path, kept: int = 0) -> None:
+        """Start a series, or continue that in the files after its first `kept` frames."""
         self._xdmf, self._h5, self._spare = xdmf, h5, draft_path(h5)
         self._file: h5py.File | None = None
         self._raw_file: _DeferredErrorFile  # beneath the open file

@@ -62,6 +62,7 @@ class _Continuation:
         comm: "MPI.Intracomm",
         stored: tuple[State, BranchLog] | None = None,
     ) -> None:
+        """Mesh the case for its whole range, and start anew or from a `stored` checkpoint."""
         resumed, self.log = stored or (None, BranchLog())
         fractions = np.linspace(0, 1, _VALUES_RESOLVED)[1:].tolist()
         later_settings = [key_range.settings(fraction) for fraction in fractions]

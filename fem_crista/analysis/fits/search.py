@@ -80,6 +80,7 @@ class Search:
     def __init__(
         self, case: Case, data: Measurements, free: list[FreeKey], length: float, runs: int = 0
     ) -> None:
+        """Prepare a search for the `free` keys. `runs` counts the runs of earlier searches."""
         self.case, self.data, self.free, self.length = case, data, free, length
         self.runs = runs
         self._scales = data.scales(length)

@@ -27,6 +27,7 @@ class Sensitivity:
     """
 
     def __init__(self, jacobian: Floats, cutoff: float) -> None:
+        """Scale the columns to unit length, decompose, and drop singular values up to `cutoff`."""
         norms = np.linalg.norm(jacobian, axis=0)
         self.has_no_effect = norms == 0
         self._norms = np.where(norms > 0, norms, norms.max() or 1)

@@ -96,6 +96,7 @@ class SideCues:
     """
 
     def __init__(self, rays: Sightlines, group_signs: Floats) -> None:
+        """Measure each piece's volume, bend and gaps, with those of sign −1 flipped."""
         self.mesh = rays.mesh
         self.group_signs = group_signs
         self.rays = rays.with_pieces_flipped(group_signs)

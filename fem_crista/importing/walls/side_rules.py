@@ -64,6 +64,7 @@ class _SideRules:
     """
 
     def __init__(self, rays: Sightlines, prior: int, inside: str | None) -> None:
+        """Group the pieces that face each other. Those tied to the outer membrane start decided."""
         self.prior = prior
         self.matrix_inside = inside == "matrix"
         self.inside_is_stated = inside is not None

@@ -177,6 +177,7 @@ class FirstOrderOutputs:
     """
 
     def __init__(self, discretisation: Discretisation, rest: Solution, change: Floats) -> None:
+        """Measure the state at a small multiple of `change`, and scale the differences back up."""
         self._problem, self._rest = discretisation.problem, rest
         diagnostics = discretisation.diagnostics
         self._factor = factor = _PROBE / (np.abs(change).max() or _PROBE)

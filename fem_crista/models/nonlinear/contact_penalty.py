@@ -69,6 +69,7 @@ class ContactPenalty:
     """
 
     def __init__(self, problem: Problem, discretisation: Discretisation) -> None:
+        """Find the initial contacts. Raise InputError if the shape lies deep within the gap."""
         assert problem.case.contact is not None
         self._problem = problem
         self._gap = float(problem.case.contact.gap)

@@ -50,6 +50,7 @@ class Kinetics:
     """
 
     def __init__(self, discretisation: Discretisation, solution: Solution) -> None:
+        """Draw the seeded random changes of the fields with which the reactions are probed."""
         self._discretisation = discretisation
         self._solution = solution
         self._fields = [u for u in discretisation.problem.unknowns.values() if u.balance]

@@ -122,6 +122,7 @@ class Linearisation:
     """
 
     def __init__(self, discretisation: Discretisation, solution: Solution) -> None:
+        """Estimate the fields' slowest rate, and the rate below which a mode counts as neutral."""
         self._discretisation = discretisation
         self._solution = solution
         self._problem = problem = discretisation.problem

@@ -86,6 +86,7 @@ class Safeguards:
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Set the limits of tilt, radius and stiffness for a problem."""
         self._sizing = problem.sizing
         self._anchored = problem.anchored
         self.tilt_share = _allowed_tilt_share(problem)

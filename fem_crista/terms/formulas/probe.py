@@ -116,6 +116,7 @@ class Symbols:
     """
 
     def __init__(self, term: Term, case: Case, field_units: Mapping[str, str]) -> None:
+        """Create the symbols of a term in a case, given the unit of each field by its name."""
         self.places = {"z": "nm", "r": "nm", "drive": ""}
         if case.model.domain == "surface":
             self.places |= {"x": "nm", "y": "nm"}
