@@ -28,6 +28,7 @@ import fem_crista
 
 TUBE = CASES / "tube_table1.toml"
 BULGE = CASES / "bulge_axisymmetric.toml"
+MESHES = Path(__file__).parents[1] / "meshes"
 ADAPTIVE_LINEAR = {
     "mesh.size": "9 nm",
     "model.mechanics": "linear",
@@ -44,6 +45,47 @@ def simulate(path: Path, values: dict | None = None, times: int = 1) -> None:
 def pancake(steps: int = 50, values: dict | None = None) -> None:
     """Simulate `steps` / 50 of the pancake's period, on about 1200 triangles."""
     simulate(PANCAKE, {"mesh.size": "6.5 nm", "time.periods": steps / 50} | (values or {}))
+
+
+def branch() -> None:
+    """Follow the bulge's steady states along its coupling to the curvature."""
+    case = fem_crista.load_case(BULGE)
+    fem_crista.branch(case, {"coupling.curvature": (0, 0.3)}, axisymmetric_only=True)
+
+
+def fit_in_time() -> None:
+    """Fit two couplings to the volume of a tube that bulges in time, on triangles."""
+    values = {"time": {"duration": "20 us", "step": "2 us"}, "mesh.size": "6 nm"}
+    case = fem_crista.load_case(CASES / "bulge_surface.toml", values)
+    history = fem_crista.simulate(case).history
+    data = {name: history[name][1:] for name in ("t_s", "volume_nm3", "r_max_nm")}
+    guess = {"coupling.curvature": 0.25, "coupling.tension": -0.7}
+    fem_crista.fit(fem_crista.with_values(case, guess), data, list(guess))
+
+
+def sweep_on_a_mesh() -> None:
+    """Sweep the protons' diffusivity over six values on an imported, rigid pancake."""
+    geometry = {"kind": "mesh", "file": str(MESHES / "pancake.vtu"), "unit": "nm"}
+    protons = {"diffusivity": "1e7 nm^2/s", "release_rate": "100 / s"}
+    protons["sources"] = [{"rate": "600 / s"}]
+    tables = {"geometry": geometry, "protons": protons, "model": {"mechanics": "rigid"}}
+    case = fem_crista.make_case(tables | {"time": {"steady": True}})
+    values = [f"{number}e7 nm^2/s" for number in range(1, 7)]
+    fem_crista.sweep(case, {"protons.diffusivity": values}, workers=1)
+
+
+def read_ply() -> None:
+    """Read a binary PLY file of 100,000 triangles."""
+    import meshio
+    import numpy as np
+
+    from fem_crista.importing.formats import read_mesh_file
+
+    points = np.random.default_rng(0).random((50_000, 3))
+    faces = (np.arange(100_000, dtype=np.int32)[:, None] + np.int32([0, 1, 2])) % len(points)
+    with tempfile.TemporaryDirectory() as folder:
+        meshio.write_points_cells(f"{folder}/mesh.ply", points, [("triangle", faces)])
+        read_mesh_file(Path(folder, "mesh.ply"))
 
 
 def first_runs(times: int) -> None:
@@ -70,6 +112,11 @@ def lu_by_mumps(matrix: object, pivoting: bool = True) -> object:
     from fem_crista.solvers.direct_solver import create_lu_solver
 
     return create_lu_solver(matrix, pivoting=True)
+
+
+def ply_row_by_row(*arguments: object) -> object:
+    """Read an element of a PLY file as one whose rows differ in length is read."""
+    return importlib.import_module("fem_crista.importing.formats.ply")._read_row_by_row(*arguments)
 
 
 SHORTCUTS = {
@@ -114,6 +161,26 @@ SHORTCUTS = {
             "fem_crista.solvers.first_order._Superposition",
             lambda linear_map, *_: linear_map,
         ),
+    ),
+    "cubic_constants": Shortcut(
+        branch, patch("fem_crista.models.continuation.family._fit_cubic", lambda _: None)
+    ),
+    "borrowed_factors": Shortcut(
+        fit_in_time, patch("fem_crista.solvers.newton.Newton.borrow_factors", lambda *_: None)
+    ),
+    "skipped_crossing_search": Shortcut(
+        pancake,
+        patch(
+            "fem_crista.models.nonlinear.self_contact.CrossingDetector._is_within_clearance",
+            lambda *_: False,
+        ),
+    ),
+    "import_cache": Shortcut(
+        sweep_on_a_mesh,
+        patch("fem_crista.importing.pipeline.get_or_create", lambda _, __, create: create()),
+    ),
+    "ply_in_bulk": Shortcut(
+        read_ply, patch("fem_crista.importing.formats.ply._read_element", ply_row_by_row)
     ),
     "form_cache": Shortcut(partial(simulate, BULGE), empty_cache()),
     "native_instructions": Shortcut(
