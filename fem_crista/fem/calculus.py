@@ -114,7 +114,7 @@ class Calculus:
     def viscous_power(self, v: Expr, w: Expr, shear: Expr, bulk: Expr) -> Expr:
         """Return the power per area of the Boussinesq–Scriven stress of a flow v against a flow w.
 
-        That is 2 η_s D(v):D(w) + (η_b − η_s) div v div w, where D is the tangential strain rate,
+        That is 2 η_s ε(v):ε(w) + (η_b − η_s) div v div w, where ε is the tangential strain rate,
         η_s is `shear` and η_b is `bulk`. See Scriven (1960), Chem. Eng. Sci. 12, 98.
         """
         # The stress of v is formed first. The flow w is a test function, and whatever is done to

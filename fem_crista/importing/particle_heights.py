@@ -110,7 +110,7 @@ class MembraneLocator:
         return ((low < points) & (points < high)).all(axis=1)
 
     def score_heights(self, points: Floats) -> tuple[float, HeightSpread | None]:
-        """Score how well the points near the membrane lie at one height above it.
+        """Score how well picked particles, at `points`, share one distance from the membrane.
 
         Returns:
             The log-likelihood ratio against points at random, scaled up from a subsample, and the

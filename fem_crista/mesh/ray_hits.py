@@ -9,7 +9,7 @@ from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 _CANDIDATES = 10  # faces that a ray is tested against at each step near the mesh
 _RAYS_PER_BLOCK = 20_000  # it bounds the memory
-_SEAM = 1e-6  # of a face: a ray along an edge must not slip between its two faces
+_EDGE_TOLERANCE = 1e-6  # of a face: a ray along an edge must not slip between its two faces
 
 
 class RayCaster:
@@ -52,10 +52,11 @@ class RayCaster:
         """
         a, b, c = np.moveaxis(self._corners[faces], 2, 0)
         cosines = dot(self._normals[faces], directions[:, None])
-        lengths = dot(self._normals[faces], a - starts[:, None]) / np.where(cosines, cosines, 1e-30)
+        cosines[cosines == 0] = 1e-30  # a ray parallel to a face meets its plane far away
+        lengths = dot(self._normals[faces], a - starts[:, None]) / cosines
         offsets = starts[:, None] + lengths[..., None] * directions[:, None] - a
         uv = plane_coordinates(b - a, c - a, offsets)
-        is_inside = (uv > -_SEAM).all(axis=2) & (uv.sum(axis=2) < 1 + _SEAM)
+        is_inside = (uv > -_EDGE_TOLERANCE).all(axis=2) & (uv.sum(axis=2) < 1 + _EDGE_TOLERANCE)
         return np.where(is_inside, lengths, np.inf)
 
     def _step_lengths(self, positions: Floats) -> tuple[Floats, Indices]:

@@ -70,8 +70,14 @@ class ChemicalPotentials(ModelTerm):
         return sum(-state[potential_name(field.name)] * state[field.name] for field in fields)
 
     def constraint(self, state: FormState) -> Density | None:
-        """Return −Σ μ c, whose multipliers μ keep the fields' amounts while the shape varies."""
-        return Density(self.tension(state)) if self.problem.fields_in_energy else None
+        """Return what the fields c add to the Lagrangian per area: −Σ μ c, or None with no field.
+
+        Each chemical potential μ is the multiplier that keeps its field's amount while the shape
+        varies. The same sum acts as a tension, so `tension` computes it.
+        """
+        if not self.problem.fields_in_energy:
+            return None
+        return Density(current=self.tension(state))
 
     def virtual_power(self, state: FormState, w: Expr) -> Any:
         """Return the power that cancels the Marangoni force −c ∇μ of each field not advected."""

@@ -1,7 +1,7 @@
 """The rule and the outputs of contact between facing sheets, or with a wall.
 
 The contact force is not local, so it is no UFL form. Its energy and force are in
-`fem_crista.contact.barrier`, and `models.nonlinear.contact_penalty` adds them to Newton's method.
+`fem_crista.contact.penalty`, and `models.nonlinear.contact_penalty` adds them to Newton's method.
 """
 
 from dataclasses import replace

@@ -7,9 +7,12 @@ the flow. The four unknowns are:
     ξ    the shape: the displacement of the mesh along d
     v    the flow
     ζ    the bending moment M = κ (C − C0), as M = ζ d·n
-    Λ    the traction: the normal force per area that the energy exerts on the flow
+    Λ    the traction: the energy's derivative by a normal displacement, per area
 
-Forces are variations of the energy, found by UFL, so they have the energy's sign.
+So the energy exerts the normal force −Λ n. UFL finds that derivative. The director is a smooth unit
+vector near the normal of the reference surface, and stays fixed while the membrane moves.
+
+The energy is in `helfrich`, and the flow and the mesh motion are in `Membrane.equations`.
 """
 
 import math
@@ -118,7 +121,8 @@ def helfrich(
 
     The form is σ − M C0 − M²/(2κ) + M C, which equals the energy where it is stationary in M. With
     M = ζ d·n, integration by parts turns M C into div(ζ d), so that only first derivatives are
-    needed. Where ζ is free on a boundary, it keeps the surface perpendicular to d there.
+    needed. That is why ζ is the unknown. The same step leaves the boundary term ζ d·ν, with the
+    conormal ν. So where ζ is free on a boundary, the surface stays perpendicular to d.
 
     If another energy exerts the `applied_moment` p, then M = κ (C − C0) + p, and p²/(2κ) is added.
     Reference: Helfrich, Z. Naturforsch. C 28, 693 (1973).
@@ -256,30 +260,32 @@ class Membrane(ModelTerm):
     def virtual_power(self, state: FormState, w: Expr) -> Expr:
         """Return the power per area of the Boussinesq–Scriven stress, in a virtual flow w.
 
-        That is 2 η_s D(v):D(w) + (η_b − η_s) div v div w, where D is the tangential strain rate.
+        That is 2 η_s ε(v):ε(w) + (η_b − η_s) div v div w, where ε is the tangential strain rate.
         """
         given = material(self.problem.case)
         bulk, shear = map(state.constant, (given.bulk_viscosity, given.shear_viscosity))
         return state.surface.viscous_power(state[FLOW], w, shear, bulk)
 
     def equations(self, state: FormState) -> Iterator[Form]:
-        """Yield the surface Stokes equation of the flow, and the ALE mesh motion (v − ẋ)·n = 0.
+        """Yield the weak forms of the surface flow, the shape and the ALE mesh motion.
 
-        In the flow's equation the viscous stress balances the normal traction Λ n and the Marangoni
-        force. The variation of the energy in ξ, which the solver adds, defines Λ. The last form is
-        the artificial drag, which acts only in pseudo-time.
+        With the test functions w, ξ̃ and Λ̃, and with −f the force per area on the membrane:
+
+            flow          ∫ viscous power(v, w) + f·w = 0
+            shape         δL(ξ̃) − ∫ f·d ξ̃ = 0
+            mesh motion   ∫ (v − ẋ)·n Λ̃ = 0
+
+        The variation δL of all terms' Lagrangian is added by `forms.stationary_lagrangian`. The
+        last form is an artificial drag on the shape, which acts only in pseudo-time.
         """
         surface, w = state.surface, state.test(FLOW)
         virtual_shift = state.test(SHAPE) * state.director
-        force = state["traction"] * surface.normal - state.marangoni
-        mesh_motion = ufl.dot(state[FLOW] - state.mesh_velocity, surface.normal)
-        # The variation holds each field fixed at the nodes, which drags it along the tangential
-        # part of the director. Taking the whole force off the director's motion undoes that.
-        yield surface.integral(
-            state.virtual_power(w)
-            + ufl.dot(force, w - virtual_shift)
-            + mesh_motion * state.test("traction")
-        )
+        f = state["traction"] * surface.normal - state.marangoni
+        # The shape's equation has all of f, and not Λ n alone. A shift along a tilted director also
+        # slides the nodal fields along the surface, and δL includes the Marangoni work of that.
+        flow_and_shape = state.virtual_power(w) + ufl.dot(f, w - virtual_shift)
+        normal_slip = ufl.dot(state[FLOW] - state.mesh_velocity, surface.normal)
+        yield surface.integral(flow_and_shape + normal_slip * state.test("traction"))
         yield state.reference.integral(state.drag * ufl.dot(state.mesh_velocity, virtual_shift))
 
     def totals(self, state: FormState) -> dict[str, Expr]:

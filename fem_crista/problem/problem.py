@@ -67,7 +67,11 @@ class Problem(TermContext):
 
     @cached_property
     def formulas(self) -> dict[str, Formulas]:
-        """The formulas of the terms that can be probed, as UFL on placeholders, by term label."""
+        """The energy, reactions and other formulas of each user's term, by the name of its table.
+
+        They are symbolic UFL expressions with no mesh behind them. They tell, before any form is
+        built, which fields an energy reads and which integrals it holds.
+        """
         return probe_terms(self.case)
 
     @cached_property

@@ -151,29 +151,29 @@ class PseudoTransientContinuation:
     Attributes:
         model: The model, in the state from which to start.
         own_time: The model's natural time in s, which is the unit of step sizes.
-        noise: The error that the mesh gives a rate that should be zero, per `own_time`.
-        exact: Whether every step is solved to full accuracy, and not only the last.
-        near: Whether every path leads to the same state. The search then begins with the longest
-            step, and takes any change of the fields for which Newton's method converges.
-        finer: The divisor of the change of the fields that a step aims at.
+        rate_error: The error that the mesh gives a rate that should be zero, per `own_time`.
+        solves_every_step_exactly: If False, only the last step is solved to full accuracy.
+        is_path_independent: Whether every path leads to the same state. The search then begins
+            with the longest step, and takes any change for which Newton's method converges.
+        refinement: The divisor of the change of the fields that a step aims at.
         further_steps: The steps beyond the usual limit, for a path that is known to be long.
         tolerance: A factor on the change below which the shape is at rest.
-        quickest: The time in which the thinnest boundary layer relaxes, over `own_time`.
+        fastest_relaxation: The relaxation time of the thinnest boundary layer, over `own_time`.
     """
 
     model: PseudoTransientModel
     own_time: float
-    noise: float
-    exact: bool
-    near: bool
-    finer: float = 1.0
+    rate_error: float
+    solves_every_step_exactly: bool
+    is_path_independent: bool
+    refinement: float = 1.0
     further_steps: int = 0
     tolerance: float = 1.0
-    quickest: float = 1.0
+    fastest_relaxation: float = 1.0
 
     def start(self) -> PseudoTimeState:
         """Return the state of a pseudo-transient continuation that has taken no step yet."""
-        return PseudoTimeState(_LONGEST_STEP if self.near else _FIRST_STEP)
+        return PseudoTimeState(_LONGEST_STEP if self.is_path_independent else _FIRST_STEP)
 
     def steps(self, state: PseudoTimeState) -> Iterator[None]:
         """Step the model in pseudo-time until it rests or only creeps, or raise SolverError.
@@ -181,15 +181,17 @@ class PseudoTransientContinuation:
         Yields after each accepted step but the last. The model and `state`, which is updated in
         place, can then be stored in a checkpoint.
         """
-        most_steps = round(self.finer * _MOST_STEPS) + self.further_steps
+        most_steps = round(self.refinement * _MOST_STEPS) + self.further_steps
         while state.attempts < most_steps:
             if state.aimless_steps >= _MOST_AIMLESS_STEPS:
                 state.aimless_steps = 0
                 if self._test_for_creep(state):
                     return
             size = state.step_size
-            is_exact = bool(self.exact or state.is_final_step)
-            may_be_aimless = state.speed < _CREEP_SHARE * self.noise and size * self.noise > 1
+            is_exact = bool(self.solves_every_step_exactly or state.is_final_step)
+            may_be_aimless = (
+                state.speed < _CREEP_SHARE * self.rate_error and size * self.rate_error > 1
+            )
             state.attempts += 1
             try:
                 shape_change, field_change = self._attempt(size, is_exact)
@@ -199,7 +201,7 @@ class PseudoTransientContinuation:
                 if self._is_stuck(state, size) and self._test_for_creep(state, size / 100):
                     return
                 continue
-            if field_change > 2 * _TARGET_CHANGE / self.finer and not self.near:
+            if field_change > 2 * _TARGET_CHANGE / self.refinement and not self.is_path_independent:
                 state.step_size /= _STEP_REDUCTION
                 continue
 
@@ -248,7 +250,7 @@ class PseudoTransientContinuation:
         At a threshold of stability, the error of the mesh can leave no steady state nearby for
         Newton's method to find.
         """
-        shape_is_still = 0 < state.speed < _STANDSTILL_SHARE * self.noise
+        shape_is_still = 0 < state.speed < _STANDSTILL_SHARE * self.rate_error
         fields_are_still = state.field_change <= _FIELDS_AT_REST
         keeps_failing = failed_size >= _LONG_STEP and state.failures > 2 * _FEW_FAILURES
         return shape_is_still and fields_are_still and keeps_failing
@@ -262,7 +264,7 @@ class PseudoTransientContinuation:
         """
         state.creeps = False
         self.model.request_reference_update(_REFERENCE_TOLERANCE)
-        size = min(longest, 3 / self.noise, _FINAL_CHANGE / max(state.speed, _ROUND_OFF))
+        size = min(longest, 3 / self.rate_error, _FINAL_CHANGE / max(state.speed, _ROUND_OFF))
         step = self._backward_euler_step(size)
         previous_change = math.inf
         for _ in range(_MOST_CREEP_TEST_STEPS):
@@ -276,7 +278,7 @@ class PseudoTransientContinuation:
             self.model.accept(step)
             state.speed = change / size
             is_uniform = abs(change - previous_change) < _CREEP_AGREEMENT * change
-            if is_uniform and state.speed < _CREEP_SHARE * self.noise:
+            if is_uniform and state.speed < _CREEP_SHARE * self.rate_error:
                 state.creeps = True
                 return True
             previous_change = change
@@ -294,7 +296,10 @@ class PseudoTransientContinuation:
         state.is_final_step = False
         if state.speed < math.inf:  # failures of the first step only find its size
             state.failures += 1
-        if state.step_size < _SHORTEST_STEP * self.quickest or state.failures > _MOST_FAILURES:
+        if (
+            state.step_size < _SHORTEST_STEP * self.fastest_relaxation
+            or state.failures > _MOST_FAILURES
+        ):
             raise SolverError(f"No steady state was found: {failure}.") from None
 
     def _plan_next_step(
@@ -324,8 +329,8 @@ class PseudoTransientContinuation:
         growth = _growth_factor(shape_change, is_slowing=speed < _SLOWING_SHARE * state.speed)
         state.speed = speed
 
-        growth_for_fields = _TARGET_CHANGE / self.finer / (field_change + 1e-100)
-        if self.near:
+        growth_for_fields = _TARGET_CHANGE / self.refinement / (field_change + 1e-100)
+        if self.is_path_independent:
             growth_for_fields = max(_BOLD_FACTOR * growth_for_fields, 2)
         limit = min(size * growth_for_fields, state.longest_step, state.failure_cap)
         state.step_size = limit if state.is_final_step else min(size * growth, limit)

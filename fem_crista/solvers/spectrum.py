@@ -139,7 +139,7 @@ class _KrylovSchur:
 
         Raises UncertainSpectrum if SLEPc fails.
         """
-        local_size = len(start), None
+        local_size = len(start), None  # PETSc works out the global size
         matrix = PETSc.Mat().createPython((local_size, local_size), self, comm)
         matrix.setUp()
         real, imaginary = matrix.createVecs()
@@ -149,14 +149,15 @@ class _KrylovSchur:
             solver.setOperators(matrix)
             solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
             solver.setEigenvalueComparison(self._compare)
-            steps = min(2 * count - 2 + _ARNOLDI_STEPS, matrix.size[0])
-            solver.setDimensions(min(count, steps - 1), steps)
+            # The Krylov subspace grows by two vectors for each eigenpair beyond the first.
+            subspace_size = min(_ARNOLDI_STEPS + 2 * (count - 1), matrix.size[0])
+            solver.setDimensions(min(count, subspace_size - 1), subspace_size)
             solver.setTolerances(_TOLERANCE, _RESTARTS)
             solver.setInitialSpace([real])
             solver.setMonitor(self._monitor)
             solver.setStoppingTest(self._stopping_test)
             solver.solve()
-            # After too many restarts, what has converged is sound, and the caller sees the rest.
+            # After too many restarts, those pairs that have converged are still sound.
             reason = solver.getConvergedReason()
             if reason < 0 and reason != SLEPc.EPS.ConvergedReason.DIVERGED_ITS:
                 raise UncertainSpectrum(f"SLEPc broke down (reason {reason})")

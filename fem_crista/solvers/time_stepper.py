@@ -30,7 +30,7 @@ _MOST_GROWTH = 2.0
 # A step that could grow by less than this keeps its size, and so its factorised matrix.
 _LEAST_GROWTH = 1.3
 # A step that is rejected for its error is repeated with at least this share of its size.
-_LEAST_SHRINKAGE = 0.1
+_SMALLEST_SIZE_FACTOR = 0.1
 # A step that the model fails to solve is repeated with this share of its size.
 _SHARE_AFTER_FAILURE = 1 / 4
 # The step after a remeshing has no error estimate, and so has this share of the planned size.
@@ -216,7 +216,7 @@ class TimeStepper:
         self._model = model
         self._drive = drive
         self._schedule = schedule
-        self._parts = parts
+        self._refinement = parts
         self._order = 2 if control.scheme == "bdf2" else 1
         self._tolerance = control.tolerance
         self._period = drive.period or math.inf
@@ -407,21 +407,22 @@ class TimeStepper:
         breakpoint, which the step may not cross. `interval` is its distance from the last.
         """
         assert self._tolerance is not None
-        longest = min(interval, self._period / _LEAST_STEPS_PER_PERIOD) / self._parts
-        instant = self._instant_size(stop - interval)
+        longest = min(interval, self._period / _LEAST_STEPS_PER_PERIOD) / self._refinement
+        last_breakpoint = stop - interval
+        least_size = self._instant_size(last_breakpoint)
         while True:
-            self._next_size = min(max(self._next_size, instant), longest)
+            self._next_size = min(max(self._next_size, least_size), longest)
             step, _ = self._attempt_until_solved(stop)
             size = step.time - self.time
             error_ratio = self._estimate_local_error(step) / self._tolerance
             factor = step_size_factor(error_ratio, order=max(1, len(step.predictor) - 1))
-            is_instant = size < 1.01 * instant
-            if error_ratio <= 1 or is_instant:
+            cannot_be_shorter = size < 1.01 * least_size  # with room for the clock's round-off
+            if error_ratio <= 1 or cannot_be_shorter:
                 break
-            shorter = max(size * max(factor, _LEAST_SHRINKAGE), instant)
+            shorter = max(size * max(factor, _SMALLEST_SIZE_FACTOR), least_size)
             self._shorten_step(shorter, "its error stays above time.tolerance")
-        if 1 < factor < _LEAST_GROWTH:
+        if 1 < factor < _LEAST_GROWTH:  # too small a gain to pay for a new factorisation
             self._next_size = size
         else:
-            self._next_size = size * min(factor, _MOST_GROWTH ** (1 / self._parts))
+            self._next_size = size * min(factor, _MOST_GROWTH ** (1 / self._refinement))
         self._accept(step)

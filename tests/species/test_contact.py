@@ -13,7 +13,7 @@ from rough_meshes import lathe
 from scipy.interpolate import RBFInterpolator
 
 import fem_crista
-from fem_crista.contact.barrier import Barrier, Obstacles
+from fem_crista.contact.penalty import ContactSearch, Obstacles
 from fem_crista.contact.rays import Images
 from fem_crista.problem.setup import set_up
 
@@ -167,14 +167,14 @@ def test_forces_and_stiffness_are_derivatives_of_the_energy(domain):
     dimension = surface.points.shape[1]
     images = Images(np.ones((1, dimension)), np.zeros((1, dimension)))
     points = surface.points + 0.5 * np.sin(surface.points[:, :1] / 20) * director
-    gap = Barrier(Obstacles(surface, problem.sizing, 1.0, images, None), points).least / 0.97
-    barrier = Barrier(Obstacles(surface, problem.sizing, gap, images, None), points)
+    gap = ContactSearch(Obstacles(surface, problem.sizing, 1.0, images, None), points).least / 0.97
+    search = ContactSearch(Obstacles(surface, problem.sizing, gap, images, None), points)
     change = np.random.default_rng(0).normal(size=len(points))
     (below, before), (_, here), (above, after) = (
-        barrier.energy_and_gradient(points + step * change[:, None] * director)
+        search.energy_and_gradient(points + step * change[:, None] * director)
         for step in (-1e-7, 0, 1e-7)
     )
     assert (above - below) / 2e-7 == pytest.approx((here * director).sum(axis=1) @ change, rel=1e-5)
-    ((nodes, blocks),), product = barrier.hessian(points, director, True), 0 * change
+    ((nodes, blocks),), product = search.hessian(points, director, True), 0 * change
     np.add.at(product, nodes, (blocks @ change[nodes, None])[..., 0])
     assert relative_error(product, ((after - before) * director).sum(axis=1) / 2e-7) < 1e-4

@@ -31,9 +31,12 @@ def has_users_code(case: Case) -> bool:
 
 
 def has_code_in_main_script(case: Case) -> bool:
-    """Whether a case's law or one of its terms is defined in the script that is being run."""
+    """Whether a case's coupling law or one of its terms is defined in the running script.
+
+    A worker process can unpickle such code only by importing that script again.
+    """
     for code in law_of(case), *case.terms:
-        unwrapped = getattr(code, "func", code)  # as of a functools.partial
+        unwrapped = getattr(code, "func", code)  # a functools.partial wraps the function
         if getattr(unwrapped, "__module__", None) == "__main__":
             return True
     return False

@@ -1,6 +1,6 @@
 """The contact force as a penalty in Newton's method, and steps that never pass through anything.
 
-`fem_crista.contact.barrier` has the penalty's energy, force and Hessian.
+`fem_crista.contact.penalty` has the penalty's energy, force and Hessian.
 """
 
 import itertools
@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.case.material import material
-from fem_crista.contact.barrier import MOST_OVERLAP, Barrier, Obstacles
+from fem_crista.contact.penalty import MOST_OVERLAP, ContactSearch, Obstacles
 from fem_crista.contact.rays import Images
 from fem_crista.contact.wall import Wall
 from fem_crista.discretisation.diagnostics import support_sums
@@ -27,8 +27,8 @@ from fem_crista.terms.unknowns import SHAPE
 
 # The pressure at an overlap of one gap, over the case's typical pressure.
 _STIFFNESS = 1e5
-# A motion is searched for contact in strides of this `Barrier.strain`, which each of two sheets may
-# take without passing the other.
+# A motion is searched for contact in strides of this `relative_motion`, which each of two
+# sheets may take without passing the other.
 _STRIDE = 2.0
 _MOST_STRIDES = 100
 # That search stops where sheets overlap by this share of the gap.
@@ -63,7 +63,7 @@ def _initial_stiffness(problem: Problem) -> float:
 class ContactPenalty:
     """Adds the contact force to the shape's equation, as a `NonlocalResidual` of Newton's method.
 
-    A contact search (`Barrier`) lists the parts that are near each other, and holds only while the
+    A `ContactSearch` lists the parts that are near each other, and holds only while the
     nodes stay near its anchor. One search belongs to the accepted state, and one to the attempt.
     Every rank works alike on the whole membrane.
     """
@@ -77,10 +77,10 @@ class ContactPenalty:
         self._stiffness = _initial_stiffness(problem)
         self._attach(discretisation)
         self._anchor_at(problem.surface.points)
-        if self._barrier.least < (1 - MOST_OVERLAP) * self._gap:
+        if self._search.least < (1 - MOST_OVERLAP) * self._gap:
             raise InputError(
                 f"{problem.case.origin}: contact.gap: the initial shape is only "
-                f"{self._barrier.least:.3g} nm from itself{' or the wall' * bool(self._wall)}. "
+                f"{self._search.least:.3g} nm from itself{' or the wall' * bool(self._wall)}. "
                 "Lower the gap, or start from a wider shape."
             )
 
@@ -94,7 +94,7 @@ class ContactPenalty:
 
     def _anchor_at(self, points: Floats) -> None:
         """Search for contact with the nodes at `points`, and take that as the accepted search."""
-        self._accepted = self._barrier = Barrier(self._obstacles, points)
+        self._accepted = self._search = ContactSearch(self._obstacles, points)
 
     def set_discretisation(self, discretisation: Discretisation) -> None:
         """Move to a new reference configuration. Far from contact, the last search may serve."""
@@ -102,7 +102,7 @@ class ContactPenalty:
         old = self._accepted
         self._attach(discretisation)
         points = discretisation.reference.surface.points
-        if not same_cells or old.is_near or old.strain(old.anchor, points) > 1:
+        if not same_cells or old.is_near or old.relative_motion(old.anchor, points) > 1:
             self._anchor_at(points)
 
     def set_problem(self, problem: Problem) -> None:
@@ -113,8 +113,8 @@ class ContactPenalty:
         if gap != self._gap:
             self._gap = gap
             self._attach(self._discretisation)
-            self._accepted = Barrier(self._obstacles, self._accepted.anchor)
-            self._barrier = Barrier(self._obstacles, self._barrier.anchor)
+            self._accepted = ContactSearch(self._obstacles, self._accepted.anchor)
+            self._search = ContactSearch(self._obstacles, self._search.anchor)
 
     def _points(self, flat: Floats) -> Floats:
         """Return the displaced nodes of a state."""
@@ -124,14 +124,14 @@ class ContactPenalty:
     @property
     def is_active(self) -> bool:
         """Whether any two sheets are near enough for the penalty to act within a step."""
-        return self._barrier.is_near
+        return self._search.is_near
 
     def residual(self) -> Floats:
-        """Return this rank's part of the contact force along the directors, as a residual."""
+        """Return this rank's part of the residual ∂E/∂ξ, which is minus the contact force."""
         discretisation, scales = self._discretisation, self._problem.scales
         functions = discretisation.functions
         points = self._points(functions.unknowns.collect().flat)
-        _, gradient = self._barrier.energy_and_gradient(points)
+        _, gradient = self._search.energy_and_gradient(points)
         scale = self._stiffness * scales.length / scales.energy
         values = functions.layout.unpack()
         values[SHAPE][:] = scale * dot(gradient, discretisation.reference.director)
@@ -144,7 +144,7 @@ class ContactPenalty:
         functions = discretisation.functions
         points = self._points(functions.unknowns.collect().flat)
         is_exact = bool(functions.step.linearised.value)
-        blocks = self._barrier.hessian(points, discretisation.reference.director, is_exact)
+        blocks = self._search.hessian(points, discretisation.reference.director, is_exact)
         if not blocks:
             return None
         # Each block holds small dense matrices, with the nodes that each of them couples.
@@ -163,24 +163,24 @@ class ContactPenalty:
         size = discretisation.newton.size
         return scipy.sparse.coo_array((entries, indices), (size, size))
 
-    def _set_barrier(self, barrier: Barrier) -> None:
+    def _set_search(self, search: ContactSearch) -> None:
         """Use another contact search. If sheets touch in either, the Jacobian is outdated."""
-        is_touching = min(barrier.least, self._barrier.least) < self._gap
-        if barrier is not self._barrier and is_touching:
+        is_touching = min(search.least, self._search.least) < self._gap
+        if search is not self._search and is_touching:
             self._discretisation.newton.jacobian_outdated = True
-        self._barrier = barrier
+        self._search = search
 
-    def _first_contact(self, start: Floats, end: Floats) -> tuple[float, Barrier]:
+    def _first_contact(self, start: Floats, end: Floats) -> tuple[float, ContactSearch]:
         """Move the nodes from `start` towards `end` in safe strides, until sheets overlap deeply.
 
         Returns the share of the motion that was covered, and the contact search made there.
         """
-        share, barrier = 0.0, self._accepted
+        share, search = 0.0, self._accepted
         for _ in range(_MOST_STRIDES):
-            share = min(1.0, share + _STRIDE / max(barrier.strain(start, end), 1e-9))
-            barrier = Barrier(self._obstacles, end + (1 - share) * (start - end))
-            if share == 1 or barrier.least < (1 - _DEEP_OVERLAP) * self._gap:
-                return share, barrier
+            share = min(1.0, share + _STRIDE / max(search.relative_motion(start, end), 1e-9))
+            search = ContactSearch(self._obstacles, end + (1 - share) * (start - end))
+            if share == 1 or search.least < (1 - _DEEP_OVERLAP) * self._gap:
+                return share, search
         raise StepFailed("the membrane moves too far beside contact.gap")
 
     def step(self, solve: Callable[[Floats], Floats], guess: Floats, before: Floats) -> Floats:
@@ -189,16 +189,16 @@ class ContactPenalty:
         The solve is repeated with a new contact search if the state has moved beyond the reach of
         the last one since `before`, and with a stiffer penalty if sheets overlap too much.
         """
-        self._set_barrier(self._accepted)
+        self._set_search(self._accepted)
         start = self._points(before)
         for _ in range(_MOST_SOLVES):
             guess = solve(guess)
-            used = self._barrier
+            used = self._search
             end = self._points(guess)
-            has_left_search = used.strain(used.anchor, end) > 1
+            has_left_search = used.relative_motion(used.anchor, end) > 1
             if has_left_search:
                 share, found = self._first_contact(start, end)
-                self._set_barrier(found)
+                self._set_search(found)
                 is_clear_at_end = share == 1 and found.least >= self._gap
                 if is_clear_at_end and used.least_distance(end) >= self._gap:
                     return guess
@@ -213,15 +213,15 @@ class ContactPenalty:
 
     def accept(self) -> None:
         """Keep the contact search of the attempted step for the next one."""
-        self._accepted = self._barrier
+        self._accepted = self._search
 
     def with_contact(self, solution: Solution) -> Solution:
         """Return a solution with the least gap, and with contact in its energy and forces."""
         points, totals = solution.surface.points, dict(solution.totals)
-        totals |= {"gap": self._barrier.least_distance(points), "contact energy": 0.0}
+        totals |= {"gap": self._search.least_distance(points), "contact energy": 0.0}
         if totals["gap"] >= self._gap:
             return replace(solution, totals=totals)
-        energy, gradient = self._barrier.energy_and_gradient(points)
+        energy, gradient = self._search.energy_and_gradient(points)
         totals["contact energy"] = self._stiffness * energy
         totals["energy"] += totals["contact energy"]
         added = support_sums(

@@ -104,15 +104,18 @@ class MeshMotion:
     ) -> tuple[Floats, TransferMap]:
         """Make the surface of a solution the new reference, and transfer the solution to that.
 
-        Each piece keeps its area, its volume and the totals of its fields.
+        The mesh is renewed if that is due. Each connected piece of membrane keeps its area, its
+        volume and the totals of its fields.
 
         Args:
             old: The discretisation on which the solution was found.
             solution: The present state.
-            discretise: Returns the discretisation on the new reference, which may be `old` moved.
+            discretise: Returns the discretisation on the new reference. If the cells are the same,
+                that is `old` with its nodes moved.
 
         Returns:
-            The state on the new reference, and the map of nodal arrays from the old mesh to it.
+            All unknowns on the new reference as one array, and the function that takes nodal
+            values from the old mesh to the new.
         """
         problem = old.problem
         totals = old.diagnostics.by_piece(solution.reference, solution.flat, solution.drive)
@@ -130,7 +133,7 @@ class MeshMotion:
             new.put_data(name, transfer(nodal))
         values = new.functions.unknowns.transferred(solution.stored, transfer)
         for name, unknown in problem.unknowns.items():
-            if unknown.is_from_reference:
+            if unknown.is_from_reference:  # a displacement, which now starts from zero
                 values[name][:] = 0
         restore_amounts(new, values, totals, solution.drive)
         new.make_consistent(values, solution.drive)

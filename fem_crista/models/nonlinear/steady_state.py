@@ -112,22 +112,23 @@ class _PseudoTimeModel:
         return 0.0 if self.solves_fields_directly else 1 / self._kinetics().slowest_rate
 
     def continuation(self) -> PseudoTransientContinuation:
-        """Return the continuation that steps this model, with settings that suit its problem."""
+        """Return the pseudo-transient solver for the steady state, set up for this problem."""
         problem = self._integrator.problem
         has_one_state = self.solves_fields_directly or problem.guarantees.unique_steady_state
-        interval = problem.numerics.update_interval
+        step_length_factor = problem.numerics.update_interval
         # Against a drag, bending relaxes in a time that goes as the fourth power of the length.
-        quickest = min(1.0, problem.sizing.thinnest_layer / problem.sizing.length) ** 4
+        thinnest_layer = min(1.0, problem.sizing.thinnest_layer / problem.sizing.length)
         return PseudoTransientContinuation(
-            self,
-            problem.scales.time,
-            mesh_error(problem),
-            self._solves_exactly,
-            problem.anchored and has_one_state,
-            self._refinement / interval,
-            round(_STEPS_PER_RADIUS * problem.hints.travel / interval),
-            problem.numerics.tolerance,
-            quickest,
+            model=self,
+            own_time=problem.scales.time,
+            rate_error=mesh_error(problem),
+            solves_every_step_exactly=self._solves_exactly,
+            # An anchored shape stays near the initial one, and so cannot take another path.
+            is_path_independent=problem.anchored and has_one_state,
+            refinement=self._refinement / step_length_factor,
+            further_steps=round(_STEPS_PER_RADIUS * problem.hints.travel / step_length_factor),
+            tolerance=problem.numerics.tolerance,
+            fastest_relaxation=thinnest_layer**4,
         )
 
 

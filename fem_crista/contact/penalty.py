@@ -1,17 +1,17 @@
 """The contact energy and the contact force, by the penalty method.
 
-Each cell carries sample points. Sample i stands for the area Aᵢ, and lies at the distance dᵢ from
+Each cell carries sample points. Sample i stands for the area Aᵢ, and lies at the distance ℓᵢ from
 the sheet or the wall that it faces. If that is less than the gap g, the sample has the overlap
-δᵢ = 1 − dᵢ / g. With the penalty stiffness k, which is a pressure, and the node positions x,
+δᵢ = 1 − ℓᵢ / g. With the penalty stiffness k, which is a pressure, and the node positions x,
 
-    energy      E = k g Σᵢ Aᵢ w(δᵢ)
-    pressure    pᵢ = k w′(δᵢ)
-    force       F = −∂E/∂x = Σᵢ Aᵢ pᵢ ∂dᵢ/∂x
+    energy      E = k g Σᵢ Aᵢ Φ(δᵢ)
+    pressure    pᵢ = k Φ′(δᵢ)
+    force       F = −∂E/∂x = Σᵢ Aᵢ pᵢ ∂ℓᵢ/∂x
 
-The penalty function w is `_penalty`; it is close to δ² / 2. `Barrier.energy_and_gradient` returns
-E and −F, and `Barrier.hessian` their stiffness. Both take k = 1, and the model multiplies by k.
-There is no friction and no adhesion. See Wriggers (2006), Computational Contact Mechanics, 2nd
-edition, Springer.
+The penalty function Φ is `_penalty`; it is close to δ² / 2. `ContactSearch.energy_and_gradient`
+returns E and −F, and `ContactSearch.hessian` their stiffness. Both take k = 1, and the model
+multiplies by k. There is no friction and no adhesion. See Wriggers (2006), Computational Contact
+Mechanics, 2nd edition, Springer.
 
 The search for what faces what is done on one shape, the anchor. Like a Verlet list, its result
 stays valid for all shapes near the anchor.
@@ -58,17 +58,17 @@ class _Contacts(NamedTuple):
     nodes: Indices  # on which the sample's distance d depends
     overlap: Floats  # 1 − d / gap
     area: Floats  # in nm²
-    distance_gradient: Floats  # ∂d/∂x, with the axes (sample, node, component)
+    distance_gradient: Floats  # ∂ℓ/∂x, with the axes (sample, node, component)
 
 
 def _penalty(overlap: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the contact energy density w(δ), the pressure w′(δ) and the stiffness w″(δ).
+    """Return the contact energy density Φ(δ), the pressure Φ′(δ) and the stiffness Φ″(δ).
 
     δ ≥ 0 is the overlap in units of the gap, and the results are pure numbers. With the small onset
     δ₀,
 
-        w′ = δ² / (2 δ₀)    for δ ≤ δ₀,
-        w′ = δ − δ₀ / 2     for δ > δ₀.
+        Φ′ = δ² / (2 δ₀)    for δ ≤ δ₀,
+        Φ′ = δ − δ₀ / 2     for δ > δ₀.
 
     The quadratic start makes the stiffness continuous. The linear part lets Newton's method return
     from any overlap in one step.
@@ -159,8 +159,8 @@ def _find_wall_planes(obstacles: Obstacles, wall: Wall, points: Floats) -> _Wall
     return _WallPlanes(cells[cell], basis, obstacles.areas[cell, sample], normal, offset)
 
 
-class Barrier:
-    """The contact penalty, for all shapes near the node positions `anchor`.
+class ContactSearch:
+    """A search for contacts at the node positions `anchor`, with the penalty for shapes near it.
 
     Making an instance searches that shape for the samples that may come to touch something. The
     penalty stiffness is 1, which is a pressure of about 1 at an overlap of one gap.
@@ -200,12 +200,12 @@ class Barrier:
     def energy_and_gradient(self, points: Floats) -> tuple[float, Floats]:
         """Return the contact energy E and its gradient, which is minus the contact force F.
 
-            E = g Σᵢ Aᵢ w(δᵢ),    F = −∂E/∂x = Σᵢ Aᵢ w′(δᵢ) ∂dᵢ/∂x
+            E = g Σᵢ Aᵢ Φ(δᵢ),    F = −∂E/∂x = Σᵢ Aᵢ Φ′(δᵢ) ∂ℓᵢ/∂x
 
-        The sums run over the samples whose distance dᵢ is below the gap g. Aᵢ is a sample's area,
-        δᵢ = 1 − dᵢ / g its overlap, and w the `_penalty`. The gradient has the shape of the node
-        positions x, `points`. Multiply both results by the penalty stiffness in pN/nm², to have pN
-        nm and pN.
+        The sums run over the samples whose distance ℓᵢ is below the gap g. Aᵢ is a sample's area,
+        δᵢ = 1 − ℓᵢ / g its overlap, and Φ the `_penalty`. The gradient has the shape of the node
+        positions x, `points`. Both results are for a penalty stiffness of 1 pN/nm². A sample is
+        one of a few fixed points in each cell, at which the distance is measured.
         """
         energy = 0.0
         gradient = np.zeros_like(points)
@@ -220,9 +220,9 @@ class Barrier:
     def hessian(
         self, points: Floats, director: Floats, exact: bool
     ) -> list[tuple[Indices, Floats]]:
-        """Return the Hessian of the contact energy, by the displacements u along `director`.
+        """Return the Hessian of the contact energy, by the displacements ξ along `director`.
 
-            ∂²E/∂u² = Σᵢ Aᵢ [w″(δᵢ) / g  ∂dᵢ/∂u ⊗ ∂dᵢ/∂u − w′(δᵢ) ∂²dᵢ/∂u²]
+            ∂²E/∂ξ² = Σᵢ Aᵢ [Φ″(δᵢ) / g  ∂ℓᵢ/∂ξ ⊗ ∂ℓᵢ/∂ξ − Φ′(δᵢ) ∂²ℓᵢ/∂ξ²]
 
         The symbols are those of `energy_and_gradient`. Unless `exact`, the second term, the
         geometric stiffness, is left out, as in the Gauss–Newton method: the pressure of a passing
@@ -238,7 +238,7 @@ class Barrier:
             slope = dot(distance_gradient, director[nodes])
             weight = area * stiffness / self._gap
             blocks = weight[:, None, None] * slope[:, :, None] * slope[:, None]
-            # The distance from a wall's plane is linear in u, and has no second derivative.
+            # The distance from a wall's plane is linear in ξ, and has no second derivative.
             is_self_contact = index == 0 and len(rays.length) > 0
             if exact and is_self_contact:
                 length_hessians = self._length_hessians(rays, points, director)
@@ -282,7 +282,7 @@ class Barrier:
         step = _DIFFERENCE_STEP * self._gap
 
         def slopes(at: Floats) -> Floats:
-            """Return ∂d/∂u for each ray and node, with the nodes at the given positions."""
+            """Return ∂ℓ/∂ξ for each ray and node, with the nodes at the given positions."""
             return dot(self._tracer.length_gradients(rays, at), directions)
 
         one_node_each = np.eye(nodes.shape[1])[:, :, None]
@@ -315,12 +315,12 @@ class Barrier:
         """Whether contact is possible in any shape for which this search is valid."""
         return self.least * (1 - _DISTANCE_CHANGE) < self._gap
 
-    def strain(self, before: Floats, after: Floats) -> float:
+    def relative_motion(self, before: Floats, after: Floats) -> float:
         """Return the motion between two sets of node positions, over the most a search allows.
 
         Above 1, a contact search at `before` is no longer valid at `after`. The motion is the
         larger of two measures: the displacement of a node over the least distance (at least half a
-        gap), and the change of an edge's vector over its length. It is no mechanical strain.
+        gap), and the change of an edge's vector over its length.
         """
         displacement = after - before
         corners = self._tracer.cells[:, : before.shape[1]]
