@@ -180,6 +180,12 @@ def _energetics_rows(problem: Problem) -> Rows:
     return rows
 
 
+def _term_rows(problem: Problem) -> Rows:
+    """Return a row that lists the tables of the user's own terms, if the case has any."""
+    tables = ", ".join(f"[{table}]" for table in problem.formulas)
+    return [("your terms", tables)] if tables else []
+
+
 def _time_rows(case: Case) -> Rows:
     """Return the rows for the drive's period, and the run's duration and steps."""
     if case.time.steady:
@@ -212,6 +218,7 @@ def preview(case: Case) -> Preview:
         *(_membrane_rows(problem) if problem.moves else []),
         *_proton_rows(problem),
         *_energetics_rows(problem),
+        *_term_rows(problem),
         *_time_rows(case),
         *_mesh_rows(problem),
     ]

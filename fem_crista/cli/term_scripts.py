@@ -6,6 +6,7 @@ from the command line. No key of a case file leads here, so a case is always saf
 
 import importlib
 import importlib.util
+import pkgutil
 import sys
 import traceback
 from collections.abc import Sequence
@@ -47,6 +48,7 @@ def load_terms(options: Sequence[str]) -> list[type[Term]]:
         module = _import_script(script)
         for name in names or _public_term_names(script, module):
             chosen.append(_ChosenTerm(_term_named(name, script, module), name, script, bool(names)))
+    _refuse_modules_of_one_name([choice.script for choice in chosen])
     _refuse_repeated_terms(chosen)
     _refuse_unnamed_base_classes(chosen)
     return [choice.term for choice in chosen]
@@ -88,8 +90,9 @@ def _import_script(script: Path) -> ModuleType:
     importlib.invalidate_caches()
     if not _is_found_by_its_name(script):
         raise InputError(
-            f"--terms {script}: there is already a Python module named {script.stem}, which the "
-            f"script would shadow. Rename the script, as in my_{script.name}."
+            f"--terms {script}: there is already a Python module named {script.stem}, installed "
+            f"or beside another script, which would shadow this one. Rename the script, "
+            f"as in my_{script.name}."
         )
     try:
         return importlib.import_module(script.stem)
@@ -134,7 +137,7 @@ def _is_term(value: object) -> TypeGuard[type[Term]]:
 
 
 def _public_term_names(script: Path, module: ModuleType) -> list[str]:
-    """Return the names of the terms that a script itself defines, but for those that start with _.
+    """Return the names of the terms that a script itself defines, except those that start with _.
 
     A class that has several names counts once. Raises InputError if there is no such term.
     """
@@ -163,8 +166,30 @@ def _term_named(name: str, script: Path, module: ModuleType) -> type[Term]:
     return terms[name]
 
 
+def _refuse_modules_of_one_name(scripts: list[Path]) -> None:
+    """Raise InputError if a module was imported from one script's folder, and another has one too.
+
+    Python keeps one module for each name. Two scripts that each import a `constants.py` from their
+    own folder would therefore both get the same one.
+    """
+    for first, second in permutations(dict.fromkeys(scripts), 2):
+        folder, other_folder = first.parent.resolve(), second.parent.resolve()
+        if folder == other_folder:
+            continue
+        for name in {found.name for found in pkgutil.iter_modules([str(other_folder)])}:
+            origin = getattr(sys.modules.get(name), "__file__", None)
+            if origin and Path(origin).resolve() in (
+                folder / f"{name}.py",
+                folder / name / "__init__.py",
+            ):
+                raise InputError(
+                    f"--terms {second}: its folder and that of {first} each hold a module named "
+                    f"{name}, and both scripts would get the same one. Rename one of the two."
+                )
+
+
 def _refuse_repeated_terms(chosen: list[_ChosenTerm]) -> None:
-    """Raise InputError if a term is chosen twice, or if two terms would share a case's table."""
+    """Raise InputError if a term is chosen twice, or two classes' names give the same table."""
     for first, second in combinations(chosen, 2):
         if first.term is second.term:
             raise InputError(
@@ -179,15 +204,14 @@ def _refuse_repeated_terms(chosen: list[_ChosenTerm]) -> None:
 
 
 def _refuse_unnamed_base_classes(chosen: list[_ChosenTerm]) -> None:
-    """Raise InputError if a term and its base class are both chosen, and the user named neither.
+    """Raise InputError if a term is chosen along with a base class that the user did not name.
 
     The base may be there only to be derived from. If it acted too, its physics would count twice.
     """
-    unnamed = [choice for choice in chosen if not choice.was_named]
-    for base, derived in permutations(unnamed, 2):
-        if issubclass(derived.term, base.term):
+    for base, derived in permutations(chosen, 2):
+        if not base.was_named and issubclass(derived.term, base.term):
             raise InputError(
                 f"--terms {derived.script}: {derived.name} derives from {base.name}, and both "
-                f"would act. Name each term that you want, as in {derived.script}:{derived.name}, "
-                f"or rename the base class to _{base.name}."
+                f"would act. For {derived.name} alone, give {derived.script}:{derived.name} in "
+                f"place of {base.script}. For both, name {base.script}:{base.name} too."
             )

@@ -10,7 +10,9 @@ the sheet or the wall that it faces. If that is less than the gap g, the sample 
 
 The penalty function Φ is `_penalty`; it is close to δ² / 2. `ContactSearch.energy_and_gradient`
 returns E and −F, and `ContactSearch.hessian` their stiffness. Both take k = 1, and the model
-multiplies by k. There is no friction and no adhesion. See Wriggers (2006), Computational Contact
+multiplies by k. Two sheets that face each other each count half of their area.
+
+There is no friction and no adhesion. See Wriggers (2006), Computational Contact
 Mechanics, 2nd edition, Springer.
 
 The search for what faces what is done on one shape, the anchor. Like a Verlet list, its result
@@ -55,8 +57,8 @@ _SIDEWAYS_ERROR, _MAX_SIDEWAYS_ERROR = 0.01, 0.3
 class _Contacts(NamedTuple):
     """The samples that are nearer to an obstacle than the gap, with a row for each."""
 
-    nodes: Indices  # on which the sample's distance d depends
-    overlap: Floats  # 1 − d / gap
+    nodes: Indices  # on which the sample's distance ℓ depends
+    overlap: Floats  # 1 − ℓ / gap
     area: Floats  # in nm²
     distance_gradient: Floats  # ∂ℓ/∂x, with the axes (sample, node, component)
 

@@ -124,7 +124,9 @@ def helfrich(
     needed. That is why ζ is the unknown. The same step leaves the boundary term ζ d·ν, with the
     conormal ν. So where ζ is free on a boundary, the surface stays perpendicular to d.
 
-    If another energy exerts the `applied_moment` p, then M = κ (C − C0) + p, and p²/(2κ) is added.
+    If another energy exerts the `applied_moment` M₁, then M = κ (C − C0) + M₁, and M₁²/(2κ) is
+    added.
+
     Reference: Helfrich, Z. Naturforsch. C 28, 693 (1973).
     """
     kappa, sigma, spontaneous = moduli
@@ -253,7 +255,7 @@ class Membrane(ModelTerm):
         return state[MOMENT] * ufl.dot(state.director, state.surface.normal) - state.applied_moment
 
     def curvature(self, state: FormState) -> Expr:
-        """Return C = C0 + M/κ, which is continuous, and needs no second derivative of the shape."""
+        """Return C = C0 + (M − M₁)/κ, with any applied moment M₁. It needs no second derivative."""
         kappa, _, spontaneous = state.moduli
         return spontaneous + self._elastic_moment(state) / kappa
 

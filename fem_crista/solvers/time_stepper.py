@@ -404,7 +404,8 @@ class TimeStepper:
         """Take one step whose local error is within the tolerance, and choose the next step's size.
 
         A step with a larger error is rejected and tried again, shorter. `stop` is the next
-        breakpoint, which the step may not cross. `interval` is its distance from the last.
+        breakpoint, which the step may not cross. `interval` is the time between the last breakpoint
+        and `stop`.
         """
         assert self._tolerance is not None
         longest = min(interval, self._period / _LEAST_STEPS_PER_PERIOD) / self._refinement

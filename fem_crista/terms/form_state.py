@@ -154,7 +154,7 @@ class FormState(Protocol):
 
     @property
     def applied_moment(self) -> Expr:
-        """p: the bending moment of the energies that hold an integral of the curvature."""
+        """M₁: the bending moment of the energies that hold an integral of the curvature."""
 
     @property
     def lagrangian_density(self) -> Density:

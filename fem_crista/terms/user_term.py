@@ -6,7 +6,7 @@ as an unknown, and adding the constraint λ (∫ f dA − I). A stationary Lagra
     I = ∫ f dA,        λ = ∫ ∂w/∂I dA,
 
 and λ f acts as one more energy per area. If f = a + b C holds the curvature, the bending moment
-gains p = λ b. The Jacobian stays sparse but for two rows and columns for each integral and piece.
+gains M₁ = λ b. The Jacobian stays sparse but for two rows and columns for each integral and piece.
 
 The solver calls only the documented methods of a user's class, which may have others of any name.
 """
@@ -28,7 +28,8 @@ from fem_crista.terms.solution import Solution
 from fem_crista.terms.term import Enzyme, Field, Output, Term
 from fem_crista.terms.unknowns import SolverSettings, Unknown
 
-# An integral may exceed its estimated size by this factor. Far beyond, growth rates come out wrong.
+# An integral, or its multiplier, may exceed its scale by this factor. Far beyond that, growth rates
+# come out wrong.
 _MOST_OVER_SIZE = 1e8
 
 
@@ -114,9 +115,8 @@ class UserTerm(ModelTerm):
             return
         surface, scales = self.problem.surface, self.problem.scales
         groups = tuple(range(pieces(surface).max() + 1))
-        field_sizes = {f.name: max(f.scale, abs(f.initial)) for f in self.problem.fields}
         area = exact_samples(surface).areas.sum() / len(groups)
-        sizes = integral_sizes(self._formulas, surface, area, scales.length, field_sizes)
+        sizes = integral_sizes(self._formulas, surface, area, scales.length, self.problem.fields)
         for number, size in enumerate(sizes):
             integral, multiplier = self._integral_names(number)
             pair = (integral, size, size), (multiplier, scales.energy / size, 0.0)
@@ -203,13 +203,13 @@ class UserTerm(ModelTerm):
         return own + sum(each.multiplier * each.flat_part for each in integrals)
 
     def breakdown(self, solution: Solution) -> str | None:
-        """Return a message if an integral is so far above its scale that results are unsafe."""
+        """Return a message if an integral is so far from its scale that results are unsafe."""
         for number in range(len(self._formulas.integrands)):
-            name, _ = self._integral_names(number)
-            if abs(solution.stored[name]).max() > _MOST_OVER_SIZE:
+            pair = self._integral_names(number)
+            if any(abs(solution.stored[name]).max() > _MOST_OVER_SIZE for name in pair):
                 return (
-                    f"Integral {number + 1} in the energy of [{self.label}] is over "
-                    f"{_MOST_OVER_SIZE:.0e} times what the initial state suggests, so the "
+                    f"Integral {number + 1} in the energy of [{self.label}] differs by orders of "
+                    "magnitude from what the initial state suggests, so the "
                     "equations are too badly scaled to trust. Give each Field a `scale` near its "
                     "values. Or add a constant of its usual size to the integrand, and subtract "
                     "that constant times state.integral(1)."

@@ -190,6 +190,20 @@ def test_which_classes_are_taken(options, expected):
         ({"own.py": FAMILY}, ["own.py:Bass"], ["no class Bass", "Choose from Base, Derived"]),
         ({"own.py": FAMILY}, ["own.py:Term"], ["no class Term"]),
         ({"own.py": FAMILY}, ["own.py"], ["Derived derives from Base", "own.py:Derived"]),
+        (
+            {
+                "one.py": HEADER + "class A(Term): pass",
+                "two.py": "import one\nclass B(one.A): pass",
+            },
+            ["one.py", "two.py:B"],
+            ["B derives from A", "one.py:A"],
+        ),
+        (
+            {"a/one.py": HEADER + "import values\nclass A(Term): pass", "a/values.py": "K = 1"}
+            | {"b/two.py": HEADER + "import values\nclass B(Term): pass", "b/values.py": "K = 2"},
+            ["a/one.py", "b/two.py"],
+            ["each hold a module named values", "Rename"],
+        ),
         ({"json.py": "1 / 0"}, ["json.py"], ["shadow", "my_json.py"]),
         ({"colorsys.py": "1 / 0"}, ["colorsys.py"], ["shadow"]),
         ({"turnover.py": SCRIPT}, [WITH_TERMS[2], "turnover.py"], ["shadow"]),
@@ -214,3 +228,9 @@ def test_a_case_file_alone_runs_no_code(key, capsys):
     assert main(["run", "case.toml", "--set", "terms=turnover.py"]) == 2
     assert "--terms" in capsys.readouterr().err
     assert not Path("ran").exists()
+
+
+def test_check_lists_the_terms_that_it_has_loaded(capsys):
+    assert main(["check", *WITH_TERMS]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert ["your", "terms", "[turnover]"] in rows

@@ -11,6 +11,7 @@ from templates import template
 
 import fem_crista
 from fem_crista import Field, InputError, Moduli, Parameter, Term, with_values
+from fem_crista.problem.setup import set_up
 
 SIGMA, KAPPA, LENGTH = 1e-4, 0.02, 3
 
@@ -184,8 +185,31 @@ def test_an_integral_far_above_its_estimated_size_is_an_error():
             return {"c": 1e3 * (1 - state["c"])}
 
         def energy(self, state):
-            return 1e-12 * state.integral(state["c"] ** 4)
+            return 1e-12 * state.integral(state["c"] ** 3)
 
     case = with_values(short_tube(5), {}, terms=[Growing])
     with pytest.raises(fem_crista.SolverError, match=r"Integral 1 in the energy of \[growing\]"):
         fem_crista.simulate(case)
+
+
+@pytest.mark.parametrize(
+    ("integrand", "usual"),
+    [
+        (lambda s: (s["a"] / 0.1 - s["b"] / 0.3) ** 2, 1),
+        (lambda s: ufl.exp(-((s["a"] / 0.01) ** 2)), 1),
+        (lambda s: (s.r - 10) ** 2 * ufl.exp(-(((s.r - 10) / 0.5) ** 2)), 0.09),
+        (lambda s: ufl.exp((s.r - 10) / 0.2), 1),
+    ],
+)
+def test_the_scale_of_an_integral_is_right_to_a_few_orders(integrand, usual):
+    class Awkward(Term):
+        def fields(self):
+            yield Field("a", "1/nm^2", scale=0.1)
+            yield Field("b", "1/nm^2", scale=0.3)
+
+        def energy(self, state):
+            return 1e-9 * state.integral(integrand(state))
+
+    problem = set_up(with_values(short_tube(5), {}, terms=[Awkward]))
+    scale = problem.unknowns["awkward integral 0"].scale
+    assert 1e-3 < scale / (usual * 2 * np.pi * 10 * LENGTH) < 1e3

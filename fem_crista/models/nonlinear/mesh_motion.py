@@ -71,11 +71,12 @@ class MeshMotion:
         self.tilt = condition.tilt
         if self._is_anchored or self.is_frozen:
             return
-        interval = self._numerics.remeshing_interval
-        most_distortion = max(
-            1 - (1 - interval) * (1 - _NEW_DISTORTION),
-            (1 + interval * _WORSENING) * reference.distortion,
-        )
+        # A distortion of 1 is the usual limit. An error estimate remeshes sooner, by a factor below
+        # 1 on the rise from a new mesh's distortion to that limit.
+        factor = self._numerics.remeshing_interval
+        limit = _NEW_DISTORTION + factor * (1 - _NEW_DISTORTION)
+        # A mesh that was poor from the start must first get worse.
+        most_distortion = max(limit, (1 + factor * _WORSENING) * reference.distortion)
         most_displacement = self._numerics.update_interval * _DISPLACEMENT
         # Near a pulled point the director is not the normal, and the nodes close in sooner.
         is_squeezed = condition.squeeze < 1 - most_displacement
