@@ -174,7 +174,9 @@ def test_a_demo_draws_its_figures(demo, tmp_path):
     execute([sys.executable, demo, "out"], tmp_path)
     for file in pictures_of(demo.stem).values():
         picture = np.asarray(Image.open(tmp_path / "out" / file).convert("RGB")).astype(int)
-        # Empty axes with their lettering are grey. Data is drawn in colour.
-        assert (np.ptp(picture, axis=2) > 30).mean() > 1e-3, file
+        # Empty axes are white in the middle, whatever their frame and lettering.
+        height, width, _ = picture.shape
+        middle = picture[height // 5 : -height // 4, width // 4 : -width // 5]
+        assert (middle.min(axis=2) < 230).mean() > 1e-3, file
     for table in (tmp_path / "out").rglob("*.csv"):
         assert not re.search(r"(^|,)-?(nan|inf)(,|$)", table.read_text(), re.MULTILINE), table

@@ -8,7 +8,6 @@ import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.case.tables.placement import Place
-from fem_crista.configuration.particles.selection import particles_on, point_warnings
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.inputs.csv_tables import Column, read_table
@@ -57,6 +56,9 @@ def _centres(
     item: Place, surface: Surface, key: str, geometry: Geometry, context: PlacementContext
 ) -> Floats:
     """Return the rows (x, y, z) in nm of an entry's point, or of the points in its file."""
+    # Imported here, since its parts of SciPy would double the start-up of every run.
+    from fem_crista.configuration.particles.selection import particles_on, point_warnings
+
     if item.is_star:
         centres, statistics = particles_on(
             surface, context.uncut, item, geometry, key, context.warnings

@@ -278,7 +278,8 @@ class Membrane(ModelTerm):
             mesh motion   ∫ (v − ẋ)·n Λ̃ = 0
 
         The variation δL of all terms' Lagrangian is added by `forms.stationary_lagrangian`. The
-        last form is an artificial drag on the shape, which acts only in pseudo-time.
+        three equations are the first form that is yielded. The second is an artificial drag on the
+        shape, which acts only in pseudo-time.
         """
         surface, w = state.surface, state.test(FLOW)
         virtual_shift = state.test(SHAPE) * state.director
@@ -287,7 +288,8 @@ class Membrane(ModelTerm):
         # slides the nodal fields along the surface, and δL includes the Marangoni work of that.
         flow_and_shape = state.virtual_power(w) + ufl.dot(f, w - virtual_shift)
         normal_slip = ufl.dot(state[FLOW] - state.mesh_velocity, surface.normal)
-        yield surface.integral(flow_and_shape + normal_slip * state.test("traction"))
+        mesh_motion = normal_slip * state.test("traction")
+        yield surface.integral(flow_and_shape + mesh_motion)
         yield state.reference.integral(state.drag * ufl.dot(state.mesh_velocity, virtual_shift))
 
     def totals(self, state: FormState) -> dict[str, Expr]:
@@ -305,7 +307,7 @@ class Membrane(ModelTerm):
         }
 
     def point_data(self, solution: Solution) -> dict[str, Floats]:
-        """Return the velocity, the displacement and the curvature C = C0 + M/κ at the nodes."""
+        """Return the velocity, the displacement and the curvature at the nodes."""
         kappa, _, spontaneous = solution.moduli
         cosines = (node_normals(solution.surface) * solution.reference.director).sum(axis=1)
         elastic_moment = solution.values[MOMENT] * cosines - solution.applied_moment

@@ -104,7 +104,11 @@ class TermValues:
     def reactions(
         self, point: Floats, fields: Mapping[str, float], densities: Mapping[str, float]
     ) -> dict[str, float]:
-        """Return the rate of change of each field, given the density of each `placed` list."""
+        """Return the rate of change of each field at one point, to estimate its decay length.
+
+        `densities` has the rate per area there of each `Placed` key, by its dotted name. The rates
+        are NaN if the values lie outside a formula's domain, so that the caller can skip the point.
+        """
         state, total = self._state(point, fields), dict.fromkeys(fields, 0.0)
         try:
             for term in self._terms:

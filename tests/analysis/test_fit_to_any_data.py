@@ -31,7 +31,7 @@ def measured_tube(seed, count=400):
 
 @pytest.mark.parametrize(
     ("domain", "model"),
-    [("surface", LINEAR), ("axisymmetric", NONLINEAR), extended("surface", NONLINEAR)],
+    [extended("surface", LINEAR), ("axisymmetric", NONLINEAR), extended("surface", NONLINEAR)],
 )
 def test_points_of_a_surface_give_the_coupling_and_its_error(domain, model):
     data, std = measured_tube(0)

@@ -234,6 +234,7 @@ def test_an_unstable_inextensible_vesicle_has_the_rates_of_a_dense_solve(monkeyp
     assert result.growth_rates_per_s[0] == pytest.approx(344, rel=1e-2)
 
 
+@pytest.mark.extended
 def test_repeated_rates_on_triangles_are_those_of_a_dense_solve(monkeypatch):
     tables = tube(0.8, 20, 0.3, area="inextensible", domain="surface") | {"mesh": {"size": "7 nm"}}
     result, error = compare_with_dense(monkeypatch, tables, 7)

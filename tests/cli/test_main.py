@@ -36,7 +36,10 @@ def test_every_listed_command_has_help(name, capsys):
 
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
-    [(["--help"], {"numpy", "pydantic"}), (["check", TUBE], {"dolfinx", "ufl", "matplotlib"})],
+    [
+        (["--help"], {"numpy", "pydantic"}),
+        (["check", TUBE], {"dolfinx", "ufl", "matplotlib", "scipy.sparse", "scipy.spatial"}),
+    ],
 )
 def test_quick_commands_import_nothing_heavy(arguments, unwanted):
     done = python(

@@ -161,7 +161,7 @@ def test_an_analysis_checks_its_folder_before_it_solves_or_removes(
 ):
     (earlier / name).write_text("mine")
     before, module = contents(earlier), import_module(getattr(fem_crista, analysis).__module__)
-    monkeypatch.delattr(module, "_solve")
+    monkeypatch.delattr(module, {"stability": "_find_modes", "response": "_solve"}[analysis])
     with pytest.raises(InputError, match=f"{name} was not written by fem-crista"):
         getattr(module, analysis)(tube, earlier, force=True)
     assert contents(earlier) == before

@@ -97,12 +97,12 @@ def test_sigterm_stops_after_the_step(tube, tube_folder, tmp_path, launch, diffe
 
 REMESH_AT_STEP_2 = """
 import numpy as np
-from fem_crista.mesh.isotropic import isotropic
+from fem_crista.mesh.isotropic import remesh_isotropic
 from fem_crista.mesh.triangles import Triangles
 plain_record = runner._Job._record
 def remesh_and_record(job, step):
     if step.index == 2:
-        isotropic(Triangles.bare(np.eye(3), np.array([[0, 1, 2]])), np.full(3, 0.3), np.arange(3))
+        remesh_isotropic(Triangles.bare(np.eye(3), np.int64([[0, 1, 2]])), np.full(3, 0.3), np.arange(3))
     plain_record(job, step)
 runner._Job._record = remesh_and_record
 """
@@ -119,7 +119,7 @@ def test_ctrl_c_is_a_keyboard_interrupt_after_an_import_and_during_mmg():
 import os, signal, subprocess, numpy as np, pytest
 from mpi4py import MPI
 from fem_crista import inspect_mesh
-from fem_crista.mesh.isotropic import isotropic
+from fem_crista.mesh.isotropic import remesh_isotropic
 from fem_crista.mesh.triangles import Triangles
 signal.signal(signal.SIGINT, signal.default_int_handler)
 inspect_mesh({str(MESHES / "vesicle.vtu")!r}, unit="nm", size="30 nm")
@@ -127,7 +127,7 @@ with pytest.raises(KeyboardInterrupt):
     signal.raise_signal(signal.SIGINT)
 with pytest.raises(KeyboardInterrupt):
     sender = subprocess.Popen(["sh", "-c", f"sleep 0.15; kill -INT {{os.getpid()}}"])
-    isotropic(Triangles.bare(np.eye(3), np.array([[0, 1, 2]])), np.full(3, 0.006), np.arange(3))
+    remesh_isotropic(Triangles.bare(np.eye(3), np.int64([[0, 1, 2]])), np.full(3, 0.006), np.arange(3))
     sender.wait()
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=600)

@@ -301,6 +301,7 @@ def test_a_branch_ends_normally_where_the_membrane_loses_its_stiffness():
     assert found.values[-1] == pytest.approx(-1, abs=0.02)
 
 
+@pytest.mark.extended
 def test_a_range_of_many_decades_has_the_states_of_its_values():
     case, key = template("protons", {"model.domain": "axisymmetric"}), "protons.diffusivity"
     found = follow(case, key, "1e3 nm^2/s : 1e13 nm^2/s")

@@ -176,6 +176,7 @@ def test_a_slack_disc_comes_to_rest_though_its_director_is_tilted(height):
     assert summary["pull_force_pN"] == pytest.approx(force, rel=3e-4)
 
 
+@pytest.mark.extended
 def test_a_free_vesicle_with_two_tethers_is_twice_its_half_on_a_mirror():
     membrane = {"bending_modulus": "82 pN*nm", "tension": None}
     values = {f"membrane.{key}": value for key, value in membrane.items()}

@@ -28,7 +28,7 @@ class Dye(Term):
 SHAPE = """
 from fem_crista.inputs.key_tables import LENGTH
 from fem_crista.inputs.parameters import Key
-from fem_crista.shapes.shape import Shape, joined, line
+from fem_crista.shapes.shape import Shape, join_curves, line
 
 class Cone(Shape):
     kind = "cone"
@@ -36,7 +36,7 @@ class Cone(Shape):
     height = Key(LENGTH, "along z.")
 
     def meridian(self):
-        return joined(("wall", line((self.radius, 0), (2 * self.radius, self.height))))
+        return join_curves(("wall", line((self.radius, 0), (2 * self.radius, self.height))))
 """
 CASE = """
 [geometry]

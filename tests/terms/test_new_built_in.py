@@ -158,6 +158,7 @@ def check_refusals(folder):
         assert outcomes[name][0] == 2 and message in outcomes[name][1], outcomes[name]
 
 
+@pytest.mark.extended
 def test_every_command_is_right_or_refuses(folder):
     """One test, so that parallel workers do not each run all the commands."""
     check_steady_states(folder)
