@@ -102,7 +102,8 @@ from fem_crista.mesh.triangles import Triangles
 plain_record = runner._Job._record
 def remesh_and_record(job, step):
     if step.index == 2:
-        remesh_isotropic(Triangles.bare(np.eye(3), np.int64([[0, 1, 2]])), np.full(3, 0.3), np.arange(3))
+        triangle = Triangles.bare(np.eye(3), np.array([[0, 1, 2]]))
+        remesh_isotropic(triangle, np.full(3, 0.3), np.arange(3))
     plain_record(job, step)
 runner._Job._record = remesh_and_record
 """
@@ -127,7 +128,8 @@ with pytest.raises(KeyboardInterrupt):
     signal.raise_signal(signal.SIGINT)
 with pytest.raises(KeyboardInterrupt):
     sender = subprocess.Popen(["sh", "-c", f"sleep 0.15; kill -INT {{os.getpid()}}"])
-    remesh_isotropic(Triangles.bare(np.eye(3), np.int64([[0, 1, 2]])), np.full(3, 0.006), np.arange(3))
+    triangle = Triangles.bare(np.eye(3), np.array([[0, 1, 2]]))
+    remesh_isotropic(triangle, np.full(3, 0.006), np.arange(3))
     sender.wait()
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=600)

@@ -195,13 +195,13 @@ def _check_some_point_is_valid(case: Case, tasks: list[Task]) -> None:
 
 
 def _is_current(case: Case, task: Task, stored: Outcome) -> bool:
-    """Whether a stored point can stay, since no later release has corrected results of its kind."""
+    """Whether a stored run of a sweep can stay, since no later release has corrected its kind."""
     if stored.revision >= REVISION:
         return True
     _, values = task
     try:
         return not is_outdated(with_values(case, values), stored.revision)
-    except InputError:
+    except InputError:  # these values are refused, so running them again would give no result
         return True
 
 

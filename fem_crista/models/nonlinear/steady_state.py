@@ -205,6 +205,8 @@ class SteadySolver:
         if not (model.solves_fields_directly or problem.guarantees.repeatable_steady_state):
             yield from self._confirm_on_finer_paths(model, drive)
         if any(unknown.is_fraction for unknown in problem.balanced):
+            # Steps in pseudo-time let a species' amount drift, so it is put back. The perturbed
+            # copies, which give a fit its sensitivities, need the same.
             for each in integrator, *integrator.perturbed:
                 each.history.past[0] = restore_fractions(each.discretisation, each.history.present)
                 each.solution = each.measure(each.history.present, drive)
