@@ -159,9 +159,9 @@ class UflState:
             self.constant(band.total * (band.column == column)) * unit_density
             for band, unit_density in zip(distributions.bands, self.bands, strict=True)
         )
-        for follower in distributions.species_bound:
-            if follower.column == column:
-                free += self.constant(follower.total / follower.area) * self[follower.fraction]
+        for bound in distributions.species_bound:
+            if bound.column == column:
+                free += self.constant(bound.total / bound.area) * self[bound.fraction]
         attached = sum(function[column] for function in self.functions.given.attached)
         return self.per_area(Density(free, attached))
 

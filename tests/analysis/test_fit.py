@@ -61,7 +61,7 @@ def test_a_key_with_a_unit_may_start_at_zero(start):
     assert found.case.protons.prescribed.amplitude == pytest.approx(0.00138, rel=1e-4)
 
 
-@pytest.mark.parametrize("stated", [False, True])
+@pytest.mark.parametrize("stated", [False, pytest.param(True, marks=pytest.mark.extended)])
 def test_standard_errors_match_the_scatter_over_seeds(stated):
     noise = np.linspace(0.01, 0.2, 61) if stated else 0.05
     start, errors = tube({"coupling.curvature": 0.5}), {"r_err_nm": noise} if stated else {}

@@ -110,6 +110,7 @@ def test_a_law_has_couplings_only_if_it_has_one_slope_at_rest(share, slope):
         assert couplings == pytest.approx([0, slope * TENSION * SIGMA], abs=1e-12)
 
 
+@pytest.mark.extended
 def test_a_sweep_follows_its_law_and_resumes_with_no_other(tmp_path):
     result = sweep(TUBE, VARY, tmp_path, law=saturating)
     assert_is_exact(result.measures["max_displacement_nm"].filled(np.nan))

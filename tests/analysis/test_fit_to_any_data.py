@@ -133,6 +133,7 @@ def test_one_atp_rate_with_its_error_gives_one_key(tmp_path, capsys):
     assert "rms residual per s" in capsys.readouterr().out
 
 
+@pytest.mark.extended
 def test_atp_and_potential_together_give_two_keys():
     keys, true = ["energetics.synthases.0.rate", "energetics.pumps.0.rate"], case("atp_tube")
     data = {"atp_per_s": 2170.81, "atp_err_per_s": 10, "potential_mV": 157.6889}
@@ -144,7 +145,7 @@ def test_atp_and_potential_together_give_two_keys():
     assert found.synthases[0].rate == pytest.approx(true.energetics.synthases[0].rate, rel=1e-4)
 
 
-@pytest.mark.parametrize("place", ["z", "xyz", extended("triangles")])
+@pytest.mark.parametrize("place", ["z", extended("xyz"), extended("triangles")])
 def test_ph_at_places_gives_the_release_rate(place, tmp_path):
     true, rows = case("atp_tube"), table("atp_tube")
     rows = rows[rows["t_s"] == rows["t_s"].max()] if "t_s" in rows.dtype.names else rows

@@ -169,10 +169,7 @@ def compare_with_dense(monkeypatch, tables, count, **options):
 
 @pytest.mark.parametrize(
     "family",
-    [
-        extended(f) if f in (inextensible_vesicle, inextensible_tube, pearling_tube) else f
-        for f in FAMILIES
-    ],
+    [f if f in (loaded_tube, tube_with_no_sink) else extended(f) for f in FAMILIES],
     ids=lambda family: family.__name__,
 )
 def test_leading_rates_are_those_of_a_dense_solve(family, monkeypatch):

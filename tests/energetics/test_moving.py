@@ -146,6 +146,7 @@ def two_tubes(values):
 
 
 @pytest.mark.parametrize("release", [0, 1e8])
+@pytest.mark.extended
 def test_pieces_share_their_potential_and_not_their_protons(release):
     buffer = {"name": "lipid", "density": "0.01 / nm^2", "pka": 7.5}
     chosen = two_tubes({"protons.release_rate": f"{release} / s", "protons.buffers": [buffer]})

@@ -62,6 +62,7 @@ def test_a_fit_imports_once(counts):
     assert counts == {"clean": 1, "fit_surface": 1}
 
 
+@pytest.mark.extended
 def test_an_error_estimate_fits_only_the_meshes_that_differ(counts):
     time = {"time": {"duration": "1 ms", "step": "0.5 ms"}}
     varied = fem_crista.estimate_error(crista(time)).get("varied", {})

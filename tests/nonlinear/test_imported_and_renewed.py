@@ -32,6 +32,7 @@ def radius_error(points, z, r):
     return relative_error(np.hypot(points[:, 0], points[:, 1]), CubicSpline(z, r)(points[:, 2]))
 
 
+@pytest.mark.extended
 def test_tube_from_a_file_gives_the_bulge(tmp_path):
     points, faces = tube(24, 51, length=150)
     meshio.write_points_cells(

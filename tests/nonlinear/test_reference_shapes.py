@@ -60,7 +60,7 @@ VESICLES = [
     ("prolate", 0.9, 1.1896440),
     extended("prolate", 0.8, 1.3874404),
     extended("prolate", 0.652, 1.8196636),
-    ("oblate", 0.7, 1.6991110),
+    extended("oblate", 0.7, 1.6991110),
     extended("oblate", 0.652, 1.8211029),
 ]
 

@@ -82,6 +82,7 @@ SLEEVE = {"contact.wall": sleeve(0.0145), "contact.wall_unit": "um"}
 
 
 @pytest.mark.parametrize("wall", [SLEEVE, {"contact.wall": File("sleeve.obj", write_sleeve)}])
+@pytest.mark.extended
 def test_triangles_swell_against_a_wall(tmp_path, wall):
     last = fem_crista.simulate(make(tmp_path, SWOLLEN, wall, {"model.domain": "surface"})).frames[
         -1

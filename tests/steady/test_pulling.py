@@ -114,6 +114,7 @@ def test_the_force_is_the_slope_of_the_energy(name):
     assert np.ptp(middle.profiles["z_nm"]) - np.ptp(start.profiles["z_nm"]) == pytest.approx(40)
 
 
+@pytest.mark.extended
 def test_a_flat_mesh_is_pulled_at_its_middle():
     r, angle = np.meshgrid(
         np.linspace(1e-6, 100, 12), np.linspace(0, 2 * np.pi, 72, endpoint=False)

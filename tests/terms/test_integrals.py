@@ -86,6 +86,7 @@ def test_a_branch_follows_the_closed_form():
     assert branch.measures["energy_pN_nm"] == pytest.approx(radius_and_energy(branch.values)[1])
 
 
+@pytest.mark.extended
 def test_a_vesicle_has_the_shape_that_an_effective_spontaneous_curvature_gives():
     """The term's force is that of C0 = −α π (∫ C dA − m0) / A, where the area is kept."""
     vesicle = template("vesicle")

@@ -79,6 +79,7 @@ def rippled(amplitude, waves):
     return lathe(z, 20 + amplitude * np.sin(waves * np.pi * z / 30), 100)
 
 
+@pytest.mark.extended
 def test_the_smoothings_share_is_what_it_does_to_a_ripple():
     """Its area is in proportion to the amplitude squared, which falls by 1 / (1 + (q ℓ)⁶)."""
     points, quads = rippled(0.3, 6)
