@@ -23,7 +23,7 @@ from fem_crista.laws import linear_law
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "meshes" / "README.md"]
 DEMOS = [path for path in sorted(ROOT.glob("demos/*.py")) if '"__main__"' in path.read_text()]
-QUICK_DEMOS = "paper_figures", "second_field", "pancake", "capped_crista"
+QUICK_DEMOS = "paper_figures", "pancake", "capped_crista"
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -75,8 +75,12 @@ def test_a_broken_promise_is_caught(tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    # The notebook runs the same blocks as the first tutorial.
-    [extended(p) if p.stem == "tutorial" else p for p in PAGES if BLOCK.search(p.read_text())],
+    # The notebook runs the blocks of the first tutorial. The other two take a minute and a half.
+    [
+        extended(p) if p.stem.startswith("tutorial") else p
+        for p in PAGES
+        if BLOCK.search(p.read_text())
+    ],
     ids=lambda p: p.name,
 )
 def test_the_blocks_of_a_page_run_in_order(page, tmp_path):

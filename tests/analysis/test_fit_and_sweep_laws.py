@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from reference_cases import VISCOSITIES
+from reference_cases import VISCOSITIES, extended
 
 from fem_crista import InputError, Moduli, fit, make_case, sweep, with_values
 from fem_crista.analysis.fits.linearised_law import linearised_material
@@ -142,7 +142,7 @@ def sweep_in_two_processes(workers):
     assert_is_exact(result.measures["max_displacement_nm"].filled(np.nan))
 
 
-@pytest.mark.parametrize("way", ["local workers", "mpiexec"])
+@pytest.mark.parametrize("way", [extended("local workers"), "mpiexec"])
 def test_workers_and_ranks_follow_a_law_from_a_script(tmp_path, way):
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
     script = [sys.executable, __file__]

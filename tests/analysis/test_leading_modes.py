@@ -207,8 +207,8 @@ def uniform_tube_rates(x, curvature, length, shear, inextensible, count):
     [
         (0.8, 0.3, 36, 0.5, {"area": "inextensible"}),
         (0.2, -0.4, 70, 2.0, {"area": "inextensible"}),
-        (0.8, 0.8, 900, 0.5, {"volume": "fixed"}),
-        (0.5, 0.1, 100, 1.0, {"volume": "fixed"}),
+        extended(0.8, 0.8, 900, 0.5, {"volume": "fixed"}),
+        extended(0.5, 0.1, 100, 1.0, {"volume": "fixed"}),
     ],
 )
 def test_uniform_tubes_have_the_exact_rates(x, curvature, length, shear, model):

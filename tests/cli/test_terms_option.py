@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from reference_cases import extended
 
 from fem_crista import load_case, load_result, simulate
 from fem_crista.cli import main
@@ -136,7 +137,7 @@ def test_the_other_commands_pass_the_terms_on(command, function, options, monkey
     assert cases[0].turnover.decay == 5
 
 
-@pytest.mark.parametrize("way", ["local workers", "mpiexec"])
+@pytest.mark.parametrize("way", ["local workers", extended("mpiexec")])
 def test_the_workers_of_a_sweep_import_the_script(way):
     # Each process notes that it has a formula, and waits until the other process has one too.
     meeting = (

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from reference_cases import extended
 from shapes_in_time import template
 
 import fem_crista
@@ -46,7 +47,9 @@ def test_a_sweep_imports_once_and_the_next_call_afresh(counts):
     assert swept.measures["h_max_per_nm2"][1] == pytest.approx(alone["h_max_per_nm2"], rel=1e-12)
 
 
-@pytest.mark.parametrize("key", ["geometry.smoothing", "geometry.offset", "mesh.size"])
+@pytest.mark.parametrize(
+    "key", ["geometry.smoothing", extended("geometry.offset"), extended("mesh.size")]
+)
 def test_a_key_of_the_import_gives_another_mesh(counts, key):
     values = {"geometry.inside": "lumen"}
     swept = fem_crista.sweep(crista(values), {key: ["2.5 nm", "3.5 nm"]}, workers=1)

@@ -141,7 +141,7 @@ def pancake(domain, neck, curvature):
 
 
 @pytest.mark.parametrize("neck", [extended(False), True])
-@pytest.mark.parametrize("domain", ["axisymmetric", "surface"])
+@pytest.mark.parametrize("domain", ["axisymmetric", extended("surface")])
 def test_scaffolded_pancake_is_still_with_no_coupling(domain, neck):
     assert fem_crista.simulate(pancake(domain, neck, 0)).summary["max_displacement_nm"] < 1e-9
 

@@ -28,7 +28,7 @@ def seeds(*numbers, further=()):
     return pytest.mark.parametrize("seed", [*numbers, *map(extended, further)])
 
 
-ON_CURVES = seeds(0, 1, 4, further=(2, 3, *range(5, 10)))
+ON_CURVES = seeds(0, 4, further=(1, 2, 3, *range(5, 10)))
 ON_TUBES = seeds(0, further=(5, 10, 15))
 ON_HORNS = seeds(4, further=(9, 14, 19))
 ON_SURFACES = seeds(0, further=(1, 2, 3))

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from reference_cases import VISCOSITIES
+from reference_cases import VISCOSITIES, extended
 
 import fem_crista
 from fem_crista import with_values
@@ -39,7 +39,7 @@ def test_an_inextensible_membrane_gives_the_rate_of_diffusion_and_no_warning():
     assert not stated_rates(found.warnings)
 
 
-@pytest.mark.parametrize("area", ["free", "fixed"])
+@pytest.mark.parametrize("area", [extended("free"), "fixed"])
 def test_modes_and_runs_in_time_warn_of_a_compressible_flow_and_a_steady_state_does_not(area):
     case = with_values(TUBE, {"model.area": area})
     modes = fem_crista.stability(case, count=1, axisymmetric_only=True)

@@ -231,12 +231,13 @@ VESICLE = {"geometry.reduced_volume": 0.7}
 SQUEEZED = {"coupling": None, "protons": None, "model.pressure": "-3 kPa", "contact.gap": "15 nm"}
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("name", "values", "key", "ends", "tolerance"),
     [
         ("bulge", PUMPED, "protons.sources.0.rate", ("0 / s", "900 / s"), 1e-4),
-        extended("bulge", PUMPED, "protons.sources.0.position", ("60 nm", "80 nm"), 1e-4),
-        extended(
+        ("bulge", PUMPED, "protons.sources.0.position", ("60 nm", "80 nm"), 1e-4),
+        (
             "bulge",
             PUMPED
             | {
@@ -248,33 +249,31 @@ SQUEEZED = {"coupling": None, "protons": None, "model.pressure": "-3 kPa", "cont
             ("1 pN*nm", "3 pN*nm"),
             1e-5,
         ),
-        extended("bulge", {"model.area": "inextensible"}, "coupling.curvature", (0.1, 0.4), 2e-4),
-        extended(
+        ("bulge", {"model.area": "inextensible"}, "coupling.curvature", (0.1, 0.4), 2e-4),
+        (
             "bulge",
             {"ends.tip": "hinged"},
             "membrane.gaussian_modulus",
             ("0 pN*nm", "-0.01 pN*nm"),
             2e-4,
         ),
-        extended("bulge", SQUEEZED, "contact.gap", ("15 nm", "17 nm"), 1e-3),
-        extended(
+        ("bulge", SQUEEZED, "contact.gap", ("15 nm", "17 nm"), 1e-3),
+        (
             "bulge",
             {"species": [LIPID | {"curvature": "0.02 / nm"}], "membrane.temperature": "310 K"},
             "species.0.fraction",
             (0.1, 0.3),
             2e-4,
         ),
-        extended(
+        (
             "vesicle",
             VESICLE | {"protons": PROTONS},
             "protons.sources.1.rate",
             ("0 / s", "3000 / s"),
             2e-2,
         ),
-        extended(
-            "vesicle", {"model.area": "inextensible"}, "geometry.reduced_volume", (0.8, 0.85), 1e-5
-        ),
-        extended("atp", {}, "energetics.matrix_ph", (7.6, 8.0), 1e-4),
+        ("vesicle", {"model.area": "inextensible"}, "geometry.reduced_volume", (0.8, 0.85), 1e-5),
+        ("atp", {}, "energetics.matrix_ph", (7.6, 8.0), 1e-4),
     ],
 )
 def test_a_branch_ends_where_a_steady_run_does(name, values, key, ends, tolerance):

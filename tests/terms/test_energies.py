@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from energy_term import CASE
+from reference_cases import extended
 from templates import template
 
 import fem_crista
@@ -26,7 +27,7 @@ def force(a):
     return 2 * np.pi * np.sqrt(2 * SIGMA * (KAPPA + 2 * a))
 
 
-@pytest.mark.parametrize(("domain", "bound"), [("axisymmetric", 1e-7), ("surface", 1e-3)])
+@pytest.mark.parametrize(("domain", "bound"), [("axisymmetric", 1e-7), extended("surface", 1e-3)])
 def test_the_shape_the_energy_and_the_end_forces_include_it(domain, bound):
     result = fem_crista.simulate(with_values(TUBE, {"model.domain": domain}))
     exact = {

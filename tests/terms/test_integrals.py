@@ -164,6 +164,7 @@ class Band(Term):
         return 5e-8 * (covered - 1200) ** 2 / area
 
 
+@pytest.mark.extended
 def test_the_rates_do_not_depend_on_where_an_integrand_is_large():
     plain = {"protons": None, "coupling": None, "membrane.reduced_curvature": 0.8}
     plain |= {"ends.junction": "mirror", "ends.tip": "mirror"}
