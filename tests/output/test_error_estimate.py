@@ -142,7 +142,7 @@ def test_the_bar_of_a_tether_that_was_remeshed_covers_its_force():
     case = make_case(tethers.DISC | {"pull": {"height": "60 nm"}, "mesh": {"size": "6 nm"}})
     figure = estimate_error(case)["figures"]["pull_force_pN"]
     assert 1 < figure["error"] / abs(figure["value"] - tethers.force(60)) < 5
-    remeshed = error_estimate._solved(case, None, None, None, 1, Numerics(remeshing_interval=0.5))
+    remeshed = error_estimate._solved(case, None, None, numerics=Numerics(remeshing_interval=0.5))
     change = abs(remeshed.headline_values()["pull_force_pN"] - figure["value"])
     assert change > 0
     assert figure["remeshing"] == pytest.approx(1.25 * max(change - figure["mesh"], 0))
