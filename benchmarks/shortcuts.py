@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 from jobs import CASES, PANCAKE
 
 import fem_crista
@@ -54,20 +55,29 @@ def branch() -> None:
 
 
 def fit_in_time() -> None:
-    """Fit two couplings to the volume of a tube that bulges in time, on triangles."""
+    """Fit two couplings to the last shape of a tube that bulges in time, on triangles."""
     values = {"time": {"duration": "20 us", "step": "2 us"}, "mesh.size": "6 nm"}
     case = fem_crista.load_case(CASES / "bulge_surface.toml", values)
-    history = fem_crista.simulate(case).history
-    data = {name: history[name][1:] for name in ("t_s", "volume_nm3", "r_max_nm")}
+    last = fem_crista.simulate(case).frames[-1]
+    x, y, z = last.points[::10].T
+    data = {"x_nm": x, "y_nm": y, "z_nm": z, "t_s": np.full_like(x, last.time_s)}
     guess = {"coupling.curvature": 0.25, "coupling.tension": -0.7}
     fem_crista.fit(fem_crista.with_values(case, guess), data, list(guess))
 
 
 def sweep_on_a_mesh() -> None:
     """Sweep the protons' diffusivity over six values on an imported, rigid pancake."""
-    geometry = {"kind": "mesh", "file": str(MESHES / "pancake.vtu"), "unit": "nm"}
-    protons = {"diffusivity": "1e7 nm^2/s", "release_rate": "100 / s"}
-    protons["sources"] = [{"rate": "600 / s"}]
+    geometry = {
+        "kind": "mesh",
+        "file": str(MESHES / "pancake.vtu"),
+        "unit": "nm",
+        "inside": "lumen",
+    }
+    protons = {
+        "diffusivity": "1e7 nm^2/s",
+        "sources": [{"curvature_below": "0.02 / nm", "rate": "600 / s"}],
+        "sinks": [{"curvature_above": "0.05 / nm", "rate": "1e6 nm^2/s"}],
+    }
     tables = {"geometry": geometry, "protons": protons, "model": {"mechanics": "rigid"}}
     case = fem_crista.make_case(tables | {"time": {"steady": True}})
     values = [f"{number}e7 nm^2/s" for number in range(1, 7)]
@@ -77,7 +87,6 @@ def sweep_on_a_mesh() -> None:
 def read_ply() -> None:
     """Read a binary PLY file of 100,000 triangles."""
     import meshio
-    import numpy as np
 
     from fem_crista.importing.formats import read_mesh_file
 
