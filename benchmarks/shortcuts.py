@@ -186,7 +186,9 @@ SHORTCUTS = {
     ),
     "import_cache": Shortcut(
         sweep_on_a_mesh,
-        patch("fem_crista.importing.pipeline.get_or_create", lambda _, __, create: create()),
+        patch(
+            "fem_crista.importing.pipeline.get_or_create", lambda stage, matches, create: create()
+        ),
     ),
     "ply_in_bulk": Shortcut(
         read_ply, patch("fem_crista.importing.formats.ply._read_element", ply_row_by_row)
