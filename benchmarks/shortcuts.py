@@ -12,6 +12,7 @@ import importlib
 import itertools
 import math
 import os
+import pkgutil
 import subprocess
 import sys
 import tempfile
@@ -84,6 +85,12 @@ def sweep_on_a_mesh() -> None:
     fem_crista.sweep(case, {"protons.diffusivity": values}, workers=1)
 
 
+def sweep_of_tubes() -> None:
+    """Sweep the paper's tube over 100 values of its coupling to the tension."""
+    values = np.linspace(-0.35, 0.35, 100).tolist()
+    fem_crista.sweep(fem_crista.load_case(TUBE), {"coupling.tension": values}, workers=1)
+
+
 def read_ply() -> None:
     """Read a binary PLY file of 100,000 triangles."""
     import meshio
@@ -107,6 +114,11 @@ def empty_cache() -> AbstractContextManager:
     """Return a patch that puts the cache of compiled forms into a new, temporary folder."""
     folder = tempfile.TemporaryDirectory()  # removed when the patch is freed
     return patch("fem_crista.fem.jit_cache._cache_folder", lambda: Path(folder.name))
+
+
+def uncached(name: str) -> AbstractContextManager:
+    """Return a patch that takes the `lru_cache` off the function with this dotted name."""
+    return patch(name, pkgutil.resolve_name(name).__wrapped__)
 
 
 class Shortcut(NamedTuple):
@@ -189,6 +201,9 @@ SHORTCUTS = {
         patch(
             "fem_crista.importing.pipeline.get_or_create", lambda stage, matches, create: create()
         ),
+    ),
+    "cached_end_modes": Shortcut(
+        sweep_of_tubes, uncached("fem_crista.problem.end_modes._growth_rates")
     ),
     "ply_in_bulk": Shortcut(
         read_ply, patch("fem_crista.importing.formats.ply._read_element", ply_row_by_row)

@@ -5,6 +5,7 @@ proportion to the uniform viscous axial stress. Each end gives two conditions, a
 fifth. The growth rates λ are the zeros of their determinant. In units of R, κ0 and η_b.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,7 +93,8 @@ class _Tube:
         return complex(rate.real, abs(rate.imag) * (abs(rate.imag) > 1e-5 * abs(rate)))
 
 
-def _growth_rates(tube: _Tube) -> list[complex]:
+@functools.lru_cache(maxsize=64)  # the runs of a sweep or a fit mostly share one tube
+def _growth_rates(tube: _Tube) -> tuple[complex, ...]:
     """Return the rates λ with Re λ > 0 of a tube's modes, fastest first.
 
     They are found by the argument principle: on a polar grid of λ, the determinant's phase winds
@@ -108,7 +110,7 @@ def _growth_rates(tube: _Tube) -> list[complex]:
         rate = tube.nearest_zero(grid[i : i + 2, j : j + 2].mean())
         if rate.real > 0 and all(abs(rate / known - 1) > 1e-4 for known in rates):
             rates.append(rate)
-    return sorted(rates, key=lambda rate: -rate.real)
+    return tuple(sorted(rates, key=lambda rate: -rate.real))
 
 
 def growing_end_modes(case: Case) -> list[EndMode]:
