@@ -145,6 +145,10 @@ SHORTCUTS = {
         partial(pancake, 10),
         patch("fem_crista.solvers.newton.Newton.reuses_jacobian", False),
     ),
+    "few_broyden_updates": Shortcut(
+        partial(pancake, 10, {"mesh.size": "1.265 nm"}),  # 30,000 triangles
+        patch("fem_crista.solvers.newton._BROYDEN_UPDATES_LOOSE", 15),
+    ),
     "block_gauss_seidel": Shortcut(
         pancake,
         patch("fem_crista.discretisation.blocks.user_chose_solver", lambda: True),

@@ -52,8 +52,9 @@ _ROUND_OFF_FACTOR = 300.0
 _USUAL_ITERATIONS = 4
 # Broyden's method gains little after this many iterations.
 _MOST_ITERATIONS = 25
-# How many Broyden updates SNES stores.
-_BROYDEN_UPDATES = 15
+# How many Broyden updates SNES stores. To allocate them takes time, so a loose solve has few.
+_BROYDEN_UPDATES_TIGHT = 15
+_BROYDEN_UPDATES_LOOSE = 4
 # A contraction factor is taken as at most this, so that its logarithm is negative.
 _SLOWEST_CONTRACTION = 0.999
 
@@ -318,11 +319,12 @@ class Newton:
         self.jacobian_outdated = True
 
     def _run_snes(
-        self, monitor: "_ConvergenceMonitor", before_jacobian: Callable[[], None]
+        self, monitor: "_ConvergenceMonitor", before_jacobian: Callable[[], None], updates: int
     ) -> bool:
         """Iterate by Broyden's method until `monitor` stops it. Return whether it has converged.
 
-        The SNES is new for each call, since an old SNES keeps the updates of its last solve.
+        `updates` is how many Broyden updates are stored. The SNES is new for each call, since an
+        old SNES keeps the updates of its last solve.
         """
         snes = PETSc.SNES().create(self._iterate.comm)
         snes.setOptionsPrefix(OPTIONS_PREFIX)
@@ -334,7 +336,7 @@ class Newton:
             settings = {
                 "snes_type": "qn",
                 "snes_qn_type": "broyden",
-                "snes_qn_m": str(_BROYDEN_UPDATES),
+                "snes_qn_m": str(updates),
                 "snes_qn_restart_type": "none",
             }
         else:
@@ -370,13 +372,14 @@ class Newton:
         self._copy_unknowns_to_iterate()
         self.jacobian_outdated |= self.extra_iterations > self._jacobian_cost
         limits = _NONLOCAL_LIMITS if self._active_nonlocal_residual() else _USUAL_LIMITS
+        updates = _BROYDEN_UPDATES_TIGHT if is_tight else _BROYDEN_UPDATES_LOOSE
         delay = int(len(self.blocks) > 1)
         setbacks = 0
         smallest_setback = math.inf
         for _ in range(limits.attempts):
             has_new_jacobian = self.jacobian_outdated
             monitor = _ConvergenceMonitor(self._iterate, norm, self._jacobian_cost, delay)
-            converged = self._run_snes(monitor, before_jacobian)
+            converged = self._run_snes(monitor, before_jacobian, updates)
             is_round_off = is_tight and has_new_jacobian and monitor.best_size < _ROUND_OFF_FACTOR
             if converged or is_round_off:
                 self.set_unknowns(monitor.best_iterate.array_r)
