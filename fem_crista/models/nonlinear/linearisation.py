@@ -259,7 +259,9 @@ class Linearisation:
         if abs(rate.real) > self._neutral_rate and not self.neutral_modes():
             return False
         with self.pencil(_COUNTING_DRAG, speed_up_fields=True) as pencil:
-            first = self._leading_modes(pencil, 1, _COUNTING_DRAG)[0]
+            # The fields' slowest rate is now about 1. A shift as small as their true rate would lie
+            # so near the zeros of the conserved amounts that round-off spoils the modes.
+            first = leading_modes(pencil, 1, _SLOW_MARGIN, self._rate_bound(_COUNTING_DRAG))[0]
         return abs(first.rate.real) < self._neutral_rate
 
     # --- Along a branch ---
