@@ -174,9 +174,15 @@ class Linearisation:
         of_terms = self._problem.hints.fastest_growth * time / self.field_rate
         return _FAST_MARGIN * max(self._stress**2 / drag, of_reactions, of_terms)
 
-    def _leading_modes(self, pencil: Pencil, count: int, drag: float) -> list[Mode]:
-        """Return the `count` fastest growing modes of a pencil that was assembled with `drag`."""
-        return leading_modes(pencil, count, _SLOW_MARGIN * self.field_rate, self._rate_bound(drag))
+    def _leading_modes(
+        self, pencil: Pencil, count: int, drag: float, field_rate: float
+    ) -> list[Mode]:
+        """Return the `count` fastest growing modes of a pencil that was assembled with `drag`.
+
+        `field_rate` is the fields' slowest rate in that pencil: 1 if they were sped up. A search
+        from far below it lies so near the conserved amounts' zeros that round-off spoils the modes.
+        """
+        return leading_modes(pencil, count, _SLOW_MARGIN * field_rate, self._rate_bound(drag))
 
     # --- The modes that `fem-crista stability` reports ---
 
@@ -235,7 +241,7 @@ class Linearisation:
         problem = self._problem
         with self.pencil() as pencil:
             check_mode_count(problem.case.origin, pencil, count)
-            modes = self._leading_modes(pencil, count, _LEAST_DRAG)
+            modes = self._leading_modes(pencil, count, _LEAST_DRAG, self.field_rate)
             frictionless = [problem.moves and self._lacks_friction(pencil, mode) for mode in modes]
         warnings = warnings_for_modes(frictionless, _NO_FRICTION)
         warnings += warnings_for_modes(
@@ -259,33 +265,37 @@ class Linearisation:
         if abs(rate.real) > self._neutral_rate and not self.neutral_modes():
             return False
         with self.pencil(_COUNTING_DRAG, speed_up_fields=True) as pencil:
-            # The fields' slowest rate is now about 1. A shift as small as their true rate would lie
-            # so near the zeros of the conserved amounts that round-off spoils the modes.
-            first = leading_modes(pencil, 1, _SLOW_MARGIN, self._rate_bound(_COUNTING_DRAG))[0]
+            first = self._leading_modes(pencil, 1, _COUNTING_DRAG, field_rate=1.0)[0]
         return abs(first.rate.real) < self._neutral_rate
 
     # --- Along a branch ---
 
-    def _rates_above(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
-        """Return all growth rates with a real part above `level`, and at least one below.
+    def _undamped_rates(
+        self, pencil: Pencil, drag: float, field_rate: float, guess: int
+    ) -> np.ndarray:
+        """Return the rates of all modes that may grow within the mesh's error, and of one more.
 
-        `guess` is about how many are above. The search is repeated for more until it has them all.
+        `field_rate` is the fields' slowest rate in the pencil, and `guess` about how many modes may
+        grow. The search is repeated for more until it has them all.
         """
+        level = -self._mesh_error * field_rate
         most = pencil.most_modes - 2
         count = guess + 1
         while True:
             count = min(count, most)
-            modes = self._leading_modes(pencil, count, drag)
+            modes = self._leading_modes(pencil, count, drag, field_rate)
             if modes[-1].rate.real < level or count == most:
                 return np.array([mode.rate for mode in modes])
             count += 1 + count // 2
 
-    def _watched_rates(self, pencil: Pencil, level: float, drag: float, guess: int) -> np.ndarray:
-        """Return the growth rates above `level`, with a few decaying ones if those can be found."""
+    def _watched_rates(
+        self, pencil: Pencil, drag: float, field_rate: float, guess: int
+    ) -> np.ndarray:
+        """Return the rates of the modes that may grow, and a few decaying ones if any are found."""
         try:
-            return self._rates_above(pencil, level, drag, guess + _EXTRA_MODES)
+            return self._undamped_rates(pencil, drag, field_rate, guess + _EXTRA_MODES)
         except UncertainSpectrum:
-            return self._rates_above(pencil, level, drag, guess)
+            return self._undamped_rates(pencil, drag, field_rate, guess)
 
     @property
     def _counting_drag(self) -> float:
@@ -302,7 +312,7 @@ class Linearisation:
         """
         drag = self._counting_drag
         with self.pencil(drag) as pencil:
-            return self._leading_modes(pencil, count, drag)
+            return self._leading_modes(pencil, count, drag, self.field_rate)
 
     def count_growing_modes(self, guess: int, watch_shape: bool) -> ModeCounts:
         """Count the modes that grow, of which there are about `guess`.
@@ -311,7 +321,7 @@ class Linearisation:
         """
         error, drag = self._mesh_error, self._counting_drag
         with self.pencil(drag) as pencil:
-            rates = self._watched_rates(pencil, -error * self.field_rate, drag, guess).real
+            rates = self._watched_rates(pencil, drag, self.field_rate, guess).real
         positive = int((rates > 0).sum())
         certain = int((rates > error).sum())
         has_neutral = bool((np.abs(rates) <= error).any())
@@ -321,7 +331,7 @@ class Linearisation:
             # modes behind them. When the fields are made faster, a zero stays a zero.
             try:
                 with self.pencil(drag, speed_up_fields=True) as pencil:
-                    scaled_rates = self._watched_rates(pencil, -error, drag, guess)
+                    scaled_rates = self._watched_rates(pencil, drag, field_rate=1.0, guess=guess)
                 if self._problem.moves:
                     rate_lists.append(scaled_rates.real)
             except UncertainSpectrum:
