@@ -123,7 +123,7 @@ def test_a_loose_tolerance_of_newtons_method_shows_in_its_share(monkeypatch):
     attempt = Integrator.attempt
     monkeypatch.setattr(Integrator, "attempt", lambda self, step: attempt(self, step, 1e6))
     figure = estimate_error(case)["figures"]["max_displacement_nm"]
-    assert 1 / 3 < figure["tolerance"] / abs(figure["value"] - tight) < 3
+    assert 1 < figure["tolerance"] / abs(figure["value"] - tight) < 1.5
 
 
 @pytest.mark.extended
