@@ -15,6 +15,7 @@ from fem_crista.case.schema import Case, law_name, with_law
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
+from fem_crista.parallel import on_root
 from fem_crista.plotting.background import BackgroundFigure, background_figure
 from fem_crista.plotting.run_figures import draw_figures, draw_unconverged_shape
 from fem_crista.results.checkpoint import (
@@ -28,7 +29,6 @@ from fem_crista.results.folder import Claim, claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.interrupts import Interrupted, StopRequest, deferred_signals
 from fem_crista.results.loader import read_summary
-from fem_crista.results.parallel import on_root
 from fem_crista.results.recorder import Extent, Recorder, require_extent
 from fem_crista.results.revisions import REVISION, is_outdated
 from fem_crista.results.tables import to_json_types, write_case, write_json

@@ -9,6 +9,8 @@ from fem_crista.case.acidity import has_ph
 from fem_crista.case.material import material, tube_radius
 from fem_crista.case.model_kinds import is_paper_model, model_kind
 from fem_crista.physics.protons import Protons
+from fem_crista.physics.reactions import count_name
+from fem_crista.physics.solutes import export_name, output_name
 from fem_crista.problem.problem import Problem
 
 # The measures of which the summary gives the largest value over the run, the least, or the last.
@@ -18,6 +20,8 @@ _LARGEST = (
     "max_displacement_nm",
     "proton_balance_error",
     "charge_balance_error",
+    "solute_balance_error",
+    "state_balance_error",
 )
 _SMALLEST = ("h_min_per_nm", "h_min_per_nm2")
 _FINAL = ("min_gap_nm", "pull_height_nm", "area_nm2", "volume_nm3", "bending_energy_over_8pi_kappa")
@@ -62,6 +66,18 @@ class Extremes:
             self.low[key], self.high[key] = float(low), float(high)
 
 
+def compartment_outputs(problem: Problem) -> list[str]:
+    """Return the names of the measures of the solutes, the reactions and the lumen's protons."""
+    network, names = problem.network, ["ph_lumen_mean"]
+    names += [output_name(solute, "_mean") for solute in network.solutes]
+    names += map(export_name, problem.case.solutes)
+    names += [f"{step.name}_per_s" for step in network.steps if step.name]
+    names += [f"{compartment}_volume_nm3" for compartment in problem.compartments.volumes]
+    return names + [
+        count_name(p, state) for p, states in network.states.items() for state in states
+    ]
+
+
 def headline_values(
     problem: Problem, extremes: Extremes, final: dict[str, float]
 ) -> dict[str, Any]:
@@ -80,6 +96,7 @@ def headline_values(
             largest += [field.output("_max"), field.total_names[1]]
             smallest.append(field.output("_min"))
             last.append(field.total_names[0])
+    last += compartment_outputs(problem)
     balance_errors = []
     for species in problem.case.species:
         last += [f"{species.output}_{end}" for end in ("min", "max")]

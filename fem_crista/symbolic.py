@@ -45,6 +45,15 @@ def expm1(u: Expr) -> Expr:
     return ufl.conditional(u < -1, ufl.exp(u) - 1, 2 * ufl.sinh(u / 2) * ufl.exp(u / 2))
 
 
+def gross_rate(rate: Expr) -> Expr:
+    """Return a rate with each of its gains and losses counted as positive."""
+    if isinstance(rate, ufl.classes.Sum | ufl.classes.Product):
+        return type(rate)(*map(gross_rate, rate.ufl_operands))
+    if isinstance(rate, ufl.classes.Division):
+        return gross_rate(rate.ufl_operands[0]) / abs(rate.ufl_operands[1])
+    return abs(rate)
+
+
 def polynomial_degree(formula: Expr, variables: Mapping[Expr, int]) -> int:
     """Return a formula's degree in some variables: 0 if constant, 1 if linear, and else 2 or more.
 

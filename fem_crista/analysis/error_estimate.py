@@ -19,9 +19,9 @@ from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.import_cache import imports_kept
 from fem_crista.laws import Law
+from fem_crista.parallel import on_root
 from fem_crista.results.folder import claim
 from fem_crista.results.loader import read_summary
-from fem_crista.results.parallel import on_root
 from fem_crista.results.tables import write_json
 from fem_crista.simulation import Simulation, Step
 

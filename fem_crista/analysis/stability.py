@@ -14,6 +14,7 @@ from fem_crista.case.schema import Case, with_law
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
 from fem_crista.laws import Law
+from fem_crista.parallel import on_root, root_broadcaster
 from fem_crista.plotting.style import new_figure, save_figure
 from fem_crista.plotting.surfaces import draw_surface
 from fem_crista.problem.end_modes import growing_end_modes
@@ -21,7 +22,6 @@ from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE, FORMAT
 from fem_crista.results.folder import Claim, claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.parallel import on_root, root_broadcaster
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
 

@@ -6,6 +6,7 @@ model it has. A fourth model then needs one more entry here, and no change to it
 
 from dataclasses import dataclass
 
+from fem_crista.case.acidity import has_lumen_protons
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
 
@@ -44,6 +45,11 @@ LINEAR_MEMBRANE = ModelKind("linear_membrane.model:LinearMembrane", is_first_ord
 NONLINEAR_MEMBRANE = ModelKind("nonlinear.model:MembraneModel", is_first_order=False)
 
 
+def has_compartments(case: Case) -> bool:
+    """Whether a case has solutes, proteins with states, or protons in the lumen."""
+    return bool(case.solutes or case.proteins or has_lumen_protons(case))
+
+
 def is_paper_model(case: Case) -> bool:
     """Whether a case is the linear tube of Patil et al., which has keys and units of its own."""
     model = case.model
@@ -52,6 +58,7 @@ def is_paper_model(case: Case) -> bool:
         and case.geometry.kind == "tube"
         and model.domain == "axisymmetric"
         and not model.scaffold
+        and not has_compartments(case)
     )
 
 
@@ -64,4 +71,5 @@ def model_kind(case: Case) -> ModelKind:
 
 def has_modes(case: Case) -> bool:
     """Whether a case has anything for a stability analysis to examine."""
-    return case.model.mechanics != "rigid" or case.energetics is not None or bool(mobile(case))
+    reacts = case.energetics is not None or has_compartments(case)
+    return case.model.mechanics != "rigid" or reacts or bool(mobile(case))

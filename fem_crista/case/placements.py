@@ -19,13 +19,15 @@ def total_rate(entry: Placement, case: Case) -> float:
 
 def placed_lists(case: Case) -> dict[str, tuple[Placement, ...]]:
     """Return each list of placements in a case, such as protons.sources, by its dotted key."""
-    return {
+    lists = {
         f"{path}.{name}": getattr(table, name)
         for path, table in case
         if isinstance(table, Table)
         for name, field in type(table).model_fields.items()
-        if any(getattr(t, "__base__", None) is Placement for t in get_args(field.annotation))
+        if any(isinstance(t, type) and issubclass(t, Placement) for t in get_args(field.annotation))
     }
+    # A checkpoint has a column for each list, so a case with no proteins must not gain one.
+    return lists | ({"proteins": case.proteins} if case.proteins else {})
 
 
 def placements(case: Case) -> list[tuple[str, Place]]:
@@ -52,12 +54,13 @@ def unused_place_keys(case: Case) -> Unused:
     for path, entry in placements(case):
         ways = *entry.ways, "curvature_above", "curvature_below"
         given = {way for way in ways if getattr(entry, way) is not None}
-        if given and not given & {"position", "point", "file"}:
+        is_placed = bool(given) or entry.may_lie_evenly
+        if is_placed and not given & {"position", "point", "file"}:
             yield [f"{path}.width"], "without a position, a point or a file"
-        if given and not entry.by_curvature:
+        if is_placed and not entry.by_curvature:
             keys = "curvature_scale", "curvature_softness"
             yield [f"{path}.{name}" for name in keys], "without a limit of the curvature"
-        if given and not entry.is_star:
+        if is_placed and not entry.is_star:
             names = ["tomogram", "pixel_size", "tomogram_origin", "tomogram_centre"]
             names += ["reference_axis", "max_distance"]
             yield [f"{path}.{name}" for name in names], "without a STAR file"
@@ -80,6 +83,8 @@ def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
     """Yield the faults of one entry, which must be placed in one way that suits the model."""
     ways = given_keys(entry, *entry.ways)
     ways += given_keys(entry, "curvature_above", "curvature_below")[:1]
+    if not ways and entry.may_lie_evenly:
+        return
     if len(ways) != 1:
         options = f"{', '.join(entry.ways)}, or curvature_above and _below"
         if path.startswith("species."):

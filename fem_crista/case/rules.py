@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fem_crista.case.keys import value_at
 from fem_crista.case.material import TUBES
-from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.model_kinds import has_compartments, is_paper_model
 from fem_crista.case.placements import placement_faults, placements
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
@@ -163,7 +163,12 @@ def _inside_faults(case: Case) -> Faults:
     causes = [key for key in signed if value_at(case, key) not in (None, 0, "initial")]
     for key, entry in placements(case):
         causes += [f"{key}.{n}" for n in given_keys(entry, "curvature_above", "curvature_below")]
-    if causes:
+    if has_compartments(case):
+        yield (
+            "geometry.inside",
+            f"is required, since solutes must know the lumen from the matrix. {INSIDE_CHOICES}",
+        )
+    elif causes:
         yield (
             "geometry.inside",
             f"is required, since the sign of {causes[0]} depends on it. {INSIDE_CHOICES}",
@@ -174,10 +179,10 @@ def _mechanics_faults(case: Case) -> Faults:
     """Yield the tables that model.mechanics needs and lacks, and the values that it cannot take."""
     mechanics = case.model.mechanics
     if mechanics == "rigid":
-        if case.protons is None and not (case.terms or mobile(case)):
+        if case.protons is None and not (case.terms or mobile(case) or has_compartments(case)):
             yield (
                 "protons",
-                "is required, or a mobile species: a rigid model solves for these alone",
+                "is required, or solutes or a mobile species: a rigid model solves for these alone",
             )
         return
     if case.membrane is None:

@@ -4,6 +4,12 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import create_model
 
+from fem_crista.case.tables.compartments import (
+    CompartmentKeys,
+    ProteinKeys,
+    ReactionKeys,
+    SoluteKeys,
+)
 from fem_crista.case.tables.contact import ContactKeys
 from fem_crista.case.tables.coupling import CouplingKeys
 from fem_crista.case.tables.ends import EndKeys
@@ -65,6 +71,10 @@ class Case(Table):
     protons: ProtonKeys | None = None
     energetics: EnergeticsKeys | None = None
     species: tuple[SpeciesKeys, ...] = ()
+    compartments: CompartmentKeys = CompartmentKeys()
+    solutes: tuple[SoluteKeys, ...] = ()
+    proteins: tuple[ProteinKeys, ...] = ()
+    reactions: tuple[ReactionKeys, ...] = ()
     contact: ContactKeys | None = None
     pull: PullKeys | None = None
     drive: Drive | None = None

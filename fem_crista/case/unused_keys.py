@@ -1,5 +1,6 @@
 """Which keys a case's own choices leave unused. Reading refuses them, and writing omits them."""
 
+from fem_crista.case.acidity import has_surface_protons
 from fem_crista.case.model_kinds import is_paper_model
 from fem_crista.case.placements import unused_place_keys
 from fem_crista.case.schema import Case
@@ -105,11 +106,17 @@ def _unused_by_protons(case: Case) -> Unused:
         yield ["coupling"] if case.terms else ["coupling", "drive"], "without [protons]"
     elif case.protons.prescribed is not None:
         keys = ["diffusivity", "baseline", "advection", "sources", "sinks"]
-        keys += ["ph", "layer", "release_rate", "open_ends", "buffers"]
+        keys += ["ph", "lumen_diffusivity", "layer", "release_rate", "open_ends", "buffers"]
         yield [f"protons.{key}" for key in keys], "with a prescribed field"
         if case.protons.prescribed.shape == "uniform":
             yield ["protons.prescribed.position", "protons.prescribed.width"], "by a uniform field"
     elif case.protons.ph is not None:
+        if not has_surface_protons(case):
+            keys = ["diffusivity", "release_rate", "advection", "sinks", "open_ends"]
+            reason = (
+                "with protons.lumen_diffusivity and no layer, where no protons lie on the surface"
+            )
+            yield [*(f"protons.{key}" for key in keys), "coupling.reference"], reason
         yield ["protons.baseline"], "with protons.ph, which sets it"
         if case.energetics is not None and not (case.energetics.synthases or case.terms):
             yield ["drive"], "without energetics.synthases, which alone it multiplies"

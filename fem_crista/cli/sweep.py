@@ -41,7 +41,7 @@ def command(
     Under mpiexec, the ranks share the runs.
     """
     from fem_crista.analysis.sweeps.sweep import sweep
-    from fem_crista.results.parallel import core_count
+    from fem_crista.parallel import core_count
 
     values = {}
     for option in vary:

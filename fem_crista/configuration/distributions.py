@@ -14,8 +14,9 @@ import numpy as np
 from fem_crista.case.placements import placed_lists, total_rate
 from fem_crista.case.schema import Case
 from fem_crista.case.species import species_named
+from fem_crista.case.tables.compartments import ProteinKeys
 from fem_crista.case.tables.geometry import Geometry
-from fem_crista.case.tables.placement import Place
+from fem_crista.case.tables.placement import Place, Placement
 from fem_crista.case.tables.species import SpeciesKeys
 from fem_crista.configuration.spots import REACH, PlacementContext, spots
 from fem_crista.errors import InputError
@@ -282,6 +283,15 @@ def _fixed_fraction(
     return cover, 0.0
 
 
+def _total(item: Placement, case: Case, surface: Surface) -> float:
+    """Return an entry's total rate, or a protein's count. It is NaN if a list is to give that."""
+    if not isinstance(item, ProteinKeys):
+        return total_rate(item, case)
+    if item.density is not None:
+        return float(item.density * exact_samples(surface).areas.sum())
+    return item.count or math.nan
+
+
 def _column_names(case: Case) -> list[str]:
     """Return the name of each density: those of the lists of placements, then the fixed species."""
     names: list[str] = []
@@ -311,14 +321,21 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
     for name, items in placed_lists(case).items():
         for index, item in enumerate(items):
             key = f"{case.origin}: {name}.{index}"
-            total = total_rate(item, case)
+            total = _total(item, case, surface)
             column = columns.index(item.column(name))
-            if item.position is not None:
+            if item.lies_evenly:
+                in_cells[:, column] += total / exact_samples(surface).areas.sum()
+            elif item.position is not None and item.bands_move:
+                _band_share(item, surface, key)
+                bell = Band(item.position, float(item.width or 0), 0, 0).bell(surface.points[:, -1])
+                at_nodes[:, column] += total * bell / (node_areas(surface) @ bell)
+            elif item.position is not None:
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
                 density, count = spots(item, surface, key, case.geometry, context)
-                total *= count > 0  # a list may have no particle on the part that was kept
+                # A list may have no particle on the part that was kept.
+                total = count if math.isnan(total) else total * (count > 0)
                 at_nodes[:, column] += total * density
             elif item.species is None:
                 in_cells[:, column] += total * _cell_weights(item, surface, key)

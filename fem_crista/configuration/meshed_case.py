@@ -1,14 +1,18 @@
 """A case on its initial mesh, with everything that lies on that mesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from fem_crista.case.model_kinds import has_compartments
 from fem_crista.case.schema import Case
+from fem_crista.chemistry.network import Network, network
 from fem_crista.configuration.circuits import circuits
+from fem_crista.configuration.compartments import Compartments, find_compartments
 from fem_crista.configuration.distributions import Distributions
 from fem_crista.configuration.ends import Ends
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
+from fem_crista.configuration.sites import Sites, find_sites
 from fem_crista.configuration.wall import Facets
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.enclosure import encloses_volume
@@ -16,6 +20,7 @@ from fem_crista.mesh.measures import VolumeRule
 from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
+from fem_crista.mesh.volume_mesh import VolumeMesh
 
 
 def is_imported(case: Case) -> bool:
@@ -40,6 +45,8 @@ class MeshedCase:
         warnings: The warnings that have arisen in setting up. Terms add to them.
         report: What the import of a mesh file has found and done.
         uncut: A mesh file's whole surface, if only a part was kept.
+        outer: The outer membrane as it was imported, if the case names one.
+        volume_meshes: The mesh of each resolved compartment. They are made only for a solver.
         numerics: Changes to the solver's own settings, for an error estimate.
         history_has_volume: Whether to write the volume even if none is enclosed, because a
             resumed run must keep the columns of its history.
@@ -57,6 +64,8 @@ class MeshedCase:
     warnings: list[str]
     report: dict[str, Any]
     uncut: Triangles | None = None
+    outer: Triangles | None = None
+    volume_meshes: dict[str, VolumeMesh] = field(default_factory=dict)
     numerics: Numerics = USUAL_NUMERICS
     history_has_volume: bool = False
 
@@ -86,3 +95,20 @@ class MeshedCase:
     def encloses_volume(self) -> bool:
         """Whether flat caps on its ends close the membrane round a definite volume."""
         return not is_imported(self.case) or encloses_volume(self.surface)
+
+    @cached_property
+    def compartments(self) -> Compartments:
+        """The sizes of the lumen, the matrix and the cytosol, and which of them are resolved."""
+        if not has_compartments(self.case):
+            return Compartments()
+        return find_compartments(self.case, self.surface, self.volume, self.outer, self.warnings)
+
+    @cached_property
+    def network(self) -> Network:
+        """The solutes, the proteins' states, and the reactions among them."""
+        return network(self.case)
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The nodes on which the proteins with states stand."""
+        return find_sites(self.case, self.surface, self.distributions)

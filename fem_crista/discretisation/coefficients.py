@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import dolfinx
 import numpy as np
 from dolfinx import fem
 
@@ -25,8 +26,8 @@ class Constants:
     Every number in a form is such a constant, so one compiled form serves all values of a case.
     """
 
-    def __init__(self, spaces: Spaces) -> None:
-        self._mesh = spaces.mesh
+    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+        self._mesh = mesh
         self._recorded: list[fem.Constant] | None = None
 
     def __call__(self, value: Any) -> fem.Constant:
@@ -72,6 +73,12 @@ class StepConstants:
         self.time_scaling = {
             name: constant(1.0) for name, unknown in problem.unknowns.items() if unknown.balance
         }
+
+    def copy_time_derivative(self, other: "StepConstants") -> None:
+        """Take the weights of the time derivatives from the constants of another mesh."""
+        self.bdf.value[:] = other.bdf.value
+        for name, constant in self.time_scaling.items():
+            constant.value = other.time_scaling[name].value
 
 
 class ReferenceFields:

@@ -36,17 +36,16 @@ def measure_correction(
         guess: This rank's array of the nodal unknowns' first guess, if `from_guess` is wanted.
     """
     holders, rows = functions.unknowns, []
-    by_space = dict(zip(holders.now, corrections, strict=True))
+    previous = holders.previous()
     for unknown in functions.problem.unknowns.values():
         if not unknown.solver.accuracy:
             continue
-        space, index = functions.layout.indices[unknown.name]
-        before = holders.previous(space)
-        first = guess if guess is not None and space == "nodes" else before
-        owned, columns = len(by_space[space]), functions.layout.columns[space]
+        number, columns, index = holders.position(unknown.name)
+        before, present = previous[number], holders.solved_for[number].x.array
+        first = guess if guess is not None and unknown.space == "nodes" else before
         correction, now, past, guessed = (
-            array[:owned].reshape(-1, columns)[:, index]
-            for array in (by_space[space], holders.now[space].x.array, before, first)
+            array[: len(corrections[number])].reshape(-1, columns)[:, index]
+            for array in (corrections[number], present, before, first)
         )
         after = unknown.for_error_norm(now - correction)
         if unknown.is_fraction:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from fem_crista.configuration.ends import column_name
 from fem_crista.configuration.reference import Reference
 from fem_crista.discretisation import forms
+from fem_crista.discretisation.domain_forms import DomainState, DomainTotals
 from fem_crista.discretisation.state import UflState
 from fem_crista.fem.jit_cache import compile_expression, compile_form
 from fem_crista.frames import Floats, Indices
@@ -52,7 +53,7 @@ class _Formulas(NamedTuple):
 class Diagnostics:
     """Compiles the forms that measure a state, and evaluates them. Every method is collective."""
 
-    def __init__(self, state: UflState) -> None:
+    def __init__(self, state: UflState, domain_states: list[DomainState]) -> None:
         """Compile the integrals, the forces on the ends and the nodal outputs of a state."""
         self._state, self._functions = state, state.functions
         self._spaces = spaces = state.functions.spaces
@@ -60,6 +61,7 @@ class Diagnostics:
         self._shift = spaces.nodal_function(spaces.dimension) if is_held else None
         self._densities, nodal, forces = self.formulas(state)
         self._totals = self._integrals(spaces.global_function(len(self._densities)))
+        self._domain_totals = [DomainTotals(each) for each in domain_states]
         self._forces = None if forces is None else compile_form(forces)
         if nodal is not None:
             self._nodal = spaces.nodal_function(len(nodal))
@@ -110,6 +112,17 @@ class Diagnostics:
         sums = self._spaces.comm.allreduce(local, MPI.SUM)
         return dict(zip(self._densities, sums.tolist(), strict=True))
 
+    def _sums_of_all_meshes(self) -> dict[str, float]:
+        """Return the loaded state's totals, with what the volumes and the sites add to them."""
+        totals = self._sums()
+        for field in self._state.problem.compartment_fields:
+            for table in "amount", "net", "gross":
+                totals.setdefault(f"{field.name} {table}", 0.0)
+        for of_domain in self._domain_totals:
+            for name, total in of_domain.assemble().items():
+                totals[name] = totals.get(name, 0.0) + total
+        return totals
+
     @cached_property
     def _totals_by_cell(self) -> tuple[fem.Function, fem.Form]:
         """A function for each cell's totals, and the form that fills it."""
@@ -117,7 +130,7 @@ class Diagnostics:
         return sums, self._integrals(sums)
 
     def by_piece(self, reference: Reference, flat: Floats, drive: float) -> dict[str, Floats]:
-        """Return each total of a state, as an array with one entry for each connected piece."""
+        """Return each total over the membrane, as an array with an entry for each of its pieces."""
         self._functions.load(flat, drive)
         piece = pieces(reference.surface)[reference.surface.cells[:, 0]]
         if not piece.any():
@@ -175,7 +188,7 @@ class Diagnostics:
             moduli=moduli,
             applied_moment=applied_moment,
             attached=attached,
-            totals=self._sums(),
+            totals=self._sums_of_all_meshes(),
             forces=self._support_forces(reference),
         )
 

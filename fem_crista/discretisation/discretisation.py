@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -15,9 +16,11 @@ from fem_crista.discretisation import forms
 from fem_crista.discretisation.blocks import blocks_in_order, uses_blocks
 from fem_crista.discretisation.convergence import measure_correction, tight_tolerance
 from fem_crista.discretisation.diagnostics import Diagnostics
+from fem_crista.discretisation.domain_forms import DomainState, domain_residuals
 from fem_crista.discretisation.functions import Functions
 from fem_crista.discretisation.inexact_newton import ConservationCorrection, InexactNewtonTolerance
 from fem_crista.discretisation.initial_state import ConsistentStates
+from fem_crista.discretisation.mouth_ties import mouth_entries, mouth_ties
 from fem_crista.discretisation.state import UflState
 from fem_crista.discretisation.stiffness_check import check_stiffness
 from fem_crista.errors import InputError
@@ -26,6 +29,7 @@ from fem_crista.mesh.measures import exact_samples, node_means
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.jacobian_factors import Block
 from fem_crista.solvers.newton import Newton
+from fem_crista.solvers.system import System
 from fem_crista.solvers.time_stepper import StepFailed
 from fem_crista.terms.solution import Values
 from fem_crista.terms.unknowns import SHAPE
@@ -76,6 +80,7 @@ class Discretisation:
         reference: The configuration that the mesh has.
         functions: The finite-element functions and constants.
         diagnostics: Measures a state.
+        mouth_ties: The condition at a free mouth.
         newton: The nonlinear solver.
         is_driven: Whether any equation depends on the drive.
         may_solve_inexactly: False where states are to be subtracted, and so must be exact.
@@ -89,6 +94,8 @@ class Discretisation:
         self.functions = functions = Functions(problem, reference, comm)
         self.layout = functions.layout
         self._state = UflState(functions)
+        self._domain_states = [DomainState(problem, domain) for domain in functions.domains]
+        self.mouth_ties = mouth_ties(problem, self.layout)
         with functions.constant.recording() as self._constants:
             self._forms = forms.residuals(self._state)
             self.is_driven = any(functions.step.drive in form.constants() for form in self._forms)
@@ -96,13 +103,13 @@ class Discretisation:
                 raise InputError(
                     f"{problem.case.origin}: drive: no term uses it. Remove the table."
                 )
-            self.diagnostics = Diagnostics(self._state)
+            self.diagnostics = Diagnostics(self._state, self._domain_states)
         self._consistent = ConsistentStates(self._state, self.diagnostics)
         self.newton = self._create_newton(reference)
         self.newton.damped_rows = self._exponential_rows()
         self.may_solve_inexactly = True
         self._inexact = InexactNewtonTolerance(problem)
-        self._conservation = ConservationCorrection(functions, self._forms[0])
+        self._conservation = ConservationCorrection(functions, self._forms)
         self._linearised_at: State = {}
         self.set_reference(reference)
 
@@ -110,8 +117,13 @@ class Discretisation:
         """Return Newton's method for the residual, set up for what a new Jacobian costs."""
         problem, holders = self.problem, self.functions.unknowns
         is_cheap = reference.surface.is_meridian or not (problem.moves or self.has_linear_reactions)
+        is_cheap &= not problem.volume_meshes
         lag = _CHEAP_JACOBIAN_LAG if is_cheap else _COSTLY_JACOBIAN_LAG
-        newton = Newton(self._forms, list(holders.now.values()), holders.bcs, lag)
+        residuals = self._forms + [
+            f for each in self._domain_states for f in domain_residuals(each)
+        ]
+        ties = holders.ties(self.mouth_ties)
+        newton = Newton(System(residuals, holders.solved_for, holders.bcs, ties), lag)
         if not problem.case.time.steady:
             newton.likely_solves = 2.0 * (schedule(problem.case).steps or 0)
         return newton
@@ -218,15 +230,14 @@ class Discretisation:
 
     def to_vector(self, values: Values) -> Floats:
         """Return this rank's part of a state, in the numbering of the matrices."""
-        parts = zip(self.functions.unknowns.local(values), self.newton.owned_sizes, strict=True)
-        return np.concatenate([part[:owned] for part, owned in parts])
+        return self.newton.system.vector_of(self.functions.unknowns.local(values))
 
     def to_values(self, vector: np.ndarray) -> Values:
-        """Return the whole state, real or complex, of which each rank has its part of a vector."""
+        """Return the whole change of state, real or complex, from each rank's part of a vector."""
         if np.iscomplexobj(vector):
             real, imaginary = self.to_values(vector.real), self.to_values(vector.imag)
             return self.layout.unpack(real.flat + 1j * imaginary.flat)
-        self.newton.set_unknowns(vector)
+        self.newton.system.set_unknowns(vector, is_change=True)
         return self.functions.unknowns.collect()
 
     def row_numbers(self, name: str) -> Indices:
@@ -241,7 +252,7 @@ class Discretisation:
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
         """The rows of each block of the Gauss–Seidel preconditioner."""
-        return blocks_in_order(self.functions, self.newton.owned_sizes)
+        return blocks_in_order(self.functions, self.newton.system.owned_sizes)
 
     def _choose_blocks(self) -> None:
         """Tell Newton's method whether to factorise in blocks, for the step that is set."""
@@ -259,6 +270,7 @@ class Discretisation:
         step.drag.value = settings.drag
         for name, constant in step.time_scaling.items():
             constant.value = settings.time_scaling.get(name, 1.0)
+        self.functions.share_step()
         self._choose_blocks()
 
     def _can_reuse_jacobian(self, settings: StepSettings) -> bool:
@@ -284,7 +296,8 @@ class Discretisation:
 
         def norm(correction: Floats) -> tuple[Floats, Floats]:
             """Return the size of a correction for each judged unknown, and what is allowed."""
-            sizes = measure_correction(functions, self.newton.split_by_unknown(correction), first)
+            by_function = self.newton.system.changes_by_function(correction)
+            sizes = measure_correction(functions, by_function, first)
             allowed = settings.tolerance_factor * tight_tolerance(functions, sizes)
             return sizes.correction, allowed + (self._inexact.allowed(sizes) if is_inexact else 0)
 
@@ -306,18 +319,23 @@ class Discretisation:
         return self.functions.unknowns.collect().flat
 
     def outflow(self, name: str, flat: Floats, drive: float) -> float:
-        """Return what a field loses per time where it is fixed, as the residual of those rows.
+        """Return what a field loses per time where it is fixed or has a free mouth.
 
-        `flat` must be the state that ends the last step solved.
+        That is the residual of those rows. `flat` must be the state that ends the last step solved.
         """
-        holders = self.functions.unknowns
-        if not holders.fixed[name].any():
+        holders, field = self.functions.unknowns, self.problem.unknowns[name]
+        if not (field.free_mouth or holders.fixed[name].any()):
             return 0.0
         marks = self.layout.unpack()
         marks[name][...] = holders.fixed[name]
+        if field.free_mouth:
+            marks.flat[mouth_entries(self.problem, self.layout, field)] = 1
         self.functions.load(flat, drive)
-        block = list(holders.now).index(self.layout.indices[name][0])
-        entering = self.newton.unconstrained_residual(block) @ holders.local(marks)[block]
+        entering = sum(
+            self.newton.system.unconstrained_residual(number) @ marked
+            for number, marked in enumerate(holders.local(marks))
+            if marked.any()
+        )
         total = self.functions.spaces.comm.allreduce(entering)
         return -total / float(holders.test_scale[name].value)
 
@@ -357,17 +375,23 @@ class Discretisation:
 
     # --- Checkpoints ---
 
+    @property
+    def _past_shapes(self) -> dict[str, Any]:
+        """The nodal unknowns one and two steps back, if any. The Jacobian holds no other past."""
+        return dict(
+            zip(("before", "earlier"), self.functions.unknowns.past.get("nodes", ()), strict=False)
+        )
+
     def _note_linearisation(self) -> None:
         """Remember the state and the step at which a Jacobian is about to be made."""
         functions = self.functions
-        before, earlier = functions.unknowns.past["nodes"]
         self._linearised_at = {
             "now": functions.unknowns.collect().flat,
-            "before": functions.spaces.get(before),
-            "earlier": functions.spaces.get(earlier),
             "drive": np.array(functions.step.drive.value),
             "rates": functions.step.bdf.value.copy(),
         }
+        for name, function in self._past_shapes.items():
+            self._linearised_at[name] = functions.spaces.get(function)
 
     def state(self) -> State:
         """Return the arrays for a checkpoint: the terms' data, and the state of Newton's method.
@@ -388,10 +412,10 @@ class Discretisation:
             self.put_data(name, state[name])
         if "now" in state:
             functions.load(state["now"], float(state["drive"]))
-            before, earlier = functions.unknowns.past["nodes"]
-            functions.spaces.put(before, state["before"])
-            functions.spaces.put(earlier, state["earlier"])
+            for name, function in self._past_shapes.items():
+                functions.spaces.put(function, state[name])
             functions.step.bdf.value[:] = state["rates"]
+            functions.share_step()
             self._note_linearisation()
             self._choose_blocks()
             self.newton.update_jacobian()

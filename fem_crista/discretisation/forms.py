@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import ufl
 from dolfinx import fem
-from ufl.classes import Division, Product, Sum
 
 from fem_crista.case.model_kinds import model_kind
 from fem_crista.discretisation.state import UflState
-from fem_crista.symbolic import NONLINEAR, Expr, polynomial_degree
+from fem_crista.symbolic import NONLINEAR, Expr, gross_rate, polynomial_degree
 from fem_crista.terms.formulas.probe import CURVATURE
 from fem_crista.terms.unknowns import FLOW, Unknown
 
@@ -32,7 +31,7 @@ def balance(state: UflState, field: Unknown) -> Iterator[ufl.Form]:
 
     for weight, then in state.history:
         yield then.surface.integral(time_scaling * weight * amount(then) * test)
-    if field.space == "global":
+    if field.space == "global" or field.is_in_volume:  # neither flows along the membrane
         yield surface.integral(-state.reactions[name] * test)
         return
     if state.problem.moves:
@@ -81,25 +80,33 @@ def _integral_equations(state: UflState) -> Iterator[ufl.Form]:
 
 
 def residuals(state: UflState) -> list[ufl.Form]:
-    """Return the weak form of all equations, as one form for each function of unknowns."""
-    functions = state.functions.unknowns.now
+    """Return the weak form of the membrane's equations, as one form for each of its functions.
+
+    Those are the functions of its own unknowns, and then that of its copies of fields in a volume.
+    """
+    functions, unknowns = state.functions.unknowns.now, state.problem.unknowns
     forms: list[ufl.Form] = []
     for space in functions:
         forms += stationary_lagrangian(state, space)
-        for unknown in state.problem.unknowns.values():
+        for unknown in unknowns.values():
             if unknown.space == space and unknown.balance:
                 forms += balance(state, unknown)
     forms += [form for term in state.terms for form in term.equations(state)]
     forms += _integral_equations(state)
     spaces = [function.function_space for function in functions.values()]
-    return [
+    by_space = [
         sum(form for form in forms if form.arguments()[0].ufl_function_space() == space)
         for space in spaces
     ]
+    if traces := state.functions.traces:
+        by_space.append(sum(f for name in traces.names for f in balance(state, unknowns[name])))
+    return by_space
 
 
 def has_linear_reactions(state: UflState) -> bool:
     """Whether all reactions are linear in the balanced unknowns, and ignore a moving curvature."""
+    if state.problem.compartment_fields:
+        return False
     mesh = state.functions.spaces.mesh.ufl_domain()
     placeholders = {unknown.name: ufl.Constant(mesh) for unknown in state.problem.balanced}
     degrees = dict.fromkeys(placeholders.values(), 1)
@@ -108,15 +115,6 @@ def has_linear_reactions(state: UflState) -> bool:
     degrees[placeholders[CURVATURE]] = NONLINEAR
     rates = replace(state, placeholders=placeholders).reactions.values()
     return all(polynomial_degree(rate, degrees) <= 1 for rate in rates)
-
-
-def _gross(rate: Expr) -> Expr:
-    """Return a rate with each of its gains and losses counted as positive."""
-    if isinstance(rate, Sum | Product):
-        return type(rate)(*map(_gross, rate.ufl_operands))
-    if isinstance(rate, Division):
-        return _gross(rate.ufl_operands[0]) / abs(rate.ufl_operands[1])
-    return abs(rate)
 
 
 def output_formulas(state: UflState) -> dict[str, Expr]:
@@ -132,7 +130,9 @@ def totals(state: UflState) -> dict[str, Expr]:
     for name, rate in state.reactions.items():
         found[f"{name} amount"] = state.amount(name)
         found[f"{name} net"] = rate
-        found[f"{name} gross"] = _gross(rate) + state.turnover.get(name, 0)
+        found[f"{name} gross"] = gross_rate(rate) + state.turnover.get(name, 0)
+    for place, size in state.mixed_sizes.items():
+        found |= {name: size * each for name, each in problem.totals_in(place, state).items()}
     if state.energies:
         energies = {label: state.per_area(energy) for label, energy in state.energies.items()}
         tables = [term._table() for term in problem.case.terms]

@@ -8,11 +8,13 @@ from mpi4py import MPI
 
 from fem_crista.configuration.reference import Reference
 from fem_crista.discretisation.coefficients import Constants, ReferenceFields, StepConstants
+from fem_crista.discretisation.domains import create_domains, traces
 from fem_crista.discretisation.layout import Layout
 from fem_crista.discretisation.spaces import Spaces
 from fem_crista.discretisation.unknown_functions import UnknownFunctions
 from fem_crista.frames import Floats
 from fem_crista.problem.problem import Problem
+from fem_crista.terms.unknowns import SITES
 
 
 class Functions:
@@ -23,7 +25,9 @@ class Functions:
         layout: Where each unknown lies in a flat state.
         spaces: The mesh and its function spaces.
         constant: Makes a constant when it is called.
-        unknowns: The functions that hold the unknowns.
+        domains: The meshes of the resolved compartments and of the proteins' sites.
+        traces: The membrane's copies of the fields in the volumes, if its formulas need any.
+        unknowns: The functions that hold the unknowns, on all meshes.
         step: The constants of the time step.
         given: What depends on the reference configuration.
     """
@@ -31,11 +35,17 @@ class Functions:
     def __init__(self, problem: Problem, reference: Reference, comm: MPI.Intracomm) -> None:
         """Distribute the mesh over `comm`, and create all functions and constants on it."""
         self.problem = problem
-        self.layout = Layout(problem.unknowns.values(), len(reference.surface.points))
+        further_rows = {name: len(mesh.points) for name, mesh in problem.volume_meshes.items()}
+        further_rows |= {SITES: len(problem.sites.nodes)} if problem.case.proteins else {}
+        self.layout = Layout(problem.unknowns.values(), len(reference.surface.points), further_rows)
         self.spaces = Spaces(reference.surface, comm)
-        self.constant = Constants(self.spaces)
+        self.constant = Constants(self.spaces.mesh)
+        self.domains = create_domains(problem, self.layout, comm)
+        self.traces = traces(problem, self.layout, self.spaces)
+        mapped = [self.traces] if self.traces else []
+        mapped += [function for domain in self.domains for function in domain.functions]
         self.unknowns = UnknownFunctions(
-            problem, reference, self.layout, self.spaces, self.constant
+            problem, reference, self.layout, self.spaces, self.constant, mapped
         )
         self.step = StepConstants(problem, self.constant)
         self.given = ReferenceFields(problem, reference, self.spaces, self.constant)
@@ -44,6 +54,11 @@ class Functions:
         """Put a state and its drive into the functions, so that forms can be assembled there."""
         self.unknowns.load(flat)
         self.step.drive.value = drive
+
+    def share_step(self) -> None:
+        """Give the other meshes the time derivative that is set in `step`."""
+        for domain in self.domains:
+            domain.step.copy_time_derivative(self.step)
 
     def set_reference(self, reference: Reference) -> None:
         """Move the mesh to a reference configuration that has the same cells."""

@@ -88,8 +88,9 @@ class ConservationCorrection:
     residual, which is linear in the shift, so one correction makes it zero.
     """
 
-    def __init__(self, functions: Functions, residual: ufl.Form) -> None:
-        self._functions, self._residual = functions, residual
+    def __init__(self, functions: Functions, residuals: list[ufl.Form]) -> None:
+        """Take the membrane's residuals, of which the first is that of the nodal unknowns."""
+        self._functions, self._residuals = functions, residuals
 
     @cached_property
     def _balances(self) -> list[tuple[Indices, fem.Form]]:
@@ -104,7 +105,7 @@ class ConservationCorrection:
             spaces.put(is_free, 1 - holders.fixed[field.name])
             weight = is_free if holders.fixed[field.name].any() else 1
             shift = ufl.as_vector([weight if i == index else 0 for i in range(len(now))])
-            balance = _tested_with(self._residual, shift)
+            balance = _tested_with(self._residuals[0], shift)
             slope = _tested_with(ufl.derivative(balance, now), shift)
             first, second = ufl.TestFunction(pair)
             form = compile_form(_times(balance, first) + _times(slope, second))

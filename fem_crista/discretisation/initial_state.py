@@ -15,6 +15,7 @@ from fem_crista.discretisation.stiffness_check import check_stiffness
 from fem_crista.errors import SolverError
 from fem_crista.fem.jit_cache import compile_expression
 from fem_crista.frames import Floats
+from fem_crista.mesh.measures import fill_edge_middles
 from fem_crista.solvers.projection import Projection
 from fem_crista.terms.solution import Values
 
@@ -61,7 +62,7 @@ class ConsistentStates:
             stored[: len(projected)] = projected
             stored[fixed != 0] = 0
         # Linear unknowns that were set node by node must be linear again, as after a solve.
-        spaces.fill_edge_middles(values.spaces["vertices"])
+        fill_edge_middles(spaces.surface, values.spaces["vertices"])
 
     def make_consistent(self, reference: Reference, values: Values, drive: float) -> None:
         """Set, in place, the unknowns of a state that follow from the others.

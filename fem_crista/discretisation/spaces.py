@@ -17,7 +17,7 @@ class Spaces:
     """Makes functions on one mesh. A "whole" array has a row per node or cell, on all ranks."""
 
     def __init__(self, surface: Surface, comm: MPI.Intracomm) -> None:
-        self.comm = comm
+        self.comm, self.surface = comm, surface
         self.mesh = create_distributed_mesh(comm, surface)
         self.dimension = surface.points.shape[1]
         self.cells = surface.basix_cells
@@ -69,9 +69,3 @@ class Spaces:
     def get(self, function: fem.Function) -> Floats:
         """Return the whole array of a function that is not global. This is collective."""
         return self.numbering(function).gather(function.x.array)
-
-    def fill_edge_middles(self, table: Floats) -> None:
-        """Give each edge's middle node the mean of the edge's vertices, in a whole nodal array."""
-        vertices, middles = np.hsplit(self.cells, [self.dimension])
-        edges = [[0, 1]] if self.dimension == 2 else [[1, 2], [0, 2], [0, 1]]
-        table[middles] = table[vertices[:, edges]].mean(axis=2)

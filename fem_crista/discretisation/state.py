@@ -10,6 +10,7 @@ from typing import Any
 
 import ufl
 
+from fem_crista.case.tables.compartments import LUMEN
 from fem_crista.configuration.reference import Reference
 from fem_crista.discretisation.functions import Functions
 from fem_crista.errors import InputError
@@ -23,7 +24,7 @@ from fem_crista.terms.form_state import Density
 from fem_crista.terms.formulas.probe import CURVATURE
 from fem_crista.terms.term import Enzyme
 from fem_crista.terms.transforms import Logit
-from fem_crista.terms.unknowns import BANDS, SHAPE
+from fem_crista.terms.unknowns import BANDS, MOUTH, SHAPE
 
 
 def _components(vector: Expr, index: int | slice) -> Expr:
@@ -65,15 +66,23 @@ class UflState:
 
     @cached_property
     def _stored(self) -> dict[str, Expr]:
-        """The stored number of each unknown. Those that the lipids carry are UFL variables."""
+        """The stored number of each unknown that the membrane holds, or has a copy of.
+
+        Those that the lipids carry are UFL variables.
+        """
         holders, stored = self.functions.unknowns, {}
         for name, (space, index) in self.functions.layout.indices.items():
+            if space not in holders.now:
+                continue
             unknown, function = self.problem.unknowns[name], holders.now[space]
             if self.age and (space == "nodes" or unknown.evolves):
                 function = holders.past[space][self.age - 1]
             at_point = self._at_point(name, _components(function, index))
             number = self.placeholders.get(name, at_point)
             stored[name] = ufl.variable(number) if unknown.role.drives_marangoni_flow else number
+        if traces := self.functions.traces:
+            function = traces.past[self.age - 1] if self.age else traces.now
+            stored |= {name: traces.component(name, function) for name in traces.names}
         return stored
 
     def stored(self, name: str) -> Expr:
@@ -88,8 +97,9 @@ class UflState:
     def _values(self) -> dict[str, Expr]:
         """The value of each unknown, in its own unit."""
         values = {}
-        for name, unknown in self.problem.unknowns.items():
-            value = unknown.transform.expression(self.stored(name), self.scale(name), self.constant)
+        for name, stored in self._stored.items():
+            transform = self.problem.unknowns[name].transform
+            value = transform.expression(stored, self.scale(name), self.constant)
             values[name] = value + self.perturbations[name] if name in self.perturbations else value
         return values
 
@@ -104,6 +114,8 @@ class UflState:
 
     def _argument(self, name: str) -> Expr:
         """Return the unscaled test function of the rows that hold an unknown's equation."""
+        if self.problem.unknowns[name].is_in_volume and (traces := self.functions.traces):
+            return traces.component(name, ufl.TestFunction(traces.now.function_space))
         space, index = self.functions.layout.indices[self.problem.unknowns[name].equation_rows]
         test = ufl.TestFunction(self.functions.unknowns.now[space].function_space)
         return self._at_point(name, _components(test, index))
@@ -255,6 +267,27 @@ class UflState:
             return ufl.dot(self.shift, self.surface.normal)
         weights = self.constant(self.problem.volume.weights)
         return ufl.dot(ufl.elem_mult(weights, self.surface.position), self.surface.normal)
+
+    @cached_property
+    def mixed_sizes(self) -> dict[str, Expr]:
+        """For each mixed compartment and its mouth, the density whose integral is its size.
+
+        What happens in such a place is so written as an integral over the membrane. A compartment
+        that a moving membrane encloses gains what the lumen's side of that gains, or loses it.
+        """
+        problem, compartments = self.problem, self.problem.compartments
+        sizes = compartments.volumes | {MOUTH: compartments.mouth_area}
+        resolved = {*compartments.resolved, *[MOUTH] * (LUMEN in compartments.resolved)}
+        densities = {}
+        for place in [place for place, size in sizes.items() if size and place not in resolved]:
+            size, moving = sizes[place], None
+            if problem.moves and place in compartments.enclosed:
+                sign, rule = 1 if place == LUMEN else -1, problem.volume
+                size -= sign * (rule.area_and_volume(problem.surface)[1] - rule.caps)
+                moving = sign * self.volume
+            fixed = self.constant(size) / self.reference_area
+            densities[place] = self.per_area(Density(moving, fixed))
+        return densities
 
     # --- Time ---
 
@@ -420,9 +453,13 @@ class UflState:
 
     @cached_property
     def reactions(self) -> dict[str, Expr]:
-        """The net rate of each balanced unknown."""
+        """The net rate per area of each balanced unknown that the membrane holds or copies."""
         rates = self._sum_by_field("reactions")
-        return {u.name: ufl.as_ufl(rates.get(u.name, 0.0)) for u in self.problem.balanced}
+        for place, size in self.mixed_sizes.items():
+            for name, rate in self.problem.rates_in(place, self).items():
+                rates[name] = rates.get(name, 0) + size * rate
+        names = [unknown.name for unknown in self.problem.balanced if unknown.name in self._stored]
+        return {name: ufl.as_ufl(rates.get(name, 0.0)) for name in names}
 
     @cached_property
     def turnover(self) -> dict[str, Expr]:
@@ -435,8 +472,15 @@ class UflState:
         return self._sum_by_field("bound")
 
     def amount(self, name: str) -> Expr:
-        """Return the conserved amount per area of a balanced unknown, with what is bound."""
-        return self[name] + self._bound.get(name, 0)
+        """Return the conserved amount per area of a balanced unknown, with what is bound.
+
+        A mixed compartment's is spread over the membrane. That within a resolved one is left out.
+        """
+        place, free = self.problem.unknowns[name].compartment, self[name]
+        if place is not None:
+            # Not a plain 0: DOLFINx needs a block of the Jacobian for each function.
+            free *= self.mixed_sizes[place] if place in self.mixed_sizes else self.constant(0.0)
+        return free + self._bound.get(name, 0)
 
     @cached_property
     def _fluxes(self) -> dict[str, Expr]:

@@ -1,4 +1,4 @@
-"""Calculus on a displaced surface, in UFL. The axisymmetric terms live here and nowhere else.
+"""Calculus on a displaced surface and in a volume, in UFL. The axisymmetric terms live only here.
 
 The mesh is the reference configuration, and never moves. Integrals and derivatives on the displaced
 surface are pulled back to it through the metric, as in an arbitrary Lagrangian–Eulerian (ALE)
@@ -6,6 +6,7 @@ method.
 """
 
 import math
+from typing import Any
 
 import ufl
 from ufl.core.expr import Expr
@@ -171,3 +172,29 @@ class Calculus:
         a_slope = self._grad_in_3d(first) * along_end / first_length
         b_slope = self._grad_in_3d(second) * along_end / second_length
         return ufl.dot(ufl.cross(a, b), a_slope + b_slope) / (1 + ufl.dot(a, b))
+
+
+class VolumeCalculus:
+    """Integrals and gradients in a compartment: tetrahedra, or a section in (r, z) revolved."""
+
+    def __init__(self, mesh: Any, mouth: Any = None) -> None:
+        """Take a DOLFINx mesh, and tags that are 1 on the facets of its mouth if it has one."""
+        position = ufl.SpatialCoordinate(mesh)
+        is_section = position.ufl_shape == (2,)
+        self._weight = 2 * math.pi * position[0] if is_section else 1
+        # That is exact for the mass matrix on straight cells.
+        degree = 5 if is_section else 2
+        self._dx = ufl.dx(domain=mesh, degree=degree)
+        self._ds = ufl.Measure("ds", mesh, 1, {"quadrature_degree": degree}, mouth)
+
+    def integral(self, density: Expr) -> ufl.Form:
+        """Return the integral ∫ density dV over the compartment."""
+        return density * self._weight * self._dx
+
+    def mouth_integral(self, density: Expr) -> ufl.Form:
+        """Return the integral ∮ density dA over the mouth."""
+        return density * self._weight * self._ds
+
+    def grad(self, field: Expr) -> Expr:
+        """Return a scalar field's gradient, which in a section has the components (r, z)."""
+        return ufl.grad(field)

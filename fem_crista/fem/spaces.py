@@ -8,20 +8,45 @@ from mpi4py import MPI
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.volume_mesh import VolumeMesh
+
+
+def _distributed(
+    comm: MPI.Intracomm, points: Floats, cells: Indices, cell_type: str, degree: int
+) -> dolfinx.mesh.Mesh:
+    """Return a DOLFINx mesh, partitioned over the ranks from the arrays that rank 0 passes."""
+    element = basix.ufl.element("Lagrange", cell_type, degree, shape=(points.shape[1],))
+    if comm.rank > 0:
+        points, cells = points[:0], cells[:0]
+    cells = np.ascontiguousarray(cells, dtype=np.int64)
+    return dolfinx.mesh.create_mesh(comm, cells, element, points.copy())
 
 
 def create_distributed_mesh(comm: MPI.Intracomm, surface: Surface) -> dolfinx.mesh.Mesh:
-    """Return a DOLFINx mesh of quadratic intervals or triangles, partitioned over the ranks.
-
-    Every rank must pass the same `surface`. DOLFINx partitions the copy of rank 0.
-    """
-    points = surface.points
-    cells = surface.basix_cells.astype(np.int64)
+    """Return a DOLFINx mesh of quadratic intervals or triangles. All ranks pass the same one."""
     cell_type = "interval" if surface.is_meridian else "triangle"
-    element = basix.ufl.element("Lagrange", cell_type, 2, shape=(points.shape[1],))
-    if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
-    return dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells), element, points.copy())
+    return _distributed(comm, surface.points, surface.basix_cells, cell_type, 2)
+
+
+def create_volume_mesh(
+    comm: MPI.Intracomm, volume: VolumeMesh, origin: Floats
+) -> dolfinx.mesh.Mesh:
+    """Return a DOLFINx mesh of a compartment, with its coordinates counted from `origin`."""
+    cell_type, degree = ("triangle", 2) if volume.is_section else ("tetrahedron", 1)
+    return _distributed(comm, volume.points - origin, volume.basix_cells, cell_type, degree)
+
+
+def tag_facets(mesh: dolfinx.mesh.Mesh, facets: Indices) -> dolfinx.mesh.MeshTags:
+    """Return tags of 1 on some facets, each given by its nodes in the undistributed mesh."""
+    dimension = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dimension, dimension + 1)
+    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    nodes = mesh.geometry.input_global_indices[
+        dolfinx.mesh.entities_to_geometry(mesh, dimension, exterior)
+    ]
+    wanted = set(map(frozenset, facets.tolist()))
+    is_tagged = np.array([frozenset(row) in wanted for row in nodes.tolist()], dtype=bool)
+    return dolfinx.mesh.meshtags(mesh, dimension, exterior[is_tagged], np.ones(is_tagged.sum(), np.int32))
 
 
 class DofNumbering:

@@ -231,6 +231,21 @@ class Names(Kind):
         return "a list of names or whole numbers"
 
 
+@dataclass(frozen=True)
+class ListOf(Kind):
+    """A key that takes a list of values of one `kind`. A single value counts as a list of one."""
+
+    kind: Kind
+
+    def read(self, value: Any, context: ParseContext) -> tuple[Any, ...]:
+        """Return the values of a list, each read by `kind`, as a tuple."""
+        listed = value if isinstance(value, list | tuple) else [value]
+        return tuple(self.kind.read(item, context) for item in listed)
+
+    def describe(self) -> str:
+        return f"a list, each entry {self.kind.describe()}"
+
+
 class LengthUnit(Kind):
     """A key that takes the unit of a file's coordinates: a unit of length, or a length."""
 

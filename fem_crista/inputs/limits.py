@@ -18,6 +18,7 @@ MAX_PLACEMENTS = 1000  # entries of protons.sources, and of protons.sinks
 MAX_BANDS = 30  # beyond the linear tube, where each is a term of the compiled forms
 MAX_PIECES = 30  # that each keep their area or volume, for the same reason
 MAX_SPECIES = 30  # likewise
+MAX_SOLUTES, MAX_STATES, MAX_REACTIONS = 30, 60, 200  # likewise
 MAX_SWEEP_POINTS = 100_000
 
 DEFAULT_SAVED_STEPS = 1000

@@ -90,6 +90,8 @@ _DESCRIPTIONS = {
     "1/s": "a rate, such as '600 / s'",
     "1/nm": "a value per length, such as '0.01 / nm'",
     "1/nm^2": "a value per area, such as '1e-4 / nm^2'",
+    "nm^3": "a volume, such as '0.05 um^3'",
+    "nm^3/s": "a rate per concentration, such as '1e10 / M / s'",
     "1/nm^3": "a concentration, such as '10 mM'",
     "nm/s": "a length per time, such as '2.7e4 nm/s'",
     "nm^2/s": "an area per time, such as '1e7 nm^2/s'",

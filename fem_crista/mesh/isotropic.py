@@ -55,13 +55,14 @@ def expected_cells(mesh: Triangles, sizes: Floats) -> int:
 
 
 def remesh_isotropic(
-    mesh: Triangles, sizes: Floats, kept: Indices, keep_boundary: bool = False
+    mesh: Triangles, sizes: Floats, kept: Indices, keep_boundary: bool = False, ridge: float = 0
 ) -> Triangles:
     """Remesh with Mmg, into nearly equilateral triangles whose edges are about `sizes` long.
 
     `sizes` has a length for each vertex. The vertices `kept` stay in place, and with
-    `keep_boundary` so do the boundary's edges. The result carries no data. Raises RemeshingError if
-    Mmg fails or changes the topology.
+    `keep_boundary` so do the boundary's edges. With a `ridge`, the surface keeps a crease where it
+    turns by more than so many degrees. The result carries no data. Raises RemeshingError if Mmg
+    fails or changes the topology.
     """
     from mmgpy._mmgpy import MmgMeshS
 
@@ -81,7 +82,8 @@ def remesh_isotropic(
     try:
         with signal_handlers_kept(), silenced():
             # The sizes already follow the curvature, so Mmg's own distance bound is left slack.
-            mmg.remesh(verbose=-1, angle=0, hausd=0.15 * float(sizes.max()), hgrad=1.5)
+            creases = {"ar": ridge} if ridge else {"angle": 0}
+            mmg.remesh(verbose=-1, hausd=0.15 * float(sizes.max()), hgrad=1.5, **creases)
     except RuntimeError as error:
         raise RemeshingError from error
     faces = mmg.get_triangles().astype(np.int64)

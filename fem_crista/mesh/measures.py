@@ -64,6 +64,20 @@ def node_areas(surface: Surface) -> Floats:
     return _sum_at_nodes(surface, _cell_weights(surface))
 
 
+def lumped_integrals(surface: Surface, at_nodes: Floats, in_cells: Floats) -> Floats:
+    """Return ∫ ρ φ dA at each node, for a density ρ that is a nodal plus a cellwise part.
+
+    φ is quadratic on a meridian. On triangles it is linear, since the integral of a quadratic one
+    vanishes at the vertices, and so the middles of the edges get nothing.
+    """
+    basis = _basis_at_samples(surface)
+    density = at_nodes[surface.basix_cells] @ basis.T + in_cells[:, None]
+    if not surface.is_meridian:
+        points, _ = quadrature(surface, quadrature_degree(surface))
+        basis = np.column_stack([1 - points.sum(axis=1), points, np.zeros((len(points), 3))])
+    return _sum_at_nodes(surface, (density * exact_samples(surface).areas) @ basis)
+
+
 def cell_integrals(surface: Surface, columns: Floats) -> Floats:
     """Integrate nodal fields over each cell: from the axes (node, field) to (cell, field)."""
     return np.einsum("cn,cnk->ck", _cell_weights(surface), columns[surface.basix_cells])
@@ -75,6 +89,13 @@ def node_means(surface: Surface, cell_values: Floats) -> Floats:
     return _sum_at_nodes(surface, at_cell_nodes) / _sum_at_nodes(
         surface, np.ones_like(at_cell_nodes)
     )
+
+
+def fill_edge_middles(surface: Surface, nodal: np.ndarray) -> None:
+    """Give each edge's middle node the mean of the edge's vertices, in an array of nodal rows."""
+    vertices, middles = np.hsplit(surface.cells, [surface.points.shape[1]])
+    means = (nodal[vertices] + nodal[np.roll(vertices, -1, axis=1)]) / 2
+    nodal[middles] = means[:, : middles.shape[1]]
 
 
 def edge_midpoint_deviations(surface: Surface, values: Floats) -> Floats:
@@ -187,6 +208,17 @@ def _caps(surface: Surface) -> Floats:
         centre = np.broadcast_to(surface.points[loop].mean(axis=0), arcs[:, 1:].shape)
         fans.append(np.stack([centre, arcs[:, :-1], arcs[:, 1:]], axis=2).reshape(-1, 3, 3))
     return np.concatenate(fans)
+
+
+def cap_areas(surface: Surface) -> dict[str, float]:
+    """Return the area in nm² of the flat cap that would close each end, by the end's name."""
+    if surface.is_meridian:
+        return {name: np.pi * surface.points[n[0], 0] ** 2 for name, n in surface.ends.items()}
+    areas = {}
+    for name, loop in surface.ends.items():
+        apex, start, end = _caps(replace(surface, ends={name: loop})).swapaxes(0, 1)
+        areas[name] = float(np.linalg.norm(np.cross(start - apex, end - apex).sum(axis=0)) / 2)
+    return areas
 
 
 @dataclass(frozen=True)

@@ -28,5 +28,8 @@ _BUILT_IN = (
     "contact:Contact",
     "pull:Pull",
     "chemical_potentials:ChemicalPotentials",
+    "lumen_protons:LumenProtons",
+    "solutes:Solutes",
+    "reactions:Reactions",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_crista.case.acidity import has_ph
+from fem_crista.case.acidity import has_ph, has_surface_protons
 from fem_crista.case.material import material
 from fem_crista.case.schema import Case, law_of
 from fem_crista.errors import InputError
@@ -27,10 +27,10 @@ def _reference_faults(case: Case) -> Faults:
     if coupling is None or case.protons is None or case.model.mechanics == "rigid":
         return
     yield from exactly_one(coupling, "coupling", ["reference", "buffer"], "a coupling")
-    names = [buffer.name for buffer in case.protons.buffers]
+    names = [buffer.name for buffer in case.protons.buffers if buffer.diffusivity is None]
     if coupling.buffer and coupling.buffer not in names:
         remedy = f"Choose from {', '.join(map(str, names))}" if names else "Add [[protons.buffers]]"
-        yield "coupling.buffer", f"there is no buffer {coupling.buffer!r}. {remedy}"
+        yield "coupling.buffer", f"there is no buffer {coupling.buffer!r} on the membrane. {remedy}"
 
 
 class Coupling(ModelTerm):
@@ -45,7 +45,8 @@ class Coupling(ModelTerm):
     def applies(cls, case: Case) -> bool:
         """Whether the case has protons on a moving shape, and no law of the user's."""
         moves = case.model.mechanics != "rigid"
-        return moves and case.protons is not None and law_of(case) is None
+        acts = has_surface_protons(case) or case.coupling is not None
+        return moves and acts and law_of(case) is None
 
     @property
     def guarantees(self) -> Guarantees:

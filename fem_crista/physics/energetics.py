@@ -8,24 +8,33 @@ Their rates depend on the local proton-motive force Δp:
 
 The integrals are over one circuit: a closed piece, or all the open ones. Each circuit has its own
 Δψ. The flux j adds to the protons. The drive multiplies the ρ of the synthases.
+
+A synthase with a reaction runs that once in each cycle. With concentrations in M, its stall is then
+
+    m e stall = standard_energy + kT ln( Π right / Π left )
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_crista.case.acidity import has_ph, resting_density
+from fem_crista.case.acidity import felt_protons, has_ph, resting_density
 from fem_crista.case.material import temperature_faults
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.energetics import KINDS, EnergeticsKeys, Kind
+from fem_crista.chemistry.conserved import synthase_reactions
+from fem_crista.chemistry.network import MOLAR, product_of
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs import limits
+from fem_crista.inputs.equations import MEMBRANE, Reactant, parse_equation
 from fem_crista.inputs.key_tables import Faults
 from fem_crista.inputs.units import in_unit
 from fem_crista.mesh.measures import pieces
 from fem_crista.physics.acidity import LN10, Acidity
+from fem_crista.physics.solutes import concentration
 from fem_crista.symbolic import Expr, ufl
 from fem_crista.terms.form_state import FormState
 from fem_crista.terms.guarantees import ALL_SHORTCUTS, Guarantees
@@ -38,15 +47,20 @@ from fem_crista.terms.unknowns import EXPONENT, Balance, SolverSettings, Unknown
 # A release that sets the steady state is lost in the round-off of fluxes this many times larger.
 _MOST_FLUX = 1e8
 _TAIL = 1e-6  # a piece with less than this share of the enzymes has only the tail of a distant spot
+_TRACE = 1e-24  # M, or about a molecule in a litre. With none on either side the rate would be 0/0
 
 
 class Population(NamedTuple):
-    """The enzymes of one list that share their kinetics. `column` names their summed density."""
+    """The enzymes of one list that share their kinetics. `column` names their summed density.
+
+    With a `reaction`, `stall` is that at which all of its solutes are at 1 M.
+    """
 
     kind: Kind
     stall: float
     protons_per_cycle: float
     column: str
+    reaction: str | None = None
 
 
 def _energetics_faults(case: Case) -> Faults:
@@ -54,7 +68,11 @@ def _energetics_faults(case: Case) -> Faults:
     if case.energetics is None:
         return
     if not has_ph(case):
-        yield "protons.ph", "is required with [energetics], as are protons.layer and diffusivity"
+        yield (
+            "protons.ph",
+            "is required with [energetics], as is protons.lumen_diffusivity, or else layer and "
+            "diffusivity",
+        )
     yield from temperature_faults(case, "[energetics]")
     for name in "sources", "sinks":
         if getattr(case.protons, name, ()):
@@ -69,6 +87,17 @@ def reversible(enzyme: Enzyme) -> Any:
     """Return an enzyme's flux over its greatest: tanh(ν (stall − Δp) / (2 kT/e)), the usual law."""
     affinity = (enzyme.stall - enzyme.proton_motive_force) / enzyme.thermal_voltage
     return ufl.tanh(enzyme.protons_per_cycle * affinity / 2)
+
+
+def reversible_with_solutes(enzyme: Enzyme, left: Expr, right: Expr) -> Expr:
+    """Return `reversible` for the stall of a reaction, as (b − a) / (b + a), with no logarithm.
+
+    Here a = left × exp(ν (Δp − stall) / (kT/e)) and b = right, where `left` and `right` are the
+    products of the reaction's concentrations in M, and the enzyme's stall is that at 1 M.
+    """
+    excess = (enzyme.proton_motive_force - enzyme.stall) / enzyme.thermal_voltage
+    forward = left * ufl.exp(enzyme.protons_per_cycle * excess)
+    return (right - forward) / (right + forward)
 
 
 class Energetics(ModelTerm):
@@ -113,7 +142,13 @@ class Energetics(ModelTerm):
         for kind in KINDS:
             for entry in getattr(self.keys, f"{kind}s"):
                 column = entry.column(f"energetics.{kind}s")
-                populations.append(Population(kind, entry.stall, entry.protons_per_cycle, column))
+                protons, reaction = entry.protons_per_cycle, getattr(entry, "reaction", None)
+                stall = (
+                    in_unit(entry.standard_energy, "pN*nm", "meV") / protons
+                    if reaction
+                    else entry.stall
+                )
+                populations.append(Population(kind, stall, protons, column, reaction))
         return list(dict.fromkeys(populations))
 
     def saturated_rate(self, kind: Kind) -> float:
@@ -207,26 +242,55 @@ class Energetics(ModelTerm):
         density = state.density(population.column)
         return state.drive * density if population.kind == "synthase" else density
 
+    def _products(self, state: FormState, reaction: str) -> list[Expr]:
+        """Return the products of the concentrations in M, on a reaction's left and on its right."""
+
+        def molar(solute: Reactant) -> Expr:
+            value = concentration(self.problem, state, solute) / MOLAR
+            return ufl.conditional(value < 0, 0, value) + _TRACE
+
+        return [product_of(side, molar) for side in parse_equation(reaction)[:2]]
+
     def _flux(self, state: FormState, population: Population) -> Expr:
         """Return the protons per time and area that a population moves into the lumen."""
         stall, protons = map(state.constant, (population.stall, population.protons_per_cycle))
         thermal = state.constant(self.thermal_voltage)
         enzyme = Enzyme(population.kind, stall, protons, self._proton_motive_force(state), thermal)
+        if population.reaction is None:
+            usual = reversible(enzyme)
+        else:
+            left, right = self._products(state, population.reaction)
+            usual = reversible_with_solutes(enzyme, left, right)
+            enzyme = replace(enzyme, stall=stall + thermal / protons * ufl.ln(right / left))
         activity = state.rate_law(enzyme)
-        if activity is None:
-            activity = reversible(enzyme)
-        return self._active_density(state, population) * activity
+        return self._active_density(state, population) * (usual if activity is None else activity)
 
     def _rates_from_flux(self, state: FormState, flux: Expr) -> dict[str, Expr]:
-        """Return the rates of h and of Δψ that a flux of protons, each with its charge, causes."""
-        return {"h": flux, "potential": flux / state.constant(self.capacitance)}
+        """Return the rates of the protons and of Δψ that a flux of protons with their charge makes."""
+        protons = felt_protons(self.problem.case)
+        return {protons: flux, "potential": flux / state.constant(self.capacitance)}
+
+    def _changes(self, population: Population) -> dict[str, int]:
+        """Return what one cycle of a population makes of each solute that is not held."""
+        changes = parse_equation(population.reaction).changes if population.reaction else {}
+        return {s.unknown: n for s, n in changes.items() if s not in self.problem.network.held}
+
+    def inputs_of(self, place: str) -> Iterator[str]:
+        """Yield the solutes that the synthases' reactions need beside the membrane."""
+        for reaction in synthase_reactions(self.problem.case) if place == MEMBRANE else ():
+            solutes = parse_equation(reaction).reactants
+            yield from (each.unknown for each in solutes if each not in self.problem.network.held)
 
     def reactions(self, state: FormState) -> dict[str, Expr]:
-        """Return the rates of h and Δψ that follow from j = Σ enzymes' fluxes − leak × Δp."""
-        enzymes = sum(self._flux(state, population) for population in self.populations)
-        return self._rates_from_flux(
-            state, enzymes - state.constant(self.leak) * self._proton_motive_force(state)
-        )
+        """Return the rates that follow from j = Σ enzymes' fluxes − leak × Δp, and their cycles."""
+        fluxes = {population: self._flux(state, population) for population in self.populations}
+        leak = state.constant(self.leak) * self._proton_motive_force(state)
+        rates = self._rates_from_flux(state, sum(fluxes.values()) - leak)
+        for population, flux in fluxes.items():
+            for name, change in self._changes(population).items():
+                cycles = -flux / state.constant(population.protons_per_cycle)
+                rates[name] = rates.get(name, 0) + change * cycles
+        return rates
 
     def turnover(self, state: FormState) -> dict[str, Expr]:
         """Return the rates of h and Δψ with all enzymes saturated, to judge balance errors by."""
@@ -240,7 +304,9 @@ class Energetics(ModelTerm):
         found = dict.fromkeys(["pumped", "atp", *KINDS], 0.0)
         for population in self.populations:
             flux, kind = self._flux(state, population), population.kind
-            found[kind] += state.density(population.column) * state.stored("h")
+            found[kind] += state.density(population.column) * state.stored(
+                felt_protons(self.problem.case)
+            )
             if kind == "pump":
                 found["pumped"] += flux
             else:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_crista.case.acidity import has_ph, resting_density
+from fem_crista.case.acidity import has_ph, has_surface_protons, resting_density
 from fem_crista.case.material import per_area
 from fem_crista.case.model_kinds import is_paper_model
 from fem_crista.case.schema import Case
@@ -51,7 +51,7 @@ _LEAST_SINK = 1e-9
 def _proton_faults(case: Case) -> Faults:
     """Yield each key of [protons] that is missing, or that leaves the protons no way out."""
     protons = case.protons
-    if protons is None:
+    if protons is None or not (protons.prescribed or has_surface_protons(case)):
         return
     if (field := protons.prescribed) is not None:
         if field.shape != "uniform":
@@ -94,7 +94,7 @@ class Protons(ModelTerm):
 
     @classmethod
     def applies(cls, case: Case) -> bool:
-        return case.protons is not None
+        return has_surface_protons(case)
 
     @property
     def guarantees(self) -> Guarantees:
@@ -118,6 +118,8 @@ class Protons(ModelTerm):
     @property
     def baseline(self) -> float:
         """H, per nm²: from the pH, as given, or such that sources and sinks balance at h = 0."""
+        if not has_surface_protons(self.problem.case):
+            return 0.0
         if has_ph(self.problem.case):
             return resting_density(self.problem.case)
         if isinstance(self.keys.baseline, Quantity):

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from fem_crista.parallel import core_count
 from fem_crista.plotting.overview import Overview, empty_overview_figure, overview_figure
 from fem_crista.plotting.style import save_figure
-from fem_crista.results.parallel import core_count
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 

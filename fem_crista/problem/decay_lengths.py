@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_crista.case.acidity import has_ph
+from fem_crista.case.acidity import has_ph, has_surface_protons
 from fem_crista.case.placements import placements
 from fem_crista.case.schedule import waveform
 from fem_crista.case.species import edge_width, mobile
@@ -55,7 +55,7 @@ def proton_edge_size(problem: Problem) -> float:
     smaller the change of pH that the proteins can cause, the longer the edges may be.
     """
     case, protons = problem.case, Protons.on(problem)
-    if not (protons.keys.release_rate or case.energetics is not None):
+    if not (has_surface_protons(case) and (protons.keys.release_rate or case.energetics)):
         return math.inf
 
     def peak(column: str) -> float:

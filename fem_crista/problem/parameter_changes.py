@@ -31,7 +31,7 @@ def with_parameter_values(problem: Problem, changes: Changes) -> Problem:
     distributions = problem.distributions
     if placements(old) != placements(new) or old.species != new.species:
         distributions = distribute(new, problem.surface, PlacementContext(problem.uncut, []))
-    return replace(problem, case=new, distributions=distributions, warnings=[])
+    return replace(problem, case=new, distributions=distributions, warnings=[], volume_meshes={})
 
 
 def are_proportional(one: Attached, other: Attached) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,12 +11,22 @@ from fem_crista.case.model_kinds import is_paper_model, model_kind
 from fem_crista.errors import InputError
 from fem_crista.inputs.units import suffix
 from fem_crista.physics import TERMS
+from fem_crista.symbolic import Expr
 from fem_crista.terms.context import Scales, TermContext
+from fem_crista.terms.form_state import LocalState
 from fem_crista.terms.formulas.probe import Formulas, probe_terms
 from fem_crista.terms.guarantees import Guarantees, SolverHints
 from fem_crista.terms.model_term import ModelTerm
 from fem_crista.terms.unknowns import Unknown
 from fem_crista.terms.user_term import UserTerm
+
+
+def _summed(parts: Iterable[Mapping[str, Expr]]) -> dict[str, Expr]:
+    """Add up some mappings of expressions, name by name."""
+    sums: dict[str, Expr] = {}
+    for part in parts:
+        sums |= {name: sums.get(name, 0) + expression for name, expression in part.items()}
+    return sums
 
 
 @dataclass(frozen=True)
@@ -101,9 +111,27 @@ class Problem(TermContext):
         return [replace(f, scale=scales[f.name]) if f.name in scales else f for f in fields]
 
     @cached_property
+    def compartment_fields(self) -> list[Unknown]:
+        """The concentrations in the compartments, and the states at the proteins' sites."""
+        return [field for term in self.terms for field in term.compartment_fields()]
+
+    def inputs_of(self, place: str) -> list[str]:
+        """Return the unknowns that live elsewhere, and that any term reads or changes in a place."""
+        return list(dict.fromkeys(name for term in self.terms for name in term.inputs_of(place)))
+
+    def rates_in(self, place: str, state: LocalState) -> dict[str, Expr]:
+        """Return the sum of all terms' rates in a compartment, at the mouth or at the sites."""
+        return _summed(term.rates_in(place, state) for term in self.terms)
+
+    def totals_in(self, place: str, state: LocalState) -> dict[str, Expr]:
+        """Return the densities that all terms want integrated over such a place, by name."""
+        return _summed(term.totals_in(place, state) for term in self.terms)
+
+    @cached_property
     def unknowns(self) -> dict[str, Unknown]:
         """Every unknown by its name, in the order in which a checkpoint holds them."""
-        unknowns = [unknown for term in self.terms for unknown in term.unknowns()] + self.fields
+        unknowns = [unknown for term in self.terms for unknown in term.unknowns()]
+        unknowns += self.fields + self.compartment_fields
         for name, count in Counter(unknown.name for unknown in unknowns).items():
             if count > 1:
                 raise InputError(f"{self.case.origin}: two terms have an unknown named {name!r}.")
@@ -127,7 +155,8 @@ class Problem(TermContext):
     @cached_property
     def diffusion_time(self) -> float:
         """The time in s in which the fastest field diffuses one typical length, or infinity."""
-        times = [self.sizing.length**2 / f.diffusivity for f in self.fields if f.diffusivity]
+        fields = self.fields + self.compartment_fields
+        times = [self.sizing.length**2 / f.diffusivity for f in fields if f.diffusivity]
         return min(times, default=math.inf)
 
     @cached_property

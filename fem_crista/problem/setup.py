@@ -90,6 +90,7 @@ class _Meshed:
         warnings: The warnings from the import of a mesh file.
         report: What the import of a mesh file has found and done.
         uncut: A mesh file's whole surface, if only a part was kept.
+        outer: The outer membrane, if the case names one.
         layer_warnings: The warnings about boundary layers that the mesh does not resolve.
     """
 
@@ -100,6 +101,7 @@ class _Meshed:
     warnings: list[str] = field(default_factory=list)
     report: dict[str, Any] = field(default_factory=dict)
     uncut: Triangles | None = None
+    outer: Triangles | None = None
     layer_warnings: list[str] = field(default_factory=list)
 
 
@@ -253,7 +255,14 @@ def _mesh_imported_shape(case: Case, share: Share, others: list[Case]) -> tuple[
     sizes = imported_sizing(imported.size, imported.own_size, length, features)
     report: dict[str, Any] = imported.report | {"notes": imported.notes}
     shape = _Meshed(
-        surface, sizes, node_normals(surface), None, imported.warnings, report, imported.uncut
+        surface,
+        sizes,
+        node_normals(surface),
+        None,
+        imported.warnings,
+        report,
+        imported.uncut,
+        imported.outer,
     )
     if imported.roughness and (unscaled := unscaled_placements(case)):
         scale = _curvature_scale(unscaled, surface, imported.roughness, imported.warnings)
@@ -329,6 +338,7 @@ def _meshed_problem(case: Case, request: _Request) -> Problem:
         warnings=warnings,
         report=shape.report,
         uncut=shape.uncut,
+        outer=shape.outer,
         numerics=request.numerics,
     )
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from fem_crista.errors import InputError
-from fem_crista.results.parallel import on_root
+from fem_crista.parallel import on_root
 
 # Lists our files, one a line. It also carries the lock, which ends with its process.
 MANIFEST = ".fem-crista"

@@ -10,6 +10,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fem_crista.fem.jit_cache import compile_form
+from fem_crista.solvers.ties import Ties
 
 
 def _compile_derivative(residual: ufl.Form, unknown: fem.Function) -> fem.Form | None:
@@ -41,12 +42,16 @@ class Jacobian:
         """The matrix that `assemble` fills. It is allocated at first use."""
         return petsc.create_matrix(self._forms)
 
+    def fills(self, matrix: PETSc.Mat) -> bool:
+        """Whether `matrix` is the one that `assemble` fills."""
+        return vars(self).get("matrix") is matrix
+
     def release(self, matrix: PETSc.Mat) -> None:
         """Give up `matrix` to the caller, so that the next assembly allocates a new matrix.
 
         Nothing happens if `matrix` is not the matrix that `assemble` fills.
         """
-        if vars(self).get("matrix") is matrix:
+        if self.fills(matrix):
             del self.matrix
 
     def assemble(self) -> PETSc.Mat:
@@ -54,6 +59,25 @@ class Jacobian:
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._forms, bcs=self._bcs)
         self.matrix.assemble()
+        return self.matrix
+
+
+class TiedJacobian(Jacobian):
+    """The Jacobian Pᵀ J P of the unknowns that some `Ties` leave free."""
+
+    def __init__(
+        self,
+        residuals: Sequence[ufl.Form],
+        unknowns: Sequence[fem.Function],
+        bcs: Sequence[fem.DirichletBC],
+        ties: Ties,
+    ) -> None:
+        self._raw = Jacobian(residuals, unknowns, bcs)
+        self._prolongation = ties.prolongation
+
+    def assemble(self) -> PETSc.Mat:
+        """Assemble the Jacobian at the present values of the unknowns, into the same matrix."""
+        self.matrix = self._raw.assemble().ptap(self._prolongation, result=vars(self).get("matrix"))
         return self.matrix
 
 

@@ -6,23 +6,19 @@ The factorised Jacobian J is kept from one iteration to the next, and from one s
 when the iteration is too slow, or when the caller asks for one.
 """
 
-import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
-import ufl
-from dolfinx import fem
-from dolfinx.la import InsertMode
 from petsc4py import PETSc
 
-from fem_crista.fem.jit_cache import compile_form
-from fem_crista.frames import Floats, Indices
+from fem_crista.frames import Floats
 from fem_crista.solvers.direct_solver import OPTIONS_PREFIX, petsc_options
-from fem_crista.solvers.jacobian import Jacobian, with_added_entries
+from fem_crista.solvers.jacobian import with_added_entries
 from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
+from fem_crista.solvers.system import System
 from fem_crista.solvers.time_stepper import StepFailed
 
 # Takes this rank's part of a Newton correction. Returns two arrays with an entry for each field:
@@ -78,20 +74,11 @@ class NonlocalResidual(Protocol):
         """Return the term's Jacobian, whole on every rank, or None if it has no entries."""
 
 
-def _fixed_dofs(unknown: fem.Function, bcs: Sequence[fem.DirichletBC]) -> Indices:
-    """Return the local entries of a function that any of some Dirichlet conditions fixes."""
-    # A condition gives its space as the C++ object, so the function's is taken in that form too.
-    space = unknown.function_space._cpp_object
-    own = [bc.dof_indices()[0] for bc in bcs if space.contains(bc.function_space)]
-    return np.concatenate([np.zeros(0, int), *own])
-
-
 class Newton:
     """Solves residuals = 0 by Newton's method, with a lagged Jacobian and Broyden updates.
 
     The present values of the unknowns are the first guess, and must satisfy the Dirichlet
-    conditions. A *solver vector* is numbered as the Jacobian's rows are: on each rank, the owned
-    entries of the first unknown, then those of the second, and so on.
+    conditions. `System` says how a *solver vector* is numbered.
 
     Attributes that the caller may set:
         jacobian_outdated: Whether the next iteration must assemble a new Jacobian.
@@ -107,33 +94,14 @@ class Newton:
     # Benchmarks switch this off, to compare with a new Jacobian at each iteration.
     reuses_jacobian = True
 
-    def __init__(
-        self,
-        residuals: Sequence[ufl.Form],
-        unknowns: Sequence[fem.Function],
-        bcs: Sequence[fem.DirichletBC],
-        jacobian_cost: int,
-    ) -> None:
-        """Set up the solver. The forms are compiled at first use.
+    def __init__(self, system: System, jacobian_cost: int) -> None:
+        """Set up the solver for a system of equations.
 
-        Args:
-            residuals: One linear form for each unknown.
-            unknowns: The functions to solve for.
-            bcs: Dirichlet conditions, all on the first unknown.
-            jacobian_cost: The number of iterations that cost about as much as a new Jacobian.
+        `jacobian_cost` is the number of iterations that cost about as much as a new Jacobian.
         """
-        self._residuals = residuals
-        self._unknowns = unknowns
-        self._bcs = bcs
+        self.system = system
         self._jacobian_cost = jacobian_cost
-        self._fixed_dofs = [_fixed_dofs(unknown, bcs) for unknown in unknowns]
-
-        self._residual_parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
-        self.owned_sizes = [
-            part.index_map.size_local * part.block_size for part in self._residual_parts
-        ]
-        comm = unknowns[0].function_space.mesh.comm
-        self._iterate = PETSc.Vec().createMPI((sum(self.owned_sizes), None), comm=comm)
+        self._iterate = PETSc.Vec().createMPI((system.local_size, None), comm=system.comm)
         self._residual = self._iterate.duplicate()
         self.size = self._iterate.size
         self.first_row = self._iterate.owner_range[0]
@@ -151,36 +119,14 @@ class Newton:
         self.damped_rows = np.zeros(0, int)
         self.extra_iterations = 0
 
-    @functools.cached_property
-    def _residual_forms(self) -> list[fem.Form]:
-        """The compiled residual of each unknown."""
-        return [compile_form(residual) for residual in self._residuals]
-
-    @functools.cached_property
-    def _jacobian(self) -> Jacobian:
-        """The compiled derivatives of the residuals, with their matrix."""
-        return Jacobian(self._residuals, self._unknowns, self._bcs)
-
     def _active_nonlocal_residual(self) -> NonlocalResidual | None:
         """Return the non-local term of the residual, or None if there is none or it is inactive."""
         term = self.nonlocal_residual
         return term if term and term.is_active else None
 
-    def split_by_unknown(self, array: np.ndarray) -> list[np.ndarray]:
-        """Split this rank's part of a solver vector into a view for each unknown."""
-        return np.split(array, np.cumsum(self.owned_sizes[:-1]).astype(int))
-
     def _copy_unknowns_to_iterate(self) -> None:
-        """Copy the owned values of the unknown functions into the vector that SNES iterates on."""
-        parts = self.split_by_unknown(self._iterate.array)
-        for unknown, owned in zip(self._unknowns, parts, strict=True):
-            owned[:] = unknown.x.array[: len(owned)]
-
-    def set_unknowns(self, array: Floats) -> None:
-        """Set the unknown functions, ghosts included, from this rank's part of a solver vector."""
-        for unknown, owned in zip(self._unknowns, self.split_by_unknown(array), strict=True):
-            unknown.x.array[: len(owned)] = owned
-            unknown.x.scatter_forward()
+        """Copy the values of the unknown functions into the vector that SNES iterates on."""
+        self._iterate.array[:] = self.system.present_vector()
 
     def residual(self) -> PETSc.Vec:
         """Assemble the residual at the present values of the unknowns, with any non-local term.
@@ -188,35 +134,17 @@ class Newton:
         The forms give zero in the Dirichlet rows. The next call overwrites the returned vector.
         """
         with self._residual as array:
-            for form, part, fixed, owned in zip(
-                self._residual_forms,
-                self._residual_parts,
-                self._fixed_dofs,
-                self.split_by_unknown(array),
-                strict=True,
-            ):
-                part.array[:] = 0
-                fem.assemble_vector(part.array, form)
-                part.array[fixed] = 0
-                part.scatter_reverse(InsertMode.add)
-                owned[:] = part.array[: len(owned)]
+            array[:] = self.system.residual()
             if term := self._active_nonlocal_residual():
                 array += term.residual()
         return self._residual
-
-    def unconstrained_residual(self, number: int) -> Floats:
-        """Return one unknown's residual over this rank's cells, with its Dirichlet rows.
-
-        Those rows hold the reactions, such as the flux out through an end where a field is fixed.
-        """
-        return fem.assemble_vector(self._residual_forms[number]).array
 
     def _assemble_jacobian(self) -> PETSc.Mat:
         """Assemble the Jacobian at the present values of the unknowns.
 
         Returns the forms' reusable matrix, or a new matrix if a non-local term adds entries.
         """
-        matrix = self._jacobian.assemble()
+        matrix = self.system.jacobian.assemble()
         term = self._active_nonlocal_residual()
         entries = term.jacobian() if term else None
         return matrix if entries is None else with_added_entries(matrix, entries)
@@ -226,7 +154,7 @@ class Newton:
         matrix: PETSc.Mat = self._assemble_jacobian()
         if self._factorised_matrix is not None and matrix is self._factorised_matrix:
             return matrix.copy()
-        self._jacobian.release(matrix)
+        self.system.jacobian.release(matrix)
         return matrix
 
     def borrow_factors(self, other: "Newton") -> None:
@@ -243,7 +171,7 @@ class Newton:
         if self._factors is not None:
             self._factors.destroy()
         matrix = self._factorised_matrix
-        if matrix is not None and matrix is not self._jacobian.matrix:
+        if matrix is not None and not self.system.jacobian.fills(matrix):
             matrix.destroy()
         self._factors = None
         self._factorised_matrix = None
@@ -270,7 +198,7 @@ class Newton:
         if not is_finite:
             return
         if self.blocks and not self._blocks_have_failed:
-            self._jacobian.release(matrix)
+            self.system.jacobian.release(matrix)
             self._factors = BlockGaussSeidel(matrix, self.blocks, self.likely_solves)
             matrix.destroy()
         elif self._factors is None:  # existing monolithic factors notice the matrix's new entries
@@ -285,7 +213,7 @@ class Newton:
         J is renewed first if it is outdated, after a call of `before_jacobian`. If the linear
         solve fails, the correction is infinite, which stops SNES.
         """
-        self.set_unknowns(x.array_r)
+        self.system.set_unknowns(x.array_r)
         if self.jacobian_outdated or not self.reuses_jacobian:
             before_jacobian()
             self.update_jacobian()
@@ -315,7 +243,7 @@ class Newton:
         self.jacobian_outdated = True
         self._compute_correction(self._iterate, correction, lambda: None)
         self._iterate.axpy(-1.0, correction)
-        self.set_unknowns(self._iterate.array_r)
+        self.system.set_unknowns(self._iterate.array_r)
         self.jacobian_outdated = True
 
     def _run_snes(
@@ -382,7 +310,7 @@ class Newton:
             converged = self._run_snes(monitor, before_jacobian, updates)
             is_round_off = is_tight and has_new_jacobian and monitor.best_size < _ROUND_OFF_FACTOR
             if converged or is_round_off:
-                self.set_unknowns(monitor.best_iterate.array_r)
+                self.system.set_unknowns(monitor.best_iterate.array_r)
                 self.extra_iterations += max(0, len(monitor.corrections) - _USUAL_ITERATIONS)
                 return
             self.jacobian_outdated = True
@@ -392,7 +320,7 @@ class Newton:
                 monitor.best_iterate.copy(self._iterate)
             elif has_new_jacobian:
                 # Newton's first correction often overshoots after a sudden load, and then recovers.
-                self.set_unknowns(monitor.best_iterate.array_r)
+                self.system.set_unknowns(monitor.best_iterate.array_r)
                 check_state()
                 monitor.best_iterate.copy(self._iterate)
                 setbacks += 1

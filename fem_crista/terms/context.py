@@ -4,9 +4,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from fem_crista.configuration.meshed_case import MeshedCase
+from fem_crista.mesh.surface import Surface
 from fem_crista.terms.formulas.probe import Formulas
-from fem_crista.terms.unknowns import Unknown
+from fem_crista.terms.unknowns import SITES, Unknown
 
 
 class Scales(NamedTuple):
@@ -43,6 +46,11 @@ class TermContext(MeshedCase, ABC):
 
     @property
     @abstractmethod
+    def unknowns(self) -> dict[str, Unknown]:
+        """Every unknown by its name. A term may read them once it has declared its own."""
+
+    @property
+    @abstractmethod
     def formulas(self) -> dict[str, Formulas]:
         """The symbolic formulas of each pointwise term, by the name of its table."""
 
@@ -61,3 +69,12 @@ class TermContext(MeshedCase, ABC):
         """The fields that need a chemical potential, since an energy depends on them."""
         names = self.names_in_energy
         return [f for f in self.fields if f.role.needs_chemical_potential and f.name in names]
+
+    def at_nodes(self, name: str, values: np.ndarray, surface: Surface) -> np.ndarray:
+        """Return the values of a scalar unknown at, or beside, each node of the membrane."""
+        unknown = self.unknowns[name]
+        if unknown.is_in_volume:
+            return self.volume_meshes[unknown.space].on_membrane(values, surface)
+        if unknown.space == SITES:
+            return self.sites.on_membrane(values, surface)
+        return np.full(len(surface.points), values) if unknown.space == "global" else values

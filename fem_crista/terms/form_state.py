@@ -33,16 +33,30 @@ class Density(NamedTuple):
     vertex: Expr = None
 
 
-class FormState(Protocol):
-    """The membrane at one point as UFL expressions: a user's `State`, and much more."""
-
-    # --- The unknowns ---
+class LocalState(Protocol):
+    """The unknowns at one point of any place: the membrane, a compartment, a mouth or a site."""
 
     def __getitem__(self, name: str) -> Expr:
-        """Return the value of an unknown, or one of the terms' `quantities`."""
+        """Return the value of an unknown, or on the membrane one of the terms' `quantities`."""
 
     def stored(self, name: str) -> Expr:
         """Return the pure number that the solver stores for an unknown."""
+
+    def constant(self, value: Any) -> Expr:
+        """Return a number or an array as a constant, so that one compiled form serves any value."""
+
+
+class SiteState(LocalState, Protocol):
+    """The unknowns at one of the sites on which the proteins with states stand."""
+
+    def protein_density(self, name: str) -> Expr:
+        """Return the density of a protein, in all of its states together at the start."""
+
+
+class FormState(LocalState, Protocol):
+    """The membrane at one point as UFL expressions: a user's `State`, and much more."""
+
+    # --- The unknowns ---
 
     def scale(self, name: str) -> Expr:
         """Return the scale of an unknown, as a constant."""
@@ -51,9 +65,6 @@ class FormState(Protocol):
         """Return the test function of an unknown's equation, times its `test_scale`."""
 
     # --- Given values ---
-
-    def constant(self, value: Any) -> Expr:
-        """Return a number or an array as a constant, so that one compiled form serves any value."""
 
     def reference_constant(self, measure: Callable[[Surface], Any]) -> Expr:
         """Return a constant that is measured again on each new reference configuration."""

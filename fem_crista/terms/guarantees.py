@@ -54,6 +54,8 @@ class Guarantees:
 PAPER_PHYSICS = Guarantees(**{field.name: True for field in fields(Guarantees)})
 # Every shortcut, for a term that the paper's model lacks.
 ALL_SHORTCUTS = replace(PAPER_PHYSICS, in_paper_model=False)
+# For fields that act on no mechanics, and come to one steady state, but lie on meshes of their own.
+FIELDS_ALONE = replace(ALL_SHORTCUTS, slow_reactions=False, weak_coupling=False)
 
 
 @dataclass(frozen=True, kw_only=True)

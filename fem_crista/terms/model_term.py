@@ -16,7 +16,7 @@ from fem_crista.inputs.key_tables import Faults
 from fem_crista.mesh.surface import Surface
 from fem_crista.symbolic import Expr, Form
 from fem_crista.terms.context import TermContext
-from fem_crista.terms.form_state import Data, Density, FormState
+from fem_crista.terms.form_state import Data, Density, FormState, LocalState
 from fem_crista.terms.formulas.probe import configured, placed_keys
 from fem_crista.terms.guarantees import Guarantees, SolverHints
 from fem_crista.terms.solution import Solution, Values
@@ -108,6 +108,17 @@ class ModelTerm(Term):
         """Yield the term's unknowns other than its `fields`. These may use `problem.scales`."""
         return ()
 
+    def compartment_fields(self) -> Iterable[Unknown]:
+        """Yield the term's concentrations in compartments, and its states at the proteins' sites."""
+        return ()
+
+    def inputs_of(self, place: str) -> Iterable[str]:
+        """Yield the unknowns that live elsewhere, and that the term reads or changes in a place.
+
+        The place is the membrane, the sites or the mouth. It gets a copy of each such unknown.
+        """
+        return ()
+
     def data(self) -> Iterable[Data]:
         """Yield the nodal functions that the term finds once, on the initial shape."""
         return ()
@@ -149,6 +160,14 @@ class ModelTerm(Term):
     def virtual_power(self, state: FormState, w: Expr) -> Expr:
         """Return the power per area, in the virtual flow w, of the term's friction."""
         return 0
+
+    def rates_in(self, place: str, state: LocalState) -> Mapping[str, Expr]:
+        """Return, for balanced unknowns, their gains in a place other than the membrane's cells.
+
+        In a compartment they are per volume. At the sites and at the mouth they are per area. The
+        same formula serves whether a compartment is resolved or mixed.
+        """
+        return {}
 
     def bound(self, state: FormState) -> Mapping[str, Expr]:
         """Return, for balanced fields, an immobile amount that is in equilibrium with each."""
@@ -204,12 +223,20 @@ class ModelTerm(Term):
         """Return densities, by name, whose integrals each `Solution` will have in `totals`."""
         return {}
 
+    def totals_in(self, place: str, state: LocalState) -> Mapping[str, Expr]:
+        """Return densities whose integrals over a place, as of `rates_in`, add to the `totals`."""
+        return {}
+
     def measures(self, solution: Solution) -> Mapping[str, float]:
         """Return the term's columns of history.csv."""
         return {}
 
     def point_data(self, solution: Solution) -> Mapping[str, Floats]:
         """Return the term's output fields, at the nodes."""
+        return {}
+
+    def volume_data(self, compartment: str, solution: Solution) -> Mapping[str, Floats]:
+        """Return the term's output fields in a resolved compartment, at the nodes of its mesh."""
         return {}
 
     def derived(self, data: Mapping[str, Floats]) -> Mapping[str, Floats]:

@@ -40,15 +40,15 @@ class Transform:
 
 @dataclass(frozen=True)
 class Logarithm(Transform):
-    """stored = ln(1 + value / scale), so that the value stays above −scale."""
+    """stored = ln(1 + (value − offset) / scale), so that the value stays above offset − scale."""
 
     def value(self, stored: Floats, scale: float) -> Floats:
-        """Return scale × (exp(stored) − 1), for an array of stored numbers."""
-        return scale * np.expm1(stored)
+        """Return offset + scale × (exp(stored) − 1), for an array of stored numbers."""
+        return super().value(np.expm1(stored), scale)
 
     def expression(self, stored: Expr, scale: Expr, constant: MakeConstant) -> Expr:
-        """Return scale × (exp(stored) − 1) as UFL."""
-        return scale * expm1(stored)
+        """Return offset + scale × (exp(stored) − 1) as UFL."""
+        return super().expression(expm1(stored), scale, constant)
 
 
 @dataclass(frozen=True, kw_only=True)

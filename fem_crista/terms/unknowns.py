@@ -16,8 +16,13 @@ FLOW = "velocity"  # v: the velocity of the lipids
 MOMENT = "zeta"  # ζ: carries the bending moment, and with it the curvature
 BANDS = "bands"  # the factors that keep the total of each Gaussian band of proteins
 
-# Continuous quadratic elements, continuous linear elements, or one number for the whole membrane.
-type Space = Literal["nodes", "vertices", "global"]
+# Places of the terms' formulas, besides the membrane and the compartments.
+SITES = "sites"  # where the proteins with states stand
+MOUTH = "mouth"  # where the lumen meets the cytosol
+
+# On the membrane: "nodes" for continuous quadratic elements, "vertices" for continuous linear ones,
+# or "global" for one number. Elsewhere: `SITES`, or the name of a resolved compartment.
+type Space = str
 type BlockName = Literal["fields", "flow", "shape"]
 
 
@@ -64,6 +69,20 @@ class Balance:
     baseline: float = 0.0
     resting_amount: float = 0.0
     warns_if_rough: bool = True
+
+
+class FreeMouth(NamedTuple):
+    """The condition that a field of the lumen has the cytosol's value at the mouth.
+
+    Attributes:
+        joins: The cytosol's unknown, which must have the same scale. None if the cytosol is held.
+        held: The stored number at the mouth, if the cytosol is held.
+        export: The name of the output for what leaves through the mouth, if there is one.
+    """
+
+    joins: str | None = None
+    held: float = 0.0
+    export: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +152,9 @@ class Unknown:
             again when that is updated.
         transform: Between its value and the number that is stored.
         totals_as: The output names of its integral and its balance error, if not the usual ones.
+        compartment: For a concentration, where it is. Its `space` is that too if the compartment
+            is resolved, and "global" if it is mixed.
+        free_mouth: For a concentration in the lumen, the condition at a free mouth.
     """
 
     name: str
@@ -149,6 +171,8 @@ class Unknown:
     role: EnergyRole = EnergyRole()
     solver: SolverSettings = SolverSettings()
     totals_as: tuple[str, str] | None = None
+    compartment: str | None = None
+    free_mouth: FreeMouth | None = None
 
     @classmethod
     def of_field(cls, field: Field, **changes: Any) -> Self:
@@ -172,6 +196,16 @@ class Unknown:
     def is_balanced(self) -> bool:
         """Whether the unknown is an evolving density, whose total changes by reactions alone."""
         return self.balance is not None and self.evolves
+
+    @property
+    def is_in_volume(self) -> bool:
+        """Whether the unknown is a field on the mesh of a resolved compartment."""
+        return self.space == self.compartment
+
+    @property
+    def dimensions(self) -> int:
+        """3 for a concentration, which is per volume, and 2 for all that is per area."""
+        return 3 if self.compartment else 2
 
     @property
     def is_fraction(self) -> bool:

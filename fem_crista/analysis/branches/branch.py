@@ -19,6 +19,7 @@ from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import State
 from fem_crista.laws import Law
+from fem_crista.parallel import on_root, root_broadcaster
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
@@ -26,7 +27,6 @@ from fem_crista.results.checkpoint import Fingerprint, fingerprint
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.interrupts import Interrupted, deferred_signals
-from fem_crista.results.parallel import on_root, root_broadcaster
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -8,8 +8,8 @@ from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
 from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
+from fem_crista.parallel import root_broadcaster
 from fem_crista.problem.setup import set_up
-from fem_crista.results.parallel import root_broadcaster
 
 # The keys whose defaults follow from the shape, which a fit may change.
 _SHAPE_DEFAULTS = ("mesh.size", "model.anchoring_length")

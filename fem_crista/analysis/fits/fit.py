@@ -19,12 +19,12 @@ from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.import_cache import imports_kept
 from fem_crista.laws import Law
+from fem_crista.parallel import on_root, root_broadcaster
 from fem_crista.physics.rigid_motions import is_adrift
 from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE
 from fem_crista.results.folder import Claim, atomic_write, claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.parallel import on_root, root_broadcaster
 from fem_crista.results.tables import write_csv, write_json
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", CASE)

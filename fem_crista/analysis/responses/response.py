@@ -16,12 +16,12 @@ from fem_crista.frames import Floats
 from fem_crista.laws import Law
 from fem_crista.mesh.closest_points import nearest_values
 from fem_crista.models.waves import Waves
+from fem_crista.parallel import on_root, root_broadcaster
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.parallel import on_root, root_broadcaster
 
 # A requested point may lie this many times the shape's typical length off the membrane.
 _MOST_DISTANCE = 1.0

@@ -26,7 +26,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.import_cache import imports_kept, keep_imports_for_good
-from fem_crista.results.parallel import core_count, on_root
+from fem_crista.parallel import core_count, on_root
 from fem_crista.results.revisions import REVISION
 
 type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from fem_crista.case.tables.placement import Placement
 from fem_crista.case.tables.protons import PH
+from fem_crista.inputs.equations import EquationText
 from fem_crista.inputs.key_tables import NOT_RADIANS, Table, key, required
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
 from fem_crista.inputs.units import Quantity
@@ -12,6 +13,8 @@ type Kind = Literal["pump", "synthase"]
 KINDS: tuple[Kind, ...] = "pump", "synthase"
 # No membrane stands a volt, so more is a mistake in the unit.
 _VOLTAGE = Number(("mV",), Range(-1000, 1000))
+# In pN nm: 600 kJ/mol. Without "/mol", a molar energy would be far beyond this.
+_STANDARD_ENERGIES = Range(-1000, 1000)
 
 
 class EnzymeKeys(Placement):
@@ -32,6 +35,27 @@ class EnzymeKeys(Placement):
         return f"{name} {float(self.stall)!r} {self.protons_per_cycle!r}"
 
 
+class SynthaseKeys(EnzymeKeys):
+    """ATP synthases. They have a fixed `stall`, or a `reaction` from which their stall follows."""
+
+    stall: Annotated[Quantity | None, _VOLTAGE] = key(  # type: ignore[assignment]
+        "The Δp at which they stand still. Below it they move protons into the lumen."
+    )
+    reaction: Annotated[str | None, EquationText()] = key(
+        "In place of `stall`: what one cycle does to the solutes, such as "
+        "'ADP[matrix] + Pi[matrix] <-> ATP[matrix]'."
+    )
+    standard_energy: Annotated[Quantity | None, Number(("pN*nm",), _STANDARD_ENERGIES)] = key(
+        "With `reaction`: the free energy that it stores, with all solutes at 1 M."
+    )
+
+    def column(self, name: str) -> str:
+        """Return the name of this entry's density. Enzymes of equal kinetics share a density."""
+        if self.reaction is None:
+            return super().column(name)
+        return f"{name} {self.reaction} {self.standard_energy!r} {self.protons_per_cycle!r}"
+
+
 class EnergeticsKeys(Table):
     """The membrane potential Δψ, with the enzymes and the leak that set it. It needs `protons.ph`
     and `membrane.temperature`."""
@@ -45,4 +69,4 @@ class EnergeticsKeys(Table):
         "The conductance for protons, per area. Default 0."
     )
     pumps: tuple[EnzymeKeys, ...] = ()
-    synthases: tuple[EnzymeKeys, ...] = ()
+    synthases: tuple[SynthaseKeys, ...] = ()

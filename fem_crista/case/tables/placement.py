@@ -27,6 +27,7 @@ class Place(Table):
     # The keys that each place an entry by themselves, as a limit on the curvature does too.
     ways: ClassVar[tuple[str, ...]] = "position", "point", "file", "region", "field"
     bands_move: ClassVar[bool] = True  # with the mesh; or they stay at their height
+    may_lie_evenly: ClassVar[bool] = False  # over the whole membrane, if no key places the entry
 
     position: Position = key("A Gaussian band at this z.")
     point: Annotated[Point | None, kinds.Point()] = key(
@@ -84,6 +85,11 @@ class Placement(Place):
     bands_move = False
 
     species: Name = key("In proportion to the fraction of this one of [[species]].")
+
+    @property
+    def lies_evenly(self) -> bool:
+        """Whether no key places the entry, so that it covers the whole membrane alike."""
+        return not self.by_curvature and all(getattr(self, way) is None for way in self.ways)
 
     def column(self, name: str) -> str:
         """Return the name of the density that this entry of the list `name` adds to."""

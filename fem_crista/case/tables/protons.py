@@ -23,15 +23,23 @@ PH = Number(range=Range(0, 14))
 
 
 class BufferKeys(Table):
-    """Sites that bind protons at once. They stay, or follow a species, and need `protons.ph`."""
+    """Sites on the membrane that bind protons at once, and stay or follow a species. Or, with a
+    `diffusivity`, a buffer that is dissolved in the lumen. Both need `protons.ph`."""
 
     name: Annotated[str, kinds.Name()] = required("For `coupling.buffer` and the outputs.")
     density: Annotated[Quantity, Number((*DENSITY, "1/nm^3"), NOT_NEGATIVE)] = required(
-        "N. Per length only on tubes. A concentration is that within `protons.layer`."
+        "Sites: N, per length only on tubes. A concentration is that within `protons.layer`. "
+        "Dissolved: its total concentration."
     )
     pka: Annotated[float, PH] = required("The pH at which half of the sites are protonated.")
     species: Name = key(
         "The sites lie on this one of [[species]]. `density` is their initial mean."
+    )
+    diffusivity: Annotated[Quantity | None, Number(("nm^2/s",), POSITIVE)] = key(
+        "Dissolved: D_b. It needs `protons.lumen_diffusivity`."
+    )
+    on_rate: Annotated[Quantity | None, Number(("nm^3/s",), POSITIVE)] = key(
+        "Dissolved: the rate constant with which it binds a proton."
     )
 
 
@@ -68,13 +76,19 @@ class ProtonKeys(Table):
     """The excess h of protons over the baseline H."""
 
     diffusivity: Annotated[Quantity | None, Number(("nm^2/s",), POSITIVE)] = key(
-        "D. Required unless the field is prescribed."
+        "D, along the membrane. Required unless the field is prescribed, or with "
+        "`lumen_diffusivity` and no `layer`."
+    )
+    lumen_diffusivity: Annotated[Quantity | None, Number(("nm^2/s",), POSITIVE)] = key(
+        "That of free protons in the lumen, where they then diffuse. It needs `ph`. With it, "
+        "`diffusivity`, `layer` and `release_rate` are given all together, or not at all."
     )
     baseline: Annotated[
         Literal["balanced"] | Quantity, Number(DENSITY, NOT_NEGATIVE, words=("balanced",))
     ] = key("H. 'balanced' is the total of the sources over that of the sinks.", "balanced")
     ph: Annotated[float | None, PH] = key(
-        "That of the lumen. With `layer`, in place of `baseline`."
+        "That of the lumen, in place of `baseline`. With `lumen_diffusivity`, that of the lumen "
+        "at the start and of its mouth. Otherwise it needs `layer`."
     )
     layer: Size = key("The thickness of water whose free protons at that pH are H.")
     release_rate: Annotated[Quantity | None, Number(("1/s",), NOT_NEGATIVE, never=NOT_RADIANS)] = (

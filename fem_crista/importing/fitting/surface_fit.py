@@ -46,6 +46,7 @@ class Imported:
         marks: The places that the warnings are about, of shape (place, axis).
         roughness: The default of `geometry.smoothing`, in nm; 0 for a file without noise.
         uncut: The file's whole surface, if only a part may have been kept.
+        outer: The outer membrane in the file's frame, if the case names one.
     """
 
     surface: Surface
@@ -58,6 +59,7 @@ class Imported:
     marks: Floats
     roughness: float
     uncut: Triangles | None
+    outer: Triangles | None
 
 
 def _check_used_data(
@@ -156,6 +158,7 @@ def _smooth_and_mesh(
         marks=np.reshape(log.marks, (-1, 3)),
         roughness=default_smoothing,
         uncut=cleaned.uncut,
+        outer=cleaned.outer and cleaned.outer.moved(cleaned.outer.points + cleaned.centre),
     )
 
 

@@ -69,7 +69,7 @@ class LinearMechanics:
         """Return this rank's rows of some unknowns in the nonlinear model's matrices."""
         unknowns = [self.problem.unknowns[name] for name in names]
         return rows_of(
-            unknowns, self.discretisation.functions, self.discretisation.newton.owned_sizes
+            unknowns, self.discretisation.functions, self.discretisation.newton.system.owned_sizes
         )
 
     @cached_property
@@ -131,7 +131,7 @@ class LinearMechanics:
 
     def as_whole_state(self, change: Floats) -> Values:
         """Return a change as a whole state, in which all that is not mechanical is zero."""
-        vector = np.zeros(sum(self.discretisation.newton.owned_sizes))
+        vector = np.zeros(sum(self.discretisation.newton.system.owned_sizes))
         vector[self._rows.rows] = change
         return self.discretisation.to_values(vector)
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import SolverError
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, State
 from fem_crista.mesh.measures import exact_samples, pieces, split_into_pieces
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.mass_balance import MassBalance
 from fem_crista.solvers.time_stepper import TimeStep
 from fem_crista.terms.solution import Solution, Values
-from fem_crista.terms.unknowns import Unknown
+from fem_crista.terms.unknowns import SITES, Unknown
 
 # The finite difference that gives the slope of an amount, to about this share.
 _PERTURBATION = 1e-5
@@ -31,6 +31,8 @@ class Balances:
     def __init__(self, problem: Problem, initial: Solution) -> None:
         self._length = problem.scales.length
         area = _LEAST_TURNOVER * initial.totals["area"]
+        self._span = problem.surface.span
+        self._outflows = dict.fromkeys((field.name for field in problem.balanced), 0.0)
         self._balances: dict[Unknown, MassBalance] = {}
         for field in problem.balanced:
             if field.balance:
@@ -39,7 +41,7 @@ class Balances:
 
     def _scaled(self, field: Unknown, total: float) -> float:
         """Return an integral of a field as a pure number."""
-        return total / (field.scale * self._length**2)
+        return total / (field.scale * self._length**field.dimensions)
 
     def _amount(self, field: Unknown, solution: Solution) -> float:
         """Return a field's conserved total in a state, as a pure number."""
@@ -50,12 +52,20 @@ class Balances:
         self, step: TimeStep, solution: Solution, discretisation: Discretisation
     ) -> None:
         """Enter the flows and the new totals of the step that `discretisation` has solved last."""
+        for name in self._outflows:
+            self._outflows[name] = discretisation.outflow(name, solution.flat, solution.drive)
+        for field in self._balances:
+            if field.free_mouth and field.free_mouth.joins:
+                self._outflows[field.free_mouth.joins] = -self._outflows[field.name]
         for field, balance in self._balances.items():
-            escaping = discretisation.outflow(field.name, solution.flat, solution.drive)
+            escaping = self._outflows[field.name]
             net = self._scaled(field, solution.totals[f"{field.name} net"] - escaping)
             gross = self._scaled(field, solution.totals[f"{field.name} gross"] + abs(escaping))
             # A species has no flows to balance at rest, so it is held against its initial amount.
             is_steady = not step.bdf[0]
+            if is_steady and field.is_in_volume:
+                # Molecules go to and fro even where no net flow is left to judge the error by.
+                gross += field.diffusivity / self._span**2 * self._amount(field, solution)
             recorded_step = _STEP_FROM_START if field.is_fraction and is_steady else step
             inflow, outflow = (gross + net) / 2, (gross - net) / 2
             balance.record_step(recorded_step, self._amount(field, solution), inflow, outflow)
@@ -64,28 +74,40 @@ class Balances:
         """Enter a steady state, in which each field's inflow must equal its outflow."""
         self.record_step(TimeStep(0.0, drive, (0, 0, 0)), solution, discretisation)
 
-    def errors(self) -> dict[str, float]:
-        """Return each field's relative balance error, by its output name."""
-        return {field.total_names[1]: balance.error for field, balance in self._balances.items()}
+    def measures(self) -> dict[str, float]:
+        """Return what leaves through a free mouth, and the relative errors of the balances.
 
-    def state(self) -> Floats:
-        """Return the array that a checkpoint stores of the balances."""
-        return np.ravel([balance.state() for balance in self._balances.values()])
+        Of several fields that share the name of their error, the largest counts.
+        """
+        found: dict[str, float] = {}
+        for field, balance in self._balances.items():
+            if field.free_mouth and field.free_mouth.export:
+                found[field.free_mouth.export] = self._outflows[field.name]
+            name = field.total_names[1]
+            found[name] = max(balance.error, found.get(name, 0.0))
+        return found
 
-    def restore(self, state: Floats) -> None:
-        """Take the balances from a checkpoint's array."""
-        rows = state.reshape(-1, _NUMBERS_PER_BALANCE)
+    def state(self) -> State:
+        """Return the arrays that a checkpoint stores of the balances."""
+        ledger = np.ravel([balance.state() for balance in self._balances.values()])
+        return {"ledger": ledger, "outflows": np.array([*self._outflows.values()])}
+
+    def restore(self, state: State) -> None:
+        """Take the balances from a checkpoint. One with no free mouth may lack the outflows."""
+        rows = state["ledger"].reshape(-1, _NUMBERS_PER_BALANCE)
         for balance, row in zip(self._balances.values(), rows, strict=False):
             balance.restore(row)
+        self._outflows.update(zip(self._outflows, state.get("outflows", ()), strict=False))
 
 
 def restore_amounts(
     discretisation: Discretisation, values: Values, wanted: dict[str, Floats], drive: float
 ) -> None:
     """Shift each balanced unknown in `values` uniformly, until each piece has `wanted` totals."""
+    on_membrane = [u for u in discretisation.problem.balanced if u.space != SITES]
     # The species go first, since what they bind counts among the protons.
     for are_species in True, False:
-        group = [u for u in discretisation.problem.balanced if u.is_fraction == are_species]
+        group = [u for u in on_membrane if u.is_fraction == are_species]
         if group:
             _shift_to_amounts(discretisation, group, values, wanted, drive)
 

@@ -15,7 +15,7 @@ import numpy as np
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.frames import Frame
 from fem_crista.mesh.measures import edge_midpoint_deviations, exact_samples
-from fem_crista.models.nonlinear.kinetics import Kinetics
+from fem_crista.models.nonlinear.compartment_kinetics import kinetics_near
 from fem_crista.models.nonlinear.measures import field_data
 from fem_crista.models.output_frames import frame_on
 from fem_crista.problem.problem import Problem
@@ -36,7 +36,7 @@ from fem_crista.solvers.spectrum import (
     leading_modes,
 )
 from fem_crista.terms.solution import Solution
-from fem_crista.terms.unknowns import FLOW, SHAPE
+from fem_crista.terms.unknowns import FLOW, SHAPE, SITES
 
 # Flat parts bend, and tubes flatten, with no friction: the rates would be infinite, and no search
 # would see them. This drag, a ten-millionth of water's, keeps them finite.
@@ -126,7 +126,7 @@ class Linearisation:
         self._discretisation = discretisation
         self._solution = solution
         self._problem = problem = discretisation.problem
-        self.kinetics = Kinetics(discretisation, solution)
+        self.kinetics = kinetics_near(discretisation, solution)
         self.field_rate = min(1.0, self.kinetics.slowest_rate * problem.scales.time)
         self._mesh_error = mesh_error(problem)
         self._stress = _largest_stress(problem, solution)
@@ -208,8 +208,12 @@ class Linearisation:
     def _lacks_cells(self, mode: Mode) -> bool:
         """Whether a mode has fewer than about four cells to a wavelength, anywhere."""
         nodal, unknowns = self._discretisation.to_values(mode.state), self._problem.unknowns
+        on_mesh = [u for u in unknowns.values() if u.evolves and u.space not in ("global", SITES)]
+        if not on_mesh:
+            return False
+        surface = self._solution.surface
         values = np.transpose(
-            [nodal[name] for name, u in unknowns.items() if u.evolves and u.space != "global"]
+            [self._problem.at_nodes(u.name, nodal[u.name], surface) for u in on_mesh]
         )
         roughness = np.abs(edge_midpoint_deviations(self._solution.surface, values)).max()
         return bool(roughness > _FOUR_CELLS * np.abs(values).max())

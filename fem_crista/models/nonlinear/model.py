@@ -12,7 +12,7 @@ from fem_crista.frames import Floats, Frame, State
 from fem_crista.models.interface import Model, SteadyProgress
 from fem_crista.models.nonlinear import diagnosis
 from fem_crista.models.nonlinear.balances import Balances
-from fem_crista.models.nonlinear.kinetics import Kinetics
+from fem_crista.models.nonlinear.compartment_kinetics import kinetics_near
 from fem_crista.models.nonlinear.linearisation import Linearisation
 from fem_crista.models.nonlinear.measures import measures, nodal_data
 from fem_crista.models.nonlinear.mode_check import check_modes
@@ -22,7 +22,9 @@ from fem_crista.models.nonlinear.slippage import path_warnings, uneven_stretch
 from fem_crista.models.nonlinear.steady_state import SteadySolver
 from fem_crista.models.output_frames import frame_on
 from fem_crista.models.waves import Progress, Waves
+from fem_crista.parallel import root_broadcaster
 from fem_crista.problem.problem import Problem
+from fem_crista.problem.volume_meshes import add_volume_meshes, volume_mesh_state
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.pseudo_transient import PseudoTimeState
 from fem_crista.solvers.time_stepper import TimeStep
@@ -39,6 +41,7 @@ class MembraneModel(Model):
     has_steady_steps = True
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm) -> None:
+        add_volume_meshes(problem, root_broadcaster(comm))
         self.integrator = SensitivityIntegrator(problem, comm)
         self._steady = SteadySolver(self.integrator)
         self._balances = Balances(problem, self.solution)
@@ -62,7 +65,7 @@ class MembraneModel(Model):
         """The shortest time in s of the shape's relaxation, of diffusion and of any reaction."""
         problem, discretisation = self.problem, self.integrator.discretisation
         are_slow = problem.guarantees.slow_reactions and discretisation.has_linear_reactions
-        rates = [] if are_slow else Kinetics(discretisation, self.solution).rates
+        rates = [] if are_slow else kinetics_near(discretisation, self.solution).rates
         return min(problem.scales.time, problem.diffusion_time, *(1 / rate for rate in rates))
 
     def prepare_for_time_steps(self) -> None:
@@ -90,13 +93,15 @@ class MembraneModel(Model):
     def accept(self, step: TimeStep) -> bool:
         """Check and accept the attempted state, and enter its step in the mass balances.
 
-        Returns whether the reference is due for an update, which discards the older states.
+        Returns whether the older states are of no more use: if the reference is due for an update,
+        or if the step has made a free mouth jump to the cytosol's concentration.
         """
+        has_jumped = not self.integrator.discretisation.mouth_ties.are_met(self.solution.flat)
         self.integrator.advance(step, f"At t = {step.time:.6g} s")
         self._balances.record_step(step, self.solution, self.integrator.discretisation)
         stretch = uneven_stretch(self.problem, self.solution)
         self._largest_stretch = max(self._largest_stretch, stretch)
-        return bool(self.integrator.mesh_motion.due)
+        return has_jumped or bool(self.integrator.mesh_motion.due)
 
     # --- At rest ---
 
@@ -157,7 +162,7 @@ class MembraneModel(Model):
 
     def measures(self) -> dict[str, float]:
         """Return the present state's row of history.csv, with the errors of the mass balances."""
-        return measures(self.problem, self.solution) | self._balances.errors()
+        return measures(self.problem, self.solution) | self._balances.measures()
 
     def _check_modes(self) -> tuple[int, list[str]]:
         """Return the number of a steady state's neutral modes, and warnings about its modes."""
@@ -197,7 +202,7 @@ class MembraneModel(Model):
         if self._steady.pseudo_time:
             state["way"] = np.array(astuple(self._steady.pseudo_time), float)
         state["largest_stretch"] = np.array(self._largest_stretch)
-        return state | {"ledger": self._balances.state()}
+        return state | self._balances.state() | volume_mesh_state(self.problem)
 
     def restore(self, state: State, time: float) -> None:
         """Take the present state from a checkpoint that was made at a time in s."""
@@ -206,6 +211,6 @@ class MembraneModel(Model):
         self._steady.pseudo_time = (
             PseudoTimeState(*state["way"].tolist()) if "way" in state else None
         )
-        self._balances.restore(state["ledger"])
+        self._balances.restore(state)
         self._largest_stretch = float(state.get("largest_stretch", 0.0))
         self._is_at_rest = case.time.steady

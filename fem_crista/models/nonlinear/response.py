@@ -10,9 +10,9 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import node_normals
 from fem_crista.mesh.meridian import evaluate
+from fem_crista.models.nonlinear.compartment_kinetics import kinetics_near
 from fem_crista.models.nonlinear.diagnosis import rate_warnings
 from fem_crista.models.nonlinear.integrator import Integrator
-from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.models.nonlinear.measures import term_data
 from fem_crista.models.nonlinear.periodic_states import periodic_states
 from fem_crista.models.output_frames import arclengths, profile_parameters
@@ -47,7 +47,7 @@ def _time_scales(problem: Problem, integrator: Integrator) -> dict[str, float]:
     times = {"relaxation": problem.scales.time} if problem.moves else {}
     if fastest := max((field.diffusivity for field in problem.fields), default=0.0):
         times["diffusion"] = problem.surface.span**2 / fastest
-    if rates := Kinetics(integrator.discretisation, integrator.solution).rates:
+    if rates := kinetics_near(integrator.discretisation, integrator.solution).rates:
         times["draining"] = float(1 / min(rates))
     return times or {"drive": 1.0}
 

@@ -49,11 +49,11 @@ class SensitivityIntegrator(Integrator):
         base = self.discretisation.functions
         for copy in self.perturbed:
             other = copy.discretisation.functions
-            rows = [f.spaces.numbering(f.unknowns.now["nodes"]).rows for f in (base, other)]
+            entries = [np.concatenate(f.unknowns.local(f.layout.entries)) for f in (base, other)]
             is_same = (
                 np.array_equal(other.spaces.cells, base.spaces.cells)
                 and other.layout.indices == base.layout.indices
-                and np.array_equal(rows[0], rows[1])
+                and np.array_equal(entries[0], entries[1])
             )
             copy.is_lost = not all(base.spaces.comm.allgather(is_same))
 

@@ -12,6 +12,7 @@ import numpy as np
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats
 from fem_crista.models.nonlinear.balances import restore_fractions
+from fem_crista.models.nonlinear.compartment_kinetics import kinetics_near
 from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.models.nonlinear.linearisation import mesh_error
 from fem_crista.models.nonlinear.sensitivities import SensitivityIntegrator
@@ -67,7 +68,7 @@ class _PseudoTimeModel:
 
     def _kinetics(self) -> Kinetics:
         """Return the rates and the conservation laws of the reactions near the present state."""
-        return Kinetics(self._integrator.discretisation, self._integrator.solution)
+        return kinetics_near(self._integrator.discretisation, self._integrator.solution)
 
     def attempt(
         self, step: TimeStep, tolerance_factor: float, speed_up_fields: bool = False

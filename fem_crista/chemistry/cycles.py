@@ -1,0 +1,104 @@
+"""The closed cycles of a network that break thermodynamics, by Wegscheider's condition.
+
+A cycle is closed if it leaves every state and every substance as it was, though perhaps in another
+compartment. With equal concentrations on all sides and no potential, nothing may drive it. So the
+product of its forward rate constants must equal that of its backward ones. See Wegscheider (1901),
+Monatsh. Chem. 22, 849.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+from fem_crista.case.schema import Case
+from fem_crista.chemistry.network import MOLAR, network, thermal_energy
+from fem_crista.chemistry.null_space import null_space
+from fem_crista.inputs.equations import MEMBRANE, Equation, parse_equation
+
+# In kT. Rate constants that are rounded to three digits leave less than this.
+_NEGLIGIBLE = 0.02
+_MOST_QUOTED = 8
+
+
+@dataclass(frozen=True)
+class _Conversion:
+    """A reaction whose equilibrium constant K is `forward` / `backward`."""
+
+    text: str
+    equation: Equation
+    forward: float
+    backward: float
+
+    @property
+    def log_constant(self) -> float:
+        """ln K, with concentrations per nm³. It is infinite for a step that goes one way."""
+        if self.forward and self.backward:
+            return math.log(self.forward / self.backward)
+        return math.inf if self.forward else -math.inf
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A closed cycle whose rate constants drive it round with no source of energy.
+
+    Attributes:
+        equations: Those of its reactions, as the user wrote them.
+        energy: What the constants put into one turn, in kT. It is infinite if a step goes one way.
+    """
+
+    equations: tuple[str, ...]
+    energy: float
+
+    def __str__(self) -> str:
+        quoted = "; ".join(self.equations[:_MOST_QUOTED])
+        quoted += "; …" * (len(self.equations) > _MOST_QUOTED)
+        if self.energy == math.inf:
+            return f"({quoted}) has a step that goes one way, and so an infinite energy"
+        return f"({quoted}) gains {self.energy:.3g} kT in each turn"
+
+
+def _conversions(case: Case) -> list[_Conversion]:
+    """Return a case's reactions and those of its synthases, with the one-way steps last.
+
+    Two one-way steps that undo each other are joined into one reversible step.
+    """
+    found: list[_Conversion] = []
+    for step in network(case).steps:
+        left, right, _ = step.equation
+        sides = [each.equation[:2] if not each.backward else None for each in found]
+        if not step.backward and (right, left) in sides:
+            index = sides.index((right, left))
+            found[index] = replace(found[index], backward=step.forward)
+        elif step.forward or step.backward:
+            found.append(_Conversion(step.text, step.equation, step.forward, step.backward))
+    for synthase in case.energetics.synthases if case.energetics else ():
+        if synthase.reaction and synthase.standard_energy is not None:
+            equation = parse_equation(synthase.reaction)
+            in_molar = math.exp(-synthase.standard_energy / thermal_energy(case))
+            constant = in_molar * MOLAR ** sum(equation.changes.values())
+            found.append(_Conversion(synthase.reaction, equation, constant, 1.0))
+    return sorted(found, key=lambda each: math.isinf(each.log_constant))
+
+
+def _driven(conversions: list[_Conversion], turns: dict[int, Fraction]) -> Cycle | None:
+    """Return the cycle in which some conversions each take so many `turns`, if it is driven."""
+    least = min(map(abs, turns.values()))
+    energies = [float(n / least) * conversions[i].log_constant for i, n in turns.items()]
+    if math.inf in energies and -math.inf in energies:
+        return None  # two one-way routes to the same product, which cannot run as a cycle
+    energy = abs(sum(energies))
+    texts = tuple(conversions[index].text for index in sorted(turns))
+    return Cycle(texts, energy) if energy > _NEGLIGIBLE else None
+
+
+def driven_cycles(case: Case) -> list[Cycle]:
+    """Return those of a basis of a case's closed cycles that break thermodynamics."""
+    conversions = _conversions(case)
+    # For each substance or state, what each conversion makes of it in all compartments together.
+    made: dict[tuple[str, bool], Counter[int]] = {}
+    for index, conversion in enumerate(conversions):
+        for (name, place), change in conversion.equation.changes.items():
+            made.setdefault((name, place == MEMBRANE), Counter())[index] += change
+    basis = null_space(list(made.values()), range(len(conversions)))
+    return list(filter(None, (_driven(conversions, turns) for turns in basis.values())))

@@ -1,0 +1,156 @@
+"""Which compartments a geometry encloses, how large they are, and where the lumen's mouth is."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_crista.case.schema import Case
+from fem_crista.case.tables.compartments import COMPARTMENTS, CYTOSOL, LUMEN, MATRIX
+from fem_crista.chemistry.network import changing_compartments, network
+from fem_crista.configuration.ends import named_loops
+from fem_crista.errors import InputError
+from fem_crista.mesh.enclosure import capped_volumes, encloses_volume
+from fem_crista.mesh.measures import VolumeRule, cap_areas
+from fem_crista.mesh.sections import encloses_region
+from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.triangles import Triangles
+
+
+@dataclass(frozen=True)
+class Compartments:
+    """The lumen, the matrix and the cytosol of a case, on its initial shape. In nm.
+
+    Attributes:
+        volumes: The volume of each compartment that has one, from the geometry or from a key.
+        resolved: The compartments in which solutes diffuse, and which so need a mesh.
+        enclosed: The compartments whose volume is the geometry's, and follows a moving shape.
+        open_ends: The membrane's loops whose caps belong to the lumen's mouth.
+        outer: The closed outer membrane, if it bounds the lumen. It is the rest of the mouth.
+        mouth_area: That of the open ends' caps and of the outer membrane together.
+    """
+
+    volumes: dict[str, float] = field(default_factory=dict)
+    resolved: tuple[str, ...] = ()
+    enclosed: tuple[str, ...] = ()
+    open_ends: tuple[str, ...] = ()
+    outer: Triangles | None = None
+    mouth_area: float = 0.0
+
+
+def _inside(surface: Surface, volume: float) -> str | None:
+    """Return the compartment that a membrane encloses together with its caps, if it encloses any.
+
+    `volume` is signed: negative if the normal points inwards, to the matrix.
+    """
+    if surface.is_meridian:
+        encloses = encloses_region(surface)
+    else:
+        encloses = not surface.ends or encloses_volume(surface)
+    return None if not encloses else LUMEN if volume > 0 else MATRIX
+
+
+def _needed_volumes(case: Case) -> list[str]:
+    """Return the compartments whose size matters: to a concentration, or to a reported rate."""
+    reported = {step.place for step in network(case).steps if step.name}
+    return [c for c in COMPARTMENTS if c in reported or c in changing_compartments(case)]
+
+
+def _chosen_volumes(
+    case: Case, geometric: dict[str, float], warnings: list[str]
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Return each compartment's volume, from its key or else the geometry, and the resolved ones."""
+    keys, needed = case.compartments, _needed_volumes(case)
+    changing = changing_compartments(case)
+    resolved = tuple(c for c in changing if c in geometric and c not in keys.mixed)
+    volumes = dict(geometric)
+    for name in COMPARTMENTS:
+        key, given = f"compartments.{name}_volume", getattr(keys, f"{name}_volume")
+        if given is None and name in needed and name not in geometric:
+            remedy = "Give it, or hold the solutes there"
+            if name == LUMEN and case.model.domain == "surface":
+                remedy += ", or close the lumen: by a closed geometry.outer round a closed membrane"
+            enclosure = "" if name == CYTOSOL else f", since the geometry encloses no {name}"
+            raise InputError(f"{case.origin}: {key}: is required{enclosure}. {remedy}.")
+        if given is None:
+            continue
+        follows_shape = name in geometric and case.model.mechanics == "nonlinear"
+        if name in resolved or follows_shape:
+            remedy = "" if follows_shape else f", or add '{name}' to compartments.mixed"
+            raise InputError(
+                f"{case.origin}: {key}: not used, since the geometry encloses a {name} of "
+                f"{geometric[name]:.4g} nm³. Remove it{remedy}."
+            )
+        if name not in needed:
+            warnings.append(f"{key} has no effect, since nothing in the {name} can change.")
+        volumes[name] = float(given)
+    return volumes, resolved
+
+
+def _check_resolved(case: Case, resolved: tuple[str, ...]) -> None:
+    """Raise InputError if a resolved compartment would move, or if a solute cannot diffuse in it."""
+    if resolved and case.model.mechanics == "nonlinear":
+        raise InputError(
+            f"{case.origin}: compartments.mixed: the {resolved[0]} cannot be resolved while its "
+            f"shape moves. Set mixed = {[*case.compartments.mixed, *resolved]}, or use mechanics = "
+            "'linear' or 'rigid'."
+        )
+    for index, solute in enumerate(case.solutes):
+        for name in resolved:
+            is_free = getattr(solute, name) is not None and name not in solute.held
+            if is_free and solute.diffusivity is None:
+                raise InputError(
+                    f"{case.origin}: solutes.{index}.diffusivity: is required, since the {name} is "
+                    f"resolved. Give it, or add '{name}' to compartments.mixed."
+                )
+
+
+def _check_mouth(case: Case, inside: str | None, open_ends: list[str], area: float) -> None:
+    """Raise InputError for open ends that are not the lumen's, or a permeability with no mouth."""
+    if open_ends and inside != LUMEN:
+        raise InputError(
+            f"{case.origin}: compartments.open_ends: the membrane and its caps enclose "
+            f"{'the matrix' if inside else 'nothing'}, so its ends are no mouth of the lumen. "
+            "Remove the key."
+        )
+    for index, solute in enumerate(case.solutes):
+        if solute.permeability and not area:
+            raise InputError(
+                f"{case.origin}: solutes.{index}.permeability: the lumen has no mouth. Give "
+                "compartments.open_ends or a closed geometry.outer, or remove the permeability to "
+                "seal the lumen."
+            )
+
+
+def find_compartments(
+    case: Case, surface: Surface, rule: VolumeRule, outer: Triangles | None, warnings: list[str]
+) -> Compartments:
+    """Measure a case's compartments, and raise InputError where its keys do not suit them.
+
+    Args:
+        case: A case with solutes, proteins or protons in the lumen.
+        surface: Its membrane.
+        rule: How the volume within the membrane is measured.
+        outer: The outer membrane as it was imported, if the case has one.
+        warnings: The list to which any warning is added.
+    """
+    signed = float(rule.area_and_volume(surface)[1])
+    inside = _inside(surface, signed)
+    geometric = {inside: abs(signed)} if inside else {}
+    open_ends = named_loops(
+        surface, case.compartments.open_ends, f"{case.origin}: compartments.open_ends"
+    )
+    open_ends = list(dict.fromkeys(open_ends))
+    mouth_area = sum(cap_areas(surface)[name] for name in open_ends)
+    if outer is not None:
+        from fem_crista.configuration.outer_membrane import closed_outer, fitted_outer
+
+        outer = closed_outer(outer) if inside == MATRIX and not surface.ends else None
+    if outer is not None:
+        outer = fitted_outer(outer, surface, f"{case.origin}: geometry.outer", warnings)
+        geometric[LUMEN] = float(np.sum(capped_volumes(outer))) + signed
+        mouth_area += float(outer.areas.sum())
+    volumes, resolved = _chosen_volumes(case, geometric, warnings)
+    _check_resolved(case, resolved)
+    _check_mouth(case, inside, open_ends, mouth_area)
+    enclosed = tuple(name for name in geometric if volumes[name] == geometric[name])
+    return Compartments(volumes, resolved, enclosed, tuple(open_ends), outer, mouth_area)

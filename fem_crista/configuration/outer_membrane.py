@@ -1,0 +1,98 @@
+"""The outer membrane as the lumen's boundary: closed, with edges like the inner membrane's."""
+
+import numpy as np
+import scipy  # loads a subpackage at first use, which a small run never gets to
+
+from fem_crista.errors import InputError
+from fem_crista.frames import Floats
+from fem_crista.importing.repair.holes import fill_holes, find_holes
+from fem_crista.importing.repair.orientation import make_consistent
+from fem_crista.mesh.closest_points import FlatLocator
+from fem_crista.mesh.enclosure import capped_volumes
+from fem_crista.mesh.isotropic import RemeshingError, limit_size_gradation, remesh_isotropic
+from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.tetrahedra import straddling_facets, vertex_sizes
+from fem_crista.mesh.triangles import Triangles, dot, norm, point_text, unit
+
+# Between faces that turn by more than this many degrees lies a true edge, as of a box.
+_RIDGE = 50.0
+_LEAST_GAP = 0.5  # nm between the two membranes, so that the lumen there can be meshed
+_MOST_OVERLAP = 6.0  # nm: about a membrane's thickness. More is no error of the segmentation
+_MOST_PUSHES = 20
+
+
+def closed_outer(outer: Triangles | None) -> Triangles | None:
+    """Return the outer membrane with outward normals and small holes filled, if that closes it."""
+    if outer is None or outer.faces_per_edge.max() > 2:
+        return None
+    outer = make_consistent(Triangles.bare(outer.points, outer.faces), notes=[])
+    outer = fill_holes(outer, find_holes(outer, np.zeros(len(outer.points), dtype=bool)))
+    if len(outer.boundary_sides):
+        return None
+    return outer.flipped(capped_volumes(outer)[outer.pieces] < 0)
+
+
+def _straddling(mesh: Triangles) -> Triangles:
+    """Move the vertices of a closed mesh outwards, until its faces straddle the smooth surface.
+
+    A face with edges of length l lies on average H l² / 8 below a surface of mean curvature H, and
+    ∫ H dA is half the sum of the edges' lengths times their angles of turn.
+    """
+    one, other = mesh.twins.T
+    first, second = unit(mesh.area_vectors)[mesh.twins.T // 3]
+    along = mesh.sides.reshape(-1, 3)[one]
+    turns = np.arctan2(dot(np.cross(first, second), unit(along)), dot(first, second))
+    shares = norm(along) * turns * (np.abs(turns) < np.radians(_RIDGE)) / 4
+    curvatures = np.bincount(mesh.tails[np.append(one, other)], np.tile(shares, 2))
+    curvatures /= mesh.to_vertices(np.repeat(mesh.areas[:, None] / 3, 3, axis=1))
+    return mesh.moved(
+        mesh.points + (curvatures * vertex_sizes(mesh) ** 2 / 8)[:, None] * mesh.normals
+    )
+
+
+def _shortfalls(outer: Triangles, inner: Triangles) -> Floats:
+    """Return how far each vertex of the outer membrane must move out, to clear the inner one."""
+    faces, weights = FlatLocator(outer).locate(inner.points, np.zeros_like(inner.points))
+    feet = np.einsum("pk,pkx->px", weights, outer.points[outer.faces[faces]])
+    normals = unit(np.einsum("pk,pkx->px", weights, outer.normals[outer.faces[faces]]))
+    shortfalls = np.zeros(len(outer.points))
+    lacking = _LEAST_GAP - dot(feet - inner.points, normals)
+    np.maximum.at(shortfalls, outer.faces[faces], lacking[:, None])
+    return shortfalls
+
+
+def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[str]) -> Triangles:
+    """Remesh a closed outer membrane to the inner one's edge lengths, and keep it clear of that.
+
+    Where the two touch or cross, the outer one gives way, and `warnings` gains a message. `key`
+    begins the message of the InputError that is raised if it would have to move far.
+    """
+    inner, _ = straddling_facets(surface)
+    nearest = scipy.spatial.KDTree(inner.points).query(outer.points)[1]
+    sizes = limit_size_gradation(outer, vertex_sizes(inner)[nearest])
+    try:
+        outer = remesh_isotropic(outer, sizes, np.zeros(0, dtype=np.int64), ridge=_RIDGE)
+    except RemeshingError:
+        raise InputError(f"{key}: it could not be meshed. Mend it in a mesh editor.") from None
+    outer = start = _straddling(outer)
+    for _ in range(_MOST_PUSHES):
+        shortfalls = _shortfalls(outer, inner)
+        if shortfalls.max() > _MOST_OVERLAP:
+            raise InputError(
+                f"{key}: the inner membrane passes {shortfalls.max():.3g} nm beyond it, near "
+                f"{point_text(outer.points[shortfalls.argmax()])} nm. Check that both have the "
+                "same unit and frame."
+            )
+        if shortfalls.max() < _LEAST_GAP / 4:
+            break
+        # Its neighbours follow a vertex, so that no spike forms.
+        pushes = np.maximum(shortfalls, outer.neighbour_mean(shortfalls))
+        outer = outer.moved(outer.points + pushes[:, None] * start.normals)
+    moved = norm(outer.points - start.points)
+    if moved.any():
+        warnings.append(
+            f"The two membranes touch near {point_text(start.points[moved.argmax()])} nm. To leave "
+            f"{_LEAST_GAP:g} nm of lumen, {np.mean(moved > 0):.2%} of the outer one was moved out, "
+            f"by up to {moved.max():.2g} nm."
+        )
+    return outer

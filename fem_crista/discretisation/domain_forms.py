@@ -1,0 +1,132 @@
+"""The weak forms and the totals in the volumes and at the proteins' sites."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_crista.discretisation.domains import Domain, MappedFunction, SiteDomain, VolumeDomain
+from fem_crista.discretisation.unknown_functions import equation_scale
+from fem_crista.fem.jit_cache import compile_form
+from fem_crista.problem.problem import Problem
+from fem_crista.symbolic import Expr, Form, gross_rate
+
+
+@dataclass(frozen=True)
+class DomainState:
+    """The `LocalState` at a point of a volume, or at a site, `age` steps back."""
+
+    problem: Problem
+    domain: Domain
+    age: int = 0
+
+    @cached_property
+    def _holders(self) -> dict[str, MappedFunction]:
+        """The function that holds each unknown on this domain."""
+        return {name: function for function in self.domain.functions for name in function.names}
+
+    def stored(self, name: str) -> Expr:
+        """Return the pure number that the solver stores for an unknown."""
+        holder = self._holders[name]
+        return holder.component(name, holder.past[self.age - 1] if self.age else holder.now)
+
+    def __getitem__(self, name: str) -> Expr:
+        """Return the value of an unknown, in its own unit."""
+        unknown = self.problem.unknowns[name]
+        scale = self.constant(unknown.scale)
+        return unknown.transform.expression(self.stored(name), scale, self.constant)
+
+    def constant(self, value: Any) -> Expr:
+        """Return a number as a constant of this domain's forms."""
+        return self.domain.constant(value)
+
+    def protein_density(self, name: str) -> Expr:
+        """Return the density of a protein at a site, in all of its states together at the start."""
+        assert isinstance(self.domain, SiteDomain)
+        return self.domain.densities[name]
+
+    def test(self, name: str) -> Expr:
+        """Return the test function of an unknown's balance, scaled to make that a pure number."""
+        holder = self._holders[name]
+        scale = self.constant(equation_scale(self.problem.unknowns[name], self.problem))
+        return scale * holder.component(name, ufl.TestFunction(holder.now.function_space))
+
+    def lives_here(self, name: str) -> bool:
+        """Whether an unknown's own balance is on this domain, which so holds no mere copy of it."""
+        return name not in self._holders[name].copies
+
+    @cached_property
+    def rates(self) -> dict[str, dict[str, Expr]]:
+        """For each of the domain's places, the sum of all terms' rates by unknown."""
+        return {place: self.problem.rates_in(place, self) for place in self.domain.places}
+
+
+def _balance(state: DomainState, name: str) -> Iterator[Form]:
+    """Yield a domain's share of the conservation law of a concentration or a density c:
+
+        d/dt ∫ c φ + ∫ D ∇c·∇φ − ∫ R φ − ∮ J φ = 0
+
+    R are the reactions, and J is what enters through the mouth. A site has no diffusion. Of a copy
+    there is only R or J, which the ties add to the equation of the original.
+    """
+    domain, test, step = state.domain, state.test(name), state.domain.step
+    here = domain.places[0]
+    if state.lives_here(name):
+        then = [state, replace(state, age=1), replace(state, age=2)]
+        change = sum(step.bdf[age] * each[name] for age, each in enumerate(then))
+        yield domain.integral(here, step.time_scaling[name] * step.per_time * change * test)
+        if isinstance(domain, VolumeDomain):
+            diffusivity = state.constant(state.problem.unknowns[name].diffusivity)
+            grad = domain.calculus.grad
+            yield domain.integral(here, diffusivity * ufl.dot(grad(state[name]), grad(test)))
+    for place, rates in state.rates.items():
+        if name in rates:
+            yield domain.integral(place, -rates[name] * test)
+
+
+def domain_residuals(state: DomainState) -> list[Form]:
+    """Return the weak form of a domain's equations, as one form for each of its functions."""
+    residuals = []
+    for function in state.domain.functions:
+        parts = [part for name in function.names for part in _balance(state, name)]
+        # Copies that are only read have no equation here, but DOLFINx needs a block for them.
+        name = function.names[0]
+        nothing = state.constant(0.0) * state.stored(name) * state.test(name)
+        residuals.append(
+            sum(parts) if parts else state.domain.integral(state.domain.places[0], nothing)
+        )
+    return residuals
+
+
+class DomainTotals:
+    """Integrates over a domain each balance's amount and rates, and what the terms ask for."""
+
+    def __init__(self, state: DomainState) -> None:
+        """Compile one form whose vector holds all totals."""
+        domain, problem = state.domain, state.problem
+        parts: list[tuple[str, str, Expr]] = []  # each a total's name, a place, and a density
+        for function in domain.functions:
+            own = filter(state.lives_here, function.names)
+            parts += [(f"{name} amount", domain.places[0], state[name]) for name in own]
+        for place, rates in state.rates.items():
+            parts += [(f"{name} net", place, rate) for name, rate in rates.items()]
+            parts += [(f"{name} gross", place, gross_rate(rate)) for name, rate in rates.items()]
+            parts += [(name, place, each) for name, each in problem.totals_in(place, state).items()]
+        self._names = list(dict.fromkeys(name for name, _, _ in parts))
+        self._comm = domain.mesh.comm
+        test = ufl.TestFunction(domain.totals_space(len(self._names)))
+        tested = [
+            domain.integral(place, density * test[self._names.index(name)])
+            for name, place, density in parts
+        ]
+        self._form = compile_form(sum(tested))
+
+    def assemble(self) -> dict[str, float]:
+        """Return the totals of the loaded state, by name. This is collective."""
+        rows = fem.assemble_vector(self._form).array.reshape(-1, len(self._names))
+        sums = np.sum(self._comm.allgather(rows.sum(axis=0)), axis=0)
+        return dict(zip(self._names, sums.tolist(), strict=True))

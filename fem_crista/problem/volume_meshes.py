@@ -1,0 +1,83 @@
+"""The meshes of a problem's resolved compartments. They are dear, so only a solver asks for them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_crista.errors import InputError
+from fem_crista.frames import State, under
+from fem_crista.importing.import_cache import get_or_create
+from fem_crista.mesh.isotropic import RemeshingError
+from fem_crista.mesh.sections import mesh_section
+from fem_crista.mesh.triangles import point_text
+from fem_crista.mesh.volume_mesh import VolumeMesh
+from fem_crista.problem.problem import Problem
+
+_PREFIX = "volume_meshes."
+
+
+class _Cached(NamedTuple):
+    """The meshes of some compartments in the import cache, with all that they depend on."""
+
+    inputs: tuple[Any, ...]
+    meshes: dict[str, VolumeMesh]
+
+
+def _mesh(problem: Problem) -> dict[str, VolumeMesh]:
+    """Mesh each resolved compartment, or raise InputError that says where that fails."""
+    surface, compartments = problem.surface, problem.compartments
+    names, open_ends = compartments.resolved, compartments.open_ends
+    try:
+        if surface.is_meridian:
+            return {name: mesh_section(surface, open_ends) for name in names}
+        from fem_crista.mesh.tetrahedra import mesh_compartments
+
+        return mesh_compartments(surface, compartments.outer, open_ends, names)
+    except RemeshingError as error:
+        near = "" if error.where is None else f" near {point_text(error.where)} nm"
+        raise InputError(
+            f"{problem.case.origin}: compartments: the {' and the '.join(names)} could not be "
+            f"meshed{near}. Sheets may touch or cross there, a piece may be inside out, or an end "
+            "may be too warped for a cap. Try a lower mesh.size or geometry.smoothing, mend the "
+            f"place, or set compartments.mixed = {list(names)}."
+        ) from None
+
+
+def add_volume_meshes(problem: Problem, share: Callable[[Callable[[], Any]], Any]) -> None:
+    """Give a problem the mesh of each resolved compartment, unless it has them already.
+
+    `share` calls a function on one MPI rank, and returns its result on all of them.
+    """
+    compartments = problem.compartments
+    if not compartments.resolved or problem.volume_meshes:
+        return
+    outer = compartments.outer.points if compartments.outer else ()
+    surface = problem.surface
+    inputs = surface.points, surface.cells, outer, compartments.resolved, compartments.open_ends
+
+    def cached() -> dict[str, VolumeMesh]:
+        """Return the meshes, from the cache if a sweep or a fit has made them already."""
+        return get_or_create(
+            "volumes",
+            matches=lambda entry: all(map(np.array_equal, entry.inputs, inputs)),
+            create=lambda: _Cached(inputs, _mesh(problem)),
+        ).meshes
+
+    problem.volume_meshes.update(share(cached))
+
+
+def volume_mesh_state(problem: Problem) -> State:
+    """Return the volume meshes for a checkpoint, since another processor would make others."""
+    return {
+        f"{_PREFIX}{name}.{key}": array
+        for name, mesh in problem.volume_meshes.items()
+        for key, array in mesh.state().items()
+    }
+
+
+def restore_volume_meshes(problem: Problem, state: State) -> None:
+    """Give a problem the volume meshes that a checkpoint holds, under whichever model's name."""
+    stored = {key.partition(_PREFIX)[2]: array for key, array in state.items() if _PREFIX in key}
+    for name in problem.compartments.resolved if stored else ():
+        problem.volume_meshes[name] = VolumeMesh.restored(under(f"{name}.", stored))
