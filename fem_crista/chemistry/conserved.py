@@ -39,7 +39,10 @@ def conserved_sums(case: Case) -> list[dict[Reactant, int]]:
     """
     reactions = network(case)
     reactants = [*reactions.free_solutes, *reactions.all_states]
-    laws = list(null_space(_changes(case, reactions), reactants).values())
+    # Without the states that follow from the proteins' own totals, each further sum has a solute.
+    others = [*reactions.independent_states, *reactions.free_solutes]
+    laws = [*reactions.local_totals.values()][::-1]
+    laws += null_space(_changes(case, reactions), others).values()
     for index in [*range(len(laws))] * 2:
         laws[index] = _without_negative_weights(laws[index], laws[:index] + laws[index + 1 :])
     sums = []

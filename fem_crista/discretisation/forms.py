@@ -93,6 +93,7 @@ def residuals(state: UflState) -> list[ufl.Form]:
                 forms += balance(state, unknown)
     forms += [form for term in state.terms for form in term.equations(state)]
     forms += _integral_equations(state)
+    forms = [form for form in forms if form.arguments()]  # a reaction of zero has none
     spaces = [function.function_space for function in functions.values()]
     by_space = [
         sum(form for form in forms if form.arguments()[0].ufl_function_space() == space)

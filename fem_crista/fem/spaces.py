@@ -46,7 +46,9 @@ def tag_facets(mesh: dolfinx.mesh.Mesh, facets: Indices) -> dolfinx.mesh.MeshTag
     ]
     wanted = set(map(frozenset, facets.tolist()))
     is_tagged = np.array([frozenset(row) in wanted for row in nodes.tolist()], dtype=bool)
-    return dolfinx.mesh.meshtags(mesh, dimension, exterior[is_tagged], np.ones(is_tagged.sum(), np.int32))
+    return dolfinx.mesh.meshtags(
+        mesh, dimension, exterior[is_tagged], np.ones(is_tagged.sum(), np.int32)
+    )
 
 
 class DofNumbering:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.isotropic import RemeshingError
+from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.triangles import Mask, Triangles, components, dot
 
 # Face k of a tetrahedron lies opposite its vertex k.

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import FlatLocator
+from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
@@ -23,14 +24,6 @@ _GRADATION = 0.35  # the most that the size grows per unit of distance
 _SMOOTHING_STEP = 0.6  # the share of the way to its target that a vertex moves in one sweep
 _GOOD_QUALITY = 0.6  # down to which smoothing may worsen a face
 _MIN_QUALITY = 0.05  # faces that are worse than this pull no harder for it
-
-
-class RemeshingError(RuntimeError):
-    """No valid mesh was found. `where` is the worst place, or several, if any is known."""
-
-    def __init__(self, where: Floats | None = None) -> None:
-        super().__init__("remeshing failed")
-        self.where = where
 
 
 def limit_size_gradation(mesh: Triangles, sizes: Floats) -> Floats:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.isotropic import RemeshingError
 from fem_crista.mesh.meridian import self_crossing
+from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 

@@ -13,9 +13,9 @@ import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.conforming_delaunay import ConformingMesh, conforming_tetrahedra
-from fem_crista.mesh.isotropic import RemeshingError
 from fem_crista.mesh.measures import node_normals
 from fem_crista.mesh.polygons import fill_polygon, polygon_crossing
+from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface

@@ -44,7 +44,7 @@ class Reactions(ModelTerm):
 
     @property
     def guarantees(self) -> Guarantees:
-        is_plain = not may_be_multistable(self.problem.case)
+        is_plain = not may_be_multistable(self.problem.network)
         return replace(FIELDS_ALONE, unique_steady_state=is_plain, repeatable_steady_state=is_plain)
 
     def check(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import State, under
 from fem_crista.importing.import_cache import get_or_create
-from fem_crista.mesh.isotropic import RemeshingError
+from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.sections import mesh_section
 from fem_crista.mesh.triangles import point_text
 from fem_crista.mesh.volume_mesh import VolumeMesh

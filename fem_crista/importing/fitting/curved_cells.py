@@ -10,7 +10,7 @@ from fem_crista.importing.repair import face_removal
 from fem_crista.importing.repair.holes import fill_holes, laplacian_smooth
 from fem_crista.importing.smoothing import boundaries
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
-from fem_crista.mesh.isotropic import RemeshingError
+from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Mask, Triangles
 
