@@ -33,7 +33,8 @@ def measure_correction(
     Args:
         functions: They hold the present iterate, and the state before the step.
         corrections: This rank's own part of the correction, for each function of unknowns.
-        guess: This rank's array of the nodal unknowns' first guess, if `from_guess` is wanted.
+        guess: This rank's array of the nodal unknowns' first guess. With None, `from_guess`
+            is the whole change.
     """
     holders, rows = functions.unknowns, []
     previous = holders.previous()
@@ -51,7 +52,7 @@ def measure_correction(
         if unknown.is_fraction:
             correction = unknown.for_error_norm(now) - after
         change = after - unknown.for_error_norm(past)
-        from_guess = 0.0 if guess is None else after - guessed
+        from_guess = change if guess is None else after - guessed
         rows.append([np.abs(x).max(initial=0) for x in (correction, change, after, from_guess)])
     return CorrectionSizes(*np.max(functions.spaces.comm.allgather(rows), axis=0).T)
 

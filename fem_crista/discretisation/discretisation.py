@@ -16,23 +16,26 @@ from fem_crista.discretisation import forms
 from fem_crista.discretisation.blocks import blocks_in_order, uses_blocks
 from fem_crista.discretisation.convergence import measure_correction, tight_tolerance
 from fem_crista.discretisation.diagnostics import Diagnostics
-from fem_crista.discretisation.domain_forms import DomainState, domain_residuals
+from fem_crista.discretisation.domain_forms import DomainState, domain_residual, split_residual
 from fem_crista.discretisation.functions import Functions
 from fem_crista.discretisation.inexact_newton import ConservationCorrection, InexactNewtonTolerance
 from fem_crista.discretisation.initial_state import ConsistentStates
 from fem_crista.discretisation.mouth_ties import mouth_entries, mouth_ties
+from fem_crista.discretisation.pools import PoolCorrection, Pools
 from fem_crista.discretisation.state import UflState
 from fem_crista.discretisation.stiffness_check import check_stiffness
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices, State
 from fem_crista.mesh.measures import exact_samples, node_means
 from fem_crista.problem.problem import Problem
-from fem_crista.solvers.jacobian_factors import Block
+from fem_crista.problem.shortcuts import allows_multigrid
+from fem_crista.solvers.jacobian_factors import Block, user_chose_solver
+from fem_crista.solvers.multigrid import LocalRows
 from fem_crista.solvers.newton import Newton
 from fem_crista.solvers.system import System
 from fem_crista.solvers.time_stepper import StepFailed
 from fem_crista.terms.solution import Values
-from fem_crista.terms.unknowns import SHAPE
+from fem_crista.terms.unknowns import SHAPE, SITES
 
 # The iterations that cost as much as a new Jacobian. That is cheap on a curve, and beside the
 # residual of nonlinear reactions on a rigid shape.
@@ -44,6 +47,7 @@ _LONG_STEP = 100
 # A power of two, so that a state less itself is exactly nothing. It lifts the damping far above
 # the stiffness's round-off.
 _LARGE_RATE = 2.0**60
+_SMALL_RISE = 1e-3  # of stored numbers, for a finite difference
 _AT_POLE = 0.25  # the share of a singular pole's curvature that limits its displacement
 
 
@@ -107,11 +111,17 @@ class Discretisation:
         self._consistent = ConsistentStates(self._state, self.diagnostics)
         self.newton = self._create_newton(reference)
         self.newton.damped_rows = self._exponential_rows()
+        if allows_multigrid(problem) and not user_chose_solver():
+            self.newton.local_rows = self._rows_of_states()
         self.may_solve_inexactly = True
         self._inexact = InexactNewtonTolerance(problem)
         self._conservation = ConservationCorrection(functions, self._forms)
+        self._pool_correction: PoolCorrection | None = None
         self._linearised_at: State = {}
         self.set_reference(reference)
+        if allows_multigrid(problem):
+            capacities = self.pool_capacities(self._consistent.uniform_state(reference).flat)
+            self._pool_correction = PoolCorrection(self.pools, self.newton.system, capacities)
 
     def _create_newton(self, reference: Reference) -> Newton:
         """Return Newton's method for the residual, set up for what a new Jacobian costs."""
@@ -119,11 +129,14 @@ class Discretisation:
         is_cheap = reference.surface.is_meridian or not (problem.moves or self.has_linear_reactions)
         is_cheap &= not problem.volume_meshes
         lag = _CHEAP_JACOBIAN_LAG if is_cheap else _COSTLY_JACOBIAN_LAG
-        residuals = self._forms + [
-            f for each in self._domain_states for f in domain_residuals(each)
-        ]
+        further = [(each, f) for each in self._domain_states for f in each.domain.functions]
+        residuals = self._forms + [domain_residual(*each) for each in further]
+        splits = {}
+        if allows_multigrid(problem):
+            found = enumerate((split_residual(*each) for each in further), len(self._forms))
+            splits = {number: split for number, split in found if split}
         ties = holders.ties(self.mouth_ties)
-        newton = Newton(System(residuals, holders.solved_for, holders.bcs, ties), lag)
+        newton = Newton(System(residuals, holders.solved_for, holders.bcs, ties, splits), lag)
         if not problem.case.time.steady:
             newton.likely_solves = 2.0 * (schedule(problem.case).steps or 0)
         return newton
@@ -134,6 +147,12 @@ class Discretisation:
         for name, unknown in self.problem.unknowns.items():
             marks[name][...] = unknown.solver.is_exponent and not unknown.is_fraction
         return np.flatnonzero(self.to_vector(marks))
+
+    def _rows_of_states(self) -> LocalRows:
+        """Return this rank's rows of the proteins' states, which lie site by site."""
+        marks = self.layout.unpack()
+        marks.spaces.get(SITES, np.zeros(0))[...] = 1
+        return LocalRows(np.flatnonzero(self.to_vector(marks)), self.layout.columns.get(SITES) or 1)
 
     @functools.cached_property
     def has_linear_reactions(self) -> bool:
@@ -247,6 +266,17 @@ class Discretisation:
         rows = self.functions.spaces.numbering(now).gather(local_rows)
         return rows[:, self.layout.indices[name][1]].astype(np.int64)
 
+    @functools.cached_property
+    def pools(self) -> Pools:
+        """The balanced fields, each split into its connected regions."""
+        return Pools(self.functions, self.mouth_ties, self.newton.system)
+
+    def pool_capacities(self, flat: Floats) -> Floats:
+        """Return the derivative of each pool's amount by a uniform rise of its stored numbers."""
+        raised = flat + _SMALL_RISE * (self.pools.of_entry >= 0)
+        stored = self.residual(raised, flat, 1.0, _LARGE_RATE) / _LARGE_RATE
+        return self.pools.sums(stored) / _SMALL_RISE
+
     # --- One step ---
 
     @functools.cached_property
@@ -292,7 +322,11 @@ class Discretisation:
         is_safe = self._inexact.share > 0 and self.problem.anchored and not settings.drag
         is_inexact = self.may_solve_inexactly and is_safe
         self._inexact.begin_step()
-        first = functions.unknowns.now["nodes"].x.array.copy() if is_inexact else None
+        first = (
+            functions.unknowns.now["nodes"].x.array.copy()
+            if is_inexact and "nodes" in functions.unknowns.now
+            else None
+        )
 
         def norm(correction: Floats) -> tuple[Floats, Floats]:
             """Return the size of a correction for each judged unknown, and what is allowed."""
@@ -303,13 +337,23 @@ class Discretisation:
 
         try:
             self.newton.solve(norm, self._note_linearisation, self.check_stiffness, not is_inexact)
-            if is_inexact:
-                self._conservation.apply()
+            if is_inexact and not self._restore_balances(settings):
+                is_inexact = False
+                self.newton.solve(norm, self._note_linearisation, self.check_stiffness)
             self.check_stiffness()
         except StepFailed:
             self.newton.jacobian_outdated = True
             raise
         return functions.unknowns.collect().flat
+
+    def _restore_balances(self, settings: StepSettings) -> bool:
+        """Make each total balance after an inexact solve, and return whether that has worked."""
+        if self._pool_correction is None:
+            self._conservation.apply()
+            return True
+        if not self._linearised_at:  # it has only borrowed the factors of another
+            return False
+        return self._pool_correction.apply(settings.bdf[0] - self._linearised_at["rates"][0])
 
     def linear_response(self, past: Sequence[Floats], settings: StepSettings) -> Floats:
         """Return the state after the first Newton update of a step. It may not be finite."""
@@ -385,6 +429,8 @@ class Discretisation:
     def _note_linearisation(self) -> None:
         """Remember the state and the step at which a Jacobian is about to be made."""
         functions = self.functions
+        if self._pool_correction:
+            self._pool_correction.forget_jacobian()
         self._linearised_at = {
             "now": functions.unknowns.collect().flat,
             "drive": np.array(functions.step.drive.value),

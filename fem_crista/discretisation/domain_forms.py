@@ -12,7 +12,9 @@ from dolfinx import fem
 from fem_crista.discretisation.domains import Domain, MappedFunction, SiteDomain, VolumeDomain
 from fem_crista.discretisation.unknown_functions import equation_scale
 from fem_crista.fem.jit_cache import compile_form
+from fem_crista.frames import Floats
 from fem_crista.problem.problem import Problem
+from fem_crista.solvers.system import SplitResidual
 from fem_crista.symbolic import Expr, Form, gross_rate
 
 
@@ -55,51 +57,75 @@ class DomainState:
         scale = self.constant(equation_scale(self.problem.unknowns[name], self.problem))
         return scale * holder.component(name, ufl.TestFunction(holder.now.function_space))
 
-    def lives_here(self, name: str) -> bool:
-        """Whether an unknown's own balance is on this domain, which so holds no mere copy of it."""
-        return name not in self._holders[name].copies
-
     @cached_property
     def rates(self) -> dict[str, dict[str, Expr]]:
         """For each of the domain's places, the sum of all terms' rates by unknown."""
         return {place: self.problem.rates_in(place, self) for place in self.domain.places}
 
 
-def _balance(state: DomainState, name: str) -> Iterator[Form]:
-    """Yield a domain's share of the conservation law of a concentration or a density c:
+def _transport(state: DomainState, name: str) -> Iterator[Form]:
+    """Yield d/dt ∫ c φ + ∫ D ∇c·∇φ for an unknown that lives on a domain. A site has no diffusion."""
+    domain, test, step = state.domain, state.test(name), state.domain.step
+    here, then = domain.places[0], [state, replace(state, age=1), replace(state, age=2)]
+    change = sum(step.bdf[age] * each[name] for age, each in enumerate(then))
+    yield domain.integral(here, step.time_scaling[name] * step.per_time * change * test)
+    if isinstance(domain, VolumeDomain):
+        diffusivity = state.constant(state.problem.unknowns[name].diffusivity)
+        grad = domain.calculus.grad
+        yield domain.integral(here, diffusivity * ufl.dot(grad(state[name]), grad(test)))
+
+
+def _sources(state: DomainState, name: str) -> Iterator[Form]:
+    """Yield − ∫ R φ − ∮ J φ, of an unknown's reactions R and of what enters through the mouth."""
+    for place, rates in state.rates.items():
+        if name in rates:
+            yield state.domain.integral(place, -rates[name] * state.test(name))
+
+
+def domain_residual(state: DomainState, function: MappedFunction) -> Form:
+    """Return the weak form of the conservation laws of one of a domain's functions:
 
         d/dt ∫ c φ + ∫ D ∇c·∇φ − ∫ R φ − ∮ J φ = 0
 
-    R are the reactions, and J is what enters through the mouth. A site has no diffusion. Of a copy
-    there is only R or J, which the ties add to the equation of the original.
+    A copy has only R or J, which the ties add to the equation of the original.
     """
-    domain, test, step = state.domain, state.test(name), state.domain.step
-    here = domain.places[0]
-    if state.lives_here(name):
-        then = [state, replace(state, age=1), replace(state, age=2)]
-        change = sum(step.bdf[age] * each[name] for age, each in enumerate(then))
-        yield domain.integral(here, step.time_scaling[name] * step.per_time * change * test)
-        if isinstance(domain, VolumeDomain):
-            diffusivity = state.constant(state.problem.unknowns[name].diffusivity)
-            grad = domain.calculus.grad
-            yield domain.integral(here, diffusivity * ufl.dot(grad(state[name]), grad(test)))
-    for place, rates in state.rates.items():
-        if name in rates:
-            yield domain.integral(place, -rates[name] * test)
+    own = [name for name in function.names if name not in function.copies]
+    parts = [part for name in own for part in _transport(state, name)]
+    parts += [part for name in function.names for part in _sources(state, name)]
+    # Copies that are only read have no equation here, but DOLFINx needs a block for them.
+    nothing = state.constant(0.0) * state.stored(function.names[0]) * state.test(function.names[0])
+    return sum(parts) if parts else state.domain.integral(state.domain.places[0], nothing)
 
 
-def domain_residuals(state: DomainState) -> list[Form]:
-    """Return the weak form of a domain's equations, as one form for each of its functions."""
-    residuals = []
-    for function in state.domain.functions:
-        parts = [part for name in function.names for part in _balance(state, name)]
-        # Copies that are only read have no equation here, but DOLFINx needs a block for them.
-        name = function.names[0]
-        nothing = state.constant(0.0) * state.stored(name) * state.test(name)
-        residuals.append(
-            sum(parts) if parts else state.domain.integral(state.domain.places[0], nothing)
-        )
-    return residuals
+def split_residual(state: DomainState, function: MappedFunction) -> SplitResidual | None:
+    """Return the residual of a field in a volume with its transport as products of matrices.
+
+    The mass and the stiffness matrix are assembled once, as the derivatives of `_transport`. The
+    result is None for a function whose transport is not linear in what it stores.
+    """
+    name, step = function.names[0], state.domain.step
+    field = state.problem.unknowns[name]
+    if function.copies or not field.is_in_volume or field.is_logarithmic:
+        return None
+    storage, diffusion = _transport(state, name)
+    step.bdf.value[0] = 1  # each step sets its own
+    mass, stiffness = (
+        fem.assemble_matrix(compile_form(ufl.derivative(form, function.now)))
+        .to_scipy(ghosted=True)
+        .copy()
+        for form in (storage, diffusion)
+    )
+    mass.eliminate_zeros()
+
+    def add_transport(residual: Floats) -> None:
+        """Add the time derivative and the diffusion of the loaded state."""
+        now, before, earlier = (each.x.array for each in (function.now, *function.past))
+        # The weights add up to zero, and so do the stiffness's rows. Differences save round-off.
+        change = step.bdf.value[1] * (before - now) + step.bdf.value[2] * (earlier - now)
+        residual += step.time_scaling[name].value * (mass @ change) + stiffness @ (now - now[:1])
+
+    sources = list(_sources(state, name))
+    return SplitResidual(sum(sources) if sources else None, add_transport)
 
 
 class DomainTotals:
@@ -110,7 +136,7 @@ class DomainTotals:
         domain, problem = state.domain, state.problem
         parts: list[tuple[str, str, Expr]] = []  # each a total's name, a place, and a density
         for function in domain.functions:
-            own = filter(state.lives_here, function.names)
+            own = [name for name in function.names if name not in function.copies]
             parts += [(f"{name} amount", domain.places[0], state[name]) for name in own]
         for place, rates in state.rates.items():
             parts += [(f"{name} net", place, rate) for name, rate in rates.items()]

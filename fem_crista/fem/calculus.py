@@ -182,10 +182,11 @@ class VolumeCalculus:
         position = ufl.SpatialCoordinate(mesh)
         is_section = position.ufl_shape == (2,)
         self._weight = 2 * math.pi * position[0] if is_section else 1
-        # That is exact for the mass matrix on straight cells.
-        degree = 5 if is_section else 2
-        self._dx = ufl.dx(domain=mesh, degree=degree)
-        self._ds = ufl.Measure("ds", mesh, 1, {"quadrature_degree": degree}, mouth)
+        # Linear elements lump their masses on the vertices, so that no front undershoots zero.
+        rule = {"quadrature_degree": 1, "quadrature_rule": "vertex"}
+        rule = {"quadrature_degree": 5} if is_section else rule
+        self._dx = ufl.Measure("dx", mesh, metadata=rule)
+        self._ds = ufl.Measure("ds", mesh, 1, rule, mouth)
 
     def integral(self, density: Expr) -> ufl.Form:
         """Return the integral ∫ density dV over the compartment."""

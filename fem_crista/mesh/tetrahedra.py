@@ -105,7 +105,8 @@ def _with_inner_points(points: Floats, cells: Indices, sizes: Floats) -> tuple[F
     mmg["metric"] = np.ascontiguousarray(sizes[:, None])
     try:
         with signal_handlers_kept(), silenced():
-            mmg.remesh(verbose=-1, nosurf=1, nosizreq=1, hgrad=-1, hgradreq=-1)
+            # Without nofem, Mmg first splits every cell that spans a gap, at eight times the cost.
+            mmg.remesh(verbose=-1, nosurf=1, nofem=1, nosizreq=1, hgrad=-1, hgradreq=-1)
     except RuntimeError as error:
         raise RemeshingError from error
     refined = mmg.get_vertices()

@@ -82,7 +82,7 @@ class Reactions(ModelTerm):
                 "1/nm^2",
                 space=SITES,
                 evolves=True,
-                balance=Balance(),
+                balance=Balance(resting_amount=self._peak_density(state)),
                 solver=SolverSettings(accuracy=EVOLVING),
                 totals_as=("", BALANCE_ERROR),
             )

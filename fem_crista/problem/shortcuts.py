@@ -10,6 +10,8 @@ from fem_crista.problem.problem import Problem
 
 # On fewer triangles than this, a step is cheap anyway.
 LEAST_TRIANGLES = 1000
+# With fewer values than this in the tetrahedra, LU factors are quicker than multigrid.
+LEAST_FOR_MULTIGRID = 20_000
 # The viscous resistance to a change of shape over the scaffold's, up to which the blocks converge
 # fast enough to pay.
 _MOST_FRICTION = 0.11
@@ -57,6 +59,9 @@ def inexact_share(problem: Problem) -> float:
 
     It is 0, for a solve to near round-off, if anything that is conserved would otherwise drift.
     """
+    share = min(_INEXACT_SHARE, problem.case.time.tolerance or 1.0)
+    if allows_multigrid(problem):
+        return share  # each pool's balance is restored, however nonlinear that is
     if not _may_take_shortcuts(problem):
         return 0.0
     for unknown in problem.unknowns.values():
@@ -64,4 +69,17 @@ def inexact_share(problem: Problem) -> float:
         is_corrected = unknown.space == "nodes" or (unknown.space == "global" and block == "flow")
         if unknown.solver.is_exponent or not block or not is_corrected:
             return 0.0
-    return min(_INEXACT_SHARE, problem.case.time.tolerance or 1.0)
+    return share
+
+
+def allows_multigrid(problem: Problem) -> bool:
+    """Whether a run in time has so many values in tetrahedra that algebraic multigrid pays.
+
+    The last steps towards a steady state are nearly singular in what is conserved. A rough solve
+    could lose those amounts unseen, so a steady run always has LU factors.
+    """
+    if problem.case.time.steady or problem.surface.is_meridian:
+        return False
+    in_volumes = [field for field in problem.compartment_fields if field.is_in_volume]
+    values = sum(len(problem.volume_meshes[field.space].points) for field in in_volumes)
+    return values >= LEAST_FOR_MULTIGRID

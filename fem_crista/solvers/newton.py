@@ -8,7 +8,7 @@ when the iteration is too slow, or when the caller asks for one.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import scipy
@@ -18,6 +18,7 @@ from fem_crista.frames import Floats
 from fem_crista.solvers.direct_solver import OPTIONS_PREFIX, petsc_options
 from fem_crista.solvers.jacobian import with_added_entries
 from fem_crista.solvers.jacobian_factors import Block, BlockGaussSeidel, Factors, MonolithicLU
+from fem_crista.solvers.multigrid import LocalRows, Multigrid
 from fem_crista.solvers.system import System
 from fem_crista.solvers.time_stepper import StepFailed
 
@@ -85,6 +86,8 @@ class Newton:
         nonlocal_residual: A term to add to the forms, or None.
         blocks: The blocks of rows for a block Gauss–Seidel sweep in place of one LU factorisation.
             If there are none, the next Jacobian is factorised whole.
+        local_rows: The rows to eliminate before algebraic multigrid solves for the others. With
+            None, that method is not used.
         likely_solves: How many linear solves the next block factors are likely to serve.
         damped_rows: The entries of a solver vector whose corrections are damped by arcsinh.
             Where the equations are exponential in an unknown, a large correction overshoots by far.
@@ -110,11 +113,12 @@ class Newton:
         self._factorised_matrix: PETSc.Mat | None = None  # of monolithic factors, which need it
         self._borrowed_factors: Factors | None = None
         self._solves_with_factors = 0
-        self._blocks_have_failed = False
+        self._needs_monolithic_lu = False
 
         self.jacobian_outdated = True
         self.nonlocal_residual: NonlocalResidual | None = None
         self.blocks: Mapping[str, Block] = {}
+        self.local_rows: LocalRows | None = None
         self.likely_solves = 0.0
         self.damped_rows = np.zeros(0, int)
         self.extra_iterations = 0
@@ -179,10 +183,10 @@ class Newton:
     def update_jacobian(self) -> None:
         """Assemble the Jacobian at the present values of the unknowns, and set up its factors.
 
-        The factors are block factors if `blocks` is set, and else monolithic. A Jacobian that is
-        not finite gets none. The factorisation itself takes place at the first linear solve.
+        The factors are block factors if `blocks` is set, multigrid if `local_rows` is, and else
+        monolithic. A Jacobian that is not finite gets none.
         """
-        if self.blocks or self._factorised_matrix is None:
+        if self.blocks or isinstance(self._factors, BlockGaussSeidel):
             self._destroy_factors()  # first, so that they and the matrix never need memory together
         if self._solves_with_factors:
             self.likely_solves = min(self.likely_solves, self._solves_with_factors)
@@ -193,14 +197,19 @@ class Newton:
         self._borrowed_factors = None
         # After an overflow MUMPS would search for pivots a hundred times as long, and in vain.
         is_finite = math.isfinite(matrix.norm())
+        is_iterative = isinstance(self._factors, Multigrid) and not self._needs_monolithic_lu
+        if is_finite and is_iterative and cast(Multigrid, self._factors).try_update(matrix):
+            return
         if matrix is not self._factorised_matrix or not is_finite:
             self._destroy_factors()
         if not is_finite:
             return
-        if self.blocks and not self._blocks_have_failed:
+        if self.blocks and not self._needs_monolithic_lu:
             self.system.jacobian.release(matrix)
             self._factors = BlockGaussSeidel(matrix, self.blocks, self.likely_solves)
             matrix.destroy()
+        elif self.local_rows and not self._needs_monolithic_lu:
+            self._factors = Multigrid(matrix, self.local_rows)
         elif self._factors is None:  # existing monolithic factors notice the matrix's new entries
             self._factors = MonolithicLU(matrix)
             self._factorised_matrix = matrix
@@ -223,10 +232,10 @@ class Newton:
         else:
             is_solved = factors.try_solve(self.residual(), correction)
             self._solves_with_factors += 1
-            blocks_failed = not is_solved and isinstance(factors, BlockGaussSeidel)
-            if blocks_failed and math.isfinite(self._residual.norm()):
-                # A block may be singular, or need more pivoting, where the whole matrix is sound.
-                self._blocks_have_failed = True
+            shortcut_failed = not is_solved and not isinstance(factors, MonolithicLU)
+            if shortcut_failed and math.isfinite(self._residual.norm()):
+                # A block may be singular, or multigrid may stall, where the whole matrix is sound.
+                self._needs_monolithic_lu = True
                 self.jacobian_outdated = True
                 self._compute_correction(x, correction, before_jacobian)
                 return

@@ -1,7 +1,8 @@
 """A system of residual forms and their unknown functions, as one vector and one matrix."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -28,6 +29,18 @@ def owned_size(function: fem.Function) -> int:
     return int(dofmap.index_map.size_local * dofmap.index_map_bs)
 
 
+class SplitResidual(NamedTuple):
+    """A residual that is quicker to find as a sum of two parts than by assembling its form.
+
+    Attributes:
+        rest: The form of the one part, or None if there is none.
+        add_other: Adds the other part, over this rank's cells, to a function's local array.
+    """
+
+    rest: ufl.Form | None
+    add_other: Callable[[Floats], None]
+
+
 class System:
     """The equations residuals = 0, assembled by DOLFINx. The forms are compiled at first use.
 
@@ -45,12 +58,15 @@ class System:
         residuals: Sequence[ufl.Form],
         unknowns: Sequence[fem.Function],
         bcs: Sequence[fem.DirichletBC],
-        ties: Ties | None = None,
+        ties: Ties | None,
+        splits: Mapping[int, SplitResidual],
     ) -> None:
         """Take one linear form for each unknown function. The functions may lie on several meshes.
 
-        The Dirichlet conditions `bcs` must hold in the functions already.
+        The Dirichlet conditions `bcs` must hold in the functions already. `splits` has, by the
+        number of its function, any residual that is not to be assembled whole.
         """
+        self._splits = splits
         self._residuals, self._unknowns, self._bcs, self._ties = residuals, unknowns, bcs, ties
         self._fixed_dofs = [_fixed_dofs(unknown, bcs) for unknown in unknowns]
         self._residual_parts = [fem.create_vector(unknown.function_space) for unknown in unknowns]
@@ -59,9 +75,18 @@ class System:
         self.local_size = int(ties.is_free.sum()) if ties else sum(self.owned_sizes)
 
     @functools.cached_property
-    def _residual_forms(self) -> list[fem.Form]:
-        """The compiled residual of each unknown."""
-        return [compile_form(residual) for residual in self._residuals]
+    def _residual_forms(self) -> list[fem.Form | None]:
+        """The compiled residual of each unknown, less what a split finds otherwise."""
+        forms = dict(enumerate(self._residuals)) | {n: s.rest for n, s in self._splits.items()}
+        return [None if form is None else compile_form(form) for form in forms.values()]
+
+    def _assemble(self, number: int, array: Floats) -> None:
+        """Write one function's residual over this rank's cells into its local array."""
+        array[:] = 0
+        if (form := self._residual_forms[number]) is not None:
+            fem.assemble_vector(array, form)
+        if number in self._splits:
+            self._splits[number].add_other(array)
 
     @functools.cached_property
     def jacobian(self) -> Jacobian:
@@ -107,9 +132,8 @@ class System:
         It is zero in the Dirichlet rows.
         """
         parts = self._residual_parts
-        for form, part, fixed in zip(self._residual_forms, parts, self._fixed_dofs, strict=True):
-            part.array[:] = 0
-            fem.assemble_vector(part.array, form)
+        for number, (part, fixed) in enumerate(zip(parts, self._fixed_dofs, strict=True)):
+            self._assemble(number, part.array)
             part.array[fixed] = 0
             part.scatter_reverse(InsertMode.add)
         owned = self._owned([part.array for part in parts])
@@ -120,4 +144,6 @@ class System:
 
         Those rows hold the reactions, such as the flux out through an end where a field is fixed.
         """
-        return fem.assemble_vector(self._residual_forms[number]).array
+        array = np.empty(len(self._unknowns[number].x.array))
+        self._assemble(number, array)
+        return array
