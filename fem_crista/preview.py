@@ -12,6 +12,8 @@ from fem_crista.case.model_kinds import is_paper_model
 from fem_crista.case.resources import ResourceEstimate, estimate_resources
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
+from fem_crista.chemistry.conserved import conserved_sums, sum_text
+from fem_crista.chemistry.cycles import driven_cycles
 from fem_crista.physics.acidity import buffer_capacity
 from fem_crista.physics.energetics import Energetics
 from fem_crista.physics.gaussian_rigidity import GaussianRigidity
@@ -20,6 +22,8 @@ from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.problem.shortcuts import expects_blocks
+from fem_crista.problem.solute_lengths import solute_lengths
+from fem_crista.problem.volume_meshes import volume_values
 from fem_crista.terms.formulas.checks import formula_warnings, unit_warnings
 from fem_crista.terms.formulas.dimensions import Certainty
 
@@ -180,6 +184,31 @@ def _energetics_rows(problem: Problem) -> Rows:
     return rows
 
 
+def _compartment_rows(problem: Problem) -> Rows:
+    """Return the rows for each compartment's kind and size, and for the lumen's mouth."""
+    compartments = problem.compartments
+    rows = [
+        (name, f"{'resolved' if name in compartments.resolved else 'mixed'}, {volume:.4g} nm³")
+        for name, volume in compartments.volumes.items()
+    ]
+    if "lumen" in compartments.volumes:
+        parts = [*compartments.open_ends, *["the outer membrane"] * bool(compartments.outer)]
+        mouth = f"{compartments.mouth_area:.4g} nm², at {', '.join(parts)}"
+        rows.append(("mouth", mouth if parts else "none: the lumen is sealed"))
+    return rows
+
+
+def _reaction_rows(problem: Problem) -> Rows:
+    """Return the rows for the proteins' numbers, the conserved sums and the solutes' lengths."""
+    case, totals = problem.case, problem.distributions.totals
+    rows = [(p.name, f"{totals[p.column('proteins')]:.4g} molecules") for p in case.proteins]
+    rows += [("conserved", sum_text(weights)) for weights in conserved_sums(case)]
+    if case.reactions and not driven_cycles(case):
+        rows.append(("closed cycles", "none breaks thermodynamics"))
+    lengths = solute_lengths(problem)
+    return rows + [(each.name.removeprefix("the "), f"{each.value:.3g} nm") for each in lengths]
+
+
 def _term_rows(problem: Problem) -> Rows:
     """Return a row that lists the tables of the user's own terms, if the case has any."""
     tables = ", ".join(f"[{table}]" for table in problem.formulas)
@@ -218,10 +247,12 @@ def preview(case: Case) -> Preview:
         *(_membrane_rows(problem) if problem.moves else []),
         *_proton_rows(problem),
         *_energetics_rows(problem),
+        *_compartment_rows(problem),
+        *_reaction_rows(problem),
         *_term_rows(problem),
         *_time_rows(case),
         *_mesh_rows(problem),
     ]
-    resources = estimate_resources(case, cells, expects_blocks(problem))
+    resources = estimate_resources(case, cells, expects_blocks(problem), volume_values(problem))
     warnings = [*setup_warnings(problem), *unit_warnings(problem.formulas, Certainty.POSSIBLE)]
     return Preview(problem.case, cells, values, warnings, resources)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_crista import results
+from fem_crista.case.model_kinds import has_compartments
 from fem_crista.case.schema import Case, law_name, with_law
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
@@ -18,6 +19,7 @@ from fem_crista.laws import Law
 from fem_crista.parallel import on_root
 from fem_crista.plotting.background import BackgroundFigure, background_figure
 from fem_crista.plotting.run_figures import draw_figures, draw_unconverged_shape
+from fem_crista.problem.volume_meshes import stored_volume_meshes
 from fem_crista.results.checkpoint import (
     Checkpoint,
     Fingerprint,
@@ -87,7 +89,8 @@ def run(
 
         comm = comm or MPI.COMM_WORLD
         out = stack.enter_context(claim(folder, force, resume, comm, input_files(case)))
-        on_root(comm, lambda: out.check(results.RUN_FILES))
+        names = results.RUN_FILES + results.VOLUME_FILES * has_compartments(case)
+        on_root(comm, lambda: out.check(names))
         given = on_root(comm, lambda: fingerprint(case))
         checkpoint = None
         if resume:
@@ -98,7 +101,8 @@ def run(
                 if is_outdated(case, int(earlier.get("versions", {}).get("revision", 0))):
                     earlier["warnings"].append(_OUTDATED)
                 return earlier
-            on_root(comm, lambda: require_extent(out.folder, checkpoint.extent))
+            resolved = stored_volume_meshes(checkpoint.state)
+            on_root(comm, lambda: require_extent(out.folder, checkpoint.extent, resolved))
         simulation = Simulation(case, comm, checkpoint.state if checkpoint else None)
         job = _Job(simulation, comm, out, given, checkpoint)
         stack.enter_context(closing(job))
@@ -121,7 +125,10 @@ def _checkpoint_to_resume(out: Claim, case: Case, given: Fingerprint) -> Checkpo
     """
     files = set(out.files())
     if results.CHECKPOINT not in files:
-        if files - {*results.RUN_FILES} or read_summary(out.folder).get("status") == "done":
+        if (
+            files - {*results.RUN_FILES, *results.VOLUME_FILES}
+            or read_summary(out.folder).get("status") == "done"
+        ):
             raise InputError(
                 f"{out.folder} holds a result with no {results.CHECKPOINT}, so there is nothing "
                 "to resume. Choose another folder with -o, or use --force to replace it."

@@ -21,7 +21,7 @@ from fem_crista.parallel import root_broadcaster
 from fem_crista.preview import setup_warnings
 from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
-from fem_crista.problem.volume_meshes import restore_volume_meshes
+from fem_crista.problem.volume_meshes import stored_volume_meshes
 from fem_crista.summary import Extremes, headline_values, validity_warnings
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ class Simulation:
         if state and "extremes.volume_nm3" in state and not self._problem.encloses_volume:
             self._problem = replace(self._problem, history_has_volume=True)
             self._problem.warnings.append(_MEANINGLESS_VOLUME)
-        restore_volume_meshes(self._problem, state or {})
+        self._problem.volume_meshes.update(stored_volume_meshes(state or {}))
         self.case = self._problem.case
         self._drive, self._comm = waveform(case), comm
         # Importing the solvers starts MPI, which a case that is refused should not wait for.

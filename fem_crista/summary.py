@@ -7,10 +7,14 @@ import numpy as np
 
 from fem_crista.case.acidity import has_ph
 from fem_crista.case.material import material, tube_radius
-from fem_crista.case.model_kinds import is_paper_model, model_kind
+from fem_crista.case.model_kinds import has_compartments, is_paper_model, model_kind
+from fem_crista.chemistry.outputs import (
+    concentration_name,
+    count_name,
+    measurable_names,
+    volume_name,
+)
 from fem_crista.physics.protons import Protons
-from fem_crista.physics.reactions import count_name
-from fem_crista.physics.solutes import export_name, output_name
 from fem_crista.problem.problem import Problem
 
 # The measures of which the summary gives the largest value over the run, the least, or the last.
@@ -34,6 +38,7 @@ _POTENTIALS = "potential_min_mV", "potential_max_mV"  # among several sealed mem
 _FINAL_PARTS = ("_multiplier_", "_force_", "energy_pN_nm")
 # Where "small" ends, for u/R and for h/H.
 SMALL = 0.1
+_IMBALANCE = 1e-6  # a balance error that earns a warning
 TRY_NONLINEAR = 'These are the linear model\'s numbers; mechanics = "nonlinear" may give others.'
 
 
@@ -66,13 +71,11 @@ class Extremes:
             self.low[key], self.high[key] = float(low), float(high)
 
 
-def compartment_outputs(problem: Problem) -> list[str]:
-    """Return the names of the measures of the solutes, the reactions and the lumen's protons."""
-    network, names = problem.network, ["ph_lumen_mean"]
-    names += [output_name(solute, "_mean") for solute in network.solutes]
-    names += map(export_name, problem.case.solutes)
-    names += [f"{step.name}_per_s" for step in network.steps if step.name]
-    names += [f"{compartment}_volume_nm3" for compartment in problem.compartments.volumes]
+def _compartment_outputs(problem: Problem) -> list[str]:
+    """Return the names of the measures of the solutes, the reactions and the compartments."""
+    network, names = problem.network, measurable_names(problem.case)
+    names += [concentration_name(solute, "_mean") for solute in network.solutes]
+    names += map(volume_name, problem.compartments.volumes)
     return names + [
         count_name(p, state) for p, states in network.states.items() for state in states
     ]
@@ -96,7 +99,7 @@ def headline_values(
             largest += [field.output("_max"), field.total_names[1]]
             smallest.append(field.output("_min"))
             last.append(field.total_names[0])
-    last += compartment_outputs(problem)
+    last += _compartment_outputs(problem)
     balance_errors = []
     for species in problem.case.species:
         last += [f"{species.output}_{end}" for end in ("min", "max")]
@@ -180,4 +183,11 @@ def validity_warnings(problem: Problem, extremes: Extremes) -> list[str]:
         if any(species.is_mobile for species in case.species):
             cause += " and species"
         warnings.append(f"{cause} drive the tension σ negative, down to {tension / 1e3:.3g} N/m.")
+    errors = {key: error for key, error in extremes.high.items() if key.endswith("_balance_error")}
+    if has_compartments(case) and max(errors.values(), default=0) > _IMBALANCE:
+        key = max(errors, key=lambda key: errors[key])
+        warnings.append(
+            f"{key} is {errors[key]:.2g}, so round-off has spoilt that balance. Some rates may be "
+            "too far apart. Slow the fastest, or mix a compartment whose diffusion is very fast."
+        )
     return warnings + _proton_warnings(problem, extremes)

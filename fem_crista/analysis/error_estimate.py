@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from fem_crista import results
-from fem_crista.case.model_kinds import model_kind
+from fem_crista.case.model_kinds import has_compartments, model_kind
 from fem_crista.case.placements import unscaled_placements
 from fem_crista.case.schema import Case, with_law
 from fem_crista.case.species import fixed_shaping_species
@@ -303,7 +303,12 @@ def _mesh_order(case: Case) -> int:
     # The curvature is singular at a point force, has a kink where contact begins, and jumps at
     # the edge of a fixed species.
     has_steps = any(species.width is None for species in fixed_shaping_species(case))
-    return 2 if case.pull or case.contact or has_steps else model_kind(case).mesh_order
+    has_tetrahedra = has_compartments(case) and case.model.domain == "surface"  # which are linear
+    return (
+        2
+        if case.pull or case.contact or has_steps or has_tetrahedra
+        else model_kind(case).mesh_order
+    )
 
 
 def _time_refinement(case: Case) -> _Refinement | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fem_crista.analysis.steady_case import ONLY_AXISYMMETRIC, domain_of_modes, steady_case
-from fem_crista.case.model_kinds import has_modes, model_kind
+from fem_crista.case.model_kinds import has_compartments, has_modes, model_kind
 from fem_crista.case.schema import Case, with_law
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 MAX_MODES = 50
 _MODES_DRAWN = 6
+_CHEMISTRY = "compartments", "solutes", "proteins", "reactions"
 _FILES = ("modes.xdmf", "modes.h5", "modes.png", CASE, "stability.json")
 
 
@@ -46,7 +47,8 @@ class Stability:
         modes: The steady shape with each mode added at a visible size. Its `time_s` is the mode's
             number, and its `mode_nm` the normal displacement that was added. A rigid shape has
             `mode_ph` in its place, the mode's change of pH with a peak of 1. Each mobile species
-            adds `mode_<name>_fraction`. One factor scales them all, to fit the largest.
+            adds `mode_<name>_fraction`, each solute `mode_<name>_<compartment>`, and each state
+            `mode_<protein>_<state>`. One factor scales them all, to fit the largest.
         warnings: Reasons to doubt the result, or limits to what was examined.
         neutral: Whether the leading rate is zero to within the error of the mesh.
 
@@ -75,9 +77,9 @@ def _analysed_case(case: Case) -> Case:
             'Use "linear" or "nonlinear".'
         )
     # Protons that leave the modes of the shape alone need not even have a steady state.
-    is_coupled = case.coupling or case.energetics or case.terms
+    is_coupled = case.coupling or case.energetics or case.terms or has_compartments(case)
     if model_kind(case).is_first_order or not is_coupled:
-        return steady_case(case, without=("protons", "coupling", "energetics"))
+        return steady_case(case, without=("protons", "coupling", "energetics", *_CHEMISTRY))
     return steady_case(case)
 
 
@@ -119,6 +121,9 @@ def _draw_mode(axes: "Axes", case: Case, mode: Frame) -> None:
     if isinstance(mode, Profile) and case.geometry.kind == "tube":
         labels = {"mode_ph": "change of pH"}
         labels |= {f"mode_{each.output}": f"change of {each.name}" for each in case.species}
+        if has_compartments(case):
+            labels.setdefault(field, f"change of {field.removeprefix('mode_').replace('_', ' ')}")
+            labels.pop("mode_nm", None)
         axes.plot(data["z_nm"], data[field] / (peaks[field] or 1))
         axes.set(xlabel="z (nm)", ylabel=f"{labels.get(field, 'normal displacement')} (peak 1)")
     else:

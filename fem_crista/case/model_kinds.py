@@ -58,7 +58,7 @@ def is_paper_model(case: Case) -> bool:
         and case.geometry.kind == "tube"
         and model.domain == "axisymmetric"
         and not model.scaffold
-        and not has_compartments(case)
+        and not (has_compartments(case) or case.compartments.mixed)
     )
 
 

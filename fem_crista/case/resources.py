@@ -21,6 +21,7 @@ from fem_crista.inputs.limits import (
 _BASE_MEMORY = 0.15 * GIB
 _MEMORY_PER_TRIANGLE = {"monolithic": 125e3, "blocks": 65e3, "rigid": 5e3}
 _MEMORY_PER_SEGMENT = 10e3
+_MEMORY_PER_VOLUME_VALUE, _DISK_PER_VOLUME_VALUE = 7e3, 30
 _DISK_PER_TRIANGLE = {"nonlinear": 200, "linear": 200, "rigid": 90}  # at each saved step
 _DISK_PER_PROFILE = 0.25e6  # the revolved surface and the rows of profiles.csv
 _DISK_PER_STEP = 200  # a row of history.csv
@@ -61,10 +62,13 @@ class ResourceEstimate:
         return warnings
 
 
-def estimate_resources(case: Case, cells: int, in_blocks: bool) -> ResourceEstimate:
+def estimate_resources(
+    case: Case, cells: int, in_blocks: bool, volume_values: float = 0
+) -> ResourceEstimate:
     """Estimate the memory and the disk space of a run. An adaptive one counts as 1000 steps.
 
     `in_blocks` says whether the Jacobian will be factorised in blocks, which need less memory.
+    `volume_values` is the number of values that the fields in resolved compartments have.
     """
     steps = 0 if case.time.steady else schedule(case).steps or DEFAULT_SAVED_STEPS
     every = case.output.every or max(1, math.ceil(steps / DEFAULT_SAVED_STEPS))
@@ -79,14 +83,18 @@ def estimate_resources(case: Case, cells: int, in_blocks: bool) -> ResourceEstim
         frame = float(cells * _DISK_PER_TRIANGLE[case.model.mechanics])
     else:
         memory, frame = cells * _MEMORY_PER_SEGMENT, _DISK_PER_PROFILE
+    memory += volume_values * _MEMORY_PER_VOLUME_VALUE
+    frame += volume_values * _DISK_PER_VOLUME_VALUE
     # A run keeps a second copy of its frames until it ends. One more is for final.vtu.
     disk = _DISK_FOR_FIGURES + (2 * saved + 1) * frame + steps * _DISK_PER_STEP
     return ResourceEstimate(_BASE_MEMORY + memory, disk, saved)
 
 
-def check_memory(case: Case, cells: int, in_blocks: bool, ranks: int) -> None:
+def check_memory(
+    case: Case, cells: int, in_blocks: bool, ranks: int, volume_values: float = 0
+) -> None:
     """Refuse a run that the system would kill, even if each rank had a machine of its own."""
-    needed = estimate_resources(case, cells, in_blocks).memory
+    needed = estimate_resources(case, cells, in_blocks, volume_values).memory
     if needed > _MARGIN * ranks * _machine_memory():
         raise InputError(
             f"{case.origin}: mesh.size: {cells:,} cells need about {size_text(needed)} of memory, "

@@ -32,6 +32,7 @@ _HEADLINES = (
     "bending_energy_over_8pi_kappa",
     "anchoring_length_nm",
     "proton_balance_error",
+    "solute_balance_error",
     "charge_balance_error",
 )
 # A ratio within this margin of the paper's is likely to be taken for a confirmation of the paper.
@@ -108,31 +109,34 @@ def _step_text(step: "Step") -> str:
 def _report(case: "Case", folder: Path, summary: dict[str, Any]) -> str:
     """Return the text that ends a run: its main figures, its warnings, and the files to open."""
     work = "Steady state" if case.time.steady else f"{summary['steps']} steps"
-    lines = [f"Done. {work} on {summary['cells']} cells.", "", *_figure_lines(summary)]
+    lines = [f"Done. {work} on {summary['cells']} cells.", "", *_figure_lines(case, summary)]
     for remark in _remarks(case, summary):
         wrapped = textwrap.fill(remark, _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         lines += ["", wrapped]
     pictures = [folder / name for name in (results.OVERVIEW, results.ANIMATION, results.VIEW)]
+    series = [folder / name for name in (results.XDMF, *results.VOLUME_XDMF.values())]
     lines += [
         "",
         f"Figures:  {'  '.join(str(path) for path in pictures if path.exists())}",
-        f"In 3D:    paraview {shlex.quote(str(folder / results.XDMF))}",
+        f"In 3D:    paraview {shlex.join(str(path) for path in series if path.exists())}",
     ]
     return "\n".join(lines)
 
 
-def _figure_lines(summary: dict[str, Any]) -> list[str]:
+def _figure_lines(case: "Case", summary: dict[str, Any]) -> list[str]:
     """Return an aligned line for each main figure of a summary, with its error if that is known."""
     from fem_crista.analysis.error_estimate import SHARES
+    from fem_crista.chemistry.outputs import measurable_names
     from fem_crista.summary import MEASURABLE
 
     errors = summary.get("error_estimate", {}).get("figures", {})
-    wanted = dict.fromkeys([*MEASURABLE, *_HEADLINES, *errors])
+    measurable = [*MEASURABLE, *measurable_names(case)]
+    wanted = dict.fromkeys([*measurable, *_HEADLINES, *errors])
     keys = [key for key in wanted if summary.get(key) is not None]
     width = max(map(len, keys), default=0)
     lines = []
     for key in keys:
-        digits = 5 if key in MEASURABLE else 4
+        digits = 5 if key in measurable else 4
         error_text = ""
         if key in errors:
             digits = 8  # the error says how many of them count

@@ -383,6 +383,10 @@ class Discretisation:
         total = self.functions.spaces.comm.allreduce(entering)
         return -total / float(holders.test_scale[name].value)
 
+    def set_rest(self, flat: Floats, drive: float) -> None:
+        """Set the step in the forms to that of a steady state, which has no time derivative."""
+        self._set_step([flat] * 2, StepSettings(drive, np.zeros(3)))
+
     def residual(self, flat: Floats, before: Floats, drive: float, rate: float) -> Floats:
         """Return this rank's part of the residual of a backward Euler step from `before`."""
         self._set_step([before] * 2, StepSettings(drive, _backward_euler(rate)))

@@ -50,7 +50,7 @@ class Column:
     @property
     def example(self) -> str:
         """A title for this column that would be accepted, such as "r_nm", for messages."""
-        return self.name + suffix(self.base)
+        return self.name + ("_uM" if self.base == "uM" else suffix(self.base))
 
 
 def read_table(

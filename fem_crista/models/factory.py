@@ -9,12 +9,19 @@ from fem_crista.case.resources import check_memory
 from fem_crista.models.interface import Model
 from fem_crista.problem.problem import Problem
 from fem_crista.problem.shortcuts import expects_blocks
+from fem_crista.problem.volume_meshes import volume_values
 
 
 def require_memory(problem: Problem, comm: MPI.Intracomm) -> None:
     """Raise InputError if solving a problem would clearly need more memory than there is."""
     if not model_kind(problem.case).is_solved_directly:
-        check_memory(problem.case, len(problem.surface.cells), expects_blocks(problem), comm.size)
+        check_memory(
+            problem.case,
+            len(problem.surface.cells),
+            expects_blocks(problem),
+            comm.size,
+            volume_values(problem),
+        )
 
 
 def create_model(problem: Problem, comm: MPI.Intracomm | None = None) -> Model:

@@ -20,6 +20,7 @@ from fem_crista.case.schema import Case
 from fem_crista.case.tables.compartments import LUMEN
 from fem_crista.case.tables.protons import ProtonKeys
 from fem_crista.chemistry.network import LUMEN_PROTONS, MOLAR
+from fem_crista.chemistry.outputs import MEAN_PH
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.equations import MEMBRANE
@@ -35,7 +36,6 @@ from fem_crista.terms.transforms import Logarithm, Transform
 from fem_crista.terms.unknowns import EXPONENT, Balance, FreeMouth, SolverSettings, Unknown
 
 _BALANCE_ERROR = "proton_balance_error"
-_MEAN_PH = "ph_lumen_mean"
 
 
 class DissolvedBuffer(NamedTuple):
@@ -218,12 +218,12 @@ class LumenProtons(ModelTerm):
         """Return the densities in the lumen of its volume, and of ln([H] / [H] at rest)."""
         if place != LUMEN:
             return {}
-        return {"lumen size": state.constant(1.0), _MEAN_PH: state.stored(PROTONS_IN_LUMEN)}
+        return {"lumen size": state.constant(1.0), MEAN_PH: state.stored(PROTONS_IN_LUMEN)}
 
     def measures(self, solution: Solution) -> dict[str, float]:
         """Return the mean of the pH over the lumen's volume."""
-        mean = solution.totals[_MEAN_PH] / solution.totals["lumen size"]
-        return {_MEAN_PH: Acidity.on(self.problem).ph(mean)}
+        mean = solution.totals[MEAN_PH] / solution.totals["lumen size"]
+        return {MEAN_PH: Acidity.on(self.problem).ph(mean)}
 
     def volume_data(self, compartment: str, solution: Solution) -> dict[str, Floats]:
         """Return the pH in the lumen, and each dissolved buffer's protonated share."""

@@ -15,6 +15,7 @@ from fem_crista.case.schema import Case
 from fem_crista.chemistry.cycles import driven_cycles
 from fem_crista.chemistry.multistability import may_be_multistable
 from fem_crista.chemistry.network import LUMEN_PROTONS, Step
+from fem_crista.chemistry.outputs import count_name, rate_name
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.equations import MEMBRANE, Reactant
@@ -28,11 +29,6 @@ from fem_crista.terms.solution import Solution, Values
 from fem_crista.terms.unknowns import EVOLVING, SITES, Balance, SolverSettings, Unknown
 
 BALANCE_ERROR = "state_balance_error"
-
-
-def count_name(protein: str, state: Reactant) -> str:
-    """Return the name of the output for the number of a protein's molecules in one state."""
-    return f"{protein}_{state.name}_count"
 
 
 class Reactions(ModelTerm):
@@ -164,14 +160,14 @@ class Reactions(ModelTerm):
 
     def totals_in(self, place: str, state: LocalState) -> dict[str, Expr]:
         """Return the rate of each named step of a place, and at the sites each state's density."""
-        totals = {f"{s.name}_per_s": self._rate(s, state) for s in self._steps_in(place) if s.name}
+        totals = {rate_name(s): self._rate(s, state) for s in self._steps_in(place) if s.name}
         for each, protein in self._protein_of.items() if place == SITES else ():
             totals[count_name(protein, each)] = self._density(each, cast(SiteState, state))
         return totals
 
     def measures(self, solution: Solution) -> dict[str, float]:
         """Return the net rate of each named reaction, and the molecules in each state."""
-        names = [f"{step.name}_per_s" for step in self.problem.network.steps if step.name]
+        names = [rate_name(step) for step in self.problem.network.steps if step.name]
         names += [count_name(protein, state) for state, protein in self._protein_of.items()]
         return {name: solution.totals[name] for name in names}
 

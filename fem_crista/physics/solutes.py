@@ -7,7 +7,6 @@
 The solver writes the first two for any concentration. The reactions are in `reactions.py`.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +14,12 @@ import numpy as np
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.compartments import CYTOSOL, LUMEN, SoluteKeys
 from fem_crista.chemistry.network import MOLAR
+from fem_crista.chemistry.outputs import (
+    concentration_name,
+    exchanged_solutes,
+    export_name,
+    volume_name,
+)
 from fem_crista.chemistry.rules import RULES
 from fem_crista.frames import Floats
 from fem_crista.inputs.equations import Reactant
@@ -56,16 +61,6 @@ def reacting_concentration(problem: TermContext, state: LocalState, solute: Reac
     return ufl.conditional(value < floor, floor, value)
 
 
-def output_name(solute: Reactant, part: str = "") -> str:
-    """Return the name of a solute's output, such as "ADP_lumen_mean_uM" for the part "_mean"."""
-    return f"{solute.name}_{solute.place}{part}_uM"
-
-
-def export_name(solute: SoluteKeys) -> str:
-    """Return the name of the output for what passes from the lumen into the cytosol."""
-    return f"{solute.name}_export_per_s"
-
-
 class Solutes(ModelTerm):
     """The concentrations of [[solutes]] as unknowns, their exchange at the mouth, and their means."""
 
@@ -85,7 +80,8 @@ class Solutes(ModelTerm):
         places = (LUMEN, CYTOSOL) if solute.place in (LUMEN, CYTOSOL) else (solute.place,)
         own = max(initial.get(Reactant(solute.name, place), 0) for place in places)
         anywhere = max(value for other, value in initial.items() if other.name == solute.name)
-        return own or anywhere or max(map(initial.get, self.problem.network.solutes)) or MICROMOLAR  # type: ignore[type-var]
+        of_all = max(initial[each] for each in self.problem.network.solutes)
+        return own or anywhere or of_all or MICROMOLAR
 
     def _free_mouth(self, keys: SoluteKeys) -> FreeMouth | None:
         """Return the condition c = c_cytosol for a solute of the lumen, if its mouth is free."""
@@ -157,7 +153,7 @@ class Solutes(ModelTerm):
         if place == MOUTH:
             return {export_name(keys): self._export(keys, state) for keys in self._permeating}
         is_compartment = place in self.problem.compartments.volumes
-        return {f"{place}_volume_nm3": state.constant(1.0)} if is_compartment else {}
+        return {volume_name(place): state.constant(1.0)} if is_compartment else {}
 
     def _mean(self, solute: Reactant, solution: Solution) -> float:
         """Return a solute's mean concentration in its compartment, per nm³."""
@@ -174,12 +170,11 @@ class Solutes(ModelTerm):
         That through a free mouth is the reaction of its constraint, which the balances add.
         """
         means = {
-            output_name(solute, "_mean"): self._mean(solute, solution) / MICROMOLAR
+            concentration_name(solute, "_mean"): self._mean(solute, solution) / MICROMOLAR
             for solute in self.problem.network.solutes
         }
-        names = [f"{place}_volume_nm3" for place in self.problem.compartments.volumes]
-        on_both_sides = [s for s in self.problem.case.solutes if None not in (s.lumen, s.cytosol)]
-        names += map(export_name, on_both_sides)
+        names = [*map(volume_name, self.problem.compartments.volumes)]
+        names += map(export_name, exchanged_solutes(self.problem.case))
         return means | {name: solution.totals.get(name, 0.0) for name in names}
 
     def _beside_membrane(self, solute: Reactant, solution: Solution) -> Floats:
@@ -192,7 +187,7 @@ class Solutes(ModelTerm):
     def point_data(self, solution: Solution) -> dict[str, Floats]:
         """Return the concentrations on either side of the membrane, in µM."""
         return {
-            output_name(solute): self._beside_membrane(solute, solution) / MICROMOLAR
+            concentration_name(solute): self._beside_membrane(solute, solution) / MICROMOLAR
             for solute in self.problem.network.solutes
             if solute.place != CYTOSOL
         }
@@ -200,7 +195,7 @@ class Solutes(ModelTerm):
     def volume_data(self, compartment: str, solution: Solution) -> dict[str, Floats]:
         """Return the concentrations that are not held in a resolved compartment, in µM."""
         return {
-            output_name(solute): solution.values[solute.unknown] / MICROMOLAR
+            concentration_name(solute): solution.values[solute.unknown] / MICROMOLAR
             for solute in self.problem.network.free_solutes
             if solute.place == compartment
         }
@@ -225,5 +220,5 @@ class Solutes(ModelTerm):
             remedy = "Lower mesh.size, or shorten the steps. `run --error-estimate` measures both."
             if values.min() < -_NEGATIVE * peak:
                 yield f"{solute} falls below zero, to {values.min() / MICROMOLAR:.3g} µM. {remedy}"
-            elif bend > _ROUGH and math.isfinite(bend):
+            elif bend > _ROUGH:
                 yield f"{solute} bends by {bend:.0%} of its peak along one edge. {remedy}"

@@ -17,6 +17,7 @@ from fem_crista.plotting.style import (
     time_unit,
 )
 from fem_crista.plotting.surfaces import draw_colour_bar, draw_surface
+from fem_crista.plotting.volume_cuts import draw_cut
 from fem_crista.terms.term import RESERVED
 
 if TYPE_CHECKING:
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 _DPI = 120
 _WIDTH = 9.0  # inches. The layout is fixed, since a layout engine would draw everything twice.
 _ROW_HEIGHT = 2.3
+_MOST_CUTS = 6
+
+type _Box = tuple[float, float, float, float]  # left, top, width and height, in inches
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,14 @@ class Overview:
 
 def term_fields(frame: Frame) -> list[str]:
     """Return the names of the fields that terms have added to a frame, beyond the standard ones."""
-    names = frame.columns if isinstance(frame, Profile) else frame.fields
-    return [name for name in names if not RESERVED.match(name)]
+    fields = frame.columns if isinstance(frame, Profile) else frame.fields
+    solutes = [name for name in fields if name.endswith("_uM")]
+    others = [name for name in fields if name not in solutes and not RESERVED.match(name)]
+    # One solute is enough on the membrane, since the cuts show all. It is the most uneven one.
+    unevenness = {
+        name: np.ptp(fields[name]) / (np.abs(fields[name]).max() or 1) for name in solutes
+    }
+    return others + sorted(solutes, key=lambda name: -unevenness[name])[:1]
 
 
 def main_field(frame: Frame) -> str:
@@ -116,7 +126,7 @@ def _draw_field(
     frame: Frame,
     field: str,
     views: list[rasteriser.View | None],
-    box: tuple[float, float, float, float],
+    box: _Box,
 ) -> None:
     """Draw a frame's shape coloured by `field`, once for each of `views`, with one colour bar.
 
@@ -130,6 +140,23 @@ def _draw_field(
         draw_surface(axes, frame, field, limits=limits, view=view, colour_bar=False)
         if level:
             axes.text(1, 0, "cut open", transform=axes.transAxes, ha="right")
+    _draw_bar(figure, axes, limits, field, box)
+
+
+def _draw_volume(
+    figure: "Figure", volume: Snapshot, field: str, membrane: Floats | None, box: _Box
+) -> None:
+    """Draw a cut through a compartment, coloured by `field`, with its colour bar, into a box."""
+    left, top, width, height = box
+    axes = figure.add_axes(_box(figure, left + 0.15, top + 0.1, width - 1.5, height - 0.35))
+    _draw_bar(figure, axes, draw_cut(axes, volume, field, membrane), field, box)
+
+
+def _draw_bar(
+    figure: "Figure", axes: Any, limits: tuple[float, float], field: str, box: _Box
+) -> None:
+    """Draw the colour bar of a picture in `axes`, at the right end of its box."""
+    left, top, width, height = box
     bar = figure.add_axes(_box(figure, left + width - 1.25, top + 0.1 * height, 0.12, 0.8 * height))
     draw_colour_bar(axes, limits, axis_label(field), into=bar)
 
@@ -154,7 +181,10 @@ def overview_figure(overview: Overview, figure: "Figure | None" = None) -> "Figu
     columns = 1 if tubular else min(len(fields), 2)
     picture_width = _WIDTH / columns
     picture_height = 1.5 if tubular else 3.4
-    picture_rows = len(views) * math.ceil(len(fields) / columns)
+    cuts = [(volume, name) for volume in peak.volumes.values() for name in volume.fields]
+    cuts, cut_columns = cuts[:_MOST_CUTS], 1 if tubular else min(len(cuts), 2) or 1
+    shape_rows = len(views) * math.ceil(len(fields) / columns)
+    picture_rows = shape_rows + math.ceil(len(cuts) / cut_columns)
     plot_rows = bool(overview.profiles) + in_time
     height = 0.75 + picture_height * picture_rows + _ROW_HEIGHT * plot_rows
     figure = figure or empty_overview_figure()
@@ -174,6 +204,11 @@ def overview_figure(overview: Overview, figure: "Figure | None" = None) -> "Figu
         top = 0.5 + row * len(views) * picture_height
         box = column * picture_width, top, picture_width, picture_height
         _draw_field(figure, peak, field, views, box)
+    for index, (volume, field) in enumerate(cuts):
+        row, column = divmod(index, cut_columns)
+        top, width = 0.5 + (shape_rows + row) * picture_height, _WIDTH / cut_columns
+        membrane = peak.points if isinstance(peak, Snapshot) else None
+        _draw_volume(figure, volume, field, membrane, (column * width, top, width, picture_height))
     unit = time_unit(history["t_s"][-1])
     top = 0.7 + picture_height * picture_rows
     if overview.profiles:
@@ -228,6 +263,12 @@ def _draw_profiles(
         )
 
 
+def _most_changed_means(history: dict[str, Floats]) -> list[str]:
+    """Return the history's mean concentrations, those with the largest relative change first."""
+    means = {key: values for key, values in history.items() if key.endswith("_mean_uM")}
+    return sorted(means, key=lambda key: -np.ptp(means[key]) / (np.abs(means[key]).max() or 1))
+
+
 def _draw_history(
     panels: list[Any], history: dict[str, Floats], added_fields: list[str], unit: tuple[float, str]
 ) -> None:
@@ -240,6 +281,7 @@ def _draw_history(
     protons = ["ph"] if "ph_min" in history else ["h_per_nm", "h_per_nm2"]
     choices = [
         *((key, [key]) for key in ("potential_mV", "atp_per_s")),
+        *((key, [key]) for key in _most_changed_means(history)),
         *((field, range_keys(field)) for field in (*protons, *added_fields)),
         ("radius_nm", ["r_max_nm", "r_min_nm"]),
         *((key, [key]) for key in ("max_displacement_nm", "energy_pN_nm", "proton_count", "drive")),

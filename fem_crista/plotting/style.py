@@ -30,6 +30,8 @@ def split_suffix(key: str) -> tuple[str, str]:
 
 def axis_label(key: str) -> str:
     """Turn an output's name into an axis label with its unit: "h_per_nm2" gives "h (nm⁻²)"."""
+    if key.endswith("_uM"):
+        return f"{key.removesuffix('_uM').replace('_', ' ')} (µM)"
     name, suffix = split_suffix(key)
     name = _DISPLAY_NAMES.get(name, name if len(name) <= 3 else name.replace("_", " "))
     numerator, *denominators = suffix.split("_per_")

@@ -59,10 +59,10 @@ def draw(
     draw_surface(
         axes, frame, field, limits=limits, view=view, colour_bar=colour_bar, scale_unit=scale_bar
     )
-    return _colour_scale(limits)
+    return colour_scale(limits)
 
 
-def _colour_scale(limits: tuple[float, float]) -> "ScalarMappable":
+def colour_scale(limits: tuple[float, float]) -> "ScalarMappable":
     """Return Matplotlib's mapping from values within `limits` to the surfaces' colours."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
@@ -111,7 +111,7 @@ def draw_surface(
     axes.set(xlim=extent[:2], ylim=(view.low[1] - room, view.high[1]))
     axes.set_axis_off()
     if scale_unit:
-        _draw_scale_bar(axes, view, scale_unit)
+        draw_scale_bar(axes, view, scale_unit)
     if field and colour_bar:
         draw_colour_bar(axes, (low, high), axis_label(field))
     return view
@@ -123,11 +123,11 @@ def draw_colour_bar(axes: Any, limits: tuple[float, float], label: str, into: An
     placement = {"ax": axes, "shrink": 0.8} if into is None else {"cax": into}
     # A narrow range far from zero, as of a pH, needs more digits to tell its ticks apart.
     digits = 3 + int(np.log10(max(1, np.abs(limits).max() / (np.ptp(limits) or 1))))
-    bar = figure.colorbar(_colour_scale(limits), label=label, format=f"%.{digits}g", **placement)
+    bar = figure.colorbar(colour_scale(limits), label=label, format=f"%.{digits}g", **placement)
     bar.outline.set_visible(False)
 
 
-def _draw_scale_bar(axes: Any, view: View, unit: str) -> None:
+def draw_scale_bar(axes: Any, view: View, unit: str) -> None:
     """Draw a bar of a round length below a surface's picture, and label it in `unit`."""
     span = view.high - view.low
     length = rasteriser.round_length(span[0] / 4)

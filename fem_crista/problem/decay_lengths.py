@@ -21,6 +21,7 @@ from fem_crista.physics.energetics import Energetics
 from fem_crista.physics.protons import Protons
 from fem_crista.problem.mesh_sizes import most_cells
 from fem_crista.problem.problem import Problem
+from fem_crista.problem.solute_lengths import solute_lengths
 from fem_crista.problem.term_values import TermValues
 from fem_crista.terms.formulas.probe import CURVATURE, REACTION
 
@@ -40,6 +41,7 @@ class _EdgeShare(NamedTuple):
 # a smaller change allows longer edges. See docs/methods.md.
 _PROTON_SHARE = _EdgeShare(0.08, 0.4)
 _FIELD_SHARE = _EdgeShare(0.1, 0.4)  # of any other decay length
+_SOLUTE_SHARE = _EdgeShare(0.1, 0.15)  # of a length in a volume, whose tetrahedra are linear
 _DOMAIN_SHARE = _EdgeShare(0.3, 1.0)  # of the width of a domain's edge. See docs/species.md.
 # A change of pH that is no larger than the stated accuracy needs no resolving.
 _NEGLIGIBLE = 1e-3
@@ -198,6 +200,12 @@ def field_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
             yield name, _FIELD_SHARE.on(problem.surface) * length
 
 
+def solute_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
+    """Yield the name of each length of the solutes and the buffers, and the edge length for it."""
+    for length in solute_lengths(problem):
+        yield length.name, _SOLUTE_SHARE.on(problem.surface) * length.value
+
+
 def domain_edge_size(problem: Problem) -> float:
     """Return the edge length for the rim of a domain, or infinity if no species can demix."""
     widths = [edge_width(problem.case, species) for species in mobile(problem.case)]
@@ -207,5 +215,5 @@ def domain_edge_size(problem: Problem) -> float:
 def affordable_size(problem: Problem) -> float:
     """Return the least edge length to which a default mesh is refined."""
     surface = problem.surface
-    most = most_cells(surface.is_meridian, problem.moves)
+    most = most_cells(surface.is_meridian, problem.moves or bool(problem.compartments.resolved))
     return problem.sizing.size * (len(surface.cells) / most) ** (1 if surface.is_meridian else 0.5)

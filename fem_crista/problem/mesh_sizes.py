@@ -43,11 +43,14 @@ _IMPORTED_TURN = 0.3
 UNRESOLVED = 2.5
 
 
-def most_cells(is_curve: bool, moves: bool) -> int:
-    """Return the number of cells on which a steady run takes about a minute."""
+def most_cells(is_curve: bool, is_heavy: bool) -> int:
+    """Return the number of cells on which a steady run takes about a minute.
+
+    A run is heavy if its shape moves, or if it resolves a compartment.
+    """
     if is_curve:
-        return 2_000 if moves else 20_000
-    return 10_000 if moves else 35_000
+        return 2_000 if is_heavy else 20_000
+    return 10_000 if is_heavy else 35_000
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,7 @@ from fem_crista.problem.decay_lengths import (
     domain_edge_size,
     field_sizes,
     proton_edge_size,
+    solute_sizes,
 )
 from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mesh
 from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, imported_sizing, sizing
@@ -389,6 +390,7 @@ def _further_edge_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
     """
     case, surface = problem.case, problem.surface
     yield from field_sizes(problem)
+    yield from solute_sizes(problem)
     if not problem.moves or is_paper_model(case):
         return
     if case.contact is not None:

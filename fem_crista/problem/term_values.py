@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_crista.case.schema import Case
+from fem_crista.chemistry.network import network
 from fem_crista.frames import Floats
 from fem_crista.laws import Moduli
 from fem_crista.mesh.surface import Surface, sample
@@ -69,6 +70,7 @@ class TermValues:
         self.initial |= {field.name: field.initial for field in own}
         if case.protons is not None and case.protons.ph is not None:
             self.initial["ph"] = case.protons.ph
+        self.initial |= {solute.unknown: c for solute, c in network(case).initial.items()}
         if case.energetics is not None:
             self.initial["potential"] = case.energetics.potential
         self._terms: list[Term] = [

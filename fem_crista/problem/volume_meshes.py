@@ -8,8 +8,9 @@ import numpy as np
 from fem_crista.errors import InputError
 from fem_crista.frames import State, under
 from fem_crista.importing.import_cache import get_or_create
+from fem_crista.mesh.polygons import signed_area
 from fem_crista.mesh.remeshing_error import RemeshingError
-from fem_crista.mesh.sections import mesh_section
+from fem_crista.mesh.sections import mesh_section, outline
 from fem_crista.mesh.triangles import point_text
 from fem_crista.mesh.volume_mesh import VolumeMesh
 from fem_crista.problem.problem import Problem
@@ -76,8 +77,21 @@ def volume_mesh_state(problem: Problem) -> State:
     }
 
 
-def restore_volume_meshes(problem: Problem, state: State) -> None:
-    """Give a problem the volume meshes that a checkpoint holds, under whichever model's name."""
+def stored_volume_meshes(state: State) -> dict[str, VolumeMesh]:
+    """Return the volume meshes that a checkpoint holds, under whichever model's name."""
     stored = {key.partition(_PREFIX)[2]: array for key, array in state.items() if _PREFIX in key}
-    for name in problem.compartments.resolved if stored else ():
-        problem.volume_meshes[name] = VolumeMesh.restored(under(f"{name}.", stored))
+    names = dict.fromkeys(key.partition(".")[0] for key in stored)
+    return {name: VolumeMesh.restored(under(f"{name}.", stored)) for name in names}
+
+
+def volume_values(problem: Problem) -> float:
+    """Estimate how many values the fields in the volumes will have, without meshing those."""
+    surface, volumes = problem.surface, problem.compartments.volumes
+    edge = float(np.sqrt(np.mean(surface.edge_lengths() ** 2)))
+    count = 0.0
+    for field in problem.compartment_fields:
+        if field.is_in_volume and surface.is_meridian:
+            count += 2 * abs(signed_area(outline(surface)[0])) / edge**2 + 2 * len(surface.points)
+        elif field.is_in_volume:
+            count += 0.7 * volumes[field.space] / edge**3 + len(surface.cells)
+    return count

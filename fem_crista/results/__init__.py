@@ -14,7 +14,11 @@ SUMMARY = "summary.json"
 UNSETTLED = "unsettled.vtu"  # the last shape of a steady run that has not ended
 VIEW = "view.html"
 XDMF = "crista.xdmf"
+# Of each resolved compartment, by its name.
+VOLUME_H5 = {"lumen": "lumen.h5", "matrix": "matrix.h5"}
+VOLUME_XDMF = {"lumen": "lumen.xdmf", "matrix": "matrix.xdmf"}
 
-# What only the end of a run writes, and everything that a run writes.
+# What only the end of a run writes, what any run writes, and what one with volumes adds.
 CLOSING_FILES = (SUMMARY, FINAL, UNSETTLED, OVERVIEW, ANIMATION, VIEW)
 RUN_FILES = (*CLOSING_FILES, CASE, CHECKPOINT, H5, HISTORY, PROFILES, XDMF)
+VOLUME_FILES = (*VOLUME_H5.values(), *VOLUME_XDMF.values())

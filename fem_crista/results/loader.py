@@ -2,17 +2,17 @@
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fem_crista.errors import InputError
-from fem_crista.frames import Floats, Frame
-from fem_crista.results import FORMAT, H5, HISTORY, SUMMARY, UNSETTLED, archive
+from fem_crista.frames import Floats, Frame, Snapshot
+from fem_crista.results import FORMAT, H5, HISTORY, SUMMARY, UNSETTLED, VOLUME_H5, archive
+from fem_crista.results.folder import MANIFEST
 from fem_crista.results.xdmf import open_published
 
 
@@ -62,16 +62,38 @@ def open_stored(folder: Path) -> Iterator[Stored]:
         elif summary.get("status") == "failed":
             reason = f"The run failed before its first state: {summary.get('message')}"
         raise InputError(f"{folder} holds no result ({H5} is missing). {reason}")
-    try:
-        file = open_published(folder / H5)
-    except OSError as error:
-        raise InputError(f"{folder / H5} is damaged ({error}). Run the case again.") from error
-    with file:
-        _require_format(folder / H5, file.attrs.get("format"))
+    # A file of the user's own may have the name of a volume's.
+    manifest = folder / MANIFEST
+    listed = (
+        manifest.read_text(errors="replace").split() if manifest.is_file() else VOLUME_H5.values()
+    )
+    with ExitStack() as stack:
+        file = stack.enter_context(_open_series(folder / H5))
+        volumes = {
+            name: stack.enter_context(_open_series(folder / h5))
+            for name, h5 in VOLUME_H5.items()
+            if h5 in listed and (folder / h5).is_file()
+        }
+
+        def read_frame(index: int) -> Frame:
+            """Read one saved state of the membrane, with that of each resolved compartment."""
+            read = {name: archive.read_frame(each, index) for name, each in volumes.items()}
+            return replace(archive.read_frame(file, index), volumes=cast(dict[str, Snapshot], read))
+
         times = np.array([archive.read_time(file, i) for i in range(archive.frame_count(file))])
-        yield Stored(
-            partial(archive.read_frame, file), times, _read_history(folder / HISTORY, times[-1])
-        )
+        yield Stored(read_frame, times, _read_history(folder / HISTORY, times[-1]))
+
+
+@contextmanager
+def _open_series(path: Path) -> Iterator[Any]:
+    """Open the HDF5 file of a series. Raises InputError if it is damaged, or of another format."""
+    try:
+        file = open_published(path)
+    except OSError as error:
+        raise InputError(f"{path} is damaged ({error}). Run the case again.") from error
+    with file:
+        _require_format(path, file.attrs.get("format"))
+        yield file
 
 
 def _read_history(path: Path, end: float) -> dict[str, Floats]:

@@ -1,7 +1,7 @@
 """The files that grow during a run. Nothing is kept in memory."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Profile
-from fem_crista.results import H5, HISTORY, PROFILES, XDMF, archive
+from fem_crista.results import H5, HISTORY, PROFILES, VOLUME_H5, VOLUME_XDMF, XDMF, archive
 from fem_crista.results.folder import Claim, sync
 from fem_crista.results.tables import number_lines
 from fem_crista.results.xdmf import Series, open_published
@@ -57,6 +57,7 @@ class Recorder:
 
     def __init__(self, out: Claim, extent: Extent) -> None:
         self._series = Series(out.path(XDMF), out.path(H5), extent.frames)
+        self._out, self._volumes = out, dict[str, Series]()
         self._history = _Table(out, HISTORY, extent.history_bytes)
         self._profiles = _Table(out, PROFILES, extent.profile_bytes)
 
@@ -71,6 +72,11 @@ class Recorder:
 
     def add_frame(self, frame: Frame) -> None:
         """Append a state to the XDMF series, and an axisymmetric state to profiles.csv too."""
+        for name, volume in frame.volumes.items():
+            if name not in self._volumes:
+                paths = self._out.path(VOLUME_XDMF[name]), self._out.path(VOLUME_H5[name])
+                self._volumes[name] = Series(*paths, kept=self._series.count)
+            self._volumes[name].append(volume)
         self._series.append(frame)
         if isinstance(frame, Profile):
             columns = {"t_s": np.full(len(frame.columns["r_nm"]), frame.time_s), **frame.columns}
@@ -81,7 +87,9 @@ class Recorder:
 
         With `durable`, wait until the data are on the disk.
         """
-        self._series.publish(durable)
+        # The membrane's last, so that a reader finds the volumes of each frame that it sees.
+        for series in *self._volumes.values(), self._series:
+            series.publish(durable)
         for table in self._history, self._profiles:
             if durable and table.size:
                 sync(table.path)
@@ -89,18 +97,28 @@ class Recorder:
 
     def close(self) -> None:
         """Close the XDMF series. The CSV files are open only while they are written to."""
-        self._series.close()
+        for series in *self._volumes.values(), self._series:
+            series.close()
 
 
-def require_extent(folder: Path, extent: Extent) -> None:
-    """Raise InputError if a folder's result files hold less than a checkpoint counted."""
+def _frame_count(h5: Path) -> int:
+    """Return the number of frames in a series, which is 0 if its file is missing or damaged."""
+    try:
+        with open_published(h5) as file:
+            return archive.frame_count(file)
+    except (OSError, KeyError):
+        return 0
+
+
+def require_extent(folder: Path, extent: Extent, resolved: Collection[str]) -> None:
+    """Raise InputError if a folder's result files hold less than a checkpoint counted.
+
+    `resolved` names the compartments that have files of their own.
+    """
     if not extent.frames:
         return
-    try:
-        with open_published(folder / H5) as file:
-            damaged = [H5] if archive.frame_count(file) < extent.frames else []
-    except (OSError, KeyError):
-        damaged = [H5]
+    volumes = [h5 for name, h5 in VOLUME_H5.items() if name in resolved]
+    damaged = [name for name in (H5, *volumes) if _frame_count(folder / name) < extent.frames]
     for name, size in (HISTORY, extent.history_bytes), (PROFILES, extent.profile_bytes):
         if size and not _has_line_ending_at(folder / name, size):
             damaged.append(name)

@@ -28,6 +28,7 @@ from fem_crista.results.revolution import as_surface
 SECTORS = 24
 _RINGS = 150
 
+_TOPOLOGIES = {3: "Triangle", 4: "Tetrahedron", 6: "Triangle_6"}  # by the nodes of a cell
 _HEAD = b"""<?xml version="1.0" encoding="utf-8"?>
 <Xdmf Version="3.0">
 <Domain>
@@ -224,7 +225,7 @@ class Series:
         lines = [
             '<Grid Name="crista" GridType="Uniform">',
             f'<Time Value="{float(time_s)!r}"/>',
-            f'<Topology TopologyType="{"Triangle" if nodes == 3 else "Triangle_6"}" '
+            f'<Topology TopologyType="{_TOPOLOGIES[nodes]}" '
             f'NumberOfElements="{count}">'
             f"{item(archive.mesh_name(self._mesh_number), (count, nodes), 'Int', 4)}</Topology>",
             f'<Geometry GeometryType="XYZ">{items.pop(archive.POINTS)}</Geometry>',

@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from fem_crista.inputs.equations import MEMBRANE
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measures import exact_samples, pieces
 from fem_crista.symbolic import Expr, ufl
@@ -130,6 +131,11 @@ class UserTerm(ModelTerm):
                     groups=groups,
                     solver=SolverSettings(test_scale=1 / scale),
                 )
+
+    def inputs_of(self, place: str) -> list[str]:
+        """Return the solutes that the user's formulas may read or change beside the membrane."""
+        offered = self._formulas.symbols.fields if place == MEMBRANE else {}
+        return [name for name in offered if name in self.problem.unknowns]
 
     def in_forms(self, state: FormState) -> Self:
         """Return a copy for one state, in which the user's parameters are UFL constants."""

@@ -170,7 +170,7 @@ def _present_state(simulation: Simulation, data: Measurements) -> _State:
                     f"enzymes that it needs, or remove that column from {data.origin}."
                 )
         return measures
-    frame = simulation.frame()
+    frame = replace(simulation.frame(), volumes={})
     if isinstance(frame, Snapshot):  # many frames may be kept, so drop the fields not measured
         return replace(frame, fields={"ph": frame.fields["ph"]} if data.kind == "ph" else {})
     return frame

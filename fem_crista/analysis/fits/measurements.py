@@ -10,6 +10,7 @@ import numpy as np
 from fem_crista.case.acidity import has_ph
 from fem_crista.case.schedule import schedule
 from fem_crista.case.schema import Case
+from fem_crista.chemistry.outputs import measurable_names
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs.csv_tables import Column, has_columns, read_table
@@ -32,7 +33,7 @@ _TOTALS = (
     *(Column(f"ph_{which}", "") for which in ("min", "max", "at_pumps", "at_synthases")),
 )
 _LAYOUTS_TEXT = "z_nm and r_nm; x_nm, y_nm and z_nm; ph with such a place; or any of " + ", ".join(
-    column.example for column in _TOTALS
+    [*(column.example for column in _TOTALS), "a solute's mean or export, or a reaction's rate"]
 )
 
 
@@ -83,6 +84,17 @@ class _Layout:
         return *self.places, *self.measured, _TIME, *self.errors
 
 
+def _totals(case: Case) -> tuple[Column, ...]:
+    """Return the figures of a whole run that can be fitted: those of any case, and its solutes'."""
+    units = {"_per_s": "1/s", "_uM": "uM", "": ""}
+    columns = list(_TOTALS)
+    for name in measurable_names(case):
+        ending = next(filter(name.endswith, units))
+        columns.append(Column(name.removesuffix(ending), units[ending]))
+    # A reaction may be called "atp" only where no synthase's rate has that name.
+    return tuple(dict.fromkeys(columns))
+
+
 def _layouts(case: Case) -> Iterator[_Layout]:
     """Yield the layouts of the data that a case can be fitted to, in the order to try them.
 
@@ -93,9 +105,10 @@ def _layouts(case: Case) -> Iterator[_Layout]:
     radii = _Layout("radii", places=(_Z,), measured=(_R,), errors=(_errors_of(_R, *aliases),))
     if case.model.mechanics != "rigid":
         yield radii
-    for required in _TOTALS:  # a table needs any one of the totals
-        measured = tuple(total if total is required else _optional(total) for total in _TOTALS)
-        errors = tuple(_errors_of(total, bare=total is required) for total in _TOTALS)
+    totals = _totals(case)
+    for required in totals:  # a table needs any one of the totals
+        measured = tuple(total if total is required else _optional(total) for total in totals)
+        errors = tuple(_errors_of(total, bare=total is required) for total in totals)
         yield _Layout("totals", places=(), measured=measured, errors=errors)
     places = (_optional(_X), _optional(_Y), _Z, _optional(_R))
     yield _Layout("ph", places=places, measured=(_PH,), errors=(_errors_of(_PH),))
@@ -274,7 +287,8 @@ def _why_not_comparable(case: Case, data: Measurements) -> str | None:
             "model.domain: only a tube's surface has one radius at each z. Give points as x_nm, "
             "y_nm and z_nm, or fit this shape with 'axisymmetric'."
         )
-    if not (data.is_of_shape or has_ph(case)):
+    is_of_solutes = {column.example for column in data.measured} <= {*measurable_names(case)}
+    if not (data.is_of_shape or has_ph(case) or is_of_solutes):
         return f"protons.ph: is required, to give {data.measured[0].example}."
     has_x, has_y = "x_nm" in data.table, "y_nm" in data.table
     if data.kind == "ph" and (has_x != has_y or (on_surface and not has_x)):

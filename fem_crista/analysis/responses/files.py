@@ -21,7 +21,7 @@ FILES = (
     *("response.csv", "response_profiles.csv", "response.xdmf", "response.h5"),
     *("response.png", CASE, "response.json"),
 )
-_UNIT_SUFFIX = re.compile(r"(_per_nm[23]?|_nm[23]?|_per_s|_mV)?$")
+_UNIT_SUFFIX = re.compile(r"(_per_nm[23]?|_nm[23]?|_per_s|_mV|_uM)?$")
 # The field, the legend and the line style of each curve in the panel of the displacement.
 _DISPLACEMENT_CURVES = (
     ("u_n_inviscid_nm", "uₙ with no viscosity: limited by the protons", "C1--"),

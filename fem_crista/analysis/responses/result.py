@@ -31,7 +31,8 @@ class Response:
         warnings: Reasons to doubt the result.
         fields: Every field that the case has, by name, such as `h_per_nm2`, `ph` and `u_n_nm`.
         measures: The oscillation of `area_nm2`, `volume_nm3`, `atp_per_s`, `pumped_per_s` and
-            `potential_mV`, with one number for each frequency. The paper's tube has none.
+            `potential_mV`, and of the solutes' means and rates, with one number for each
+            frequency. The paper's tube has none.
         points_nm: Where the fields are: a row (r, z) or (x, y, z) for each point.
         cells: On a surface, the indices of the six points of each curved triangle.
         point_nm: On a surface, the point that takes the place of `position_nm`.

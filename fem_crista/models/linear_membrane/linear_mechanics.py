@@ -108,15 +108,20 @@ class LinearMechanics:
     @property
     def largest_expected_input(self) -> float:
         """The most that the step control expects the stored number of any input to reach."""
-        return min(self.problem.unknowns[name].solver.largest_expected for name in self._inputs)
+        return min(
+            (self.problem.unknowns[name].solver.largest_expected for name in self._inputs),
+            default=0.0,
+        )
 
-    def inputs(self, fields: Values) -> Floats:
+    def inputs(self, fields: Mapping[str, Floats]) -> Floats:
         """Return the inputs that belong to a state of the fields, as one whole array."""
-        return np.concatenate([linear(fields[name]) for name, linear in self._inputs.items()])
+        return np.ravel([linear(fields[name]) for name, linear in self._inputs.items()])
 
     def _put_inputs(self, values: Values, inputs: np.ndarray) -> None:
         """Write an array of inputs into their fields of a state, in place."""
-        for name, part in zip(self._inputs, np.split(inputs, len(self._inputs)), strict=True):
+        for name, part in zip(
+            self._inputs, inputs.reshape(-1, len(self.rest.surface.points)), strict=True
+        ):
             values[name][:] = part
 
     def local_inputs(self, inputs: np.ndarray) -> np.ndarray:
@@ -127,7 +132,8 @@ class LinearMechanics:
 
     def largest_displacement(self, change: Floats) -> float:
         """Return the largest |ξ| in a change, over the typical length."""
-        return self.equations.max_norm(change[self._shape_rows])
+        local = np.abs(change[self._shape_rows]).max(initial=0)
+        return float(max(self.discretisation.functions.spaces.comm.allgather(local)))
 
     def as_whole_state(self, change: Floats) -> Values:
         """Return a change as a whole state, in which all that is not mechanical is zero."""
@@ -148,7 +154,12 @@ class LinearMechanics:
         return FirstOrderOutputs(self.discretisation, self.rest, values.flat)
 
     def second_order_share(
-        self, change: Floats, before: Floats, fields: Values, drive: float, rate: float
+        self,
+        change: Floats,
+        before: Floats,
+        fields: Mapping[str, Floats],
+        drive: float,
+        rate: float,
     ) -> float:
         """Return how far the nonlinear equations would move the end of a step, relative to it.
 

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from mpi4py import MPI
 
+from fem_crista.case.acidity import felt_protons, has_surface_protons
+from fem_crista.case.model_kinds import has_compartments
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.discretisation.stiffness_check import place_name
 from fem_crista.errors import SolverError
@@ -19,8 +21,12 @@ from fem_crista.frames import Floats, Frame, State, under
 from fem_crista.models.interface import Model
 from fem_crista.models.linear_membrane.linear_mechanics import LinearMechanics
 from fem_crista.models.linear_membrane.response import STEADY_RATE, mechanical_waves
-from fem_crista.models.linear_membrane.subproblems import fields_alone, membrane_alone
-from fem_crista.models.nonlinear.measures import measures
+from fem_crista.models.linear_membrane.subproblems import (
+    fields_alone,
+    mechanics_alone,
+    membrane_alone,
+)
+from fem_crista.models.nonlinear.measures import measures, volume_snapshots
 from fem_crista.models.nonlinear.mode_check import is_cheap_to_check
 from fem_crista.models.nonlinear.model import MembraneModel
 from fem_crista.models.nonlinear.response import OF_SHAPE, periodic_response, sampled_waves
@@ -33,7 +39,6 @@ from fem_crista.problem.reference_update import initial_reference
 from fem_crista.solvers.modes import Modes
 from fem_crista.solvers.time_stepper import INITIAL_SIZE_SHARE, ROUND_OFF, TimeStep
 from fem_crista.summary import Extremes, validity_warnings
-from fem_crista.terms.solution import Values
 
 # The long steps towards a steady state end at this relative change, or fail after so many.
 _STEADY_CHANGE = 1e-7
@@ -45,6 +50,8 @@ _MOST_SECOND_ORDER = 0.1
 _UNBOUNDED = 1e30  # a displacement that only a growing mode reaches, and still far from overflow
 # These measures are of second order in the change, so a linear model does not know them.
 _ENERGIES = "energy_pN_nm", "bending_energy_over_8pi_kappa"
+# These would be the nominal layer's, which stands in for the lumen's protons in the mechanics.
+_OF_LAYER = "h_min_per_nm2", "h_max_per_nm2", "proton_count"
 # The name under which a periodic response observes the inputs. No output can have it.
 _INPUTS_KEY = "the inputs of the mechanics"
 
@@ -77,7 +84,7 @@ class LinearMembrane(Model):
 
     Attributes:
         mechanics: The linearised equations of the shape and the flow.
-        fields: The model of the fields on the shape at rest. None if the case has no protons.
+        fields: The model of the fields on the shape at rest. None if the case has none.
     """
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm) -> None:
@@ -99,7 +106,7 @@ class LinearMembrane(Model):
         problem = self.problem
         relaxed = None if problem.starts_at_rest else self._without_fields.solution
         reference = relaxed.reference if relaxed else initial_reference(problem)
-        discretisation = Discretisation(problem, reference, self._comm)
+        discretisation = Discretisation(mechanics_alone(problem), reference, self._comm)
         rest = discretisation.initial_state(0.0)
         if relaxed is not None:
             for name in relaxed.values:
@@ -107,7 +114,7 @@ class LinearMembrane(Model):
         drag = DRAG if problem.case.time.steady else 0.0
         self.mechanics = LinearMechanics(discretisation, rest.flat, drag)
         self.fields: MembraneModel | None = None
-        if problem.case.protons is not None:
+        if problem.case.protons is not None or has_compartments(problem.case):
             on_rest = fields_alone(problem, reference, self.mechanics.rest.surface)
             self.fields = MembraneModel(on_rest, self._comm)
         self._attempted = self.mechanics.no_change
@@ -118,13 +125,21 @@ class LinearMembrane(Model):
 
     def _update_outputs(self) -> None:
         """Compute the outputs for the present mechanical state and the present fields."""
-        inputs = self.mechanics.inputs(self.fields.solution.stored) if self.fields else None
+        inputs = self._inputs(self.fields.solution.flat) if self.fields else None
         self._outputs = self.mechanics.outputs(self._past[0], inputs)
 
-    def _field_values(self, flat: Floats) -> Values:
-        """Return views of each unknown in a flat state of the fields' model."""
+    def _field_values(self, flat: Floats) -> dict[str, Floats]:
+        """Return the stored h at the nodes, from a flat state of the fields, if there are protons."""
         assert self.fields is not None
-        return self.fields.integrator.discretisation.layout.unpack(flat)
+        problem, name = self.fields.problem, felt_protons(self.problem.case)
+        values = self.fields.integrator.discretisation.layout.unpack(flat)
+        if name not in problem.unknowns:
+            return {}
+        return {"h": problem.at_nodes(name, values[name], problem.surface)}
+
+    def _inputs(self, flat: Floats) -> Floats:
+        """Return the inputs of the mechanics, from a flat state of the fields."""
+        return self.mechanics.inputs(self._field_values(flat))
 
     # --- In time ---
 
@@ -141,7 +156,9 @@ class LinearMembrane(Model):
     def _solve_mechanics(self, step: TimeStep, fields: Floats) -> Floats:
         """Return the mechanical state after a step, given the fields' flat state at its end."""
         rate, history = self._bdf_parts(step)
-        inputs = self.mechanics.inputs(self._field_values(fields))
+        inputs = self._inputs(fields)
+        if not len(inputs):
+            return self.mechanics.no_change
         return self.mechanics.equations.step(rate, self.mechanics.local_inputs(inputs), history)
 
     def set_error_scales(self, trial: TimeStep, tolerance: float) -> None:
@@ -257,7 +274,7 @@ class LinearMembrane(Model):
         def observe_inputs() -> dict[str, Floats]:
             """Return the mechanics' present inputs, and keep the state where they are largest."""
             nonlocal strongest_state, largest_input
-            inputs = self.mechanics.inputs(fields.solution.stored)
+            inputs = self._inputs(fields.solution.flat)
             if np.abs(inputs).max() > largest_input:
                 strongest_state = fields.solution
                 largest_input = np.abs(inputs).max()
@@ -288,6 +305,7 @@ class LinearMembrane(Model):
         """Solve to near round-off from here on, so that states can be subtracted."""
         if self.fields is not None:
             self.fields.tighten()
+        if self.problem.case.protons is not None:
             self.mechanics.equations.use_tight_tolerance()
 
     def add_perturbed(self, other: Self) -> None:
@@ -297,6 +315,7 @@ class LinearMembrane(Model):
         self._perturbed.append(other)
         if self.fields and other.fields and not other.is_lost:
             self.fields.add_perturbed(other.fields)
+        if self.problem.case.protons is not None and not other.is_lost:
             other.mechanics.equations.borrow_factors(self.mechanics.equations)
 
     @property
@@ -313,7 +332,9 @@ class LinearMembrane(Model):
     def measures(self) -> dict[str, float]:
         """Return the present state's row of history.csv, with the shape to first order."""
         solution = self._outputs.solution
-        columns = measures(self.problem, solution)
+        columns = measures(self.mechanics.problem, solution)
+        if not has_surface_protons(self.problem.case):
+            columns = {key: value for key, value in columns.items() if key not in _OF_LAYER}
         columns["bending_modulus_max_pN_nm"] = float(solution.moduli.bending_modulus.max())
         if self.fields is not None:
             of_shape = {k: v for k, v in columns.items() if k in OF_SHAPE or "_fraction_" in k}
@@ -324,10 +345,13 @@ class LinearMembrane(Model):
         """Return the displaced shape with its fields, labelled with a time in s."""
         surface = self._outputs.solution.surface
         data = {"h_per_nm2": np.zeros(len(surface.points))} | self._outputs.point_data()
+        volumes = {}
         if self.fields is not None:
             of_fields = self.fields.nodal_data()
             data |= {k: v for k, v in of_fields.items() if not k.endswith("_fraction")}
-        return frame_on(surface, data, time, self.problem, self.mechanics.rest.surface)
+            volumes = volume_snapshots(self.fields.problem, self.fields.solution, time)
+        frame = frame_on(surface, data, time, self.problem, self.mechanics.rest.surface)
+        return replace(frame, volumes=volumes)
 
     def _second_order_share(self) -> float:
         """Return the size of the neglected second order over the first, at the peak step."""
@@ -343,7 +367,7 @@ class LinearMembrane(Model):
         """Warn if the most displaced state passes through itself."""
         if self._peak is None:
             return
-        inputs = self.mechanics.inputs(self._field_values(self._peak.fields))
+        inputs = self._inputs(self._peak.fields)
         surface = self.mechanics.outputs(self._peak.change, inputs).solution.surface
         if (where := CrossingDetector(self.problem).find(surface)) is not None:
             yield (

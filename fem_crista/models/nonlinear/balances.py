@@ -72,6 +72,8 @@ class Balances:
 
     def record_rest(self, solution: Solution, discretisation: Discretisation, drive: float) -> None:
         """Enter a steady state, in which each field's inflow must equal its outflow."""
+        # The outflows are read from the residual of the step that is set, so that must be at rest.
+        discretisation.set_rest(solution.flat, drive)
         self.record_step(TimeStep(0.0, drive, (0, 0, 0)), solution, discretisation)
 
     def measures(self) -> dict[str, float]:

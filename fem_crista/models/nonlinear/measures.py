@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import SolverError
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, Snapshot
 from fem_crista.inputs.units import suffix
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.problem import Problem
@@ -95,3 +95,15 @@ def nodal_data(discretisation: Discretisation, solution: Solution) -> dict[str, 
     outputs = discretisation.diagnostics.outputs(solution)
     named = {name + suffix(unit): outputs[name] for name, unit in problem.output_units.items()}
     return field_data(problem, solution) | term_data(problem, solution) | named
+
+
+def volume_snapshots(problem: Problem, solution: Solution, time: float) -> dict[str, Snapshot]:
+    """Return each resolved compartment with its output fields. A section lies in the plane y = 0."""
+    snapshots = {}
+    for name, mesh in problem.volume_meshes.items():
+        fields = {
+            k: v for term in problem.terms for k, v in term.volume_data(name, solution).items()
+        }
+        points = np.insert(mesh.points, 1, 0.0, axis=1) if mesh.is_section else mesh.points
+        snapshots[name] = Snapshot(time, points, mesh.cells, fields)
+    return snapshots

@@ -1,7 +1,7 @@
 """The nonlinear `Model`: the integrator, the steady solver, the balances and the outputs."""
 
 from collections.abc import Iterator
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from fem_crista.models.nonlinear import diagnosis
 from fem_crista.models.nonlinear.balances import Balances
 from fem_crista.models.nonlinear.compartment_kinetics import kinetics_near
 from fem_crista.models.nonlinear.linearisation import Linearisation
-from fem_crista.models.nonlinear.measures import measures, nodal_data
+from fem_crista.models.nonlinear.measures import measures, nodal_data, volume_snapshots
 from fem_crista.models.nonlinear.mode_check import check_modes
 from fem_crista.models.nonlinear.response import periodic_response, sampled_waves
 from fem_crista.models.nonlinear.sensitivities import SensitivityIntegrator
@@ -123,7 +123,6 @@ class MembraneModel(Model):
         Its conserved amounts are held against those of the `initial` solution, if one is given.
         """
         discretisation = self.integrator.discretisation
-        discretisation.residual(flat, flat, 1.0, 0.0)  # sets the step that the balances read
         self.integrator.solution = self.integrator.measure(flat, 1.0)
         self._balances = Balances(self.problem, initial or self.solution)
         self._balances.record_rest(self.solution, discretisation, 1.0)
@@ -194,7 +193,8 @@ class MembraneModel(Model):
 
     def frame(self, time: float) -> Frame:
         """Return the present shape with its fields, labelled with a time in s."""
-        return frame_on(self.solution.surface, self.nodal_data(), time, self.problem)
+        frame = frame_on(self.solution.surface, self.nodal_data(), time, self.problem)
+        return replace(frame, volumes=volume_snapshots(self.problem, self.solution, time))
 
     def state(self) -> State:
         """Return the arrays from which `restore` continues exactly as this model would."""

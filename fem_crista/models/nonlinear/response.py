@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fem_crista.chemistry.outputs import concentration_name, measurable_names
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import node_normals
@@ -45,7 +46,8 @@ class _DrivenModel(Protocol):
 def _time_scales(problem: Problem, integrator: Integrator) -> dict[str, float]:
     """Return the times in s of the shape's relaxation, of diffusion and of the slowest reaction."""
     times = {"relaxation": problem.scales.time} if problem.moves else {}
-    if fastest := max((field.diffusivity for field in problem.fields), default=0.0):
+    fields = integrator.problem.fields + integrator.problem.compartment_fields
+    if fastest := max((field.diffusivity for field in fields), default=0.0):
         times["diffusion"] = problem.surface.span**2 / fastest
     if rates := kinetics_near(integrator.discretisation, integrator.solution).rates:
         times["draining"] = float(1 / min(rates))
@@ -68,8 +70,9 @@ def _observed(model: _DrivenModel, normal_factors: Floats | None) -> dict[str, A
         field.output(): solution.values[field.name] + _OFFSET * field.scale
         for field in problem.fields
     }
-    observed |= {k: v for k, v in term_data(problem, solution).items() if k in _NODAL_OUTPUTS}
-    wanted = [*_FIELD_MEASURES, *problem.output_means.values()]
+    nodal = [*_NODAL_OUTPUTS, *map(concentration_name, problem.network.free_solutes)]
+    observed |= {k: v for k, v in term_data(problem, solution).items() if k in nodal}
+    wanted = [*_FIELD_MEASURES, *measurable_names(problem.case), *problem.output_means.values()]
     if normal_factors is not None:
         observed["u_n_nm"] = (
             normal_factors * solution.stored[SHAPE] + _OFFSET * problem.scales.length

@@ -12,6 +12,7 @@ import numpy as np
 from fem_crista.case.rules import INSIDE_CHOICES, is_inside_unstated
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
+from fem_crista.chemistry.network import network
 from fem_crista.inputs.units import BASES, base_unit_powers
 from fem_crista.symbolic import Expr, polynomial_degree, ufl
 from fem_crista.terms.formulas.dimensions import Certainty, dimension_faults
@@ -67,6 +68,7 @@ def _check_method_names(kind: type[Term]) -> None:
 def _reacting_fields(formulas: Formulas, case: Case) -> list[str]:
     """Return the fields that a reaction may change, which are those with a balance of their own."""
     given = ["ph", *(species.output for species in case.species)]
+    given += [solute.unknown for solute in network(case).held]
     if case.protons is not None and not case.protons.diffusivity:
         given.append("h")
     return [name for name in formulas.symbols.fields if name not in given]

@@ -8,11 +8,13 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
-from fem_crista.case.acidity import has_ph
+from fem_crista.case.acidity import has_ph, has_surface_protons
 from fem_crista.case.placements import total_rate
 from fem_crista.case.schema import Case
+from fem_crista.case.tables.compartments import CYTOSOL
 from fem_crista.case.tables.energetics import KINDS
 from fem_crista.case.tables.placement import Placed
+from fem_crista.chemistry.network import network
 from fem_crista.errors import InputError
 from fem_crista.inputs.units import BASES, base_unit_powers
 from fem_crista.laws import Moduli
@@ -84,13 +86,14 @@ def _is_pointwise(kind: type[Term]) -> bool:
 def built_in_fields(case: Case) -> dict[str, str]:
     """Return the unit of each field that a `State` has without any further term, by its name."""
     units = {}
-    if case.protons is not None:
+    if has_surface_protons(case):
         units["h"] = "1/nm^2"
     if has_ph(case):
         units["ph"] = ""
     if case.energetics is not None:
         units["potential"] = "mV"
-    return units | {species.output: "" for species in case.species}
+    units |= {species.output: "" for species in case.species}
+    return units | {s.unknown: "1/nm^3" for s in network(case).solutes if s.place != CYTOSOL}
 
 
 @contextlib.contextmanager
@@ -253,7 +256,9 @@ def probe(term: Term, table: Symbols, drive: float | None = None) -> Formulas:
             found.units |= {label: _powers(*unit)} if unit else {}
 
     for name, rate in reacting.reactions(state).items():
-        add(f"{REACTION} {name}", ufl.as_ufl(rate), table.fields.get(name, ""), "1/s")
+        # A solute's rate is what the membrane adds per area to the compartment beside it.
+        unit = "1/nm^2" if name.endswith("]") else table.fields.get(name, "")
+        add(f"{REACTION} {name}", ufl.as_ufl(rate), unit, "1/s")
     for kind in table.enzyme_kinds:
         enzyme = Enzyme(kind, *(table.by_name[name] for name in _ENZYME_UNITS))
         add(f"{RATE_LAW} {kind}s", plain.rate_law(state, enzyme), "")
