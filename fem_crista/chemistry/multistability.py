@@ -41,10 +41,9 @@ def _one_way_steps(network: Network) -> tuple[Floats, Floats, Floats, Floats]:
 def _links(network: Network) -> Floats:
     """Return the derivative of each state by each of those that are unknowns."""
     states, unknowns = network.all_states, network.independent_states
-    totals = [network.local_totals.get(state, {}) for state in states]
-    return (
-        stoichiometry([{state: 1} for state in states], unknowns) - stoichiometry(totals, unknowns)
-    ).T  # type: ignore[arg-type]
+    itself = stoichiometry([{state: 1} for state in states], unknowns)
+    totals = stoichiometry([network.local_totals.get(state, {}) for state in states], unknowns)
+    return np.transpose(itself - totals)
 
 
 def _at_rest(rates: Floats, orders: Floats, changes: Floats, start: Floats) -> Floats:
@@ -79,7 +78,7 @@ def may_be_multistable(network: Network) -> bool:
     biases = np.exp(np.outer(random.uniform(0, _LARGEST_BIAS, _SAMPLES), charges))
     rates = biases * constants * np.prod(concentrations[..., None] ** orders[of_solutes], axis=1)
     is_first = np.isin(range(len(states)), [states.index(s[0]) for s in network.states.values()])
-    shares = _at_rest(rates, orders[of_states], changes[of_states], 1.0 * is_first)
+    shares = _at_rest(rates, orders[of_states], changes[of_states], is_first.astype(float))
     rates *= np.prod(shares[..., None] ** orders[of_states], axis=1)
 
     # By the logarithm of each solute, and by each state that is an unknown.

@@ -7,7 +7,7 @@ protein's state, and else per volume.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -133,7 +133,7 @@ class Network:
         return [state for state in self.all_states if state not in self.local_totals]
 
 
-def stoichiometry(changes: list[Side], reactants: list[Reactant]) -> Floats:
+def stoichiometry(changes: Sequence[Mapping[Reactant, Any]], reactants: list[Reactant]) -> Floats:
     """Return the stoichiometric matrix, with a row for each reactant and a column for each step."""
     rows = [[change.get(reactant, 0) for change in changes] for reactant in reactants]
     return np.array(rows, dtype=float).reshape(len(reactants), len(changes))

@@ -227,12 +227,28 @@ def _synthase_faults(case: Case) -> Faults:
             yield f"{path}.reaction", f"in {synthase.reaction!r}, {text}"
 
 
+def _changes_states(case: Case) -> bool:
+    """Whether any reaction turns one state of a protein into another."""
+    equations = [parse_equation(_read(reaction.equation)) for reaction in case.reactions]
+    return any(each.place == MEMBRANE for equation in equations for each in equation.changes)
+
+
 def _compartment_faults(case: Case) -> Faults:
-    """Yield a fault for a table [compartments] that has nothing in it, or a cytosol with no size."""
+    """Yield a fault for compartments in which nothing happens, or a cytosol with no size."""
     if case.compartments.model_fields_set and not has_compartments(case):
         yield (
             "compartments",
             "not used without [[solutes]] or protons.lumen_diffusivity. Remove the table",
+        )
+    holds_all = all(set(given_keys(s, *COMPARTMENTS)) <= set(s.held) for s in case.solutes)
+    is_inert = holds_all and not (
+        case.protons or case.terms or mobile(case) or _changes_states(case)
+    )
+    if has_compartments(case) and is_inert and case.model.mechanics != "nonlinear":
+        yield (
+            "solutes",
+            "nothing can change, since every solute is held and no reaction changes a state. "
+            "Remove a compartment from some `held`",
         )
     for solute in case.solutes:
         is_free = solute.cytosol is not None and CYTOSOL not in solute.held

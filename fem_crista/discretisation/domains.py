@@ -78,7 +78,7 @@ def _entries_at_nodes(problem: Problem, layout: Layout, name: str, nodes: Indice
     if unknown.space != "global":
         return entries[nodes]
     piece = pieces(problem.surface)
-    return np.atleast_1d(entries)[unknown.group_of_each(piece.max() + 1)[piece[nodes]]]
+    return np.atleast_1d(entries)[unknown.group_of_each(int(piece.max()) + 1)[piece[nodes]]]
 
 
 def traces(problem: Problem, layout: Layout, spaces: Spaces) -> MappedFunction | None:

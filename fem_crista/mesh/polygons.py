@@ -1,5 +1,7 @@
 """Triangles within a plane polygon, by the Mmg library."""
 
+from typing import Any
+
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
@@ -36,7 +38,7 @@ def fill_polygon(corners: Floats, longest: float) -> tuple[Floats, Indices]:
     mmg.set_mesh_size(vertices=count, triangles=0, quadrilaterals=0, edges=count)
     mmg.set_vertices(np.ascontiguousarray(corners))
     mmg.set_edges(sides.astype(np.int32))
-    sizes = {"hmin": lengths.min() / 2, "hmax": max(longest, lengths.max())}
+    sizes: dict[str, Any] = {"hmin": lengths.min() / 2, "hmax": max(longest, lengths.max())}
     try:
         with signal_handlers_kept(), silenced():
             mmg.remesh(verbose=-1, nosurf=1, hgrad=1.3, hgradreq=1.3, hausd=longest, **sizes)

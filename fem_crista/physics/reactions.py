@@ -171,6 +171,15 @@ class Reactions(ModelTerm):
         names += [count_name(protein, state) for state, protein in self._protein_of.items()]
         return {name: solution.totals[name] for name in names}
 
+    def point_data(self, solution: Solution) -> dict[str, Floats]:
+        """Return each protein's density at the nodes, on a shape that keeps its initial mesh."""
+        sites = self.problem.sites
+        return {
+            f"{name}_density_per_nm2": sites.on_membrane(density, solution.surface)
+            for name, density in sites.densities.items()
+            if not self.problem.moves
+        }
+
     def mode_fields(self, mode: Values, solution: Solution) -> dict[str, np.ndarray]:
         """Return a mode's change of each state that is an unknown, over its protein's peak."""
         problem = self.problem

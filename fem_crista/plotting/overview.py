@@ -41,16 +41,23 @@ class Overview:
     history: dict[str, Floats]  # one row only in a steady run
 
 
+def _unevenness(values: Floats) -> float:
+    """Return the range of some values over their largest magnitude."""
+    return float(np.ptp(values) / (np.abs(values).max() or 1))
+
+
 def term_fields(frame: Frame) -> list[str]:
     """Return the names of the fields that terms have added to a frame, beyond the standard ones."""
     fields = frame.columns if isinstance(frame, Profile) else frame.fields
     solutes = [name for name in fields if name.endswith("_uM")]
     others = [name for name in fields if name not in solutes and not RESERVED.match(name)]
+    others = [
+        name
+        for name in others
+        if not name.endswith("_density_per_nm2") or _unevenness(fields[name]) > 0.01
+    ]
     # One solute is enough on the membrane, since the cuts show all. It is the most uneven one.
-    unevenness = {
-        name: np.ptp(fields[name]) / (np.abs(fields[name]).max() or 1) for name in solutes
-    }
-    return others + sorted(solutes, key=lambda name: -unevenness[name])[:1]
+    return sorted(solutes, key=lambda name: -_unevenness(fields[name]))[:1] + others
 
 
 def main_field(frame: Frame) -> str:
@@ -266,7 +273,7 @@ def _draw_profiles(
 def _most_changed_means(history: dict[str, Floats]) -> list[str]:
     """Return the history's mean concentrations, those with the largest relative change first."""
     means = {key: values for key, values in history.items() if key.endswith("_mean_uM")}
-    return sorted(means, key=lambda key: -np.ptp(means[key]) / (np.abs(means[key]).max() or 1))
+    return sorted(means, key=lambda key: -_unevenness(means[key]))
 
 
 def _draw_history(

@@ -86,6 +86,8 @@ def draw_cut(
     room = 0.08 * (high - low).max() / stretch
     axes.set(xlim=(low[0], high[0]), ylim=(low[1] - room, high[1]), aspect=stretch)
     widened = f", widened {stretch} times" * (stretch > 1)
-    axes.text(1, 0, f"cut through the volume{widened}", transform=axes.transAxes, ha="right", va="top")
+    axes.text(
+        1, 0, f"cut through the volume{widened}", transform=axes.transAxes, ha="right", va="top"
+    )
     draw_scale_bar(axes, rasteriser.View(np.eye(3), low - [0, room / 2], high), "nm")
     return limits

@@ -222,7 +222,7 @@ def graded(
 
     factor = 1.0
     if domain == "surface":
-        most = max(most_cells(is_curve=False, moves=True), _COARSENING * triangles(sizing))
+        most = max(most_cells(is_curve=False, is_heavy=True), _COARSENING * triangles(sizing))
         while triangles(with_layers(factor)) > most:
             factor *= _COARSENING
     return with_layers(factor)
