@@ -64,17 +64,20 @@ def _shortfalls(outer: Triangles, inner: Triangles) -> Floats:
 def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[str]) -> Triangles:
     """Remesh a closed outer membrane to the inner one's edge lengths, and keep it clear of that.
 
-    Where the two touch or cross, the outer one gives way, and `warnings` gains a message. `key`
+    It keeps its volume. But where the two touch or cross, it gives way, and `warnings` gains a message. `key`
     begins the message of the InputError that is raised if it would have to move far.
     """
     inner, _ = straddling_facets(surface)
     nearest = scipy.spatial.KDTree(inner.points).query(outer.points)[1]
     sizes = limit_size_gradation(outer, vertex_sizes(inner)[nearest])
+    volume = capped_volumes(_straddling(outer)).sum()
     try:
         outer = remesh_isotropic(outer, sizes, np.zeros(0, dtype=np.int64), ridge=_RIDGE)
     except RemeshingError:
         raise InputError(f"{key}: it could not be meshed. Mend it in a mesh editor.") from None
-    outer = start = _straddling(outer)
+    outer = _straddling(outer)
+    lacking = (volume - capped_volumes(outer).sum()) / outer.areas.sum()
+    outer = start = outer.moved(outer.points + lacking * outer.normals)
     for _ in range(_MOST_PUSHES):
         shortfalls = _shortfalls(outer, inner)
         if shortfalls.max() > _MOST_OVERLAP:

@@ -92,9 +92,12 @@ def domain_residual(state: DomainState, function: MappedFunction) -> Form:
     own = [name for name in function.names if name not in function.copies]
     parts = [part for name in own for part in _transport(state, name)]
     parts += [part for name in function.names for part in _sources(state, name)]
-    # Copies that are only read have no equation here, but DOLFINx needs a block for them.
-    nothing = state.constant(0.0) * state.stored(function.names[0]) * state.test(function.names[0])
-    return sum(parts) if parts else state.domain.integral(state.domain.places[0], nothing)
+    if not own:
+        # No rate need depend on a copy, but DOLFINx needs a block of the Jacobian for it.
+        name, place = function.names[0], state.domain.places[-1]
+        nothing = state.constant(0.0) * state.stored(name) * state.test(name)
+        parts.append(state.domain.integral(place, nothing))
+    return sum(parts)
 
 
 def split_residual(state: DomainState, function: MappedFunction) -> SplitResidual | None:
@@ -109,9 +112,10 @@ def split_residual(state: DomainState, function: MappedFunction) -> SplitResidua
         return None
     storage, diffusion = _transport(state, name)
     step.bdf.value[0] = 1  # each step sets its own
+    size = len(function.now.x.array)  # a matrix has further columns, of other ranks' cells
     mass, stiffness = (
         fem.assemble_matrix(compile_form(ufl.derivative(form, function.now)))
-        .to_scipy(ghosted=True)
+        .to_scipy(ghosted=True)[:size, :size]
         .copy()
         for form in (storage, diffusion)
     )

@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fem_crista.inputs.kinds import NOT_NEGATIVE, Kind, ParseContext
+from fem_crista.inputs.kinds import NOT_NEGATIVE, Kind, Number, ParseContext, Range
 from fem_crista.inputs.numerals import short_repr, split_number
 from fem_crista.inputs.units import Quantity, parse_quantity, unit_factor
 
@@ -126,10 +127,13 @@ class EquationText(Kind):
         return f"an equation, such as {_EXAMPLE}"
 
 
-class RateConstant(Kind):
+@dataclass(frozen=True)
+class RateConstant(Number):
     """A key that takes a rate constant of any order. Its equation decides which unit is right."""
 
-    def read(self, value: Any, context: ParseContext) -> Quantity | float:
+    range: Range = NOT_NEGATIVE
+
+    def _parse(self, value: Any, context: ParseContext) -> float:
         """Return a rate constant in nmᵏ/s. A number in any other unit, or in none, comes bare.
 
         The rule that knows the equation refuses a bare number, and names the unit that it needs.
@@ -140,9 +144,7 @@ class RateConstant(Kind):
         magnitude, unit = split_number(text) if isinstance(text, str) else (0.0, "")
         for power in sorted(_LENGTH_POWERS, key=abs) if unit else ():
             if unit_factor(unit, rate_unit(power), context.temperature) is not None:
-                constant = parse_quantity(text, rate_unit(power), temperature=context.temperature)
-                NOT_NEGATIVE.check(constant, value)
-                return constant
+                return parse_quantity(text, rate_unit(power), temperature=context.temperature)
         return magnitude
 
     def describe(self) -> str:

@@ -26,10 +26,10 @@ class Cut(NamedTuple):
     values: Floats
 
 
-def _through_tetrahedra(volume: Snapshot, field: str, view: rasteriser.View, depth: float) -> Cut:
-    """Cut tetrahedra by the plane at a `depth` along a view's line of sight, by marching."""
-    heights = volume.points @ view.axes[2] - depth
-    data = np.column_stack([view.project(volume.points)[:, :2], volume.fields[field]])
+def _through_tetrahedra(volume: Snapshot, field: str, centre: Floats, axes: Floats) -> Cut:
+    """Cut tetrahedra by the plane of the first two `axes` through a centre (marching tetrahedra)."""
+    *in_plane, heights = axes @ (volume.points - centre).T
+    data = np.column_stack([*in_plane, volume.fields[field]])
     cells = np.take_along_axis(volume.cells, heights[volume.cells].argsort(axis=1), axis=1)
     below = (heights[cells] < 0).sum(axis=1)
     edges = np.vstack([cells[below == n][:, cut].reshape(-1, 2) for n, cut in _CUT_EDGES.items()])
@@ -50,22 +50,25 @@ def _through_axis(section: Snapshot, field: str, lies_flat: bool) -> Cut:
     )
 
 
-def draw_cut(
-    axes: Any, volume: Snapshot, field: str, membrane: Floats | None
-) -> tuple[float, float]:
-    """Draw a cut through a compartment into plain 2D axes, and return the limits of its colours.
+def cut_through(volume: Snapshot, field: str, membrane: Floats | None) -> Cut:
+    """Return a plane cut through a compartment. With no `membrane`, it is a section on the axis.
 
-    An axisymmetric one is cut along its axis. Tetrahedra are cut by the plane in which the points
-    of the `membrane` spread most, so that all compartments share it.
+    Tetrahedra are cut by the plane in which the points of the `membrane` spread most, so that all
+    compartments share it.
     """
     if membrane is None:
         width, _, height = np.ptp(volume.points, axis=0)
-        cut = _through_axis(volume, field, lies_flat=height > 2 * width)
-    else:
-        view = rasteriser.view_of(
-            membrane, np.linalg.svd(membrane - membrane.mean(axis=0), full_matrices=False)[2]
-        )
-        cut = _through_tetrahedra(volume, field, view, float(np.mean(membrane @ view.axes[2])))
+        return _through_axis(volume, field, lies_flat=height > 2 * width)
+    centre = membrane.mean(axis=0)
+    axes = np.linalg.svd(membrane - centre, full_matrices=False)[2]
+    return _through_tetrahedra(volume, field, centre, axes)
+
+
+def draw_cut(
+    axes: Any, volume: Snapshot, field: str, membrane: Floats | None
+) -> tuple[float, float]:
+    """Draw `cut_through` a compartment into plain 2D axes, and return the limits of its colours."""
+    cut = cut_through(volume, field, membrane)
     axes.set_axis_off()
     values = cut.values if len(cut.values) else volume.fields[field]
     limits = rasteriser.colour_limits(float(values.min()), float(values.max()))

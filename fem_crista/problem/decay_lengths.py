@@ -41,7 +41,7 @@ class _EdgeShare(NamedTuple):
 # a smaller change allows longer edges. See docs/methods.md.
 _PROTON_SHARE = _EdgeShare(0.08, 0.4)
 _FIELD_SHARE = _EdgeShare(0.1, 0.4)  # of any other decay length
-_SOLUTE_SHARE = _EdgeShare(0.1, 0.15)  # of a length in a volume, whose tetrahedra are linear
+_SOLUTE_SHARE = _EdgeShare(0.06, 0.1)  # of a length in a volume, whose tetrahedra are linear
 _DOMAIN_SHARE = _EdgeShare(0.3, 1.0)  # of the width of a domain's edge. See docs/species.md.
 # A change of pH that is no larger than the stated accuracy needs no resolving.
 _NEGLIGIBLE = 1e-3

@@ -8,6 +8,7 @@ from fem_crista.case import keys
 from fem_crista.case.rules import is_stated
 from fem_crista.case.schema import Case
 from fem_crista.inputs import kinds
+from fem_crista.inputs.equations import RateConstant
 
 ANY, PLAIN = "a value", "a plain number"
 
@@ -48,7 +49,7 @@ def _words(kind, members):
 def _other_forms(kind, members):
     if isinstance(kind, kinds.Choice | kinds.Switch):
         return []
-    if isinstance(kind, kinds.Number):
+    if isinstance(kind, kinds.Number) and not isinstance(kind, RateConstant):
         return [f"in {base}" if base else PLAIN for base in kind.bases or [""]]
     if isinstance(kind, kinds.Array) and kind.widths:
         return [f"rows of {width}" for width in kind.widths]
