@@ -19,6 +19,7 @@ WIDEST, TALLEST, COLOURS = 840, 560, 64
 # demo has one, under its own name.
 TAKEN = {
     "free_pancake_modes": {"free_pancake_modes": "measured/modes.png"},
+    "narrow_lumen": {name: f"{name}.png" for name in ("predicted_ph", "shape_and_atp")},
     "paper_fig3": {"paper_fig3": "fig3.png"},
     "paper_fig4": {"paper_fig4": "fig4b1.png"},
     "paper_fig5": {"paper_fig5": "fig5b.png"},

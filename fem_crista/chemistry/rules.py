@@ -6,12 +6,20 @@ equation.
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fem_crista.case.acidity import dissolved_buffers, has_lumen_protons, has_ph
 from fem_crista.case.model_kinds import has_compartments
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
 from fem_crista.case.tables.compartments import COMPARTMENTS, CYTOSOL, LUMEN, ReactionKeys
-from fem_crista.chemistry.network import LUMEN_PROTONS, MATRIX_PROTONS, PROTON, place_of
+from fem_crista.chemistry.network import (
+    LUMEN_PROTONS,
+    MATRIX_PROTONS,
+    PROTON,
+    place_of,
+    stoichiometry,
+)
 from fem_crista.inputs import limits
 from fem_crista.inputs.equations import (
     MEMBRANE,
@@ -204,6 +212,33 @@ def _reaction_faults(case: Case) -> Faults:
             yield f"{path}.{key}", f"in {reaction.equation!r}, {text}"
 
 
+def _keeps_proteins(changes: list[dict[Reactant, int]], states: list[Reactant]) -> bool:
+    """Whether each state can be given a positive mass that no step changes, by a linear program."""
+    from scipy.optimize import linprog
+
+    matrix = stoichiometry(changes, states).T
+    masses = linprog(
+        np.ones(len(states)), A_eq=matrix, b_eq=np.zeros(len(matrix)), bounds=(1, None)
+    )
+    return bool(masses.success)
+
+
+def _conservation_faults(case: Case) -> Faults:
+    """Yield a fault for the first reaction with which protein can vanish or multiply."""
+    states = [Reactant(state, MEMBRANE) for p in case.proteins for state in _read(p.states)]
+    changes = [parse_equation(_read(reaction.equation)).changes for reaction in case.reactions]
+    if any(each.place == MEMBRANE and each not in states for step in changes for each in step):
+        return  # a misspelt state is reported already
+    if not states or not changes or _keeps_proteins(changes, states):
+        return
+    index = next(i for i in range(len(changes)) if not _keeps_proteins(changes[: i + 1], states))
+    yield (
+        f"reactions.{index}.equation",
+        f"in {case.reactions[index].equation!r}, protein vanishes or multiplies, alone or with the "
+        "reactions before it. Name its state on both sides. For a loss, add an inactive state",
+    )
+
+
 def _synthase_faults(case: Case) -> Faults:
     """Yield the faults of each synthase's `stall`, or of the reaction that takes its place."""
     for index, synthase in enumerate(case.energetics.synthases if case.energetics else ()):
@@ -266,5 +301,6 @@ RULES = (
     _solute_faults,
     _protein_faults,
     _reaction_faults,
+    _conservation_faults,
     _synthase_faults,
 )

@@ -19,6 +19,7 @@ TEMPLATES = (
     "tether",
     "protons",
     "atp",
+    "lumen",
     "mesh",
 )
 
@@ -53,7 +54,8 @@ def command(template: str, path: Path, force: bool) -> None:
     vesicle      a closed membrane at fixed area and volume
     tether       a flat patch that is pulled at its centre
     protons      protons alone, on a sphere
-    atp          pH, potential and ATP on a crista, from measurable inputs
+    atp          pH, potential and ATP, with protons on the membrane alone
+    lumen        ADP, ATP and protons in the narrow space inside a crista
     mesh         protons on your own surface
     """
     from fem_crista.results.folder import atomic_write

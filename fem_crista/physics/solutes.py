@@ -26,7 +26,7 @@ from fem_crista.inputs.equations import Reactant
 from fem_crista.symbolic import Expr, ufl
 from fem_crista.terms.context import TermContext
 from fem_crista.terms.form_state import FormState, LocalState
-from fem_crista.terms.guarantees import FIELDS_ALONE, Guarantees
+from fem_crista.terms.guarantees import FIELDS_ALONE, Guarantees, SolverHints
 from fem_crista.terms.model_term import ModelTerm
 from fem_crista.terms.solution import Solution, Values
 from fem_crista.terms.unknowns import EVOLVING, MOUTH, Balance, FreeMouth, SolverSettings, Unknown
@@ -38,6 +38,10 @@ BALANCE_ERROR = "solute_balance_error"
 _UNDERSHOOT = 1e-6
 # These shares of a solute's peak earn a warning: as a negative value, or as a bend within an edge.
 _NEGATIVE, _ROUGH = 0.01, 0.05
+_PILES_UP = (
+    "A solute that is made or brought in piles up unless it has a way out. Hold it, add a "
+    "reaction that removes it, or run in time."
+)
 
 
 def space_of(problem: TermContext, compartment: str) -> str:
@@ -74,14 +78,24 @@ class Solutes(ModelTerm):
     def guarantees(self) -> Guarantees:
         return FIELDS_ALONE
 
+    @property
+    def hints(self) -> SolverHints:
+        return SolverHints(steady_remedy=_PILES_UP)
+
     def _scale(self, solute: Reactant) -> float:
-        """Return a solute's order of magnitude. The lumen and the cytosol share theirs."""
-        initial = self.problem.network.initial
+        """Return a solute's order of magnitude. The lumen and the cytosol share theirs.
+
+        Steps in time are judged against it, so for a solute that starts at zero everywhere it
+        errs on the low side: it is the least concentration of what reacts, or at most 1 µM.
+        """
+        network = self.problem.network
+        initial = network.initial
         places = (LUMEN, CYTOSOL) if solute.place in (LUMEN, CYTOSOL) else (solute.place,)
         own = max(initial.get(Reactant(solute.name, place), 0) for place in places)
         anywhere = max(value for other, value in initial.items() if other.name == solute.name)
-        of_all = max(initial[each] for each in self.problem.network.solutes)
-        return own or anywhere or of_all or MICROMOLAR
+        reacting = {each for step in network.steps for each in step.equation.reactants}
+        present = [initial[each] for each in network.solutes if each in reacting and initial[each]]
+        return own or anywhere or min([*present, MICROMOLAR])
 
     def _free_mouth(self, keys: SoluteKeys) -> FreeMouth | None:
         """Return the condition c = c_cytosol for a solute of the lumen, if its mouth is free."""

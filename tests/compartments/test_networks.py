@@ -190,3 +190,38 @@ def test_a_users_term_reads_and_changes_a_solute_beside_the_membrane():
         * (2 / 60 * np.sum((conductances - SPEED) / k**2) + SPEED * 60)
     )
     assert -fem_crista.simulate(own).summary["A_export_per_s"] == pytest.approx(exact, rel=1e-3)
+
+
+def test_products_from_zero_are_exact_and_balanced_whatever_else_is_dissolved():
+    solutes = [
+        {"name": "salt", "lumen": "150 mM", "held": ["lumen"]},
+        {"name": "A", "lumen": "100 nM", "held": ["lumen"]},
+        *({"name": name, "lumen": "0 uM"} for name in "XY"),
+    ]
+    steps = {"A[lumen] -> X[lumen]": 10, "X[lumen] -> Y[lumen]": 1000, "Y[lumen] -> A[lumen]": 300}
+    summary = fem_crista.simulate(
+        rigid(
+            SPHERE,
+            {"compartments.mixed": ["lumen"], "mesh.size": "8 nm"},
+            solutes=solutes,
+            reactions=[{"equation": text, "forward": f"{k} / s"} for text, k in steps.items()],
+            time={"duration": "5 ms", "tolerance": 1e-5, "scheme": "bdf2"},
+        )
+    ).summary
+    exact = (1 - (1000 * np.exp(-1.5) - 300 * np.exp(-5)) / 700) / 300
+    assert summary["Y_lumen_mean_uM"] == pytest.approx(exact, rel=2e-4)
+    assert summary["solute_balance_error"] < 1e-9
+
+
+def test_a_steady_state_whose_flux_has_run_down_is_balanced():
+    closed = case("adp_tube", {"solutes.0.permeability": None, "mesh.size": "4 nm"})
+    summary = fem_crista.simulate(closed).summary
+    assert abs(summary["uptake_per_s"]) < 1e-6
+    assert max(summary["state_balance_error"], summary["solute_balance_error"]) < 1e-9
+
+
+@pytest.mark.extended
+def test_a_solute_that_piles_up_has_no_steady_state():
+    values = {"solutes.0.held": ["cytosol"], "compartments.matrix_volume": "1e5 nm^3"}
+    with pytest.raises(fem_crista.SolverError, match="piles up"):
+        fem_crista.simulate(case("adp_tube", values | {"mesh.size": "6 nm"}))

@@ -152,7 +152,13 @@ def test_the_response_is_the_first_harmonic_of_a_run_in_time(name):
     small = {"compartments.matrix_volume": "4e4 nm^3"} if name == "respiring_tube" else {}
     coarse, frequency = case(name, {"mesh.size": "6 nm"} | small), 2 * np.pi / 0.02
     waves = fem_crista.response(coarse, angular_frequencies_per_s=[frequency]).measures
-    timed = {"time": {"periods": 4 if name == "buffered_lumen" else 25, "steps_per_period": 60, "scheme": "bdf2"}}
+    timed = {
+        "time": {
+            "periods": 4 if name == "buffered_lumen" else 25,
+            "steps_per_period": 60,
+            "scheme": "bdf2",
+        }
+    }
     history = fem_crista.simulate(with_values(coarse, timed | {"drive.period": "20 ms"})).history
     phasors = np.exp(-1j * frequency * history["t_s"][-60:])
     for key in {"atp_per_s", "ph_lumen_mean", "ADP_lumen_mean_uM"} & {*history}:

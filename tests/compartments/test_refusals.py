@@ -27,6 +27,8 @@ OF_SOLUTES = [
     (equation("ADP[lumen] -> ADP[matrix]"), ["'ADP[lumen] -> ADP[matrix]'", "nothing carries"]),
     (equation("loaded -> empty + ADP[cytosol]"), ["does not touch the cytosol"]),
     (equation("ADP[lumen] -> loaded"), ["Name a state on both sides"]),
+    (equation("loaded -> ADP[matrix]"), ["'loaded -> ADP[matrix]'", "protein vanishes"]),
+    (equation("loaded -> 2 empty"), ["reactions.1.equation", "vanishes or multiplies"]),
     (equation("loaded => empty"), ["one arrow"]),
     (equation("loaded -> 1.5 empty"), ["whole number"]),
     (equation("loaded -> loaded"), ["two sides are the same"]),

@@ -18,6 +18,8 @@ _PERTURBATION = 1e-5
 _CORRECTIONS = 4
 # A logarithm is solved to 1e-14, so less than this share of what is there cannot balance to 1e-9.
 _LEAST_TURNOVER = 1e-4
+# A concentration is solved to 1e-13 of its scale, so the same holds below this share of that.
+_LEAST_OF_SCALE = 1e-3
 # A larger correction of a stored unknown is no round-off, and is left for the balance to show.
 _LARGEST_ROUND_OFF = 1e-6
 # One backward Euler step that stands for the whole path from the initial to the steady state.
@@ -36,8 +38,16 @@ class Balances:
         self._balances: dict[Unknown, MassBalance] = {}
         for field in problem.balanced:
             if field.balance:
-                least_turnover = self._scaled(field, field.balance.resting_amount * area)
+                least = field.balance.resting_amount * area
+                if field.compartment:
+                    volume = problem.compartments.volumes[field.compartment]
+                    least = _LEAST_OF_SCALE * field.scale * volume
+                least_turnover = self._scaled(field, least)
                 self._balances[field] = MassBalance(self._amount(field, initial), least_turnover)
+        # Reactions may have run down in a steady state, and then leave no flow to judge it by.
+        self._reacting = [u for u in self._balances if u.compartment or u.space == SITES]
+        at_start = max((initial.totals[f"{u.name} gross"] for u in self._reacting), default=0.0)
+        self._least_flow = _LEAST_OF_SCALE * at_start
 
     def _scaled(self, field: Unknown, total: float) -> float:
         """Return an integral of a field as a pure number."""
@@ -53,7 +63,8 @@ class Balances:
     ) -> None:
         """Enter the flows and the new totals of the step that `discretisation` has solved last."""
         for name in self._outflows:
-            self._outflows[name] = discretisation.outflow(name, solution.flat, solution.drive)
+            outflow = discretisation.outflow(name, solution.flat, solution.drive)
+            self._outflows[name] = float(outflow)
         for field in self._balances:
             if field.free_mouth and field.free_mouth.joins:
                 self._outflows[field.free_mouth.joins] = -self._outflows[field.name]
@@ -66,6 +77,8 @@ class Balances:
             if is_steady and field.is_in_volume:
                 # Molecules go to and fro even where no net flow is left to judge the error by.
                 gross += field.diffusivity / self._span**2 * self._amount(field, solution)
+            if is_steady and field in self._reacting:
+                gross = max(gross, self._scaled(field, self._least_flow))
             recorded_step = _STEP_FROM_START if field.is_fraction and is_steady else step
             inflow, outflow = (gross + net) / 2, (gross - net) / 2
             balance.record_step(recorded_step, self._amount(field, solution), inflow, outflow)
