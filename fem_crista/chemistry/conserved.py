@@ -24,7 +24,7 @@ def _changes(case: Case, reactions: Network) -> list[Side]:
 
 
 def _without_negative_weights(law: Vector, others: list[Vector]) -> Vector:
-    """Add to a conserved sum as much of the other sums as clears its negative weights, if any do."""
+    """Add to a conserved sum as much of the others as clears its negative weights, if any can."""
     for other in others:
         if min(other.values()) > 0:
             deficits = [-law[key] / other[key] for key in other if law.get(key, 0) < 0]

@@ -19,7 +19,7 @@ _LONG_TIME = 1e6  # s, in which any protein comes to rest
 
 
 def _one_way_steps(network: Network) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return the orders, the changes, the rate constants and the charges of each direction of a step.
+    """Return the orders, changes, rate constants and charges of each direction of each step.
 
     The first two have a row for each solute, and then for each state. All have a column for each
     step forwards, and then for each step backwards.

@@ -37,7 +37,7 @@ _TAKEN_RATES = "atp", "pumped"
 
 
 def _read[T](value: T) -> T:
-    """Return a key's value, or stop the rule if that could not be read, which is reported anyway."""
+    """Return a key's value, or stop the rule if it could not be read. That is reported anyway."""
     if not isinstance(value, str | tuple):
         raise UnreadValueError
     return value
@@ -119,7 +119,8 @@ def _unknown_reactant(case: Case, reactant: Reactant) -> str | None:
             return f"{name} is a state, which has no compartment. Write it without [{place}]"
         if meant := closest_spelling(name, known):
             return f"there is no {what} {name!r}. Did you mean '{meant}'?"
-        return f"there is no {what} {name!r}. Add it to [[{'proteins' if what == 'state' else 'solutes'}]]"
+        table = "proteins" if what == "state" else "solutes"
+        return f"there is no {what} {name!r}. Add it to [[{table}]]"
     if place not in COMPARTMENTS:
         return f"there is no compartment {place!r}. Choose from {', '.join(COMPARTMENTS)}"
     if name != PROTON:

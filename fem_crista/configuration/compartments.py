@@ -58,7 +58,7 @@ def _needed_volumes(case: Case) -> list[str]:
 def _chosen_volumes(
     case: Case, geometric: dict[str, float], warnings: list[str]
 ) -> tuple[dict[str, float], tuple[str, ...]]:
-    """Return each compartment's volume, from its key or else the geometry, and the resolved ones."""
+    """Return each compartment's volume, from its key or the geometry, and those to resolve."""
     keys, needed = case.compartments, _needed_volumes(case)
     changing = changing_compartments(case)
     resolved = tuple(c for c in changing if c in geometric and c not in keys.mixed)
@@ -87,7 +87,7 @@ def _chosen_volumes(
 
 
 def _check_resolved(case: Case, resolved: tuple[str, ...]) -> None:
-    """Raise InputError if a resolved compartment would move, or if a solute cannot diffuse in it."""
+    """Raise InputError if a resolved compartment would move, or a solute cannot diffuse in it."""
     if resolved and case.model.mechanics == "nonlinear":
         raise InputError(
             f"{case.origin}: compartments.mixed: the {resolved[0]} cannot be resolved while its "

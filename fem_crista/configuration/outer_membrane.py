@@ -64,8 +64,8 @@ def _shortfalls(outer: Triangles, inner: Triangles) -> Floats:
 def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[str]) -> Triangles:
     """Remesh a closed outer membrane to the inner one's edge lengths, and keep it clear of that.
 
-    It keeps its volume. But where the two touch or cross, it gives way, and `warnings` gains a message. `key`
-    begins the message of the InputError that is raised if it would have to move far.
+    It keeps its volume. But where the two touch or cross, it gives way, and `warnings` gains a
+    message. `key` begins the message of the InputError that is raised if it would have to move far.
     """
     inner, _ = straddling_facets(surface)
     nearest = scipy.spatial.KDTree(inner.points).query(outer.points)[1]

@@ -33,7 +33,7 @@ class Sites:
     densities: dict[str, Floats]
 
     def on_membrane(self, values: np.ndarray, membrane: Surface) -> np.ndarray:
-        """Return values of the sites at the initial membrane's nodes, with 0 where there is none."""
+        """Return the sites' values at the initial membrane's nodes, and 0 where none is."""
         nodal = np.zeros(len(membrane.points), values.dtype)
         nodal[self.nodes] = values
         if not membrane.is_meridian:

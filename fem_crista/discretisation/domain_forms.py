@@ -64,7 +64,7 @@ class DomainState:
 
 
 def _transport(state: DomainState, name: str) -> Iterator[Form]:
-    """Yield d/dt ∫ c φ + ∫ D ∇c·∇φ for an unknown that lives on a domain. A site has no diffusion."""
+    """Yield d/dt ∫ c φ + ∫ D ∇c·∇φ for an unknown of a domain. At a site nothing diffuses."""
     domain, test, step = state.domain, state.test(name), state.domain.step
     here, then = domain.places[0], [state, replace(state, age=1), replace(state, age=2)]
     change = sum(step.bdf[age] * each[name] for age, each in enumerate(then))

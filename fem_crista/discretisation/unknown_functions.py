@@ -120,7 +120,7 @@ class UnknownFunctions:
         return on_membrane + [values.flat[function.entries] for function in self.mapped]
 
     def position(self, name: str) -> tuple[int, int, Any]:
-        """Return which function `solved_for` holds an unknown, its components, and the unknown's."""
+        """Return an unknown's function in `solved_for`, that one's components, and its own."""
         space, index = self._layout.indices[name]
         if space in self.now:
             return list(self.now).index(space), self._layout.columns[space], index

@@ -266,7 +266,7 @@ class Energetics(ModelTerm):
         return self._active_density(state, population) * (usual if activity is None else activity)
 
     def _rates_from_flux(self, state: FormState, flux: Expr) -> dict[str, Expr]:
-        """Return the rates of the protons and of Δψ that a flux of protons with their charge makes."""
+        """Return the rates of the protons and of Δψ, for a flux of protons and their charge."""
         protons = felt_protons(self.problem.case)
         return {protons: flux, "potential": flux / state.constant(self.capacitance)}
 

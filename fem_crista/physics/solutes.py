@@ -66,7 +66,7 @@ def reacting_concentration(problem: TermContext, state: LocalState, solute: Reac
 
 
 class Solutes(ModelTerm):
-    """The concentrations of [[solutes]] as unknowns, their exchange at the mouth, and their means."""
+    """The concentrations of [[solutes]] as unknowns, their passage at the mouth, and means."""
 
     rules = RULES
 

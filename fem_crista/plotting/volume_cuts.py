@@ -27,7 +27,7 @@ class Cut(NamedTuple):
 
 
 def _through_tetrahedra(volume: Snapshot, field: str, centre: Floats, axes: Floats) -> Cut:
-    """Cut tetrahedra by the plane of the first two `axes` through a centre (marching tetrahedra)."""
+    """Cut by marching tetrahedra, in the plane of the first two `axes` through a centre."""
     *in_plane, heights = axes @ (volume.points - centre).T
     data = np.column_stack([*in_plane, volume.fields[field]])
     cells = np.take_along_axis(volume.cells, heights[volume.cells].argsort(axis=1), axis=1)

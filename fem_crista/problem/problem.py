@@ -116,7 +116,7 @@ class Problem(TermContext):
         return [field for term in self.terms for field in term.compartment_fields()]
 
     def inputs_of(self, place: str) -> list[str]:
-        """Return the unknowns that live elsewhere, and that any term reads or changes in a place."""
+        """Return the unknowns that live elsewhere, and that a term reads or changes in a place."""
         return list(dict.fromkeys(name for term in self.terms for name in term.inputs_of(place)))
 
     def rates_in(self, place: str, state: LocalState) -> dict[str, Expr]:

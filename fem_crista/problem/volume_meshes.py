@@ -1,4 +1,4 @@
-"""The meshes of a problem's resolved compartments. They are dear, so only a solver asks for them."""
+"""The meshes of the resolved compartments. They take long to make, so only a solver asks."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

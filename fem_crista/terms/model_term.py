@@ -109,7 +109,7 @@ class ModelTerm(Term):
         return ()
 
     def compartment_fields(self) -> Iterable[Unknown]:
-        """Yield the term's concentrations in compartments, and its states at the proteins' sites."""
+        """Yield the term's concentrations in compartments, and its states at proteins' sites."""
         return ()
 
     def inputs_of(self, place: str) -> Iterable[str]:

@@ -53,7 +53,8 @@ class State(Protocol):
 
     `state[name]` is a field of any term. The protons' excess is `state["h"]`. A case with
     protons.ph also has `state["ph"]`, and one with [energetics] has `state["potential"]`. The
-    fraction of a species named "dimers" is `state["dimers_fraction"]`.
+    fraction of a species named "dimers" is `state["dimers_fraction"]`, and a solute's
+    concentration beside the membrane is `state["ADP[lumen]"]`, per nm³.
 
     Attributes:
         x, y: The position across the axis. An axisymmetric case has neither.

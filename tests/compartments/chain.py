@@ -1,4 +1,4 @@
-"""A short tube in time, with a finite cytosol, both kinds of mouth, and reactions in three places."""
+"""A short tube in time, with a finite cytosol, both kinds of mouth, and reactions all over."""
 
 import numpy as np
 import spectral_lumen

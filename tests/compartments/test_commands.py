@@ -1,4 +1,4 @@
-"""Compartments in the files of a run, and with resuming, ranks, sweeps, fits and error estimates."""
+"""Compartments in a run's files, and with resuming, ranks, sweeps, fits and error estimates."""
 
 import signal
 import subprocess

@@ -128,7 +128,7 @@ def test_a_saturated_carrier_empties_the_lumen_and_goes_no_further():
 
 
 def test_each_sealed_region_keeps_its_own_amount(tmp_path):
-    """Only the lumen round the matrix is supplied. A vesicle within the matrix keeps what it had."""
+    """Only the lumen round the matrix is supplied. A vesicle in the matrix keeps what it had."""
     points, faces = sphere(20, 400)
     inner = joined(sphere(50, 1500), (points, faces[:, ::-1]))
     geometry = mitochondrion(tmp_path, inner, sphere(65, 1500)) | {"pieces": "all"}

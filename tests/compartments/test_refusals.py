@@ -1,4 +1,4 @@
-"""Faults in solutes, proteins and reactions are refused, with the key, the equation and a remedy."""
+"""Faults in solutes, proteins and reactions are refused, with the key, equation and remedy."""
 
 import pytest
 from compartments.shapes import SUPPLIED, carrier, mitochondrion, rigid

@@ -129,7 +129,7 @@ class LinearMembrane(Model):
         self._outputs = self.mechanics.outputs(self._past[0], inputs)
 
     def _field_values(self, flat: Floats) -> dict[str, Floats]:
-        """Return the stored h at the nodes, from a flat state of the fields, if there are protons."""
+        """Return the stored h at the nodes, from the fields' flat state, if there are protons."""
         assert self.fields is not None
         problem, name = self.fields.problem, felt_protons(self.problem.case)
         values = self.fields.integrator.discretisation.layout.unpack(flat)

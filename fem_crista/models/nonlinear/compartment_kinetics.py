@@ -38,7 +38,7 @@ class CompartmentKinetics(Kinetics):
 
     @cached_property
     def _samples(self) -> tuple[Floats, Floats, Floats]:
-        """The pools' rises and their net losses, with a row for each probe, and their gross rates."""
+        """The pools' rises and net losses, with a row for each probe, and their gross rates."""
         shape = self._pools.count + _SPARE_PROBES, self._pools.count
         sizes = np.maximum(1, np.abs(self._means))
         rises = np.random.default_rng(0).uniform(0, _PROBE, shape) * sizes
@@ -67,7 +67,7 @@ class CompartmentKinetics(Kinetics):
 
     @cached_property
     def rates(self) -> list[float]:
-        """The moduli of the eigenvalues of the pools' exchange per s, but for the conserved modes."""
+        """The moduli of the eigenvalues of the pools' exchange per s, but for conserved modes."""
         rises, losses, _ = self._samples
         jacobian = np.linalg.lstsq(np.column_stack([np.ones(len(rises)), rises]), losses)[0][1:]
         capacities = self._discretisation.pool_capacities(self._state(0.0))

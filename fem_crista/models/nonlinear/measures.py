@@ -98,7 +98,7 @@ def nodal_data(discretisation: Discretisation, solution: Solution) -> dict[str, 
 
 
 def volume_snapshots(problem: Problem, solution: Solution, time: float) -> dict[str, Snapshot]:
-    """Return each resolved compartment with its output fields. A section lies in the plane y = 0."""
+    """Return each resolved compartment with its fields. A section lies in the plane y = 0."""
     snapshots = {}
     for name, mesh in problem.volume_meshes.items():
         fields = {
