@@ -1,18 +1,19 @@
-"""The closed cycles of a network that break thermodynamics, by Wegscheider's condition.
+"""The closed cycles of a network that break thermodynamics, or that miscount their charge.
 
 A cycle is closed if it leaves every state and every substance as it was, though perhaps in another
 compartment. With equal concentrations on all sides and no potential, nothing may drive it. So the
-product of its forward rate constants must equal that of its backward ones. See Wegscheider (1901),
-Monatsh. Chem. 22, 849.
+product of its forward rate constants must equal that of its backward ones: the condition of
+Wegscheider (1901), Monatsh. Chem. 22, 849.
 """
 
 import math
 from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from fem_crista.case.schema import Case
-from fem_crista.chemistry.network import MOLAR, network, thermal_energy
+from fem_crista.chemistry.network import MATRIX_PROTONS, MOLAR, PROTON, network, thermal_energy
 from fem_crista.chemistry.null_space import null_space
 from fem_crista.inputs.equations import MEMBRANE, Equation, parse_equation
 
@@ -102,3 +103,28 @@ def driven_cycles(case: Case) -> list[Cycle]:
             made.setdefault((name, place == MEMBRANE), Counter())[index] += change
     basis = null_space(list(made.values()), range(len(conversions)))
     return list(filter(None, (_driven(conversions, turns) for turns in basis.values())))
+
+
+def miscounted_charges(case: Case) -> Iterator[str]:
+    """Yield a warning for each cycle whose `charge` is not that of the protons which it moves.
+
+    Such a cycle returns everything else to its own compartment, so nothing else can carry charge.
+    """
+    steps = network(case).steps if case.energetics else ()
+    made: dict[Hashable, Counter[int]] = {}
+    for step in steps:
+        for reactant, change in step.equation.changes.items():
+            key = PROTON if reactant.name == PROTON else reactant
+            made.setdefault(key, Counter())[step.number] += change
+    for turns in null_space(list(made.values()), range(len(steps))).values():
+        charge = sum(n * steps[i].charge for i, n in turns.items())
+        protons = sum(
+            n * steps[i].equation.changes.get(MATRIX_PROTONS, 0) for i, n in turns.items()
+        )
+        if not math.isclose(charge, protons, abs_tol=1e-9):
+            quoted = "; ".join(steps[index].text for index in sorted(turns))
+            yield (
+                f"A turn of the cycle ({quoted}) has a `charge` of {abs(charge):g}, but moves "
+                f"{abs(float(protons)):g} protons across the membrane and nothing else. It is run "
+                "as given. Check the `charge` of each step, and its sign."
+            )

@@ -6,7 +6,7 @@ import scipy  # loads a subpackage at first use, which a small run never gets to
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.repair.holes import fill_holes, find_holes
-from fem_crista.importing.repair.orientation import make_consistent
+from fem_crista.importing.repair.orientation import make_consistent, winding_numbers_about
 from fem_crista.mesh.closest_points import FlatLocator
 from fem_crista.mesh.enclosure import capped_volumes
 from fem_crista.mesh.isotropic import RemeshingError, limit_size_gradation, remesh_isotropic
@@ -19,6 +19,9 @@ _RIDGE = 50.0
 _LEAST_GAP = 0.5  # nm between the two membranes, so that the lumen there can be meshed
 _MOST_OVERLAP = 6.0  # nm: about a membrane's thickness. More is no error of the segmentation
 _MOST_PUSHES = 20
+_TESTED_POINTS = 9  # of each inner piece, since some may poke through the outer membrane
+# Across a wide lumen the fields are smooth, so an outer edge may be this share of its distance.
+_EDGE_PER_DISTANCE = 0.1
 
 
 def closed_outer(outer: Triangles | None) -> Triangles | None:
@@ -30,6 +33,32 @@ def closed_outer(outer: Triangles | None) -> Triangles | None:
     if len(outer.boundary_sides):
         return None
     return outer.flipped(capped_volumes(outer)[outer.pieces] < 0)
+
+
+def _enclosing_pieces(
+    outer: Triangles, inner: Triangles, key: str, warnings: list[str]
+) -> Triangles:
+    """Return the pieces of an outer membrane that enclose some of the inner one.
+
+    Any other belongs to a neighbouring mitochondrion or to a vesicle, and bounds no lumen here.
+    """
+    is_used = np.zeros(outer.pieces.max() + 1, dtype=bool)
+    for piece in inner.each_piece():
+        tested = piece.points[np.linspace(0, len(piece.points) - 1, _TESTED_POINTS).astype(int)]
+        encloses = np.median([winding_numbers_about(outer, at) for at in tested], axis=0) > 0.5
+        if encloses.sum() != 1:
+            raise InputError(
+                f"{key}: the inner membrane near {point_text(tested[0])} nm lies within "
+                f"{encloses.sum()} of its pieces, and must lie within one. Check that both have "
+                "the same unit and frame, or leave that piece out with geometry.pieces."
+            )
+        is_used |= encloses
+    if not is_used.all():
+        warnings.append(
+            f"Of the outer membrane's {len(is_used)} pieces, {np.sum(~is_used)} had no inner "
+            "membrane within, and so bound no lumen."
+        )
+    return outer.select(is_used[outer.pieces])
 
 
 def _straddling(mesh: Triangles) -> Triangles:
@@ -52,11 +81,17 @@ def _straddling(mesh: Triangles) -> Triangles:
 
 def _shortfalls(outer: Triangles, inner: Triangles) -> Floats:
     """Return how far each vertex of the outer membrane must move out, to clear the inner one."""
-    faces, weights = FlatLocator(outer).locate(inner.points, np.zeros_like(inner.points))
+    distances, nearest = scipy.spatial.KDTree(outer.points).query(inner.points)
+    is_within = dot(outer.points[nearest] - inner.points, outer.normals[nearest]) > 0
+    # The search for a face is slow from afar, and what lies deep within needs none.
+    near = inner.points[~is_within | (distances < 2 * vertex_sizes(outer)[nearest] + _LEAST_GAP)]
+    if not len(near):
+        return np.zeros(len(outer.points))
+    faces, weights = FlatLocator(outer).locate(near, np.zeros_like(near))
     feet = np.einsum("pk,pkx->px", weights, outer.points[outer.faces[faces]])
     normals = unit(np.einsum("pk,pkx->px", weights, outer.normals[outer.faces[faces]]))
     shortfalls = np.zeros(len(outer.points))
-    lacking = _LEAST_GAP - dot(feet - inner.points, normals)
+    lacking = _LEAST_GAP - dot(feet - near, normals)
     np.maximum.at(shortfalls, outer.faces[faces], lacking[:, None])
     return shortfalls
 
@@ -68,8 +103,10 @@ def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[st
     message. `key` begins the message of the InputError that is raised if it would have to move far.
     """
     inner, _ = straddling_facets(surface)
-    nearest = scipy.spatial.KDTree(inner.points).query(outer.points)[1]
-    sizes = limit_size_gradation(outer, vertex_sizes(inner)[nearest])
+    outer = _enclosing_pieces(outer, inner, key, warnings)
+    distances, nearest = scipy.spatial.KDTree(inner.points).query(outer.points)
+    sizes = np.maximum(vertex_sizes(inner)[nearest], _EDGE_PER_DISTANCE * distances)
+    sizes = limit_size_gradation(outer, sizes)
     volume = capped_volumes(_straddling(outer)).sum()
     try:
         outer = remesh_isotropic(outer, sizes, np.zeros(0, dtype=np.int64), ridge=_RIDGE)

@@ -21,6 +21,7 @@ from fem_crista.case.tables.compartments import LUMEN
 from fem_crista.discretisation.coefficients import Constants, StepConstants
 from fem_crista.discretisation.layout import Layout
 from fem_crista.discretisation.spaces import Spaces
+from fem_crista.errors import InputError
 from fem_crista.fem.calculus import VolumeCalculus
 from fem_crista.fem.jit_cache import compile_form
 from fem_crista.fem.spaces import DofNumbering, create_volume_mesh, tag_facets
@@ -31,6 +32,8 @@ from fem_crista.mesh.triangles import Mask
 from fem_crista.problem.problem import Problem
 from fem_crista.symbolic import Expr, Form
 from fem_crista.terms.unknowns import MOUTH, SITES
+
+_LARGEST_MISFIT = 0.05  # of a mesh's volume or mouth. More does not come from its flat facets
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,7 @@ class VolumeDomain(Domain):
     def __init__(self, problem: Problem, layout: Layout, name: str, comm: MPI.Intracomm) -> None:
         """Distribute the mesh of the compartment `name`, and create its functions."""
         self._volume, self._name = problem.volume_meshes[name], name
-        self._compartments = problem.compartments
+        self._compartments, self._origin = problem.compartments, problem.case.origin
         centre = problem.volume.centre
         super().__init__(problem, create_volume_mesh(comm, self._volume, centre))
         space = fem.functionspace(self.mesh, ("Lagrange", 2 if self._volume.is_section else 1))
@@ -168,6 +171,12 @@ class VolumeDomain(Domain):
         for place in self.places:
             form = compile_form(self._unscaled_integral(place, self.constant(1.0)))
             of_mesh = math.fsum(self.mesh.comm.allgather(fem.assemble_scalar(form)))
+            if abs(of_mesh / sizes[place] - 1) > _LARGEST_MISFIT:
+                raise InputError(
+                    f"{self._origin}: compartments: the mesh has {of_mesh / sizes[place]:.0%} of "
+                    f"the size of the {place}. A piece of membrane may be inside out, or lie "
+                    "within another. Leave it out with geometry.pieces, or lower mesh.size."
+                )
             weights[place] = self.constant(sizes[place] / of_mesh)
         return weights
 

@@ -50,7 +50,12 @@ class Column:
     @property
     def example(self) -> str:
         """A title for this column that would be accepted, such as "r_nm", for messages."""
-        return self.name + ("_uM" if self.base == "uM" else suffix(self.base))
+        return self.name + self.suffix
+
+    @property
+    def suffix(self) -> str:
+        """The column's unit as the end of an output's name, such as "_nm"."""
+        return "_uM" if self.base == "uM" else suffix(self.base)
 
 
 def read_table(

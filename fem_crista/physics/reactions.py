@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_crista.case.acidity import felt_protons
 from fem_crista.case.schema import Case
-from fem_crista.chemistry.cycles import driven_cycles
+from fem_crista.chemistry.cycles import driven_cycles, miscounted_charges
 from fem_crista.chemistry.multistability import may_be_multistable
 from fem_crista.chemistry.network import LUMEN_PROTONS, Step
 from fem_crista.chemistry.outputs import count_name, rate_name
@@ -26,7 +26,7 @@ from fem_crista.terms.form_state import LocalState, SiteState
 from fem_crista.terms.guarantees import FIELDS_ALONE, Guarantees
 from fem_crista.terms.model_term import ModelTerm
 from fem_crista.terms.solution import Solution, Values
-from fem_crista.terms.unknowns import EVOLVING, SITES, Balance, SolverSettings, Unknown
+from fem_crista.terms.unknowns import REACTING, SITES, Balance, SolverSettings, Unknown
 
 BALANCE_ERROR = "state_balance_error"
 
@@ -44,7 +44,7 @@ class Reactions(ModelTerm):
         return replace(FIELDS_ALONE, unique_steady_state=is_plain, repeatable_steady_state=is_plain)
 
     def check(self) -> None:
-        """Warn of each cycle that breaks thermodynamics, and refuse a protein with no molecule."""
+        """Warn of cycles that break thermodynamics or miscount charge. Refuse an absent protein."""
         problem = self.problem
         for index, protein in enumerate(problem.case.proteins):
             if not problem.distributions.totals[protein.column("proteins")]:
@@ -57,6 +57,7 @@ class Reactions(ModelTerm):
             "must stand for a source of energy, such as a fixed Δp."
             for cycle in driven_cycles(problem.case)
         )
+        problem.warnings.extend(miscounted_charges(problem.case))
 
     # --- The states ---
 
@@ -79,7 +80,7 @@ class Reactions(ModelTerm):
                 space=SITES,
                 evolves=True,
                 balance=Balance(resting_amount=self._peak_density(state)),
-                solver=SolverSettings(accuracy=EVOLVING),
+                solver=SolverSettings(accuracy=REACTING),
                 totals_as=("", BALANCE_ERROR),
             )
 

@@ -29,7 +29,7 @@ from fem_crista.terms.form_state import FormState, LocalState
 from fem_crista.terms.guarantees import FIELDS_ALONE, Guarantees, SolverHints
 from fem_crista.terms.model_term import ModelTerm
 from fem_crista.terms.solution import Solution, Values
-from fem_crista.terms.unknowns import EVOLVING, MOUTH, Balance, FreeMouth, SolverSettings, Unknown
+from fem_crista.terms.unknowns import MOUTH, REACTING, Balance, FreeMouth, SolverSettings, Unknown
 
 MICROMOLAR = 1e-6 * MOLAR
 BALANCE_ERROR = "solute_balance_error"
@@ -119,7 +119,7 @@ class Solutes(ModelTerm):
                 space=space,
                 evolves=True,
                 balance=Balance(diffusivity=0.0 if space == "global" else keys.diffusivity or 0),
-                solver=SolverSettings(accuracy=EVOLVING),
+                solver=SolverSettings(accuracy=REACTING),
                 totals_as=("", BALANCE_ERROR),
                 compartment=solute.place,
                 free_mouth=self._free_mouth(keys) if solute.place == LUMEN else None,

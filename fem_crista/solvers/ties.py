@@ -32,7 +32,7 @@ class Ties:
         """
         self.is_free, self.held = is_free, held
         free_labels = np.concatenate(comm.allgather(masters[is_free]))
-        column_of_label = np.zeros(free_labels.max() + 1, dtype=PETSc.IntType)
+        column_of_label = np.zeros(free_labels.max(initial=0) + 1, dtype=PETSc.IntType)
         column_of_label[free_labels] = np.arange(len(free_labels))
         follows = masters != HELD
         row_starts = np.append(0, np.cumsum(follows)).astype(PETSc.IntType)

@@ -44,6 +44,8 @@ class Accuracy(NamedTuple):
 
 # The errors of a field that evolves add up over the steps, so they must be far smaller than one.
 EVOLVING = Accuracy(change=5e-9, size=1e-10, scale=1e-13)
+# Under mass action, Newton's error adds up in the balances, step by step.
+REACTING = Accuracy(change=2e-10, size=1e-11, scale=1e-14)
 # An exponent is nonlinear even on a rigid shape, where Newton's error is all of its imbalance.
 EXPONENT = Accuracy(change=5e-10, size=1e-11, scale=1e-14)
 

@@ -4,8 +4,20 @@ import numpy as np
 import pytest
 import spectral_lumen
 from compartments import chain
-from compartments.shapes import MOLAR, SPEED, SUPPLIED, D, carrier, rigid, shell, shell_flux, solute
+from compartments.shapes import (
+    MOLAR,
+    SPEED,
+    SUPPLIED,
+    D,
+    carrier,
+    mitochondrion,
+    rigid,
+    shell,
+    shell_flux,
+    solute,
+)
 from reference_cases import extended, orders, relative_error, run, table
+from rough_meshes import joined, sphere
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros
@@ -163,3 +175,30 @@ def test_a_sealed_sphere_has_no_mode_that_changes_its_amount():
     # The first zeros of the slopes of the spherical Bessel functions j₁ and j₂.
     exact = -D * (np.array([2.081576, 3.342094]) / 30) ** 2
     assert found.growth_rates_per_s == pytest.approx(exact, rel=1e-4)
+
+
+def test_an_outer_piece_with_no_inner_membrane_bounds_no_lumen(tmp_path):
+    points, faces = sphere(40, 1500)
+    outer = joined(sphere(50, 2000), (points + np.array([150, 0, 0]), faces))
+    geometry = mitochondrion(tmp_path, (points, faces), outer)
+    solutes = [SUPPLIED | {"permeability": "2e4 nm/s"}]
+    summary = fem_crista.simulate(rigid(geometry, solutes=solutes, **carrier())).summary
+    assert summary["flux_per_s"] == pytest.approx(shell_flux(40, 50, 2e4), rel=1e-2)
+    assert summary["lumen_volume_nm3"] == pytest.approx(4 / 3 * np.pi * (50**3 - 40**3), rel=1e-2)
+    assert any("bound no lumen" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.extended
+def test_a_lumen_that_is_far_wider_than_the_matrix(tmp_path):
+    wide = rigid(shell(tmp_path, 40, 200), solutes=[SUPPLIED], **carrier())
+    flux = fem_crista.simulate(wide).summary["flux_per_s"]
+    assert flux == pytest.approx(shell_flux(40, 200), rel=1e-2)
+
+
+@pytest.mark.parametrize("time", [{"steady": True}, {"duration": "1 ms", "step": "0.5 ms"}])
+def test_a_mixed_lumen_with_a_free_mouth_has_the_cytosols_concentration(time):
+    tube = {"kind": "tube", "length": "60 nm", "radius": "20 nm"}
+    values = {"compartments": {"open_ends": ["junction"], "mixed": ["lumen"]}}
+    mixed = rigid(tube, values, solutes=[SUPPLIED], time=time, **carrier())
+    exact = SPEED * 1e-4 * MOLAR * 2 * np.pi * 20 * 60
+    assert fem_crista.simulate(mixed).summary["flux_per_s"] == pytest.approx(exact, rel=1e-9)

@@ -64,6 +64,19 @@ def test_a_second_route_to_atp_must_agree_with_the_synthase():
         assert [cycle.energy for cycle in cycles] == pytest.approx(energies)
 
 
+@pytest.mark.parametrize(("charge", "warns"), [(0, True), (1, False), (-1, True)])
+def test_a_cycle_must_count_the_charge_of_its_protons(charge, warns):
+    leak = {"equation": "c + H[lumen] -> c + H[matrix]", "forward": "1e7 / M / s", "charge": charge}
+    warnings = preview(case("respiring_tube", {"reactions.6": leak})).warnings
+    assert any("moves 1 protons" in text for text in warnings) == warns
+
+
+def test_two_routes_for_one_solute_must_carry_the_same_charge():
+    route = {"equation": "mT <-> cT", "forward": "200 / s", "backward": "20 / s"}
+    warnings = preview(case("respiring_tube", {"reactions.6": route})).warnings
+    assert any("`charge` of 1, but moves 0 protons" in text for text in warnings)
+
+
 def test_opposite_one_way_steps_are_one_reversible_step():
     steps = [{"equation": e, "forward": "5 / s"} for e in ("a -> b", "b -> a")]
     protein = {"name": "p", "states": ["a", "b"], "count": 1}

@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 from fem_crista.analysis.fits.comparison import Comparison
 from fem_crista.analysis.fits.measurements import Measurements
 from fem_crista.frames import Floats
-from fem_crista.inputs.units import suffix
 
 # A misfit of a shape above this fraction of its size exceeds the error of the mesh.
 _VISIBLE_MISFIT = 1e-3
@@ -28,8 +27,8 @@ def _residual_names(data: Measurements) -> list[str]:
     if not data.measured:
         return ["residual_nm"]
     if len(data.measured) == 1:
-        return [f"residual{suffix(data.measured[0].base)}"]
-    return [f"{column.name}_residual{suffix(column.base)}" for column in data.measured]
+        return [f"residual{data.measured[0].suffix}"]
+    return [f"{column.name}_residual{column.suffix}" for column in data.measured]
 
 
 def residual_table(data: Measurements, comparison: Comparison) -> dict[str, Floats]:
@@ -41,7 +40,7 @@ def residual_table(data: Measurements, comparison: Comparison) -> dict[str, Floa
     misfits = comparison.misfit.reshape(data.shape).T
     if comparison.radial or not data.is_of_shape:
         for column, misfit in zip(data.measured, misfits, strict=True):
-            table[f"{column.name}_fit{suffix(column.base)}"] = table[column.example] - misfit
+            table[f"{column.name}_fit{column.suffix}"] = table[column.example] - misfit
     return table | dict(zip(_residual_names(data), misfits, strict=True))
 
 

@@ -52,7 +52,7 @@ def make_consistent(mesh: Triangles, notes: list[str]) -> Triangles:
     return mesh.flipped(disagrees)
 
 
-def _winding_numbers(mesh: Triangles, point: Floats) -> Floats:
+def winding_numbers_about(mesh: Triangles, point: Floats) -> Floats:
     """Return each piece's winding number about a point: ±1 if it encloses the point, else about 0.
 
     That is the solid angle of its faces over 4π, by the formula of Van Oosterom and Strackee
@@ -73,7 +73,7 @@ def _is_nested(mesh: Triangles, piece: int, enclosing: Mask) -> bool:
     """
     vertices = mesh.faces[mesh.pieces == piece, 0]
     for point in mesh.points[vertices[[0, len(vertices) // 2, -1]]]:
-        winding_numbers = _winding_numbers(mesh, point)
+        winding_numbers = winding_numbers_about(mesh, point)
         winding_numbers[piece] = 0
         depth = (np.abs(winding_numbers[enclosing]) > 0.5).sum()
         if depth % 2 == 0:

@@ -18,7 +18,7 @@ _PERTURBATION = 1e-5
 _CORRECTIONS = 4
 # A logarithm is solved to 1e-14, so less than this share of what is there cannot balance to 1e-9.
 _LEAST_TURNOVER = 1e-4
-# A concentration is solved to 1e-13 of its scale, so the same holds below this share of that.
+# A concentration is solved to 1e-14 of its scale, so a tiny amount cannot balance either.
 _LEAST_OF_SCALE = 1e-3
 # A larger correction of a stored unknown is no round-off, and is left for the balance to show.
 _LARGEST_ROUND_OFF = 1e-6
