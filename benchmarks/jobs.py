@@ -10,6 +10,7 @@ import fem_crista
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
 PANCAKE = Path(__file__).with_name("pancake.toml")
+UPTAKE_PER_S = 2263.24  # of adp_tube.toml, by spectral elements
 
 
 def vesicle(size: str) -> dict:
@@ -50,6 +51,24 @@ def pancake(size: str, steps: str, jacobian: str = "kept") -> dict:
     error = np.abs(volumes - volumes[0] - exact + exact[0]).max() / np.ptp(exact)
     facts = {"seconds": seconds, "error": error, "mebibytes": memory}
     return facts | {"triangles": simulation.summary()["cells"]} if MPI.COMM_WORLD.rank == 0 else {}
+
+
+def lumen_case(size: str, is_steady: bool = False) -> fem_crista.Case:
+    """The tube whose carriers drain its ADP, on tetrahedra, for the 20 ms in which it settles."""
+    in_time = {"duration": "20 ms", "tolerance": 1e-3, "scheme": "bdf2"}
+    values = {"model.domain": "surface", "mesh.size": size}
+    return fem_crista.load_case(
+        CASES / "adp_tube.toml", values | ({} if is_steady else {"time": in_time})
+    )
+
+
+def lumen(size: str, time_keys: str) -> dict:
+    """That tube, "steady" or "in_time", with its meshing, against its exact steady uptake."""
+    result = fem_crista.simulate(lumen_case(size, time_keys == "steady"))
+    return {
+        "error": abs(result.summary["uptake_per_s"] / UPTAKE_PER_S - 1),
+        "tetrahedra": len(result.frames[-1].volumes["lumen"].cells),
+    }
 
 
 if __name__ == "__main__":

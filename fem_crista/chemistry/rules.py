@@ -153,6 +153,12 @@ def _place_faults(case: Case, equation: Equation) -> Iterator[str]:
     if any(all(reactant.place != MEMBRANE for reactant in side) for side in driving):
         yield "a state would arise where there is no protein. Name a state on both sides"
     moves = case.model.mechanics == "nonlinear"
+    orders = [sum(n for each, n in side.items() if each.place == MEMBRANE) for side in driving]
+    if moves and max(orders) > 1:
+        yield (
+            "two proteins meet at a rate that depends on how the membrane stretches, which their "
+            "densities do not follow. Use mechanics = 'linear' or 'rigid'"
+        )
     if moves and LUMEN_PROTONS in equation.reactants and case.protons and case.protons.layer:
         yield (
             "a protein cannot follow the surface's protons on a moving mesh. Use mechanics = "

@@ -15,7 +15,7 @@ from fem_crista.discretisation.functions import Functions
 from fem_crista.fem.jit_cache import compile_form
 from fem_crista.frames import Floats, Indices
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.shortcuts import inexact_share
+from fem_crista.problem.shortcuts import allows_multigrid, inexact_share
 from fem_crista.symbolic import Expr
 
 # The last correction must also be within this share of how far the step ends from its guess, which
@@ -28,6 +28,9 @@ _FLOW_SLACK = 30
 # below this share of the change, and if the last measured contraction is at most so many steps old.
 _GOOD_GUESS = 2e-2
 _TRUSTED_STEPS = 6
+# In large volumes some field is always nearly at rest, and a share of its change would be far too
+# strict. As in CVODE, the last correction may then be this share of what the step control allows.
+_SHARE_OF_TOLERANCE = 0.1
 
 
 class InexactNewtonTolerance:
@@ -45,6 +48,8 @@ class InexactNewtonTolerance:
         self._is_flow = np.array([unknown.solver.block == "flow" for unknown in judged])
         time = problem.case.time
         self._may_trust_first = time.scheme == "backward_euler" and not time.tolerance
+        step_tolerance = (time.tolerance or 0) * allows_multigrid(problem)
+        self._share_of_size = _SHARE_OF_TOLERANCE * step_tolerance
         self.contraction, self.age = 1.0, 0.0
         self._corrections: list[Floats] = []
 
@@ -65,6 +70,7 @@ class InexactNewtonTolerance:
             share = min(_GOOD_GUESS, 2 * self.share / self.contraction)
             return np.where(self._is_flow, 5 * _GOOD_GUESS * sizes.size, share * sizes.change)
         usual = np.minimum(self.share * sizes.change, _SHARE_OF_GUESS_ERROR * sizes.from_guess)
+        usual = np.maximum(usual, self._share_of_size * sizes.size)
         return np.where(self._is_flow, _FLOW_SLACK * self.share * sizes.size, usual)
 
 

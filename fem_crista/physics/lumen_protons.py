@@ -63,6 +63,11 @@ class DissolvedBuffer(NamedTuple):
         return f"{self.name}[{LUMEN}]"
 
     @property
+    def total_unknown(self) -> str:
+        """The name of B among the unknowns, where it is one."""
+        return f"total {self.unknown}"
+
+    @property
     def capacity(self) -> float:
         """db / d ln[H] at rest: the protons that it binds as their concentration rises."""
         return self.at_rest * (1 - self.at_rest / self.total)
@@ -177,6 +182,12 @@ class LumenProtons(ModelTerm):
             free_mouth=FreeMouth() if self.problem.compartments.mouth_area else None,
         )
 
+    @property
+    def _dilutes_buffers(self) -> bool:
+        """Whether the lumen is sealed and changes its volume, so that each total B changes too."""
+        compartments = self.problem.compartments
+        return self.problem.moves and LUMEN in compartments.enclosed and not compartments.mouth_area
+
     def compartment_fields(self) -> Iterator[Unknown]:
         """Yield [H], which is stored as its logarithm, and each buffer's protonated part b."""
         at_rest = self.problem.network.initial[LUMEN_PROTONS]
@@ -185,6 +196,8 @@ class LumenProtons(ModelTerm):
         for buffer in lumen_buffers(self.problem.case):
             transform = Transform(buffer.at_rest)
             yield self._field(buffer.unknown, buffer.capacity, buffer.diffusivity, transform)
+            if self._dilutes_buffers:
+                yield self._field(buffer.total_unknown, buffer.total, 0, Transform(buffer.total))
 
     def inputs_of(self, place: str) -> list[str]:
         """Return the lumen's protons, which the membrane feels or releases its own into."""
@@ -209,6 +222,8 @@ class LumenProtons(ModelTerm):
         rates = {}
         for buffer in lumen_buffers(self.problem.case) if place == LUMEN else ():
             total, dissociation = state.constant(buffer.total), state.constant(buffer.dissociation)
+            if self._dilutes_buffers:
+                total = state[buffer.total_unknown]
             free, bound = state[PROTONS_IN_LUMEN], state[buffer.unknown]
             binding = free * (total - bound) - dissociation * bound
             rates[buffer.unknown] = state.constant(buffer.on_rate) * binding

@@ -27,12 +27,21 @@ _RISE = 1e-6  # of a concentration, for a finite difference
 
 
 def _typical(problem: Problem) -> dict[Reactant, float]:
-    """Return each solute's initial concentration, or its largest elsewhere if it starts at zero."""
+    """Return each solute's initial concentration, or its largest elsewhere if it starts at zero.
+
+    Behind an open mouth the lumen may soon fall to the cytosol's, which then counts. The lower one
+    gives the shorter lengths, since it saturates the proteins less.
+    """
     initial = problem.network.initial
-    return {
+    typical = {
         solute: value or max(c for other, c in initial.items() if other.name == solute.name)
         for solute, value in initial.items()
     }
+    for keys in problem.case.solutes:
+        if keys.permeability and keys.cytosol:
+            inside = Reactant(keys.name, LUMEN)
+            typical[inside] = min(initial[inside] or math.inf, keys.cytosol)
+    return typical
 
 
 def _bias(problem: Problem, step: Step) -> float:

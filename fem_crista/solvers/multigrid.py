@@ -2,7 +2,7 @@
 
 The proteins' states couple only to their own site, so they are eliminated exactly, which leaves the
 Schur complement S = A − B D⁻¹ C. That is solved by flexible GMRES, preconditioned by PETSc's
-algebraic multigrid (smoothed aggregation) with incomplete LU as its smoother. Newton's method only
+algebraic multigrid (by aggregation) with incomplete LU as its smoother. Newton's method only
 asks for a rough solve. If even that fails, the whole matrix is factorised after all.
 """
 
@@ -24,6 +24,8 @@ _SETTINGS = {
     "pc_type": "gamg",
     # Aggregates must follow the strong couplings, which lie within one field.
     "pc_gamg_threshold": "0.01",
+    # Smoothed aggregates would save a tenth of the iterations, and double the cost of each.
+    "pc_gamg_agg_nsmooths": "0",
     "pc_gamg_reuse_interpolation": "true",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": "1",

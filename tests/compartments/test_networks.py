@@ -238,3 +238,11 @@ def test_a_solute_that_piles_up_has_no_steady_state():
     values = {"solutes.0.held": ["cytosol"], "compartments.matrix_volume": "1e5 nm^3"}
     with pytest.raises(fem_crista.SolverError, match="piles up"):
         fem_crista.simulate(case("adp_tube", values | {"mesh.size": "6 nm"}))
+
+
+def test_a_lumen_that_starts_above_the_cytosol_has_the_cytosols_length():
+    lengths = [
+        rows(case("adp_tube", {"solutes.0.lumen": start}), "length over which the membrane")
+        for start in ("45 uM", "5 mM")
+    ]
+    assert lengths[0] == lengths[1] != []

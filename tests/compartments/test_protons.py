@@ -163,3 +163,23 @@ def test_the_response_is_the_first_harmonic_of_a_run_in_time(name):
     phasors = np.exp(-1j * frequency * history["t_s"][-60:])
     for key in {"atp_per_s", "ph_lumen_mean", "ADP_lumen_mean_uM"} & {*history}:
         assert waves[key][0] == pytest.approx(-2 * np.mean(history[key][-60:] * phasors), rel=2e-2)
+
+
+def test_a_buffer_keeps_its_ph_as_a_sealed_lumen_swells():
+    buffer = {"name": "b", "density": "20 mM", "pka": 7, "diffusivity": "1e-6 cm^2/s"}
+    viscosities = dict.fromkeys(("bulk_viscosity", "shear_viscosity"), "1e-6 N*s/m")
+    tables = {
+        "geometry": {"kind": "vesicle", "radius": "30 nm"},
+        "model": {"mechanics": "nonlinear", "pressure": "20 kPa"},
+        "membrane": {"tension": "1e-4 N/m", "bending_modulus": "1e-19 J"} | viscosities,
+        "compartments": {"mixed": ["lumen"]},
+        "protons": {
+            "ph": 7.2,
+            "lumen_diffusivity": "7e-5 cm^2/s",
+            "buffers": [buffer | {"on_rate": "1e10 / M / s"}],
+        },
+        "time": {"duration": "2 ms", "step": "0.2 ms"},
+    }
+    history = fem_crista.simulate(fem_crista.make_case(tables)).history
+    assert history["volume_nm3"][-1] > 1.5 * history["volume_nm3"][0]
+    assert history["ph_lumen_mean"] == pytest.approx(7.2, abs=1e-4)

@@ -61,6 +61,10 @@ OF_SOLUTES = [
     ({"proteins.0.count": 5}, ["proteins.0.count, proteins.0.density"]),
     ({"proteins.0.states": ["empty", "loaded", "empty"]}, ["another state"]),
     ({"proteins.0.width": "5 nm"}, ["proteins.0.width", "not used"]),
+    (
+        MOVING | equation("2 loaded -> 2 empty", forward="1 um^2/s"),
+        ["reactions.1.equation", "two proteins meet"],
+    ),
     (MOVING, ["compartments.mixed", "while its shape moves"]),
 ]
 OF_PROTONS = [

@@ -179,7 +179,10 @@ def _check_thickness(voxels: Voxels, stated_as_membrane: bool, warnings: list[st
             "check geometry.voxel_size"
         )
         if not stated_as_membrane:
-            raise FormatError(f"the {fault}, or state geometry.labelled = 'membrane'")
+            raise FormatError(
+                f"the {fault}, or state geometry.labelled = 'membrane'. That key does not act on "
+                "geometry.outer, whose label must be a thin membrane"
+            )
         warnings.append(f"The {fault}.")
     # A label under 1.5 voxels thick is too coarse to show that the membrane is thin.
     elif 1.5 * longest_edge < thickness < _MIN_THICKNESS or thickness > 3 * _MAX_THICKNESS:
