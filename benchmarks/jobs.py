@@ -54,8 +54,8 @@ def pancake(size: str, steps: str, jacobian: str = "kept") -> dict:
 
 
 def lumen_case(size: str, is_steady: bool = False) -> fem_crista.Case:
-    """The tube whose carriers drain its ADP, on tetrahedra, for the 20 ms in which it settles."""
-    in_time = {"duration": "20 ms", "tolerance": 1e-3, "scheme": "bdf2"}
+    """The tube whose carriers drain its ADP, on tetrahedra, for the 100 ms in which it settles."""
+    in_time = {"duration": "100 ms", "tolerance": 1e-3, "scheme": "bdf2"}
     values = {"model.domain": "surface", "mesh.size": size}
     return fem_crista.load_case(
         CASES / "adp_tube.toml", values | ({} if is_steady else {"time": in_time})

@@ -157,6 +157,20 @@ class Bench:
             "two_ranks": faster({"ours": sides["two"], "peer": sides["large"]}, 1.6, 1e-2),
         }
 
+    def _lumen_growth(self, time_keys: str) -> dict:
+        job("lumen", "8 nm", time_keys)
+        sides = {
+            "ours": lambda: job("lumen", "1.6 nm", time_keys),
+            "peer": lambda: job("lumen", "3.5 nm", time_keys),
+        }
+        return at_most(self._medians(self._repeats, **sides), "seconds", 15, 1e-2)
+
+    def lumen_growth_in_time(self) -> dict:
+        return self._lumen_growth("in_time")
+
+    def lumen_growth_steady(self) -> dict:
+        return self._lumen_growth("steady")
+
     def sweep_two_workers(self) -> dict:
         def sweep(workers: int, count: int = 200) -> dict:
             folder, vary = self._scratch / "sweep", f"coupling.tension=-0.35:0.35:{count}"

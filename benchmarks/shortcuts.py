@@ -24,7 +24,7 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from jobs import CASES, PANCAKE
+from jobs import CASES, PANCAKE, lumen, lumen_case
 
 import fem_crista
 
@@ -83,6 +83,12 @@ def sweep_on_a_mesh() -> None:
     case = fem_crista.make_case(tables | {"time": {"steady": True}})
     values = [f"{number}e7 nm^2/s" for number in range(1, 7)]
     fem_crista.sweep(case, {"protons.diffusivity": values}, workers=1)
+
+
+def sweep_of_lumens() -> None:
+    """Sweep the carriers of a lumen of tetrahedra over four densities."""
+    densities = [f"{number}000 / um^2" for number in range(2, 6)]
+    fem_crista.sweep(lumen_case("2.5 nm", True), {"proteins.0.density": densities}, workers=1)
 
 
 def sweep_of_tubes() -> None:
@@ -204,6 +210,25 @@ SHORTCUTS = {
         sweep_on_a_mesh,
         patch(
             "fem_crista.importing.pipeline.get_or_create", lambda stage, matches, create: create()
+        ),
+    ),
+    "multigrid": Shortcut(
+        partial(lumen, "1.6 nm", "in_time"),
+        patch("fem_crista.problem.shortcuts.LEAST_FOR_MULTIGRID", math.inf),
+    ),
+    "stored_transport": Shortcut(
+        partial(lumen, "1.6 nm", "in_time"),
+        patch("fem_crista.discretisation.discretisation.split_residual", lambda *_: None),
+    ),
+    "newton_to_step_tolerance": Shortcut(
+        partial(lumen, "1.6 nm", "in_time"),
+        patch("fem_crista.discretisation.inexact_newton._SHARE_OF_TOLERANCE", 0.0),
+    ),
+    "volume_mesh_cache": Shortcut(
+        sweep_of_lumens,
+        patch(
+            "fem_crista.problem.volume_meshes.get_or_create",
+            lambda stage, matches, create: create(),
         ),
     ),
     "cached_end_modes": Shortcut(

@@ -14,6 +14,7 @@ from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
 from fem_crista.chemistry.conserved import conserved_sums, sum_text
 from fem_crista.chemistry.cycles import driven_cycles
+from fem_crista.inputs.equations import MEMBRANE
 from fem_crista.physics.acidity import buffer_capacity
 from fem_crista.physics.energetics import Energetics
 from fem_crista.physics.gaussian_rigidity import GaussianRigidity
@@ -202,7 +203,11 @@ def _reaction_rows(problem: Problem) -> Rows:
     """Return the rows for the proteins' numbers, the conserved sums and the solutes' lengths."""
     case, totals = problem.case, problem.distributions.totals
     rows = [(p.name, f"{totals[p.column('proteins')]:.4g} molecules") for p in case.proteins]
-    rows += [("conserved", sum_text(weights)) for weights in conserved_sums(case)]
+    rows += [
+        ("conserved", sum_text(weights))
+        for weights in conserved_sums(case)
+        if len(weights) > 1 or next(iter(weights)).place != MEMBRANE
+    ]
     if case.reactions and not driven_cycles(case):
         rows.append(("closed cycles", "none breaks thermodynamics"))
     lengths = solute_lengths(problem)

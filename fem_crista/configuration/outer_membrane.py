@@ -50,7 +50,7 @@ def _enclosing_pieces(
             raise InputError(
                 f"{key}: the inner membrane near {point_text(tested[0])} nm lies within "
                 f"{encloses.sum()} of its pieces, and must lie within one. Check that both have "
-                "the same unit and frame, or leave that piece out with geometry.pieces."
+                "the same unit and frame, and that the outer one has a single wall."
             )
         is_used |= encloses
     if not is_used.all():

@@ -12,9 +12,11 @@ from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 _PAIRS_PER_BLOCK = 2000  # of cells that are intersected at a time; it bounds the memory
 
 
-def _nearby_cells(surface: Surface, margin: float = 0.0) -> Indices:
-    """Return the pairs of cells whose bounding spheres come within `margin` of each other."""
-    nodes = surface.points[surface.cells]
+def _nearby_cells(nodes: Floats, margin: float = 0.0) -> Indices:
+    """Return the pairs of cells whose bounding spheres come within `margin` of each other.
+
+    `nodes` has the axes (cell, node, component).
+    """
     centres = nodes.mean(axis=1)
     radii = norm(nodes - centres[:, None]).max(axis=1) + margin / 2
     tree = KDTree(centres)
@@ -63,14 +65,17 @@ def clearance(surface: Surface, most: float) -> float:
     normals = _chord_normals(surface)
     # Among the smallest cells, a long reach would find too many pairs.
     most = min(most, 2 * float(np.median(surface.edge_lengths())))
-    pairs = _nearby_cells(surface, most)
+    pairs = _nearby_cells(surface.points[surface.cells], most)
     first, second = pairs.T
     facing = (dot(normals[first], normals[second]) < 0) | (piece[first] != piece[second])
     return max(float(_separations(surface, pairs[facing]).min(initial=most)), 0.0)
 
 
-def _crossing_points(mesh: Triangles, faces: Indices, targets: Indices) -> Floats:
-    """Return the points at which a side of one of `faces` passes through its face in `targets`."""
+def _crossing_points(mesh: Triangles, faces: Indices, targets: Indices) -> tuple[Floats, Indices]:
+    """Return the points at which a side of one of `faces` passes through its face in `targets`.
+
+    The second result has, for each point, the place of its pair in those two arrays.
+    """
     starts = mesh.points[mesh.faces[faces]]
     corners = mesh.points[mesh.faces[targets]]
     normals = mesh.area_vectors[targets]
@@ -83,7 +88,18 @@ def _crossing_points(mesh: Triangles, faces: Indices, targets: Indices) -> Float
     points = starts[pairs, sides] + fraction[:, None] * mesh.sides[faces[pairs], sides]
     # A point of the plane is in the target if it lies to the left of all three sides.
     turns = np.cross(mesh.sides[targets[pairs]], points[:, None] - corners[pairs])
-    return points[(dot(turns, normals[pairs, None]) >= 0).all(axis=1)]
+    is_within = (dot(turns, normals[pairs, None]) >= 0).all(axis=1)
+    return points[is_within], pairs[is_within]
+
+
+def crossing_facets(mesh: Triangles) -> Indices:
+    """Return the pairs of flat triangles that cross, have opposed normals and share no vertex."""
+    pairs = _nearby_cells(mesh.points[mesh.faces])
+    pairs = pairs[dot(*mesh.area_vectors[pairs.T]) < 0]
+    first, second = mesh.faces[pairs.T]
+    pairs = pairs[~(first[:, :, None] == second[:, None]).any(axis=(1, 2))]
+    pairs = np.vstack([pairs, pairs[:, ::-1]])
+    return pairs[_crossing_points(mesh, *pairs.T)[1]]
 
 
 def find_contact(surface: Surface) -> Floats | None:
@@ -91,7 +107,7 @@ def find_contact(surface: Surface) -> Floats | None:
 
     Each curved cell is taken as four flat triangles. Cells that share a vertex are not compared.
     """
-    pairs = _nearby_cells(surface)
+    pairs = _nearby_cells(surface.points[surface.cells])
     first, second = surface.cells[:, :3][pairs.T]
     share_vertex = (first[:, :, None] == second[:, None]).any(axis=(1, 2))
     pairs = pairs[~share_vertex]
@@ -101,7 +117,7 @@ def find_contact(surface: Surface) -> Floats | None:
     for start in range(0, len(pairs), _PAIRS_PER_BLOCK):
         block = pairs[start : start + _PAIRS_PER_BLOCK]
         first, second = (4 * block[:, None] + quarter_pairs).reshape(-1, 2).T
-        points = _crossing_points(mesh, np.append(first, second), np.append(second, first))
+        points, _ = _crossing_points(mesh, np.append(first, second), np.append(second, first))
         if len(points):
             return points[0]
     return None

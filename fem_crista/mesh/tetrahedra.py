@@ -1,12 +1,14 @@
 """Tetrahedra in the compartments that a membrane of triangles bounds.
 
 1. The curved cells become flat facets that straddle them, and so enclose the same volume.
+   Sheets that touch are parted.
 2. Flat caps close the open ends, and any outer membrane joins them.
 3. Delaunay tetrahedra are made to conform to all those facets, and fall into regions.
 4. Mmg adds inner points and removes the slivers, and leaves the facets as they are.
 """
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy  # loads a subpackage at first use, which a small run never gets to
@@ -19,6 +21,7 @@ from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
+from fem_crista.mesh.touching_sheets import parted
 from fem_crista.mesh.triangles import Mask, Triangles, dot
 from fem_crista.mesh.volume_mesh import VolumeMesh
 
@@ -143,7 +146,7 @@ def mesh_compartments(
 ) -> dict[str, VolumeMesh]:
     """Fill the lumen, the matrix or both with tetrahedra that meet the membrane at its vertices.
 
-    Raises RemeshingError, with the place if it is known, where sheets cross.
+    Raises RemeshingError, with the place if it is known, where sheets cross deeply.
 
     Args:
         surface: The membrane, whose normal points from the lumen to the matrix.
@@ -152,6 +155,8 @@ def mesh_compartments(
         names: Which of "lumen" and "matrix" to mesh.
     """
     facets, nodes = straddling_facets(surface)
+    facets, distances = parted(facets)
+    pushes = np.column_stack([facets.points, distances])[distances > 0]
     open_nodes = np.concatenate([np.zeros(0, int), *(surface.ends[name] for name in open_ends)])
     closed = _capped(facets, np.isin(nodes, open_nodes))
     if outer is not None and "lumen" in names:
@@ -167,4 +172,7 @@ def mesh_compartments(
     is_confused = np.isin(mesh.behind[is_membrane], mesh.in_front[is_membrane])
     if is_confused.any():
         raise RemeshingError(mesh.surface.centres[is_membrane][is_confused.argmax()])
-    return {name: _compartment(mesh, sides[name], nodes, len(surface.points)) for name in names}
+    return {
+        name: replace(_compartment(mesh, sides[name], nodes, len(surface.points)), pushes=pushes)
+        for name in names
+    }

@@ -1,6 +1,6 @@
 """The mesh of a compartment as plain arrays, and how it meets the membrane and the cytosol."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Self
 
@@ -23,12 +23,15 @@ class VolumeMesh:
             tetrahedra the middles of the membrane's edges have none, and so have −1.
         mouth: The facets through which the compartment meets the cytosol, each as its vertices and
             then any middle node.
+        pushes: A row (x, y, z, distance) for each vertex of the membrane that had to give way, so
+            that two sheets no longer touch.
     """
 
     points: Floats
     cells: Indices
     beside: Indices
     mouth: Indices
+    pushes: Floats = field(default_factory=lambda: np.zeros((0, 4)))
 
     @property
     def is_section(self) -> bool:
@@ -66,7 +69,7 @@ class VolumeMesh:
 
     def state(self) -> State:
         """Return the arrays that a checkpoint stores of this mesh."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @classmethod
     def restored(cls, state: State) -> Self:

@@ -39,7 +39,7 @@ def _mesh(problem: Problem) -> dict[str, VolumeMesh]:
         near = "" if error.where is None else f" near {point_text(error.where)} nm"
         raise InputError(
             f"{problem.case.origin}: compartments: the {' and the '.join(names)} could not be "
-            f"meshed{near}. Sheets may touch or cross there, a piece may be inside out, or an end "
+            f"meshed{near}. Sheets may cross there, a piece may be inside out, or an end "
             "may be too warped for a cap. Try a lower mesh.size or geometry.smoothing, mend the "
             f"place, or set compartments.mixed = {list(names)}."
         ) from None
@@ -51,7 +51,7 @@ def add_volume_meshes(problem: Problem, share: Callable[[Callable[[], Any]], Any
     `share` calls a function on one MPI rank, and returns its result on all of them.
     """
     compartments = problem.compartments
-    if not compartments.resolved or problem.volume_meshes:
+    if not compartments.resolved:
         return
     outer = compartments.outer.points if compartments.outer else ()
     surface = problem.surface
@@ -65,7 +65,17 @@ def add_volume_meshes(problem: Problem, share: Callable[[Callable[[], Any]], Any
             create=lambda: _Cached(inputs, _mesh(problem)),
         ).meshes
 
-    problem.volume_meshes.update(share(cached))
+    if not problem.volume_meshes:
+        problem.volume_meshes.update(share(cached))
+    pushes = problem.volume_meshes[compartments.resolved[0]].pushes
+    if len(pushes):
+        *place, most = pushes[pushes[:, 3].argmax()]
+        warning = (
+            f"Two sheets of the membrane touch near {point_text(np.array(place))} nm. So that the "
+            f"volumes could be meshed, {len(pushes)} of its vertices gave way, by up to "
+            f"{most:.2g} nm."
+        )
+        problem.warnings.extend([warning] * (warning not in problem.warnings))
 
 
 def volume_mesh_state(problem: Problem) -> State:
@@ -91,7 +101,7 @@ def volume_values(problem: Problem) -> float:
     count = 0.0
     for field in problem.compartment_fields:
         if field.is_in_volume and surface.is_meridian:
-            count += 2 * abs(signed_area(outline(surface)[0])) / edge**2 + 2 * len(surface.points)
+            count += abs(signed_area(outline(surface)[0])) / edge**2 + 4 * len(surface.points)
         elif field.is_in_volume:
             count += 0.7 * volumes[field.space] / edge**3 + len(surface.cells)
     return count

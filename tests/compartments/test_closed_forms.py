@@ -201,4 +201,32 @@ def test_a_mixed_lumen_with_a_free_mouth_has_the_cytosols_concentration(time):
     values = {"compartments": {"open_ends": ["junction"], "mixed": ["lumen"]}}
     mixed = rigid(tube, values, solutes=[SUPPLIED], time=time, **carrier())
     exact = SPEED * 1e-4 * MOLAR * 2 * np.pi * 20 * 60
-    assert fem_crista.simulate(mixed).summary["flux_per_s"] == pytest.approx(exact, rel=1e-9)
+    history = fem_crista.simulate(mixed).history
+    assert history["flux_per_s"] == pytest.approx(exact, rel=1e-9)
+    assert history["A_export_per_s"] == pytest.approx(-exact, rel=1e-9)
+
+
+def test_a_mixed_lumen_and_a_finite_cytosol_share_the_uptake_from_the_start():
+    tube = {"kind": "tube", "length": "60 nm", "radius": "20 nm"}
+    volume = np.pi * 20**2 * 60
+    keys = {"open_ends": ["junction"], "mixed": ["lumen"], "cytosol_volume": f"{3 * volume} nm^3"}
+    tables = {"compartments": keys, "time": {"duration": "1 ms", "step": "0.5 ms"}} | carrier()
+    mixed = rigid(tube, solutes=[SUPPLIED | {"held": ["matrix"]}], **tables)
+    history = fem_crista.simulate(mixed).history
+    assert history["A_export_per_s"] == pytest.approx(-0.75 * history["flux_per_s"], rel=1e-8)
+
+
+@pytest.mark.parametrize("inside", ["lumen", extended("matrix")])
+def test_vesicles_that_just_cross_are_parted_and_keep_their_rates(inside):
+    points, faces = sphere(20, 600)
+    points, faces = joined((points, faces), (points + np.array([39, 0, 0]), faces))
+    geometry = {"kind": "mesh", "points": points, "faces": faces, "unit": "nm", "pieces": "all"}
+    tables = carrier(f"E + A[{inside}] -> E", speed=100) | {"mesh": {"size": "4 nm"}}
+    time = {"duration": "50 ms", "step": "2.5 ms", "scheme": "bdf2"}
+    solutes = [solute(**{inside: "100 uM"})]
+    result = fem_crista.simulate(
+        rigid(geometry | {"inside": inside}, solutes=solutes, time=time, **tables)
+    )
+    exact = 100 * np.exp(-3 * 100 / 20 * 0.05)
+    assert result.summary[f"A_{inside}_mean_uM"] == pytest.approx(exact, rel=1e-2)
+    assert any("sheets of the membrane touch" in text for text in result.summary["warnings"])

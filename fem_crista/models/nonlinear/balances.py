@@ -27,6 +27,24 @@ _STEP_FROM_START = TimeStep(1.0, 1.0, (1.0, -1.0, 0.0))
 _NUMBERS_PER_BALANCE = 7  # in `MassBalance.state`
 
 
+def _initial_outflow(problem: Problem, field: Unknown, initial: Solution) -> float:
+    """Return what leaves through a free mouth at the start, before any step has been solved.
+
+    A resolved lumen has no gradient yet. A mixed one passes on at once what keeps it level with
+    the cytosol.
+    """
+    if not field.free_mouth or field.is_in_volume:
+        return 0.0
+    made, outside = initial.totals[f"{field.name} net"], field.free_mouth.joins
+    if not outside:
+        return made
+    here, there = (
+        problem.compartments.volumes[each.compartment or ""]
+        for each in (field, problem.unknowns[outside])
+    )
+    return (made * there - initial.totals[f"{outside} net"] * here) / (here + there)
+
+
 class Balances:
     """Compares the change of each field's total over a run with what has flowed in and out."""
 
@@ -34,7 +52,7 @@ class Balances:
         self._length = problem.scales.length
         area = _LEAST_TURNOVER * initial.totals["area"]
         self._span = problem.surface.span
-        self._outflows = dict.fromkeys((field.name for field in problem.balanced), 0.0)
+        self._outflows = {u.name: _initial_outflow(problem, u, initial) for u in problem.balanced}
         self._balances: dict[Unknown, MassBalance] = {}
         for field in problem.balanced:
             if field.balance:
