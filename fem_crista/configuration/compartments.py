@@ -69,6 +69,9 @@ def _chosen_volumes(
             remedy = "Give it, or hold the solutes there"
             if name == LUMEN and case.model.domain == "surface":
                 remedy += ", or close the lumen: by a closed geometry.outer round a closed membrane"
+                remedy += ", whose holes geometry.holes = 'fill' may close" * bool(
+                    case.geometry.has_outer
+                )
             elif name == LUMEN:
                 remedy += ", or give the profile ends whose flat caps neither cross nor touch it"
             enclosure = "" if name == CYTOSOL else f", since the geometry encloses no {name}"

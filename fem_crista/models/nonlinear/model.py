@@ -96,7 +96,8 @@ class MembraneModel(Model):
         Returns whether the older states are of no more use: if the reference is due for an update,
         or if the step has made a free mouth jump to the cytosol's concentration.
         """
-        has_jumped = not self.integrator.discretisation.mouth_ties.are_met(self.solution.flat)
+        before = self.integrator.history.present  # on the present mesh, unlike `solution`
+        has_jumped = not self.integrator.discretisation.mouth_ties.are_met(before)
         self.integrator.advance(step, f"At t = {step.time:.6g} s")
         self._balances.record_step(step, self.solution, self.integrator.discretisation)
         stretch = uneven_stretch(self.problem, self.solution)
