@@ -39,7 +39,11 @@ def _one_way_steps(network: Network) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 def _links(network: Network) -> Floats:
-    """Return the derivative of each state by each of those that are unknowns."""
+    """Return the derivative of each state by each of those that are unknowns.
+
+    An unknown has 1 by itself. A state that follows from a local total, as in
+    empty = total − loaded, has minus the unknown's weight in that total.
+    """
     states, unknowns = network.all_states, network.independent_states
     itself = stoichiometry([{state: 1} for state in states], unknowns)
     totals = stoichiometry([network.local_totals.get(state, {}) for state in states], unknowns)
@@ -49,8 +53,10 @@ def _links(network: Network) -> Floats:
 def _at_rest(rates: Floats, orders: Floats, changes: Floats, start: Floats) -> Floats:
     """Return the shares of the states after a long backward Euler step, for each sample.
 
-    `rates` are those of the one-way steps per molecule, with a row for each sample. `orders` and
-    `changes` have a row for each state and a column for each step.
+    The shares p obey dp/dt = G p, where G_ij sums the rates from the state j to the state i. So the
+    step solves (1 − T G) p = `start`. `rates` are those of the one-way steps per molecule, with a
+    row for each sample. `orders` and `changes` have a row for each state and a column for each
+    step.
     """
     generators = np.einsum("is,ns,js->nij", changes, rates, orders, optimize=True)
     shares = np.linalg.solve(np.eye(len(start)) - _LONG_TIME * generators, start[:, None])

@@ -100,6 +100,9 @@ class PoolCorrection:
     def apply(self, rate_change: float) -> bool:
         """Shift the pools of the loaded state until each balances, and return whether they do.
 
+        With b the pools' balances and S their slopes, each pass shifts by s = −S⁻¹ b. What is then
+        left of b corrects S, by Broyden's update.
+
         `rate_change` is the step's first BDF weight less that of the Jacobian.
         """
         if self._slopes is None:

@@ -215,7 +215,7 @@ class PseudoTransientContinuation:
             self._plan_next_step(state, shape_change, field_change, settling_size)
             yield
         raise SolverError(
-            f"No steady state was found: after {most_steps} steps the membrane still changes. It "
+            f"No steady state was found: after {most_steps} steps the state still changes. It "
             "may grow, shrink or oscillate for ever."
         )
 

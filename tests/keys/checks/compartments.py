@@ -22,9 +22,10 @@ RENAMED = {
 
 
 @check(
-    CHAIN | {"time.step": "0.01 ms", "mesh.size": "2 nm"},
+    CHAIN | {"compartments.mixed": ["matrix"]} | {"time.step": "0.01 ms", "mesh.size": "2 nm"},
     pins=[
         *under("compartments", "matrix_volume", "cytosol_volume"),
+        to("compartments.mixed", ["lumen"]),
         to("compartments.open_ends", ["junction", "tip"]),
         to("solutes.1.name", "C", RENAMED),
         *under("solutes.0", "diffusivity", "lumen", "matrix", "cytosol"),
@@ -49,7 +50,6 @@ def solutes_in_a_resolved_lumen(result):
     | {"proteins.0.density": None, "proteins.0.count": 2e-3 * 2 * np.pi * RADIUS * LENGTH}
     | {"time.step": "0.01 ms", "mesh.size": "10 nm"},
     pins=[
-        to("compartments.mixed", [], {"compartments.lumen_volume": None}),
         "compartments.lumen_volume",
         "proteins.0.count",
     ],

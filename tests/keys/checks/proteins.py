@@ -14,6 +14,12 @@ PATH = "proteins.0"
 SPHERE = {"geometry": spots.SPHERE["geometry"], "model.domain": "surface"}
 CYLINDER = np.linspace(0, L, 8001), np.full(8001, R)
 BALL = arc((0, 0), (21, 21), (-90, 90))
+FEWER = lists.File(
+    "fewer.star",
+    lists.star_text(
+        lists.xyz("Coordinate{}", (lists.HEADS - lists.CENTRE)[1:]) | lists.pointing(lists.UPS[1:])
+    ),
+)
 
 
 def placed(place, **others):
@@ -85,7 +91,7 @@ for frame, keys in lists.FRAMES.items():
         placed(place, **SPHERE) | {"mesh.size": "2 nm"},
         [
             *lists.changes([PATH], frame),
-            *[to(f"{PATH}.file", lists.FRAMES["pixels"]["file"])] * (frame == "angles"),
+            *[to(f"{PATH}.file", FEWER)] * (frame == "angles"),
         ],
         1e-2,
         variant=frame,
