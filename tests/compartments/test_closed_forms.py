@@ -82,7 +82,7 @@ def test_a_shell_between_two_spheres_converges_at_second_order(tmp_path):
     assert orders(errors)[0] == pytest.approx([2, 2], abs=0.4)
 
 
-@pytest.mark.parametrize(("outer", "permeability"), [(60, None), (44, 3e4)])
+@pytest.mark.parametrize(("outer", "permeability"), [(60, None), extended(44, 3e4)])
 def test_a_shell_at_the_default_mesh(tmp_path, outer, permeability):
     keys = SUPPLIED | {"permeability": f"{permeability} nm/s" if permeability else "free"}
     summary = fem_crista.simulate(

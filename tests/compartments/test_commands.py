@@ -122,6 +122,7 @@ def test_a_sweep_of_a_diffusivity_and_a_rate_constant():
     assert [swept[0, 0], *swept[1]] == pytest.approx([2263.24, *well_mixed], rel=1e-4)
 
 
+@pytest.mark.extended
 def test_a_fit_finds_a_rate_constant_from_the_matrix_in_time(tmp_path):
     times = np.linspace(1e-3, 4e-3, 4)
     exact = spectral_lumen.chain(spectral_lumen.mixed(60, 10, 9000), times)
