@@ -49,18 +49,13 @@ def _inside(surface: Surface, volume: float) -> str | None:
     return None if not encloses else LUMEN if volume > 0 else MATRIX
 
 
-def _needed_volumes(case: Case) -> list[str]:
-    """Return the compartments whose size matters: to a concentration, or to a reported rate."""
-    reported = {step.place for step in network(case).steps if step.name}
-    return [c for c in COMPARTMENTS if c in reported or c in changing_compartments(case)]
-
-
 def _chosen_volumes(
     case: Case, geometric: dict[str, float], warnings: list[str]
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     """Return each compartment's volume, from its key or the geometry, and those to resolve."""
-    keys, needed = case.compartments, _needed_volumes(case)
-    changing = changing_compartments(case)
+    keys, changing = case.compartments, changing_compartments(case)
+    # A compartment's size matters to a concentration that changes, and to a rate that is reported.
+    needed = {*changing, *(step.place for step in network(case).steps if step.name)}
     resolved = tuple(c for c in changing if c in geometric and c not in keys.mixed)
     volumes = dict(geometric)
     for name in COMPARTMENTS:

@@ -24,9 +24,9 @@ _TESTED_POINTS = 9  # of each inner piece, since some may poke through the outer
 _EDGE_PER_DISTANCE = 0.1
 
 
-def closed_outer(outer: Triangles | None) -> Triangles | None:
+def closed_outer(outer: Triangles) -> Triangles | None:
     """Return the outer membrane with outward normals and small holes filled, if that closes it."""
-    if outer is None or outer.faces_per_edge.max() > 2:
+    if outer.faces_per_edge.max() > 2:
         return None
     outer = make_consistent(Triangles.bare(outer.points, outer.faces), notes=[])
     outer = fill_holes(outer, find_holes(outer, np.zeros(len(outer.points), dtype=bool)))

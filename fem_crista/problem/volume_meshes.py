@@ -96,6 +96,8 @@ def stored_volume_meshes(state: State) -> dict[str, VolumeMesh]:
 
 def volume_values(problem: Problem) -> float:
     """Estimate how many values the fields in the volumes will have, without meshing those."""
+    if not problem.compartments.resolved:
+        return 0.0
     surface, volumes = problem.surface, problem.compartments.volumes
     edge = float(np.sqrt(np.mean(surface.edge_lengths() ** 2)))
     count = 0.0
