@@ -14,6 +14,7 @@ from fem_crista import Parameter, Term, make_case, with_values
 from fem_crista.chemistry.cycles import driven_cycles
 from fem_crista.chemistry.multistability import may_be_multistable
 from fem_crista.chemistry.network import network
+from fem_crista.discretisation.domain_forms import DomainTotals
 from fem_crista.preview import preview
 
 SPHERE = {"kind": "vesicle", "radius": "20 nm"}
@@ -246,3 +247,53 @@ def test_a_lumen_that_starts_above_the_cytosol_has_the_cytosols_length():
         for start in ("45 uM", "5 mM")
     ]
     assert lengths[0] == lengths[1] != []
+
+
+def test_a_state_follows_the_slow_mode_of_its_solute():
+    steps = {
+        "-> A[lumen]": "100 uM/s",
+        "A[lumen] ->": "1 / s",
+        "a + A[lumen] -> b + A[lumen]": "1e6 / M / s",
+        "b -> a": "100 / s",
+    }
+    sensing = rigid(
+        SPHERE,
+        {"compartments.mixed": ["lumen"], "mesh.size": "8 nm"},
+        solutes=[{"name": "A", "lumen": "100 uM"}],
+        proteins=[{"name": "p", "states": ["a", "b"], "count": 10}],
+        reactions=[{"equation": text, "forward": k} for text, k in steps.items()],
+    )
+    found = fem_crista.stability(sensing, count=1, axisymmetric_only=True)
+    assert found.growth_rates_per_s == pytest.approx([-1])
+    # Half of the protein is in each state, so (200 − 1) δb = 100 × 0.5 δA, in shares of each.
+    mode = found.modes[0].columns
+    assert mode["mode_p_b"][1:-1] == pytest.approx(50 / 199 * mode["mode_A_lumen"][1:-1], rel=1e-5)
+
+
+def test_the_volumes_of_the_matrix_and_the_cytosol_are_reported():
+    brief = {"time": {"duration": "0.1 ms", "step": "0.1 ms"}, "mesh.size": "5 nm"}
+    summary = fem_crista.simulate(with_values(make_case(CHAIN), brief)).summary
+    volumes = [summary[f"{place}_volume_nm3"] for place in ("matrix", "cytosol")]
+    assert volumes == pytest.approx([2e4, 3e4], rel=1e-9)
+
+
+def test_the_balance_errors_measure_amounts_that_are_miscounted(monkeypatch):
+    assemble = DomainTotals.assemble
+
+    def miscounted(totals):
+        return {k: v * (1.001 if k.endswith(" amount") else 1) for k, v in assemble(totals).items()}
+
+    monkeypatch.setattr(DomainTotals, "assemble", miscounted)
+    decaying = rigid(
+        SPHERE,
+        {"mesh.size": "8 nm"},
+        solutes=[solute(lumen="100 uM")],
+        proteins=[{"name": "p", "states": ["a", "b"], "count": 10}],
+        reactions=[{"equation": text, "forward": "1 / s"} for text in ("A[lumen] ->", "a -> b")],
+        time={"duration": "1 s", "step": "1 s"},
+    )
+    summary = fem_crista.simulate(decaying).summary
+    # One backward Euler step uses up half of the solute, and turns half of the protein into b.
+    # With a = total − b, the rate counts as a gain of the total and a loss of b.
+    assert summary["solute_balance_error"] == pytest.approx(0.5e-3 / 1.001, rel=1e-5)
+    assert summary["state_balance_error"] == pytest.approx(0.5e-3, rel=1e-5)
