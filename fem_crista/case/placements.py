@@ -60,7 +60,7 @@ def unused_place_keys(case: Case) -> Unused:
         if is_placed and not entry.by_curvature:
             keys = "curvature_scale", "curvature_softness"
             yield [f"{path}.{name}" for name in keys], "without a limit of the curvature"
-        if is_placed and not entry.is_star:
+        if is_placed and not entry.is_particle_list:
             names = ["tomogram", "pixel_size", "tomogram_origin", "tomogram_centre"]
             names += ["reference_axis", "max_distance"]
             yield [f"{path}.{name}" for name in names], "without a STAR file"

@@ -97,6 +97,8 @@ def _mesh_faults(case: Case) -> Faults:
         yield "geometry.outer", "a label needs a segmentation as geometry.file. Give a mesh file"
     if geometry.outer is not None and geometry.outer_pieces is not None:
         yield "geometry.outer_pieces", "takes the place of geometry.outer. Remove one of the two"
+    if geometry.cristae and not geometry.has_outer:
+        yield "geometry.cristae", "cristae are found from the outer membrane. Give geometry.outer"
     if geometry.points is not None:
         yield from missing_key_faults(geometry, "geometry", ["faces"], "with points (x, y, z)")
         faces, regions = geometry.faces, geometry.face_regions

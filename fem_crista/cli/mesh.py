@@ -24,7 +24,7 @@ def _split_lengths(text: str) -> list[str]:
 def _geometry_keys(options: dict[str, Any]) -> dict[str, Any]:
     """Turn the options that were given into keys of a [geometry] table, with lists and tables."""
     keys = {key: value for key, value in options.items() if value}
-    for key in {"pieces", "outer_pieces", "flip", "label"} & set(keys):
+    for key in {"pieces", "cristae", "outer_pieces", "flip", "label"} & set(keys):
         is_list_of_numbers = re.fullmatch(r"[-\[\]\d, ]+", keys[key])
         if is_list_of_numbers:
             keys[key] = re.findall(r"[-\d]+", keys[key])
@@ -50,6 +50,7 @@ def _geometry_keys(options: dict[str, Any]) -> dict[str, Any]:
 @click.option("--inside", type=_one_of("lumen", "matrix"), help="What the surface encloses.")
 @click.option("--region-field", metavar="NAME", help="The field that holds region numbers.")
 @click.option("--pieces", metavar="WHICH", help="largest, all, or numbers such as 1,3.")
+@click.option("--cristae", metavar="WHICH", help="Keep only these cristae, such as 1,3.")
 @click.option("--holes", type=_one_of("fill", "ends"), help="What small loops are.")
 @click.option("--shared-edges", type=_one_of("split", "trim"), help="For edges of three faces.")
 @click.option(

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.case.tables.placement import Place
+from fem_crista.configuration.listed_proteins import ListedProteins
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.inputs.csv_tables import Column, read_table
@@ -34,11 +35,13 @@ class PlacementContext:
         uncut: The mesh file's whole surface, if only a part was kept.
         warnings: The list to which warnings are appended.
         particles: Receives the statistics of each STAR list, by the dotted key of its entry.
+        listed: Receives the proteins of each list, likewise.
     """
 
     uncut: Triangles | None
     warnings: list[str]
     particles: dict[str, dict[str, Any]] = field(default_factory=dict)
+    listed: dict[str, ListedProteins] = field(default_factory=dict)
 
 
 def _detours(mesh: Triangles, start: int, nodes: Indices, reach: float) -> Floats:
@@ -57,20 +60,21 @@ def _centres(
 ) -> Floats:
     """Return the rows (x, y, z) in nm of an entry's point, or of the points in its file."""
     # Imported here, since its parts of SciPy would double the start-up of every run.
-    from fem_crista.configuration.particles.selection import particles_on, point_warnings
+    from fem_crista.configuration.particles.selection import particles_on, points_on
 
-    if item.is_star:
-        centres, statistics = particles_on(
+    dotted_key = key.rpartition(": ")[2]
+    if item.is_particle_list:
+        centres, statistics, context.listed[dotted_key] = particles_on(
             surface, context.uncut, item, geometry, key, context.warnings
         )
-        dotted_key = key.rpartition(": ")[2]
         context.particles[dotted_key] = statistics
         return centres
     if item.file is None:
         return np.array([item.point], dtype=float)
     table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
     centres = np.column_stack([table[axis] for axis in "xyz"])
-    context.warnings.extend(point_warnings(surface, context.uncut, centres, geometry, key))
+    context.listed[dotted_key], warnings = points_on(surface, context.uncut, centres, geometry, key)
+    context.warnings.extend(warnings)
     return centres
 
 
@@ -108,7 +112,7 @@ def spots(
     tree = KDTree(surface.points)
     areas = node_areas(surface)
     density = np.zeros(len(surface.points))
-    mesh = split_into_flat_triangles(surface) if item.is_star else None
+    mesh = split_into_flat_triangles(surface) if item.is_particle_list else None
     for centre in centres:
         place = centre[[0, 2]] if surface.is_meridian else centre
         gap, nearest = tree.query(place)
@@ -119,7 +123,7 @@ def spots(
             squares += _detours(mesh, nearest, near, _TAIL * width)
         bell = np.exp(-squares / (2 * width**2))
         where = ", ".join(f"{x:.6g}" for x in centre)
-        if gap > REACH * width and not item.is_star:
+        if gap > REACH * width and not item.is_particle_list:
             raise InputError(
                 f"{key}: the point ({where}) nm is {gap:.3g} nm from the mesh, more than "
                 f"{REACH:g} widths. Check its unit and its frame, or raise width."
@@ -130,7 +134,7 @@ def spots(
                 "or raise width."
             )
         density[near] += bell / (areas[near] @ bell)
-    if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_star:
+    if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_particle_list:
         is_off_mesh = tree.query(centres)[0] > width
         context.warnings.extend(_cut_away_warnings(centres, is_off_mesh, geometry, key))
     return density / max(len(centres), 1), len(centres)

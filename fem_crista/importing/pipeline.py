@@ -40,7 +40,7 @@ def _read_particle_lists(case: Case) -> list[SideMarkers]:
     """Read a case's STAR lists of particles, as evidence of which side is the matrix."""
     lists = []
     for path, placement in placements(case):
-        if placement.is_star:
+        if placement.is_particle_list:
             particles = particle_list(placement, case.geometry, f"{case.origin}: {path}")
             are_synthases = path.startswith("energetics.synthases.")
             lists.append(SideMarkers(particles.points, particles.rotations, are_synthases))

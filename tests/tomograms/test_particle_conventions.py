@@ -91,7 +91,7 @@ def entry(balls, tmp_path):
 def read(balls, entry):
     def read(text, label="whole", **keys):
         warnings = []
-        found = particles_on(balls[1], None, *entry(text, label, **keys), warnings)
+        *found, _ = particles_on(balls[1], None, *entry(text, label, **keys), warnings)
         return *found, " ".join(warnings)
 
     return read

@@ -65,7 +65,7 @@ def with_list(case, folder, text, **keys):
 def read(ball, tmp_path):
     def read(text, geometry=None, **keys):
         case, warnings = with_list(geometry or ball[0], tmp_path, text, **keys), []
-        found = particles_on(
+        *found, _ = particles_on(
             ball[1], None, case.protons.sources[0], case.geometry, "case: k", warnings
         )
         return *found, " ".join(warnings)

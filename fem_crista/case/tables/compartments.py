@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from fem_crista.case.tables.placement import Placement
 from fem_crista.inputs import kinds
 from fem_crista.inputs.equations import EquationText, Identifier, RateConstant
-from fem_crista.inputs.key_tables import Table, key, one_of, required
+from fem_crista.inputs.key_tables import LENGTH, Point, Table, key, one_of, required
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
 from fem_crista.inputs.units import Quantity
 
@@ -13,6 +13,14 @@ LUMEN, MATRIX, CYTOSOL = COMPARTMENTS = "lumen", "matrix", "cytosol"
 
 _Volume = Annotated[Quantity | None, Number(("nm^3",), POSITIVE)]
 _Concentration = Annotated[Quantity | None, Number(("1/nm^3",), NOT_NEGATIVE)]
+
+
+class OpeningKeys(Table):
+    """A place where the lumen of an open segmentation meets the cytosol, as at a junction that
+    the tomogram does not show. The walls that close the lumen are open within this ball."""
+
+    point: Annotated[Point, kinds.Point()] = required("The ball's centre.")
+    diameter: Annotated[Quantity, LENGTH] = required("The ball's diameter.")
 
 
 class CompartmentKeys(Table):
@@ -30,6 +38,7 @@ class CompartmentKeys(Table):
         "the others. It also meets the cytosol all over `geometry.outer`.",
         (),
     )
+    openings: tuple[OpeningKeys, ...] = ()
 
 
 class SoluteKeys(Table):

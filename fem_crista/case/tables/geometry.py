@@ -76,6 +76,10 @@ class Geometry(_ShapeKeys):
     pieces: Annotated[Literal["largest", "all"] | tuple[int, ...] | None, kinds.Pieces()] = key(
         "Mesh: which separate pieces to keep, numbered from 1 by falling area."
     )
+    cristae: Annotated[tuple[int, ...] | None, kinds.WholeNumbers(Range(1))] = key(
+        "Mesh, with an outer membrane: keep only these cristae, numbered as in cristae.csv. Each "
+        "is cut off at its junctions, which become the lumen's mouth."
+    )
     holes: Annotated[Literal["fill", "ends"] | None, one_of("fill", "ends")] = key(
         "Mesh: whether small boundary loops are filled or are ends."
     )

@@ -73,7 +73,7 @@ class Place(Table):
         return self.curvature_above is not None or self.curvature_below is not None
 
     @property
-    def is_star(self) -> bool:
+    def is_particle_list(self) -> bool:
         """Whether the proteins are placed by a particle list in a STAR file."""
         return bool(self.file and self.file.suffix.lower() == ".star")
 

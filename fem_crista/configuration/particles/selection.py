@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_crista.case.tables.placement import Place, Placement
+from fem_crista.configuration.listed_proteins import ListedProteins
 from fem_crista.configuration.particles.frame_checks import check_frame
 from fem_crista.configuration.particles.plausibility import (
     TOLERATED_SHARE,
@@ -119,10 +120,10 @@ def _placement_warnings(
     return [warning for warning in warnings if warning]
 
 
-def point_warnings(
+def points_on(
     surface: Surface, uncut: Triangles | None, points: Floats, geometry: Geometry, key: str
-) -> list[str]:
-    """Return warnings if the proteins of a CSV list are between sheets, misplaced or crowded.
+) -> tuple[ListedProteins, list[str]]:
+    """Place the proteins of a CSV list, and warn if they are between sheets, misplaced or crowded.
 
     Args:
         surface: The membrane on which the case is solved.
@@ -133,7 +134,11 @@ def point_warnings(
     """
     membrane = _CutMembrane(surface, uncut, geometry)
     sheets = assign_to_closest_sheets(points, membrane.whole.offsets(points))
-    return _placement_warnings(membrane, points, sheets, membrane.is_over_kept_part(points), key)
+    is_over_kept = membrane.is_over_kept_part(points)
+    # Each counts in full, at the nearest place that was kept.
+    feet = sheets.feet if uncut is None else points - membrane.kept.offsets(points)
+    listed = ListedProteins(points, feet, np.ones(len(points), dtype=bool))
+    return listed, _placement_warnings(membrane, points, sheets, is_over_kept, key)
 
 
 def _no_particle_error(sheets: SheetAssignment, frame_warning: str | None, key: str) -> InputError:
@@ -186,7 +191,7 @@ def particles_on(
     geometry: Geometry,
     key: str,
     warnings: list[str],
-) -> tuple[Floats, dict[str, Any]]:
+) -> tuple[Floats, dict[str, Any], ListedProteins]:
     """Read a STAR list, check it against the membrane, and select the particles on `surface`.
 
     Args:
@@ -198,9 +203,9 @@ def particles_on(
         warnings: Messages for the user. It is appended to.
 
     Returns:
-        The centres (n, 3) of the selected particles in nm, and the statistics of the whole list for
-        summary.json. A particle that is closer to another sheet than to its own is moved onto its
-        own, so that the closest sheet to each centre is the right one.
+        The centres (n, 3) of the selected particles in nm, the statistics of the whole list for
+        summary.json, and that list. The centre of a particle that is closer to another sheet than
+        to its own is moved onto its own, so that the closest sheet to each centre is the right one.
     """
     particles = particle_list(entry, geometry, key)
     membrane = _CutMembrane(surface, uncut, geometry)
@@ -235,4 +240,5 @@ def particles_on(
             _left_out_warning(too_far, sheets.sheet_missing, cut_away, max_distance, key)
         )
     warnings.extend(_placement_warnings(membrane, points, sheets, selected, key))
-    return centres[selected], particles.convention | _list_statistics(sheets, selected)
+    listed = ListedProteins(points, sheets.feet, selected)
+    return centres[selected], particles.convention | _list_statistics(sheets, selected), listed
