@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_crista.anatomy.parts import Anatomy
 from fem_crista.case.placements import placements
 from fem_crista.case.resources import check_cells
 from fem_crista.case.schema import Case
@@ -11,7 +12,7 @@ from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.cleaning.steps import source_name
-from fem_crista.importing.fitting import field_transfer, fit_report
+from fem_crista.importing.fitting import cristae, field_transfer, fit_report
 from fem_crista.importing.fitting.fit_warnings import FAILED_FIT_ADVICE, FitError, WarningLog
 from fem_crista.importing.fitting.pieces import (
     join_pieces,
@@ -47,6 +48,7 @@ class Imported:
         roughness: The default of `geometry.smoothing`, in nm; 0 for a file without noise.
         uncut: The file's whole surface, if only a part may have been kept.
         outer: The outer membrane in the file's frame, if the case names one.
+        anatomy: The cristae and the junctions, if the case names an outer membrane.
     """
 
     surface: Surface
@@ -60,6 +62,7 @@ class Imported:
     roughness: float
     uncut: Triangles | None
     outer: Triangles | None
+    anatomy: Anatomy | None
 
 
 def _check_used_data(
@@ -128,6 +131,11 @@ def _smooth_and_mesh(
 
     smooth, default_smoothing = build_smooth_surface(cleaned, geometry, mirrors, notes)
     smoothing = default_smoothing if geometry.smoothing is None else geometry.smoothing
+    anatomy = cristae.anatomy_of(cleaned, smooth, geometry.offset or 0) if cleaned.outer else None
+    if anatomy and geometry.cristae:
+        cleaned, smooth = cristae.cut_out(cleaned, smooth, anatomy, geometry.cristae)
+        anatomy = anatomy.only(geometry.cristae)
+        notes.append(f"Kept {len(anatomy.cristae)} of the cristae, cut off at their junctions.")
     size = float(case.mesh.size or min(smooth.default_size(), max_default_size or np.inf))
     check_cells(case, isotropic.expected_cells(smooth.mesh, smooth.size_field(size)))
     pieces = mesh_pieces(cleaned, smooth, size, log)
@@ -147,8 +155,12 @@ def _smooth_and_mesh(
     notes += fit_report.notes_on_fit(report, len(surface.cells), geometry.offset)
     fit_report.warn_of_poor_fit(flat, surface, smoothing, extent, log)
     points = surface.points + cleaned.centre
+    surface = Surface(points, surface.cells, ends, transferred.regions, transferred.fields)
+    if anatomy:
+        used = [(f"{key}.region", str(entry.region)) for key, entry in placements(case)]
+        surface = cristae.with_anatomical_names(surface, anatomy, used)
     return Imported(
-        surface=Surface(points, surface.cells, ends, transferred.regions, transferred.fields),
+        surface=surface,
         size=size,
         own_size=smooth.default_size(),
         notes=notes,
@@ -159,6 +171,7 @@ def _smooth_and_mesh(
         roughness=default_smoothing,
         uncut=cleaned.uncut,
         outer=cleaned.outer and cleaned.outer.moved(cleaned.outer.points + cleaned.centre),
+        anatomy=anatomy,
     )
 
 

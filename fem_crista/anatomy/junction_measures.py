@@ -1,0 +1,146 @@
+"""The place, the perimeter and the diameters of each crista junction."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from fem_crista.anatomy.contours import Contours, contours
+from fem_crista.anatomy.membrane import InnerMembrane
+from fem_crista.anatomy.necks import JUNCTION_LEVEL
+from fem_crista.anatomy.views import LumenViews
+from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.triangles import Mask, components, dot, norm
+
+_SAME_WALL_COSINE = 0.5  # between the normals of two points of a loop that are neighbours
+_FACING_COSINE = -0.9  # between those of two points that lie across the opening from each other
+_FACING_SHARE = 0.3  # of an arc's points, that must look at another arc of the same junction
+_LOOP_ERROR = 0.015  # of a length: what the choice among nearly equal loops leaves open
+
+
+@dataclass(frozen=True)
+class Junction:
+    """The shortest loop round the neck of a crista, or the arcs of it that are in view. In nm.
+
+    Attributes:
+        number: From 1, by crista and then by falling perimeter.
+        crista: The number of its crista.
+        points: Points along the loop.
+        centre: The centroid of the loop.
+        perimeter: Its length, with straight lines across any gaps.
+        seen_share: The share of that length which lies on the membrane. It is 1 for a whole loop.
+        least_diameter: That of the largest ball that passes. None if no two walls are in view.
+        greatest_diameter: The greatest distance between two of its points.
+        position_error: How far the true membrane may lie from the loop.
+    """
+
+    number: int
+    crista: int
+    points: Floats
+    centre: Floats
+    perimeter: float
+    seen_share: float
+    least_diameter: float | None
+    greatest_diameter: float
+    position_error: float
+
+    @property
+    def perimeter_error(self) -> float:
+        """The error bar of the perimeter. A loop that moves out by δ grows by 2π δ."""
+        return 2 * np.pi * self.position_error + _LOOP_ERROR * self.perimeter
+
+    def diameter_error(self, diameter: float | None) -> float | None:
+        """Return the error bar of one of the junction's diameters, if that is known."""
+        return diameter and 2 * self.position_error + _LOOP_ERROR * diameter
+
+
+def _largest_ball(points: Floats, normals: Floats) -> float | None:
+    """Return the diameter of the largest ball in the lumen that touches a loop and fits within it.
+
+    A ball that is tangent at p and passes through q has the diameter |q − p|² / (n · (p − q)).
+    Unlike a caliper's width, this is the width of a slot also if the slot is bent.
+    """
+    offsets = points[:, None] - points
+    depths = dot(offsets, normals[:, None])
+    counts = (depths > 0) & (normals @ normals.T < _SAME_WALL_COSINE)
+    diameters = np.where(counts, dot(offsets, offsets) / np.maximum(depths, 1e-9), np.inf)
+    tightest = diameters.min(axis=1)
+    return float(tightest[np.isfinite(tightest)].max()) if counts.any() else None
+
+
+def _distance_across(points: Floats, normals: Floats) -> float | None:
+    """Return the median distance between the facing arcs of a loop that has gaps.
+
+    A ball could slip out through a gap, so `_largest_ball` does not serve.
+    """
+    offsets = points[:, None] - points
+    depths = dot(offsets, normals[:, None])
+    faces = (normals @ normals.T < _FACING_COSINE) & (depths > -_FACING_COSINE * norm(offsets))
+    alignments = np.where(faces, depths / np.maximum(norm(offsets), 1e-9), 0)
+    straight_across = norm(offsets)[np.arange(len(points)), alignments.argmax(axis=1)]
+    return float(np.median(straight_across[faces.any(axis=1)])) if faces.any() else None
+
+
+def _junction_of_points(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
+    """Label the contours' points by junction: a closed loop, or the arcs that face each other.
+
+    `cristae` has the crista of each point, and `distances` the width of the lumen there.
+    """
+    curves = lines.curves
+    is_arc = np.bincount(curves) != np.bincount(curves[lines.segments[:, 0]])
+    on_arcs = np.flatnonzero(is_arc[curves])
+    looking = on_arcs[np.isfinite(distances[on_arcs])]
+    if not len(looking):
+        return curves
+    targets = lines.points[looking] - distances[looking, None] * lines.normals[looking]
+    misses, nearest = KDTree(lines.points[on_arcs]).query(targets)
+    seen = on_arcs[nearest]
+    is_hit = (misses < distances[looking]) & (cristae[seen] == cristae[looking])
+    links = np.column_stack([curves[looking], curves[seen]])[is_hit]
+    links, votes = np.unique(links, axis=0, return_counts=True)
+    links = links[votes > _FACING_SHARE * np.bincount(curves)[links[:, 0]]]
+    return components(len(is_arc), *links.T)[curves]
+
+
+def _measure(lines: Contours, chosen: Mask, crista: int, errors: Floats) -> Junction:
+    """Measure the junction that the chosen points of some contours make up, with no number yet."""
+    segments = lines.segments[chosen[lines.segments[:, 0]]]
+    ends, starts = np.setdiff1d(*segments.T[::-1]), np.setdiff1d(*segments.T)
+    rows, columns = linear_sum_assignment(cdist(lines.points[ends], lines.points[starts]))
+    bridges = np.column_stack([ends[rows], starts[columns]])
+    tails, heads = lines.points[np.vstack([segments, bridges]).T]
+    lengths = norm(heads - tails) + 1e-12
+    points, normals = lines.points[chosen], lines.normals[chosen]
+    return Junction(
+        number=0,
+        crista=crista,
+        points=points,
+        centre=np.average((tails + heads) / 2, axis=0, weights=lengths),
+        perimeter=float(lengths.sum()),
+        seen_share=float(lengths[: len(segments)].sum() / lengths.sum()),
+        least_diameter=(_distance_across if len(bridges) else _largest_ball)(points, normals),
+        greatest_diameter=float(cdist(points, points).max()),
+        position_error=float(np.sqrt(np.mean(errors[chosen] ** 2))),
+    )
+
+
+def measure_junctions(
+    membrane: InnerMembrane, views: LumenViews, levels: Floats, numbers: Indices
+) -> list[Junction]:
+    """Return the junctions of a membrane, in the order of their cristae and then the longest first.
+
+    `levels` is the field φ of `necks.py`, and `numbers` the nearest crista of each vertex.
+    """
+    lines = contours(membrane.mesh, membrane.normals, levels, JUNCTION_LEVEL)
+    if not len(lines.points):
+        return []
+    cristae, errors = numbers[lines.vertices], membrane.position_errors[lines.vertices]
+    labels = _junction_of_points(lines, cristae, views.distances[lines.vertices])
+    junctions = [
+        _measure(lines, labels == label, int(cristae[labels == label][0]), errors)
+        for label in np.unique(labels)
+    ]
+    junctions.sort(key=lambda junction: (junction.crista, -junction.perimeter))
+    return [replace(each, number=number) for number, each in enumerate(junctions, start=1)]

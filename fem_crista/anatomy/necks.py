@@ -1,0 +1,106 @@
+"""The shortest loops round the necks that join cristae to the boundary membrane.
+
+They are a minimal cut of the surface, between the places that surely belong to either part. The
+cut is found in its continuous form (Strang, Math. Program. 26, 123, 1983): a *level* φ, which is 0
+on the boundary membrane and 1 on a crista, minimises the total variation
+
+    ∫ w |∇φ| dA,        w = exp(s / 200 nm)
+
+and the loops are its contours at 1/2. Here s is the distance from the boundary membrane. So of the
+equal loops round an even tube, the first is chosen.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from fem_crista.anatomy.views import LumenViews, connected_patches, least_in_groups, vertex_areas
+from fem_crista.frames import Floats
+from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
+
+JUNCTION_LEVEL = 0.5
+_WEIGHT_LENGTH = 200.0  # nm. A tube of radius 10 nm that tapers by under 3° then counts as even
+# After k iterations, φ rises over the loops within about 1/k of the shortest length. More would
+# only make the contour follow the mesh's edges.
+_ITERATIONS = 30
+_FLAT = 1e-5  # per nm: a smaller gradient counts as this one
+# The search reaches this many times as deep as the first place that no longer sees out of the neck.
+_SEARCH_DEPTH = 3.0
+_AT_WAIST = 0.9  # φ has reached this by the end of the search, if the neck has a waist before that
+
+
+def _gradient_operator(mesh: Triangles) -> sparse.csr_array:
+    """Return the matrix from values at the vertices to the components of each face's gradient."""
+    opposite_sides = np.roll(mesh.sides, -1, axis=1)
+    slopes = np.cross(unit(mesh.area_vectors)[:, None], opposite_sides)
+    slopes /= 2 * np.maximum(mesh.areas, 1e-6 * mesh.areas.mean())[:, None, None]
+    rows = 3 * np.arange(len(mesh.faces))[:, None, None] + np.arange(3)
+    rows, columns = np.broadcast_arrays(rows, mesh.faces[..., None])
+    return sparse.csr_array((slopes.ravel(), (rows.ravel(), columns.ravel())))
+
+
+def _least_variation(mesh: Triangles, given: Floats, is_free: Mask, depths: Floats) -> Floats:
+    """Return the level of least weighted total variation, which is `given` wherever it is not free.
+
+    The method is iteratively reweighted least squares. `depths` are the distances s.
+    """
+    chosen = is_free[mesh.faces].any(axis=1)
+    zone, vertices = mesh.select(chosen), np.unique(mesh.faces[chosen])
+    levels, free = given[vertices], is_free[vertices]
+    gradient = _gradient_operator(zone)
+    of_free, of_given = gradient[:, free], gradient[:, ~free] @ levels[~free]
+    weights = zone.areas * np.exp(depths[mesh.faces[chosen]].mean(axis=1) / _WEIGHT_LENGTH)
+    slopes = np.ones(len(zone.faces))
+    for _ in range(_ITERATIONS):
+        weighted = of_free.T @ sparse.diags_array(np.repeat(weights / slopes, 3))
+        levels[free] = spsolve((weighted @ of_free).tocsc(), -weighted @ of_given)
+        slopes = np.maximum(norm((gradient @ levels).reshape(-1, 3)), _FLAT)
+    solved = given.copy()
+    solved[vertices] = levels.clip(0, 1)
+    return solved
+
+
+def _levels_between(mesh: Triangles, views: LumenViews, is_crista: Mask, depths: Floats) -> Floats:
+    """Return the level at each vertex, given those that are taken to belong to cristae.
+
+    An undecided zone that borders on one part alone belongs to that part. A piece that is wholly
+    undecided is boundary membrane if it faces the outer membrane more than it faces another sheet.
+    """
+    is_free = ~(views.is_boundary | is_crista)
+    zones = connected_patches(mesh, is_free)
+
+    def zone_sums(values: Floats) -> Floats:
+        return np.bincount(zones, values)[zones]
+
+    meets_boundary = zone_sums(mesh.neighbours @ views.is_boundary) > 0
+    meets_crista = zone_sums(mesh.neighbours @ is_crista) > 0
+    votes = vertex_areas(mesh) * (1.0 * views.faces_outer - (views.opposite >= 0))
+    is_in_crista = meets_crista | (~meets_boundary & (zone_sums(votes) <= 0))
+    levels = np.where(is_free, is_in_crista, is_crista).astype(float)
+    is_neck = is_free & meets_boundary & meets_crista
+    return _least_variation(mesh, levels, is_neck, depths) if is_neck.any() else levels
+
+
+def crista_levels(mesh: Triangles, views: LumenViews) -> Floats:
+    """Return φ at each vertex of an inner membrane: above 1/2 on the cristae, and 1/2 at junctions.
+
+    A crista that only narrows away from the boundary membrane has no waist. Its junction is then
+    taken where its wall first stops seeing the outer membrane.
+    """
+    depths = np.full(len(mesh.points), np.inf)
+    if views.is_boundary.any():
+        depths = mesh.distances_from(views.is_boundary, np.inf)
+    is_joined = np.isfinite(depths)
+    depths[~is_joined] = 0
+    patches = connected_patches(mesh, views.is_crista)
+    first, last = least_in_groups(patches, depths), -least_in_groups(patches, -depths)
+    is_deep = views.is_crista & (depths >= np.minimum(_SEARCH_DEPTH * first, (first + last) / 2))
+    levels = _levels_between(mesh, views, is_deep, depths)
+
+    zones = connected_patches(mesh, ~(views.is_boundary | is_deep))
+    at_end = is_joined & views.is_crista & ~is_deep & (mesh.neighbours @ is_deep > 0)
+    shortfalls = np.bincount(zones, at_end * (_AT_WAIST - levels))
+    has_no_waist = views.is_crista & (shortfalls[zones] > 0)
+    if has_no_waist.any():
+        return _levels_between(mesh, views, is_deep | has_no_waist, depths)
+    return levels
