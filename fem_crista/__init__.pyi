@@ -5,10 +5,12 @@ from .analysis.error_estimate import estimate_error as estimate_error
 from .analysis.fits.fit import fit as fit
 from .analysis.fits.result import Fit as Fit
 from .analysis.meshes.inspection import inspect_mesh as inspect_mesh
+from .analysis.meshes.inspection import measure_cristae as measure_cristae
 from .analysis.responses.response import response as response
 from .analysis.responses.result import Response as Response
 from .analysis.stability import Stability as Stability
 from .analysis.stability import stability as stability
+from .analysis.studies.study import sweep_table as sweep_table
 from .analysis.sweeps.sweep import Sweep as Sweep
 from .analysis.sweeps.sweep import sweep as sweep
 from .case.schema import Case as Case

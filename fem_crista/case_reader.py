@@ -49,12 +49,16 @@ def load_case(
         >>> longer = load_case("bulge.toml", {"geometry.length": "200 nm"})
     """
     path = Path(path)
+    return _build(case_class(terms), read_tables(path), overrides or {}, str(path), path.parent)
+
+
+def read_tables(path: Path) -> Tables:
+    """Return the nested tables of a case file as it has them, with no key checked."""
     text = read_text(path, MAX_CASE_BYTES)
     try:
-        tables = parse_toml(text)
+        return parse_toml(text)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    return _build(case_class(terms), tables, overrides or {}, str(path), path.parent)
 
 
 def make_case(tables: Mapping[str, Any], *, terms: Terms = ()) -> Case:

@@ -194,8 +194,9 @@ def _compartment_rows(problem: Problem) -> Rows:
     ]
     if "lumen" in compartments.volumes:
         parts = [*compartments.open_ends, *["the outer membrane"] * bool(compartments.outer)]
+        parts += ["the outer membrane and any openings"] * bool(compartments.walled)
         mouth = f"{compartments.mouth_area:.4g} nm², at {', '.join(parts)}"
-        rows.append(("mouth", mouth if parts else "none: the lumen is sealed"))
+        rows.append(("mouth", mouth if compartments.mouth_area else "none: the lumen is sealed"))
     return rows
 
 

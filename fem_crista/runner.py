@@ -104,6 +104,7 @@ def run(
             resolved = stored_volume_meshes(checkpoint.state)
             on_root(comm, lambda: require_extent(out.folder, checkpoint.extent, resolved))
         simulation = Simulation(case, comm, checkpoint.state if checkpoint else None)
+        on_root(comm, lambda: out.check(results.TABLES[name] for name in simulation.table_names))
         job = _Job(simulation, comm, out, given, checkpoint)
         stack.enter_context(closing(job))
         try:
@@ -126,7 +127,7 @@ def _checkpoint_to_resume(out: Claim, case: Case, given: Fingerprint) -> Checkpo
     files = set(out.files())
     if results.CHECKPOINT not in files:
         if (
-            files - {*results.RUN_FILES, *results.VOLUME_FILES}
+            files - {*results.RUN_FILES, *results.VOLUME_FILES, *results.TABLES.values()}
             or read_summary(out.folder).get("status") == "done"
         ):
             raise InputError(
@@ -187,7 +188,7 @@ class _Job:
         if self._recorder is None:
             if self._resumed is None:
                 self._start_afresh()
-            for name in results.CLOSING_FILES:
+            for name in *results.CLOSING_FILES, *results.TABLES.values():
                 self._out.remove(name)
             self._recorder = Recorder(
                 self._out, self._resumed.extent if self._resumed else Extent()
@@ -298,6 +299,9 @@ class _Job:
         if message is not None:
             summary["message"] = message
         summary |= found if self._has_result else {"warnings": found["warnings"]}
+        # Rows have no time, so those of a run that has stopped early could pass for its result.
+        rows = self._simulation.tables(frame) if frame and status == "done" else None
+        summary |= rows.figures if rows else {}
         if name := law_name(self._simulation.case):
             summary["law"] = name
         summary |= {"ranks": self._comm.size, "versions": _versions()}
@@ -309,6 +313,8 @@ class _Job:
                 self._write_unconverged_state(frame, status)
             else:
                 self._write_last_state(frame, summary, overview)
+            for name, table in rows.tables.items() if rows else ():
+                table.write(self._out.path(results.TABLES[name]))
             write_json(self._out.path(results.SUMMARY), summary)
             return to_json_types(summary)
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from fem_crista.case.schema import Case, with_law
 from fem_crista.case_reader import Terms, load_case
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.errors import InputError
-from fem_crista.frames import Floats, Frame, Profile, State, under
+from fem_crista.frames import Floats, Frame, Profile, Snapshot, State, under
 from fem_crista.inputs.limits import DEFAULT_SAVED_STEPS
 from fem_crista.laws import Law
 from fem_crista.parallel import root_broadcaster
@@ -26,6 +26,9 @@ from fem_crista.summary import Extremes, headline_values, validity_warnings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+    from pandas import DataFrame
+
+    from fem_crista.tabulation.run_tables import RunTables
 
 _MEANINGLESS_VOLUME = (
     "This surface encloses no volume. Its history has volume_nm3 only because the release that "
@@ -61,6 +64,7 @@ class Result:
         frames: The saved states: each a `Profile`, or on triangles a `Snapshot`.
         history: The columns of history.csv, with a row for each step.
         summary: The headline values and the warnings, as in summary.json.
+        tables: As data frames, those of "cristae", "junctions" and "particles" that the run has.
 
     Example:
         >>> result = simulate(bulge)
@@ -71,6 +75,7 @@ class Result:
     frames: list[Frame]
     history: dict[str, Floats]
     summary: dict[str, Any]
+    tables: dict[str, "DataFrame"] = field(default_factory=dict)
 
     @property
     def times(self) -> Floats:
@@ -254,6 +259,23 @@ class Simulation:
         """Return the present shape and fields: a `Profile`, or on triangles a `Snapshot`."""
         return self._model.frame(self._time)
 
+    @property
+    def table_names(self) -> list[str]:
+        """The names of the tables that `tables` gives."""
+        names = ["cristae", "junctions"] if self._problem.anatomy else []
+        return names + (["particles"] if self._problem.distributions.listed else [])
+
+    def tables(self, frame: Frame) -> "RunTables | None":
+        """Return the rows of the cristae, junctions and particles in the present state's `frame`."""
+        if not self.table_names:
+            return None
+        from fem_crista.tabulation.run_tables import run_tables
+
+        assert isinstance(frame, Snapshot)
+        initial, totals = self._model.by_cell()
+        share = root_broadcaster(self._comm)
+        return share(lambda: run_tables(self._problem, frame, initial, totals))
+
     def state(self) -> State:
         """Return the arrays that a checkpoint stores, from which a run resumes exactly."""
         state = {f"model.{key}": value for key, value in self._model.state().items()}
@@ -305,7 +327,11 @@ def simulate(case: Case, law: Law | None = None, *, comm: "MPI.Intracomm | None"
         if step.saved:
             frames.append(simulation.frame())
     history = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    return Result(simulation.case, frames, history, simulation.summary())
+    summary, found = simulation.summary(), simulation.tables(frames[-1])
+    if found is None:
+        return Result(simulation.case, frames, history, summary)
+    tables = {name: table.frame() for name, table in found.tables.items()}
+    return Result(simulation.case, frames, history, summary | found.figures, tables)
 
 
 def load_result(folder: str | Path, *, terms: Terms = ()) -> Result:
@@ -321,7 +347,7 @@ def load_result(folder: str | Path, *, terms: Terms = ()) -> Result:
         'done'
     """
     from fem_crista.results import CASE
-    from fem_crista.results.loader import open_stored, read_summary
+    from fem_crista.results.loader import open_stored, read_row_tables, read_summary
 
     folder = Path(folder)
     with open_stored(folder) as stored:
@@ -332,4 +358,4 @@ def load_result(folder: str | Path, *, terms: Terms = ()) -> Result:
     except InputError as error:
         # A mesh or a table that has since moved must not lock the numbers away.
         summary["warnings"].append(f"The result's case cannot be loaded, so it is None. {error}")
-    return Result(case, frames, stored.history, summary)
+    return Result(case, frames, stored.history, summary, read_row_tables(folder))

@@ -91,7 +91,14 @@ def headline_values(
     """
     low, high = extremes.low, extremes.high
     largest, smallest = list(_LARGEST), list(_SMALLEST)
-    last = [*_FINAL, *MEASURABLE, *_POTENTIALS, *problem.output_means.values()]
+    last = [
+        *_FINAL,
+        *MEASURABLE,
+        *_POTENTIALS,
+        "pumps",
+        "synthases",
+        *problem.output_means.values(),
+    ]
     if not problem.encloses_volume:
         last.remove("volume_nm3")
     for field in problem.fields:

@@ -44,6 +44,7 @@ class Crista:
         cut_rim: The length of its rims in the faces of the tomogram or of a crop.
         unseen_rim: The length of its other rims, beyond which the tomogram shows no membrane.
         position_error: How far the true membrane may lie from this one.
+        rim_error: How far a true rim may lie from one of these.
         guessed_share: The share of the area on which the matrix's side is a guess.
     """
 
@@ -61,6 +62,7 @@ class Crista:
     cut_rim: float
     unseen_rim: float
     position_error: float
+    rim_error: float
     guessed_share: float
 
 
@@ -161,6 +163,7 @@ def measure_cristae(
             cut_rim=float(rims[own] @ membrane.is_on_box[own]),
             unseen_rim=float(rims[own] @ ~membrane.is_on_box[own]),
             position_error=position_error,
+            rim_error=membrane.rim_error,
             guessed_share=float(membrane.is_guessed[own] @ areas / area),
         )
 

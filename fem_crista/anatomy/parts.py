@@ -59,6 +59,11 @@ class Anatomy:
         return not self.is_cut_out and bool((self.levels <= JUNCTION_LEVEL).any())
 
     @property
+    def boundary_area(self) -> float:
+        """The area of the boundary membrane, up to the junctions."""
+        return float(self.mesh.areas.sum() - crista_areas(self.mesh, self.levels).sum())
+
+    @property
     def sealed(self) -> list[int]:
         """The numbers of the cristae that have no junction in view."""
         joined = {junction.crista for junction in self.junctions}

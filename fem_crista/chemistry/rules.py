@@ -277,7 +277,11 @@ def _changes_states(case: Case) -> bool:
 
 def _compartment_faults(case: Case) -> Faults:
     """Yield a fault for compartments in which nothing happens, or a cytosol with no size."""
-    if case.compartments.model_fields_set and not has_compartments(case):
+    # An opening also gives a crista its diffusion length, which needs no solute.
+    unused = case.compartments.model_fields_set - (
+        {"openings"} if case.geometry.has_outer else set()
+    )
+    if unused and not has_compartments(case):
         yield (
             "compartments",
             "not used without [[solutes]] or protons.lumen_diffusivity. Remove the table",

@@ -3,13 +3,15 @@
 import functools
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from fem_crista.cli.ranks import is_first_rank
 
 if TYPE_CHECKING:
+    from fem_crista.case.schema import Case
+    from fem_crista.case_reader import Terms
     from fem_crista.results.interrupts import Interrupted
 
 type Command = Callable[..., Any]
@@ -24,19 +26,44 @@ with_axisymmetric_only = click.option(
 )
 
 
+class CaseFile(NamedTuple):
+    """The argument CASE before it is read: its `path`, the `overrides` of --set, and the `terms`."""
+
+    path: Path
+    overrides: dict[str, Any]
+    terms: "Terms"
+
+    def load(self) -> "Case":
+        """Read and check the case."""
+        from fem_crista.case_reader import load_case
+
+        return load_case(self.path, self.overrides, terms=self.terms)
+
+
 def with_case(command: Command) -> Command:
     """Add the argument CASE, --set and --terms to a command, which receives the loaded `case`."""
 
     @functools.wraps(command)
-    def load_case_and_call(
+    def load_case_and_call(case: CaseFile, **options: Any) -> Any:
+        """Read the case file, and pass it to the command."""
+        return command(case=case.load(), **options)
+
+    return with_case_file(load_case_and_call)
+
+
+def with_case_file(command: Command) -> Command:
+    """Add the argument CASE, --set and --terms to a command, which receives a `CaseFile`."""
+
+    @functools.wraps(command)
+    def gather_and_call(
         case: Path, settings: tuple[str, ...], term_scripts: tuple[str, ...], **options: Any
     ) -> Any:
-        """Read the case file with the user's settings and terms, and pass it to the command."""
-        from fem_crista.case_reader import load_case, parse_setting
+        """Parse the user's settings, import the terms, and pass all to the command."""
+        from fem_crista.case_reader import parse_setting
         from fem_crista.cli.term_scripts import load_terms
 
         overrides = dict(map(parse_setting, settings))
-        return command(case=load_case(case, overrides, terms=load_terms(term_scripts)), **options)
+        return command(case=CaseFile(case, overrides, load_terms(term_scripts)), **options)
 
     case_argument = click.argument("case", type=click.Path(path_type=Path))
     set_option = click.option(
@@ -53,7 +80,7 @@ def with_case(command: Command) -> Command:
         metavar="SCRIPT.py[:NAME,...]",
         help="Import this script, and add its Term classes or the named ones. Repeatable.",
     )
-    return case_argument(set_option(terms_option(load_case_and_call)))
+    return case_argument(set_option(terms_option(gather_and_call)))
 
 
 def with_folder(command: Command) -> Command:

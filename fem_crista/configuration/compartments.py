@@ -1,6 +1,7 @@
 """Which compartments a geometry encloses, how large they are, and where the lumen's mouth is."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from fem_crista.mesh.sections import encloses_region
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 
+if TYPE_CHECKING:  # they load parts of SciPy that a built-in shape never needs
+    from fem_crista.anatomy.parts import Anatomy
+    from fem_crista.configuration.walled_lumen import WalledLumen
+
 
 @dataclass(frozen=True)
 class Compartments:
@@ -27,6 +32,7 @@ class Compartments:
         open_ends: The membrane's loops whose caps belong to the lumen's mouth.
         outer: The closed outer membrane, if it bounds the lumen. It is the rest of the mouth.
         mouth_area: That of the open ends' caps and of the outer membrane together.
+        walled: The lumen with its own mouth, if straight walls close it in place of flat caps.
     """
 
     volumes: dict[str, float] = field(default_factory=dict)
@@ -35,6 +41,7 @@ class Compartments:
     open_ends: tuple[str, ...] = ()
     outer: Triangles | None = None
     mouth_area: float = 0.0
+    walled: "WalledLumen | None" = None
 
 
 def _inside(surface: Surface, volume: float) -> str | None:
@@ -49,13 +56,16 @@ def _inside(surface: Surface, volume: float) -> str | None:
     return None if not encloses else LUMEN if volume > 0 else MATRIX
 
 
+def _needing_a_size(case: Case) -> set[str]:
+    """Return the compartments in which a concentration changes, or a rate is to be reported."""
+    return {*changing_compartments(case), *(s.place for s in network(case).steps if s.name)}
+
+
 def _chosen_volumes(
     case: Case, geometric: dict[str, float], warnings: list[str]
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     """Return each compartment's volume, from its key or the geometry, and those to resolve."""
-    keys, changing = case.compartments, changing_compartments(case)
-    # A compartment's size matters to a concentration that changes, and to a rate that is reported.
-    needed = {*changing, *(step.place for step in network(case).steps if step.name)}
+    keys, changing, needed = case.compartments, changing_compartments(case), _needing_a_size(case)
     resolved = tuple(c for c in changing if c in geometric and c not in keys.mixed)
     volumes = dict(geometric)
     for name in COMPARTMENTS:
@@ -63,9 +73,8 @@ def _chosen_volumes(
         if given is None and name in needed and name not in geometric:
             remedy = "Give it, or hold the solutes there"
             if name == LUMEN and case.model.domain == "surface":
-                remedy += ", or close the lumen: by a closed geometry.outer round a closed membrane"
-                remedy += ", whose holes geometry.holes = 'fill' may close" * bool(
-                    case.geometry.has_outer
+                remedy += (
+                    ", or keep membranes that face each other, with a shape that is rigid or linear"
                 )
             elif name == LUMEN:
                 remedy += ", or give the profile ends whose flat caps neither cross nor touch it"
@@ -115,14 +124,100 @@ def _check_mouth(case: Case, inside: str | None, open_ends: list[str], area: flo
     for index, solute in enumerate(case.solutes):
         if solute.permeability and not area:
             raise InputError(
-                f"{case.origin}: solutes.{index}.permeability: the lumen has no mouth. Give "
-                "compartments.open_ends or a closed geometry.outer, or remove the permeability to "
+                f"{case.origin}: solutes.{index}.permeability: the lumen has no mouth, as no end "
+                "is open and no junction leads to a geometry.outer. Name one with "
+                "compartments.open_ends or compartments.openings, or remove the permeability to "
                 "seal the lumen."
             )
 
 
+def _needs_walls(case: Case, is_closed_by_caps: bool) -> bool:
+    """Whether a case's lumen is to be closed by straight walls. Raises InputError if it cannot be.
+
+    Walls would not follow a moving shape, and a lumen of a stated volume needs none.
+    """
+    keys, geometry = case.compartments, case.geometry
+    is_imported = geometry.kind == "mesh" and case.model.domain == "surface"
+    may_have_walls = is_imported and case.model.mechanics != "nonlinear"
+    if keys.openings and not (may_have_walls and LUMEN in _needing_a_size(case)):
+        raise InputError(
+            f"{case.origin}: compartments.openings: not used, unless something changes in the lumen "
+            "of an imported surface that is rigid or linear. Remove them, or use open_ends."
+        )
+    if keys.openings or (geometry.cristae and may_have_walls):
+        return True
+    is_needed = LUMEN in _needing_a_size(case) and keys.lumen_volume is None
+    return may_have_walls and is_needed and not is_closed_by_caps
+
+
+def _warn_of_sealed_cristae(numbers: list[int], is_resolved: bool, warnings: list[str]) -> None:
+    """Warn of the cristae with some `numbers`, whose lumen has no way to the cytosol in view."""
+    if not numbers:
+        return
+    listed = ", ".join(map(str, numbers))
+    outcome = "No supply is made up for them, so their results are those of a sealed lumen."
+    if not is_resolved:
+        outcome = "The lumen is mixed, and so supplies them as if they had one."
+    warnings.append(
+        f"These cristae have no junction in view: {listed}. {outcome} If you know where one opens, "
+        "name that place in compartments.openings."
+    )
+
+
+def _with_walled_lumen(
+    case: Case, geometric: dict[str, float], walled: "WalledLumen", warnings: list[str]
+) -> Compartments:
+    """Return the compartments of an open membrane whose lumen is `walled`.
+
+    `geometric` has the volume of the matrix, if flat caps enclose one.
+    """
+    volumes, resolved = _chosen_volumes(case, geometric | {LUMEN: walled.volume}, warnings)
+    _check_resolved(case, resolved)
+    _check_mouth(case, LUMEN, [], walled.mouth_area)
+    warnings += walled.warnings()
+    enclosed = tuple(name for name in geometric if volumes[name] == geometric[name])
+    return Compartments(volumes, resolved, enclosed, mouth_area=walled.mouth_area, walled=walled)
+
+
+def _with_caps(
+    case: Case,
+    surface: Surface,
+    geometric: dict[str, float],
+    outer: Triangles | None,
+    warnings: list[str],
+) -> Compartments:
+    """Return the compartments of a membrane that flat caps close, or that a closed `outer` holds.
+
+    `geometric` has the volume of the compartment within the membrane and its caps, if there is one.
+    """
+    inside = next(iter(geometric), None)
+    open_ends = named_loops(
+        surface, case.compartments.open_ends, f"{case.origin}: compartments.open_ends"
+    )
+    if case.geometry.cristae and inside == LUMEN:
+        open_ends += [name for name in surface.ends if name.startswith("junction_")]
+    open_ends = list(dict.fromkeys(open_ends))
+    mouth_area = sum(cap_areas(surface)[name] for name in open_ends)
+    if outer is not None:
+        from fem_crista.configuration.outer_membrane import fitted_outer
+
+        outer = fitted_outer(outer, surface, f"{case.origin}: geometry.outer", warnings)
+        geometric = geometric | {LUMEN: float(np.sum(capped_volumes(outer))) - geometric[MATRIX]}
+        mouth_area += float(outer.areas.sum())
+    volumes, resolved = _chosen_volumes(case, geometric, warnings)
+    _check_resolved(case, resolved)
+    _check_mouth(case, inside, open_ends, mouth_area)
+    enclosed = tuple(name for name in geometric if volumes[name] == geometric[name])
+    return Compartments(volumes, resolved, enclosed, tuple(open_ends), outer, mouth_area)
+
+
 def find_compartments(
-    case: Case, surface: Surface, rule: VolumeRule, outer: Triangles | None, warnings: list[str]
+    case: Case,
+    surface: Surface,
+    rule: VolumeRule,
+    outer: Triangles | None,
+    anatomy: "Anatomy | None",
+    warnings: list[str],
 ) -> Compartments:
     """Measure a case's compartments, and raise InputError where its keys do not suit them.
 
@@ -131,26 +226,34 @@ def find_compartments(
         surface: Its membrane.
         rule: How the volume within the membrane is measured.
         outer: The outer membrane as it was imported, if the case has one.
+        anatomy: The membrane's cristae, if it has one.
         warnings: The list to which any warning is added.
     """
     signed = float(rule.area_and_volume(surface)[1])
     inside = _inside(surface, signed)
+    if inside == LUMEN and anatomy and anatomy.has_boundary_membrane:
+        inside = None  # its lumen reaches the outer membrane, and not a cap
     geometric = {inside: abs(signed)} if inside else {}
-    open_ends = named_loops(
-        surface, case.compartments.open_ends, f"{case.origin}: compartments.open_ends"
-    )
-    open_ends = list(dict.fromkeys(open_ends))
-    mouth_area = sum(cap_areas(surface)[name] for name in open_ends)
-    if outer is not None:
-        from fem_crista.configuration.outer_membrane import closed_outer, fitted_outer
+    closed = None
+    if outer is not None and inside == MATRIX and not surface.ends:
+        from fem_crista.configuration.outer_membrane import closed_outer
 
-        outer = closed_outer(outer) if inside == MATRIX and not surface.ends else None
-    if outer is not None:
-        outer = fitted_outer(outer, surface, f"{case.origin}: geometry.outer", warnings)
-        geometric[LUMEN] = float(np.sum(capped_volumes(outer))) + signed
-        mouth_area += float(outer.areas.sum())
-    volumes, resolved = _chosen_volumes(case, geometric, warnings)
-    _check_resolved(case, resolved)
-    _check_mouth(case, inside, open_ends, mouth_area)
-    enclosed = tuple(name for name in geometric if volumes[name] == geometric[name])
-    return Compartments(volumes, resolved, enclosed, tuple(open_ends), outer, mouth_area)
+        closed = closed_outer(outer)
+
+    walled, opened = None, set[int]()
+    if _needs_walls(case, inside == LUMEN or closed is not None):
+        from fem_crista.configuration.walled_lumen import cristae_with_openings, walled_lumen
+
+        walled = walled_lumen(case, surface, outer, anatomy)
+        opened = cristae_with_openings(walled, anatomy) if walled and anatomy else opened
+    if walled:
+        geometric.pop(LUMEN, None)
+        compartments = _with_walled_lumen(case, geometric, walled, warnings)
+    else:
+        compartments = _with_caps(case, surface, geometric, closed, warnings)
+    if anatomy and LUMEN in changing_compartments(case):
+        nodes = [node for name in compartments.open_ends for node in surface.ends[name]]
+        opened |= set(anatomy.at_nodes(surface)[nodes].tolist() if nodes else ())
+        sealed = [number for number in anatomy.sealed if number not in opened]
+        _warn_of_sealed_cristae(sealed, LUMEN in compartments.resolved, warnings)
+    return compartments

@@ -7,7 +7,7 @@ bound to a mobile species.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from fem_crista.case.placements import placed_lists, total_rate
 from fem_crista.case.schema import Case
 from fem_crista.case.species import species_named
 from fem_crista.case.tables.compartments import ProteinKeys
+from fem_crista.case.tables.energetics import EnzymeKeys
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.case.tables.placement import Place, Placement
 from fem_crista.case.tables.species import SpeciesKeys
+from fem_crista.configuration.listed_proteins import ListedProteins
 from fem_crista.configuration.spots import REACH, PlacementContext, spots
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
@@ -134,6 +136,7 @@ class Distributions:
         attached: The densities that move with the mesh.
         particles: The statistics of each STAR list, by the dotted key of its entry.
         fixed_fractions: The keys of `totals` that are fixed species.
+        listed: The proteins of each list, by the dotted key of its entry.
     """
 
     totals: dict[str, float]
@@ -142,6 +145,7 @@ class Distributions:
     attached: Attached
     particles: dict[str, dict[str, Any]]
     fixed_fractions: tuple[str, ...]
+    listed: dict[str, ListedProteins]
 
     def column(self, key: str) -> int:
         """Return the index of the column that holds the density with the given key of `totals`."""
@@ -283,13 +287,19 @@ def _fixed_fraction(
     return cover, 0.0
 
 
+def _is_counted(item: Placement) -> TypeGuard[ProteinKeys | EnzymeKeys]:
+    """Whether an entry gives a number of molecules, and not a total rate."""
+    has_turnover = isinstance(item, EnzymeKeys) and item.turnover is not None
+    return has_turnover or isinstance(item, ProteinKeys)
+
+
 def _total(item: Placement, case: Case, surface: Surface) -> float:
-    """Return an entry's total rate, or a protein's count. It is NaN if a list is to give that."""
-    if not isinstance(item, ProteinKeys):
+    """Return an entry's total rate, or its number. That is NaN if a list is to give it."""
+    if not _is_counted(item):
         return total_rate(item, case)
     if item.density is not None:
         return float(item.density * exact_samples(surface).areas.sum())
-    return item.count or math.nan
+    return math.nan if item.count is None else item.count
 
 
 def _column_names(case: Case) -> list[str]:
@@ -330,7 +340,8 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
                 bell = Band(item.position, float(item.width or 0), 0, 0).bell(surface.points[:, -1])
                 at_nodes[:, column] += total * bell / (node_areas(surface) @ bell)
             elif item.position is not None:
-                total *= _band_share(item, surface, key)
+                share = _band_share(item, surface, key)
+                total *= 1 if _is_counted(item) else share  # a count is of those on the membrane
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.file is not None:
                 density, count = spots(item, surface, key, case.geometry, context)
@@ -349,5 +360,11 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
             totals[columns[column]] += total
     fixed = tuple(species.output for species in case.species if not species.is_mobile)
     return Distributions(
-        totals, tuple(bands), tuple(species_bound), attached, context.particles, fixed
+        totals,
+        tuple(bands),
+        tuple(species_bound),
+        attached,
+        context.particles,
+        fixed,
+        context.listed,
     )

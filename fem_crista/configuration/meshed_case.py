@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from fem_crista.case.model_kinds import has_compartments
 from fem_crista.case.schema import Case
@@ -21,6 +23,9 @@ from fem_crista.mesh.sizing_function import Sizing
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.mesh.volume_mesh import VolumeMesh
+
+if TYPE_CHECKING:  # it loads parts of SciPy that a built-in shape never needs
+    from fem_crista.anatomy.parts import Anatomy
 
 
 def is_imported(case: Case) -> bool:
@@ -46,6 +51,7 @@ class MeshedCase:
         report: What the import of a mesh file has found and done.
         uncut: A mesh file's whole surface, if only a part was kept.
         outer: The outer membrane as it was imported, if the case names one.
+        anatomy: The cristae and the junctions, if it does.
         volume_meshes: The mesh of each resolved compartment. They are made only for a solver.
         numerics: Changes to the solver's own settings, for an error estimate.
         history_has_volume: Whether to write the volume even if none is enclosed, because a
@@ -65,6 +71,7 @@ class MeshedCase:
     report: dict[str, Any]
     uncut: Triangles | None = None
     outer: Triangles | None = None
+    anatomy: "Anatomy | None" = None
     volume_meshes: dict[str, VolumeMesh] = field(default_factory=dict)
     numerics: Numerics = USUAL_NUMERICS
     history_has_volume: bool = False
@@ -101,7 +108,21 @@ class MeshedCase:
         """The sizes of the lumen, the matrix and the cytosol, and which of them are resolved."""
         if not has_compartments(self.case):
             return Compartments()
-        return find_compartments(self.case, self.surface, self.volume, self.outer, self.warnings)
+        return find_compartments(
+            self.case, self.surface, self.volume, self.outer, self.anatomy, self.warnings
+        )
+
+    @cached_property
+    def _initial_cristae(self) -> Indices:
+        """The crista of each node of the initial mesh."""
+        assert self.anatomy is not None
+        return self.anatomy.at_nodes(self.surface)
+
+    def cristae_at_nodes(self, initial: Surface) -> Indices:
+        """Return the crista of each node of a mesh, given with its nodes where they started."""
+        assert self.anatomy is not None
+        is_first = np.array_equal(initial.points, self.surface.points)
+        return self._initial_cristae if is_first else self.anatomy.at_nodes(initial)
 
     @cached_property
     def network(self) -> Network:

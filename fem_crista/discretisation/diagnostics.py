@@ -135,10 +135,18 @@ class Diagnostics:
         piece = pieces(reference.surface)[reference.surface.cells[:, 0]]
         if not piece.any():
             return {name: np.array([total]) for name, total in self._sums().items()}
+        return {name: np.bincount(piece, row) for name, row in self._sums_by_cell().items()}
+
+    def _sums_by_cell(self) -> dict[str, Floats]:
+        """Return each total of the loaded state over each cell of the membrane."""
         sums, form = self._totals_by_cell
         sums.x.array[:] = fem.assemble_vector(form).array
-        rows = zip(self._densities, self._spaces.get(sums).T, strict=True)
-        return {name: np.bincount(piece, row) for name, row in rows}
+        return dict(zip(self._densities, self._spaces.get(sums).T, strict=True))
+
+    def by_cell(self, solution: Solution) -> dict[str, Floats]:
+        """Return each total over the membrane, as an array with an entry for each of its cells."""
+        self._functions.load(solution.flat, solution.drive)
+        return self._sums_by_cell()
 
     def _support_forces(self, reference: Reference) -> dict[str, float]:
         """Return the forces that the supports exert in the loaded state, by their output names."""

@@ -16,12 +16,13 @@ from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.triangles import Mask, Triangles, components, dot
 
 # Face k of a tetrahedron lies opposite its vertex k.
-_FACES_OF_TETRAHEDRON = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
+FACES_OF_TETRAHEDRON = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 _EDGES_OF_TETRAHEDRON = np.array([*itertools.combinations(range(4), 2)])
 # Points on one circle, as on a tube's ring, have no unique Delaunay mesh and give tetrahedra of
 # no volume. So each vertex is moved at random, by this share of its shortest edge.
 _JITTER = 1e-3
 _MOST_PASSES = 25
+_FEW_PASSES = 3  # after which under a hundredth of a real membrane's facets are missing
 _MOST_GROWTH = 4  # of the number of vertices. Beyond it, the bisections are chasing a crossing
 
 
@@ -45,7 +46,7 @@ class ConformingMesh:
     regions: Indices
 
 
-def _simplex_keys(simplices: Indices, count: int) -> Indices:
+def simplex_keys(simplices: Indices, count: int) -> Indices:
     """Return one number for each edge or triangle among `count` vertices, whatever their order."""
     columns = np.moveaxis(np.sort(simplices, axis=-1), -1, 0)
     return np.asarray(np.ravel_multi_index(tuple(columns), (count,) * len(columns)))
@@ -78,14 +79,14 @@ def _delaunay(points: Floats) -> Indices:
 
 def _edges_to_bisect(surface: Triangles, tetrahedra: Indices) -> Mask:
     """Return which edges are missing, or are the longest of a missing face that has its edges."""
-    count = len(surface.points) + 8
+    count = int(tetrahedra.max()) + 1
     has_edge = np.isin(
-        _simplex_keys(surface.edges, count),
-        _simplex_keys(tetrahedra[:, _EDGES_OF_TETRAHEDRON], count),
+        simplex_keys(surface.edges, count),
+        simplex_keys(tetrahedra[:, _EDGES_OF_TETRAHEDRON], count),
     )
     has_face = np.isin(
-        _simplex_keys(surface.faces, count),
-        _simplex_keys(tetrahedra[:, _FACES_OF_TETRAHEDRON], count),
+        simplex_keys(surface.faces, count),
+        simplex_keys(tetrahedra[:, FACES_OF_TETRAHEDRON], count),
     )
     edges_of_face = surface.edge_of_side.reshape(-1, 3)
     pierced = edges_of_face[~has_face & has_edge[edges_of_face].all(axis=1)]
@@ -100,11 +101,11 @@ def _bisected(surface: Triangles, edges: Indices) -> Triangles:
     first.
     """
     points = np.vstack([surface.points, surface.points[edges].mean(axis=1)])
-    keys = _simplex_keys(edges, len(points))
+    keys = simplex_keys(edges, len(points))
     faces, origins = surface.faces, surface.origins
     while True:
         sides = np.stack([faces, np.roll(faces, -1, axis=1)], axis=2)
-        side_keys = _simplex_keys(sides, len(points))
+        side_keys = simplex_keys(sides, len(points))
         lengths = np.linalg.norm(points[sides[..., 0]] - points[sides[..., 1]], axis=2)
         lengths *= np.isin(side_keys, keys)
         split = np.flatnonzero(lengths.any(axis=1))
@@ -121,11 +122,11 @@ def _bisected(surface: Triangles, edges: Indices) -> Triangles:
 def _with_regions(surface: Triangles, tetrahedra: Indices) -> ConformingMesh:
     """Group tetrahedra into the regions that a surface parts, and drop those outside it."""
     count = len(surface.points) + 8
-    keys = _simplex_keys(tetrahedra[:, _FACES_OF_TETRAHEDRON], count).ravel()
+    keys = simplex_keys(tetrahedra[:, FACES_OF_TETRAHEDRON], count).ravel()
     order = np.argsort(keys)
     shared = np.flatnonzero(np.diff(keys[order]) == 0)
     pairs = np.column_stack([order[shared], order[shared + 1]])  # each as 4 × tetrahedron + face
-    pair_keys, face_keys = keys[pairs[:, 0]], _simplex_keys(surface.faces, count)
+    pair_keys, face_keys = keys[pairs[:, 0]], simplex_keys(surface.faces, count)
     regions = components(len(tetrahedra), *(pairs[~np.isin(pair_keys, face_keys)] // 4).T)
     regions[regions == regions[tetrahedra.max(axis=1).argmax()]] = -1
 
@@ -165,3 +166,25 @@ def conforming_tetrahedra(surface: Triangles) -> ConformingMesh:
         surface = _bisected(surface, edges)
     shortest = np.linalg.norm(np.subtract(*surface.points[edges.T]), axis=1).argmin()
     raise RemeshingError(surface.points[edges[shortest, 0]])
+
+
+def nearly_conforming_tetrahedra(
+    surface: Triangles, others: Floats
+) -> tuple[Triangles, Floats, Indices]:
+    """Return Delaunay tetrahedra that have nearly all of a surface's triangles, even if it crosses.
+
+    Returns:
+        The surface with some edges bisected. Then the points: its vertices, followed by the
+        `others`. Then the tetrahedra, in which the numbers beyond those are of eight far corners.
+    """
+    surface = _jittered(surface)
+    reach = _JITTER * np.median(surface.edge_lengths)
+    others = others + np.random.default_rng(0).uniform(-reach, reach, others.shape)
+    for passes_left in reversed(range(_FEW_PASSES)):
+        points = np.vstack([surface.points, others])
+        tetrahedra = _delaunay(points)
+        edges = surface.edges[_edges_to_bisect(surface, tetrahedra)] if passes_left else ()
+        if not len(edges):
+            break
+        surface = _bisected(surface, np.asarray(edges))
+    return surface, points, tetrahedra

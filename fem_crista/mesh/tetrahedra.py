@@ -27,7 +27,7 @@ from fem_crista.mesh.volume_mesh import VolumeMesh
 
 # Inner edges over the membrane's. At 1 a real lumen has 1.5 times the nodes, and its diffusion
 # length gains 0.8%.
-_INNER_GROWTH = 1.3
+INNER_GROWTH = 1.3
 # What a face of the closed surface is, as its `origins` say.
 _MEMBRANE, _MOUTH, _WALL = range(3)
 
@@ -74,7 +74,7 @@ def _cap(rim: Floats) -> tuple[Floats, Indices]:
     if polygon_crossing(local[:, :2]) is not None:
         raise RemeshingError(centre)
     size = float(np.median(np.linalg.norm(np.diff(rim, axis=0), axis=1)))
-    points, triangles = fill_polygon(local[:, :2], _INNER_GROWTH * size)
+    points, triangles = fill_polygon(local[:, :2], INNER_GROWTH * size)
     inner = points[len(rim) :]
     heights = scipy.interpolate.griddata(local[:, :2], local[:, 2], inner, fill_value=0.0)
     return centre + np.column_stack([inner, heights]) @ axes, triangles
@@ -94,7 +94,7 @@ def _capped(facets: Triangles, is_open: Mask) -> Triangles:
     return Triangles(points, np.vstack(faces), origins, np.zeros((len(origins), 3, 0)))
 
 
-def _with_inner_points(points: Floats, cells: Indices, sizes: Floats) -> tuple[Floats, Indices]:
+def with_inner_points(points: Floats, cells: Indices, sizes: Floats) -> tuple[Floats, Indices]:
     """Refine and improve tetrahedra with Mmg, to edges of `sizes` at the vertices.
 
     The boundary stays as it is, and its points keep their numbers.
@@ -133,8 +133,8 @@ def _compartment(
     used, cells = np.unique(
         mesh.tetrahedra[np.isin(mesh.regions, at_membrane)], return_inverse=True
     )
-    sizes = _INNER_GROWTH * vertex_sizes(surface)[used]
-    points, cells = _with_inner_points(surface.points[used], cells.reshape(-1, 4), sizes)
+    sizes = INNER_GROWTH * vertex_sizes(surface)[used]
+    points, cells = with_inner_points(surface.points[used], cells.reshape(-1, 4), sizes)
     beside = np.full(node_count, -1)
     beside[nodes] = np.arange(len(nodes))
     is_mouth = (surface.origins == _MOUTH) & np.isin(side, at_membrane)

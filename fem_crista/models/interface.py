@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from mpi4py import MPI
 
 from fem_crista.frames import Floats, Frame, State
+from fem_crista.mesh.surface import Surface
 from fem_crista.models.waves import Progress, Waves
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.modes import Modes
@@ -112,6 +113,10 @@ class Model(ABC):
     @abstractmethod
     def frame(self, time: float) -> Frame:
         """Return the present state's fields, labelled with a time in s."""
+
+    def by_cell(self) -> tuple[Surface, dict[str, Floats]]:
+        """Return the mesh with its nodes where they started, and the totals over each cell."""
+        raise NotImplementedError(f"{type(self).__name__} has no mesh of triangles.")
 
     @abstractmethod
     def state(self) -> State:

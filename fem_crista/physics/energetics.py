@@ -30,7 +30,7 @@ from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.inputs import limits
 from fem_crista.inputs.equations import MEMBRANE, Reactant, parse_equation
-from fem_crista.inputs.key_tables import Faults
+from fem_crista.inputs.key_tables import Faults, exactly_one, given_keys
 from fem_crista.inputs.units import in_unit
 from fem_crista.mesh.measures import pieces
 from fem_crista.physics.acidity import LN10, Acidity
@@ -53,7 +53,8 @@ _TRACE = 1e-24  # M, or about a molecule in a litre. With none on either side th
 class Population(NamedTuple):
     """The enzymes of one list that share their kinetics. `column` names their summed density.
 
-    With a `reaction`, `stall` is that at which all of its solutes are at 1 M.
+    With a `reaction`, `stall` is that at which all of its solutes are at 1 M. With a `turnover`, the
+    density is a number per area. With none, it is the greatest flux of protons.
     """
 
     kind: Kind
@@ -61,6 +62,12 @@ class Population(NamedTuple):
     protons_per_cycle: float
     column: str
     reaction: str | None = None
+    turnover: float | None = None
+
+    @property
+    def greatest_flux(self) -> float:
+        """The most protons per s that one unit of the density moves."""
+        return 1.0 if self.turnover is None else self.turnover * self.protons_per_cycle
 
 
 def _energetics_faults(case: Case) -> Faults:
@@ -83,6 +90,24 @@ def _energetics_faults(case: Case) -> Faults:
             )
 
 
+def _number_faults(case: Case) -> Faults:
+    """Yield the faults in how each entry says how many enzymes it has, and how fast they are."""
+    for kind in KINDS if case.energetics else ():
+        for index, entry in enumerate(getattr(case.energetics, f"{kind}s")):
+            path, who = f"energetics.{kind}s.{index}", f"a {kind}"
+            yield from exactly_one(entry, path, ["rate", "turnover"], who)
+            numbers = given_keys(entry, "count", "density")
+            if "turnover" not in entry.model_fields_set:
+                yield from (
+                    (f"{path}.{n}", "not used with a total rate. Give turnover in place of rate")
+                    for n in numbers
+                )
+            elif numbers or not entry.is_listed:
+                yield from exactly_one(
+                    entry, path, ["count", "density"], f"{who} with a turnover", ", or a list"
+                )
+
+
 def reversible(enzyme: Enzyme) -> Any:
     """Return an enzyme's flux over its greatest: tanh(ν (stall − Δp) / (2 kT/e)), the usual law."""
     affinity = (enzyme.stall - enzyme.proton_motive_force) / enzyme.thermal_voltage
@@ -103,7 +128,7 @@ def reversible_with_solutes(enzyme: Enzyme, left: Expr, right: Expr) -> Expr:
 class Energetics(ModelTerm):
     """The potential Δψ as an unknown, and the proton fluxes of the enzymes and of the leak."""
 
-    rules = (_energetics_faults,)
+    rules = (_energetics_faults, _number_faults)
 
     @classmethod
     def applies(cls, case: Case) -> bool:
@@ -148,21 +173,39 @@ class Energetics(ModelTerm):
                     if reaction
                     else entry.stall
                 )
-                populations.append(Population(kind, stall, protons, column, reaction))
+                populations.append(
+                    Population(kind, stall, protons, column, reaction, entry.turnover)
+                )
         return list(dict.fromkeys(populations))
+
+    def _saturated(self, population: Population) -> float:
+        """Return the protons per s that one population moves at saturation."""
+        return self.problem.distributions.totals[population.column] * population.greatest_flux
 
     def saturated_rate(self, kind: Kind) -> float:
         """Return the protons per s that all pumps, or all synthases, move at saturation."""
-        totals = self.problem.distributions.totals
-        return sum(totals[p.column] for p in self.populations if p.kind == kind)
+        return sum(self._saturated(p) for p in self.populations if p.kind == kind)
+
+    def peak_flux(self, population: Population) -> float:
+        """Return an upper bound on the protons per s and nm² that a population moves anywhere."""
+        peak = self.problem.distributions.peak(population.column, self.problem.surface)
+        return peak * population.greatest_flux
+
+    @property
+    def _counted_kinds(self) -> list[Kind]:
+        """The kinds of enzyme that have a number, since all of their entries have a turnover."""
+        is_counted = {
+            kind: [p.turnover is not None for p in self.populations if p.kind == kind]
+            for kind in KINDS
+        }
+        return [kind for kind, entries in is_counted.items() if entries and all(entries)]
 
     def charging_time(self, area: float) -> float | None:
         """Return the RC time in s, with each enzyme at its stall, where its conductance is largest.
 
         It is None if nothing conducts.
         """
-        totals = self.problem.distributions.totals
-        slopes = sum(totals[p.column] * p.protons_per_cycle / 2 for p in self.populations)
+        slopes = sum(self._saturated(p) * p.protons_per_cycle / 2 for p in self.populations)
         conductance = self.leak * area + slopes / self.thermal_voltage
         return self.capacitance * area / conductance if conductance else None
 
@@ -178,7 +221,7 @@ class Energetics(ModelTerm):
             return
         rates = {kind: np.zeros(len(circuits)) for kind in KINDS}
         for population in self.populations:
-            rates[population.kind] += problem.distributions.by_piece(
+            rates[population.kind] += population.greatest_flux * problem.distributions.by_piece(
                 population.column, problem.surface
             )
         has = {kind: rate > _TAIL * rate.sum() for kind, rate in rates.items()}
@@ -237,9 +280,16 @@ class Energetics(ModelTerm):
         difference = state.constant(self.keys.matrix_ph) - state["ph"]
         return state["potential"] + state.constant(self.thermal_voltage * LN10) * difference
 
+    def _saturated_flux(self, state: FormState, population: Population) -> Expr:
+        """Return the protons per time and area that a population moves at saturation."""
+        density = state.density(population.column)
+        if population.turnover is None:
+            return density
+        return state.constant(population.greatest_flux) * density
+
     def _active_density(self, state: FormState, population: Population) -> Expr:
         """Return a population's greatest flux per area. The drive scales that of synthases."""
-        density = state.density(population.column)
+        density = self._saturated_flux(state, population)
         return state.drive * density if population.kind == "synthase" else density
 
     def _products(self, state: FormState, reaction: str) -> list[Expr]:
@@ -300,18 +350,32 @@ class Energetics(ModelTerm):
         )
 
     def totals(self, state: FormState) -> dict[str, Expr]:
-        """Return the pumped protons, the ATP, and ln(n / H) weighted by each kind of enzyme."""
+        """Return the pumped protons, the ATP, and ln(n / H) weighted by each kind of enzyme.
+
+        A kind that has a number adds its density, as "pumps" or "synthases".
+        """
         found = dict.fromkeys(["pumped", "atp", *KINDS], 0.0)
         for population in self.populations:
             flux, kind = self._flux(state, population), population.kind
-            found[kind] += state.density(population.column) * state.stored(
+            found[kind] += self._saturated_flux(state, population) * state.stored(
                 felt_protons(self.problem.case)
             )
             if kind == "pump":
                 found["pumped"] += flux
             else:
                 found["atp"] -= flux / state.constant(population.protons_per_cycle)
+        for kind in self._counted_kinds:
+            columns = [p.column for p in self.populations if p.kind == kind]
+            found[f"{kind}s"] = sum(map(state.density, columns))
         return found
+
+    @property
+    def mapped_totals(self) -> dict[str, str]:
+        """The enzymes' densities and fluxes, if any entry counts its enzymes."""
+        if all(population.turnover is None for population in self.populations):
+            return {}
+        fields = {f"{kind}s_per_nm2": f"{kind}s" for kind in self._counted_kinds}
+        return fields | {"atp_per_nm2_per_s": "atp", "pumped_per_nm2_per_s": "pumped"}
 
     def measures(self, solution: Solution) -> dict[str, float]:
         """Return the potential, the rates of ATP and of pumping, and the pH at the enzymes."""
@@ -323,6 +387,7 @@ class Energetics(ModelTerm):
             found = {"potential_mV": totals["potential amount"] / totals["area"]}
             found |= {"potential_min_mV": potentials.min(), "potential_max_mV": potentials.max()}
         found |= {"atp_per_s": totals["atp"], "pumped_per_s": totals["pumped"]}
+        found |= {f"{kind}s": totals[f"{kind}s"] for kind in self._counted_kinds}
         for kind in KINDS:
             if rate := self.saturated_rate(kind):
                 found[f"ph_at_{kind}s"] = acidity.ph(totals[kind] / rate)

@@ -68,7 +68,7 @@ def proton_edge_size(problem: Problem) -> float:
     flux = max(peak("protons.sources"), peak("protons.sinks") * baseline)
     if case.energetics is not None:
         energetics = Energetics.on(problem)
-        peaks = [(peak(p.column), p) for p in energetics.populations]
+        peaks = [(energetics.peak_flux(p), p) for p in energetics.populations]
         force = max([abs(case.energetics.potential), *(abs(p.stall) for _, p in peaks)])
         flux = max([energetics.leak * force, *(density for density, _ in peaks)])
         # Near its stall an enzyme takes back an excess, as the release does.

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from operator import call
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -54,6 +54,9 @@ from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, importe
 from fem_crista.problem.parameter_changes import Changes, with_parameter_values
 from fem_crista.problem.problem import Problem
 
+if TYPE_CHECKING:
+    from fem_crista.anatomy.parts import Anatomy
+
 # Calls a function on one MPI rank, and returns its result on all of them.
 type Share = Callable[[Callable[[], Any]], Any]
 
@@ -92,6 +95,7 @@ class _Meshed:
         report: What the import of a mesh file has found and done.
         uncut: A mesh file's whole surface, if only a part was kept.
         outer: The outer membrane, if the case names one.
+        anatomy: The cristae and the junctions, if it does.
         layer_warnings: The warnings about boundary layers that the mesh does not resolve.
     """
 
@@ -103,6 +107,7 @@ class _Meshed:
     report: dict[str, Any] = field(default_factory=dict)
     uncut: Triangles | None = None
     outer: Triangles | None = None
+    anatomy: "Anatomy | None" = None
     layer_warnings: list[str] = field(default_factory=list)
 
 
@@ -264,6 +269,7 @@ def _mesh_imported_shape(case: Case, share: Share, others: list[Case]) -> tuple[
         report,
         imported.uncut,
         imported.outer,
+        imported.anatomy,
     )
     if imported.roughness and (unscaled := unscaled_placements(case)):
         scale = _curvature_scale(unscaled, surface, imported.roughness, imported.warnings)
@@ -340,6 +346,7 @@ def _meshed_problem(case: Case, request: _Request) -> Problem:
         report=shape.report,
         uncut=shape.uncut,
         outer=shape.outer,
+        anatomy=shape.anatomy,
         numerics=request.numerics,
     )
 

@@ -85,7 +85,7 @@ def _synthases_uptake(problem: Problem) -> Counter[Reactant]:
     uptake = Counter[Reactant]()
     for population in Energetics.on(problem).populations if problem.case.energetics else ():
         if population.reaction:
-            protons = problem.distributions.peak(population.column, problem.surface)
+            protons = Energetics.on(problem).peak_flux(population)
             cycles = protons / population.protons_per_cycle
             changes = parse_equation(population.reaction).changes
             uptake.subtract({each: change * cycles for each, change in changes.items()})

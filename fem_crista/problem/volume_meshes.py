@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_crista.case.tables.compartments import LUMEN, MATRIX
 from fem_crista.errors import InputError
 from fem_crista.frames import State, under
 from fem_crista.importing.import_cache import get_or_create
@@ -32,8 +33,12 @@ def _mesh(problem: Problem) -> dict[str, VolumeMesh]:
     try:
         if surface.is_meridian:
             return {name: mesh_section(surface, open_ends) for name in names}
+        from fem_crista.configuration.walled_lumen import walled_matrix_mesh
         from fem_crista.mesh.tetrahedra import mesh_compartments
 
+        if walled := compartments.walled:
+            makers = {LUMEN: walled.volume_mesh, MATRIX: walled_matrix_mesh}
+            return {name: makers[name](surface) for name in names}
         return mesh_compartments(surface, compartments.outer, open_ends, names)
     except RemeshingError as error:
         near = "" if error.where is None else f" near {point_text(error.where)} nm"
@@ -54,8 +59,9 @@ def add_volume_meshes(problem: Problem, share: Callable[[Callable[[], Any]], Any
     if not compartments.resolved:
         return
     outer = compartments.outer.points if compartments.outer else ()
+    mouth = compartments.walled.is_mouth if compartments.walled else compartments.open_ends
     surface = problem.surface
-    inputs = surface.points, surface.cells, outer, compartments.resolved, compartments.open_ends
+    inputs = surface.points, surface.cells, outer, compartments.resolved, mouth
 
     def cached() -> dict[str, VolumeMesh]:
         """Return the meshes, from the cache if a sweep or a fit has made them already."""

@@ -17,6 +17,7 @@ XDMF = "crista.xdmf"
 # Of each resolved compartment, by its name.
 VOLUME_H5 = {"lumen": "lumen.h5", "matrix": "matrix.h5"}
 VOLUME_XDMF = {"lumen": "lumen.xdmf", "matrix": "matrix.xdmf"}
+TABLES = {name: f"{name}.csv" for name in ("cristae", "junctions", "particles")}
 
 # What only the end of a run writes, what any run writes, and what one with volumes adds.
 CLOSING_FILES = (SUMMARY, FINAL, UNSETTLED, OVERVIEW, ANIMATION, VIEW)

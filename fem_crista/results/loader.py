@@ -5,15 +5,19 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Frame, Snapshot
-from fem_crista.results import FORMAT, H5, HISTORY, SUMMARY, UNSETTLED, VOLUME_H5, archive
+from fem_crista.results import FORMAT, H5, HISTORY, SUMMARY, TABLES, UNSETTLED, VOLUME_H5, archive
 from fem_crista.results.folder import MANIFEST
+from fem_crista.results.row_tables import read_data_frame
 from fem_crista.results.xdmf import open_published
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,18 @@ def _require_format(path: Path, number: Any) -> None:
         )
 
 
+def _written(folder: Path, files: dict[str, str]) -> dict[str, str]:
+    """Return those of some files, by name, that a run has written. A user's may have such a name."""
+    manifest = folder / MANIFEST
+    listed = manifest.read_text(errors="replace").split() if manifest.is_file() else files.values()
+    return {name: f for name, f in files.items() if f in listed and (folder / f).is_file()}
+
+
+def read_row_tables(folder: Path) -> dict[str, "DataFrame"]:
+    """Read a run's tables of cristae, junctions and particles, as far as it has them, by name."""
+    return {name: read_data_frame(folder / file) for name, file in _written(folder, TABLES).items()}
+
+
 @contextmanager
 def open_stored(folder: Path) -> Iterator[Stored]:
     """Open a result folder for reading. Raises InputError if it has no result, or a damaged one."""
@@ -62,17 +78,11 @@ def open_stored(folder: Path) -> Iterator[Stored]:
         elif summary.get("status") == "failed":
             reason = f"The run failed before its first state: {summary.get('message')}"
         raise InputError(f"{folder} holds no result ({H5} is missing). {reason}")
-    # A file of the user's own may have the name of a volume's.
-    manifest = folder / MANIFEST
-    listed = (
-        manifest.read_text(errors="replace").split() if manifest.is_file() else VOLUME_H5.values()
-    )
     with ExitStack() as stack:
         file = stack.enter_context(_open_series(folder / H5))
         volumes = {
             name: stack.enter_context(_open_series(folder / h5))
-            for name, h5 in VOLUME_H5.items()
-            if h5 in listed and (folder / h5).is_file()
+            for name, h5 in _written(folder, VOLUME_H5).items()
         }
 
         def read_frame(index: int) -> Frame:

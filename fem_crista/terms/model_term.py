@@ -231,6 +231,11 @@ class ModelTerm(Term):
         """Return the term's columns of history.csv."""
         return {}
 
+    @property
+    def mapped_totals(self) -> Mapping[str, str]:
+        """The densities of `totals` that are output fields too, each by the name of its field."""
+        return {}
+
     def point_data(self, solution: Solution) -> Mapping[str, Floats]:
         """Return the term's output fields, at the nodes."""
         return {}

@@ -17,11 +17,12 @@ from fem_crista.importing.fitting.region_numbers import labels_at
 from fem_crista.importing.formats.fields import Values, are_labels
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
-from fem_crista.results import VIEW
+from fem_crista.results import TABLES, VIEW
 from fem_crista.results.folder import Claim
 from fem_crista.results.tables import write_csv, write_json
 
 DATA_FILES = "repaired.vtu", "repaired.ply", "curved.vtu", "mesh.json", "pieces.csv"
+ANATOMY_FILES = TABLES["cristae"], TABLES["junctions"]
 PICTURE_FILES = "mesh.png", "pieces.png", "histograms.png", VIEW
 
 
@@ -117,6 +118,8 @@ def write_report(survey: MeshSurvey, output: Claim) -> None:
         columns = {key: [row[key] for row in rows] for key in rows[0]}
         write_csv(output.path("pieces.csv"), columns)
         pictures.draw_histograms(survey, survey.morphometry, output.path("histograms.png"))
+    for name, table in survey.shape_tables.by_name.items() if survey.shape_tables else ():
+        table.write(output.path(TABLES[name]))
     write_json(output.path("mesh.json"), data)
 
     view = pictures.best_view(survey.mesh)

@@ -104,6 +104,8 @@ def report_data(survey: MeshSurvey) -> dict[str, Any]:
         "curved": _curved_surface_record(survey),
         "measures": _morphometry_records(survey),
     }
+    if tables := survey.shape_tables:
+        data |= tables.figures | {name: each.records() for name, each in tables.by_name.items()}
     if cleaned.segmentation:
         data["segmentation"] = cleaned.segmentation.report
     data["notes"] = [survey.with_true_unit(text) for text in (imported or cleaned).notes]
@@ -154,10 +156,25 @@ def _loop_line(loop: dict[str, Any], unit: str) -> str:
     )
 
 
-def _morphometry_table(records: list[dict[str, Any]], unit: str) -> list[str]:
-    """Return the lines of a table of the smoothed pieces: a heading, and a row for each record."""
+def _text_table(records: list[dict[str, Any]], key_of_heading: dict[str, str]) -> list[str]:
+    """Return the lines of a table: a heading, and a row for each record. None with no records."""
     if not records:
         return []
+
+    def format_value(record: dict[str, Any], key: str) -> str:
+        digits = 6 if key.startswith(("area", "volume", "diffusion")) else 3
+        return "–" if record[key] is None else f"{record[key]:.{digits}g}"
+
+    headings = list(key_of_heading)
+    rows = [headings]
+    for record in records:
+        rows.append([format_value(record, key) for key in key_of_heading.values()])
+    widths = [len(headings[0]), *(len(heading) + 2 for heading in headings[1:])]
+    return ["".join(map(str.rjust, row, widths)) for row in rows]
+
+
+def _morphometry_table(records: list[dict[str, Any]], unit: str) -> list[str]:
+    """Return the lines of a table of the smoothed pieces, from their records in mesh.json."""
     key_of_heading = {
         "piece": "piece",
         f"area ({unit}²)": f"area_{unit}2",
@@ -167,17 +184,22 @@ def _morphometry_table(records: list[dict[str, Any]], unit: str) -> list[str]:
         "on a share": "facing_distance_share",
         "energy / 8πκ": "bending_energy_over_8pi_kappa",
     }
+    return _text_table(records, key_of_heading)
 
-    def format_value(record: dict[str, Any], key: str) -> str:
-        digits = 6 if "area" in key else 3
-        return "–" if record[key] is None else f"{record[key]:.{digits}g}"
 
-    headings = list(key_of_heading)
-    rows = [headings]
-    for record in records:
-        rows.append([format_value(record, key) for key in key_of_heading.values()])
-    widths = [len(headings[0]), *(len(heading) + 2 for heading in headings[1:])]
-    return ["".join(map(str.rjust, row, widths)) for row in rows]
+def _crista_table(records: list[dict[str, Any]]) -> list[str]:
+    """Return the lines of a table of the cristae, each with its note, from mesh.json's records."""
+    key_of_heading = {
+        "crista": "crista",
+        "area (nm²)": "area_nm2",
+        "volume (nm³)": "volume_nm3",
+        "width (nm)": "width_median_nm",
+        "junctions": "junctions",
+        "diffusion length (nm)": "diffusion_length_nm",
+    }
+    notes = ["", *(record["note"] for record in records)]
+    lines = _text_table(records, key_of_heading)
+    return [f"{line}  {note}".rstrip() for line, note in zip(lines, notes, strict=False)]
 
 
 def _section_lines(title: str, items: list[str], max_items: int | None = None) -> list[str]:
@@ -205,6 +227,7 @@ def report_text(survey: MeshSurvey) -> str:
         *_summary_lines(data, unit),
         *_section_lines("Pieces", piece_lines, _MAX_LISTED),
         *_section_lines("Smoothed pieces", table_lines, _MAX_LISTED + 1),  # with its heading
+        *_section_lines("Cristae", _crista_table(data.get("cristae", [])), _MAX_LISTED + 1),
         *_section_lines("Boundary loops", loop_lines, _MAX_LISTED),
         *_section_lines("Done", data["notes"]),
         *_section_lines("Warnings", data["warnings"]),

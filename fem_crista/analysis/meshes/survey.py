@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,7 +17,14 @@ from fem_crista.importing.cleaning.steps import clean
 from fem_crista.importing.fitting.surface_fit import Imported, fit_surface
 from fem_crista.importing.walls.sides import EVIDENCE
 from fem_crista.mesh.triangles import Triangles
+from fem_crista.tabulation.shape_rows import ShapeTables, shape_tables
 
+# The tables that make a case of a geometry alone, so that its keys can be checked.
+NO_PHYSICS: dict[str, Any] = {
+    "model": {"mechanics": "rigid", "domain": "surface"},
+    "protons": {"prescribed": {"shape": "uniform", "amplitude": "1 / nm^2"}},
+    "time": {"steady": True},
+}
 # "nm" as a word of a sentence, or as the ending of a key such as "area_nm2".
 _NM_PATTERN = r"(?<= )nm(?=\b|²)|(?<=_)nm(?=\d?$)"
 
@@ -111,7 +119,17 @@ class MeshSurvey:
         if guessed.any():
             _, nearest_faces = KDTree(self.mesh.centres).query(surface.points)
             morphometry.fields["sides_guessed"] = guessed[nearest_faces].astype(float)
+        if anatomy := self.imported.anatomy:
+            morphometry.fields["crista"] = anatomy.at_nodes(surface).astype(float)
         return morphometry
+
+    @cached_property
+    def shape_tables(self) -> ShapeTables | None:
+        """The rows of the cristae and of the junctions, if the outer membrane is named."""
+        imported = self.imported
+        if not (imported and imported.anatomy):
+            return None
+        return shape_tables(self.case, imported.surface, imported.outer, imported.anatomy)
 
 
 def survey_mesh(case: Case, has_unit: bool) -> MeshSurvey:

@@ -103,7 +103,7 @@ def _read_axis(case: Case, key: str, values: Values, max_count: int) -> Axis:
         if isinstance(kind, Number) and ":" in values:
             values = _expand_range(values, kind, around, max_count)
         else:
-            values = [_parse_item(text) for text in _split_at_commas(values)]
+            values = [parse_item(text) for text in _split_at_commas(values)]
     _check_count(len(values), max_count)
     read = [_read_value(case, kind, value, around) for value in values]
     coordinates, unit = _coordinates_and_unit(read, around)
@@ -139,7 +139,7 @@ def _split_at_commas(text: str) -> list[str]:
     return parts
 
 
-def _parse_item(text: str) -> Any:
+def parse_item(text: str) -> Any:
     """Parse one value of --vary. A list's items need no quotes, which a shell would remove."""
     value = parse_value(text)
     text = text.strip()

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -49,12 +49,26 @@ def read_journal(folder: Path, identity: Identity) -> dict[int, Outcome]:
     return outcomes
 
 
+def _line(outcome: Outcome) -> str:
+    """Return an outcome as a line of JSON, without the entries that only a study's row has."""
+    entries = asdict(outcome)
+    if not outcome.identity:
+        del entries["identity"], entries["tables"]
+    return json.dumps(entries) + "\n"
+
+
+def write_journal(path: Path, identity: Identity, outcomes: Iterable[Outcome]) -> None:
+    """Write a journal afresh, with some outcomes."""
+    header = json.dumps({"format": FORMAT, "sweep": identity})
+    with atomic_write(path) as draft:
+        draft.write_text("".join([header, "\n", *map(_line, outcomes)]).removesuffix("\n"))
+
+
 @contextlib.contextmanager
 def open_journal(path: Path, identity: Identity) -> Iterator[Callable[[Outcome], object]]:
     """Yield a function that appends an outcome to a journal, which is created if it is absent."""
     if not path.exists():
-        with atomic_write(path) as draft:
-            draft.write_text(json.dumps({"format": FORMAT, "sweep": identity}))
+        write_journal(path, identity, ())
     with path.open("a", buffering=1) as file:
-        file.write("\n")  # ends the header, or a line that a kill cut short
-        yield lambda outcome: file.write(json.dumps(asdict(outcome)) + "\n")
+        file.write("\n")  # ends the last line, which a kill may have cut short
+        yield lambda outcome: file.write(_line(outcome))

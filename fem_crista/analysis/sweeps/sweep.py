@@ -91,10 +91,9 @@ def sweep(
         >>> sweep(bulge, {"geometry.radius": "10 nm : 12 nm : 2"}, workers=1).status.tolist()
         ['ok', 'ok']
     """
-    if folder is None and (measure or resume or force):
-        raise InputError("`measure`, `resume` and `force` need a folder.")
-    if resume and force:
-        raise InputError("--resume keeps the points so far, and --force drops them. Give one.")
+    if folder is None and measure:
+        raise InputError("`measure` and its diagram need a folder.")
+    check_folder_arguments(folder, resume, force)
     case = with_law(case, law)
     axes = make_axes(case, vary)
     tasks = _tasks(axes)
@@ -106,6 +105,14 @@ def sweep(
         job.run_into_folder, folder=Path(folder), measure=measure, resume=resume, force=force
     )
     return with_workers(case, workers, lead)
+
+
+def check_folder_arguments(folder: str | Path | None, resume: bool, force: bool) -> None:
+    """Raise InputError if `resume` and `force` contradict each other, or have no folder."""
+    if folder is None and (resume or force):
+        raise InputError("`resume` and `force` need a folder.")
+    if resume and force:
+        raise InputError("--resume keeps the points so far, and --force drops them. Give one.")
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,8 @@ from fem_crista.importing.import_cache import imports_kept, keep_imports_for_goo
 from fem_crista.parallel import core_count, on_root
 from fem_crista.results.revisions import REVISION
 
-type Task = tuple[int, dict[str, Any]]  # a point's number, and its values by key
+type Task = tuple[int, Any]  # a point's number, and its values by key; or a study's row
+type Job = Callable[[Case, Task], "Outcome"]  # does one task, in this process alone
 # Runs some tasks, and yields their outcomes in the order in which they finish.
 type Runner = Callable[[list[Task]], Generator["Outcome"]]
 
@@ -49,6 +50,8 @@ class Outcome:
         message: The error, or else the warnings.
         measures: The finite numbers of the run's summary.
         revision: The `REVISION` of the release that made the run.
+        identity: For a study's row, a digest of its case.
+        tables: For a study's row, the rows of its cristae and of its junctions.
     """
 
     index: int
@@ -56,6 +59,28 @@ class Outcome:
     message: str
     measures: dict[str, float] = field(default_factory=dict)
     revision: int = REVISION
+    identity: str = ""
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+
+
+def success(index: int, summary: dict[str, Any]) -> Outcome:
+    """Return the outcome of a run that has ended with a summary."""
+    measures = {
+        name: float(value)
+        for name, value in summary.items()
+        if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    }
+    return Outcome(index, "ok", " ".join(summary["warnings"]), measures)
+
+
+def failure(index: int, error: Exception, origin: str) -> Outcome:
+    """Return the outcome of a run that has raised an error. `origin` names its case."""
+    if isinstance(error, InputError):
+        # Several problems come as a heading with a line for each. The heading is dropped.
+        first, *listed = str(error).removeprefix(f"{origin}: ").split("\n  ")
+        return Outcome(index, "invalid", " ".join(listed) or first)
+    kind = "" if isinstance(error, SolverError) else f"{type(error).__name__}: "
+    return Outcome(index, "failed", f"{kind}{error}")
 
 
 def run_point(case: Case, task: Task) -> Outcome:
@@ -69,36 +94,33 @@ def run_point(case: Case, task: Task) -> Outcome:
         simulation = Simulation(with_values(case, values), MPI.COMM_SELF)
         for _ in simulation.steps():
             pass
-        summary = simulation.summary()
-    except InputError as error:
-        # Several problems come as a heading with a line for each. The heading is dropped.
-        first, *listed = str(error).removeprefix(f"{case.origin}: ").split("\n  ")
-        return Outcome(index, "invalid", " ".join(listed) or first)
-    except SolverError as error:
-        return Outcome(index, "failed", str(error))
-    except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:
-        return Outcome(index, "failed", f"{type(error).__name__}: {error}")
-    measures = {
-        name: float(value)
-        for name, value in summary.items()
-        if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-    }
-    return Outcome(index, "ok", " ".join(summary["warnings"]), measures)
+        return success(index, simulation.summary())
+    except (
+        InputError,
+        SolverError,
+        ArithmeticError,
+        MemoryError,
+        RuntimeError,
+        ValueError,
+    ) as error:
+        return failure(index, error, case.origin)
 
 
-def _run_batch(packed: PackedCase, tasks: list[Task]) -> list[Outcome]:
-    """Run some points of a sweep in a worker, one after another."""
+def _run_batch(job: Job, packed: PackedCase, tasks: list[Task]) -> list[Outcome]:
+    """Do some tasks in a worker, one after another."""
     case = unpack(packed)
-    return [run_point(case, task) for task in tasks]
+    return [job(case, task) for task in tasks]
 
 
 @imports_kept()
-def with_workers[T](case: Case, workers: int | None, lead: Callable[[Runner], T]) -> T:
+def with_workers[T](
+    case: Case, workers: int | None, lead: Callable[[Runner], T], job: Job = run_point
+) -> T:
     """Call `lead` once with a `Runner` that shares tasks among processes, and return its value.
 
     `workers` is the number of processes, with this one. By default there is one for each core.
     Under mpiexec the ranks are the workers, and the call is collective: rank 0 calls `lead`, and
-    all ranks get the value.
+    all ranks get the value. `job` does each task.
     """
     from mpi4py import MPI
     from mpi4py.futures import MPICommExecutor
@@ -111,14 +133,14 @@ def with_workers[T](case: Case, workers: int | None, lead: Callable[[Runner], T]
     if comm.size == 1:
         # A law or a term may live in a notebook, or in a script that is not safe to import.
         workers = workers or (1 if has_users_code(case) else core_count())
-        return lead(functools.partial(_run_locally, case, workers))
+        return lead(functools.partial(_run_locally, job, case, workers))
 
     def take_part() -> Any:
         """Lead the sweep on rank 0. On any other rank, run its tasks until the sweep ends."""
         with MPICommExecutor(comm, backoff=_POLL_S) as pool:
             if pool is None:
                 return None
-            return lead(functools.partial(_run_with_pool, case, pool, comm.size))
+            return lead(functools.partial(_run_with_pool, job, case, pool, comm.size))
 
     _start_petsc()
     if comm.rank > 0:
@@ -140,13 +162,13 @@ def _start_worker() -> None:
     keep_imports_for_good()
 
 
-def _run_locally(case: Case, workers: int, tasks: list[Task]) -> Generator[Outcome]:
+def _run_locally(job: Job, case: Case, workers: int, tasks: list[Task]) -> Generator[Outcome]:
     """Run tasks in this process and `workers` − 1 spawned ones, and yield each outcome."""
     from mpi4py.futures import MPIPoolExecutor
 
     workers = min(workers, len(tasks))
     if workers <= 1:
-        yield from (run_point(case, task) for task in tasks)
+        yield from (job(case, task) for task in tasks)
         return
     _start_petsc()
     options: dict[str, Any] = {
@@ -156,7 +178,7 @@ def _run_locally(case: Case, workers: int, tasks: list[Task]) -> Generator[Outco
         "backoff": _POLL_S,
     }
     with _own_mpiexec_first(), MPIPoolExecutor(workers - 1, _start_worker, **options) as pool:
-        yield from _run_with_pool(case, pool, workers, tasks)
+        yield from _run_with_pool(job, case, pool, workers, tasks)
 
 
 def _batches(tasks: list[Task], workers: int, largest: int) -> Iterator[list[Task]]:
@@ -172,7 +194,9 @@ def _batches(tasks: list[Task], workers: int, largest: int) -> Iterator[list[Tas
         start += size
 
 
-def _run_with_pool(case: Case, pool: Any, workers: int, tasks: list[Task]) -> Generator[Outcome]:
+def _run_with_pool(
+    job: Job, case: Case, pool: Any, workers: int, tasks: list[Task]
+) -> Generator[Outcome]:
     """Run tasks in an MPI executor's pool and in this process, and yield each outcome.
 
     Every batch is submitted to the pool. This process then takes back, and runs itself, each batch
@@ -190,7 +214,7 @@ def _run_with_pool(case: Case, pool: Any, workers: int, tasks: list[Task]) -> Ge
     try:
         submitted = []
         for batch in _batches(tasks, workers, largest):
-            future = pool.submit(_run_batch, packed, batch)
+            future = pool.submit(_run_batch, job, packed, batch)
             future.add_done_callback(note_finished)
             submitted.append((batch, future))
         awaited = 0  # batches that workers have taken, less those whose outcomes are yielded
@@ -199,7 +223,7 @@ def _run_with_pool(case: Case, pool: Any, workers: int, tasks: list[Task]) -> Ge
                 awaited += 1
                 continue
             for task in batch:
-                yield run_point(case, task)
+                yield job(case, task)
                 while not finished.empty():
                     awaited -= 1
                     yield from finished.get().result()

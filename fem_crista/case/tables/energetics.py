@@ -13,15 +13,25 @@ type Kind = Literal["pump", "synthase"]
 KINDS: tuple[Kind, ...] = "pump", "synthase"
 # No membrane stands a volt, so more is a mistake in the unit.
 _VOLTAGE = Number(("mV",), Range(-1000, 1000))
+_PER_TIME = Number(("1/s",), NOT_NEGATIVE, never=NOT_RADIANS)
 # In pN nm: 600 kJ/mol. Without "/mol", a molar energy would be far beyond this.
 _STANDARD_ENERGIES = Range(-1000, 1000)
 
 
 class EnzymeKeys(Placement):
-    """Reversible enzymes that saturate, placed with the same keys as the sources."""
+    """Reversible enzymes that saturate, placed with the same keys as the sources. With a
+    `turnover` they may have none of those, and then lie evenly."""
 
-    rate: Annotated[Quantity, Number(("1/s",), NOT_NEGATIVE, never=NOT_RADIANS)] = required(
-        "The most protons per time, in total."
+    rate: Annotated[Quantity | None, _PER_TIME] = key("The most protons per time, in total.")
+    turnover: Annotated[Quantity | None, _PER_TIME] = key(
+        "In place of `rate`: the most cycles per time of one enzyme."
+    )
+    count: Annotated[float | None, Number(range=NOT_NEGATIVE)] = key(
+        "With `turnover`: the enzymes on the membrane. With a list the default is one for each "
+        "particle."
+    )
+    density: Annotated[Quantity | None, Number(("1/nm^2",), NOT_NEGATIVE)] = key(
+        "In place of `count`: their mean over the whole membrane, wherever they are placed."
     )
     stall: Annotated[Quantity, _VOLTAGE] = required(
         "The Δp at which they stand still. Below it they move protons into the lumen."
@@ -30,9 +40,23 @@ class EnzymeKeys(Placement):
         "ν. A synthase makes one ATP a cycle."
     )
 
+    @property
+    def may_lie_evenly(self) -> bool:  # type: ignore[override]
+        """Whether the entry needs no key that places it: if it gives a number of enzymes."""
+        return self.turnover is not None
+
+    @property
+    def _kinetics(self) -> str:
+        """A text that is the same for two entries if their enzymes stall alike."""
+        return f"{float(self.stall)!r} {self.protons_per_cycle!r}"
+
     def column(self, name: str) -> str:
-        """Return the name of this entry's density. Enzymes of equal kinetics share a density."""
-        return f"{name} {float(self.stall)!r} {self.protons_per_cycle!r}"
+        """Return the name of this entry's density. Enzymes of equal kinetics share a density.
+
+        It is their number per area if they have a `turnover`, and else their greatest flux.
+        """
+        turnover = "" if self.turnover is None else f" {float(self.turnover)!r}"
+        return f"{name} {self._kinetics}{turnover}"
 
 
 class SynthaseKeys(EnzymeKeys):
@@ -49,11 +73,12 @@ class SynthaseKeys(EnzymeKeys):
         "With `reaction`: the free energy that it stores, with all solutes at 1 M."
     )
 
-    def column(self, name: str) -> str:
-        """Return the name of this entry's density. Enzymes of equal kinetics share a density."""
+    @property
+    def _kinetics(self) -> str:
+        """A text that is the same for two entries if their enzymes stall alike."""
         if self.reaction is None:
-            return super().column(name)
-        return f"{name} {self.reaction} {self.standard_energy!r} {self.protons_per_cycle!r}"
+            return super()._kinetics
+        return f"{self.reaction} {self.standard_energy!r} {self.protons_per_cycle!r}"
 
 
 class EnergeticsKeys(Table):

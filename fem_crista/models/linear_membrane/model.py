@@ -18,6 +18,7 @@ from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.discretisation.stiffness_check import place_name
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Frame, State, under
+from fem_crista.mesh.surface import Surface
 from fem_crista.models.interface import Model
 from fem_crista.models.linear_membrane.linear_mechanics import LinearMechanics
 from fem_crista.models.linear_membrane.response import STEADY_RATE, mechanical_waves
@@ -26,7 +27,12 @@ from fem_crista.models.linear_membrane.subproblems import (
     mechanics_alone,
     membrane_alone,
 )
-from fem_crista.models.nonlinear.measures import measures, volume_snapshots
+from fem_crista.models.nonlinear.measures import (
+    crista_data,
+    initial_mesh,
+    measures,
+    volume_snapshots,
+)
 from fem_crista.models.nonlinear.mode_check import is_cheap_to_check
 from fem_crista.models.nonlinear.model import MembraneModel
 from fem_crista.models.nonlinear.response import OF_SHAPE, periodic_response, sampled_waves
@@ -350,8 +356,13 @@ class LinearMembrane(Model):
             of_fields = self.fields.nodal_data()
             data |= {k: v for k, v in of_fields.items() if not k.endswith("_fraction")}
             volumes = volume_snapshots(self.fields.problem, self.fields.solution, time)
+        data |= crista_data(self.problem, self._outputs.solution)
         frame = frame_on(surface, data, time, self.problem, self.mechanics.rest.surface)
         return replace(frame, volumes=volumes)
+
+    def by_cell(self) -> tuple[Surface, dict[str, Floats]]:
+        """Return the mesh with its nodes where they started, and the fields' totals by cell."""
+        return initial_mesh(self._outputs.solution), self.fields.by_cell()[1] if self.fields else {}
 
     def _second_order_share(self) -> float:
         """Return the size of the neglected second order over the first, at the peak step."""

@@ -6,6 +6,7 @@ from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import SolverError
 from fem_crista.frames import Floats, Snapshot
 from fem_crista.inputs.units import suffix
+from fem_crista.mesh.measures import node_means
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.problem import Problem
 from fem_crista.terms.solution import Solution
@@ -89,12 +90,36 @@ def term_data(problem: Problem, solution: Solution) -> dict[str, Floats]:
     return data
 
 
+def initial_mesh(solution: Solution) -> Surface:
+    """Return the mesh of a state with each node where it was at the start."""
+    return Surface(solution.reference.origin, solution.surface.cells)
+
+
+def crista_data(problem: Problem, solution: Solution) -> dict[str, Floats]:
+    """Return the field `crista` at the nodes, if the membrane has been split into its parts."""
+    if problem.anatomy is None:
+        return {}
+    return {"crista": problem.cristae_at_nodes(initial_mesh(solution)).astype(float)}
+
+
+def _mapped_totals(discretisation: Discretisation, solution: Solution) -> dict[str, Floats]:
+    """Return the terms' `mapped_totals` at the nodes, each as its mean over the cells there."""
+    terms = discretisation.problem.terms
+    names = {field: total for term in terms for field, total in term.mapped_totals.items()}
+    if not names:
+        return {}
+    totals = discretisation.diagnostics.by_cell(solution)
+    areas = node_means(solution.surface, totals["area"])
+    return {field: node_means(solution.surface, totals[n]) / areas for field, n in names.items()}
+
+
 def nodal_data(discretisation: Discretisation, solution: Solution) -> dict[str, Floats]:
     """Return all output fields of a state at the nodes, by name. This is collective."""
     problem = discretisation.problem
     outputs = discretisation.diagnostics.outputs(solution)
     named = {name + suffix(unit): outputs[name] for name, unit in problem.output_units.items()}
-    return field_data(problem, solution) | term_data(problem, solution) | named
+    data = field_data(problem, solution) | term_data(problem, solution) | named
+    return data | _mapped_totals(discretisation, solution) | crista_data(problem, solution)
 
 
 def volume_snapshots(problem: Problem, solution: Solution, time: float) -> dict[str, Snapshot]:

@@ -9,12 +9,18 @@ from mpi4py import MPI
 
 from fem_crista.case.schedule import waveform
 from fem_crista.frames import Floats, Frame, State
+from fem_crista.mesh.surface import Surface
 from fem_crista.models.interface import Model, SteadyProgress
 from fem_crista.models.nonlinear import diagnosis
 from fem_crista.models.nonlinear.balances import Balances
 from fem_crista.models.nonlinear.compartment_kinetics import kinetics_near
 from fem_crista.models.nonlinear.linearisation import Linearisation
-from fem_crista.models.nonlinear.measures import measures, nodal_data, volume_snapshots
+from fem_crista.models.nonlinear.measures import (
+    initial_mesh,
+    measures,
+    nodal_data,
+    volume_snapshots,
+)
 from fem_crista.models.nonlinear.mode_check import check_modes
 from fem_crista.models.nonlinear.response import periodic_response, sampled_waves
 from fem_crista.models.nonlinear.sensitivities import SensitivityIntegrator
@@ -196,6 +202,11 @@ class MembraneModel(Model):
         """Return the present shape with its fields, labelled with a time in s."""
         frame = frame_on(self.solution.surface, self.nodal_data(), time, self.problem)
         return replace(frame, volumes=volume_snapshots(self.problem, self.solution, time))
+
+    def by_cell(self) -> tuple[Surface, dict[str, Floats]]:
+        """Return the mesh with its nodes where they started, and the totals over each cell."""
+        diagnostics = self.integrator.discretisation.diagnostics
+        return initial_mesh(self.solution), diagnostics.by_cell(self.solution)
 
     def state(self) -> State:
         """Return the arrays from which `restore` continues exactly as this model would."""

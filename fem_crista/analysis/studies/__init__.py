@@ -1,0 +1,1 @@
+"""A study: one run or one measurement for each row of a table of tomograms, and their comparison."""

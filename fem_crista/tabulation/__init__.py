@@ -1,0 +1,1 @@
+"""The tables of cristae, junctions and particles, which `mesh`, `run` and `sweep --table` write."""
