@@ -30,6 +30,7 @@ dependencies:
   - starfile>=0.5.10
   - tifffile>=2024.8.30
   - tomli-w>=1
+  - zarr>=3.0.8
   - pip
   - pip:
       - mmgpy>=0.17,<0.18

@@ -10,6 +10,27 @@ from fem_crista.case.tables.protons import Sink
 from fem_crista.inputs import limits
 from fem_crista.inputs.key_tables import Faults, Table, Unused, given_keys, missing_key_faults
 
+_PARTICLE_KEYS = [
+    *("tomogram", "pixel_size", "tomogram_origin", "tomogram_centre"),
+    *("reference_axis", "max_distance"),
+]
+# The keys that each `Place.particle_format` cannot use, and why. For STAR, the columns decide.
+_UNUSED_BY_FORMAT: dict[str | None, tuple[list[str], str]] = {
+    None: (_PARTICLE_KEYS, "without a particle list (.star, .ndjson, .json or points)"),
+    "Portal": (
+        ["tomogram", "tomogram_centre"],
+        "with an .ndjson file, which is of one tomogram and counts from its first voxel",
+    ),
+    "copick": (
+        ["pixel_size", "tomogram_centre"],
+        "with copick's picks, which are in Å from the tomogram's first voxel",
+    ),
+    "points": (
+        ["tomogram", "pixel_size", "tomogram_centre"],
+        "with points, which are in nm in the geometry's frame",
+    ),
+}
+
 
 def total_rate(entry: Placement, case: Case) -> float:
     """Return the `rate` of an entry in the solver's units. A tube's sink may give it per length."""
@@ -55,15 +76,18 @@ def unused_place_keys(case: Case) -> Unused:
         ways = *entry.ways, "curvature_above", "curvature_below"
         given = {way for way in ways if getattr(entry, way) is not None}
         is_placed = bool(given) or entry.may_lie_evenly
-        if is_placed and not given & {"position", "point", "file"}:
+        if is_placed and not given & {"position", "point", "file", "points"}:
             yield [f"{path}.width"], "without a position, a point or a file"
+        if entry.points is None:
+            yield [f"{path}.orientations"], "without points"
+        elif entry.orientations is None:
+            yield [f"{path}.reference_axis"], "with points that have no orientations"
         if is_placed and not entry.by_curvature:
             keys = "curvature_scale", "curvature_softness"
             yield [f"{path}.{name}" for name in keys], "without a limit of the curvature"
-        if is_placed and not entry.is_particle_list:
-            names = ["tomogram", "pixel_size", "tomogram_origin", "tomogram_centre"]
-            names += ["reference_axis", "max_distance"]
-            yield [f"{path}.{name}" for name in names], "without a STAR file"
+        if is_placed and entry.particle_format in _UNUSED_BY_FORMAT:
+            names, reason = _UNUSED_BY_FORMAT[entry.particle_format]
+            yield [f"{path}.{name}" for name in names], reason
 
 
 def placement_faults(case: Case) -> Faults:
@@ -77,6 +101,21 @@ def placement_faults(case: Case) -> Faults:
         yield bands[-1].split(".")[0], f"the limit is {limits.MAX_BANDS} bands. {remedy}"
     for path, entry in placements(case)[: 2 * limits.MAX_PLACEMENTS]:
         yield from _entry_faults(case, path, entry)
+    yield from _array_faults(case)
+
+
+def _array_faults(case: Case) -> Faults:
+    """Yield the faults in the number of particles that the entries give as arrays."""
+    total = 0
+    for path, entry in placements(case):
+        if entry.points is None:
+            continue
+        count = len(entry.points)
+        if entry.orientations is not None and len(entry.orientations) != count:
+            yield f"{path}.orientations", f"needs one matrix for each of the {count} points"
+        total += count
+        if total > limits.MAX_GIVEN_POINTS:
+            yield f"{path}.points", f"a case takes {limits.MAX_GIVEN_POINTS:,} in all. Use `file`"
 
 
 def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
@@ -93,11 +132,11 @@ def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
         return
     way = ways[0]
     above, below = entry.curvature_above, entry.curvature_below
-    if way in ("position", "point", "file"):
+    if way in ("position", "point", "file", "points"):
         yield from missing_key_faults(entry, path, ["width"], f"with {way}")
     if way != "position" and is_paper_model(case):
         yield f"{path}.{way}", "the paper's linear tube takes only rings: give position and width"
-    elif way in ("file", "field") and case.model.domain == "axisymmetric":
+    elif way in ("file", "points", "field") and case.model.domain == "axisymmetric":
         yield f"{path}.{way}", "needs model.domain = 'surface'"
     elif way == "field" and (case.geometry.kind != "mesh" or case.geometry.file is None):
         yield f"{path}.field", "needs a mesh file that holds the field"

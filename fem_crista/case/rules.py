@@ -72,7 +72,7 @@ def _mesh_faults(case: Case) -> Faults:
     geometry = case.geometry
     if geometry.kind != "mesh":
         return
-    yield from exactly_one(geometry, "geometry", ["file", "points"], "a mesh")
+    yield from exactly_one(geometry, "geometry", ["file", "points", "voxels"], "a mesh")
     if geometry.crop and any(
         a >= b for a, b in zip(geometry.crop.min or (), geometry.crop.max or (), strict=True)
     ):
@@ -94,7 +94,7 @@ def _mesh_faults(case: Case) -> Faults:
     if case.model.domain != "surface":
         yield "model.domain", "a 3D mesh needs 'surface'. For 'axisymmetric', give a CSV profile"
     if isinstance(geometry.outer, int) and not geometry.is_segmentation:
-        yield "geometry.outer", "a label needs a segmentation as geometry.file. Give a mesh file"
+        yield "geometry.outer", "a label needs a segmentation as geometry.file. Give a file"
     if geometry.outer is not None and geometry.outer_pieces is not None:
         yield "geometry.outer_pieces", "takes the place of geometry.outer. Remove one of the two"
     if geometry.cristae and not geometry.has_outer:
@@ -109,10 +109,14 @@ def _mesh_faults(case: Case) -> Faults:
 
 
 def _segmentation_faults(case: Case) -> Faults:
-    """Yield the faults in the unit and the labels of a segmentation."""
+    """Yield the faults in the unit, the voxel size and the labels of a segmentation."""
     geometry = case.geometry
     if geometry.unit and length_unit_in_nm(geometry.unit) != 1:
         yield "geometry.unit", "a segmentation takes voxel_size in its place. Remove it"
+    if geometry.voxels is not None:
+        yield from missing_key_faults(geometry, "geometry", ["voxel_size"], "with voxels")
+    if isinstance(geometry.outer, Path) and geometry.outer == geometry.file:
+        yield "geometry.outer", "is geometry.file itself. Give the outer membrane's label or mask"
     for name, labels in ("label", geometry.label or ()), ("outer", [geometry.outer]):
         if 0 in labels:
             yield f"geometry.{name}", "0 is the background. Give the label's value"

@@ -63,7 +63,9 @@ def _unused_by_geometry(case: Case) -> Unused:
     else:
         yield ["geometry.region_field"], "with geometry.points, which takes face_regions"
     if not geometry.is_segmentation:
-        keys = ["geometry.label", "geometry.voxel_size", "geometry.labelled"]
+        keys = ["geometry.label", "geometry.labelled"]
+        if geometry.kind != "mesh" or not geometry.outer_is_segmentation:
+            keys.insert(1, "geometry.voxel_size")
         yield keys, "unless geometry.file is a segmentation"
         return
     yield ["geometry.region_field"], "with a segmentation, which has no fields"

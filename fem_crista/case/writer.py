@@ -12,11 +12,18 @@ from fem_crista.case import keys
 from fem_crista.case.schema import Case
 from fem_crista.case.unused_keys import UNUSED_KEYS
 from fem_crista.inputs.key_tables import Table
+from fem_crista.inputs.label_arrays import LabelArray
 from fem_crista.inputs.units import Quantity
+
+# The file beside a case's TOML that holds `geometry.voxels`, which would be far too long as text.
+VOXELS_FILE = "case_voxels.npz"
 
 
 def case_text(case: Case, folder: str | Path) -> str:
-    """Return the TOML text that reads back as this case, from a file in `folder`."""
+    """Return the TOML text that reads back as this case, from a file in `folder`.
+
+    If the case has `geometry.voxels`, the caller must save those in the folder as `VOXELS_FILE`.
+    """
     omitted = {key for choices in UNUSED_KEYS for unused, _ in choices(case) for key in unused}
     if case.geometry.kind == "mesh":
         # Only the mesh itself says which ends there are.
@@ -62,6 +69,8 @@ def _toml_value(value: Any, folder: Path) -> Any:
     """Return a value as TOML can hold it: a quantity as its text, a path relative to `folder`."""
     if isinstance(value, Quantity):
         return value.text
+    if isinstance(value, LabelArray):
+        return VOXELS_FILE
     if isinstance(value, Path):
         # A relative path survives moving a project whole. With no folder in common, there is none.
         related = value.parts[:2] == folder.parts[:2]

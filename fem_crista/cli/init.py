@@ -8,6 +8,7 @@ import click
 
 from fem_crista.cli.ranks import is_first_rank
 from fem_crista.errors import InputError
+from fem_crista.inputs.zarr_stores import enclosing_stores
 
 TEMPLATES = (
     "tube",
@@ -63,6 +64,10 @@ def command(template: str, path: Path, force: bool) -> None:
     if not is_first_rank():
         return
     path = path / "case.toml" if path.is_dir() else path
+    if stores := enclosing_stores(path.parent):
+        raise InputError(
+            f"{path} would lie in the Zarr store {stores[-1]}. Choose a place outside it with -o."
+        )
     if path.exists() and not force:
         raise InputError(f"{path} already exists. Choose another name with -o, or add --force.")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""The particles of a STAR file, placed in the frame of a case's geometry.
+"""The particles of a list, placed in the frame of a case's geometry.
 
 A particle lies at zero + scale × coordinates + shift. This module finds the zero and the scale from
 the case's keys, the list's columns and the segmentation's header, in that order.
@@ -14,12 +14,14 @@ from fem_crista.case.tables.geometry import Geometry
 from fem_crista.case.tables.placement import Place
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
+from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.particle_heights import (
     DECISIVE_LOG_RATIO,
     SYNTHASE_HEIGHT,
     HeightSpread,
     MembraneLocator,
 )
+from fem_crista.importing.rotation_sense import are_inverted
 from fem_crista.importing.segmentations.extraction import extract
 from fem_crista.inputs.particle_tables import (
     DETECTOR_PIXEL,
@@ -48,7 +50,7 @@ class TomogramFrame:
 
 @dataclass(frozen=True)
 class ParticleList:
-    """The particles of a STAR file, with the map from their coordinates to the geometry's frame.
+    """The particles of a list, with the map from their coordinates to the geometry's frame.
 
     Attributes:
         coordinates: (particle, xyz), in the list's own unit.
@@ -57,7 +59,7 @@ class ParticleList:
         frame: Where the tomogram lies.
         table: The particles as the file gives them.
         convention: How the coordinates were read, as entries for summary.json.
-        warning: A message for the user, if the scale is a guess.
+        warning: A message for the user, if the scale or the sense of the rotations is a guess.
     """
 
     coordinates: Floats
@@ -83,7 +85,7 @@ class ParticleList:
 
     @property
     def coordinate_kind(self) -> str:
-        """What the list's coordinates are: "pixels", "angstroms", "centred" or "fractions"."""
+        """What the coordinates are: "pixels", "angstroms", "centred", "fractions" or "nm"."""
         return str(self.convention["coordinates"])
 
     @property
@@ -116,7 +118,10 @@ def _tomogram_frame(entry: Place, geometry: Geometry) -> TomogramFrame:
     origin = _optional_point(entry.tomogram_origin)
     centre = _optional_point(entry.tomogram_centre)
     if geometry.is_segmentation:
-        segmentation = extract(geometry)
+        try:
+            segmentation = extract(geometry)
+        except FormatError as error:
+            raise InputError(f"{geometry.file or 'geometry.voxels'}: {error}.") from None
         if origin is None:
             origin = segmentation.origin
         if centre is None and np.allclose(origin, segmentation.origin, 0, _ORIGIN_TOLERANCE):
@@ -166,7 +171,7 @@ def _pixel_size(
 
 def _coordinates_are_fractions(table: Particles, entry: Place, geometry: Geometry) -> bool:
     """Return whether a list's coordinates run from 0 to 1 across the tomogram, as Warp's can."""
-    if table.pixels is None or entry.pixel_size is not None:
+    if table.pixels is None or entry.pixel_size is not None or table.program == "Portal":
         return False
     nearly_in_unit_cube = bool((np.abs(table.pixels - 0.5) < 0.55).all())
     return nearly_in_unit_cube and (table.program == "Warp" or geometry.is_segmentation)
@@ -256,18 +261,59 @@ def _list_from_corner(
     return particles
 
 
+def _in_fitting_sense(particles: ParticleList, geometry: Geometry, key: str) -> ParticleList:
+    """Return a list of the Portal, with its matrices inverted if a segmentation clearly asks so.
+
+    Versions of the Portal's converter differ in whether they invert the rotation that RELION's
+    Euler angles give, and a file does not say which wrote it. `key` is the entry's dotted key.
+    """
+    rotations = particles.rotations
+    if rotations is None or not geometry.is_segmentation:
+        return particles
+    if not are_inverted(MembraneLocator(extract(geometry).mesh), particles.points, rotations):
+        return particles
+    warning = (
+        f"{key}.file: its matrices fit the membrane only if they turn the tomogram into the "
+        "reference, which is the reverse of the Portal's convention. Their inverses were taken. "
+        "Check the orientations in a viewer."
+    )
+    return replace(
+        particles,
+        table=replace(particles.table, rotations=rotations.mT),
+        convention=particles.convention | {"rotations": "inverted"},
+        warning=" ".join(filter(None, [particles.warning, warning])),
+    )
+
+
+def _list_from_arrays(entry: Place, frame: TomogramFrame) -> ParticleList:
+    """Place the particles of an entry's `points`, which are in nm.
+
+    They are in the geometry's own frame, as those of a CSV file are. So they count from 0 and not
+    from a segmentation's first voxel, unless the entry states `tomogram_origin`.
+    """
+    if entry.tomogram_origin is None:
+        frame = replace(frame, origin=np.zeros(3))
+    points = entry.points
+    table = Particles(np.zeros_like(points), entry.orientations, lengths=points, program="Python")
+    return ParticleList(points, np.array(1.0), frame.origin, frame, table, {"coordinates": "nm"})
+
+
 def particle_list(entry: Place, geometry: Geometry, key: str) -> ParticleList:
-    """Read the STAR file of a case's `entry`, and place its particles in the geometry's frame.
+    """Read the list of a case's `entry`, and place its particles in the geometry's frame.
 
     No smooth surface is fitted. `key` is the entry's dotted key, for messages.
     """
-    assert entry.file is not None
     frame = _tomogram_frame(entry, geometry)
+    if entry.file is None:
+        return _list_from_arrays(entry, frame)
     tomogram_name = None if entry.tomogram is None else str(entry.tomogram)
     key_without_file = key.rpartition(": ")[2]
     table = read_particles(entry.file, tomogram_name, key_without_file)
     if table.pixels is None and entry.pixel_size is not None:
         raise InputError(f"{key}.pixel_size: the file's coordinates are in Å. Remove this key.")
+    if table.program == "Portal":
+        particles = _list_from_corner(table, entry, frame, geometry, key)
+        return _in_fitting_sense(particles, geometry, key)
 
     # A file may have both centred coordinates and pixels. Then the centred ones are used, unless
     # the centre is unknown or the entry's keys are about the pixels.

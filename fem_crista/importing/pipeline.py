@@ -37,7 +37,7 @@ def _repair_keys(geometry: Geometry) -> Geometry:
 
 
 def _read_particle_lists(case: Case) -> list[SideMarkers]:
-    """Read a case's STAR lists of particles, as evidence of which side is the matrix."""
+    """Read a case's lists of particles, as evidence of which side is the matrix."""
     lists = []
     for path, placement in placements(case):
         if placement.is_particle_list:
@@ -76,7 +76,7 @@ def import_surface(
     While the import cache is on, an earlier result for the same inputs is reused.
 
     Args:
-        case: A case whose [geometry] names a file, or holds points and faces.
+        case: A case whose [geometry] names a file, or holds voxels, or points and faces.
         max_default_size: The largest edge length, in nm, if `mesh.size` is not set.
         mirrors: Planes of symmetry, which the surface is made to meet at a right angle.
     """

@@ -1,1 +1,1 @@
-"""Parsing of a user's input: text, numbers, units, CSV, STAR and TOML, and the types of keys."""
+"""Parsing of a user's input: text, numbers, units, CSV, STAR, JSON, TOML, and the types of keys."""

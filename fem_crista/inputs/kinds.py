@@ -22,6 +22,7 @@ from fem_crista.inputs.units import (
     length_unit_in_nm,
     parse_quantity,
 )
+from fem_crista.inputs.zarr_stores import is_store
 
 _REAL = (int, float, np.integer, np.floating)
 
@@ -260,8 +261,11 @@ class LengthUnit(Kind):
         return "a unit of length, such as 'nm', 'um' or 'Å', or a length, such as '1.244 nm'"
 
 
+@dataclass(frozen=True)
 class File(Kind):
-    """A key that takes the path of an existing file."""
+    """A key that takes the path of an existing file, or with `or_store` also of a Zarr folder."""
+
+    or_store: bool = False
 
     def read(self, value: Any, context: ParseContext) -> Path:
         """Return the absolute path of an existing file, given relative to the case's folder."""
@@ -274,6 +278,11 @@ class File(Kind):
                 with contextlib.suppress(OSError):
                     if (path := context.folder / name).is_file():
                         return path.parent.resolve() / path.name
+                    if self.or_store and is_store(path):
+                        return path.resolve()
+        if os.path.isdir(context.folder / typed):  # noqa: PTH112 (Path's raises on a long name)
+            wanted = "a file, or the folder of a Zarr store" if self.or_store else "a file"
+            raise ValueError(f"{str(context.folder / typed)[:300]!r} is a folder. Give {wanted}")
         raise ValueError(f"there is no file {str(context.folder / typed)[:300]!r}")
 
     def describe(self) -> str:
@@ -287,14 +296,23 @@ def is_table(path: Path) -> bool:
 
 SEGMENTATION_FORMATS = {
     **{suffix + gz: "MRC" for gz in ("", ".gz") for suffix in (".mrc", ".rec", ".map")},
-    **{".tif": "TIFF", ".tiff": "TIFF", ".npy": "NumPy", ".npz": "NumPy"},
+    **{".tif": "TIFF", ".tiff": "TIFF", ".npy": "NumPy", ".npz": "NumPy", ".zarr": "Zarr"},
 }
 
 
 def segmentation_format(path: Path) -> str | None:
-    """Return "MRC", "TIFF" or "NumPy" by a file's suffix, or None if it is no voxel format."""
+    """Return "MRC", "TIFF", "NumPy" or "Zarr" for a path, or None if it is no voxel format.
+
+    A file goes by its suffix. A folder inside a Zarr store, such as labels/inner, has none.
+    """
+    if is_store(path):
+        return "Zarr"
     name = path.name.lower()
     return next((kind for end, kind in SEGMENTATION_FORMATS.items() if name.endswith(end)), None)
+
+
+# The lists of particles that are in a tomogram's frame, by their suffix. Any other list is CSV.
+PARTICLE_FORMATS = {".star": "STAR", ".ndjson": "Portal", ".json": "copick"}
 
 
 class Point(Kind):
@@ -364,7 +382,7 @@ class LabelOrFile(Kind):
     def read(self, value: Any, context: ParseContext) -> int | Path:
         """Return a whole number as a label, and any other text as an existing file's path."""
         if isinstance(value, str | os.PathLike) and not re.fullmatch(r"-?\d+", str(value)):
-            return File().read(value, context)
+            return File(or_store=True).read(value, context)
         return Number(whole=True).read(value, context)
 
     def describe(self) -> str:

@@ -9,6 +9,8 @@ Each convention is that of the program's own source:
 - pytom-match-pick (`extract.py`): `rlnDetectorPixelSize` is the tomogram's voxel, in Å.
 - STOPGAP (`sg_motl_apply_shifts.m`, `sg_euler2matrix.m`): a particle lies at `orig` plus `shift`,
   in voxels that count from 1. Its Euler angles are ZXZ, and turn the reference.
+
+Those are STAR files. The lists in JSON are parsed in `json_particles.py`.
 """
 
 import itertools
@@ -20,6 +22,8 @@ import numpy as np
 
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
+from fem_crista.inputs.json_particles import read_copick_picks, read_portal_points
+from fem_crista.inputs.kinds import PARTICLE_FORMATS
 from fem_crista.inputs.star_files import StarError, read_tables
 
 IMAGE_PIXEL = "rlnImagePixelSize"
@@ -265,7 +269,17 @@ def _read_particle_list(path: Path, tomogram: str | None, key: str) -> Particles
 
 
 def read_particles(path: Path, tomogram: str | None, key: str) -> Particles:
-    """Read one tomogram's particles from a STAR file. `key` names the list's entry in the case."""
+    """Read one tomogram's particles from a STAR file, or a list of the Portal or of copick.
+
+    `key` names the list's entry in the case.
+    """
+    file_format = PARTICLE_FORMATS[path.suffix.lower()]
+    if file_format == "Portal":
+        pixels, rotations = read_portal_points(path)
+        return Particles(np.zeros_like(pixels), rotations, pixels=pixels, program="Portal")
+    if file_format == "copick":
+        centres, rotations = read_copick_picks(path, tomogram, key)
+        return Particles(np.zeros_like(centres), rotations, lengths=centres / 10, program="copick")
     try:
         return _read_particle_list(path, tomogram, key)
     except StarError as fault:

@@ -13,6 +13,8 @@ from pydantic import BaseModel
 
 from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
+from fem_crista.inputs.label_arrays import LabelArray
+from fem_crista.inputs.zarr_stores import is_store, store_files
 from fem_crista.results import FORMAT
 from fem_crista.results.folder import atomic_write, sync
 from fem_crista.results.input_files import xdmf_data_files
@@ -108,6 +110,8 @@ def fingerprint(case: Case) -> Fingerprint:
         elif isinstance(value, Path):
             found[key] = _digests([value, *xdmf_data_files(value, ":/")])
             found.update(of_data(key, [value]))
+        elif isinstance(value, LabelArray):
+            found[key] = value.digest
         elif isinstance(value, np.ndarray | list):
             found[key] = hashlib.sha256(np.ascontiguousarray(value, float).data).hexdigest()
         elif isinstance(value, float):
@@ -126,13 +130,24 @@ def _same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
+def digest(path: Path) -> str:
+    """Return the SHA-256 hash of a file's content, or of a Zarr store's files and their names.
+
+    The hash does not depend on where the file or the store lies.
+    """
+    if path.is_dir():
+        listing = {name: digest(part) for name, part in store_files(path).items()}
+        return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
 def _digests(paths: list[Path]) -> str:
-    """Return the SHA-256 hashes of those of the files that exist, joined by spaces."""
-    digests = []
-    for part in filter(Path.is_file, paths):
-        with part.open("rb") as file:
-            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-    return " ".join(digests)
+    """Return the hashes of those of the files and Zarr stores that exist, joined by spaces."""
+    return " ".join(digest(path) for path in paths if path.is_file() or is_store(path))
 
 
 def of_data(key: str, paths: list[Path]) -> Fingerprint:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from fem_crista.errors import InputError
+from fem_crista.inputs.zarr_stores import enclosing_stores
 from fem_crista.parallel import on_root
 
 # Lists our files, one a line. It also carries the lock, which ends with its process.
@@ -107,6 +108,19 @@ class Claim:
                     f"from outside {self.folder}."
                 )
 
+    def _protect_stores(self) -> None:
+        """Raise InputError if the folder lies inside a Zarr store that the job reads from.
+
+        Outputs there would become a part of the store, and so change the job's own input.
+        """
+        read = {store for path in self._reads if path.is_dir() for store in enclosing_stores(path)}
+        for store in enclosing_stores(self.folder) if read else ():
+            if any(map(store.samefile, read)):
+                raise InputError(
+                    f"{self.folder} lies in the Zarr store {store}, which is an input of this job. "
+                    "Choose a folder outside it with -o."
+                )
+
     def files(self) -> list[str]:
         """Return the sorted names of the existing files that fem-crista wrote in the folder."""
         return sorted(name for name in self._names if (self.folder / name).exists())
@@ -135,6 +149,7 @@ class Claim:
         `stack` releases the lock. Raises InputError if another job holds the folder, or if it has a
         result and neither `force` nor `resume` is set.
         """
+        self._protect_stores()
         folder = self.folder
         created = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
         try:

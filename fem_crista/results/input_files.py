@@ -8,6 +8,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from fem_crista.case.schema import Case
+from fem_crista.inputs.label_arrays import LabelArray
+from fem_crista.inputs.zarr_stores import is_store
 
 
 def xdmf_data_files(path: Path, suffix: str = r"(?::/[^<>]*)?\s*<") -> list[Path]:
@@ -27,6 +29,8 @@ def _paths(value: Any) -> Iterator[Path]:
     """
     if isinstance(value, Path):
         yield value
+    elif isinstance(value, LabelArray) and value.source:
+        yield value.source
     elif isinstance(value, Case):
         yield Path(value.origin)
     if isinstance(value, BaseModel | dict):
@@ -37,10 +41,10 @@ def _paths(value: Any) -> Iterator[Path]:
 
 
 def input_files(*sources: Any) -> list[Path]:
-    """Return every existing file that some cases, paths or lists of them refer to.
+    """Return every existing file and Zarr store that some cases, paths or lists of them refer to.
 
     A case refers to its own file and to the value of each key that is a path. An XDMF file also
     refers to the files of its arrays.
     """
-    named = [path for path in _paths(sources) if path.is_file()]
+    named = [path for path in _paths(sources) if path.is_file() or is_store(path)]
     return [part for path in named for part in (path, *xdmf_data_files(path.resolve()))]

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from fem_crista.case.schema import Case
-from fem_crista.case.writer import case_text
+from fem_crista.case.writer import VOXELS_FILE, case_text
 from fem_crista.frames import Floats
 from fem_crista.results import CASE
 from fem_crista.results.folder import Claim, atomic_write
@@ -22,9 +22,15 @@ DIGITS = 12
 _SIGNED_VALUE = re.compile(r"[-+][\d.]+([eE][-+]?\d+)?( [\w/^*· ]+(-\d)?)?")
 
 
-def write_case(out: Claim, case: Case) -> None:
-    """Write the case as case.toml into the claimed output folder."""
-    text = case_text(case, out.folder)
+def write_case(out: Claim, case: Case, heading: str = "") -> None:
+    """Write the case as case.toml into the claimed output folder, with any array of voxels.
+
+    `heading` is put before the TOML, and so must be whole lines of comments.
+    """
+    text = heading + case_text(case, out.folder)
+    if case.geometry.voxels is not None:  # first, so that a case.toml always has its array
+        with atomic_write(out.path(VOXELS_FILE)) as draft:
+            case.geometry.voxels.save(draft)
     with atomic_write(out.path(CASE)) as draft:
         draft.write_text(text, encoding="utf-8")
 

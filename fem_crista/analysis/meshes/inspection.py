@@ -1,10 +1,13 @@
 """The function `inspect_mesh`, which does all that the command `fem-crista mesh` does."""
 
+import os
 import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fem_crista.analysis.meshes import files, report
 from fem_crista.analysis.meshes.survey import survey_mesh
@@ -20,13 +23,14 @@ from fem_crista.results.tables import to_json_types
 _KEYS_THAT_NEED_A_UNIT = {"crop", "smoothing", "offset", "outer", "outer_pieces"}
 
 
-def _minimal_case(file: Path, geometry_keys: dict[str, Any], size: str | None) -> Case:
-    """Build a case with the surface of `file` and no real physics, so that its keys get checked.
+def _minimal_case(name: str, geometry_keys: dict[str, Any], size: str | None) -> Case:
+    """Build a case with a surface and no real physics, so that its keys get checked.
 
     `geometry_keys` go into [geometry], and `size` is `mesh.size`. Without a unit, nm is assumed.
+    `name` is what messages call the surface.
     """
     tables = {
-        "geometry": {"kind": "mesh", "file": str(file), "unit": "nm"} | geometry_keys,
+        "geometry": {"kind": "mesh", "unit": "nm"} | geometry_keys,
         "model": {"mechanics": "rigid", "domain": "surface"},
         "protons": {"prescribed": {"shape": "uniform", "amplitude": "1 / nm^2"}},
         "time": {"steady": True},
@@ -36,11 +40,11 @@ def _minimal_case(file: Path, geometry_keys: dict[str, Any], size: str | None) -
         return make_case(tables)
     except InputError as error:
         # The user gave no case, so the message must begin with the name of their file.
-        raise InputError(re.sub(r"^case\b", lambda _: str(file), str(error))) from None
+        raise InputError(re.sub(r"^case\b", lambda _: name, str(error))) from None
 
 
 def inspect_mesh(
-    file: str | Path,
+    file: str | Path | np.ndarray,
     folder: str | Path | None = None,
     *,
     size: str | None = None,
@@ -53,7 +57,7 @@ def inspect_mesh(
     If no smooth surface can be fitted, the InputError is raised once the report is written.
 
     Args:
-        file: A mesh or a segmentation.
+        file: A mesh or a segmentation; or an array of labels (z, y, x), with `voxel_size`.
         folder: Where to write the report, the surfaces and their pictures. None for nowhere.
         size: As the key `mesh.size`.
         force: Whether to replace an earlier result in the folder.
@@ -63,22 +67,25 @@ def inspect_mesh(
     Example:
         >>> import numpy as np
         >>> radii = np.linalg.norm(np.mgrid[-20:21, -20:21, -20:21], axis=0)
-        >>> np.save("shell.npy", abs(radii - 15) < 2)
-        >>> found = inspect_mesh("shell.npy", voxel_size="1 nm")
+        >>> found = inspect_mesh(abs(radii - 15) < 2, voxel_size="1 nm")
         >>> round(found["measures"][0]["bending_energy_over_8pi_kappa"], 1)
         1.0
     """
-    file = Path(file)
     keys = {key: value for key, value in geometry.items() if value is not None}
-    check_mesh_file(file, or_segmentation=True)
-    has_unit = "unit" in keys or segmentation_format(file) is not None
+    if isinstance(file, str | os.PathLike):
+        path = Path(file)
+        check_mesh_file(path, or_segmentation=True)
+        name, keys["file"] = str(path), str(path)
+        has_unit = "unit" in keys or segmentation_format(path) is not None
+    else:
+        name, keys["voxels"], has_unit = "the array", file, True
     needs_unit = size or _KEYS_THAT_NEED_A_UNIT & set(keys)
     if needs_unit and not has_unit:
         raise InputError(
-            f"{file}: --crop, --smoothing, --offset, --outer, --outer-pieces "
+            f"{name}: --crop, --smoothing, --offset, --outer, --outer-pieces "
             "and --size need --unit."
         )
-    case = _minimal_case(file, keys, size)
+    case = _minimal_case(name, keys, size)
     inputs = input_files(case)
     with nullcontext() if folder is None else claim(folder, force=force, reads=inputs) as output:
         if output:

@@ -7,7 +7,6 @@ from pydantic import create_model
 
 from fem_crista.inputs import kinds
 from fem_crista.inputs.key_tables import (
-    File,
     Name,
     Point,
     Position,
@@ -17,6 +16,7 @@ from fem_crista.inputs.key_tables import (
     required,
 )
 from fem_crista.inputs.kinds import NOT_NEGATIVE, Number, Range
+from fem_crista.inputs.label_arrays import Labels
 from fem_crista.inputs.units import Quantity
 from fem_crista.shapes import SHAPES
 from fem_crista.shapes.shape import Shape
@@ -54,8 +54,13 @@ class Crop(Table):
 class Geometry(_ShapeKeys):
     """The initial shape. The axis is z, and a junction lies at z = 0."""
 
-    file: File = key(
-        "Mesh: a surface, a segmentation, or a CSV profile (z, r) for the axisymmetric domain."
+    file: Annotated[Path | None, kinds.File(or_store=True)] = key(
+        "Mesh: a surface, a segmentation (which may be a Zarr folder), or a CSV profile (z, r) for "
+        "the axisymmetric domain."
+    )
+    voxels: Annotated[Any, Labels()] = key(
+        "Mesh, from Python, in place of `file`: a segmentation, with `voxel_size`. A run stores it "
+        "in a file beside its case.toml, where this key names that file."
     )
     points: Annotated[Any, kinds.Array((2, 3))] = key(
         "Mesh, in place of `file`: the vertices (x, y, z), or a profile (z, r)."
@@ -91,14 +96,14 @@ class Geometry(_ShapeKeys):
         "file has more than one."
     )
     voxel_size: Annotated[tuple[Quantity, ...] | None, kinds.VoxelSize()] = key(
-        "Segmentation: in place of the header's."
+        "Segmentation: in place of the header's, and of that of a mask in `outer`."
     )
     labelled: Annotated[Literal["membrane", "volume"] | None, one_of("membrane", "volume")] = key(
         "Segmentation: whether the label is the membrane (the default), or fills what it encloses."
     )
     outer: Annotated[int | Path | None, kinds.LabelOrFile()] = key(
-        "Mesh: the outer membrane, as a label of the segmentation or as a mesh file in `unit`. "
-        "The side that faces it is the lumen's."
+        "Mesh: the outer membrane, as a label of the segmentation, as a segmentation file with "
+        "one label, or as a mesh file in `unit`. The side that faces it is the lumen's."
     )
     outer_pieces: Annotated[tuple[int, ...] | None, kinds.WholeNumbers(Range(1))] = key(
         "Mesh, in place of `outer`: the pieces that are the outer membrane, numbered as for "
@@ -125,8 +130,17 @@ class Geometry(_ShapeKeys):
 
     @property
     def is_segmentation(self) -> bool:
-        """Whether `file` holds labelled voxels, and not a surface or a profile."""
-        return self.kind == "mesh" and bool(self.file and kinds.segmentation_format(self.file))
+        """Whether the geometry is labelled voxels, in `file` or `voxels`, and not a surface."""
+        if self.kind != "mesh":
+            return False
+        return self.voxels is not None or bool(self.file and kinds.segmentation_format(self.file))
+
+    @property
+    def outer_is_segmentation(self) -> bool:
+        """Whether `outer` names a segmentation file of its own, and not a label or a mesh."""
+        if isinstance(self.outer, kinds.Unread):
+            raise kinds.UnreadValueError
+        return isinstance(self.outer, Path) and kinds.segmentation_format(self.outer) is not None
 
     @property
     def has_outer(self) -> bool:

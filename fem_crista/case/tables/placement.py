@@ -18,14 +18,15 @@ from fem_crista.inputs.key_tables import (
 )
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number
 from fem_crista.inputs.parameters import Key, number_in
+from fem_crista.inputs.rotations import Rotations
 from fem_crista.inputs.units import Quantity
 
 
 class Place(Table):
-    """Where proteins sit: exactly one of position, point, file, region, curvature_*, field."""
+    """Where proteins sit: one of position, point, file, points, region, curvature_*, field."""
 
     # The keys that each place an entry by themselves, as a limit on the curvature does too.
-    ways: ClassVar[tuple[str, ...]] = "position", "point", "file", "region", "field"
+    ways: ClassVar[tuple[str, ...]] = "position", "point", "file", "points", "region", "field"
     bands_move: ClassVar[bool] = True  # with the mesh; or they stay at their height
     may_lie_evenly: ClassVar[bool] = False  # over the whole membrane, if no key places the entry
 
@@ -33,8 +34,17 @@ class Place(Table):
     point: Annotated[Point | None, kinds.Point()] = key(
         "A Gaussian spot; on the axis if axisymmetric."
     )
-    file: File = key("A list of protein positions, as CSV (x, y, z) or STAR: one spot each.")
-    width: Size = key("The standard deviation, with `position`, `point` or `file`.")
+    file: File = key(
+        "Protein positions, one spot each: CSV (x, y, z), or a particle list as STAR, the CryoET "
+        "Data Portal's .ndjson or copick's .json."
+    )
+    points: Annotated[Any, kinds.Array((3,))] = key(
+        "In place of `file`: a particle list as rows (x, y, z), in nm in the geometry's frame."
+    )
+    orientations: Annotated[Any, Rotations()] = key(
+        "With `points`: for each, the matrix that turns the reference into the geometry's frame."
+    )
+    width: Size = key("The standard deviation, with `position`, `point`, `file` or `points`.")
     region: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
         "Evenly on this region of the shape or mesh."
     )
@@ -49,22 +59,25 @@ class Place(Table):
     )
     field: Name = key("In proportion to this point or cell field of the mesh file.")
     tomogram: Annotated[int | str | None, kinds.Name(or_number=True)] = key(
-        "STAR: whose particles to take. Required if the file has several."
+        "STAR: whose particles to take. Required if the file has several. copick: the `run_name` "
+        "that the file must have."
     )
-    pixel_size: Size = key("STAR: of its coordinates, in place of the file's.")
+    pixel_size: Size = key(
+        "STAR and .ndjson: of the coordinates, in place of the file's or the segmentation's."
+    )
     tomogram_origin: Annotated[Point | None, kinds.Point()] = key(
-        "STAR: where its coordinates are 0, which is the tomogram's first voxel. Default the "
-        "segmentation's first voxel, or 0 for a mesh."
+        "Particle list: where its coordinates are 0, which is the tomogram's first voxel. Default "
+        "the segmentation's first voxel, or 0 for a mesh and for `points`."
     )
     tomogram_centre: Annotated[Point | None, kinds.Point()] = key(
         "STAR: from where RELION 5's coordinates count. Default the centre of the segmentation."
     )
     reference_axis: Annotated[str | None, kinds.SignedAxis()] = key(
-        "STAR: the axis of the reference that points away from the membrane. By default it is "
-        "found from the list's angles."
+        "Particle list: the axis of the reference that points away from the membrane. By default "
+        "it is found from the list's angles."
     )
     max_distance: Size = key(
-        "STAR: particles farther from the membrane are left out. Default 20 nm."
+        "Particle list: particles farther from the membrane are left out. Default 20 nm."
     )
 
     @property
@@ -73,9 +86,21 @@ class Place(Table):
         return self.curvature_above is not None or self.curvature_below is not None
 
     @property
+    def is_listed(self) -> bool:
+        """Whether the proteins are listed one by one: in a `file` of any format, or in `points`."""
+        return self.file is not None or self.points is not None
+
+    @property
+    def particle_format(self) -> str | None:
+        """The form of the particle list: "STAR", "Portal", "copick", "points", or else None."""
+        if self.file:
+            return kinds.PARTICLE_FORMATS.get(self.file.suffix.lower())
+        return None if self.points is None else "points"
+
+    @property
     def is_particle_list(self) -> bool:
-        """Whether the proteins are placed by a particle list in a STAR file."""
-        return bool(self.file and self.file.suffix.lower() == ".star")
+        """Whether the proteins are a list whose frame is checked, as any but a CSV file is."""
+        return self.particle_format is not None
 
 
 class Placement(Place):

@@ -15,6 +15,7 @@ from fem_crista.importing.formats.fields import Caveat, notes_on_skipped
 from fem_crista.importing.repair import defects
 from fem_crista.importing.repair.triangulation import triangulate_cells
 from fem_crista.importing.segmentations.extraction import Segmentation, extract
+from fem_crista.importing.segmentations.outer_mask import extract_outer_mask
 from fem_crista.inputs.limits import MAX_TRIANGLES
 from fem_crista.mesh.triangles import Triangles
 
@@ -91,17 +92,24 @@ def welded_triangles(
     return mesh, _with_repeats_merged(content, copies)
 
 
-def read_outer_membrane(geometry: Geometry, scale: float) -> Triangles | None:
-    """Return the outer membrane in nm, from the mesh file or the label in `geometry.outer`.
+def read_outer_membrane(
+    geometry: Geometry, scale: float, warnings: list[str] | None = None
+) -> Triangles | None:
+    """Return the outer membrane in nm, from the label, mask or mesh file in `geometry.outer`.
 
-    `scale` is the mesh file's unit in nm. Returns None if the key is not set.
+    `scale` is the mesh file's unit in nm. Doubts about a mask's file are added to `warnings`.
+    Returns None if the key is not set.
     """
     if geometry.outer is None:
         return None
     if not isinstance(geometry.outer, Path):
         return extract(geometry, outer=True).mesh
-    content = read_mesh_file(geometry.outer)
     try:
-        return welded_triangles(content, scale, notes=[])[0]
+        if not geometry.outer_is_segmentation:
+            return welded_triangles(read_mesh_file(geometry.outer), scale, notes=[])[0]
+        mask = extract_outer_mask(geometry)
     except FormatError as error:
         raise InputError(f"{geometry.outer}: geometry.outer: {error}.") from None
+    if warnings is not None:
+        warnings += [f"geometry.outer: {warning}" for warning in mask.reading_warnings]
+    return mask.mesh

@@ -17,6 +17,7 @@ from fem_crista.importing.formats.vtk import bezier, legacy, xml_files
 from fem_crista.importing.formats.xdmf import grids
 from fem_crista.inputs.kinds import SEGMENTATION_FORMATS, segmentation_format
 from fem_crista.inputs.limits import MAX_MESH_BYTES, size_text
+from fem_crista.inputs.zarr_stores import is_store
 
 READERS: dict[str, Callable[[Path], FileContent]] = {
     ".stl": stl.read,
@@ -35,14 +36,18 @@ READERS: dict[str, Callable[[Path], FileContent]] = {
 def check_mesh_file(path: Path, or_segmentation: bool = False) -> None:
     """Raise InputError unless the path is a file of a known format, neither empty nor too large.
 
-    With `or_segmentation`, a segmentation of any size is accepted too.
+    With `or_segmentation`, a segmentation of any size is accepted too, which may be a Zarr folder.
     """
     is_segmentation = segmentation_format(path) is not None
     if is_segmentation and not or_segmentation:
         raise InputError(
-            f"{path}: only geometry.file may be a segmentation. Make a mesh of it with "
-            "`fem-crista mesh -o DIR`, and give DIR/repaired.ply, which is in nm."
+            f"{path}: only geometry.file and geometry.outer may be segmentations. Make a mesh of "
+            "it with `fem-crista mesh -o DIR`, and give DIR/repaired.ply, which is in nm."
         )
+    if is_store(path):
+        return
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give a file, or the folder of a Zarr store.")
     if path.suffix.lower() not in READERS and not is_segmentation:
         raise InputError(
             f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}; or "

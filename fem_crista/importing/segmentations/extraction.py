@@ -25,6 +25,8 @@ from fem_crista.importing.segmentations.labels import (
 )
 from fem_crista.importing.segmentations.volume_files import open_volume
 from fem_crista.importing.segmentations.voxels import Voxels
+from fem_crista.inputs.label_arrays import LabelArray
+from fem_crista.inputs.zarr_stores import store_files
 from fem_crista.mesh.triangles import Triangles, point_text
 
 # In nm: the range of the thickness of a bilayer's label.
@@ -62,6 +64,7 @@ class Segmentation:
         report: The figures for the entry "segmentation" of mesh.json.
         notes: Messages on what was done.
         warnings: Messages on what may be wrong.
+        reading_warnings: Those of the warnings that are about the file, and not its label.
         smoothing: The default of `geometry.smoothing`.
         marks: The points (n, 3) that the warnings are about.
     """
@@ -74,15 +77,16 @@ class Segmentation:
     report: dict[str, object]
     notes: list[str]
     warnings: list[str]
+    reading_warnings: list[str]
     smoothing: float
     marks: Floats
 
 
 @dataclass(frozen=True)
 class _LabelChoice:
-    """Which voxels of which segmentation file to read, as the keys of [geometry] say."""
+    """Which voxels of which segmentation to read, as the keys of [geometry] say."""
 
-    path: Path
+    source: Path | LabelArray
     labels: tuple[int, ...] | None  # None for the file's only label
     voxel_size: tuple[float, ...] | None  # in nm; None for the header's
     labelled: str | None  # "membrane" or "volume", if the case states `geometry.labelled`
@@ -122,7 +126,7 @@ class _WorkingFrame:
 def _read_label(choice: _LabelChoice, findings: _Findings) -> tuple[Voxels, Floats]:
     """Read the chosen label from its file, and return it with the first voxel's centre in nm."""
     labels, key = choice.labels, choice.key
-    with open_volume(choice.path) as volume:
+    with open_volume(choice.source) as volume:
         try:
             size = choose_voxel_size(volume, choice.voxel_size, findings.notes, findings.warnings)
         except FormatError as size_error:
@@ -140,13 +144,15 @@ def _read_label(choice: _LabelChoice, findings: _Findings) -> tuple[Voxels, Floa
         origin = volume.first_voxel_centre(size)
 
         try:
-            return labelled_voxels(volume, labels, size, key), origin
+            voxels = labelled_voxels(volume, labels, size, key)
+            findings.warnings.extend(volume.reading_warnings)
+            return voxels, origin
         except NoSuchLabelError as missing_label:
             if not (volume.value_shift and labels):
                 raise
             # A case may name the bytes of an IMOD file as they are stored, 128 lower.
             shown = tuple(label + volume.value_shift for label in labels)
-            with open_volume(choice.path) as reopened, contextlib.suppress(NoSuchLabelError):
+            with open_volume(choice.source) as reopened, contextlib.suppress(NoSuchLabelError):
                 voxels = labelled_voxels(reopened, shown, size, key)
                 findings.notes.append(f"{key} is a stored value. IMOD shows it as {shown[0]}.")
                 return voxels, origin
@@ -323,6 +329,7 @@ def _extract_surface(choice: _LabelChoice) -> Segmentation:
     """
     findings = _Findings()
     file_voxels, origin = _read_label(choice, findings)
+    reading_warnings = list(findings.warnings)
     _record_reading(file_voxels, origin, findings)
     axes = np.lexsort([file_voxels.shape, file_voxels.position_variances().round(6)])
     frame = _WorkingFrame(origin, axes)
@@ -355,6 +362,7 @@ def _extract_surface(choice: _LabelChoice) -> Segmentation:
         report=findings.report,
         notes=findings.notes,
         warnings=findings.warnings,
+        reading_warnings=reading_warnings,
         smoothing=float(f"{smoothing:.2g}"),
         marks=marks,
     )
@@ -369,21 +377,30 @@ def _extract_surface_cached(choice: _LabelChoice, file_version: object) -> Segme
     return _extract_surface(choice)
 
 
-def extract(geometry: Geometry, outer: bool = False) -> Segmentation:
-    """Return the surface of the label `geometry.label` in a case's segmentation file.
+def _file_version(source: Path | LabelArray) -> object:
+    """Return a value that changes whenever a file, or any file of a Zarr store, is written to."""
+    if isinstance(source, LabelArray):
+        return None  # an array cannot change, and is itself a part of the cache's key
+    files = store_files(source) if source.is_dir() else {"": source}
+    stats = {name: path.stat() for name, path in files.items()}
+    return tuple(
+        (name, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+        for name, stat in stats.items()
+    )
 
-    With `outer`, return that of the outer membrane's label, `geometry.outer`. The result is cached
-    while the file is unchanged, so it must not be modified.
+
+def extract(geometry: Geometry, outer: bool = False) -> Segmentation:
+    """Return the surface of the label `geometry.label` in a case's segmentation.
+
+    With `outer`, return that of `geometry.outer`, which is another label or a file of one label.
+    The result is cached while the file is unchanged, so it must not be modified.
     """
-    path = geometry.file
-    assert path is not None
-    if outer:
-        assert isinstance(geometry.outer, int)
-        choice = _LabelChoice(path, (geometry.outer,), geometry.voxel_size, None, "geometry.outer")
+    source, size = geometry.file or geometry.voxels, geometry.voxel_size
+    if not outer:
+        choice = _LabelChoice(source, geometry.label, size, geometry.labelled, "geometry.label")
+    elif isinstance(geometry.outer, Path):
+        choice = _LabelChoice(geometry.outer, None, size, None, "geometry.outer")
     else:
-        choice = _LabelChoice(
-            path, geometry.label, geometry.voxel_size, geometry.labelled, "geometry.label"
-        )
-    stat = path.stat()
-    file_version = stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
-    return _extract_surface_cached(choice, file_version)
+        assert geometry.outer is not None
+        choice = _LabelChoice(source, (geometry.outer,), size, None, "geometry.outer")
+    return _extract_surface_cached(choice, _file_version(choice.source))

@@ -1,4 +1,4 @@
-"""Readers of MRC, TIFF and NumPy volumes.
+"""Readers of MRC, TIFF and NumPy volumes, and `open_volume`, which opens any segmentation.
 
 A volume is read one 2D section at a time, so that the whole box never has to fit into memory.
 """
@@ -10,19 +10,21 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.importing.formats.content import FormatError
+from fem_crista.importing.segmentations.volume import ZYX, Volume
+from fem_crista.importing.segmentations.zarr_volumes import open_zarr
 from fem_crista.inputs.kinds import segmentation_format
+from fem_crista.inputs.label_arrays import LabelArray
 from fem_crista.inputs.limits import MAX_BOX_VOXELS, MAX_SECTION_VOXELS
 from fem_crista.inputs.units import length_unit_in_nm
 
-_ZYX = 2, 1, 0  # the usual axes of the sections, the rows and the columns
 _ANGSTROMS_PER_NM = 10
 _GZIP_MAGIC = b"\x1f\x8b"
 
@@ -37,37 +39,6 @@ _MRC_BYTE_MODE = 0
 _MRC_FOUR_BIT_MODE = 101
 _MRC_MODES_WITHOUT_LABELS = {3: "complex numbers", 4: "complex numbers", 16: "colours"}
 _MAX_ORIGIN = 1e9  # nm
-
-
-@dataclass(frozen=True)
-class Volume:
-    """An open file of voxels: what its header says, and an iterator over its 2D sections.
-
-    Attributes:
-        shape: The numbers of sections, rows and columns.
-        axes: Which of x (0), y (1) and z (2) the sections, rows and columns are counted along.
-        sections: Arrays (row, column), which can be read once, while the file is open.
-        header_voxel_size: Along x, y and z in nm, if the header has one.
-        origin: The centre of the first voxel in nm, as the header has it.
-        start_index: The first voxel's position in voxels, which counts if `origin` is 0.
-        size_doubt: Why the header's voxel size may be wrong.
-        origin_doubt: A warning about the origin.
-        value_shift: What was added to the stored values, to give those that a viewer shows.
-    """
-
-    shape: tuple[int, ...]
-    axes: tuple[int, ...]
-    sections: Iterator[np.ndarray]
-    header_voxel_size: Floats | None = None
-    origin: Floats = field(default_factory=lambda: np.zeros(3))
-    start_index: Floats = field(default_factory=lambda: np.zeros(3))
-    size_doubt: str | None = None
-    origin_doubt: str | None = None
-    value_shift: int = 0
-
-    def first_voxel_centre(self, voxel_size: Floats) -> Floats:
-        """Return the first voxel's centre in nm, from the origin or else from the start index."""
-        return self.origin if self.origin.any() else self.start_index * voxel_size
 
 
 def _raw_sections(
@@ -188,7 +159,7 @@ def _open_mrc(path: Path, stack: ExitStack) -> Volume:
     axes = tuple(int(axis) - 1 for axis in (header.maps, header.mapr, header.mapc))
     axes_are_unset = axes == (-1, -1, -1)
     if axes_are_unset:
-        axes = _ZYX
+        axes = ZYX
     if sorted(axes) != [0, 1, 2] or header.nsymbt < 0:
         raise FormatError("its header's mapc, mapr, maps or nsymbt make no sense. Export it again")
     angles = np.array(header.cellb.tolist())
@@ -286,7 +257,7 @@ def _open_tiff(path: Path, stack: ExitStack) -> Volume:
             yield from page.asarray().reshape(-1, *shape[1:])
 
     axis_names = [name for name, count in zip(series.axes, series.shape, strict=True) if count > 1]
-    axes = tuple(map("XYZ".index, axis_names)) if sorted(axis_names) == list("XYZ") else _ZYX
+    axes = tuple(map("XYZ".index, axis_names)) if sorted(axis_names) == list("XYZ") else ZYX
     voxel_size = _tiff_voxel_size(file)
     size_doubt = None
     if voxel_size is not None and np.ptp(voxel_size):
@@ -313,7 +284,7 @@ def _open_numpy(path: Path, stack: ExitStack) -> Volume:
     if dtype.kind not in "biuf":
         raise FormatError(f"it holds values of the type {dtype}. Save whole numbers")
     shape = tuple(count for count in shape if count != 1)
-    axes = _ZYX
+    axes = ZYX
     if fortran_order:
         shape = shape[::-1]
         axes = axes[::-1]
@@ -336,19 +307,23 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 
 @contextmanager
-def open_volume(path: Path) -> Iterator[Volume]:
-    """Open an MRC, TIFF or NumPy file of voxels, as a context manager.
+def open_volume(source: Path | LabelArray) -> Iterator[Volume]:
+    """Open an MRC, TIFF or NumPy file, a Zarr store or an array of voxels, as a context manager.
 
     Any error but MemoryError becomes a FormatError, also if it is raised in the `with` block, since
     that is where the sections are read.
     """
-    file_format = str(segmentation_format(path))
+    if isinstance(source, LabelArray):
+        yield Volume(source.shape, ZYX, source.sections())
+        return
+    file_format = str(segmentation_format(source))
     try:
         with ExitStack() as stack:
-            volume = _OPENERS[file_format](path, stack)
+            is_zarr = file_format == "Zarr"
+            volume = open_zarr(source) if is_zarr else _OPENERS[file_format](source, stack)
             _check_shape(volume.shape)
             yield volume
-    except (FormatError, MemoryError):
+    except (FormatError, InputError, MemoryError):
         raise
     except Exception as error:
         # Damage can strike anywhere in a file, and each library reports it in its own way.
