@@ -133,7 +133,7 @@ def read_copick_picks(path: Path, tomogram: str | None, key: str) -> tuple[Float
         if not isinstance(is_trusted, bool | None):
             raise JsonError(f"'trust_orientation' is {short_repr(is_trusted)}, not true or false")
         unit, run_name = member(picks, "unit", "angstrom"), member(picks, "run_name")
-    if unit != "angstrom":
+    if str(unit).strip().lower() not in ("angstrom", "angstroms", "ångström", "å"):
         raise InputError(
             f"{path}: 'unit' is {short_repr(unit)}, but copick itself takes every location for Å, "
             "so either may be meant. Write the picks in Å, with the unit 'angstrom'."

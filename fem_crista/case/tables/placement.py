@@ -91,6 +91,11 @@ class Place(Table):
         return self.file is not None or self.points is not None
 
     @property
+    def list_key(self) -> str:
+        """The key that holds a listed entry's proteins, for messages: "file" or "points"."""
+        return "file" if self.points is None else "points"
+
+    @property
     def particle_format(self) -> str | None:
         """The form of the particle list: "STAR", "Portal", "copick", "points", or else None."""
         if self.file:

@@ -48,6 +48,8 @@ def check_mesh_file(path: Path, or_segmentation: bool = False) -> None:
         return
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give a file, or the folder of a Zarr store.")
+    if not path.exists() and any(map(is_store, path.parents)):
+        raise InputError(f"{path}: the Zarr store has no such folder. Check its name.")
     if path.suffix.lower() not in READERS and not is_segmentation:
         raise InputError(
             f"{path}: the extension names no mesh format. Use one of {', '.join(READERS)}; or "

@@ -35,7 +35,7 @@ class ChunkFaces:
         """Count the nonzero voxels of the volume's section with this `number`."""
         chunk, position = divmod(number, self._chunk_shape[0])
         _, row_starts, column_starts = self._starts
-        for layer in np.flatnonzero(self._layers(0) == position):
+        for layer in np.flatnonzero(self._layers(0) == position).tolist():
             by_columns = np.add.reduceat(section != 0, column_starts, axis=1, dtype=np.int32)
             self._counts[0, layer, chunk] = np.add.reduceat(by_columns, row_starts)
         for axis, across in (1, column_starts), (2, row_starts):

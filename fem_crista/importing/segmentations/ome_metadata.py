@@ -163,8 +163,9 @@ def _finest_level(group: Path) -> Level:
     if member(attributes, "multiscales") is None:
         if inner := _inner_stores(group):
             raise FormatError(
-                "it is no array, and has no 'multiscales' among its attributes. Name the folder of "
-                f"the labels, which may be one of {inner}"
+                "it is no array, and has no 'multiscales' among its attributes. If a copy lost its "
+                "hidden files, such as .zattrs, copy it again. Or else name the folder of the "
+                f"labels, which may be one of {inner}"
             )
         raise FormatError(
             "it holds no Zarr array or OME-Zarr image. Copy it again, with its hidden files such "
