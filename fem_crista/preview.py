@@ -231,7 +231,7 @@ def _time_rows(case: Case) -> Rows:
 
 
 def _mesh_rows(problem: Problem) -> Rows:
-    """Return the rows for the mesh's size, each STAR list's particles, and any repairs."""
+    """Return the rows for the mesh's size, each list's particles, and any repairs."""
     rows = [("mesh", f"{len(problem.surface.cells)} cells, size {problem.sizing.size:.3g} nm")]
     for key, found in problem.distributions.particles.items():
         text = (

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from fem_crista import results
 from fem_crista.case.model_kinds import has_compartments
 from fem_crista.case.schema import Case, law_name, with_law
+from fem_crista.case.writer import VOXELS_FILE
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
@@ -90,6 +91,7 @@ def run(
         comm = comm or MPI.COMM_WORLD
         out = stack.enter_context(claim(folder, force, resume, comm, input_files(case)))
         names = results.RUN_FILES + results.VOLUME_FILES * has_compartments(case)
+        names += (VOXELS_FILE,) * (case.geometry.voxels is not None)
         on_root(comm, lambda: out.check(names))
         given = on_root(comm, lambda: fingerprint(case))
         checkpoint = None
@@ -126,7 +128,7 @@ def _checkpoint_to_resume(out: Claim, case: Case, given: Fingerprint) -> Checkpo
     files = set(out.files())
     if results.CHECKPOINT not in files:
         if (
-            files - {*results.RUN_FILES, *results.VOLUME_FILES}
+            files - {*results.RUN_FILES, *results.VOLUME_FILES, VOXELS_FILE}
             or read_summary(out.folder).get("status") == "done"
         ):
             raise InputError(

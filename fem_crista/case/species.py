@@ -61,7 +61,7 @@ def unused_species_keys(case: Case) -> Unused:
             keys, reason = list(Place.model_fields), "by a species that has a diffusivity"
         else:
             keys, reason = ["interaction", "gradient_stiffness", "noise"], "without a diffusivity"
-            if species.file is not None:
+            if species.is_listed:
                 yield [f"species.{index}.fraction"], "with a file, where each protein covers its a"
         yield [f"species.{index}.{name}" for name in keys], reason
 
@@ -84,7 +84,7 @@ def _amount_faults(case: Case) -> Faults:
                     f"{path}.gradient_stiffness",
                     "must be > 0 with an interaction above 2, or domains would be infinitely fine",
                 )
-        elif species.file is None:
+        elif not species.is_listed:
             yield from missing_key_faults(
                 species, path, ["fraction"], "unless a file lists the proteins"
             )

@@ -98,7 +98,7 @@ def _protein_faults(case: Case) -> Faults:
         path = f"proteins.{index}"
         if not protein.states:
             yield f"{path}.states", "needs at least one state"
-        if protein.file is None or given_keys(protein, "count", "density"):
+        if not protein.is_listed or given_keys(protein, "count", "density"):
             yield from exactly_one(protein, path, ["count", "density"], "a protein")
         if protein.species in [species.name for species in mobile(case)]:
             yield f"{path}.species", "a protein does not move. Name a fixed species"

@@ -43,7 +43,7 @@ def _geometry_keys(options: dict[str, Any]) -> dict[str, Any]:
     "--voxel-size", metavar="LENGTH", help="As in 1.244nm, or 1nm,1nm,2nm for x, y and z."
 )
 @click.option("--labelled", type=_one_of("membrane", "volume"), help="What the label fills.")
-@click.option("--outer", metavar="N|FILE", help="The outer membrane: its label, or a mesh.")
+@click.option("--outer", metavar="N|FILE", help="The outer membrane: a label, mask or mesh.")
 @click.option("--outer-pieces", metavar="WHICH", help="The pieces that are the outer membrane.")
 @click.option("--flip", metavar="WHICH", help="Swap the sides of these pieces, such as 1,3.")
 @click.option("--double-wall", type=_one_of("keep"), help="Close walls are two membranes.")

@@ -132,7 +132,7 @@ class Distributions:
         bands: The Gaussian bands that stay at their height.
         species_bound: The proteins that lie on a mobile species.
         attached: The densities that move with the mesh.
-        particles: The statistics of each STAR list, by the dotted key of its entry.
+        particles: The statistics of each particle list, by the dotted key of its entry.
         fixed_fractions: The keys of `totals` that are fixed species.
     """
 
@@ -260,7 +260,7 @@ def _fixed_fraction(
         return peak * Band(species.position, width, 0, 0).bell(surface.points[:, -1]), 0.0
     if species.curvature_softness:  # which has no peak that a mesh could find
         return 0.0, peak * within_curvatures(species, surface, key)
-    if species.point is None and species.file is None:
+    if species.point is None and not species.is_listed:
         weights = _cell_weights(species, surface, key)
         return 0.0, peak * weights / weights.max()
     bells, count = spots(species, surface, key, geometry, context)
@@ -332,7 +332,7 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
             elif item.position is not None:
                 total *= _band_share(item, surface, key)
                 bands.append(Band(item.position, float(item.width or 0), total, column))
-            elif item.point is not None or item.file is not None:
+            elif item.point is not None or item.is_listed:
                 density, count = spots(item, surface, key, case.geometry, context)
                 # A list may have no particle on the part that was kept.
                 total = count if math.isnan(total) else total * (count > 0)

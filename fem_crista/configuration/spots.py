@@ -34,7 +34,7 @@ class PlacementContext:
     Attributes:
         uncut: The mesh file's whole surface, if only a part was kept.
         warnings: The list to which warnings are appended.
-        particles: Receives the statistics of each STAR list, by the dotted key of its entry.
+        particles: Receives the statistics of each particle list, by the dotted key of its entry.
         listed: Receives the proteins of each list, likewise.
     """
 
@@ -64,9 +64,16 @@ def _centres(
 
     dotted_key = key.rpartition(": ")[2]
     if item.is_particle_list:
-        centres, statistics, context.listed[dotted_key] = particles_on(
-            surface, context.uncut, item, geometry, key, context.warnings
-        )
+        # The checks of a list name the key `file`, which an entry with `points` does not have.
+        assumed, actual = f"{key}.file:", f"{key}.{item.list_key}:"
+        warnings: list[str] = []
+        try:
+            centres, statistics, context.listed[dotted_key] = particles_on(
+                surface, context.uncut, item, geometry, key, warnings
+            )
+        except InputError as error:
+            raise InputError(str(error).replace(assumed, actual)) from None
+        context.warnings.extend(warning.replace(assumed, actual) for warning in warnings)
         context.particles[dotted_key] = statistics
         return centres
     if item.file is None:
@@ -107,7 +114,7 @@ def spots(
     from scipy.spatial import KDTree
 
     centres = _centres(item, surface, key, geometry, context)
-    key = f"{key}.point" if item.file is None else f"{key}.file"
+    key += f".{item.list_key}" if item.is_listed else ".point"
     width = float(item.width or 0)
     tree = KDTree(surface.points)
     areas = node_areas(surface)

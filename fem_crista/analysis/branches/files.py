@@ -10,6 +10,7 @@ from fem_crista.analysis.branches.log import BranchLog
 from fem_crista.analysis.branches.result import Branch
 from fem_crista.analysis.sweeps.axes import Axis
 from fem_crista.case.schema import Case
+from fem_crista.case.writer import VOXELS_FILE
 from fem_crista.errors import InputError
 from fem_crista.frames import Frame, State
 from fem_crista.results import CASE, CHECKPOINT, FORMAT, archive
@@ -58,7 +59,7 @@ class BranchFiles:
         if not resume:
             return None
         present = set(out.files())
-        if present <= {CASE, XDMF, H5}:  # these are written before the first checkpoint
+        if present <= {CASE, VOXELS_FILE, XDMF, H5}:  # written before the first checkpoint
             return None
         if not {CHECKPOINT, H5} <= present:
             raise InputError(f"{out.folder} holds no branch that can be resumed. {_START_AGAIN}")

@@ -14,7 +14,6 @@ from fem_crista.analysis.fits.measurements import Measurements, check_comparable
 from fem_crista.analysis.fits.result import Fit
 from fem_crista.analysis.fits.search import Search
 from fem_crista.case.schema import Case, with_law
-from fem_crista.case.writer import case_text
 from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.importing.import_cache import imports_kept
@@ -23,9 +22,9 @@ from fem_crista.parallel import on_root, root_broadcaster
 from fem_crista.physics.rigid_motions import is_adrift
 from fem_crista.problem.setup import set_up
 from fem_crista.results import CASE
-from fem_crista.results.folder import Claim, atomic_write, claim
+from fem_crista.results.folder import Claim, claim
 from fem_crista.results.input_files import input_files
-from fem_crista.results.tables import write_csv, write_json
+from fem_crista.results.tables import write_case, write_csv, write_json
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", CASE)
 # How often the search may be repeated with new defaults.
@@ -140,11 +139,10 @@ def _search_until_defaults_agree(search: Search, stated: Case) -> Fit:
 
 def _write_fit(out: Claim, result: Fit) -> None:
     """Write the fitted case, residuals.csv, fit.png and fit.json into a claimed folder."""
-    text = case_text(result.case, out.folder)
+    heading = ""
     if law := result.statistics.get("law"):
-        text = f"# Fitted with the law {law!r}. To get that shape, pass it as law=.\n{text}"
-    with atomic_write(out.path(CASE)) as draft:
-        draft.write_text(text, encoding="utf-8")
+        heading = f"# Fitted with the law {law!r}. To get that shape, pass it as law=.\n"
+    write_case(out, result.case, heading)
     write_csv(out.path("residuals.csv"), result.table)
     draw_fit(result, out.path("fit.png"))
     write_json(out.path("fit.json"), result.summary())

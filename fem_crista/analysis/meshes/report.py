@@ -194,7 +194,7 @@ def _section_lines(title: str, items: list[str], max_items: int | None = None) -
 def report_text(survey: MeshSurvey) -> str:
     """Return the report on a surveyed mesh as the text that `fem-crista mesh` prints."""
     data, unit = report_data(survey), survey.unit
-    title = f"{survey.case.geometry.file}"
+    title = str(survey.case.geometry.file or "The array")
     if not survey.has_unit:
         title += " (no --unit: lengths are the file's)"
     piece_lines = [_piece_line(piece, survey) for piece in data["pieces"]]

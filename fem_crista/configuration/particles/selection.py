@@ -83,7 +83,7 @@ def _between_sheets_warning(
     return (
         f"{key}.file: {is_ambiguous.sum()} of {relevant_count} particles lie about half-way "
         "between two sheets, or within a protein's height of both. Each counts on the closer one, "
-        "which may be wrong. Give a STAR list with refined angles, or recentre them on their part "
+        "which may be wrong. Give a list with refined angles, or recentre them on their part "
         "in the membrane."
     )
 
@@ -192,7 +192,7 @@ def particles_on(
     key: str,
     warnings: list[str],
 ) -> tuple[Floats, dict[str, Any], ListedProteins]:
-    """Read a STAR list, check it against the membrane, and select the particles on `surface`.
+    """Read a particle list, check it against the membrane, and select the particles on `surface`.
 
     Args:
         surface: The membrane on which the case is solved.

@@ -34,6 +34,8 @@ _EXTENT_BIAS = 1.0137
 
 def source_name(geometry: Geometry) -> str:
     """Return what messages call a case's surface: its file, or the keys that hold its arrays."""
+    if geometry.voxels is not None:
+        return "geometry.voxels"
     return str(geometry.file or "geometry.points and geometry.faces")
 
 
@@ -154,7 +156,7 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) 
     mesh = _make_orientable(mesh, warnings)
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
 
-    outer = read_outer_membrane(geometry, scale)
+    outer = read_outer_membrane(geometry, scale, warnings)
     orienter = face_directions.Orienter(mesh, geometry, outer, notes, warnings)
     numbers = np.zeros(cell_count, dtype=np.int64)
     if geometry.outer_pieces or (geometry.flip and particle_lists):
