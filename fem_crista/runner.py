@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from fem_crista import results
 from fem_crista.case.model_kinds import has_compartments
 from fem_crista.case.schema import Case, law_name, with_law
+from fem_crista.case.writer import VOXELS_FILE
 from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Frame
 from fem_crista.laws import Law
@@ -90,6 +91,7 @@ def run(
         comm = comm or MPI.COMM_WORLD
         out = stack.enter_context(claim(folder, force, resume, comm, input_files(case)))
         names = results.RUN_FILES + results.VOLUME_FILES * has_compartments(case)
+        names += (VOXELS_FILE,) * (case.geometry.voxels is not None)
         on_root(comm, lambda: out.check(names))
         given = on_root(comm, lambda: fingerprint(case))
         checkpoint = None
@@ -126,10 +128,8 @@ def _checkpoint_to_resume(out: Claim, case: Case, given: Fingerprint) -> Checkpo
     """
     files = set(out.files())
     if results.CHECKPOINT not in files:
-        if (
-            files - {*results.RUN_FILES, *results.VOLUME_FILES, *results.TABLES.values()}
-            or read_summary(out.folder).get("status") == "done"
-        ):
+        own = {*results.RUN_FILES, *results.VOLUME_FILES, *results.TABLES.values(), VOXELS_FILE}
+        if files - own or read_summary(out.folder).get("status") == "done":
             raise InputError(
                 f"{out.folder} holds a result with no {results.CHECKPOINT}, so there is nothing "
                 "to resume. Choose another folder with -o, or use --force to replace it."

@@ -266,7 +266,7 @@ class Simulation:
         return names + (["particles"] if self._problem.distributions.listed else [])
 
     def tables(self, frame: Frame) -> "RunTables | None":
-        """Return the rows of the cristae, junctions and particles in the present state's `frame`."""
+        """Return the rows of the cristae, junctions and particles, given the present `frame`."""
         if not self.table_names:
             return None
         from fem_crista.tabulation.run_tables import run_tables

@@ -27,7 +27,7 @@ with_axisymmetric_only = click.option(
 
 
 class CaseFile(NamedTuple):
-    """The argument CASE before it is read: its `path`, the `overrides` of --set, and the `terms`."""
+    """The argument CASE, unread: its `path`, the `overrides` of --set, and the `terms`."""
 
     path: Path
     overrides: dict[str, Any]

@@ -141,8 +141,8 @@ def _needs_walls(case: Case, is_closed_by_caps: bool) -> bool:
     may_have_walls = is_imported and case.model.mechanics != "nonlinear"
     if keys.openings and not (may_have_walls and LUMEN in _needing_a_size(case)):
         raise InputError(
-            f"{case.origin}: compartments.openings: not used, unless something changes in the lumen "
-            "of an imported surface that is rigid or linear. Remove them, or use open_ends."
+            f"{case.origin}: compartments.openings: not used, unless something changes in the "
+            "lumen of an imported surface that is rigid or linear. Remove them, or use open_ends."
         )
     if keys.openings or (geometry.cristae and may_have_walls):
         return True

@@ -28,7 +28,7 @@ def lone_facets(space: WalledSpace) -> Mask:
 
 
 def _layer(sheets: Triangles) -> tuple[Floats, Indices]:
-    """Return the points and the tetrahedra of a thin layer behind some sheets, whose own come first.
+    """Return the points, first the sheets' own, and the cells of a thin layer behind sheets.
 
     Each prism is cut by the order of its vertices' numbers, so that neighbours agree.
     """

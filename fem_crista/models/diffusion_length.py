@@ -20,7 +20,7 @@ from fem_crista.solvers.direct_solver import create_lu_solver, solve
 
 
 def diffusion_lengths(lumen: VolumeMesh, membrane: Indices, degree: int) -> Floats:
-    """Return for each cell the mean of u over its sides on the membrane, in nm, or 0 if it has none.
+    """Return for each cell the mean of u over its sides on the membrane, in nm, or else 0.
 
     Args:
         lumen: Tetrahedra, each connected region of which has a mouth.

@@ -53,8 +53,8 @@ _TRACE = 1e-24  # M, or about a molecule in a litre. With none on either side th
 class Population(NamedTuple):
     """The enzymes of one list that share their kinetics. `column` names their summed density.
 
-    With a `reaction`, `stall` is that at which all of its solutes are at 1 M. With a `turnover`, the
-    density is a number per area. With none, it is the greatest flux of protons.
+    With a `reaction`, `stall` is that at which all of its solutes are at 1 M. With a `turnover`,
+    the density is a number per area. With none, it is the greatest flux of protons.
     """
 
     kind: Kind

@@ -56,7 +56,7 @@ def _require_format(path: Path, number: Any) -> None:
 
 
 def _written(folder: Path, files: dict[str, str]) -> dict[str, str]:
-    """Return those of some files, by name, that a run has written. A user's may have such a name."""
+    """Return those of some files, by name, that a run wrote. A user's may be called alike."""
     manifest = folder / MANIFEST
     listed = manifest.read_text(errors="replace").split() if manifest.is_file() else files.values()
     return {name: f for name, f in files.items() if f in listed and (folder / f).is_file()}

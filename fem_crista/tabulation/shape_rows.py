@@ -29,6 +29,7 @@ JUNCTION_COLUMNS = (
     *("diameter_min_nm", "diameter_min_error_nm", "diameter_max_nm", "diameter_max_error_nm"),
     *("next_junction_nm", "complete", "seen_share"),
 )
+COLUMNS = {"cristae": CRISTA_COLUMNS, "junctions": JUNCTION_COLUMNS}
 _FACET_ERROR = 0.01  # of a volume, from its flat facets and from sharing them out by their corners
 _LEAST_WET_SHARE = 0.25  # of a crista's area, for its lumen to give a volume
 _LEAST_SUPPLIED_SHARE = 0.8  # of the area with a lumen, for the mean of u to stand for the crista

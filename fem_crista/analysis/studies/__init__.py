@@ -1,1 +1,1 @@
-"""A study: one run or one measurement for each row of a table of tomograms, and their comparison."""
+"""A study: a run or a measurement for each row of a table of tomograms, and their comparison."""

@@ -21,8 +21,8 @@ _LABELS = {
 }
 _CAPTION = (
     "Each column is one mitochondrion, numbered by its row of the table. Dots: its cristae or "
-    "junctions, hollow if partly out of view. Dash: their median. Black: the mean of those medians, "
-    "with its standard error."
+    "junctions, hollow if partly out of view. Dash: their median. Black: the mean of those "
+    "medians, with its standard error."
 )
 
 

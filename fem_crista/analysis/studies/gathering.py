@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_crista.analysis.studies.row_jobs import GATHERED
 from fem_crista.analysis.studies.table import StudyTable
 from fem_crista.analysis.sweeps.workers import Outcome
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
 from fem_crista.results.row_tables import Row, RowTable
-from fem_crista.tabulation.shape_rows import CRISTA_COLUMNS, JUNCTION_COLUMNS
+from fem_crista.tabulation.shape_rows import COLUMNS
 
 # What is compared by default, if a table has it.
 _COMPARED = {
@@ -24,7 +23,6 @@ _COMPARED = {
     "junctions": ("diameter_min_nm",),
 }
 _OF_RUNS = "atp_per_s", "max_displacement_nm", "area_nm2"  # if there are no cristae
-_USUAL_COLUMNS = {"cristae": CRISTA_COLUMNS, "junctions": JUNCTION_COLUMNS}
 
 
 @dataclass(frozen=True)
@@ -93,9 +91,9 @@ def gather(table: StudyTable, outcomes: list[Outcome]) -> dict[str, RowTable]:
     """Return the tables "sweep", "cristae" and "junctions" of a study, from each row's outcome."""
     runs = [[{"status": o.status, **o.measures, "message": o.message}] for o in outcomes]
     tables = {"sweep": _labelled(table, runs, ["status"], "message")}
-    for name in GATHERED:
+    for name in COLUMNS:
         findings = [outcome.tables.get(name, []) for outcome in outcomes]
-        tables[name] = _labelled(table, findings, list(_USUAL_COLUMNS[name]), "note")
+        tables[name] = _labelled(table, findings, list(COLUMNS[name]), "note")
     return tables
 
 
@@ -133,7 +131,7 @@ def _groups(table: StudyTable) -> list[tuple[str, str]]:
 def _comparison(
     name: str, measure: str, rows: list[Row], groups: list[tuple[str, str]]
 ) -> Comparison:
-    """Sort the values in the column `measure` of the table `name` by condition and mitochondrion."""
+    """Sort the column `measure` of the table `name` by condition and by mitochondrion."""
     members: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for row in rows:
         if isinstance(row.get(measure), int | float):
@@ -152,7 +150,7 @@ def compare(
     wanted = [(name, each) for name, measures in _COMPARED.items() for each in measures]
     if not tables["cristae"].rows:
         wanted = [("sweep", each) for each in _OF_RUNS]
-    named = [(name, measure) for name in (*GATHERED, "sweep") if measure]
+    named = [(name, measure) for name in (*COLUMNS, "sweep") if measure]
     found = [
         _comparison(name, each, tables[name].rows, _groups(table))
         for name, each in dict.fromkeys([*named, *wanted])
@@ -160,7 +158,7 @@ def compare(
     found = [each for each in found if any(each.samples.values())]
     if measure and measure not in [each.measure for each in found]:
         raise InputError(
-            f"--measure {measure}: no column of cristae.csv, junctions.csv or sweep.csv has numbers "
-            "of that name. The tables are complete: add --resume to draw another."
+            f"--measure {measure}: no column of cristae.csv, junctions.csv or sweep.csv has "
+            "numbers of that name. The tables are complete: add --resume to draw another."
         )
     return found

@@ -20,8 +20,8 @@ from fem_crista.results.row_tables import Row
 from fem_crista.results.tables import to_json_types
 from fem_crista.runner import run
 from fem_crista.simulation import simulate
+from fem_crista.tabulation.shape_rows import COLUMNS
 
-GATHERED = "cristae", "junctions"
 type _Findings = tuple[dict[str, Any], dict[str, list[Row]]]  # the figures, and each table's rows
 
 
@@ -55,7 +55,7 @@ def _measure(case: Case, folder: Path | None) -> _Findings:
     figures = {name: value for name, value in data.items() if name != "format"}
     figures["area_nm2"] = data["curved"]["area_after_nm2"]  # as a run gives it
     figures["warnings"] += data["choices"]
-    return figures, {name: data[name] for name in GATHERED if name in data}
+    return figures, {name: data[name] for name in COLUMNS if name in data}
 
 
 def _solve(case: Case, folder: Path | None) -> _Findings:
@@ -69,7 +69,7 @@ def _solve(case: Case, folder: Path | None) -> _Findings:
         result = simulate(case, comm=MPI.COMM_SELF)
         summary, frames = result.summary, result.tables
     figures = {name: value for name, value in summary.items() if name not in ("format", "ranks")}
-    rows = {name: frames[name].to_dict("records") for name in GATHERED if name in frames}
+    rows = {name: frames[name].to_dict("records") for name in COLUMNS if name in frames}
     return figures, to_json_types(rows)
 
 

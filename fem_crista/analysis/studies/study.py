@@ -128,7 +128,7 @@ class _Study:
         """For each valid row, a digest of its case, of its files' contents and of the task."""
         identities = {}
         for index, case in self._valid.items():
-            with contextlib.suppress(OSError):  # the row itself will say what cannot be read
+            with contextlib.suppress(InputError):  # the row itself will say what cannot be read
                 text = json.dumps([fingerprint(case), self.measure_only], sort_keys=True)
                 identities[index] = hashlib.sha256(text.encode()).hexdigest()
         return identities

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import itertools
 import json
 from collections.abc import Callable, Mapping
@@ -21,7 +20,7 @@ from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
 from fem_crista.laws import Law
 from fem_crista.results import CASE
-from fem_crista.results.checkpoint import OF_DATA, fingerprint, of_data
+from fem_crista.results.checkpoint import OF_DATA, digest, fingerprint, of_data
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.revisions import REVISION, is_outdated
@@ -231,7 +230,7 @@ def _identity(case: Case, axes: list[Axis]) -> journal.Identity:
 def _value_identity(value: Any) -> Any:
     """Return the digest of a file's contents, or any other value together with its base unit."""
     if isinstance(value, Path):
-        return hashlib.sha256(value.read_bytes()).hexdigest()
+        return digest(value)
     return [value, getattr(value, "base", "")]
 
 
