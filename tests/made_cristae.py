@@ -30,7 +30,7 @@ class Crista:
 
 
 def wall_begins(radius, reach):
-    """How far from the centre the fillet ends, on a radial wall that reaches so far off its axis."""
+    """How far from the centre the fillet ends, on a radial wall so far off its axis."""
     return np.sqrt((radius - FILLET) ** 2 - (reach + FILLET) ** 2)
 
 
@@ -102,7 +102,7 @@ class Mitochondrion:
     radius: float
     gap: float
     cristae: list
-    turn: np.ndarray = TILT
+    turn: np.ndarray
 
     def inner(self, points):
         """The distance from the inner membrane, positive in the matrix."""
@@ -148,7 +148,7 @@ def of_every_kind(gap=14.0):
         blind_tube(100, 12, 40),
         vesicle(17, -52),
     ]
-    return Mitochondrion(100, gap, cristae)
+    return Mitochondrion(100, gap, cristae, TILT)
 
 
 def small(turn=TILT):

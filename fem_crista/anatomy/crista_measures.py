@@ -14,7 +14,7 @@ from fem_crista.mesh.ray_hits import nearest_distances
 from fem_crista.mesh.triangles import Mask, Triangles
 
 # Between these levels of φ lie the loops that are nearly as short as the junction.
-DOUBTFUL_LEVELS = 0.02, 0.98
+DOUBTFUL_LEVELS = 0.1, 0.75
 # A ray that is longer than this many radii of curvature has left a rim or a tip, and runs along the
 # lumen. One across a tube or a sphere is two radii long.
 _LONGEST_RAY = 4.0

@@ -83,33 +83,44 @@ def _distance_across(points: Floats, normals: Floats) -> float | None:
     return float(np.median(straight_across[faces.any(axis=1)])) if faces.any() else None
 
 
-def _junction_of_points(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
-    """Label the contours' points by junction: a closed loop, or the arcs that face each other.
+def _bridges(points: Floats, segments: Indices) -> Indices:
+    """Return the straight lines of least total length that close some arcs, as further segments."""
+    ends, starts = np.setdiff1d(*segments.T[::-1]), np.setdiff1d(*segments.T)
+    rows, columns = linear_sum_assignment(cdist(points[ends], points[starts]))
+    return np.column_stack([ends[rows], starts[columns]])
 
-    `cristae` has the crista of each point, and `distances` the width of the lumen there.
-    """
+
+def _facing_arcs(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
+    """Return rows of two open curves that face each other across the lumen of one crista."""
     curves = lines.curves
     is_arc = np.bincount(curves) != np.bincount(curves[lines.segments[:, 0]])
     on_arcs = np.flatnonzero(is_arc[curves])
     looking = on_arcs[np.isfinite(distances[on_arcs])]
-    if not len(looking):
-        return curves
     targets = lines.points[looking] - distances[looking, None] * lines.normals[looking]
     misses, nearest = KDTree(lines.points[on_arcs]).query(targets)
     seen = on_arcs[nearest]
     is_hit = (misses < distances[looking]) & (cristae[seen] == cristae[looking])
     links = np.column_stack([curves[looking], curves[seen]])[is_hit]
     links, votes = np.unique(links, axis=0, return_counts=True)
-    links = links[votes > _FACING_SHARE * np.bincount(curves)[links[:, 0]]]
-    return components(len(is_arc), *links.T)[curves]
+    return links[votes > _FACING_SHARE * np.bincount(curves)[links[:, 0]]]
+
+
+def _junction_of_points(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
+    """Label the contours' points by junction: a loop, or arcs that continue or face each other.
+
+    `cristae` has the crista of each point, and `distances` the width of the lumen there.
+    """
+    curves, links = lines.curves, [_facing_arcs(lines, cristae, distances)]
+    for crista in np.unique(cristae):
+        own = lines.segments[cristae[lines.segments[:, 0]] == crista]
+        links.append(curves[_bridges(lines.points, own)])
+    return components(curves.max() + 1, *np.vstack(links).T)[curves]
 
 
 def _measure(lines: Contours, chosen: Mask, crista: int, errors: Floats) -> Junction:
     """Measure the junction that the chosen points of some contours make up, with no number yet."""
     segments = lines.segments[chosen[lines.segments[:, 0]]]
-    ends, starts = np.setdiff1d(*segments.T[::-1]), np.setdiff1d(*segments.T)
-    rows, columns = linear_sum_assignment(cdist(lines.points[ends], lines.points[starts]))
-    bridges = np.column_stack([ends[rows], starts[columns]])
+    bridges = _bridges(lines.points, segments)
     tails, heads = lines.points[np.vstack([segments, bridges]).T]
     lengths = norm(heads - tails) + 1e-12
     points, normals = lines.points[chosen], lines.normals[chosen]

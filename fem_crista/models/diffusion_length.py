@@ -8,9 +8,11 @@ lowers their concentration by j u / D. Each process that calls this module solve
 
 import numpy as np
 import ufl
+from mpi4py import MPI  # before DOLFINx, whose wheel finds its MPI library through this
+
+# isort: split
 from dolfinx import fem
 from dolfinx.fem import petsc
-from mpi4py import MPI
 
 from fem_crista.fem.jit_cache import compile_form
 from fem_crista.fem.spaces import create_volume_mesh, tag_facets

@@ -15,30 +15,45 @@ from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair.face_removal import clip_to_positive
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
-from fem_crista.mesh.ray_hits import nearest_distances
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Mask, Triangles
+from fem_crista.mesh.triangles import Mask, Triangles, dot, sum_by
 
 BOUNDARY_MEMBRANE, CRISTAE, JUNCTIONS = "boundary_membrane", "cristae", "junctions"
 _ONE_CRISTA = re.compile(r"crista[ _]?(\d+)", re.IGNORECASE)
 _MID_SURFACE_ERROR = 0.1  # of a voxel, where the membrane runs askew through the voxels
 _ALONG_AXIS_COSINE = np.cos(np.radians(2))  # of a normal that counts as along a voxel's axis
+_AVERAGED_RINGS = 2  # of neighbours
 _CORNER_TURN = 1.0  # radians
 _NEAR_BOX = 2.0  # edges: a rim that lies closer to a face of the box was cut by that face
 
 
-def _position_errors(cleaned: Cleaned, smooth: SmoothSurface, offset: float) -> Floats:
-    """Return how far, in nm, the true membrane may lie from each vertex of the smoothed one.
+def _residuals(cleaned: Cleaned, smooth: SmoothSurface, offset: float) -> tuple[Floats, Floats]:
+    """Return the local mean and the rms of the file's heights above the smooth surface, in nm.
 
-    That is what the smoothing has moved it by. A segmentation adds a tenth of a voxel, and half a
-    voxel where the membrane lies in a plane of voxels, whose rounding is then the same throughout.
+    The smoothing overshoots beside a tight bend, which narrows a junction by half a nanometre.
+    Adding the mean back undoes that, and leaves the noise out (Tukey's "twicing").
     """
-    normals = smooth.patches.normals
-    errors = nearest_distances(cleaned.mesh, smooth.mesh.points - offset * normals)
-    if cleaned.segmentation:
-        size = cleaned.segmentation.voxel_size
-        errors += _MID_SURFACE_ERROR * size.max() + (abs(normals) > _ALONG_AXIS_COSINE) @ size / 2
-    return errors
+    mesh, patches, raw = smooth.mesh, smooth.patches, cleaned.mesh
+    points = raw.points + offset * raw.normals
+    nearest = patches.nearest_vertices(points, raw.normals)
+    heights = dot(points - patches.project_onto_patches(points, nearest), patches.normals[nearest])
+    moments = sum_by(nearest, heights[:, None] ** np.arange(3), len(mesh.points))
+    for _ in range(_AVERAGED_RINGS):
+        moments = (moments + 2 * mesh.neighbour_mean(moments)) / 3
+    mean, mean_square = moments[:, 1:].T / np.maximum(moments[:, 0], 1e-12)
+    return mean, np.sqrt(mean_square)
+
+
+def _voxel_errors(cleaned: Cleaned, normals: Floats) -> Floats | float:
+    """Return how far a segmentation's mid-surface may lie off, in nm, where it has these normals.
+
+    That is a tenth of a voxel, and half a voxel more where the membrane lies in a plane of voxels,
+    whose rounding is then the same throughout.
+    """
+    if not cleaned.segmentation:
+        return 0.0
+    size = cleaned.segmentation.voxel_size
+    return _MID_SURFACE_ERROR * size.max() + (abs(normals) > _ALONG_AXIS_COSINE) @ size / 2
 
 
 def _on_box(cleaned: Cleaned, mesh: Triangles) -> Mask:
@@ -70,12 +85,13 @@ def anatomy_of(cleaned: Cleaned, smooth: SmoothSurface, offset: float) -> Anatom
     mesh = smooth.mesh
     cell_of_vertex = np.empty(len(mesh.points), dtype=np.int64)
     cell_of_vertex[mesh.faces] = mesh.origins[:, None]
+    normals, (bias, scatter) = smooth.patches.normals, _residuals(cleaned, smooth, offset)
     membrane = InnerMembrane(
-        mesh=Triangles.bare(mesh.points + cleaned.centre, mesh.faces),
+        mesh=Triangles.bare(mesh.points + bias[:, None] * normals + cleaned.centre, mesh.faces),
         pieces=cleaned.numbers[cell_of_vertex],
-        normals=smooth.patches.normals,
+        normals=normals,
         curvatures=_principal_curvatures(smooth),
-        position_errors=_position_errors(cleaned, smooth, offset),
+        position_errors=scatter + _voxel_errors(cleaned, normals),
         rim_error=float(cleaned.segmentation.voxel_size.max()) if cleaned.segmentation else 0.0,
         is_on_box=_on_box(cleaned, mesh),
         is_guessed=(cleaned.sides.guessed | cleaned.sides.merged)[cell_of_vertex],
