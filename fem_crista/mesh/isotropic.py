@@ -20,6 +20,9 @@ from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
 # Maps points, and rough normals at them, to the closest points of a surface.
 type Projection = Callable[[Floats, Floats], Floats]
 
+# Mmg's memory, in MB: what it reserves for itself, and some five times what a triangle takes.
+_MMG_BASE_MEMORY, _MMG_MEMORY_PER_FACE = 42, 1e-3
+_MMG_DEFAULT_MEMORY = 300  # with a higher limit, Mmg sets up as much as it does with none
 _GRADATION = 0.35  # the most that the size grows per unit of distance
 _SMOOTHING_STEP = 0.6  # the share of the way to its target that a vertex moves in one sweep
 _GOOD_QUALITY = 0.6  # down to which smoothing may worsen a face
@@ -32,14 +35,20 @@ def limit_size_gradation(mesh: Triangles, sizes: Floats) -> Floats:
     This is mesh gradation: along any edge the size then grows by at most `_GRADATION` times the
     edge's length.
     """
-    first, second = np.vstack([mesh.edges, mesh.edges[:, ::-1]]).T
+    first, second = np.hstack([mesh.edges.T, mesh.edges.T[::-1]])
     rise = _GRADATION * np.tile(mesh.edge_lengths, 2)
     sizes = sizes.copy()
-    while True:
-        too_steep = sizes[first] > 1.001 * (sizes[second] + rise)
-        if not too_steep.any():
-            return sizes
-        np.minimum.at(sizes, first[too_steep], sizes[second[too_steep]] + rise[too_steep])
+    edges = np.arange(len(rise))
+    while len(edges):
+        allowed = sizes[second[edges]] + rise[edges]
+        too_steep = sizes[first[edges]] > 1.001 * allowed
+        lowered = first[edges[too_steep]]
+        np.minimum.at(sizes, lowered, allowed[too_steep])
+        # Only an edge that leads to a lowered vertex can have become too steep.
+        is_lowered = np.zeros(len(sizes), dtype=bool)
+        is_lowered[lowered] = True
+        edges = np.flatnonzero(is_lowered[second])
+    return sizes
 
 
 def expected_cells(mesh: Triangles, sizes: Floats) -> int:
@@ -47,40 +56,65 @@ def expected_cells(mesh: Triangles, sizes: Floats) -> int:
     return int(mesh.areas @ (sizes[mesh.faces] ** -2.0).mean(axis=1) * 4 / 3**0.5)
 
 
-def remesh_isotropic(
-    mesh: Triangles, sizes: Floats, kept: Indices, keep_boundary: bool = False, ridge: float = 0
+def _run_mmg(
+    mesh: Triangles, sizes: Floats, kept: Indices, kept_sides: Mask, ridge: float, megabytes: int
 ) -> Triangles:
-    """Remesh with Mmg, into nearly equilateral triangles whose edges are about `sizes` long.
+    """Call Mmg with at most so many `megabytes`, or with no limit for 0. It raises RuntimeError.
 
-    `sizes` has a length for each vertex. The vertices `kept` stay in place, and with
-    `keep_boundary` so do the boundary's edges. With a `ridge`, the surface keeps a crease where it
-    turns by more than so many degrees. The result carries no data. Raises RemeshingError if Mmg
-    fails or changes the topology.
+    `kept_sides` marks which of `mesh.boundary_sides` stay. For the rest, see `remesh_isotropic`.
     """
     from mmgpy._mmgpy import MmgMeshS
 
     mmg = MmgMeshS()
-    boundary = np.column_stack([mesh.tails, mesh.heads])[mesh.boundary_sides]
+    if megabytes:
+        # The limit must be set before the mesh, but only `remesh` takes it. An unknown option ends
+        # that call once the limit is set.
+        with contextlib.suppress(RuntimeError):
+            mmg.remesh(verbose=-1, mem=megabytes, only_set_the_options=1)
+    boundary = np.column_stack([mesh.tails[mesh.boundary_sides], mesh.heads[mesh.boundary_sides]])
     mmg.set_mesh_size(vertices=len(mesh.points), triangles=len(mesh.faces), edges=len(boundary))
     mmg.set_vertices(np.ascontiguousarray(mesh.points))
     mmg.set_triangles(np.ascontiguousarray(mesh.faces, dtype=np.int32))
     if len(boundary):
         mmg.set_edges(np.ascontiguousarray(boundary, dtype=np.int32))
-        if keep_boundary:
-            mmg.set_required_edges(np.arange(len(boundary), dtype=np.int32))
+    if kept_sides.any():
+        mmg.set_required_edges(np.flatnonzero(kept_sides).astype(np.int32))
     if len(kept):
         mmg.set_corners(kept.astype(np.int32))
         mmg.set_required_vertices(kept.astype(np.int32))
     mmg["metric"] = np.ascontiguousarray(sizes[:, None])
-    try:
-        with signal_handlers_kept(), silenced():
-            # The sizes already follow the curvature, so Mmg's own distance bound is left slack.
-            creases = {"ar": ridge} if ridge else {"angle": 0}
-            mmg.remesh(verbose=-1, hausd=0.15 * float(sizes.max()), hgrad=1.5, **creases)
-    except RuntimeError as error:
-        raise RemeshingError from error
+    with signal_handlers_kept(), silenced():
+        # The sizes already follow the curvature, so Mmg's own distance bound is left slack.
+        creases = {"ar": ridge} if ridge else {"angle": 0}
+        mmg.remesh(verbose=-1, hausd=0.15 * float(sizes.max()), hgrad=1.5, **creases)
     faces = mmg.get_triangles().astype(np.int64)
-    result = Triangles.bare(mmg.get_vertices(), faces).select(np.arange(len(faces)))
+    return Triangles.bare(mmg.get_vertices(), faces).select(np.arange(len(faces)))
+
+
+def remesh_isotropic(
+    mesh: Triangles,
+    sizes: Floats,
+    kept: Indices,
+    keep_boundary: bool | Mask = False,
+    ridge: float = 0,
+) -> Triangles:
+    """Remesh with Mmg, into nearly equilateral triangles whose edges are about `sizes` long.
+
+    `sizes` has a length for each vertex. The vertices `kept` stay in place, and with
+    `keep_boundary` so do the boundary's edges: all, or those of `mesh.boundary_sides` that a mask
+    marks. With a `ridge`, the surface keeps a crease where it turns by more than so many degrees.
+    The result carries no data. Raises RemeshingError if Mmg fails or changes the topology.
+    """
+    kept_sides = np.broadcast_to(keep_boundary, len(mesh.boundary_sides))
+    # With no limit on its memory, Mmg spends 0.1 s on preparing room for a million triangles.
+    face_count = len(mesh.faces) + 2 * expected_cells(mesh, sizes)
+    limit = int(_MMG_BASE_MEMORY + _MMG_MEMORY_PER_FACE * face_count)
+    for megabytes in (limit, 0) if limit < _MMG_DEFAULT_MEMORY else (0,):
+        with contextlib.suppress(RuntimeError):
+            result = _run_mmg(mesh, sizes, kept, kept_sides, ridge, megabytes)
+            break
+    else:
+        raise RemeshingError
     if _topology(result) != _topology(mesh):
         raise RemeshingError
     return result
@@ -161,13 +195,17 @@ def relax(mesh: Triangles, movable: Mask, project: Projection, sweeps: int) -> T
         outward = unit(mesh.normals[mesh.faces].sum(axis=1))
         qualities = mesh.shapes * dot(unit(mesh.area_vectors), outward)
         least_allowed = np.minimum(qualities, _GOOD_QUALITY) - 1e-12
-        while True:
-            trial = mesh.moved(points.copy())
-            is_worse = trial.shapes * dot(unit(trial.area_vectors), outward) < least_allowed
-            if not is_worse.any():
-                break
-            points[mesh.faces[is_worse]] = mesh.points[mesh.faces[is_worse]]
-        mesh = trial
+        # Only the faces round a vertex that was put back need another look.
+        suspects = np.arange(len(mesh.faces))
+        while len(suspects):
+            trial = Triangles.bare(points, mesh.faces[suspects])
+            trial_qualities = trial.shapes * dot(unit(trial.area_vectors), outward[suspects])
+            undone = trial.faces[trial_qualities < least_allowed[suspects]]
+            is_undone = np.zeros(len(points), dtype=bool)
+            is_undone[undone] = (points[undone] != mesh.points[undone]).any(axis=2)
+            points[undone] = mesh.points[undone]
+            suspects = np.unique(np.flatnonzero(is_undone[mesh.tails]) // 3)
+        mesh = mesh.moved(points)
     return mesh
 
 

@@ -17,6 +17,9 @@ from fem_crista.frames import Floats, Indices
 
 type Mask = NDArray[np.bool_]
 
+# The cached properties of a mesh that follow from its faces alone, wherever its vertices lie.
+_CONNECTIVITY = "heads", "_edge_table", "twins", "boundary_sides", "loops", "neighbours"
+
 
 def dot(a: Floats, b: Floats) -> Floats:
     """Return the dot products of vectors along the last axis. The other axes broadcast."""
@@ -35,8 +38,8 @@ def unit(vectors: Floats) -> Floats:
 
 def sum_by(groups: Indices, values: Floats, count: int) -> Floats:
     """Sum the rows of `values` into `count` groups, where row i belongs to `groups[i]`."""
-    members = (np.ones(len(groups)), (groups, np.arange(len(groups))))
-    return scipy.sparse.coo_array(members, shape=(count, len(groups))).tocsr() @ values
+    members = np.ones(len(groups)), groups, np.arange(len(groups) + 1)  # one entry a column
+    return scipy.sparse.csc_array(members, shape=(count, len(groups))) @ values
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:
@@ -85,14 +88,26 @@ class Triangles:
 
     def moved(self, points: Floats) -> Self:
         """Return the same faces and fields, with the vertices at new `points`."""
-        return replace(self, points=points)
+        mesh = replace(self, points=points)
+        if len(points) == len(self.points):
+            cached = vars(self)
+            vars(mesh).update({name: cached[name] for name in _CONNECTIVITY if name in cached})
+        return mesh
 
     def select(self, chosen: Mask | Indices) -> Self:
         """Return a mesh of the chosen faces, with only the vertices that they use, renumbered."""
-        used, faces = np.unique(self.faces[chosen], return_inverse=True)
-        return type(self)(
-            self.points[used], faces.reshape(-1, 3), self.origins[chosen], self.values[chosen]
-        )
+        faces = self.faces[chosen]
+        used, renumbered = self._used_vertices(faces)
+        return type(self)(self.points[used], renumbered, self.origins[chosen], self.values[chosen])
+
+    def _used_vertices(self, faces: Indices) -> tuple[Indices, Indices]:
+        """Return the sorted vertices that some `faces` use, and the faces numbered by those."""
+        if faces.size < len(self.points) // 16:  # sorting a few is quicker than marking among all
+            used, renumbered = np.unique(faces, return_inverse=True)
+            return used, renumbered.reshape(-1, 3)
+        is_used = np.zeros(len(self.points), dtype=bool)
+        is_used[faces] = True
+        return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[faces]
 
     def flipped(self, chosen: Mask) -> Self:
         """Return a copy in which the chosen faces have the opposite orientation."""
@@ -108,7 +123,7 @@ class Triangles:
     @cached_property
     def heads(self) -> Indices:
         """The vertex at which each side (half-edge) ends."""
-        return np.roll(self.faces, -1, axis=1).ravel()
+        return self.faces.take([1, 2, 0], axis=1).ravel()
 
     @cached_property
     def _edge_table(self) -> tuple[Indices, Indices, Indices]:
@@ -136,9 +151,12 @@ class Triangles:
     @cached_property
     def twins(self) -> Indices:
         """The two sides (half-edges) of each edge that has exactly two faces, as a row."""
-        order = np.argsort(self.edge_of_side, kind="stable")
-        starts = (np.cumsum(self.faces_per_edge) - self.faces_per_edge)[self.faces_per_edge == 2]
-        return np.column_stack([order[starts], order[starts + 1]])
+        sides = np.arange(self.faces.size)
+        first, last = np.full(len(self.edges), len(sides)), np.zeros(len(self.edges), np.int64)
+        np.minimum.at(first, self.edge_of_side, sides)
+        np.maximum.at(last, self.edge_of_side, sides)
+        has_two_faces = self.faces_per_edge == 2
+        return np.column_stack([first[has_two_faces], last[has_two_faces]])
 
     @cached_property
     def boundary_sides(self) -> Indices:
@@ -169,7 +187,8 @@ class Triangles:
 
     def _edge_matrix(self, weights: Floats) -> "scipy.sparse.csr_array":
         """Return the symmetric vertex-by-vertex matrix that has a given weight for each edge."""
-        pairs = np.vstack([self.edges, self.edges[:, ::-1]]).T
+        # In this order each row's columns come sorted, which spares SciPy the sorting.
+        pairs = np.hstack([self.edges.T[::-1], self.edges.T])
         return scipy.sparse.csr_array((np.tile(weights, 2), pairs), shape=(len(self.points),) * 2)
 
     @cached_property
@@ -228,25 +247,28 @@ class Triangles:
     @cached_property
     def sides(self) -> Floats:
         """The vector along each side of each face, with the axes (face, side, component)."""
-        corners = self.points[self.faces]
-        return np.roll(corners, -1, axis=1) - corners
+        vectors = self.points.take(self.heads, axis=0)
+        vectors -= self.points.take(self.tails, axis=0)
+        return vectors.reshape(-1, 3, self.points.shape[1])
 
     @cached_property
     def edge_lengths(self) -> Floats:
-        return norm(self.points[self.edges[:, 1]] - self.points[self.edges[:, 0]])
+        starts, ends = self.points.take(self.edges.T, axis=0)
+        return norm(ends - starts)
 
     @cached_property
     def area_vectors(self) -> Floats:
         """Each face's normal by the right-hand rule, with the face's area as its length."""
         return np.cross(self.sides[:, 0], self.sides[:, 1]) / 2
 
-    @property
+    @cached_property
     def areas(self) -> Floats:
         return norm(self.area_vectors)
 
-    @property
+    @cached_property
     def centres(self) -> Floats:
-        return self.points[self.faces].mean(axis=1)
+        a, b, c = self.points.take(self.faces.T, axis=0)
+        return (a + b + c) / 3
 
     @property
     def angles(self) -> Floats:

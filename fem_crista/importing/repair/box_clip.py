@@ -143,6 +143,9 @@ def crop(mesh: Triangles, box: Floats) -> Triangles:
     min_length = _SHORT_EDGE * typical_edge_length(mesh)
     for axis in range(3):
         for side in range(2):
+            depths = (mesh.points[:, axis] - box[side, axis]) * (1 if side == 0 else -1)
+            if depths.min() > 0:  # all of the mesh lies inside this plane
+                continue
             mesh = _clip_by_plane(mesh, box, axis, side)
             if not len(mesh.faces):
                 return mesh

@@ -1,6 +1,7 @@
 """Telling a hole in the membrane from an open end, and filling holes."""
 
 import numpy as np
+from scipy import sparse
 
 from fem_crista.frames import Indices
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
@@ -77,15 +78,16 @@ def laplacian_smooth(mesh: Triangles, movable: Mask) -> Triangles:
     sweeps, so that boundary loops shrink less.
     """
     points = mesh.points.copy()
+    moving = np.flatnonzero(movable)
+    neighbours = mesh.neighbours[moving]
+    valences = np.diff(neighbours.indptr)[:, None]
+    on_rim = mesh.on_boundary[moving]
     boundary_edges = mesh.edges[mesh.faces_per_edge == 1]
-    on_rim = movable & mesh.on_boundary
+    links = np.full(boundary_edges.size, 0.5), (boundary_edges.ravel(), boundary_edges[:, ::-1].ravel())
+    mean_along_boundary = sparse.csr_array(links, shape=mesh.neighbours.shape)[moving[on_rim]]
     for sweep in range(_RELAXATION_SWEEPS):
-        goals = mesh.neighbour_mean(points)
-        if sweep < _BOUNDARY_SWEEPS:
-            means_along_boundary = np.zeros_like(points)
-            np.add.at(means_along_boundary, boundary_edges, points[boundary_edges[:, ::-1]] / 2)
-            goals[on_rim] = means_along_boundary[on_rim]
-        else:
-            goals[on_rim] = points[on_rim]
-        points[movable] = (points[movable] + goals[movable]) / 2
+        goals = neighbours @ points / valences
+        is_early = sweep < _BOUNDARY_SWEEPS
+        goals[on_rim] = mean_along_boundary @ points if is_early else points[moving[on_rim]]
+        points[moving] = (points[moving] + goals) / 2
     return mesh.moved(points)

@@ -6,12 +6,15 @@ The label is blurred by a Gaussian, and its level set at 1/2 is triangulated by 
 
 import numpy as np
 
+from fem_crista.frames import Floats, Indices
+from fem_crista.importing import progress
 from fem_crista.importing.repair import defects
 from fem_crista.importing.repair.box_clip import crop
 from fem_crista.importing.segmentations.gaussian_blur import TILE, BlurGrid
 from fem_crista.importing.segmentations.voxels import Voxels
 from fem_crista.importing.smoothing import subdivision
 from fem_crista.mesh import isotropic
+from fem_crista.mesh.threads import map_in_threads
 from fem_crista.mesh.triangles import Triangles
 
 _MIN_SIGMA = 1.0  # nm: a membrane has no shape below this length
@@ -37,19 +40,31 @@ def _half_level_set(grid: BlurGrid) -> Triangles:
     from skimage.measure import marching_cubes
 
     variance = grid.sigma**2 + np.mean(grid.voxels.size**2) / 12
-    face_corners = [np.empty((0, 3))]
-    for tile_corner in grid.tile_corners():
+
+    def in_tile(corner: Indices) -> tuple[Floats, Indices]:
+        """Return the vertices, as fractional grid indices, and the faces in one tile."""
         # One more layer of points closes the gap to the next tile.
-        tile = grid.evaluate(tile_corner, TILE + 1)
-        if tile is None:
-            continue
-        level = (tile.value - variance / 2 * tile.laplacian - 0.5).astype(np.float32)
+        level = np.full((TILE + 1,) * 3, -0.5, dtype=np.float32)
+        if tile := grid.evaluate(corner, TILE + 1):
+            start = tile.corner - corner
+            box = tuple(map(slice, start, start + tile.value.shape))
+            level[box] = tile.value - variance / 2 * tile.laplacian - 0.5
         level = np.copysign(np.maximum(np.abs(level), _MIN_LEVEL), level)
-        if level.min() < 0 < level.max():
-            points, faces, *_ = marching_cubes(level, 0, gradient_direction="ascent")
-            face_corners.append(tile_corner + points[faces.ravel()])
-    points, faces = np.unique(np.vstack(face_corners), axis=0, return_inverse=True)
-    return Triangles.bare(grid.positions(points), faces.reshape(-1, 3))
+        if not level.min() < 0 < level.max():
+            return np.empty((0, 3)), np.empty((0, 3), dtype=np.int64)
+        points, faces, *_ = marching_cubes(level, 0, gradient_direction="ascent")
+        return corner + points, faces
+
+    corners = grid.tile_corners()
+    parts = progress.counted(map_in_threads(in_tile, corners), len(corners))
+    mesh = Triangles.joined([Triangles.bare(*part) for part in parts])
+    # Neighbouring tiles both have the vertices in the plane between them.
+    order = np.lexsort(mesh.points.T[::-1])
+    points = mesh.points[order]
+    is_first = np.diff(points, axis=0, prepend=np.nan).any(axis=1)
+    merged = np.empty(len(order), dtype=np.int64)
+    merged[order] = np.cumsum(is_first) - 1
+    return Triangles.bare(grid.positions(points[is_first]), merged[mesh.faces])
 
 
 def boundary_surface(voxels: Voxels) -> Triangles:
@@ -59,13 +74,14 @@ def boundary_surface(voxels: Voxels) -> Triangles:
     """
     sigma = blur_sigma(voxels)
     mesh = _half_level_set(BlurGrid(voxels, sigma, step=sigma, extend_beyond_box=True))
-    if len(mesh.faces):
-        box = (np.outer([0, 1], voxels.shape) - 0.5) * voxels.size
-        mesh = crop(subdivision.with_normals(mesh, mesh.normals[mesh.faces]), box)
+    box = (np.outer([0, 1], voxels.shape) - 0.5) * voxels.size
+    if ((mesh.points < box[0]) | (mesh.points > box[1])).any():
+        mesh = subdivision.with_normals(mesh, mesh.normals[mesh.faces])
+        mesh = subdivision.without_normals(crop(mesh, box))
     if not len(mesh.faces):
         return mesh
 
-    mesh = defects.drop_degenerate(subdivision.without_normals(mesh), [])
+    mesh = defects.drop_degenerate(mesh, [])
     piece_areas = np.bincount(mesh.pieces, mesh.areas)
     is_large = piece_areas > 4 * np.pi * (_SPECK_RADIUS * sigma) ** 2
     mesh = mesh.select(is_large[mesh.pieces])

@@ -5,12 +5,13 @@ Neither is ever guessed: a file that leaves either open is refused, and so is a 
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, Indices
+from fem_crista.importing import progress
 from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.segmentations.volume_files import Volume
 from fem_crista.importing.segmentations.voxels import BLOCK, Voxels
@@ -117,10 +118,11 @@ class _ValueHistogram:
         self._nonzero_count = 0
         self._change_count = 0  # of steps between two adjacent nonzero voxels that differ
 
-    def add(self, section: np.ndarray) -> None:
-        """Count the values of one 2D section. Raise FormatError if they cannot be labels."""
-        positions = np.flatnonzero(section != 0)
-        nonzero = section.ravel()[positions]
+    def add(self, positions: Indices, nonzero: np.ndarray) -> None:
+        """Count the `nonzero` values of one section, at their `positions` in its flattened array.
+
+        Raise FormatError if they cannot be labels.
+        """
         values, counts = np.unique(nonzero, return_counts=True)
         if values.dtype.kind == "c" or not np.isfinite(values).all():
             raise FormatError("some voxels are complex or not finite. Save whole numbers")
@@ -169,16 +171,23 @@ class _ValueHistogram:
                 raise NoSuchLabelError(f"{key}: there is no label {value}. Choose among {listed}")
 
 
-def _values_beside_label(section: np.ndarray, label: Mask) -> list[int]:
-    """Return a section's values just outside the mask `label`, in every fourth row and column."""
+def _values_beside_label(section: np.ndarray, label: Indices) -> list[int]:
+    """Return a section's values just outside a label, in every fourth row and column.
+
+    `label` has the sorted positions of the label's voxels in the flattened section.
+    """
     beside = []
-    for all_values, all_inside in (section, label), (section.T, label.T):
-        values = all_values[::_NEIGHBOUR_STRIDE]
-        inside = all_inside[::_NEIGHBOUR_STRIDE]
-        rows, columns = np.nonzero(inside[:, 1:] != inside[:, :-1])
-        # The label ends or begins between a column and the next. Take whichever is outside.
-        outside_columns = columns + inside[rows, columns]
-        beside += values[rows, outside_columns].astype(np.int64).tolist()
+    rows, columns = np.divmod(label, section.shape[1])
+    for line, along, step, length in (
+        (rows, columns, 1, section.shape[1]),
+        (columns, rows, section.shape[1], section.shape[0]),
+    ):
+        is_searched = line % _NEIGHBOUR_STRIDE == 0
+        before = label[is_searched & (along > 0)] - step
+        after = label[is_searched & (along < length - 1)] + step
+        adjacent = np.concatenate([before, after])
+        outside = adjacent[label.take(np.searchsorted(label, adjacent), mode="clip") != adjacent]
+        beside += section.ravel()[outside].astype(np.int64).tolist()
     return beside
 
 
@@ -201,15 +210,20 @@ def _wrapping_label(
     return value if covers and is_thin else None
 
 
-def _split_into_blocks(sections: list[Mask]) -> Mask:
-    """Split up to 16 sections of a mask into blocks of 16³ voxels, padded with False.
+def _pack_into_blocks(labels: Iterable[Indices], shape: Sequence[int]) -> tuple[Indices, Mask]:
+    """Put the labelled voxels of up to 16 sections of a given `shape` into blocks of 16³ voxels.
 
-    The axes of the result are (row of blocks, column of blocks, section, row, column).
+    `labels` has the positions of those voxels in each flattened section. Returns the number of each
+    block that is not empty, counted along the rows, and those blocks (block, section, row, column).
     """
-    padding = [(0, -count % BLOCK) for count in (len(sections), *sections[0].shape)]
-    slab = np.pad(np.stack(sections), padding)
-    block_columns = slab.shape[2] // BLOCK
-    return slab.reshape(BLOCK, -1, BLOCK, block_columns, BLOCK).transpose(1, 3, 0, 2, 4)
+    block_rows, block_columns = (-(-count // BLOCK) for count in shape)  # rounded up
+    blocks = np.zeros((block_rows * block_columns, BLOCK, BLOCK, BLOCK), dtype=bool)
+    is_used = np.zeros(len(blocks), dtype=bool)
+    for section, label in enumerate(labels):
+        rows, columns = np.divmod(label, shape[1])
+        numbers = rows // BLOCK * block_columns + columns // BLOCK
+        blocks[numbers, section, rows % BLOCK, columns % BLOCK] = is_used[numbers] = True
+    return np.flatnonzero(is_used), blocks[is_used]
 
 
 def labelled_voxels(
@@ -228,13 +242,16 @@ def labelled_voxels(
     histogram = _ValueHistogram()
     neighbours = Counter[int]()
 
-    def count_and_select(section: np.ndarray) -> Mask:
-        """Add a section to the counts of values, and return the mask of its wanted voxels."""
-        histogram.add(section)
+    def count_and_select(section: np.ndarray) -> Indices:
+        """Add a section to the counts of values, and return its wanted voxels' flat positions."""
+        section = np.ascontiguousarray(section)
+        positions = np.flatnonzero(section != 0)
+        nonzero = section.ravel()[positions]
+        histogram.add(positions, nonzero)
         if wanted is None:
             # A file with several labels will be refused, so it is read on only to count them.
-            return (section != 0) & (len(histogram.counts) == 1)
-        label = np.logical_or.reduce([section == value for value in wanted])
+            return positions if len(histogram.counts) == 1 else positions[:0]
+        label = positions[np.logical_or.reduce([nonzero == value for value in wanted])]
         if len(histogram.counts) > len(wanted):
             neighbours.update(_values_beside_label(section, label))
         return label
@@ -243,12 +260,11 @@ def labelled_voxels(
     block_table = np.zeros(blocks_per_axis, dtype=np.int64)
     stored = [np.zeros((1, BLOCK, BLOCK, BLOCK), dtype=bool)]
     stored_count = 1
-    masks = map(count_and_select, volume.sections)
-    for layer, slab in enumerate(itertools.batched(masks, BLOCK)):
-        blocks = _split_into_blocks(list(slab))
-        is_used = blocks.any(axis=2).any(axis=(2, 3))
-        block_table[layer][is_used] = stored_count + np.arange(is_used.sum())
-        stored.append(blocks[is_used])
+    labels = map(count_and_select, progress.counted(volume.sections, volume.shape[0]))
+    for layer, slab in enumerate(itertools.batched(labels, BLOCK)):
+        used, blocks = _pack_into_blocks(slab, volume.shape[1:])
+        block_table[layer].flat[used] = stored_count + np.arange(len(used))
+        stored.append(blocks)
         stored_count += len(stored[-1])
         if stored_count * BLOCK**3 > MAX_LABEL_BYTES:
             histogram.check_labels((), key)  # a greyscale image is refused as such

@@ -6,20 +6,23 @@ field for marching cubes to cut. A surface net (Gibson, MICCAI 1998) needs only 
 ends of each edge of the grid.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.importing.segmentations.gaussian_blur import TILE, UPPER_TRIANGLE, BlurGrid
-from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by
+from fem_crista.importing import progress
+from fem_crista.importing.segmentations.gaussian_blur import TILE, BlurGrid
+from fem_crista.mesh.threads import map_in_threads
+from fem_crista.mesh.triangles import Triangles, dot, norm, sum_by, unit
 
 # In grid steps. For the normals, the Hessian is averaged by two Gaussians: the narrow one follows
 # tight bends, and the wide one withstands noise and the edges of sheets.
 _NARROW_AVERAGING = 0.7
 _WIDE_AVERAGING = 1.7
 _HALO = 4  # the grid points beyond a tile that this averaging needs
+_TRUNCATION = _HALO / _WIDE_AVERAGING  # standard deviations, beyond which a Gaussian is left out
 # In that average, a point's weight is this power of the blurred label. So the crest weighs most,
 # and its normal also holds on the flanks and past the edge of a sheet.
 _CREST_EXPONENT = 6
@@ -46,13 +49,46 @@ def _grid_keys(indices: Indices) -> Indices:
     return (indices + _KEY_OFFSET) @ _KEY_STRIDES
 
 
-def _symmetric_matrices(entries: Floats) -> Floats:
-    """Build symmetric matrices (n, 3, 3) from their entries xx, xy, xz, yy, yz and zz, (6, n)."""
-    rows, columns = UPPER_TRIANGLE
-    matrices = np.empty((entries.shape[1], 3, 3))
-    matrices[:, rows, columns] = entries.T
-    matrices[:, columns, rows] = entries.T
-    return matrices
+def _lowest_eigenvectors(entries: Floats) -> Floats:
+    """Return the unit eigenvector (n, 3) of the lowest eigenvalue of symmetric 3 × 3 matrices.
+
+    `entries` has the rows xx, xy, xz, yy, yz and zz. The eigenvalue comes from the trigonometric
+    solution of the cubic (Smith, Commun. ACM 4, 168, 1961). With that taken off the diagonal, each
+    column of the adjugate is a multiple of the eigenvector, and the longest is used.
+    """
+    xx, xy, xz, yy, yz, zz = entries.astype(float) / (np.abs(entries).max(axis=0) + 1e-37)
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    spread = np.sqrt((xx**2 + yy**2 + zz**2) / 6 + (xy**2 + xz**2 + yz**2) / 3) + 1e-30
+    determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    angle = np.arccos(np.clip(determinant / (2 * spread**3), -1, 1)) / 3
+    # A little below the eigenvalue, so that the adjugate does not vanish if that is a double one.
+    lowest = 2 * spread * np.cos(angle + 2 * np.pi / 3) - 1e-7
+    xx, yy, zz = xx - lowest, yy - lowest, zz - lowest
+    a_xy, a_xz, a_yz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    diagonal = np.array([yy * zz - yz**2, xx * zz - xz**2, xx * yy - xy**2])
+    adjugate = np.array(
+        [[diagonal[0], a_xy, a_xz], [a_xy, diagonal[1], a_yz], [a_xz, a_yz, diagonal[2]]]
+    )
+    return unit(adjugate[diagonal.argmax(axis=0), :, np.arange(len(mean))])
+
+
+def _gaussian_average(fields: Floats, sigma: float, box: list[slice]) -> Floats:
+    """Average `fields` (field, x, y, z) with a Gaussian of `sigma` grid steps, within a `box`.
+
+    The fields count as 0 beyond their array. Along each axis the average is a product of matrices.
+    """
+    radius = round(_TRUNCATION * sigma)
+    total = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2).sum()
+    matrices = []
+    for count, part in zip(fields.shape[1:], box, strict=True):
+        offsets = np.arange(count)[part, None] - np.arange(count)
+        weights = np.exp(-((offsets / sigma) ** 2) / 2) * (np.abs(offsets) <= radius) / total
+        matrices.append(weights.astype(fields.dtype))
+    along_x = matrices[0] @ fields.reshape(*fields.shape[:2], -1)
+    along_xy = matrices[1] @ along_x.reshape(-1, *fields.shape[2:])
+    along_xyz = along_xy.reshape(-1, fields.shape[3]) @ matrices[2].T
+    return along_xyz.reshape(len(fields), *(len(matrix) for matrix in matrices))
 
 
 def _band_in_tile(grid: BlurGrid, corner: Indices) -> _NarrowBand | None:
@@ -64,28 +100,33 @@ def _band_in_tile(grid: BlurGrid, corner: Indices) -> _NarrowBand | None:
     tile = grid.evaluate(corner - _HALO, TILE + 2 * _HALO, np.float32)
     if tile is None:
         return None
-    interior = (slice(_HALO, -_HALO),) * 3
-    in_band = tile.value[interior] > _MIN_VALUE
-    if not in_band.any():
+    points = np.argwhere(tile.value > _MIN_VALUE)
+    offsets = tile.corner + points - corner
+    points = points[((offsets >= 0) & (offsets < TILE)).all(axis=1)]  # not those in the halo
+    if not len(points):
         return None
 
-    def at_band(components: Floats) -> Floats:
-        return components[:, *interior][:, in_band]
+    def at_points(fields: Floats, indices: Indices) -> Floats:
+        """Return the values (field, point) of `fields` (field, x, y, z) at grid `indices`."""
+        flat_indices = np.ravel_multi_index(tuple(indices.T), fields.shape[1:])
+        return fields.reshape(len(fields), -1).take(flat_indices, axis=1)
 
     weighted_hessian = np.maximum(tile.value, _MIN_VALUE) ** _CREST_EXPONENT * tile.hessian
+    low = points.min(axis=0)
+    box = list(map(slice, low, points.max(axis=0) + 1))
     narrow, wide = (
-        gaussian_filter(weighted_hessian, sigma, truncate=_HALO / _WIDE_AVERAGING, axes=(1, 2, 3))
+        at_points(_gaussian_average(weighted_hessian, sigma, box), points - low)
         for sigma in (_NARROW_AVERAGING, _WIDE_AVERAGING)
     )
-    _, eigenvectors = np.linalg.eigh(_symmetric_matrices(at_band(narrow + wide)))
-    normals = eigenvectors[..., 0]
-    hessians = _symmetric_matrices(at_band(tile.hessian))
+    normals = _lowest_eigenvectors(narrow + wide)
+    x, y, z = normals.T
+    products = np.array([x * x, 2 * x * y, 2 * x * z, y * y, 2 * y * z, z * z])
     return _NarrowBand(
-        indices=corner + np.argwhere(in_band),
-        values=tile.value[interior][in_band],
+        indices=tile.corner + points,
+        values=tile.value[*points.T],
         normals=normals,
-        slopes=dot(normals, at_band(tile.gradient).T),
-        second_derivatives=dot(normals, dot(hessians, normals[:, None])),
+        slopes=dot(normals, at_points(tile.gradient, points).T),
+        second_derivatives=(products * at_points(tile.hessian, points)).sum(axis=0),
     )
 
 
@@ -94,10 +135,9 @@ def _narrow_band(grid: BlurGrid) -> _NarrowBand:
     # The empty first part gives the arrays their shapes, even if no tile has any points.
     nothing = np.empty(0)
     parts = [_NarrowBand(np.empty((0, 3), np.int64), nothing, np.empty((0, 3)), nothing, nothing)]
-    for corner in grid.tile_corners():
-        part = _band_in_tile(grid, corner)
-        if part is not None:
-            parts.append(part)
+    corners = grid.tile_corners()
+    in_tiles = map_in_threads(partial(_band_in_tile, grid), corners)
+    parts += [part for part in progress.counted(in_tiles, len(corners)) if part is not None]
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     order = np.argsort(_grid_keys(columns[0]))
     return _NarrowBand(*(column[order] for column in columns))

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -55,7 +56,7 @@ class Voxels:
         """The index in `blocks` of each nonempty block, in the order of `block_corners`."""
         return self.block_table[self.block_table > 0]
 
-    @property
+    @cached_property
     def _count_per_block(self) -> Indices:
         """The number of labelled voxels in each nonempty block, in the order of `block_corners`."""
         return np.count_nonzero(self.blocks, axis=(1, 2, 3))[self._stored_blocks]
@@ -101,22 +102,48 @@ class Voxels:
         in_block = np.column_stack(np.unravel_index(flat_indices, (BLOCK,) * 3))
         return self.block_corners[rows] + in_block
 
+    @cached_property
+    def _flat_storage(self) -> tuple[Indices, Mask]:
+        """The blocks' voxels in one row, and where each block of the box starts in that row.
+
+        Returns the starts first. They have a layer of empty blocks round the box.
+        """
+        return np.pad(self.block_table, 1).ravel() * BLOCK**3, self.blocks.ravel()
+
+    def _address_parts(self, indices: Indices, axis: int) -> tuple[Indices, Indices]:
+        """Return what voxels' `indices` along one axis add to their addresses in `_flat_storage`.
+
+        The first part counts towards the block, and the second towards the place in the block.
+        """
+        block_counts = np.add(self.block_table.shape, 2)
+        shifted = np.clip(indices + BLOCK, 0, BLOCK * block_counts[axis] - 1)
+        blocks = shifted // BLOCK
+        in_block = shifted - BLOCK * blocks
+        return blocks * block_counts[axis + 1 :].prod(), in_block * BLOCK ** (2 - axis)
+
     def is_labelled(self, indices: Indices) -> Mask:
         """Return whether each voxel of `indices` (..., 3) is labelled. None is, outside the box."""
-        in_box = ((indices >= 0) & (indices < self.shape)).all(axis=-1)
-        safe_indices = np.moveaxis(indices * in_box[..., None], -1, 0)
-        block, in_block = np.divmod(safe_indices, BLOCK)
-        return self.blocks[self.block_table[*block], *in_block] & in_box
+        starts, voxels = self._flat_storage
+        x, y, z = (self._address_parts(indices[..., axis], axis) for axis in range(3))
+        return voxels[starts[x[0] + y[0] + z[0]] + x[1] + y[1] + z[1]]
 
     def interpolate(self, points: Floats) -> Floats:
         """Interpolate the label (1 inside, 0 outside) trilinearly at `points` (..., 3), in nm."""
-        floor, fraction = np.divmod(points / self.size, 1)
-        first_voxel = floor.astype(np.int64)
-        linear = 1 - fraction, fraction
+        starts, voxels = self._flat_storage
+        # For each axis, the weight and the address of the voxel below each point, and that above.
+        neighbours = []
+        for axis in range(3):
+            position = points[..., axis] / self.size[axis]
+            floor = np.floor(position)
+            fraction, below = position - floor, floor.astype(np.int64)
+            lower = 1 - fraction, *self._address_parts(below, axis)
+            upper = fraction, *self._address_parts(below + 1, axis)
+            neighbours.append((lower, upper))
         values = np.zeros(points.shape[:-1])
-        for i, j, k in itertools.product((0, 1), repeat=3):
-            weights = linear[i][..., 0] * linear[j][..., 1] * linear[k][..., 2]
-            values += weights * self.is_labelled(first_voxel + np.array([i, j, k]))
+        for x, y in itertools.product(*neighbours[:2]):
+            weight, block, in_block = x[0] * y[0], x[1] + y[1], x[2] + y[2]
+            for z in neighbours[2]:
+                values += weight * z[0] * voxels.take(starts.take(block + z[1]) + in_block + z[2])
         return values
 
     def dense_window(self, low: Indices, high: Indices) -> Mask:
@@ -144,7 +171,7 @@ class Voxels:
         labelled = self.is_labelled(centres[:, None] + offsets[used])
         return float(np.median(labelled @ weights[used] / weights[used].sum()))
 
-    @property
+    @cached_property
     def thickness(self) -> float:
         """The thickness of the label in nm, if the label is taken for a slab.
 

@@ -1,5 +1,6 @@
 """Smoothing boundary loops, from ragged polygons to splines that keep their corners and planes."""
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -184,7 +185,12 @@ class BoundarySplines:
             samples = spline(np.interp(fractional_indices, np.arange(len(knots)), knots))
             chords.append(np.stack([samples[:-1], samples[1:]], axis=1))
         self._chords = np.vstack(chords)  # (chord, end, axis)
-        self._chord_tree = KDTree(self._chords.mean(axis=1))
+
+    @cached_property
+    def _chord_tree(self) -> KDTree:
+        """A k-d tree of the middles of the short chords."""
+        middles = (self._chords[:, 0] + self._chords[:, 1]) / 2
+        return KDTree(middles, leafsize=32, balanced_tree=False)
 
     def project(self, points: Floats) -> Floats:
         """Project points onto the boundary splines, each by way of the nearest short chord."""

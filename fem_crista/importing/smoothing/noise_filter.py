@@ -106,9 +106,10 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
 
     # With a = −length² Δ, the system is 1 + a³. (1 + a)³ is within a factor of 4 of that, and
     # needs only the LU factors of a Helmholtz operator.
-    scaling = sparse.diags_array(lengths[inner])
+    inner_lengths = lengths[inner, None]
+    scaling = mass / inner_lengths**3
     helmholtz = splu(
-        (scaling @ stiffness @ scaling + sparse.diags_array(mass[:, 0])).tocsc(),
+        (stiffness + sparse.diags_array((mass / inner_lengths**2)[:, 0])).tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
@@ -117,7 +118,7 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
     def precondition(flat_residual: Floats) -> Floats:
         """Apply the inverse of (1 − length² Δ)³ to a residual, by three Helmholtz solves."""
         once = helmholtz.solve(flat_residual.reshape(curvature.shape))
-        return helmholtz.solve(mass * helmholtz.solve(mass * once)).ravel()
+        return helmholtz.solve(scaling * helmholtz.solve(scaling * once)).ravel()
 
     system_shape = curvature.size, curvature.size
     solution, _ = cg(

@@ -3,6 +3,7 @@
 Mmg makes flat isotropic triangles, whose vertices and edge nodes are projected onto the surface.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,17 +56,27 @@ class SmoothSurface:
         natural_size: The edge length, in nm, that resolves the surface's typical curvature.
     """
 
-    def __init__(self, mesh: Triangles, corners: Mask, natural_size: float | None = None) -> None:
-        """Fit the quadrics and splines. By default, `natural_size` follows the rms curvature."""
+    def __init__(
+        self,
+        mesh: Triangles,
+        corners: Mask,
+        natural_size: float | None = None,
+        patches: QuadricPatches | None = None,
+    ) -> None:
+        """Fit the quadrics, unless given. By default, `natural_size` follows the rms curvature."""
         self.mesh = mesh
         self.corners = corners
-        self.patches = QuadricPatches(mesh)
-        self.splines = BoundarySplines(mesh, corners) if mesh.loops else None
+        self.patches = patches or QuadricPatches(mesh)
         self.area = float(mesh.areas.sum())
         squared_curvatures = (self.patches.curvedness[mesh.faces] ** 2).mean(axis=1)
         bending_integral = max(float(mesh.areas @ squared_curvatures), _MIN_BENDING_INTEGRAL)
         rms_curvature = np.sqrt(bending_integral / self.area)
         self.natural_size = natural_size or float(_NATURAL_SIZE_OVER_RADIUS / rms_curvature)
+
+    @cached_property
+    def splines(self) -> BoundarySplines | None:
+        """The splines along the boundary loops, or None for a closed surface."""
+        return BoundarySplines(self.mesh, self.corners) if self.mesh.loops else None
 
     def default_size(self) -> float:
         """Return the default edge length in nm: the natural size, or less to give enough cells."""
@@ -75,7 +86,7 @@ class SmoothSurface:
     def split_into_pieces(self) -> list["SmoothSurface"]:
         """Return a smooth surface for each connected piece, with the natural size of the whole."""
         return [
-            SmoothSurface(piece, self.corners[vertices], self.natural_size)
+            SmoothSurface(piece, self.corners[vertices], self.natural_size, self.patches.of_piece(piece, vertices))
             for piece, vertices in self.mesh.pieces_and_vertices()
         ]
 
@@ -113,11 +124,12 @@ class SmoothSurface:
         """Project points onto the boundary splines. A closed surface returns them unchanged."""
         return self.splines.project(points) if self.splines else points
 
-    def _boundary_gaps(self) -> tuple[Floats, Floats, Floats]:
-        """Sample by how much the blended quadrics miss the boundary splines.
+    @cached_property
+    def _boundary_gaps(self) -> tuple[KDTree, Floats, Floats]:
+        """Samples of by how much the blended quadrics miss the boundary splines.
 
-        Returns points along the splines, the vector from the blend to each, and the distance over
-        which each such gap is to fade into the surface.
+        These are a k-d tree of points along the splines, the vector from the blend to each, and the
+        distance over which each such gap is to fade into the surface.
         """
         mesh, count = self.mesh, _GAP_SAMPLES_PER_EDGE
         starts = mesh.tails[mesh.boundary_sides]
@@ -126,7 +138,7 @@ class SmoothSurface:
         samples = self._project_onto_boundary(samples)
         normals = np.tile(mesh.normals[starts], (count, 1))
         gaps = samples - self.patches.project_onto_blend(samples, normals)
-        return samples, gaps, np.tile(self.patches.support_radii[starts], count)
+        return KDTree(samples), gaps, np.tile(self.patches.support_radii[starts], count)
 
     def _project_onto_surface(self, points: Floats, normals: Floats) -> Floats:
         """Project points onto the blended quadrics, bent slightly so as to meet the boundary.
@@ -137,8 +149,7 @@ class SmoothSurface:
         points = self.patches.project_onto_blend(points, normals)
         if not self.splines:
             return points
-        samples, gaps, radii = self._boundary_gaps()
-        tree = KDTree(samples)
+        tree, gaps, radii = self._boundary_gaps
         is_near = np.isfinite(tree.query(points, distance_upper_bound=radii.max())[0])
         distances, nearest = tree.query(points[is_near], min(_GAP_NEIGHBOURS, len(gaps)))
         weights = (distances + 1e-6 * radii.min()) ** -4

@@ -38,21 +38,24 @@ def _child_triangles(points: Floats, nodes: Indices) -> tuple[Indices, Indices]:
     """
     is_split = nodes[:, 3:] >= 0
     split_count = is_split.sum(axis=1)
-    cases = [(split_count == 0, np.array([[0, 1, 2]])), (split_count == 3, np.array(QUARTERS))]
+    cases = [
+        (np.flatnonzero(split_count == 0), np.array([[0, 1, 2]])),
+        (np.flatnonzero(split_count == 3), np.array(QUARTERS)),
+    ]
     for side in range(3):
         rotated = np.concatenate([np.roll([0, 1, 2], -side), np.roll([3, 4, 5], -side)])
-        only_this_side = (split_count == 1) & is_split[:, side]
-        this_and_next = (split_count == 2) & ~is_split[:, (side + 2) % 3]
+        only_this_side = np.flatnonzero((split_count == 1) & is_split[:, side])
+        this_and_next = np.flatnonzero((split_count == 2) & ~is_split[:, (side + 2) % 3])
         # Two split sides leave a quad, which is cut along its shorter diagonal.
-        x = points[nodes[:, rotated]]
+        x = points[nodes[this_and_next][:, rotated]]
         first_is_shorter = norm(x[:, 0] - x[:, 4]) <= norm(x[:, 3] - x[:, 2])
         cases += [
             (only_this_side, rotated[_ONE_SIDE]),
-            (this_and_next & first_is_shorter, rotated[_TWO_SIDES]),
-            (this_and_next & ~first_is_shorter, rotated[_TWO_SIDES_OTHER_DIAGONAL]),
+            (this_and_next[first_is_shorter], rotated[_TWO_SIDES]),
+            (this_and_next[~first_is_shorter], rotated[_TWO_SIDES_OTHER_DIAGONAL]),
         ]
-    parents = [np.repeat(np.flatnonzero(applies), len(children)) for applies, children in cases]
-    columns = [np.tile(children, (int(applies.sum()), 1)) for applies, children in cases]
+    parents = [np.repeat(faces, len(children)) for faces, children in cases]
+    columns = [np.tile(children, (len(faces), 1)) for faces, children in cases]
     return np.concatenate(parents), np.vstack(columns)
 
 

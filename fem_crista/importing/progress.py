@@ -1,0 +1,1 @@
+def counted(i,n): return i
