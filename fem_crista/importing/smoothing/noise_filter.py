@@ -5,12 +5,15 @@ penalty is on the variation of the curvature, so spheres and tubes keep their si
 folds, where that linear filter fails, get local Laplacian smoothing and refinement.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import splu
 
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, Indices
 from fem_crista.importing.smoothing.quadrics import QuadricPatches
+from fem_crista.importing.smoothing.regions import faces_at, grown, vertices_of
 from fem_crista.importing.smoothing.subdivision import (
     bisect_edges,
     find_creases,
@@ -18,7 +21,8 @@ from fem_crista.importing.smoothing.subdivision import (
     without_normals,
 )
 from fem_crista.mesh.isotropic import limit_size_gradation
-from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
+from fem_crista.mesh.threads import map_in_threads
+from fem_crista.mesh.triangles import Mask, Triangles, components, dot, unit
 
 # The default smoothing length, in typical edges, is the largest of three.
 _EDGES_PER_ROOT_SCATTER = 3.0  # times the root of the mean scatter about the quadrics
@@ -29,8 +33,9 @@ _EDGES_PER_NOISE, _MAX_EDGES_FOR_NOISE = (
 _EDGES_FOR_CREASES = 0.5  # if there is any crease
 _MIN_SMOOTHING_EDGES = 0.2  # less would change nothing
 
-_CG_TOLERANCE = 2e-4  # of the smoothing length, as an rms error of the shift
+_CG_TOLERANCE = 2e-4  # of the smoothing length, as the largest error of the shift
 _MAX_CG_ITERATIONS = 100
+_FACES_PER_SYSTEM = 10_000  # smaller pieces are solved for together
 _STAIRCASE_AREA = 0.97  # a surface without steps keeps more than this of its area in a first pass
 # The local smoothing length is at most this share of the radius of curvature, but at least that
 # share of the full length.
@@ -39,6 +44,7 @@ _MAX_LENGTH_OVER_RADIUS, _MIN_LENGTH_SHARE = 0.8, 0.2
 _TANGLED_COSINE = 0.75  # between a face and its vertex's normal: below it, the face may fold
 _HOPELESS_TANGLE = 300  # tangled vertices, past which untangling is not worth the wait
 _MAX_UNTANGLING_SWEEPS = 30
+_UNTANGLING_RINGS = 8  # of faces round a tangle, over which it may spread while it is smoothed
 
 # In smoothing lengths:
 _FOLD_RADIUS = 0.7  # a smaller radius of curvature is a fold
@@ -74,7 +80,58 @@ def _laplacian(mesh: Triangles, edge_weights: Floats) -> sparse.csr_array:
     return (difference.T @ sparse.diags_array(edge_weights) @ difference).tocsr()
 
 
+def _conjugate_gradients(
+    apply_system: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats],
+    right_side: Floats,
+    tolerance: float,
+) -> Floats:
+    """Solve a positive definite linear system by preconditioned conjugate gradients.
+
+    The iteration ends once no entry of the preconditioned residual exceeds `tolerance`. That
+    estimates the solution's error, which the plain residual of a stiff system overstates by far.
+    """
+    solution, direction = np.zeros_like(right_side), np.zeros_like(right_side)
+    residual, last_product = right_side, 1.0
+    for iteration in range(_MAX_CG_ITERATIONS):
+        correction = precondition(residual)
+        product = float((residual * correction).sum())
+        if not product > 0 or (iteration and np.abs(correction).max() < tolerance):
+            break
+        direction = correction + product / last_product * direction
+        response = apply_system(direction)
+        step = product / (direction * response).sum()
+        solution, residual = solution + step * direction, residual - step * response
+        last_product = product
+    return solution
+
+
 def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
+    """Return the shift of `_solve_fairing`, with a linear system for each large piece of a mesh.
+
+    Separate systems stay in the processor's cache, and each takes only the iterations it needs.
+    """
+    if len(mesh.faces) < 2 * _FACES_PER_SYSTEM:
+        return _solve_fairing(mesh, lengths, normals)
+    piece_of_vertex = components(len(mesh.points), *mesh.edges.T)
+    piece_of_face = piece_of_vertex[mesh.faces[:, 0]]
+    group_of_face = (np.cumsum(np.bincount(piece_of_face)) // _FACES_PER_SYSTEM)[piece_of_face]
+    order = np.argsort(group_of_face, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(group_of_face[order])) + 1)
+
+    def solve(faces: Indices) -> tuple[Indices, Floats]:
+        """Return the vertices of a group of pieces, and their shift."""
+        vertices = np.unique(mesh.faces[faces])
+        their_normals = None if normals is None else normals[vertices]
+        return vertices, _solve_fairing(mesh.select(faces), lengths[vertices], their_normals)
+
+    shift = np.zeros_like(mesh.points)
+    for vertices, their_shift in map_in_threads(solve, sorted(groups, key=len, reverse=True)):
+        shift[vertices] = their_shift
+    return shift
+
+
+def _solve_fairing(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
     """Return the shift of the vertices that minimises ∫ |shift|² + length⁶ |∇Δx|².
 
     x is the shifted position, Δ the cotangent Laplacian, and `lengths` the smoothing length at
@@ -82,8 +139,10 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
     total curvature; without, each coordinate is filtered by itself. The linear system is solved
     by preconditioned conjugate gradients.
     """
-    cotangent_weights, vertex_areas = mesh.cotangent_weights()
     inner = ~mesh.on_boundary
+    if not inner.any():
+        return np.zeros_like(mesh.points)
+    cotangent_weights, vertex_areas = mesh.cotangent_weights()
     mass = vertex_areas[inner, None]
     stiffness_rows = _laplacian(mesh, cotangent_weights)[inner]
     stiffness = stiffness_rows[:, inner]
@@ -99,13 +158,12 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
         """Return the derivative of half the penalty term with respect to the shift."""
         return stiffness @ (penalty @ (integrated_curvature / mass) / mass)
 
-    def apply_system(flat_shift: Floats) -> Floats:
-        """Multiply a flattened shift by the matrix of the minimisation's normal equations."""
-        shift = flat_shift.reshape(curvature.shape)
-        return (mass * shift + penalty_gradient(stiffness @ shift)).ravel()
+    def apply_system(shift: Floats) -> Floats:
+        """Multiply a shift by the matrix of the minimisation's normal equations."""
+        return mass * shift + penalty_gradient(stiffness @ shift)
 
     # With a = −length² Δ, the system is 1 + a³. (1 + a)³ is within a factor of 4 of that, and
-    # needs only the LU factors of a Helmholtz operator.
+    # needs only the LU factors of the Helmholtz operator 1 / length² − Δ.
     inner_lengths = lengths[inner, None]
     scaling = mass / inner_lengths**3
     helmholtz = splu(
@@ -115,22 +173,15 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
         options={"SymmetricMode": True},
     )
 
-    def precondition(flat_residual: Floats) -> Floats:
+    def precondition(residual: Floats) -> Floats:
         """Apply the inverse of (1 − length² Δ)³ to a residual, by three Helmholtz solves."""
-        once = helmholtz.solve(flat_residual.reshape(curvature.shape))
-        return helmholtz.solve(scaling * helmholtz.solve(scaling * once)).ravel()
+        return helmholtz.solve(scaling * helmholtz.solve(scaling * helmholtz.solve(residual)))
 
-    system_shape = curvature.size, curvature.size
-    solution, _ = cg(
-        LinearOperator(system_shape, apply_system, dtype=float),
-        -penalty_gradient(curvature).ravel(),
-        M=LinearOperator(system_shape, precondition, dtype=float),
-        rtol=0,
-        atol=_CG_TOLERANCE * lengths.max() * np.linalg.norm(mass),
-        maxiter=_MAX_CG_ITERATIONS,
-    )
+    tolerance = _CG_TOLERANCE * lengths.max()
+    right_side = -penalty_gradient(curvature)
+    solution = _conjugate_gradients(apply_system, precondition, right_side, tolerance)
     shift = np.zeros_like(mesh.points)
-    shift[inner] = solution.reshape(curvature.shape) * (1 if normals is None else normals[inner])
+    shift[inner] = solution * (1 if normals is None else normals[inner])
     return shift
 
 
@@ -159,15 +210,26 @@ def _untangle(mesh: Triangles) -> Triangles:
 
     The boundary stays. It gives up after a few sweeps if very many vertices are still tangled.
     """
+    tangled = _tangled_vertices(mesh)
+    if not tangled.any():
+        return mesh
+    # Only the surroundings of the tangles move, so they are swept apart from the rest.
+    near_faces = grown(mesh, faces_at(mesh, tangled), _UNTANGLING_RINGS)
+    part, vertices = mesh.select(near_faces), vertices_of(mesh, near_faces)
+    tangled = tangled[vertices]
+    # Beside the cut the part's normals are one-sided, and could show tangles that are none.
+    by_cut = vertices_of(part, faces_at(part, part.on_boundary & ~mesh.on_boundary[vertices]))
     for sweep in range(_MAX_UNTANGLING_SWEEPS):
-        tangled = _tangled_vertices(mesh)
         if not tangled.any() or (sweep > 3 and tangled.sum() > _HOPELESS_TANGLE):
             break
-        halo = mesh.neighbour_mean(mesh.neighbour_mean(np.where(tangled, 3.0, 0.0)))
-        strength = np.minimum(tangled + halo, 1) * ~mesh.on_boundary
-        to_neighbours = mesh.neighbour_mean(mesh.points) - mesh.points
-        mesh = mesh.moved(mesh.points + 0.6 * strength[:, None] * to_neighbours)
-    return mesh
+        halo = part.neighbour_mean(part.neighbour_mean(np.where(tangled, 3.0, 0.0)))
+        strength = np.minimum(tangled + halo, 1) * ~part.on_boundary
+        to_neighbours = part.neighbour_mean(part.points) - part.points
+        part = part.moved(part.points + 0.6 * strength[:, None] * to_neighbours)
+        tangled = _tangled_vertices(part) & ~by_cut
+    points = mesh.points.copy()
+    points[vertices] = part.points
+    return mesh.moved(points)
 
 
 def _smooth_along_normals(mesh: Triangles, lengths: Floats) -> Triangles:

@@ -1,10 +1,12 @@
 """The smooth surface that a mesh stands for, and meshes of quadratic triangles of any size on it.
 
 Mmg makes flat isotropic triangles, whose vertices and edge nodes are projected onto the surface.
+While the mesh is being made, its `values` hold the node over each side of each face, or NaN for a
+face that has not been remeshed yet.
 """
 
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +14,7 @@ from scipy.spatial import KDTree
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.smoothing.boundaries import BoundarySplines, extend_boundary_shift
 from fem_crista.importing.smoothing.quadrics import QuadricPatches
+from fem_crista.importing.smoothing.regions import Region, faces_at, grown
 from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.quality import cell_qualities
@@ -34,15 +37,35 @@ _GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.01
 _MAX_FOLDED_CELLS = 40  # a few can be refined away; more mean that the surface is at fault
 # Factors on the edge lengths: everywhere after Mmg has failed, and locally round a poor cell.
 _REFINEMENT_AFTER_FAILURE, _REFINEMENT_AT_POOR_CELL = 0.6, 0.7
+_RETRY_RINGS = 3  # of faces round a poor cell, which are remeshed with it
+
+# On a mesh of more faces than this, the sharp places are meshed first, to learn soon if they fail.
+_MANY_FACES = 20_000
+_SHARP_RADIUS = 0.3  # of curvature, over the median size: below it a place is sharp
+_SHARP_RINGS = 6  # of faces round a sharp place, which are meshed with it
+_SEAM_RINGS = 2  # of cells beside faces that are not yet remeshed, which are not judged
 
 
-class _Attempt(NamedTuple):
-    """One try at meshing a smooth surface."""
+def _curved_cells(mesh: Triangles) -> Surface:
+    """Return the quadratic cells of flat triangles whose `values` hold the node over each side."""
+    middles = np.empty((len(mesh.edges), 3))
+    middles[mesh.edge_of_side] = mesh.values.reshape(-1, 3)
+    return isotropic.quadratic_surface(mesh, middles)
 
-    worst_quality: float
-    unusable_places: Floats  # the centres of the unusable cells, the worst first
-    flat: Triangles
-    surface: Surface
+
+def _is_pending(mesh: Triangles) -> Mask:
+    """Return a mask of the faces that have not been remeshed yet, and so have no edge nodes."""
+    return np.isnan(mesh.values[:, 0, 0])
+
+
+def _judged_qualities(mesh: Triangles) -> Floats:
+    """Return the quality of each curved cell, and 1 for the pending faces and the cells by them."""
+    is_judged = ~grown(mesh, _is_pending(mesh), _SEAM_RINGS)
+    qualities = np.ones(len(mesh.faces))
+    if is_judged.any():
+        judged = mesh if is_judged.all() else mesh.select(is_judged)
+        qualities[is_judged] = np.nan_to_num(cell_qualities(_curved_cells(judged)), nan=-np.inf)
+    return qualities
 
 
 class SmoothSurface:
@@ -163,67 +186,107 @@ class SmoothSurface:
         vertices = self.patches.nearest_vertices(points, normals)
         return self.patches.project_onto_patches(points, vertices)
 
-    def _corner_vertices(self, mesh: Triangles) -> Indices:
-        """Return the boundary vertex of `mesh` that is closest to each of the surface's corners."""
+    def _corner_vertices(self, mesh: Triangles, corner_points: Floats) -> Indices:
+        """Return the boundary vertex of `mesh` that is closest to each of `corner_points`."""
         boundary = np.flatnonzero(mesh.on_boundary)
-        corner_points = self.mesh.points[self.corners]
         closest = [norm(mesh.points[boundary] - corner).argmin() for corner in corner_points]
         return boundary[np.array(closest, dtype=np.int64)]
 
-    def _make_curved_cells(self, flat: Triangles) -> tuple[Triangles, Surface]:
-        """Project a remeshed flat mesh onto the smooth surface, and add a node over each edge.
+    def _make_curved_cells(self, flat: Triangles, region: Region, corners: Floats) -> Triangles:
+        """Project a remeshed `region` onto the smooth surface, and add a node over each edge.
 
-        Returns the flat mesh with its vertices relaxed and projected, and the quadratic cells.
+        The seam stays, and so do the surface's `corners` that lie in the region. Returns the `flat`
+        mesh with its vertices relaxed and projected, and with the new nodes as its `values`.
         """
-        on_boundary = flat.on_boundary
+        on_rim = flat.on_boundary
+        is_inner = ~on_rim
+        on_rim[region.seam_vertices_in(flat)] = False
+        is_rim = region.rim_edges_in(flat)
         points = flat.points.copy()
-        points[on_boundary] = self._project_onto_boundary(points[on_boundary])
-        points[self._corner_vertices(flat)] = self.mesh.points[self.corners]
+        points[on_rim] = self._project_onto_boundary(points[on_rim])
+        points[self._corner_vertices(flat, corners)] = corners
         flat = flat.moved(extend_boundary_shift(flat, points - flat.points))
 
-        is_inner = ~on_boundary
         flat = isotropic.relax(flat, is_inner, self._project_onto_nearest_patch, sweeps=4)
         points = flat.points.copy()
         points[is_inner] = self._project_onto_surface(points[is_inner], flat.normals[is_inner])
         flat = flat.moved(points)
 
         middles, normals = isotropic.edge_midpoints_on_surface(flat)
-        is_rim = flat.faces_per_edge == 1
         middles[is_rim] = self._project_onto_boundary(middles[is_rim])
         middles[~is_rim] = self._project_onto_surface(middles[~is_rim], normals[~is_rim])
-        return flat, isotropic.quadratic_surface(flat, middles)
+        return replace(flat, values=middles[flat.edge_of_side].reshape(-1, 3, 3))
+
+    def _remesh_region(self, mesh: Triangles, chosen: Mask, sizes: Floats) -> Triangles:
+        """Replace the `chosen` faces of `mesh` by curved cells, or raise RemeshingError.
+
+        `sizes` has an edge length for each vertex of `self.mesh`.
+        """
+        region = Region(mesh, chosen)
+        part = region.mesh
+        if _is_pending(mesh).all():
+            part_sizes = sizes[region.vertices]
+        else:
+            part_sizes = sizes[self.patches.nearest_vertices(part.points, part.normals)]
+        corners = self.mesh.points[self.corners]
+        corners = corners[np.isin(self._corner_vertices(mesh, corners), region.vertices)]
+        # Where the seam meets the boundary, the region has a corner too.
+        seam_ends = region.seam_vertices[mesh.on_boundary[region.vertices[region.seam_vertices]]]
+        kept = np.union1d(self._corner_vertices(part, corners), seam_ends)
+        flat = isotropic.remesh_isotropic(part, part_sizes, kept, keep_boundary=region.is_seam)
+        return region.replaced_by(self._make_curved_cells(flat, region, corners))
+
+    def _cover(self, mesh: Triangles, chosen: Mask, sizes: Floats) -> tuple[Triangles, Floats]:
+        """Replace the `chosen` faces of `mesh` by curved cells, and refine round any poor cells.
+
+        Returns the best of a few attempts, and the `sizes` at the vertices of `self.mesh` that gave
+        it. Raises RemeshingError if that attempt has an unusable cell.
+        """
+        attempts = []
+        to_refine = np.ones(len(sizes), dtype=bool)
+        for _ in range(_MAX_ATTEMPTS):
+            try:
+                mesh = self._remesh_region(mesh, chosen, sizes)
+            except isotropic.RemeshingError:  # Mmg closes a loop or a handle that is too small
+                sizes = np.where(to_refine, _REFINEMENT_AFTER_FAILURE * sizes, sizes)
+                chosen = grown(mesh, chosen, 1)
+                continue
+            qualities = _judged_qualities(mesh)
+            attempts.append((qualities, mesh, sizes))
+            if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
+                break
+            is_poor = qualities <= _GOOD_QUALITY
+            at_poor = np.unique(mesh.faces[is_poor])
+            nearest = self.patches.nearest_vertices(mesh.points[at_poor], mesh.normals[at_poor])
+            smaller = sizes.copy()
+            smaller[nearest] *= _REFINEMENT_AT_POOR_CELL
+            smaller = isotropic.limit_size_gradation(self.mesh, smaller)
+            to_refine, sizes = smaller < sizes, smaller
+            chosen = grown(mesh, is_poor, _RETRY_RINGS)
+        if not attempts:
+            raise isotropic.RemeshingError
+        qualities, mesh, sizes = max(attempts, key=lambda attempt: attempt[0].min())
+        unusable = np.argsort(qualities)[: (qualities <= _USABLE_QUALITY).sum()]
+        if len(unusable):
+            places = mesh.centres[unusable]
+            raise isotropic.RemeshingError(places if np.isfinite(places).all() else None)
+        return mesh, sizes
+
+    def _sharp_places(self, sizes: Floats) -> Mask:
+        """Return a mask of the faces of `self.mesh` round the bends that cells may fail to follow."""
+        is_sharp = self.patches.curvedness * _SHARP_RADIUS * np.median(sizes) > 1
+        return grown(self.mesh, faces_at(self.mesh, is_sharp), _SHARP_RINGS)
 
     def triangulate(self, sizes: Floats) -> tuple[Triangles, Surface]:
         """Mesh the surface with quadratic triangles, whose edges have about the given `sizes`.
 
         `sizes` has a length for each vertex of `self.mesh`. Poor cells are refined away in a few
-        further attempts, and the best attempt is kept. Returns its flat triangles and its curved
-        cells, or raises RemeshingError if it has an unusable cell.
+        further attempts, which remesh only their surroundings. Returns the flat triangles and the
+        curved cells of the best attempt, or raises RemeshingError if that has an unusable cell.
         """
-        flat, flat_sizes = self.mesh, sizes  # each attempt starts from the last one's triangles
-        attempts = []
-        for _ in range(_MAX_ATTEMPTS):
-            try:
-                remeshed = isotropic.remesh_isotropic(flat, flat_sizes, self._corner_vertices(flat))
-            except isotropic.RemeshingError:  # Mmg closes a loop or a handle that is too small
-                sizes = _REFINEMENT_AFTER_FAILURE * sizes
-                flat_sizes = _REFINEMENT_AFTER_FAILURE * flat_sizes
-                continue
-            flat, surface = self._make_curved_cells(remeshed)
-            qualities = cell_qualities(surface)
-            unusable = np.argsort(qualities)[: (qualities <= _USABLE_QUALITY).sum()]
-            attempts.append(_Attempt(qualities.min(), flat.centres[unusable], flat, surface))
-            if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
-                break
-            nearest = self.patches.nearest_vertices(flat.points, flat.normals)
-            sizes = sizes.copy()
-            sizes[nearest[flat.faces[qualities <= _GOOD_QUALITY]]] *= _REFINEMENT_AT_POOR_CELL
-            sizes = isotropic.limit_size_gradation(self.mesh, sizes)
-            flat_sizes = sizes[nearest]
-        if not attempts:
-            raise isotropic.RemeshingError
-        best = max(attempts, key=lambda attempt: attempt.worst_quality)
-        if not best.worst_quality > _USABLE_QUALITY:  # also if it is NaN
-            places = best.unusable_places
-            raise isotropic.RemeshingError(places if len(places) else None)
-        return best.flat, best.surface
+        mesh = replace(self.mesh, values=np.full((len(self.mesh.faces), 3, 3), np.nan))
+        if len(mesh.faces) > _MANY_FACES and (sharp := self._sharp_places(sizes)).any():
+            mesh, sizes = self._cover(mesh, sharp, sizes)
+        if (pending := _is_pending(mesh)).any():
+            mesh, _ = self._cover(mesh, grown(mesh, pending, _SEAM_RINGS + 1), sizes)
+        return Triangles.bare(mesh.points, mesh.faces), _curved_cells(mesh)
