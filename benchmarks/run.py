@@ -171,6 +171,20 @@ class Bench:
     def lumen_growth_steady(self) -> dict:
         return self._lumen_growth("steady")
 
+    def segmentation_growth(self) -> dict:
+        sides = {
+            "ours": lambda: job("segmentation", "1423"),
+            "peer": lambda: job("segmentation", "450"),
+        }
+        return at_most(self._medians(self._repeats, **sides), "seconds", 12, 1e-2)
+
+    def particle_growth(self) -> dict:
+        sides = {
+            "ours": lambda: job("particles", "20000"),
+            "peer": lambda: job("particles", "2000"),
+        }
+        return at_most(self._medians(self._repeats, **sides), "seconds", 12, 2e-2)
+
     def sweep_two_workers(self) -> dict:
         def sweep(workers: int, count: int = 200) -> dict:
             folder, vary = self._scratch / "sweep", f"coupling.tension=-0.35:0.35:{count}"

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from fem_crista.cli.common import print_warnings, with_case
+from fem_crista.cli.progress import import_progress
 
 if TYPE_CHECKING:
     from fem_crista.case.schema import Case
@@ -19,7 +20,8 @@ def command(case: "Case") -> None:
     """
     from fem_crista.preview import preview
 
-    derived = preview(case)
+    with import_progress():
+        derived = preview(case)
     resources = derived.resources
     rows = [*derived.values, *resources.rows()]
     width = max(len(label) for label, _ in rows)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from fem_crista.cli.progress import import_progress
 from fem_crista.results import VIEW
 
 
@@ -76,6 +77,13 @@ def command(file: Path, folder: Path | None, force: bool, size: str | None, **op
     from fem_crista.analysis.meshes.inspection import inspect_mesh
 
     keys = _geometry_keys(options)
-    inspect_mesh(file, folder, size=size, force=force, show=click.echo, **keys)
+    with import_progress() as remove_bar:
+
+        def show(report: str) -> None:
+            """Print the report in place of the progress bar."""
+            remove_bar()
+            click.echo(report)
+
+        inspect_mesh(file, folder, size=size, force=force, show=show, **keys)
     if folder:
         click.echo(f"Wrote {folder}. Open {folder / VIEW} in a browser to turn the surface.")

@@ -45,3 +45,17 @@ def progress_bar(title: str) -> Iterator[Callable[[float, str], None]]:
 
     with ExitStack() as stack:
         yield show
+
+
+@contextmanager
+def import_progress() -> Iterator[Callable[[], None]]:
+    """Show the progress of any import of a surface, and of its proteins, within a `with` block.
+
+    It yields a function that removes the bar earlier. Call that before printing a result, since a
+    bar takes over the standard output.
+    """
+    from fem_crista.importing.progress import reported_to
+
+    with ExitStack() as stack:
+        stack.enter_context(reported_to(stack.enter_context(progress_bar("Importing"))))
+        yield stack.close

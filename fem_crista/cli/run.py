@@ -11,7 +11,7 @@ import click
 
 from fem_crista import results
 from fem_crista.cli.common import report_interruption, with_case, with_folder
-from fem_crista.cli.progress import progress_bar
+from fem_crista.cli.progress import import_progress, progress_bar
 from fem_crista.errors import SolverError
 
 if TYPE_CHECKING:
@@ -69,8 +69,14 @@ def _solve_and_report(
     from fem_crista.runner import run
 
     try:
-        with _step_progress("Solving") as progress:
-            summary = run(case, folder, force=force, resume=resume, progress=progress)
+        with _step_progress("Solving") as show_step, import_progress() as remove_import_bar:
+
+            def after_step(step: "Step") -> None:
+                """Show a step, on a bar that takes the place of the import's."""
+                remove_import_bar()
+                show_step(step)
+
+            summary = run(case, folder, force=force, resume=resume, progress=after_step)
     except Interrupted as interruption:
         return report_interruption(interruption)
     except SolverError as error:

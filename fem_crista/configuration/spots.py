@@ -1,6 +1,5 @@
 """Proteins at single places: a Gaussian spot each."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +10,7 @@ from fem_crista.case.tables.placement import Place
 from fem_crista.configuration.listed_proteins import ListedProteins
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing import progress
 from fem_crista.inputs.csv_tables import Column, read_table
 from fem_crista.mesh.closest_points import split_into_flat_triangles
 from fem_crista.mesh.measures import node_areas
@@ -25,6 +25,8 @@ _TAIL = 7.0
 _LEAST_NODES = 2.0
 # On a sphere, a path along edges is less than this many times its chord.
 _WINDING = 1.8
+# Spots are summed in groups, which lie in one cube of this edge, in widths, and have at most so many.
+_GROUP_EDGE, _MAX_GROUP = 6.0, 64
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,77 @@ class PlacementContext:
     listed: dict[str, ListedProteins] = field(default_factory=dict)
 
 
-def _detours(mesh: Triangles, start: int, nodes: Indices, reach: float) -> Floats:
-    """Return what to add to the squared distances of `nodes` from the vertex `start`, in nm².
+def _detours(mesh: Triangles, starts: Indices, nodes: Indices, reach: float) -> Floats:
+    """Return what to add to the squared distances (start, node) from some vertices, in nm².
 
     It is positive for a node that is much farther along the surface than through space, so that a
-    spot does not jump to a facing sheet. Paths are followed only as far as a spot's `reach` needs.
+    spot does not jump to a facing sheet. Paths are found by Dijkstra's algorithm among the sorted
+    `nodes`, which include the `starts`, and only as far as a spot's `reach` needs.
     """
-    paths = mesh.distances_from(np.arange(len(mesh.points)) == start, _WINDING * reach)[nodes]
-    chords = norm(mesh.points[nodes] - mesh.points[start])
-    return np.maximum((paths / _WINDING) ** 2 - chords**2, 0)
+    from scipy.sparse.csgraph import dijkstra
+    from scipy.spatial.distance import cdist
+
+    distinct, rows = np.unique(starts, return_inverse=True)
+    edges = mesh.edge_lengths_among(nodes)
+    paths = dijkstra(edges, indices=np.searchsorted(nodes, distinct), limit=_WINDING * reach)
+    squared_chords = cdist(mesh.points[distinct], mesh.points[nodes], "sqeuclidean")
+    return np.maximum((paths / _WINDING) ** 2 - squared_chords, 0)[rows]
+
+
+def _groups(places: Floats, edge: float) -> list[Indices]:
+    """Split the numbers of `places` into small groups, each within a cube of this `edge`."""
+    cubes = np.floor(places / edge)
+    order = np.lexsort(cubes.T)
+    in_cubes = np.split(order, np.flatnonzero(np.diff(cubes[order], axis=0).any(axis=1)) + 1)
+    return [
+        members[start : start + _MAX_GROUP]
+        for members in in_cubes
+        for start in range(0, len(members), _MAX_GROUP)
+    ]
+
+
+def _sum_of_gaussians(
+    surface: Surface, places: Floats, width: float, stays_on_sheet: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Sum Gaussians of a `width` about `places` at the nodes, each scaled to the integral 1.
+
+    Also returns each place's distance from the nearest node, and the sum of its Gaussian over the
+    nodes, with the value 1 at that node. If a Gaussian `stays_on_sheet`, it fades with the distance
+    along the surface too.
+    """
+    from scipy.spatial import KDTree
+    from scipy.spatial.distance import cdist
+
+    tree = KDTree(surface.points)
+    gaps, nearest = tree.query(places)
+    areas = node_areas(surface)
+    mesh = split_into_flat_triangles(surface) if stays_on_sheet else None
+    reach = _TAIL * width
+
+    def nodes_within(points: Floats, radii: Floats | float) -> list[int]:
+        """Return the nodes in one ball that holds a ball about each of the `points`."""
+        middle = (points.min(axis=0) + points.max(axis=0)) / 2
+        return tree.query_ball_point(middle, (norm(points - middle) + radii).max())
+
+    density, node_sums = np.zeros(len(surface.points)), np.empty(len(places))
+    groups = _groups(places, _GROUP_EDGE * width)
+    for group in progress.counted(progress.Stage.PLACING, groups, len(groups)):
+        near = nodes_within(places[group], np.hypot(gaps[group], reach))
+        if mesh:  # a path that goes farther out and comes back is too long to matter
+            near += nodes_within(surface.points[nearest[group]], reach)
+        nodes = np.unique(near)
+        # Less the gap, so that the nearest node has the value 1.
+        squares = cdist(places[group], surface.points[nodes], "sqeuclidean") - gaps[group, None] ** 2
+        is_reached = squares <= reach**2
+        if mesh:
+            squares += _detours(mesh, nearest[group], nodes, reach)
+        bells = np.exp(-squares / (2 * width**2), where=is_reached, out=np.zeros_like(squares))
+        node_sums[group] = bells.sum(axis=1)
+        # A spot that falls between the nodes may have no integral. The caller refuses such a spot.
+        integrals = np.where(node_sums[group] < _LEAST_NODES, 1, bells @ areas[nodes])
+        density[nodes] += 1 / integrals @ bells
+    progress.finish()
+    return density, gaps, node_sums
 
 
 def _centres(
@@ -104,37 +168,24 @@ def spots(
     The sum has the integral 1, unless a list has no point on the part that was kept. `key` is the
     case's origin and the entry's dotted key, as a message begins.
     """
-    from scipy.spatial import KDTree
-
     centres = _centres(item, surface, key, geometry, context)
     key = f"{key}.point" if item.file is None else f"{key}.file"
     width = float(item.width or 0)
-    tree = KDTree(surface.points)
-    areas = node_areas(surface)
-    density = np.zeros(len(surface.points))
-    mesh = split_into_flat_triangles(surface) if item.is_particle_list else None
-    for centre in centres:
-        place = centre[[0, 2]] if surface.is_meridian else centre
-        gap, nearest = tree.query(place)
-        near = np.array(tree.query_ball_point(place, math.hypot(gap, _TAIL * width)))
-        # Less the gap, so that the nearest node has the value 1.
-        squares = ((surface.points[near] - place) ** 2).sum(axis=1) - gap**2
-        if mesh:
-            squares += _detours(mesh, nearest, near, _TAIL * width)
-        bell = np.exp(-squares / (2 * width**2))
-        where = ", ".join(f"{x:.6g}" for x in centre)
-        if gap > REACH * width and not item.is_particle_list:
+    places = centres[:, [0, 2]] if surface.is_meridian else centres
+    density, gaps, node_sums = _sum_of_gaussians(surface, places, width, item.is_particle_list)
+    is_misplaced = (gaps > REACH * width) & (not item.is_particle_list)
+    if (is_faulty := is_misplaced | (node_sums < _LEAST_NODES)).any():
+        first = is_faulty.argmax()
+        where = ", ".join(f"{x:.6g}" for x in centres[first])
+        if is_misplaced[first]:
             raise InputError(
-                f"{key}: the point ({where}) nm is {gap:.3g} nm from the mesh, more than "
+                f"{key}: the point ({where}) nm is {gaps[first]:.3g} nm from the mesh, more than "
                 f"{REACH:g} widths. Check its unit and its frame, or raise width."
             )
-        if bell.sum() < _LEAST_NODES:
-            raise InputError(
-                f"{key}: the mesh is too coarse for the spot at ({where}) nm. Lower mesh.size "
-                "or raise width."
-            )
-        density[near] += bell / (areas[near] @ bell)
+        raise InputError(
+            f"{key}: the mesh is too coarse for the spot at ({where}) nm. Lower mesh.size "
+            "or raise width."
+        )
     if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_particle_list:
-        is_off_mesh = tree.query(centres)[0] > width
-        context.warnings.extend(_cut_away_warnings(centres, is_off_mesh, geometry, key))
+        context.warnings.extend(_cut_away_warnings(centres, gaps > width, geometry, key))
     return density / max(len(centres), 1), len(centres)

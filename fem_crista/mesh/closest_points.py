@@ -9,13 +9,13 @@ import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.surface import Surface, quadratic_element
+from fem_crista.mesh.threads import map_in_threads
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 # The nodes of the four flat triangles in a quadratic cell, and the nodes' reference coordinates.
 QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 NODES = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0], [0.5, 0.5], [0, 0.5]])
 
-_THREADS = 2
 _TESTS_PER_BLOCK = 40_000  # of a point against a face; it bounds the memory
 _SUSPECT_DISTANCE = 0.3  # in sizes of a face: a point farther from it may belong to another sheet
 _FACING_AWAY = -0.1  # the cosine below which a face belongs to the opposite sheet
@@ -79,10 +79,12 @@ class FlatLocator:
     """
 
     def __init__(self, mesh: Triangles, candidates: int = 8) -> None:
-        self._corners = mesh.points[mesh.faces]
-        self._normals = unit(mesh.area_vectors)
         self._sizes = norm(mesh.sides).max(axis=1)
-        self._tree = scipy.spatial.KDTree(mesh.centres)
+        # For each face its first corner, the two sides from there, and its normal. The faces are
+        # the last axis, so that NumPy's inner loops are long.
+        vectors = mesh.points[mesh.faces[:, 0]], mesh.sides[:, 0], -mesh.sides[:, 2]
+        self._vectors = np.array([each.T for each in (*vectors, unit(mesh.area_vectors))], order="C")
+        self._tree = scipy.spatial.KDTree(mesh.centres, balanced_tree=False)
         # The centres of needles crowd together, and say less about which of them is closest.
         candidates *= int(np.clip(1 / np.quantile(mesh.shapes, 0.25), 1, 12))
         self._candidates = candidates
@@ -95,16 +97,20 @@ class FlatLocator:
         faces = np.empty(len(points), dtype=np.int64)
         weights = np.empty((len(points), 3))
         pending = np.arange(len(points))
+
+        def search(block: Indices) -> tuple[Indices, Floats, Floats]:
+            """Find the closest of `count` candidates for some of the points."""
+            return self._closest_candidate(points[block], normals[block], count)
+
         # The small faces of a sheet close by may crowd out the large one that a point lies on. So
         # points that end up far from their face try again with more candidates.
         for factor in 1, 8, 64:
             count = min(factor * self._candidates, len(self._sizes))
             limit = _SUSPECT_DISTANCE if factor == 1 else _OPPOSITE_PENALTY
             is_far = np.zeros(len(points), dtype=bool)
-            for block in np.array_split(pending, 1 + len(pending) * count // _TESTS_PER_BLOCK):
-                faces[block], weights[block], distances = self._closest_candidate(
-                    points[block], normals[block], count
-                )
+            blocks = np.array_split(pending, 1 + len(pending) * count // _TESTS_PER_BLOCK)
+            for block, found in zip(blocks, map_in_threads(search, blocks), strict=True):
+                faces[block], weights[block], distances = found
                 is_far[block] = distances > limit * self._sizes[faces[block]]
             pending = np.flatnonzero(is_far)
             if not len(pending):
@@ -119,17 +125,17 @@ class FlatLocator:
         Return that face, the barycentric coordinates of the point's projection (clamped into the
         face), and the distance. The distance includes a penalty if the face opposes the normal.
         """
-        _, candidates = self._tree.query(points, list(range(1, count + 1)), workers=_THREADS)
-        a, b, c = np.moveaxis(self._corners[candidates], 2, 0)
-        ab, ac, offset = b - a, c - a, points[:, None] - a
-        uv = plane_coordinates(ab, ac, offset)
-        weights = np.maximum(np.dstack([1 - uv[..., 0] - uv[..., 1], uv]), 0)
-        weights /= weights.sum(axis=2, keepdims=True)
-        distances = norm(offset - weights[..., 1:2] * ab - weights[..., 2:] * ac)
-        is_opposed = dot(self._normals[candidates], normals[:, None]) < _FACING_AWAY
+        _, candidates = self._tree.query(points, list(range(1, count + 1)))
+        corners, ab, ac, face_normals = np.moveaxis(self._vectors.take(candidates, axis=2), 1, -1)
+        offsets = np.subtract(points[:, None], corners, out=corners)  # it keeps that order in memory
+        u, v = np.moveaxis(plane_coordinates(ab, ac, offsets), -1, 0)
+        weights = np.maximum([1 - u - v, u, v], 0)
+        weights /= weights.sum(axis=0)
+        distances = norm(offsets - weights[1, ..., None] * ab - weights[2, ..., None] * ac)
+        is_opposed = dot(face_normals, normals[:, None]) < _FACING_AWAY
         distances += _OPPOSITE_PENALTY * self._sizes[candidates] * is_opposed
         best = np.arange(len(candidates)), distances.argmin(axis=1)
-        return candidates[best], weights[best], distances[best]
+        return candidates[best], weights[:, *best].T, distances[best]
 
 
 class CurvedLocator:

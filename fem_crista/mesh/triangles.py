@@ -210,6 +210,16 @@ class Triangles:
             self._edge_length_matrix, indices=starts, min_only=True, limit=limit
         )
 
+    def edge_lengths_among(self, vertices: Indices) -> "scipy.sparse.csr_array":
+        """Return the matrix of the lengths of the edges between some sorted `vertices`."""
+        rows = self._edge_length_matrix[vertices]
+        # Indexing the columns too would take a time that grows with the whole mesh.
+        columns = np.searchsorted(vertices, rows.indices)
+        is_among = vertices.take(columns, mode="clip") == rows.indices
+        starts = np.append(0, np.cumsum(is_among))[rows.indptr]
+        entries = rows.data[is_among], columns[is_among].astype(np.int32), starts.astype(np.int32)
+        return scipy.sparse.csr_array(entries, shape=(len(vertices),) * 2)
+
     @cached_property
     def _edge_length_matrix(self) -> "scipy.sparse.csr_array":
         return self._edge_matrix(self.edge_lengths)

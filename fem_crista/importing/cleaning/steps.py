@@ -8,6 +8,7 @@ import numpy as np
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing import progress
 from fem_crista.importing.cleaning import face_directions
 from fem_crista.importing.cleaning.choices import fill_or_report_holes, make_manifold, select_pieces
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
@@ -146,8 +147,10 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) 
     choices: list[str] = []
     box = np.array([geometry.crop.min, geometry.crop.max], dtype=float) if geometry.crop else None
     scale = length_unit_in_nm(geometry.unit or "nm")
+    progress.begin(progress.Stage.READING)
     segmentation = extract(geometry) if geometry.is_segmentation else None
     mesh, content = welded_triangles(read_content(geometry, segmentation), scale, notes)
+    progress.begin(progress.Stage.REPAIRING)
     cell_count = len(content.sizes)
     warnings = [*content.warnings, *warnings_on_unused_nodes(content)]
     mesh = make_manifold(mesh, geometry, box, notes, choices)
@@ -155,6 +158,7 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) 
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
 
     outer = read_outer_membrane(geometry, scale)
+    progress.begin(progress.Stage.REPAIRING)  # again, if an outer membrane was extracted
     orienter = face_directions.Orienter(mesh, geometry, outer, notes, warnings)
     numbers = np.zeros(cell_count, dtype=np.int64)
     if geometry.outer_pieces or (geometry.flip and particle_lists):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
+from fem_crista.importing import progress
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting.fit_warnings import WarningLog
 from fem_crista.importing.smoothing import subdivision
@@ -90,6 +91,7 @@ def measure_fit(
         smoothing: The smoothing length that was used, in nm.
         is_rough: Whether the file has noise. If not, its position error is 0.
     """
+    progress.begin(progress.Stage.MEASURING)
     samples = sample(surface)
     moved_rms, moved_max = _distances_moved(cleaned.mesh, surface, geometry.offset or 0)
     position_error = _position_error(cleaned, samples, moved_rms, smoothing) if is_rough else 0.0
@@ -156,3 +158,4 @@ def warn_of_poor_fit(
             f"A cell at {where} is distorted (quality {qualities.min():.2g}), so results near "
             "it are less accurate. The surface has a sharp fold or a pointed corner there."
         )
+    progress.finish()  # this check is the last step of an import

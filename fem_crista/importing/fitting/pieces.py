@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing import progress
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting import field_transfer
 from fem_crista.importing.fitting.curved_cells import CUT_OUT, MeshedPiece, mesh_with_mending
@@ -27,13 +28,17 @@ def mesh_pieces(
     A piece that had to be mended, or that fails and is left out, gets a warning. If all fail, the
     first RemeshingError is raised. One entry of the result may hold several pieces.
     """
+    progress.begin(progress.Stage.MESHING)
     has_several = smooth.mesh.pieces.any()
     # All at once where that is safe: it gives the cells that stored checkpoints have.
     if has_several and not (cleaned.segmentation or smooth.has_close_parallel_pieces()):
         with contextlib.suppress(isotropic.RemeshingError):
             return [MeshedPiece(smooth, *smooth.triangulate(smooth.size_field(size)))]
     meshed, failures = [], []
+    area_done = 0.0
     for part in smooth.split_into_pieces() if has_several else [smooth]:
+        progress.advance(area_done / smooth.area)
+        area_done += part.area
         number = cleaned.numbers[part.mesh.origins[0]]
         try:
             piece = mesh_with_mending(part, size)

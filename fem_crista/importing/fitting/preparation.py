@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats
+from fem_crista.importing import progress
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting.fit_warnings import WarningLog
 from fem_crista.importing.formats.content import FormatError
@@ -122,6 +123,7 @@ def build_smooth_surface(
     The surface is made to meet the `mirrors` at a right angle. Returns it, and the default of
     `geometry.smoothing` in nm, whether that was used or not.
     """
+    progress.begin(progress.Stage.SMOOTHING)
     mesh = cleaned.mesh
     typical_edge = subdivision.typical_edge_length(mesh)
     max_edge = subdivision.max_edge_length(mesh)
@@ -145,9 +147,11 @@ def build_smooth_surface(
         corners |= boundaries.sharp_corners(mesh)
     min_edge = max(_MIN_EDGE_OVER_SMOOTHING * smoothing, _MIN_EDGE_OVER_TYPICAL * typical_edge)
     mesh = _refine_where_curved(mesh, min_edge)
+    progress.advance(0.2)
     if smoothing > 0:
         points = boundaries.smooth_boundaries(mesh, _extend_mask(corners, mesh), smoothing)
         mesh = noise_filter.smooth(mesh.moved(points), smoothing)
+    progress.advance(0.9)
     for axis, level in mirrors:
         length = max(smoothing, typical_edge)
         mesh = noise_filter.smooth_across_mirror(mesh, axis, level - cleaned.centre[axis], length)

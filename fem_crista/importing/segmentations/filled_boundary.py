@@ -56,8 +56,9 @@ def _half_level_set(grid: BlurGrid) -> Triangles:
         return corner + points, faces
 
     corners = grid.tile_corners()
-    parts = progress.counted(map_in_threads(in_tile, corners), len(corners))
+    parts = progress.counted(progress.Stage.BLURRING, map_in_threads(in_tile, corners), len(corners))
     mesh = Triangles.joined([Triangles.bare(*part) for part in parts])
+    progress.begin(progress.Stage.EXTRACTING)
     # Neighbouring tiles both have the vertices in the plane between them.
     order = np.lexsort(mesh.points.T[::-1])
     points = mesh.points[order]
@@ -87,4 +88,5 @@ def boundary_surface(voxels: Voxels) -> Triangles:
     mesh = mesh.select(is_large[mesh.pieces])
     if not len(mesh.faces):
         return mesh
+    progress.advance(0.1)
     return isotropic.coarsened(mesh, np.full(len(mesh.points), _EDGE_LENGTH * sigma))

@@ -260,7 +260,8 @@ def labelled_voxels(
     block_table = np.zeros(blocks_per_axis, dtype=np.int64)
     stored = [np.zeros((1, BLOCK, BLOCK, BLOCK), dtype=bool)]
     stored_count = 1
-    labels = map(count_and_select, progress.counted(volume.sections, volume.shape[0]))
+    sections = progress.counted(progress.Stage.READING, volume.sections, volume.shape[0])
+    labels = map(count_and_select, sections)
     for layer, slab in enumerate(itertools.batched(labels, BLOCK)):
         used, blocks = _pack_into_blocks(slab, volume.shape[1:])
         block_table[layer].flat[used] = stored_count + np.arange(len(used))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fem_crista.frames import Floats
+from fem_crista.importing import progress
 from fem_crista.importing.repair import face_removal
 from fem_crista.importing.repair.holes import fill_holes, find_holes, laplacian_smooth
 from fem_crista.importing.repair.orientation import make_consistent
@@ -299,7 +300,9 @@ def mid_surface(voxels: Voxels) -> MidSurface | None:
     edge_lengths, tight_bend_radius = _edge_lengths_for_bends(mesh, thickness)
     mesh = _move_to_label_centroids(mesh, voxels, thickness)
     mesh = mesh.moved(smooth_boundaries(mesh, _no_vertices(mesh), sigma))
+    progress.advance(0.35)
     mesh = isotropic.coarsened(mesh, edge_lengths)
+    progress.advance(0.9)
 
     mesh = with_rims_extrapolated(mesh, _RIM_WIDTH * thickness)
     mesh = _smooth_rims_along_normals(mesh, thickness)

@@ -137,7 +137,8 @@ def _narrow_band(grid: BlurGrid) -> _NarrowBand:
     parts = [_NarrowBand(np.empty((0, 3), np.int64), nothing, np.empty((0, 3)), nothing, nothing)]
     corners = grid.tile_corners()
     in_tiles = map_in_threads(partial(_band_in_tile, grid), corners)
-    parts += [part for part in progress.counted(in_tiles, len(corners)) if part is not None]
+    parts += filter(None, progress.counted(progress.Stage.BLURRING, in_tiles, len(corners)))
+    progress.begin(progress.Stage.EXTRACTING)
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     order = np.argsort(_grid_keys(columns[0]))
     return _NarrowBand(*(column[order] for column in columns))
