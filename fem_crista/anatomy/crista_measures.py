@@ -7,14 +7,13 @@ from scipy.spatial import KDTree
 
 from fem_crista.anatomy.contours import shares_above
 from fem_crista.anatomy.membrane import InnerMembrane
-from fem_crista.anatomy.necks import JUNCTION_LEVEL
+from fem_crista.anatomy.necks import BORDER_LEVEL
 from fem_crista.anatomy.views import LumenViews
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.ray_hits import nearest_distances
 from fem_crista.mesh.triangles import Mask, Triangles
 
-# Between these levels of φ lie the loops that are nearly as short as the junction.
-DOUBTFUL_LEVELS = 0.1, 0.75
+DOUBTFUL_LEVELS = 0.02, 0.6  # of φ: a crista might as well be said to begin anywhere between these
 # A ray that is longer than this many radii of curvature has left a rim or a tip, and runs along the
 # lumen. One across a tube or a sphere is two radii long.
 _LONGEST_RAY = 4.0
@@ -66,8 +65,8 @@ class Crista:
     guessed_share: float
 
 
-def crista_areas(mesh: Triangles, levels: Floats, level: float = JUNCTION_LEVEL) -> Floats:
-    """Return the area of crista that each vertex stands for, if the junctions lie at a `level`."""
+def crista_areas(mesh: Triangles, levels: Floats, level: float = BORDER_LEVEL) -> Floats:
+    """Return the area of crista that each vertex stands for, if cristae begin at a `level`."""
     areas = mesh.areas * shares_above(mesh, levels, level)
     is_above = levels[mesh.faces] > level
     shares = is_above / np.maximum(is_above.sum(axis=1, keepdims=True), 1)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, minimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -12,10 +12,13 @@ from fem_crista.anatomy.membrane import InnerMembrane
 from fem_crista.anatomy.necks import JUNCTION_LEVEL
 from fem_crista.anatomy.views import LumenViews
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.triangles import Mask, components, dot, norm
+from fem_crista.mesh.triangles import Mask, components, dot, norm, sum_by, unit
 
 _SAME_WALL_COSINE = 0.5  # between the normals of two points of a loop that are neighbours
-_FACING_COSINE = -0.9  # between those of two points that lie across the opening from each other
+_NEAR_BALL = 1.5  # radii: the points within this distance of a ball's centre give the plane there
+# Two points lie across the opening from each other if their tangents have this cosine or less, and
+# the line between them has at most that cosine with the first tangent.
+_FACING_COSINE, _MOST_SLANT = -0.9, 0.2
 _FACING_SHARE = 0.3  # of an arc's points, that must look at another arc of the same junction
 _LOOP_ERROR = 0.015  # of a length: what the choice among nearly equal loops leaves open
 
@@ -57,30 +60,49 @@ class Junction:
 
 
 def _largest_ball(points: Floats, normals: Floats) -> float | None:
-    """Return the diameter of the largest ball in the lumen that touches a loop and fits within it.
+    """Return the diameter of the largest ball that passes through a closed loop.
 
-    A ball that is tangent at p and passes through q has the diameter |q − p|² / (n · (p − q)).
-    Unlike a caliper's width, this is the width of a slot also if the slot is bent.
+    Unlike a caliper's width, this is the width of a slot also if the slot is bent. A ball that is
+    tangent at p and passes through q has the diameter |q − p|² / (n · (p − q)). The largest of
+    those that hold no point is then moved within the loop's plane there, by Nelder and Mead's
+    method, since the normals have some noise.
     """
     offsets = points[:, None] - points
     depths = dot(offsets, normals[:, None])
     counts = (depths > 0) & (normals @ normals.T < _SAME_WALL_COSINE)
+    if not counts.any():
+        return None
     diameters = np.where(counts, dot(offsets, offsets) / np.maximum(depths, 1e-9), np.inf)
-    tightest = diameters.min(axis=1)
-    return float(tightest[np.isfinite(tightest)].max()) if counts.any() else None
+    tightest = np.nan_to_num(diameters.min(axis=1), posinf=0)
+    best, radius = tightest.argmax(), tightest.max() / 2
+    centre = points[best] - radius * normals[best]
+    near = points[norm(points - centre) < _NEAR_BALL * radius]
+    middle, plane = near.mean(axis=0), np.linalg.svd(near - near.mean(axis=0))[2][:2]
+
+    def clearance(place: Floats) -> float:
+        """Return the distance of the nearest point from a place in the plane."""
+        return float(norm(points - middle - place @ plane).min())
+
+    start = plane @ (centre - middle)
+    bounds = [(x - radius / 3, x + radius / 3) for x in start]
+    simplex = start + radius / 10 * np.eye(3, 2)
+    options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 0.01}
+    found = minimize(
+        lambda x: -clearance(x), start, (), "Nelder-Mead", bounds=bounds, options=options
+    )
+    return 2 * clearance(found.x)
 
 
-def _distance_across(points: Floats, normals: Floats) -> float | None:
+def _distance_across(points: Floats, tangents: Floats) -> float | None:
     """Return the median distance between the facing arcs of a loop that has gaps.
 
     A ball could slip out through a gap, so `_largest_ball` does not serve.
     """
     offsets = points[:, None] - points
-    depths = dot(offsets, normals[:, None])
-    faces = (normals @ normals.T < _FACING_COSINE) & (depths > -_FACING_COSINE * norm(offsets))
-    alignments = np.where(faces, depths / np.maximum(norm(offsets), 1e-9), 0)
-    straight_across = norm(offsets)[np.arange(len(points)), alignments.argmax(axis=1)]
-    return float(np.median(straight_across[faces.any(axis=1)])) if faces.any() else None
+    slants = np.abs(dot(unit(offsets), tangents[:, None]))
+    faces = (tangents @ tangents.T < _FACING_COSINE) & (slants < _MOST_SLANT)
+    across = norm(offsets)[np.arange(len(points)), np.where(faces, slants, 1).argmin(axis=1)]
+    return float(np.median(across[faces.any(axis=1)])) if faces.any() else None
 
 
 def _bridges(points: Floats, segments: Indices) -> Indices:
@@ -123,7 +145,13 @@ def _measure(lines: Contours, chosen: Mask, crista: int, errors: Floats) -> Junc
     bridges = _bridges(lines.points, segments)
     tails, heads = lines.points[np.vstack([segments, bridges]).T]
     lengths = norm(heads - tails) + 1e-12
-    points, normals = lines.points[chosen], lines.normals[chosen]
+    points = lines.points[chosen]
+    if len(bridges):
+        steps = np.repeat((heads - tails)[: len(segments)], 2, axis=0)
+        tangents = unit(sum_by(segments.ravel(), steps, len(chosen)))
+        least_diameter = _distance_across(points, tangents[chosen])
+    else:
+        least_diameter = _largest_ball(points, lines.normals[chosen])
     return Junction(
         number=0,
         crista=crista,
@@ -131,7 +159,7 @@ def _measure(lines: Contours, chosen: Mask, crista: int, errors: Floats) -> Junc
         centre=np.average((tails + heads) / 2, axis=0, weights=lengths),
         perimeter=float(lengths.sum()),
         seen_share=float(lengths[: len(segments)].sum() / lengths.sum()),
-        least_diameter=(_distance_across if len(bridges) else _largest_ball)(points, normals),
+        least_diameter=least_diameter,
         greatest_diameter=float(cdist(points, points).max()),
         position_error=float(np.sqrt(np.mean(errors[chosen] ** 2))),
     )

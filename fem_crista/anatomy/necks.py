@@ -4,10 +4,12 @@ They are a minimal cut of the surface, between the places that surely belong to 
 cut is found in its continuous form (Strang, Math. Program. 26, 123, 1983): a *level* φ, which is 0
 on the boundary membrane and 1 on a crista, minimises the total variation
 
-    ∫ w |∇φ| dA,        w = exp(s / 200 nm)
+    ∫ w |∇φ| dA,        w = exp(s / 150 nm) (1 + 0.12 (1 − cos α))
 
-and the loops are its contours at 1/2. Here s is the distance from the boundary membrane. So of the
-equal loops round an even tube, the first is chosen.
+and the loops are its contours at 1/2. The weight w chooses among loops of nearly equal length, such
+as those round an even tube, or along a slot that runs out of the tomogram. It prefers the first,
+since s is the distance from the boundary membrane. And it prefers one between parallel walls to one
+on the flare, since α is the angle between the wall and the one that it faces.
 """
 
 import numpy as np
@@ -18,8 +20,11 @@ from fem_crista.anatomy.views import LumenViews, connected_patches, least_in_gro
 from fem_crista.frames import Floats
 from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
 
-JUNCTION_LEVEL = 0.5
-_WEIGHT_LENGTH = 200.0  # nm. A tube of radius 10 nm that tapers by under 3° then counts as even
+# φ rises across the band of loops that are nearly as short as the shortest. A junction is measured
+# in the middle of that band, and its crista begins where the band does.
+JUNCTION_LEVEL, BORDER_LEVEL = 0.5, 0.12
+_WEIGHT_LENGTH = 150.0  # nm. A tube of radius 10 nm that tapers by under 4° then counts as even
+_FLARE_WEIGHT = 0.12
 # After k iterations, φ rises over the loops within about 1/k of the shortest length. More would
 # only make the contour follow the mesh's edges.
 _ITERATIONS = 30
@@ -39,17 +44,17 @@ def _gradient_operator(mesh: Triangles) -> sparse.csr_array:
     return sparse.csr_array((slopes.ravel(), (rows.ravel(), columns.ravel())))
 
 
-def _least_variation(mesh: Triangles, given: Floats, is_free: Mask, depths: Floats) -> Floats:
+def _least_variation(mesh: Triangles, given: Floats, is_free: Mask, weights: Floats) -> Floats:
     """Return the level of least weighted total variation, which is `given` wherever it is not free.
 
-    The method is iteratively reweighted least squares. `depths` are the distances s.
+    The method is iteratively reweighted least squares. `weights` has w at the vertices.
     """
     chosen = is_free[mesh.faces].any(axis=1)
     zone, vertices = mesh.select(chosen), np.unique(mesh.faces[chosen])
     levels, free = given[vertices], is_free[vertices]
     gradient = _gradient_operator(zone)
     of_free, of_given = gradient[:, free], gradient[:, ~free] @ levels[~free]
-    weights = zone.areas * np.exp(depths[mesh.faces[chosen]].mean(axis=1) / _WEIGHT_LENGTH)
+    weights = zone.areas * weights[mesh.faces[chosen]].mean(axis=1)
     slopes = np.ones(len(zone.faces))
     for _ in range(_ITERATIONS):
         weighted = of_free.T @ sparse.diags_array(np.repeat(weights / slopes, 3))
@@ -78,11 +83,12 @@ def _levels_between(mesh: Triangles, views: LumenViews, is_crista: Mask, depths:
     is_in_crista = meets_crista | (~meets_boundary & (zone_sums(votes) <= 0))
     levels = np.where(is_free, is_in_crista, is_crista).astype(float)
     is_neck = is_free & meets_boundary & meets_crista
-    return _least_variation(mesh, levels, is_neck, depths) if is_neck.any() else levels
+    weights = np.exp(depths / _WEIGHT_LENGTH) * (1 + _FLARE_WEIGHT * (1 - views.alignments))
+    return _least_variation(mesh, levels, is_neck, weights) if is_neck.any() else levels
 
 
 def crista_levels(mesh: Triangles, views: LumenViews) -> Floats:
-    """Return φ at each vertex of an inner membrane: above 1/2 on the cristae, and 1/2 at junctions.
+    """Return φ at each vertex of an inner membrane: 0 on the boundary membrane, 1 on cristae.
 
     A crista that only narrows away from the boundary membrane has no waist. Its junction is then
     taken where its wall first stops seeing the outer membrane.

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from fem_crista.anatomy.contours import contours
 from fem_crista.anatomy.crista_measures import Crista, crista_areas, measure_cristae
 from fem_crista.anatomy.junction_measures import Junction, measure_junctions
 from fem_crista.anatomy.membrane import InnerMembrane
-from fem_crista.anatomy.necks import JUNCTION_LEVEL, crista_levels
+from fem_crista.anatomy.necks import BORDER_LEVEL, JUNCTION_LEVEL, crista_levels
 from fem_crista.anatomy.views import LumenViews, connected_patches, look_across_lumen
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import FlatLocator, evaluate_on_cells, subtriangle_centres
@@ -34,7 +35,7 @@ class Anatomy:
 
     Attributes:
         mesh: The fine flat triangles on which the parts were found.
-        levels: At each vertex, the field φ of `necks.py`, which is above 1/2 on a crista.
+        levels: At each vertex, the field φ of `necks.py`, which exceeds its border level on a crista.
         numbers: At each vertex, the nearest crista along the membrane, or 0 if its piece has none.
         cristae: Those that the case keeps, by rising number.
         junctions: Those of these cristae, in the same order.
@@ -56,7 +57,7 @@ class Anatomy:
     @property
     def has_boundary_membrane(self) -> bool:
         """Whether any of the membrane that the case keeps runs along the outer one."""
-        return not self.is_cut_out and bool((self.levels <= JUNCTION_LEVEL).any())
+        return not self.is_cut_out and bool((self.levels <= BORDER_LEVEL).any())
 
     @property
     def boundary_area(self) -> float:
@@ -68,6 +69,11 @@ class Anatomy:
         """The numbers of the cristae that have no junction in view."""
         joined = {junction.crista for junction in self.junctions}
         return [crista.number for crista in self.cristae if crista.number not in joined]
+
+    @property
+    def borders(self) -> Floats:
+        """Points along the lines at which the cristae begin."""
+        return contours(self.mesh, self.mesh.normals, self.levels, BORDER_LEVEL).points
 
     def only(self, numbers: Collection[int]) -> Self:
         """Return the anatomy of some cristae alone, which keep their numbers and their measures."""
@@ -89,7 +95,7 @@ class Anatomy:
     def crista_at(self, points: Floats, normals: Floats) -> Indices:
         """Return the crista that each point of the membrane lies on, or 0 for the boundary's."""
         numbers, levels = self.locate(points, normals)
-        return np.where(levels > JUNCTION_LEVEL, numbers, 0)
+        return np.where(levels > BORDER_LEVEL, numbers, 0)
 
     def at_nodes(self, surface: Surface) -> Indices:
         """Return the crista of each node of a mesh of this membrane, or 0 for the boundary's."""
@@ -131,7 +137,7 @@ def _samples(surface: Surface) -> tuple[Floats, Floats, Floats]:
 
 def _paired_sheets(mesh: Triangles, views: LumenViews, levels: Floats) -> Indices:
     """Label the vertices so that connected sheets of crista, and facing ones, share a label."""
-    areas = crista_areas(mesh, levels)
+    areas = crista_areas(mesh, levels, JUNCTION_LEVEL)
     sheets = connected_patches(mesh, levels > JUNCTION_LEVEL)
     seen = mesh.faces[views.opposite, 0]
     looks = (views.opposite >= 0) & (areas > 0) & (areas[seen] > 0)
@@ -151,11 +157,11 @@ def _crista_numbers(mesh: Triangles, views: LumenViews, levels: Floats) -> Indic
     is_crista = levels > JUNCTION_LEVEL
     if not is_crista.any():
         return np.zeros(len(levels), dtype=np.int64)
-    labels = _paired_sheets(mesh, views, levels)
+    nearest = nearest_along_edges(mesh, is_crista)
+    labels = _paired_sheets(mesh, views, levels)[nearest]
     areas = np.bincount(labels, crista_areas(mesh, levels))
     numbers = np.argsort(np.argsort(-areas, kind="stable"))[labels] + 1
-    nearest = nearest_along_edges(mesh, is_crista)
-    return np.where(nearest >= 0, numbers[nearest], 0)
+    return np.where(nearest >= 0, numbers, 0)
 
 
 def find_anatomy(membrane: InnerMembrane, outer: Triangles, left_out: Triangles | None) -> Anatomy:

@@ -17,7 +17,7 @@ from fem_crista.mesh.triangles import Mask, Triangles, components, dot, unit
 _CONE_ANGLE = np.radians(35)
 _SIDE_RAYS = 6
 _LEAST_SIDE_HITS = 2  # the others may be lost where the tomogram shows no membrane
-_OPPOSED_COSINE = -0.5  # between the normals of two places that face each other
+_LEAST_ALIGNMENT = 0.5  # two walls face each other if they are within 60° of parallel
 # A patch that is this many times farther from an outer membrane than the boundary membrane is, sees
 # the outer one only through a gap in the segmentation.
 _FAR = 3.0
@@ -31,6 +31,7 @@ class LumenViews:
     Attributes:
         distances: In nm along the normal, to the next membrane of any kind. Infinite for none.
         opposite: The face of the same mesh that the vertex faces, lumen to lumen; or else −1.
+        alignments: The cosine between that face and a wall straight across; or else 0.
         faces_outer: Whether the next membrane along the normal is an outer one close by.
         is_boundary: Whether the vertex surely belongs to the boundary membrane.
         is_crista: Whether it surely belongs to a crista, or to the neck of one.
@@ -38,6 +39,7 @@ class LumenViews:
 
     distances: Floats
     opposite: Indices
+    alignments: Floats
     faces_outer: Mask
     is_boundary: Mask
     is_crista: Mask
@@ -121,11 +123,12 @@ def look_across_lumen(
     outer_pieces = outer.pieces[np.maximum(faces[0] - first_outer, 0)]
     limits = _FAR * _usual_gaps(outer_pieces, distances, runs_along)
     closest_approach = least_in_groups(connected_patches(mesh, runs_along), distances)
-    is_opposed = dot(unit(scene.area_vectors)[faces[0]], normals) < _OPPOSED_COSINE
-    is_paired = has_hit[0] & (faces[0] < len(mesh.faces)) & is_opposed
+    alignments = -dot(unit(scene.area_vectors)[faces[0]], normals)
+    is_paired = has_hit[0] & (faces[0] < len(mesh.faces)) & (alignments > _LEAST_ALIGNMENT)
     return LumenViews(
         distances=distances,
         opposite=np.where(is_paired, faces[0], -1),
+        alignments=alignments * is_paired,
         faces_outer=sees_outer[0] & (distances < limits),
         is_boundary=runs_along & (closest_approach < limits),
         is_crista=sees_only(sees_inner, sees_outer),

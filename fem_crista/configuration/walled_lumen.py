@@ -78,9 +78,7 @@ def _across_junctions(space: WalledSpace, anatomy: Anatomy | None) -> Mask:
     """Return the sides whose corners all lie on a junction at which a crista was cut out."""
     if not (anatomy and anatomy.is_cut_out and anatomy.junctions):
         return np.zeros(len(space.sides), dtype=bool)
-    distances, _ = KDTree(np.vstack([each.points for each in anatomy.junctions])).query(
-        space.points
-    )
+    distances, _ = KDTree(anatomy.borders).query(space.points)
     return (distances < np.median(anatomy.mesh.edge_lengths))[space.sides].all(axis=1)
 
 

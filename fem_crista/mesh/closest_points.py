@@ -83,7 +83,9 @@ class FlatLocator:
         # For each face its first corner, the two sides from there, and its normal. The faces are
         # the last axis, so that NumPy's inner loops are long.
         vectors = mesh.points[mesh.faces[:, 0]], mesh.sides[:, 0], -mesh.sides[:, 2]
-        self._vectors = np.array([each.T for each in (*vectors, unit(mesh.area_vectors))], order="C")
+        self._vectors = np.array(
+            [each.T for each in (*vectors, unit(mesh.area_vectors))], order="C"
+        )
         self._tree = scipy.spatial.KDTree(mesh.centres, balanced_tree=False)
         # The centres of needles crowd together, and say less about which of them is closest.
         candidates *= int(np.clip(1 / np.quantile(mesh.shapes, 0.25), 1, 12))
@@ -127,7 +129,9 @@ class FlatLocator:
         """
         _, candidates = self._tree.query(points, list(range(1, count + 1)))
         corners, ab, ac, face_normals = np.moveaxis(self._vectors.take(candidates, axis=2), 1, -1)
-        offsets = np.subtract(points[:, None], corners, out=corners)  # it keeps that order in memory
+        offsets = np.subtract(
+            points[:, None], corners, out=corners
+        )  # it keeps that order in memory
         u, v = np.moveaxis(plane_coordinates(ab, ac, offsets), -1, 0)
         weights = np.maximum([1 - u - v, u, v], 0)
         weights /= weights.sum(axis=0)

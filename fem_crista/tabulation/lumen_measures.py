@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.anatomy.crista_measures import DOUBTFUL_LEVELS
-from fem_crista.anatomy.necks import JUNCTION_LEVEL
+from fem_crista.anatomy.necks import BORDER_LEVEL
 from fem_crista.anatomy.parts import Anatomy
 from fem_crista.configuration.walled_lumen import WalledLumen
 from fem_crista.frames import Floats, Indices
@@ -74,8 +74,8 @@ def measure_lumen(lumen: WalledLumen, anatomy: Anatomy) -> LumenMeasures:
     normals[: len(space.membrane.points)] = space.membrane.normals
     numbers[: len(on_inner)], levels[: len(on_inner)] = anatomy.locate(on_inner, normals)
 
-    def by_crista(simplices: Indices, amounts: Floats, level: float = JUNCTION_LEVEL) -> Floats:
-        """Sum amounts over the cristae, if the junctions lie at a given level of φ."""
+    def by_crista(simplices: Indices, amounts: Floats, level: float = BORDER_LEVEL) -> Floats:
+        """Sum amounts over the cristae, if these begin at a given level of φ."""
         corners = (numbers * (levels > level))[simplices]
         shares = np.repeat(amounts, simplices.shape[1]) / simplices.shape[1]
         return np.bincount(corners.ravel(), shares, count)
@@ -88,7 +88,7 @@ def measure_lumen(lumen: WalledLumen, anatomy: Anatomy) -> LumenMeasures:
     is_supplied &= by_crista(sides, areas * is_supplied)[1:].any()
     linear, quadratic = _lengths_at_sides(lumen, is_supplied)
     peaks = np.zeros(count)
-    np.maximum.at(peaks, (numbers * (levels > JUNCTION_LEVEL))[sides], quadratic[:, None])
+    np.maximum.at(peaks, (numbers * (levels > BORDER_LEVEL))[sides], quadratic[:, None])
     is_closed_wall = (space.kinds == WALL) & (lumen.is_named | ~lumen.is_mouth)
     return LumenMeasures(
         volumes=volumes,

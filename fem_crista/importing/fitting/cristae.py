@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.anatomy.membrane import InnerMembrane
-from fem_crista.anatomy.necks import JUNCTION_LEVEL
+from fem_crista.anatomy.necks import BORDER_LEVEL
 from fem_crista.anatomy.parts import Anatomy, find_anatomy
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
@@ -22,7 +22,6 @@ BOUNDARY_MEMBRANE, CRISTAE, JUNCTIONS = "boundary_membrane", "cristae", "junctio
 _ONE_CRISTA = re.compile(r"crista[ _]?(\d+)", re.IGNORECASE)
 _MID_SURFACE_ERROR = 0.1  # of a voxel, where the membrane runs askew through the voxels
 _ALONG_AXIS_COSINE = np.cos(np.radians(2))  # of a normal that counts as along a voxel's axis
-_AVERAGED_RINGS = 2  # of neighbours
 _CORNER_TURN = 1.0  # radians
 _NEAR_BOX = 2.0  # edges: a rim that lies closer to a face of the box was cut by that face
 
@@ -38,8 +37,7 @@ def _residuals(cleaned: Cleaned, smooth: SmoothSurface, offset: float) -> tuple[
     nearest = patches.nearest_vertices(points, raw.normals)
     heights = dot(points - patches.project_onto_patches(points, nearest), patches.normals[nearest])
     moments = sum_by(nearest, heights[:, None] ** np.arange(3), len(mesh.points))
-    for _ in range(_AVERAGED_RINGS):
-        moments = (moments + 2 * mesh.neighbour_mean(moments)) / 3
+    moments += 2 * mesh.neighbour_mean(moments)
     mean, mean_square = moments[:, 1:].T / np.maximum(moments[:, 0], 1e-12)
     return mean, np.sqrt(mean_square)
 
@@ -123,7 +121,7 @@ def cut_out(
     """
     for number in numbers:
         _check_number(number, anatomy, "geometry.cristae")
-    heights = anatomy.levels - JUNCTION_LEVEL
+    heights = anatomy.levels - BORDER_LEVEL
     heights = np.where(np.isin(anatomy.numbers, numbers), heights, -np.abs(heights) - 1e-9)
     mesh = clip_to_positive(smooth.mesh, heights)
     # The cut runs through flat faces, and so lies a little within the smooth surface.
