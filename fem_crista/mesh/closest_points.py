@@ -79,12 +79,10 @@ class FlatLocator:
     """
 
     def __init__(self, mesh: Triangles, candidates: int = 8) -> None:
+        self._corners = mesh.points[mesh.faces]
+        self._normals = unit(mesh.area_vectors)
         self._sizes = norm(mesh.sides).max(axis=1)
-        # For each face its first corner, the two sides from there, and its normal. The faces are
-        # the last axis, so that NumPy's inner loops are long.
-        vectors = mesh.points[mesh.faces[:, 0]], mesh.sides[:, 0], -mesh.sides[:, 2]
-        self._vectors = np.array([each.T for each in (*vectors, unit(mesh.area_vectors))], order="C")
-        self._tree = scipy.spatial.KDTree(mesh.centres, balanced_tree=False)
+        self._tree = scipy.spatial.KDTree(mesh.centres)
         # The centres of needles crowd together, and say less about which of them is closest.
         candidates *= int(np.clip(1 / np.quantile(mesh.shapes, 0.25), 1, 12))
         self._candidates = candidates
@@ -126,13 +124,13 @@ class FlatLocator:
         face), and the distance. The distance includes a penalty if the face opposes the normal.
         """
         _, candidates = self._tree.query(points, list(range(1, count + 1)))
-        corners, ab, ac, face_normals = np.moveaxis(self._vectors.take(candidates, axis=2), 1, -1)
-        offsets = np.subtract(points[:, None], corners, out=corners)  # it keeps that order in memory
-        u, v = np.moveaxis(plane_coordinates(ab, ac, offsets), -1, 0)
-        weights = np.maximum([1 - u - v, u, v], 0)
+        a, b, c = np.moveaxis(self._corners.take(candidates, axis=0), 2, 0)
+        ab, ac, offset = b - a, c - a, points[:, None] - a
+        uv = plane_coordinates(ab, ac, offset)
+        weights = np.maximum([1 - uv[..., 0] - uv[..., 1], uv[..., 0], uv[..., 1]], 0)
         weights /= weights.sum(axis=0)
-        distances = norm(offsets - weights[1, ..., None] * ab - weights[2, ..., None] * ac)
-        is_opposed = dot(face_normals, normals[:, None]) < _FACING_AWAY
+        distances = norm(offset - weights[1, ..., None] * ab - weights[2, ..., None] * ac)
+        is_opposed = dot(self._normals.take(candidates, axis=0), normals[:, None]) < _FACING_AWAY
         distances += _OPPOSITE_PENALTY * self._sizes[candidates] * is_opposed
         best = np.arange(len(candidates)), distances.argmin(axis=1)
         return candidates[best], weights[:, *best].T, distances[best]

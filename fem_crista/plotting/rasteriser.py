@@ -14,7 +14,7 @@ from fem_crista.mesh.closest_points import QUARTERS
 _COLOUR_MAP = ("4575b4", "74add1", "abd9e9", "e0f3f8", "fee090", "fdae61", "f46d43", "d73027")
 _LIGHT_DIRECTION = np.array([-0.25, 0.4, 0.88]) / math.hypot(0.25, 0.4, 0.88)
 _AMBIENT = 0.35
-_PIXELS_AT_ONCE = 1_000_000
+_PIXELS_AT_ONCE = 50_000  # so few that their arrays stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,10 @@ def view_of(points: Floats, axes: Floats | None = None) -> View:
     """
     if axes is None:
         axes = _principal_camera_axes(points)
-    projected = points @ axes[:2].T
-    margin = 0.02 * np.ptp(projected, axis=0).max() or 1.0
-    return View(axes, projected.min(axis=0) - margin, projected.max(axis=0) + margin)
+    projected = axes[:2] @ points.T
+    low, high = projected.min(axis=1), projected.max(axis=1)
+    margin = 0.02 * (high - low).max() or 1.0
+    return View(axes, low - margin, high + margin)
 
 
 def cut_open(frame: Frame, view: View) -> View | None:

@@ -97,10 +97,11 @@ def _disable_mathtext(figure: "Figure") -> None:
             text.set(parse_math=False, usetex=False)
 
 
-def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False) -> None:
+def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False, draw_once: bool = False) -> None:
     """Save a figure atomically, in the format of the path's suffix.
 
-    Its labels are plain text, `$` included, unless `mathtext` is set.
+    Its labels are plain text, `$` included, unless `mathtext` is set. Matplotlib draws a figure
+    twice, first to lay it out. With `draw_once` it is laid out without that, and keeps that layout.
     """
     import matplotlib
 
@@ -114,4 +115,7 @@ def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False) -> N
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        if draw_once and (engine := figure.get_layout_engine()):
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(draft, dpi=figure.dpi, **options)  # type: ignore[arg-type]

@@ -101,9 +101,11 @@ def draw_surface(
 
     low, high = limits or rasteriser.colour_limits(values.min(), values.max())
     palette = rasteriser.colours(np.linspace(0, 1, 256)) if field else np.full((256, 3), 0.85)
-    level = (255 * (picture.values - low) / (high - low)).clip(0, 255).astype(np.uint8)
-    image = ((255 * palette).astype(np.float32)[level] * picture.light[..., None]).astype(np.uint8)
-    image[picture.light == 0] = 255
+    is_drawn = picture.light > 0
+    level = (255 * (picture.values[is_drawn] - low) / (high - low)).clip(0, 255).astype(np.uint8)
+    shaded = (255 * palette).astype(np.float32).take(level, axis=0) * picture.light[is_drawn, None]
+    image = np.full((*is_drawn.shape, 3), 255, dtype=np.uint8)
+    image[is_drawn] = shaded
     extent = (view.low[0], view.high[0], view.low[1], view.high[1])
     axes.imshow(image, extent=extent, interpolation="bilinear")
     # With room for a scale bar either way, so that panels of one view have one scale.

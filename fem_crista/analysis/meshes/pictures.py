@@ -54,14 +54,16 @@ def _hemisphere_directions() -> Floats:
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 
 
-def _view_from(direction: Floats, points: Floats) -> View:
-    """Return a view of `points` from a unit `direction`, with their principal axis horizontal."""
-    projected = points - np.outer(points @ direction, direction)
+def _views_from(directions: Floats, points: Floats) -> list[View]:
+    """Return a view of `points` from each unit direction, with their principal axis horizontal."""
+    along_sight = directions[:, :, None] * directions[:, None]
+    projectors = np.eye(3) - along_sight
+    covariance = np.cov(points.T)
     # The second term keeps the line of sight from being taken for the principal axis.
-    covariance = np.cov(projected.T) - np.outer(direction, direction) * projected.var()
-    _, eigenvectors = np.linalg.eigh(covariance)
-    right = eigenvectors[:, 2]
-    return rasteriser.view_of(points, np.array([right, np.cross(direction, right), direction]))
+    projected = projectors @ covariance @ projectors - along_sight * np.trace(covariance)
+    rights = np.linalg.eigh(projected)[1][..., 2]
+    cameras = np.stack([rights, np.cross(directions, rights), directions], axis=1)
+    return [rasteriser.view_of(points, axes) for axes in cameras]
 
 
 def _unconnected_triangles(corners: Floats, fields: dict[str, Floats]) -> Snapshot:
@@ -81,14 +83,19 @@ def best_view(mesh: Triangles, max_faces: int = _TRIAL_FACES) -> View:
     points = (centres + np.sqrt(stride) * (corners - centres)).reshape(-1, 3)
     sketch = _unconnected_triangles(points, {})
 
-    def coverage(direction: Floats) -> float:
-        """Return the geometric mean of the area that a view covers, in pixels and in nm²."""
-        view = _view_from(direction, points)
-        picture = rasteriser.render(sketch, points[:, 0], view, *_TRIAL_PIXELS)
-        _, _, nm_per_pixel = view.grid(*_TRIAL_PIXELS)
-        return float((picture.light > 0).sum() * nm_per_pixel)
-
-    return _view_from(max(_hemisphere_directions(), key=coverage), mesh.points)
+    views = _views_from(_hemisphere_directions(), points)
+    # The score is the geometric mean of the area that a view covers, in pixels and in nm². It is
+    # highest if no face hides another, so most views need not be rendered to know that they lose.
+    nm_per_pixel = np.array([view.grid(*_TRIAL_PIXELS)[2] for view in views])
+    area_vectors = stride * mesh.area_vectors[::stride]
+    bounds = np.abs(_hemisphere_directions() @ area_vectors.T).sum(axis=1) / nm_per_pixel
+    scores = np.full(len(views), -1.0)
+    for index in np.argsort(-bounds):
+        if bounds[index] <= scores.max():
+            break
+        picture = rasteriser.render(sketch, points[:, 0], views[index], *_TRIAL_PIXELS)
+        scores[index] = (picture.light > 0).sum() * nm_per_pixel[index]
+    return _views_from(_hemisphere_directions()[[scores.argmax()]], mesh.points)[0]
 
 
 def _label_anchor(piece: Triangles) -> Floats:
@@ -215,7 +222,7 @@ def draw_overview(survey: MeshSurvey, view: View, path: Path) -> None:
         surface = survey.imported.surface
         _draw_curvature(figure.axes[1], surface, survey.morphometry, view, survey.unit)
     _add_sides_legend(figure, has_faults=len(survey.fault_points) > 0)
-    style.save_figure(figure, path)
+    style.save_figure(figure, path, draw_once=True)
 
 
 def _draw_loops(axes: Any, mesh: Triangles, view: View, loops: list[tuple[str, Indices]]) -> None:
@@ -262,7 +269,7 @@ def draw_pieces(survey: MeshSurvey, path: Path) -> None:
     if len(survey.pieces) > len(shown):
         figure.suptitle(f"The {len(shown)} largest of {len(survey.pieces)} pieces")
     _add_sides_legend(figure, has_faults=False)
-    style.save_figure(figure, path)
+    style.save_figure(figure, path, draw_once=True)
 
 
 def _histogram_bins(values: Floats, areas: Floats) -> Floats:
@@ -303,7 +310,8 @@ def draw_histograms(survey: MeshSurvey, morphometry: Morphometry, path: Path) ->
             axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
             continue
         bins = _histogram_bins(values, areas)
-        axes.hist(values, bins.tolist(), weights=areas, color="0.8", label="all")
+        area_per_bin, _ = np.histogram(values, bins, weights=areas)
+        axes.stairs(area_per_bin, bins, fill=True, color="0.8", label="all")
         for number in pieces_with_curve:
             values, areas = morphometry.distribution(key, number)
             area_per_bin, _ = np.histogram(values, bins, weights=areas)
@@ -312,7 +320,7 @@ def draw_histograms(survey: MeshSurvey, morphometry: Morphometry, path: Path) ->
     if pieces_with_curve:
         handles, names = figure.axes[0].get_legend_handles_labels()
         figure.legend(handles, names, loc="outside lower center", ncols=7, frameon=False)
-    style.save_figure(figure, path)
+    style.save_figure(figure, path, draw_once=True)
 
 
 def write_interactive_page(survey: MeshSurvey, view: View, path: Path) -> None:
