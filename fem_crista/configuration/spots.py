@@ -106,7 +106,9 @@ def _sum_of_gaussians(
             near += nodes_within(surface.points[nearest[group]], reach)
         nodes = np.unique(near)
         # Less the gap, so that the nearest node has the value 1.
-        squares = cdist(places[group], surface.points[nodes], "sqeuclidean") - gaps[group, None] ** 2
+        squares = (
+            cdist(places[group], surface.points[nodes], "sqeuclidean") - gaps[group, None] ** 2
+        )
         is_reached = squares <= reach**2
         if mesh:
             squares += _detours(mesh, nearest[group], nodes, reach)

@@ -123,18 +123,17 @@ def remesh_isotropic(
 def coarsened(mesh: Triangles, sizes: Floats) -> Triangles:
     """Remesh to edges of about `sizes` at the vertices, wherever Mmg can. Data are dropped.
 
-    If Mmg fails, or would change the topology, each connected piece is tried by itself, and then
-    with smaller sizes. A piece for which all of that fails keeps its triangles.
+    Each connected piece is remeshed by itself, which is quicker than all at once. If Mmg fails, or
+    would change the topology, it tries smaller sizes. If those fail, the piece keeps its triangles.
     """
-    has_several_pieces = mesh.pieces.any()
-    for factor in (1,) if has_several_pieces else (1, 0.9, 0.7):
+    if mesh.pieces.any():
+        return Triangles.joined(
+            [coarsened(piece, sizes[vertices]) for piece, vertices in mesh.pieces_and_vertices()]
+        )
+    for factor in 1, 0.9, 0.7:
         with contextlib.suppress(RemeshingError):
             return remesh_isotropic(mesh, factor * sizes, np.empty(0, dtype=np.int64))
-    if not has_several_pieces:
-        return Triangles.bare(mesh.points, mesh.faces)
-    return Triangles.joined(
-        [coarsened(piece, sizes[vertices]) for piece, vertices in mesh.pieces_and_vertices()]
-    )
+    return Triangles.bare(mesh.points, mesh.faces)
 
 
 def without_needles(mesh: Triangles, size: float) -> Triangles:

@@ -97,7 +97,9 @@ def _disable_mathtext(figure: "Figure") -> None:
             text.set(parse_math=False, usetex=False)
 
 
-def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False, draw_once: bool = False) -> None:
+def save_figure(
+    figure: "Figure", path: str | Path, mathtext: bool = False, draw_once: bool = False
+) -> None:
     """Save a figure atomically, in the format of the path's suffix.
 
     Its labels are plain text, `$` included, unless `mathtext` is set. Matplotlib draws a figure

@@ -30,6 +30,7 @@ _MAX_NAMED_LOOPS = 12  # in one panel
 _MAX_NUMBERED_PIECES = 60  # in the picture of the whole surface
 _MAX_HISTOGRAM_CURVES = 6
 _HISTOGRAM_BINS = 50
+_LEGEND_HEIGHT, _HEADING_HEIGHT, _PADDING = 0.4, 0.25, 0.2  # inches, at the edges of a figure
 _PIECE_LABEL_BOX = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "linewidth": 0.6}
 _LOOP_LABEL_BOX = {"boxstyle": "square,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.8}
 
@@ -96,6 +97,31 @@ def best_view(mesh: Triangles, max_faces: int = _TRIAL_FACES) -> View:
         picture = rasteriser.render(sketch, points[:, 0], views[index], *_TRIAL_PIXELS)
         scores[index] = (picture.light > 0).sum() * nm_per_pixel[index]
     return _views_from(_hemisphere_directions()[[scores.argmax()]], mesh.points)[0]
+
+
+def _panel_figure(
+    rows: int, columns: int, size: tuple[float, float], margins: tuple[float, float, float]
+) -> Any:
+    """Return a figure of equal panels, with room for a legend below. All lengths are in inches.
+
+    Each panel has `margins` to its left, below it and above it. Fixed margins spare Matplotlib's
+    layout, which takes longer than the drawing.
+    """
+    left, below, above = margins
+    figure, _ = style.new_figure(rows, columns, size)
+    figure.set_layout_engine(None)
+    width, height = size
+    panel_width = (width - _PADDING) / columns - left
+    panel_height = (height - _LEGEND_HEIGHT - _HEADING_HEIGHT) / rows - below - above
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - _PADDING / width,
+        bottom=(_LEGEND_HEIGHT + below) / height,
+        top=1 - (_HEADING_HEIGHT + above) / height,
+        wspace=left / panel_width,
+        hspace=(below + above) / panel_height,
+    )
+    return figure
 
 
 def _label_anchor(piece: Triangles) -> Floats:
@@ -166,7 +192,8 @@ def _add_sides_legend(figure: Any, has_faults: bool) -> None:
     if has_faults:
         ring: Any = {"marker": "o", "markerfacecolor": "none", "markersize": 10, "linestyle": ""}
         handles.append(Line2D([], [], color="magenta", label="fault: see the warnings", **ring))
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    place = "outside lower center" if figure.get_constrained_layout() else "lower center"
+    figure.legend(handles=handles, loc=place, ncols=3, frameon=False)
 
 
 def _symmetric_colour_limits(morphometry: Morphometry, key: str) -> tuple[float, float]:
@@ -256,7 +283,7 @@ def draw_pieces(survey: MeshSurvey, path: Path) -> None:
     rows = math.ceil(len(shown) / columns)
     panel_width = max(3.4, 7 / columns)  # inches
     size = max(panel_width * columns, 9), 0.8 * panel_width * rows + 0.5
-    figure, _ = style.new_figure(rows, columns, size)
+    figure = _panel_figure(rows, columns, size, margins=(_PADDING, 0.1, 0.3))
     for axes in figure.axes:
         axes.set_axis_off()
 
@@ -267,9 +294,9 @@ def draw_pieces(survey: MeshSurvey, path: Path) -> None:
         axes.set_title(f"Piece {number}: {area}, {survey.sides_text(number)}", fontsize="medium")
         _draw_loops(axes, mesh, view, loops_of_piece[number])
     if len(survey.pieces) > len(shown):
-        figure.suptitle(f"The {len(shown)} largest of {len(survey.pieces)} pieces")
+        figure.suptitle(f"The {len(shown)} largest of {len(survey.pieces)} pieces", y=0.995)
     _add_sides_legend(figure, has_faults=False)
-    style.save_figure(figure, path, draw_once=True)
+    style.save_figure(figure, path)
 
 
 def _histogram_bins(values: Floats, areas: Floats) -> Floats:
@@ -301,7 +328,7 @@ def draw_histograms(survey: MeshSurvey, morphometry: Morphometry, path: Path) ->
         "lumen_width_nm": f"the same across the lumen ({unit})",
         "matrix_width_nm": f"the same across the matrix ({unit})",
     }
-    figure, _ = style.new_figure(2, 3, (13, 7.5))
+    figure = _panel_figure(2, 3, (13, 7.5), margins=(0.95, 0.55, 0.1))
     for axes, (key, label) in zip(figure.axes, labels.items(), strict=True):
         axes.set(xlabel=label, ylabel=f"area ({unit}²)")
         values, areas = morphometry.distribution(key)
@@ -319,8 +346,8 @@ def draw_histograms(survey: MeshSurvey, morphometry: Morphometry, path: Path) ->
         axes.locator_params(axis="x", nbins=5)
     if pieces_with_curve:
         handles, names = figure.axes[0].get_legend_handles_labels()
-        figure.legend(handles, names, loc="outside lower center", ncols=7, frameon=False)
-    style.save_figure(figure, path, draw_once=True)
+        figure.legend(handles, names, loc="lower center", ncols=7, frameon=False)
+    style.save_figure(figure, path)
 
 
 def write_interactive_page(survey: MeshSurvey, view: View, path: Path) -> None:

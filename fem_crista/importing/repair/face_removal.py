@@ -24,7 +24,8 @@ def remove_faces(mesh: Triangles, removed: Mask) -> Triangles:
     more than two faces. The result may be empty.
     """
     while True:
-        mesh = mesh.select(~removed)
+        if removed.any() or not np.bincount(mesh.tails, minlength=len(mesh.points)).all():
+            mesh = mesh.select(~removed)  # not otherwise, since it would forget the mesh's edges
         if not len(mesh.faces):
             return mesh
         boundary_edge_ends = mesh.edges[mesh.faces_per_edge == 1].ravel()

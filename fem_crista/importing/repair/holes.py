@@ -83,7 +83,10 @@ def laplacian_smooth(mesh: Triangles, movable: Mask) -> Triangles:
     valences = np.diff(neighbours.indptr)[:, None]
     on_rim = mesh.on_boundary[moving]
     boundary_edges = mesh.edges[mesh.faces_per_edge == 1]
-    links = np.full(boundary_edges.size, 0.5), (boundary_edges.ravel(), boundary_edges[:, ::-1].ravel())
+    links = (
+        np.full(boundary_edges.size, 0.5),
+        (boundary_edges.ravel(), boundary_edges[:, ::-1].ravel()),
+    )
     mean_along_boundary = sparse.csr_array(links, shape=mesh.neighbours.shape)[moving[on_rim]]
     for sweep in range(_RELAXATION_SWEEPS):
         goals = neighbours @ points / valences

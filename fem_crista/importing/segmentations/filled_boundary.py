@@ -56,7 +56,9 @@ def _half_level_set(grid: BlurGrid) -> Triangles:
         return corner + points, faces
 
     corners = grid.tile_corners()
-    parts = progress.counted(progress.Stage.BLURRING, map_in_threads(in_tile, corners), len(corners))
+    parts = progress.counted(
+        progress.Stage.BLURRING, map_in_threads(in_tile, corners), len(corners)
+    )
     mesh = Triangles.joined([Triangles.bare(*part) for part in parts])
     progress.begin(progress.Stage.EXTRACTING)
     # Neighbouring tiles both have the vertices in the plane between them.

@@ -62,30 +62,41 @@ def sharp_corners(mesh: Triangles) -> Mask:
     return corners
 
 
-def _smooth_loop(points: Floats, fixed: Mask, length: float) -> Floats:
-    """Smooth a closed polygon by penalised least squares: minimise ∫ |x − x0|² + length⁶ |x‴|² ds.
+def _smooth_loops(points: Floats, counts: Indices, fixed: Mask, length: float) -> Floats:
+    """Smooth closed polygons by penalised least squares: minimise ∫ |x − x0|² + length⁶ |x‴|² ds.
 
-    The `fixed` points stay, and the stretches between them are smoothed separately, so that a
-    fixed point can be a corner. Returns the new points.
+    `points` lists one polygon after another, and `counts` says how many points each has. The
+    `fixed` points stay, and the stretches between them are smoothed separately, so that a fixed
+    point can be a corner. Returns the new points.
     """
     count = len(points)
-    steps = norm(np.roll(points, -1, axis=0) - points)
-    steps = np.maximum(steps, 0.02 * steps.mean())  # a tiny edge would make the system singular
-    mass = (steps + np.roll(steps, 1)) / 2
-    length = min(length, steps.sum() / (6 * np.pi))  # a small loop must not shrink
-    next_point = sparse.eye_array(count, k=1) + sparse.eye_array(count, k=1 - count)
+    firsts = np.cumsum(counts) - counts
+    following = np.arange(1, count + 1)
+    following[firsts + counts - 1] = firsts
+
+    def polygon_sums(values: Floats) -> Floats:
+        """Return at each point the sum of `values` over its polygon."""
+        return np.repeat(np.add.reduceat(values, firsts), counts)
+
+    steps = norm(points[following] - points)
+    mean_steps = polygon_sums(steps) / np.repeat(counts, counts)
+    steps = np.maximum(steps, 0.02 * mean_steps)  # a tiny edge would make the system singular
+    lengths = np.minimum(length, polygon_sums(steps) / (6 * np.pi))  # a small loop must not shrink
+    next_point = sparse.csr_array((np.ones(count), following, np.arange(count + 1)))
+    mass = (steps + next_point.T @ steps) / 2
     difference = next_point - sparse.eye_array(count)
     second_derivative = (
         sparse.diags_array(1 / mass) @ difference.T @ sparse.diags_array(1 / steps) @ difference
     )
     third_difference = difference @ second_derivative
-    edge_weights = length**6 / steps * ~(fixed | np.roll(fixed, -1))
+    edge_weights = lengths**6 / steps * ~(fixed | fixed[following])
     penalty = (third_difference.T @ sparse.diags_array(edge_weights) @ third_difference).tocsr()
     free = np.flatnonzero(~fixed)
     smoothed = points.copy()
     if len(free):
         system = (penalty + sparse.diags_array(mass)).tocsr()[free][:, free]
-        smoothed[free] -= spsolve(system.tocsc(), (penalty @ (points - points[0]))[free])
+        offsets = points - np.repeat(points[firsts], counts, axis=0)
+        smoothed[free] -= spsolve(system.tocsc(), (penalty @ offsets)[free])
     return smoothed
 
 
@@ -106,10 +117,13 @@ def smooth_boundaries(mesh: Triangles, fixed: Mask, length: float) -> Floats:
     The nearby inner vertices follow. A loop that has no fixed vertex, and lies in a plane across
     an axis but for noise, is put exactly into that plane.
     """
+    if not mesh.loops:
+        return mesh.points.copy()
+    loops = [mesh.tails[sides] for sides in mesh.loops]
+    vertices, counts = np.concatenate(loops), np.array([len(loop) for loop in loops])
+    all_smoothed = _smooth_loops(mesh.points[vertices], counts, fixed[vertices], length)
     shift = np.zeros_like(mesh.points)
-    for sides in mesh.loops:
-        loop = mesh.tails[sides]
-        smoothed = _smooth_loop(mesh.points[loop], fixed[loop], length)
+    for loop, smoothed in zip(loops, np.split(all_smoothed, np.cumsum(counts)[:-1]), strict=True):
         if not fixed[loop].any():
             noise = norm(smoothed - mesh.points[loop]).mean()
             _snap_to_axis_plane(smoothed, tolerance=2 * noise)
@@ -123,10 +137,9 @@ def extend_boundary_shift(mesh: Triangles, shift: Floats) -> Floats:
     `shift` has a vector for each vertex. A few Jacobi sweeps of Laplace's equation make it fade
     out over the next rows of vertices.
     """
-    is_inner = ~mesh.on_boundary
-    shift = shift.copy()
+    is_inner = ~mesh.on_boundary[:, None]
     for _ in range(8):
-        shift[is_inner] = mesh.neighbour_mean(shift)[is_inner]
+        shift = np.where(is_inner, mesh.neighbour_mean(shift), shift)
     return mesh.points + shift
 
 

@@ -70,7 +70,11 @@ def _dense_row_batches(matrix: sparse.csr_array) -> Iterator[tuple[Indices, Indi
         rows = longest_first[start : start + max(1, _ENTRIES_PER_BATCH // width)]
         steps = np.arange(width)[:, None]
         slots = matrix.indptr[rows] + np.minimum(steps, lengths[rows] - 1)
-        yield rows, matrix.indices[slots].astype(np.int64), matrix.data[slots] * (steps < lengths[rows])
+        yield (
+            rows,
+            matrix.indices[slots].astype(np.int64),
+            matrix.data[slots] * (steps < lengths[rows]),
+        )
         start += len(rows)
 
 
@@ -162,7 +166,9 @@ def _fit_quadrics(offsets: Floats, weights: Floats, normals: Floats) -> _Quadric
         for row in range(6):
             equations[row, row:] = np.einsum("kn,jkn->jn", terms[row], terms[row:])
             equations[row:, row] = equations[row, row:6]
-        equations[diagonal, diagonal] = equations[diagonal, diagonal] * (1 + _RIDGE[:, None]) + 1e-150
+        equations[diagonal, diagonal] = (
+            equations[diagonal, diagonal] * (1 + _RIDGE[:, None]) + 1e-150
+        )
         coefficients = _solve_positive_definite(equations)
 
         local_hessians = coefficients[[[3, 4], [4, 5]]]

@@ -69,7 +69,9 @@ class Region:
     def seam_vertices_in(self, remeshed: Triangles) -> Indices:
         """Return the numbers that `seam_vertices` have in a remeshed region with the same seam."""
         boundary = np.flatnonzero(remeshed.on_boundary)
-        return boundary[KDTree(remeshed.points[boundary]).query(self.mesh.points[self.seam_vertices])[1]]
+        return boundary[
+            KDTree(remeshed.points[boundary]).query(self.mesh.points[self.seam_vertices])[1]
+        ]
 
     def rim_edges_in(self, remeshed: Triangles) -> Mask:
         """Return which of the edges of a remeshed region lie on the boundary of the whole."""

@@ -109,7 +109,12 @@ class SmoothSurface:
     def split_into_pieces(self) -> list["SmoothSurface"]:
         """Return a smooth surface for each connected piece, with the natural size of the whole."""
         return [
-            SmoothSurface(piece, self.corners[vertices], self.natural_size, self.patches.of_piece(piece, vertices))
+            SmoothSurface(
+                piece,
+                self.corners[vertices],
+                self.natural_size,
+                self.patches.of_piece(piece, vertices),
+            )
             for piece, vertices in self.mesh.pieces_and_vertices()
         ]
 
