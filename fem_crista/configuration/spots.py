@@ -25,7 +25,7 @@ _TAIL = 7.0
 _LEAST_NODES = 2.0
 # On a sphere, a path along edges is less than this many times its chord.
 _WINDING = 1.8
-# Spots are summed in groups, which lie in one cube of this edge, in widths, and have at most so many.
+# Spots are summed in groups: within one cube with an edge of so many widths, and at most so many.
 _GROUP_EDGE, _MAX_GROUP = 6.0, 64
 
 

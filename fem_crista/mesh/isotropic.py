@@ -116,7 +116,8 @@ def remesh_isotropic(
     else:
         raise RemeshingError
     if _topology(result) != _topology(mesh):
-        raise RemeshingError
+        pinched = result.points[result.edges[result.faces_per_edge > 2]].mean(axis=1)
+        raise RemeshingError(pinched if len(pinched) else None)
     return result
 
 

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from fem_crista.frames import Floats, Indices
 from fem_crista.importing.smoothing.boundaries import BoundarySplines, extend_boundary_shift
 from fem_crista.importing.smoothing.quadrics import QuadricPatches
-from fem_crista.importing.smoothing.regions import Region, faces_at, grown
+from fem_crista.importing.smoothing.regions import Region, faces_at, grown, vertices_of
 from fem_crista.importing.smoothing.subdivision import equilateral_edge
 from fem_crista.mesh import isotropic
 from fem_crista.mesh.quality import cell_qualities
@@ -35,7 +35,7 @@ _GAP_SAMPLES_PER_EDGE, _GAP_NEIGHBOURS = 6, 40  # for bending the surface to mee
 _MAX_ATTEMPTS = 5
 _GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.01
 _MAX_FOLDED_CELLS = 40  # a few can be refined away; more mean that the surface is at fault
-# Factors on the edge lengths: everywhere after Mmg has failed, and locally round a poor cell.
+# Factors on the edge lengths: where Mmg has failed, and round a poor cell.
 _REFINEMENT_AFTER_FAILURE, _REFINEMENT_AT_POOR_CELL = 0.6, 0.7
 _RETRY_RINGS = 3  # of faces round a poor cell, which are remeshed with it
 
@@ -241,35 +241,46 @@ class SmoothSurface:
         flat = isotropic.remesh_isotropic(part, part_sizes, kept, keep_boundary=region.is_seam)
         return region.replaced_by(self._make_curved_cells(flat, region, corners))
 
+    def _refined_at(self, sizes: Floats, vertices: Indices, factor: float) -> Floats:
+        """Return `sizes` times a `factor` at some vertices, and graded round those."""
+        sizes = sizes.copy()
+        sizes[vertices] *= factor
+        return isotropic.limit_size_gradation(self.mesh, sizes)
+
     def _cover(self, mesh: Triangles, chosen: Mask, sizes: Floats) -> tuple[Triangles, Floats]:
         """Replace the `chosen` faces of `mesh` by curved cells, and refine round any poor cells.
 
         Returns the best of a few attempts, and the `sizes` at the vertices of `self.mesh` that gave
         it. Raises RemeshingError if that attempt has an unusable cell.
         """
+
+        def vertices_under(faces: Mask) -> Indices:
+            """Return the vertices of `self.mesh` that are nearest to some faces of `mesh`."""
+            corners = vertices_of(mesh, faces)
+            return self.patches.nearest_vertices(mesh.points[corners], mesh.normals[corners])
+
         attempts = []
-        to_refine = np.ones(len(sizes), dtype=bool)
-        for _ in range(_MAX_ATTEMPTS):
+        for attempts_left in range(_MAX_ATTEMPTS - 1, -1, -1):
             try:
                 mesh = self._remesh_region(mesh, chosen, sizes)
-            except isotropic.RemeshingError:  # Mmg closes a loop or a handle that is too small
-                sizes = np.where(to_refine, _REFINEMENT_AFTER_FAILURE * sizes, sizes)
+            except isotropic.RemeshingError as error:  # a loop or a handle was too small for Mmg
+                if not (attempts or attempts_left):
+                    raise
+                if error.where is None:
+                    vertices = vertices_under(chosen)
+                else:
+                    distances, _ = KDTree(error.where).query(self.mesh.points)
+                    vertices = np.flatnonzero(distances < distances.min() + 2 * sizes)
+                sizes = self._refined_at(sizes, vertices, _REFINEMENT_AFTER_FAILURE)
                 chosen = grown(mesh, chosen, 1)
                 continue
             qualities = _judged_qualities(mesh)
             attempts.append((qualities, mesh, sizes))
-            if qualities.min() > _GOOD_QUALITY or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
-                break
             is_poor = qualities <= _GOOD_QUALITY
-            at_poor = np.unique(mesh.faces[is_poor])
-            nearest = self.patches.nearest_vertices(mesh.points[at_poor], mesh.normals[at_poor])
-            smaller = sizes.copy()
-            smaller[nearest] *= _REFINEMENT_AT_POOR_CELL
-            smaller = isotropic.limit_size_gradation(self.mesh, smaller)
-            to_refine, sizes = smaller < sizes, smaller
+            if not (is_poor.any() and attempts_left) or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
+                break
+            sizes = self._refined_at(sizes, vertices_under(is_poor), _REFINEMENT_AT_POOR_CELL)
             chosen = grown(mesh, is_poor, _RETRY_RINGS)
-        if not attempts:
-            raise isotropic.RemeshingError
         qualities, mesh, sizes = max(attempts, key=lambda attempt: attempt[0].min())
         unusable = np.argsort(qualities)[: (qualities <= _USABLE_QUALITY).sum()]
         if len(unusable):
@@ -278,7 +289,7 @@ class SmoothSurface:
         return mesh, sizes
 
     def _sharp_places(self, sizes: Floats) -> Mask:
-        """Return a mask of the faces of `self.mesh` round the bends that cells may fail to follow."""
+        """Return a mask of the faces of `self.mesh` round bends that cells may fail to follow."""
         is_sharp = self.patches.curvedness * _SHARP_RADIUS * np.median(sizes) > 1
         return grown(self.mesh, faces_at(self.mesh, is_sharp), _SHARP_RINGS)
 
