@@ -15,7 +15,7 @@ from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
-from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
+from fem_crista.mesh.triangles import Mask, Triangles, dot, norm, unit
 
 # Maps points, and rough normals at them, to the closest points of a surface.
 type Projection = Callable[[Floats, Floats], Floats]
@@ -35,19 +35,19 @@ def limit_size_gradation(mesh: Triangles, sizes: Floats) -> Floats:
     This is mesh gradation: along any edge the size then grows by at most `_GRADATION` times the
     edge's length.
     """
-    first, second = np.hstack([mesh.edges.T, mesh.edges.T[::-1]])
-    rise = _GRADATION * np.tile(mesh.edge_lengths, 2)
     sizes = sizes.copy()
-    edges = np.arange(len(rise))
-    while len(edges):
-        allowed = sizes[second[edges]] + rise[edges]
-        too_steep = sizes[first[edges]] > 1.001 * allowed
-        lowered = first[edges[too_steep]]
-        np.minimum.at(sizes, lowered, allowed[too_steep])
-        # Only an edge that leads to a lowered vertex can have become too steep.
-        is_lowered = np.zeros(len(sizes), dtype=bool)
-        is_lowered[lowered] = True
-        edges = np.flatnonzero(is_lowered[second])
+    first, second = sizes[mesh.edges.T]
+    is_steep = np.abs(first - second) > _GRADATION * mesh.edge_lengths
+    sources = np.unique(mesh.edges[is_steep])
+    # Only a vertex that has been lowered can make an edge too steep, so those are followed.
+    while len(sources):
+        rows = mesh.neighbours[sources]
+        sources, ends = np.repeat(sources, np.diff(rows.indptr)), rows.indices
+        steps = mesh.points.take(ends, axis=0) - mesh.points.take(sources, axis=0)
+        allowed = sizes[sources] + _GRADATION * norm(steps)
+        too_steep = sizes[ends] > 1.001 * allowed
+        np.minimum.at(sizes, ends[too_steep], allowed[too_steep])
+        sources = np.unique(ends[too_steep])
     return sizes
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import FlatLocator, plane_coordinates
+from fem_crista.mesh.threads import map_in_threads
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
 _CHILDREN = 4  # of a box of the hierarchy
@@ -99,15 +100,19 @@ class RayCaster:
         """
         first_faces = np.zeros(len(starts), dtype=np.int64)
         first_lengths = np.full(len(starts), np.inf)
-        for first_ray in range(0, len(starts), _RAYS_PER_BLOCK):
-            block = slice(first_ray, first_ray + _RAYS_PER_BLOCK)
+
+        def cast_block(block: slice) -> None:
+            """Fill in the first hits of some of the rays."""
             rays, faces = self._candidates(starts[block], directions[block], least, most)
-            rays += first_ray
-            lengths = self._intersect(starts[rays], directions[rays], faces)
+            rays += block.start
+            lengths = self._intersect(starts.take(rays, 0), directions.take(rays, 0), faces)
             hits = np.flatnonzero(np.isfinite(lengths) & (lengths >= least) & (lengths <= most))
             np.minimum.at(first_lengths, rays[hits], lengths[hits])
             hits = hits[lengths[hits] == first_lengths[rays[hits]]]
             first_faces[rays[hits]] = faces[hits]
+
+        firsts = range(0, len(starts), _RAYS_PER_BLOCK)
+        list(map_in_threads(cast_block, [slice(at, at + _RAYS_PER_BLOCK) for at in firsts]))
         return first_faces, first_lengths
 
 

@@ -9,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 
 _THREADS = 2
 _MAX_PENDING = 16  # items that are taken ahead of the results; it bounds the memory
@@ -29,7 +30,7 @@ def map_in_threads[T, R](work: Callable[[T], R], items: Iterable[T]) -> Iterator
     pending: deque[Future[R]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(copy_context().run, work, item))  # with any np.errstate
             if len(pending) > _MAX_PENDING:
                 yield pending.popleft().result()
         while pending:

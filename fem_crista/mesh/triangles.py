@@ -228,7 +228,10 @@ class Triangles:
         """Return each connected piece as a mesh, with its vertices' numbers in the whole mesh."""
         order = np.argsort(self.pieces, kind="stable")
         faces_by_piece = np.split(order, np.cumsum(np.bincount(self.pieces))[:-1])
-        return [(self.select(faces), np.unique(self.faces[faces])) for faces in faces_by_piece]
+        return [
+            (self.select(faces), self._used_vertices(self.faces[faces])[0])
+            for faces in faces_by_piece
+        ]
 
     def each_piece(self) -> list[Self]:
         """Return each connected piece as a mesh of its own, the largest first."""
@@ -283,7 +286,8 @@ class Triangles:
     @property
     def angles(self) -> Floats:
         """The interior angles in radians, with the axes (face, corner)."""
-        cosines = -dot(self.sides, np.roll(self.sides, 1, axis=1))
+        a, b, c = self.sides.swapaxes(0, 1)
+        cosines = -np.column_stack([dot(a, c), dot(b, a), dot(c, b)])
         return np.arctan2(2 * self.areas[:, None], cosines)
 
     @property
@@ -299,7 +303,9 @@ class Triangles:
     @cached_property
     def normals(self) -> Floats:
         """The unit normal at each vertex: the faces' mean, weighted by angle to resist slivers."""
-        return unit(self.to_vertices(self.angles[..., None] * unit(self.area_vectors)[:, None]))
+        entries = self.angles.ravel(), self.tails, np.arange(0, self.faces.size + 1, 3)
+        angles = scipy.sparse.csc_array(entries, shape=(len(self.points), len(self.faces)))
+        return unit(angles @ unit(self.area_vectors))
 
     def cotangent_weights(self) -> tuple[Floats, Floats]:
         """Return the cotangent Laplacian's weight for each edge, and each vertex's area.
@@ -309,13 +315,16 @@ class Triangles:
         Tiny areas are raised, so that degenerate faces give finite results.
         """
         squares = dot(self.sides, self.sides)
-        least_areas = 1e-3 * squares.max(axis=1) + 1e-6 * self.areas.mean()
+        a, b, c = squares.T  # NumPy is slow to reduce so short an axis
+        least_areas = 1e-3 * np.maximum(np.maximum(a, b), c) + 1e-6 * self.areas.mean()
         areas = np.maximum(self.areas, least_areas)[:, None]
-        half_cotangents = (squares.sum(axis=1, keepdims=True) - 2 * squares) / (8 * areas)
-        voronoi = (half_cotangents * squares + np.roll(half_cotangents * squares, 1, axis=1)) / 4
+        half_cotangents = ((a + b + c)[:, None] - 2 * squares) / (8 * areas)
+        weighted = half_cotangents * squares
+        shares = (weighted + weighted.take([2, 0, 1], axis=1)) / 4
         # An obtuse face gives half its area to the obtuse corner, and a quarter to each other.
-        obtuse = np.roll(half_cotangents, -1, axis=1) < 0
-        shares = np.where(obtuse.any(axis=1, keepdims=True), areas * (1 + obtuse) / 4, voronoi)
+        faces, long_sides = np.nonzero(half_cotangents < 0)
+        shares[faces] = areas[faces] / 4
+        shares[faces, (long_sides + 2) % 3] *= 2
         vertex_areas = self.to_vertices(shares)
         weights = np.bincount(self.edge_of_side, half_cotangents.ravel())
         return weights, np.maximum(vertex_areas, 1e-2 * np.median(vertex_areas))

@@ -191,7 +191,7 @@ def curvature_radii(mesh: Triangles) -> Floats:
     c1² + c2² is the Dirichlet energy density |∇n|² of the normal, averaged over the neighbours.
     """
     cotangent_weights, vertex_areas = mesh.cotangent_weights()
-    normal_changes = np.diff(mesh.normals[mesh.edges], axis=1)[:, 0]
+    normal_changes = np.subtract(*mesh.normals.take(mesh.edges.T, axis=0))
     half_edge_energies = cotangent_weights * dot(normal_changes, normal_changes) / 2
     energies = np.bincount(mesh.edges.ravel(), np.repeat(half_edge_energies, 2))
     mean_energies = np.maximum(mesh.neighbour_mean(energies), 1e-100)
@@ -200,9 +200,8 @@ def curvature_radii(mesh: Triangles) -> Floats:
 
 def _tangled_vertices(mesh: Triangles) -> Mask:
     """Return a mask of the inner vertices of faces that lean far from their vertices' normals."""
-    cosines = dot(mesh.normals[mesh.faces], unit(mesh.area_vectors)[:, None])
-    leaning_faces = mesh.faces[cosines.min(axis=1) < _TANGLED_COSINE]
-    return np.isin(np.arange(len(mesh.points)), leaning_faces) & ~mesh.on_boundary
+    cosines = dot(mesh.normals.take(mesh.faces.T, axis=0), unit(mesh.area_vectors))
+    return vertices_of(mesh, cosines.min(axis=0) < _TANGLED_COSINE) & ~mesh.on_boundary
 
 
 def _untangle(mesh: Triangles) -> Triangles:
@@ -258,8 +257,9 @@ def _refine_at_folds(mesh: Triangles, length: float) -> Triangles:
     for _ in range(3):
         on_fold = curvature_radii(mesh) < _FOLD_RADIUS * length
         sizes = limit_size_gradation(mesh, np.where(on_fold, _EDGE_AT_FOLD * length, 10 * length))
-        is_too_long = mesh.edge_lengths > sizes[mesh.edges].mean(axis=1)
-        is_near_fold = (sizes[mesh.edges] < 1.5 * length).all(axis=1)
+        first, second = sizes[mesh.edges.T]
+        is_too_long = mesh.edge_lengths > (first + second) / 2
+        is_near_fold = np.maximum(first, second) < 1.5 * length
         chosen = is_too_long & is_near_fold
         if not chosen.any() or len(mesh.faces) + chosen.sum() > max_faces:
             break

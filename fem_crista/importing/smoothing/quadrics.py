@@ -34,7 +34,7 @@ _MIN_SQUARED_GRADIENT = 0.25  # bounds a Newton step; on the surface, the gradie
 _WIDE_RINGS, _NARROW_RINGS, _WIDE_FIT_ALLOWANCE = 6, 4, 1.5
 # These bound the memory of temporary arrays.
 _ENTRIES_PER_BATCH, _CANDIDATES_PER_BATCH = 40_000, 60_000
-_POINTS_PER_BATCH = 1500
+_POINTS_PER_BATCH = 2000
 
 type _Weighing = Callable[[Indices, Indices, Floats], tuple[Floats, Floats]]
 
@@ -395,12 +395,14 @@ class QuadricPatches:
         """
         rings = self._three_rings[nearest]
         owners = np.repeat(np.arange(len(points)), np.diff(rings.indptr))
-        *centres, radii = self._table[:4].take(rings.indices, axis=1)
-        offsets = points.T.take(owners, axis=1) - centres
+        columns = self._table[:4].take(rings.indices, axis=1)
+        offsets = points.T.take(owners, axis=1) - columns[:3]
         slack = 2 * norm(self.project_onto_patches(points, nearest) - points)
         slack[norm(points - self.mesh.points[nearest]) >= self.support_radii[nearest]] = np.inf
-        is_beyond = (offsets**2).sum(axis=0) > (radii + slack[owners]) ** 2
-        return owners[~is_beyond], rings.indices[~is_beyond]
+        # The foot lies along the normal, so it is hardly nearer to a patch than the point is.
+        reaches = columns[3] ** 2 + (slack**2)[owners]
+        near = np.flatnonzero(~(np.einsum("in,in->n", offsets, offsets) > reaches))
+        return owners[near], rings.indices[near]
 
     def _project_batch(self, points: Floats, nearest: Indices) -> Floats:
         """Project points onto the blend of the patches round their `nearest` vertices."""
@@ -410,8 +412,9 @@ class QuadricPatches:
             self._table.take(patches, axis=1), [3, 5, 8]
         )
         priorities = 1 / (radii**2) ** 2  # where sizes mix, the small patches know better
+        counts = np.diff(starts, append=len(owners))
         for _ in range(3):
-            offsets = points.T.take(owners, axis=1) - centres
+            offsets = np.repeat(points.T, counts, axis=1) - centres
             distances = np.sqrt(np.einsum("in,in->n", offsets, offsets))
             # Just short of 1, so that a point outside every support still has some weights.
             weights = priorities * _wendland(np.minimum(distances / radii, 0.999))

@@ -259,7 +259,7 @@ class SmoothSurface:
             corners = vertices_of(mesh, faces)
             return self.patches.nearest_vertices(mesh.points[corners], mesh.normals[corners])
 
-        attempts = []
+        attempts: list[tuple[Floats, Triangles, Floats]] = []  # qualities, mesh and sizes
         for attempts_left in range(_MAX_ATTEMPTS - 1, -1, -1):
             try:
                 mesh = self._remesh_region(mesh, chosen, sizes)

@@ -31,17 +31,14 @@ _TWO_SIDES_OTHER_DIAGONAL = [[3, 1, 4], [0, 3, 2], [3, 4, 2]]
 
 
 def _child_triangles(points: Floats, nodes: Indices) -> tuple[Indices, Indices]:
-    """Cut each face into one to four triangles, according to which of its sides have a new node.
+    """Cut each face into two to four triangles, according to which of its sides have a new node.
 
     `nodes` has six columns: a face's corners, then the node on each side, or -1 if there is none.
     Returns the parent face of each triangle, and its corners as three columns of `nodes`.
     """
     is_split = nodes[:, 3:] >= 0
     split_count = is_split.sum(axis=1)
-    cases = [
-        (np.flatnonzero(split_count == 0), np.array([[0, 1, 2]])),
-        (np.flatnonzero(split_count == 3), np.array(QUARTERS)),
-    ]
+    cases = [(np.flatnonzero(split_count == 3), np.array(QUARTERS))]
     for side in range(3):
         rotated = np.concatenate([np.roll([0, 1, 2], -side), np.roll([3, 4, 5], -side)])
         only_this_side = np.flatnonzero((split_count == 1) & is_split[:, side])
@@ -67,20 +64,29 @@ def split_edges(mesh: Triangles, chosen: Mask, fractions: Floats, points: Floats
     """
     node_of_edge = np.full(len(chosen), -1)
     node_of_edge[chosen] = len(mesh.points) + np.arange(len(points))
-    nodes = np.hstack([mesh.faces, node_of_edge[mesh.edge_of_side].reshape(-1, 3)])
+    side_edges = mesh.edge_of_side.reshape(-1, 3)
+    is_cut = (
+        np.bincount(np.flatnonzero(chosen[mesh.edge_of_side]) // 3, minlength=len(side_edges)) > 0
+    )
+    faces, values, side_edges = mesh.faces[is_cut], mesh.values[is_cut], side_edges[is_cut]
+    nodes = np.hstack([faces, node_of_edge[side_edges]])
 
     edge_fractions = np.zeros(len(chosen))
     edge_fractions[chosen] = fractions
     # An edge starts at its lower vertex, but a face's side may run the other way.
-    along = edge_fractions[mesh.edge_of_side]
-    along = np.where(mesh.tails < mesh.heads, along, 1 - along).reshape(-1, 3, 1)
-    side_values = (1 - along) * mesh.values + along * np.roll(mesh.values, -1, axis=1)
-    values = np.hstack([mesh.values, side_values])
+    along = edge_fractions[side_edges]
+    along = np.where(faces < np.roll(faces, -1, axis=1), along, 1 - along)[..., None]
+    values = np.hstack([values, (1 - along) * values + along * np.roll(values, -1, axis=1)])
 
     all_points = np.vstack([mesh.points, points])
     parents, columns = _child_triangles(all_points, nodes)
     corners = parents[:, None], columns
-    return Triangles(all_points, nodes[corners], mesh.origins[parents], values[corners])
+    return Triangles(
+        all_points,
+        np.vstack([mesh.faces[~is_cut], nodes[corners]]),
+        np.concatenate([mesh.origins[~is_cut], mesh.origins[is_cut][parents]]),
+        np.vstack([mesh.values[~is_cut], values[corners]]),
+    )
 
 
 def find_creases(mesh: Triangles) -> Mask:
