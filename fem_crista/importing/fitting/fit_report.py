@@ -37,7 +37,7 @@ def _distances_moved(original: Triangles, surface: Surface, offset: float) -> tu
         normals = np.repeat(original.area_vectors[:, None], 3, axis=1)
         normals = normals / norm(normals)[..., None]
         original = subdivision.refine(replace(original, values=normals), max_edge)
-    faces, barycentric = FlatLocator(original, 6).locate(points, samples.normals.reshape(-1, 3))
+    faces, barycentric = FlatLocator(original, 12).locate(points, samples.normals.reshape(-1, 3))
     closest = (barycentric[:, None] @ original.points[original.faces[faces]])[:, 0]
     distances = norm(closest - points)
     rms = np.sqrt(np.average(distances**2, weights=samples.areas.ravel()))

@@ -163,11 +163,10 @@ def _solve_fairing(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
         return mass * shift + penalty_gradient(stiffness @ shift)
 
     # With a = −length² Δ, the system is 1 + a³. (1 + a)³ is within a factor of 4 of that, and
-    # needs only the LU factors of the Helmholtz operator 1 / length² − Δ.
-    inner_lengths = lengths[inner, None]
-    scaling = mass / inner_lengths**3
+    # needs only the LU factors of a Helmholtz operator.
+    scaling = sparse.diags_array(lengths[inner])
     helmholtz = splu(
-        (stiffness + sparse.diags_array((mass / inner_lengths**2)[:, 0])).tocsc(),
+        (scaling @ stiffness @ scaling + sparse.diags_array(mass[:, 0])).tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
@@ -175,7 +174,7 @@ def _solve_fairing(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
 
     def precondition(residual: Floats) -> Floats:
         """Apply the inverse of (1 − length² Δ)³ to a residual, by three Helmholtz solves."""
-        return helmholtz.solve(scaling * helmholtz.solve(scaling * helmholtz.solve(residual)))
+        return helmholtz.solve(mass * helmholtz.solve(mass * helmholtz.solve(residual)))
 
     tolerance = _CG_TOLERANCE * lengths.max()
     right_side = -penalty_gradient(curvature)
