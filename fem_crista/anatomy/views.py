@@ -1,7 +1,7 @@
 """What each place on an inner membrane faces across the lumen, found by casting a cone of rays.
 
 The boundary membrane faces the outer membrane, and a crista faces itself. That holds however wide
-either gap is, so no rule here has a distance in nm.
+either gap is, so no rule here limits a width in nm.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ _LEAST_ALIGNMENT = 0.5  # two walls face each other if they are within 60° of p
 # A patch that is this many times farther from an outer membrane than the boundary membrane is, sees
 # the outer one only through a gap in the segmentation.
 _FAR = 3.0
+_FINEST = 10.0  # nm, or two bilayers: a smaller pocket is a crease in the segmentation
 _SELF_HIT = 0.05  # of an edge: nearer hits are on the faces that the ray starts from
 
 
@@ -74,7 +75,7 @@ def _without_specks(mesh: Triangles, chosen: Mask, distances: Floats) -> Mask:
     """Drop the patches of chosen vertices that are narrower than the gap that they look across."""
     patches = connected_patches(mesh, chosen)
     areas = np.bincount(patches, vertex_areas(mesh))[patches]
-    return chosen & (areas > least_in_groups(patches, distances) ** 2 / 2)
+    return chosen & (areas > np.maximum(least_in_groups(patches, distances), _FINEST) ** 2 / 2)
 
 
 def _usual_gaps(outer_pieces: Indices, distances: Floats, runs_along: Mask) -> Floats:

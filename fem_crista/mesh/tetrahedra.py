@@ -97,7 +97,7 @@ def _capped(facets: Triangles, is_open: Mask) -> Triangles:
 def with_inner_points(points: Floats, cells: Indices, sizes: Floats) -> tuple[Floats, Indices]:
     """Refine and improve tetrahedra with Mmg, to edges of `sizes` at the vertices.
 
-    The boundary stays as it is, and its points keep their numbers.
+    The boundary stays as it is, and the given points keep their places and numbers.
     """
     from mmgpy._mmgpy import MmgMesh3D
 
@@ -105,6 +105,8 @@ def with_inner_points(points: Floats, cells: Indices, sizes: Floats) -> tuple[Fl
     mmg.set_mesh_size(vertices=len(points), tetrahedra=len(cells))
     mmg.set_vertices(np.ascontiguousarray(points))
     mmg.set_tetrahedra(np.ascontiguousarray(cells, dtype=np.int32))
+    # At a fold of a walled membrane, the space may lie all round a vertex, which Mmg would move.
+    mmg.set_required_vertices(np.arange(len(points), dtype=np.int32))
     mmg["metric"] = np.ascontiguousarray(sizes[:, None])
     try:
         with signal_handlers_kept(), silenced():
