@@ -21,6 +21,7 @@ dependencies:
   - meshio>=5.3.5
   - mrcfile>=1.5.4
   - numpy>=2.1
+  - pandas>=2.2.2
   - pillow>=10.2
   - pint>=0.24.4
   - pydantic>=2.7,<3

@@ -35,7 +35,7 @@ class Anatomy:
 
     Attributes:
         mesh: The fine flat triangles on which the parts were found.
-        levels: At each vertex, the field φ of `necks.py`, which exceeds its border level on a crista.
+        levels: At each vertex, the field φ of `necks.py`, which is 1 deep in a crista.
         numbers: At each vertex, the nearest crista along the membrane, or 0 if its piece has none.
         cristae: Those that the case keeps, by rising number.
         junctions: Those of these cristae, in the same order.

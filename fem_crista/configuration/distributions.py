@@ -293,7 +293,7 @@ def _is_counted(item: Placement) -> TypeGuard[ProteinKeys | EnzymeKeys]:
     return has_turnover or isinstance(item, ProteinKeys)
 
 
-def _total(item: Placement, case: Case, surface: Surface) -> float:
+def stated_total(item: Placement, case: Case, surface: Surface) -> float:
     """Return an entry's total rate, or its number. That is NaN if a list is to give it."""
     if not _is_counted(item):
         return total_rate(item, case)
@@ -331,7 +331,7 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
     for name, items in placed_lists(case).items():
         for index, item in enumerate(items):
             key = f"{case.origin}: {name}.{index}"
-            total = _total(item, case, surface)
+            total = stated_total(item, case, surface)
             column = columns.index(item.column(name))
             if item.lies_evenly:
                 in_cells[:, column] += total / exact_samples(surface).areas.sum()

@@ -13,9 +13,11 @@ class ListedProteins:
     Attributes:
         points: Rows of (x, y, z), as the list gives them.
         feet: The point of each protein's own sheet under that protein.
+        centres: The centre of each protein's Gaussian spot, whose nearest sheet is its own.
         is_kept: Whether each protein counts in the case.
     """
 
     points: Floats
     feet: Floats
+    centres: Floats
     is_kept: Mask

@@ -75,14 +75,15 @@ def _groups(places: Floats, edge: float) -> list[Indices]:
     ]
 
 
-def _sum_of_gaussians(
-    surface: Surface, places: Floats, width: float, stays_on_sheet: bool
+def sums_of_gaussians(
+    surface: Surface, places: Floats, columns: Indices, width: float, stays_on_sheet: bool
 ) -> tuple[Floats, Floats, Floats]:
     """Sum Gaussians of a `width` about `places` at the nodes, each scaled to the integral 1.
 
-    Also returns each place's distance from the nearest node, and the sum of its Gaussian over the
-    nodes, with the value 1 at that node. If a Gaussian `stays_on_sheet`, it fades with the distance
-    along the surface too.
+    The sums have the axes (node, column), and `columns` says which one each place adds to. Also
+    returns each place's distance from the nearest node, and the sum of its Gaussian over the nodes,
+    with the value 1 at that node. If a Gaussian `stays_on_sheet`, it fades with the distance along
+    the surface too.
     """
     from scipy.spatial import KDTree
     from scipy.spatial.distance import cdist
@@ -98,7 +99,8 @@ def _sum_of_gaussians(
         middle = (points.min(axis=0) + points.max(axis=0)) / 2
         return tree.query_ball_point(middle, (norm(points - middle) + radii).max())
 
-    density, node_sums = np.zeros(len(surface.points)), np.empty(len(places))
+    densities = np.zeros((len(surface.points), columns.max(initial=0) + 1))
+    node_sums = np.empty(len(places))
     groups = _groups(places, _GROUP_EDGE * width)
     for group in progress.counted(progress.Stage.PLACING, groups, len(groups)):
         near = nodes_within(places[group], np.hypot(gaps[group], reach))
@@ -116,9 +118,10 @@ def _sum_of_gaussians(
         node_sums[group] = bells.sum(axis=1)
         # A spot that falls between the nodes may have no integral. The caller refuses such a spot.
         integrals = np.where(node_sums[group] < _LEAST_NODES, 1, bells @ areas[nodes])
-        density[nodes] += 1 / integrals @ bells
+        for column in np.unique(columns[group]):
+            densities[nodes, column] += (columns[group] == column) / integrals @ bells
     progress.finish()
-    return density, gaps, node_sums
+    return densities, gaps, node_sums
 
 
 def _centres(
@@ -181,7 +184,10 @@ def spots(
     key += f".{item.list_key}" if item.is_listed else ".point"
     width = float(item.width or 0)
     places = centres[:, [0, 2]] if surface.is_meridian else centres
-    density, gaps, node_sums = _sum_of_gaussians(surface, places, width, item.is_particle_list)
+    one_column = np.zeros(len(places), dtype=np.int64)
+    densities, gaps, node_sums = sums_of_gaussians(
+        surface, places, one_column, width, item.is_particle_list
+    )
     is_misplaced = (gaps > REACH * width) & (not item.is_particle_list)
     if (is_faulty := is_misplaced | (node_sums < _LEAST_NODES)).any():
         first = is_faulty.argmax()
@@ -197,4 +203,4 @@ def spots(
         )
     if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_particle_list:
         context.warnings.extend(_cut_away_warnings(centres, gaps > width, geometry, key))
-    return density / max(len(centres), 1), len(centres)
+    return densities[:, 0] / max(len(centres), 1), len(centres)

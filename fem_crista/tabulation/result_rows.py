@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fem_crista.case.schema import Case
-from fem_crista.case.tables.energetics import KINDS, Kind
 from fem_crista.chemistry.outputs import concentration_name
-from fem_crista.configuration.listed_proteins import ListedProteins
-from fem_crista.frames import Floats, Indices, Snapshot
+from fem_crista.frames import Floats, Snapshot
 from fem_crista.mesh.closest_points import CurvedLocator
 from fem_crista.mesh.measures import cell_integrals, node_means, node_normals
 from fem_crista.mesh.surface import Surface, sample
 from fem_crista.mesh.triangles import dot, norm, unit
 from fem_crista.problem.problem import Problem
 from fem_crista.results.row_tables import Row, RowTable
-
-_RATES = {"atp_per_s": "atp", "pumped_per_s": "pumped"}  # each column's total in a `Solution`
+from fem_crista.tabulation.enzyme_columns import cristae_under, enzyme_columns
 
 
 def _rows(columns: Mapping[str, Iterable[Any]]) -> list[Row]:
@@ -30,42 +26,6 @@ def _mapped_fields(problem: Problem, frame: Snapshot) -> dict[str, Floats]:
     """Return the pH and the concentrations beside the membrane at its nodes, as a run has them."""
     names = ["ph", *map(concentration_name, problem.network.solutes)]
     return {name: frame.fields[name] for name in names if name in frame.fields}
-
-
-def _cristae_of(problem: Problem, listed: ListedProteins) -> Indices:
-    """Return the crista that each kept protein of a list stands on, or 0."""
-    assert problem.anatomy is not None
-    feet = listed.feet[listed.is_kept]
-    return problem.anatomy.crista_at(feet, np.zeros_like(feet)) if len(feet) else np.zeros(0, int)
-
-
-def _plain_lists(case: Case, kind: Kind, listed: dict[str, ListedProteins]) -> list[str] | None:
-    """Return the keys of the pumps or the synthases, if each entry has one for each particle."""
-    entries = getattr(case.energetics, f"{kind}s")
-    keys = [f"energetics.{kind}s.{index}" for index in range(len(entries))]
-    is_scaled = any(entry.count is not None or entry.density is not None for entry in entries)
-    return keys if set(keys) <= set(listed) and not is_scaled else None
-
-
-def _enzyme_columns(
-    problem: Problem, shares: sparse.csr_array, totals: dict[str, Floats]
-) -> dict[str, Any]:
-    """Return the numbers of enzymes and their rates, for the boundary membrane and each crista.
-
-    Enzymes of a list count whole, on the crista under them. Those with only a total `rate` have no
-    number.
-    """
-    count, listed = shares.shape[1], problem.distributions.listed
-    columns: dict[str, Any] = {}
-    for kind in KINDS[::-1]:
-        if (keys := _plain_lists(problem.case, kind, listed)) is not None:
-            cristae = [np.zeros(0, int), *(_cristae_of(problem, listed[key]) for key in keys)]
-            columns[f"{kind}s"] = np.bincount(np.concatenate(cristae), minlength=count)
-        elif f"{kind}s" in totals:
-            columns[f"{kind}s"] = totals[f"{kind}s"] @ shares
-        else:
-            columns[f"{kind}s"] = [None] * count
-    return columns | {column: totals[name] @ shares for column, name in _RATES.items()}
 
 
 def results_by_crista(
@@ -81,7 +41,7 @@ def results_by_crista(
     """
     assert problem.anatomy is not None
     shares = problem.anatomy.cell_shares(initial)
-    columns = _enzyme_columns(problem, shares, totals) if problem.case.energetics else {}
+    columns = enzyme_columns(problem, initial, shares, totals) if problem.case.energetics else {}
     fields = _mapped_fields(problem, frame)
     surface = Surface(frame.points, frame.cells)
     nodal = np.column_stack([np.ones(len(frame.points)), *fields.values()])
@@ -125,7 +85,9 @@ def particle_table(problem: Problem, frame: Snapshot, initial: Surface) -> RowTa
             "list": [key] * len(points),
             "particle": np.flatnonzero(listed.is_kept) + 1,
             **dict(zip(("x_nm", "y_nm", "z_nm"), points.T, strict=True)),
-            "crista": _cristae_of(problem, listed) if problem.anatomy else [None] * len(points),
+            "crista": cristae_under(problem.anatomy, listed)
+            if problem.anatomy
+            else [None] * len(points),
             "height_nm": dot(points - to_feet @ initial.points, unit(to_feet @ normals)),
             **{name: to_feet @ values for name, values in fields.items()},
         }

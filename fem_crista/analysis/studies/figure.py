@@ -10,7 +10,7 @@ import numpy as np
 from fem_crista.analysis.studies.gathering import Comparison, Sample
 from fem_crista.plotting.style import LINE_COLOURS, axis_label, new_figure, save_figure
 
-_PANELS_IN_A_ROW = 3
+_PANELS_IN_A_ROW = 4
 _WIDTH = 0.7  # of a condition's place on the axis, which its mitochondria share
 _MOST_NUMBERED = 12  # mitochondria of a condition, above which their numbers would overlap
 _TITLES = {"cristae": "Cristae", "junctions": "Junctions", "sweep": "Whole membranes"}
@@ -64,8 +64,8 @@ def _draw_comparison(panel: Any, comparison: Comparison) -> None:
 
 def draw_study(comparisons: list[Comparison], path: Path) -> None:
     """Save a figure with a panel for each comparison of a study's conditions."""
-    columns = min(len(comparisons), _PANELS_IN_A_ROW if len(comparisons) != 4 else 2)
-    rows = math.ceil(len(comparisons) / columns)
+    rows = math.ceil(len(comparisons) / _PANELS_IN_A_ROW)
+    columns = math.ceil(len(comparisons) / rows)
     width = max(3.6, 1.3 * len(comparisons[0].samples)) * columns
     figure, _ = new_figure(rows, columns, size=(max(width, 6), 0.6 + 3.3 * rows))
     for index, panel in enumerate(figure.axes):

@@ -137,7 +137,7 @@ def points_on(
     is_over_kept = membrane.is_over_kept_part(points)
     # Each counts in full, at the nearest place that was kept.
     feet = sheets.feet if uncut is None else points - membrane.kept.offsets(points)
-    listed = ListedProteins(points, feet, np.ones(len(points), dtype=bool))
+    listed = ListedProteins(points, feet, points, np.ones(len(points), dtype=bool))
     return listed, _placement_warnings(membrane, points, sheets, is_over_kept, key)
 
 
@@ -240,5 +240,5 @@ def particles_on(
             _left_out_warning(too_far, sheets.sheet_missing, cut_away, max_distance, key)
         )
     warnings.extend(_placement_warnings(membrane, points, sheets, selected, key))
-    listed = ListedProteins(points, sheets.feet, selected)
+    listed = ListedProteins(points, sheets.feet, centres, selected)
     return centres[selected], particles.convention | _list_statistics(sheets, selected), listed
