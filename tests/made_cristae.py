@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import meshio
 import numpy as np
+from rough_meshes import sphere
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import ConvexHull
 from voxel_shapes import TILT, save_mrc
 
 FILLET = 6.0  # nm: the radius with which a crista's wall turns into the boundary membrane
@@ -154,3 +157,60 @@ def of_every_kind(gap=14.0):
 def small(turn=TILT):
     """A blind tube and a sealed vesicle."""
     return Mitochondrion(48, 12, [blind_tube(48, 10, 8), vesicle(10, -24)], turn)
+
+
+def wall_of_tube(radius, r, end):
+    """(z, r) from the tip of `blind_tube`, turned to +z, along its wall and round its fillet."""
+    start, turn = wall_begins(radius, r), np.linspace(0, np.pi / 2, 200)
+    lean = np.arcsin((r + FILLET) / (radius - FILLET))
+    fillet = turn * (1 + lean / (np.pi / 2))
+    z = [end - r * np.cos(turn), start + FILLET * np.sin(fillet)]
+    return np.hstack(z), np.hstack([r * np.sin(turn), r + FILLET * (1 - np.cos(fillet))]), lean
+
+
+def revolved(z, r, size):
+    """Triangles of about one size on a meridian that runs from pole to pole."""
+    length = np.concatenate([[0], np.cumsum(np.hypot(np.diff(z), np.diff(r)))])
+    at = np.linspace(0, length[-1], round(length[-1] / size) + 1)
+    z, r = np.interp(at, length, z), np.interp(at, length, r)
+    counts = np.where(r > 1e-9, np.maximum(np.round(2 * np.pi * r / size), 12), 1).astype(int)
+    ring = np.repeat(np.arange(len(at)), counts)
+    angle = np.concatenate(
+        [2 * np.pi * (np.arange(n) + 0.37 * i) / n for i, n in enumerate(counts)]
+    )
+    points = np.column_stack([r[ring] * np.cos(angle), r[ring] * np.sin(angle), z[ring]])
+    faces = []
+    for i in range(len(at) - 1):  # each two rings make a convex band between two planes
+        pair = np.flatnonzero((ring == i) | (ring == i + 1))
+        is_round = counts[ring[pair]] > 1
+        band = [is_round * np.cos(angle[pair]), is_round * np.sin(angle[pair]), ring[pair]]
+        hull = pair[ConvexHull(np.column_stack(band)).simplices]
+        faces.append(hull[np.ptp(ring[hull], axis=1) > 0])
+    return points, np.vstack(faces)
+
+
+@dataclass(frozen=True)
+class TwoTubes:
+    """A clean mesh of a sphere with a blind tube at either pole. It is quick to import."""
+
+    radius: float = 50.0
+    upper: float = 10.0
+    lower: float = 8.0
+    gap: float = 12.0
+
+    @property
+    def cristae(self):
+        return [blind_tube(self.radius, self.upper, 6), blind_tube(self.radius, self.lower, 24)]
+
+    def geometry(self, folder, name="inner", size=3.5):
+        """Write the two membranes, and return the [geometry] that names them."""
+        top_z, top_r, top_lean = wall_of_tube(self.radius, self.upper, 6)
+        low_z, low_r, low_lean = wall_of_tube(self.radius, self.lower, 24)
+        polar = np.linspace(top_lean, np.pi - low_lean, 200)
+        z = np.hstack([top_z, self.radius * np.cos(polar), -low_z[::-1]])
+        r = np.hstack([top_r, self.radius * np.sin(polar), low_r[::-1]])
+        meshes = {name: revolved(z, r, size), "outer": sphere(self.radius + self.gap, 700)}
+        for stem, (points, faces) in meshes.items():
+            meshio.write(folder / f"{stem}.vtu", meshio.Mesh(points, [("triangle", faces)]))
+        files = {"file": str(folder / f"{name}.vtu"), "outer": str(folder / "outer.vtu")}
+        return {"kind": "mesh", "unit": "nm", "smoothing": "0 nm"} | files

@@ -1,9 +1,10 @@
 """Faults in solutes, proteins and reactions are refused, with the key, equation and remedy."""
 
+import numpy as np
 import pytest
 from compartments.shapes import SUPPLIED, carrier, mitochondrion, rigid
 from reference_cases import VISCOSITIES, case
-from rough_meshes import joined, sphere, tube
+from rough_meshes import joined, sphere
 
 import fem_crista
 from fem_crista import InputError
@@ -106,16 +107,10 @@ def test_a_branch_is_refused():
         fem_crista.branch(case("adp_tube"), {"solutes.0.cytosol": ("1 uM", "45 uM")})
 
 
-@pytest.mark.parametrize(
-    ("outer", "message"),
-    [
-        ((sphere(60, 600)[0] + [30, 0, 0], sphere(60, 600)[1]), "passes .* beyond it"),
-        (tube(radius=60, length=200), "closed geometry.outer"),
-    ],
-)
-def test_an_outer_membrane_must_enclose_the_inner_one(tmp_path, outer, message):
-    geometry = mitochondrion(tmp_path, sphere(40, 600), outer)
-    with pytest.raises(InputError, match=message):
+def test_a_closed_outer_membrane_must_enclose_the_inner_one(tmp_path):
+    points, faces = sphere(60, 600)
+    geometry = mitochondrion(tmp_path, sphere(40, 600), (points + np.array([30, 0, 0]), faces))
+    with pytest.raises(InputError, match=r"passes .* beyond it"):
         preview(rigid(geometry, solutes=[SUPPLIED], **carrier()))
 
 

@@ -87,6 +87,6 @@ def test_spots_in_groups_equal_spots_with_paths_over_the_whole_mesh():
     chords = np.linalg.norm(mesh.points[starts, None] - mesh.points, axis=2)
     bells = np.exp(-(squares + np.maximum((paths / 1.8) ** 2 - chords**2, 0)) / (2 * width**2))
     exact = 1 / (bells @ node_areas(surface)) @ bells
-    assert spots._sum_of_gaussians(surface, places, width, True)[0] == pytest.approx(
-        exact, rel=1e-6
-    )
+    assert spots.sums_of_gaussians(surface, places, np.zeros(len(places), int), width, True)[0][
+        :, 0
+    ] == pytest.approx(exact, rel=1e-6)
