@@ -1,6 +1,7 @@
 """The contours of a field that is linear on each flat triangle, and the areas that they bound."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Contours:
     vertices: Indices
     segments: Indices
 
-    @property
+    @cached_property
     def curves(self) -> Indices:
         """For each point, the number of its connected curve."""
         return components(len(self.points), *self.segments.T)

@@ -18,6 +18,9 @@ DOUBTFUL_LEVELS = 0.02, 0.6  # of φ: a crista might as well be said to begin an
 # lumen. One across a tube or a sphere is two radii long.
 _LONGEST_RAY = 4.0
 _MOST_LENGTHWISE = 0.25  # of the rays of a crista
+# Slanting rays from its rim lift a small lamella's median above the distance of its parallel walls,
+# by up to this share. A larger difference is the true spread of an irregular crista's widths.
+_PARALLEL_COSINE, _MOST_RIM_BIAS = 0.95, 0.05
 _LEAST_FACING_SHARE = 0.1  # of a crista's area: a width over less says nothing about the crista
 _FACET_ERROR = 0.005  # of an area or a width, which flat facets may cut off
 # A crista's depth is found exactly at so many vertices, chosen by so many points of the outer one.
@@ -127,6 +130,11 @@ def measure_cristae(
     has_width, rims = _has_width(membrane, views, numbers, vertex_areas), _rim_lengths(mesh)
     total_curvatures = membrane.curvatures.sum(axis=1)
 
+    def quartiles(vertices: Indices) -> Floats:
+        """Return the quartiles by area of the lumen's width at some vertices."""
+        widths, areas = views.distances[vertices], vertex_areas[vertices]
+        return np.quantile(widths, [0.25, 0.5, 0.75], weights=areas, method="inverted_cdf")
+
     def measure(number: int, own: Indices, depth: float) -> Crista:
         """Measure the crista that has the vertices `own`."""
         areas, curvatures = vertex_areas[own], total_curvatures[own]
@@ -137,13 +145,11 @@ def measure_cristae(
         widths = width_error = None
         if facing_share > _LEAST_FACING_SHARE:
             across = own[has_width[own]]
-            widths = np.quantile(
-                views.distances[across],
-                [0.25, 0.5, 0.75],
-                weights=vertex_areas[across],
-                method="inverted_cdf",
-            )
-            width_error = float(2 * position_error + _FACET_ERROR * widths[1])
+            widths = quartiles(across)
+            parallel = across[views.alignments[across] > _PARALLEL_COSINE]
+            rim_bias = abs(widths[1] - quartiles(parallel)[1]) if len(parallel) else 0.0
+            rim_bias = min(rim_bias, _MOST_RIM_BIAS * widths[1])
+            width_error = float(2 * position_error + _FACET_ERROR * widths[1] + rim_bias)
         # A surface that moves by δ along its normal gains δ ∫ (c₁ + c₂) dA.
         area_error = (position_error * abs(curvature) + _FACET_ERROR) * area
         area_error += max(most[number] - area, area - least[number])

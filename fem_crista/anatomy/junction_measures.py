@@ -94,7 +94,7 @@ def _largest_ball(points: Floats, normals: Floats) -> float | None:
 
 
 def _distance_across(points: Floats, tangents: Floats) -> float | None:
-    """Return the median distance between the facing arcs of a loop that has gaps.
+    """Return the median distance between the facing sides of a junction that is no single loop.
 
     A ball could slip out through a gap, so `_largest_ball` does not serve.
     """
@@ -112,15 +112,11 @@ def _bridges(points: Floats, segments: Indices) -> Indices:
     return np.column_stack([ends[rows], starts[columns]])
 
 
-def _facing_arcs(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
-    """Return rows of two open curves that face each other across the lumen of one crista."""
-    curves = lines.curves
-    is_arc = np.bincount(curves) != np.bincount(curves[lines.segments[:, 0]])
-    on_arcs = np.flatnonzero(is_arc[curves])
-    looking = on_arcs[np.isfinite(distances[on_arcs])]
+def _facing_curves(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
+    """Return rows of two curves that face each other across the lumen of one crista."""
+    curves, looking = lines.curves, np.flatnonzero(np.isfinite(distances))
     targets = lines.points[looking] - distances[looking, None] * lines.normals[looking]
-    misses, nearest = KDTree(lines.points[on_arcs]).query(targets)
-    seen = on_arcs[nearest]
+    misses, seen = KDTree(lines.points).query(targets)
     is_hit = (misses < distances[looking]) & (cristae[seen] == cristae[looking])
     links = np.column_stack([curves[looking], curves[seen]])[is_hit]
     links, votes = np.unique(links, axis=0, return_counts=True)
@@ -128,11 +124,11 @@ def _facing_arcs(lines: Contours, cristae: Indices, distances: Floats) -> Indice
 
 
 def _junction_of_points(lines: Contours, cristae: Indices, distances: Floats) -> Indices:
-    """Label the contours' points by junction: a loop, or arcs that continue or face each other.
+    """Label the contours' points by junction: a loop, or curves that continue or face each other.
 
     `cristae` has the crista of each point, and `distances` the width of the lumen there.
     """
-    curves, links = lines.curves, [_facing_arcs(lines, cristae, distances)]
+    curves, links = lines.curves, [_facing_curves(lines, cristae, distances)]
     for crista in np.unique(cristae):
         own = lines.segments[cristae[lines.segments[:, 0]] == crista]
         links.append(curves[_bridges(lines.points, own)])
@@ -146,7 +142,8 @@ def _measure(lines: Contours, chosen: Mask, crista: int, errors: Floats) -> Junc
     tails, heads = lines.points[np.vstack([segments, bridges]).T]
     lengths = norm(heads - tails) + 1e-12
     points = lines.points[chosen]
-    if len(bridges):
+    # A lamella right across the mitochondrion has a slot all round, between two loops.
+    if len(bridges) or np.ptp(lines.curves[chosen]):
         steps = np.repeat((heads - tails)[: len(segments)], 2, axis=0)
         tangents = unit(sum_by(segments.ravel(), steps, len(chosen)))
         least_diameter = _distance_across(points, tangents[chosen])

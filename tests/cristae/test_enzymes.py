@@ -86,7 +86,7 @@ def test_each_listed_synthase_counts_whole_on_its_crista(tmp_path):
         assert row["ph_mean"] - 7.2 == pytest.approx(mean - 7.2, rel=0.05)
     feet = HEADS[:5] * np.array([[10 / 18] * 2 + [1]] * 3 + [[0.5, 0.5, 1], [50 / 42] * 3])
     nearest = np.linalg.norm(last.points - feet[:, None], axis=2).argmin(axis=1)
-    assert particles["ph"] - 7.2 == pytest.approx(fields["ph"][nearest] - 7.2, abs=0.02)
+    assert particles["ph"].to_numpy() - 7.2 == pytest.approx(fields["ph"][nearest] - 7.2, abs=0.02)
     assert np.ptp(particles["ph"]) > 0.25
 
 
@@ -130,10 +130,16 @@ MOVING |= {"model.scaffold": True, "coupling": {"reference": "1e-7/nm^2", "curva
 @pytest.mark.parametrize("mechanics", [extended("linear"), extended("nonlinear")])
 def test_the_rows_of_a_moving_membrane(tmp_path, mechanics):
     values = MOVING | {"model.mechanics": mechanics}
-    result = fem_crista.simulate(mitochondrion(tmp_path, [{"density": "1e-3/nm^2"}], None, values))
+    result = fem_crista.simulate(
+        mitochondrion(
+            tmp_path, [{"density": "1e-3/nm^2"}], {"region": "crista 2", "count": 10}, values
+        )
+    )
     assert_rows_add_up(result)
     cristae, boundary = result.tables["cristae"], result.summary["boundary_membrane"]
-    assert cristae["synthases"].tolist() == pytest.approx(1e-3 * cristae["area_nm2"], rel=0.03)
+    assert cristae["synthases"].tolist() == pytest.approx(
+        1e-3 * cristae["area_nm2"].to_numpy(), rel=0.03
+    )
     largest = max(*cristae["max_displacement_nm"], boundary["max_displacement_nm"])
     assert largest == pytest.approx(result.summary["max_displacement_nm"]) and largest > 1e-4
 

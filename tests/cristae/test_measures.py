@@ -39,7 +39,7 @@ def assert_junctions_are(rows, junctions):
     for centre, perimeter, least, greatest in junctions:
         gaps = np.linalg.norm(rows[["x_nm", "y_nm", "z_nm"]].to_numpy() - centre, axis=1)
         row = rows.iloc[gaps.argmin()]
-        assert gaps.min() < 8
+        assert gaps.min() < 10  # along an even neck
         assert (row["complete"], row["seen_share"]) == (1, 1)
         assert_within(row, "perimeter", "nm", perimeter, np.pi)
         assert_within(row, "diameter_min", "nm", least, 1)
