@@ -106,13 +106,15 @@ def _conjugate_gradients(
     return solution
 
 
-def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
+def _fairing_shift(
+    mesh: Triangles, lengths: Floats, normals: Floats | None, at_fold: bool = False
+) -> Floats:
     """Return the shift of `_solve_fairing`, with a linear system for each large piece of a mesh.
 
     Separate systems stay in the processor's cache, and each takes only the iterations it needs.
     """
     if len(mesh.faces) < 2 * _FACES_PER_SYSTEM:
-        return _solve_fairing(mesh, lengths, normals)
+        return _solve_fairing(mesh, lengths, normals, at_fold)
     piece_of_vertex = components(len(mesh.points), *mesh.edges.T)
     piece_of_face = piece_of_vertex[mesh.faces[:, 0]]
     group_of_face = (np.cumsum(np.bincount(piece_of_face)) // _FACES_PER_SYSTEM)[piece_of_face]
@@ -123,7 +125,9 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
         """Return the vertices of a group of pieces, and their shift."""
         vertices = np.unique(mesh.faces[faces])
         their_normals = None if normals is None else normals[vertices]
-        return vertices, _solve_fairing(mesh.select(faces), lengths[vertices], their_normals)
+        return vertices, _solve_fairing(
+            mesh.select(faces), lengths[vertices], their_normals, at_fold
+        )
 
     shift = np.zeros_like(mesh.points)
     for vertices, their_shift in map_in_threads(solve, sorted(groups, key=len, reverse=True)):
@@ -131,13 +135,15 @@ def _fairing_shift(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
     return shift
 
 
-def _solve_fairing(mesh: Triangles, lengths: Floats, normals: Floats | None) -> Floats:
+def _solve_fairing(
+    mesh: Triangles, lengths: Floats, normals: Floats | None, at_fold: bool
+) -> Floats:
     """Return the shift of the vertices that minimises ∫ |shift|² + length⁶ |∇Δx|².
 
     x is the shifted position, Δ the cotangent Laplacian, and `lengths` the smoothing length at
     each vertex. The boundary stays. With `normals` the shift is along them, and Δx stands for the
     total curvature; without, each coordinate is filtered by itself. The linear system is solved
-    by preconditioned conjugate gradients.
+    by conjugate gradients, with another preconditioner for a part of a mesh `at_fold`.
     """
     inner = ~mesh.on_boundary
     if not inner.any():
@@ -163,10 +169,15 @@ def _solve_fairing(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
         return mass * shift + penalty_gradient(stiffness @ shift)
 
     # With a = −length² Δ, the system is 1 + a³. (1 + a)³ is within a factor of 4 of that, and
-    # needs only the LU factors of a Helmholtz operator.
-    scaling = sparse.diags_array(lengths[inner])
+    # needs only the LU factors of the Helmholtz operator 1 / length² − Δ.
+    inner_lengths = lengths[inner, None]
+    # The lengths do not commute with Δ. Placed between the solves they converge soonest. Placed
+    # outside too, they do not converge at a fold within the limit on the iterations. But that
+    # result rounds a knife edge further than the exact one does, and loses less of its area.
+    outside = 1 / inner_lengths if at_fold else 1
+    between = mass / inner_lengths ** (2 if at_fold else 3)
     helmholtz = splu(
-        (scaling @ stiffness @ scaling + sparse.diags_array(mass[:, 0])).tocsc(),
+        (stiffness + sparse.diags_array((mass / inner_lengths**2)[:, 0])).tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0,
         options={"SymmetricMode": True},
@@ -174,7 +185,8 @@ def _solve_fairing(mesh: Triangles, lengths: Floats, normals: Floats | None) -> 
 
     def precondition(residual: Floats) -> Floats:
         """Apply the inverse of (1 − length² Δ)³ to a residual, by three Helmholtz solves."""
-        return helmholtz.solve(mass * helmholtz.solve(mass * helmholtz.solve(residual)))
+        once = helmholtz.solve(outside * residual)
+        return outside * helmholtz.solve(between * helmholtz.solve(between * once))
 
     tolerance = _CG_TOLERANCE * lengths.max()
     right_side = -penalty_gradient(curvature)
@@ -230,7 +242,7 @@ def _untangle(mesh: Triangles) -> Triangles:
     return mesh.moved(points)
 
 
-def _smooth_along_normals(mesh: Triangles, lengths: Floats) -> Triangles:
+def _smooth_along_normals(mesh: Triangles, lengths: Floats, at_fold: bool = False) -> Triangles:
     """Even out the total curvature by one fairing step along the normals, and untangle the mesh.
 
     `lengths` is the smoothing length at each vertex. It is lowered where the surface bends
@@ -242,7 +254,7 @@ def _smooth_along_normals(mesh: Triangles, lengths: Floats) -> Triangles:
     limits = limit_size_gradation(
         mesh, np.clip(limits, _MIN_LENGTH_SHARE * full_length, full_length)
     )
-    shift = _fairing_shift(mesh, np.minimum(lengths, limits), mesh.normals)
+    shift = _fairing_shift(mesh, np.minimum(lengths, limits), mesh.normals, at_fold)
     return _untangle(mesh.moved(mesh.points + shift))
 
 
@@ -299,7 +311,7 @@ def _round_folds(mesh: Triangles, length: float) -> Triangles:
         fading = np.clip(1.3 - distances[vertices] / (3 * length), 0.01, 1)
         for _ in range(6):
             part = _relax_tangentially(part, np.clip(2 * fading - 1, 0, 1))
-            part = _smooth_along_normals(part, length * fading)
+            part = _smooth_along_normals(part, length * fading, at_fold=True)
             if _tangled_vertices(part).sum() > _HOPELESS_TANGLE / 3:
                 return mesh
         points = mesh.points.copy()

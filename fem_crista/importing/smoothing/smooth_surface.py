@@ -33,6 +33,7 @@ _OVERLAP_NEIGHBOURS = 12  # nearest vertices among which those of another piece 
 _GAP_SAMPLES_PER_EDGE, _GAP_NEIGHBOURS = 6, 40  # for bending the surface to meet its boundary
 
 _MAX_ATTEMPTS = 5
+_MAX_ATTEMPTS_IF_UNUSABLE = 10  # since the alternative is to mend the surface
 _GOOD_QUALITY, _USABLE_QUALITY = 0.35, 0.01
 _MAX_FOLDED_CELLS = 40  # a few can be refined away; more mean that the surface is at fault
 # Factors on the edge lengths: where Mmg has failed, and round a poor cell.
@@ -260,11 +261,14 @@ class SmoothSurface:
             return self.patches.nearest_vertices(mesh.points[corners], mesh.normals[corners])
 
         attempts: list[tuple[Floats, Triangles, Floats]] = []  # qualities, mesh and sizes
-        for attempts_left in range(_MAX_ATTEMPTS - 1, -1, -1):
+        for count in range(_MAX_ATTEMPTS_IF_UNUSABLE):
+            is_usable = any(attempt[0].min() > _USABLE_QUALITY for attempt in attempts)
+            if is_usable and count >= _MAX_ATTEMPTS:
+                break
             try:
                 mesh = self._remesh_region(mesh, chosen, sizes)
             except isotropic.RemeshingError as error:  # a loop or a handle was too small for Mmg
-                if not (attempts or attempts_left):
+                if not attempts and count + 1 >= _MAX_ATTEMPTS:
                     raise
                 if error.where is None:
                     vertices = vertices_under(chosen)
@@ -277,7 +281,7 @@ class SmoothSurface:
             qualities = _judged_qualities(mesh)
             attempts.append((qualities, mesh, sizes))
             is_poor = qualities <= _GOOD_QUALITY
-            if not (is_poor.any() and attempts_left) or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
+            if not is_poor.any() or (qualities <= 0).sum() > _MAX_FOLDED_CELLS:
                 break
             sizes = self._refined_at(sizes, vertices_under(is_poor), _REFINEMENT_AT_POOR_CELL)
             chosen = grown(mesh, is_poor, _RETRY_RINGS)
