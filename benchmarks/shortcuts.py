@@ -110,6 +110,14 @@ def read_ply() -> None:
         read_mesh_file(Path(folder, "mesh.ply"))
 
 
+def import_vesicles() -> None:
+    """Import a segmentation of twelve small vesicles."""
+    shell = abs(np.linalg.norm(np.mgrid[-12:13, -12:13, -12:13], axis=0) - 9) < 1.1
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "vesicles.npy"), np.tile(shell, (2, 2, 3)))
+        fem_crista.inspect_mesh(path, voxel_size="2 nm", pieces="all")
+
+
 def first_runs(times: int) -> None:
     """Simulate one case so many times from an empty cache of forms, as a first sweep does."""
     with empty_cache():
@@ -236,6 +244,9 @@ SHORTCUTS = {
     ),
     "ply_in_bulk": Shortcut(
         read_ply, patch("fem_crista.importing.formats.ply._read_element", ply_row_by_row)
+    ),
+    "mmg_memory_limit": Shortcut(
+        import_vesicles, patch("fem_crista.mesh.isotropic._MMG_DEFAULT_MEMORY", 0)
     ),
     "form_cache": Shortcut(partial(simulate, BULGE), empty_cache()),
     "native_instructions": Shortcut(
