@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.anatomy.contours import shares_above
+from fem_crista.anatomy.junction_measures import Junction
 from fem_crista.anatomy.membrane import InnerMembrane
 from fem_crista.anatomy.necks import BORDER_LEVEL
 from fem_crista.anatomy.views import LumenViews
@@ -14,6 +15,7 @@ from fem_crista.mesh.ray_hits import nearest_distances
 from fem_crista.mesh.triangles import Mask, Triangles
 
 DOUBTFUL_LEVELS = 0.02, 0.6  # of φ: a crista might as well be said to begin anywhere between these
+_LEAST_SLIDE = 4.0  # nm, or a bilayer: no segmentation shows more closely where a flare ends
 # A ray that is longer than this many radii of curvature has left a rim or a tip, and runs along the
 # lumen. One across a tube or a sphere is two radii long.
 _LONGEST_RAY = 4.0
@@ -37,6 +39,7 @@ class Crista:
         centre: The centroid of its membrane.
         area: That of its membrane in view, up to its junctions.
         area_error: The error bar of `area`.
+        border_error: The part of that bar which comes from where the crista is said to begin.
         widths: The quartiles of the lumen's width. None if hardly any of it faces another wall.
         width_error: The error bar of the median width.
         facing_share: The share of the area that has a width.
@@ -55,6 +58,7 @@ class Crista:
     centre: Floats
     area: float
     area_error: float
+    border_error: float
     widths: Floats | None
     width_error: float | None
     facing_share: float
@@ -116,6 +120,7 @@ def measure_cristae(
     views: LumenViews,
     levels: Floats,
     numbers: Indices,
+    junctions: list[Junction],
 ) -> list[Crista]:
     """Return the measures of each crista, in the order of their numbers.
 
@@ -152,13 +157,17 @@ def measure_cristae(
             width_error = float(2 * position_error + _FACET_ERROR * widths[1] + rim_bias)
         # A surface that moves by δ along its normal gains δ ∫ (c₁ + c₂) dA.
         area_error = (position_error * abs(curvature) + _FACET_ERROR) * area
-        area_error += max(most[number] - area, area - least[number])
+        perimeter = sum(
+            each.perimeter * each.seen_share for each in junctions if each.crista == number
+        )
+        border_error = max(most[number] - area, area - least[number], _LEAST_SLIDE * perimeter)
         return Crista(
             number=number,
             pieces=tuple(np.unique(membrane.pieces[own]).tolist()),
             centre=areas @ mesh.points[own] / area,
             area=area,
-            area_error=float(area_error + membrane.rim_error * rims[own].sum()),
+            area_error=float(area_error + border_error + membrane.rim_error * rims[own].sum()),
+            border_error=float(border_error),
             widths=widths,
             width_error=width_error,
             facing_share=facing_share,

@@ -101,8 +101,12 @@ def _distance_across(points: Floats, tangents: Floats) -> float | None:
     offsets = points[:, None] - points
     slants = np.abs(dot(unit(offsets), tangents[:, None]))
     faces = (tangents @ tangents.T < _FACING_COSINE) & (slants < _MOST_SLANT)
-    across = norm(offsets)[np.arange(len(points)), np.where(faces, slants, 1).argmin(axis=1)]
-    return float(np.median(across[faces.any(axis=1)])) if faces.any() else None
+    if not faces.any():
+        return None
+    nearest = np.arange(len(points)), np.where(faces, norm(offsets), np.inf).argmin(axis=1)
+    # A circle's chord that slants from the diameter is shorter by this factor.
+    across = norm(offsets)[nearest] / np.sqrt(1 - np.minimum(slants[nearest], _MOST_SLANT) ** 2)
+    return float(np.median(across[faces.any(axis=1)]))
 
 
 def _bridges(points: Floats, segments: Indices) -> Indices:

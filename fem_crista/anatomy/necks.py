@@ -29,7 +29,7 @@ from fem_crista.mesh.triangles import Mask, Triangles, norm, unit
 JUNCTION_LEVEL, BORDER_LEVEL = 0.5, 0.12
 # The length in nm and the factor in w. With the gentle pair, a tube of radius 10 nm counts as even
 # if it tapers by under 4°.
-_GENTLE, _STEEP = (150.0, 0.12), (30.0, 0.6)
+_GENTLE, _STEEP = (150.0, 0.12), (15.0, 0.6)
 # After k iterations, φ rises over the loops within about 1/k of the shortest length. More would
 # only make the contour follow the mesh's edges.
 _ITERATIONS = 30

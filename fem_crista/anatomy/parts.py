@@ -173,6 +173,6 @@ def find_anatomy(membrane: InnerMembrane, outer: Triangles, left_out: Triangles 
     views = look_across_lumen(mesh, membrane.normals, outer, left_out)
     levels = crista_levels(mesh, views)
     numbers = _crista_numbers(mesh, views, levels)
-    cristae = measure_cristae(membrane, outer, views, levels, numbers)
     junctions = measure_junctions(membrane, views, levels, numbers)
+    cristae = measure_cristae(membrane, outer, views, levels, numbers, junctions)
     return Anatomy(mesh, levels, numbers, cristae, junctions)

@@ -159,8 +159,8 @@ def _warn_of_sealed_cristae(numbers: list[int], is_resolved: bool, warnings: lis
     if not is_resolved:
         outcome = "The lumen is mixed, and so supplies them as if they had one."
     warnings.append(
-        f"These cristae have no junction in view: {listed}. {outcome} If you know where one opens, "
-        "name that place in compartments.openings."
+        f"These cristae have no junction in view that leads to a mouth: {listed}. {outcome} If you "
+        "know where one opens, name that place in compartments.openings."
     )
 
 
@@ -240,20 +240,22 @@ def find_compartments(
 
         closed = closed_outer(outer)
 
-    walled, opened = None, set[int]()
+    walled = None
     if _needs_walls(case, inside == LUMEN or closed is not None):
-        from fem_crista.configuration.walled_lumen import cristae_with_openings, walled_lumen
+        from fem_crista.configuration.walled_lumen import unsupplied_cristae, walled_lumen
 
         walled = walled_lumen(case, surface, outer, anatomy)
-        opened = cristae_with_openings(walled, anatomy) if walled and anatomy else opened
     if walled:
         geometric.pop(LUMEN, None)
         compartments = _with_walled_lumen(case, geometric, walled, warnings)
     else:
         compartments = _with_caps(case, surface, geometric, closed, warnings)
     if anatomy and LUMEN in changing_compartments(case):
-        nodes = [node for name in compartments.open_ends for node in surface.ends[name]]
-        opened |= set(anatomy.at_nodes(surface)[nodes].tolist() if nodes else ())
-        sealed = [number for number in anatomy.sealed if number not in opened]
+        if walled:
+            sealed = unsupplied_cristae(walled, anatomy)
+        else:
+            nodes = [node for name in compartments.open_ends for node in surface.ends[name]]
+            opened = anatomy.at_nodes(surface)[nodes].tolist() if nodes else []
+            sealed = [number for number in anatomy.sealed if number not in opened]
         _warn_of_sealed_cristae(sealed, LUMEN in compartments.resolved, warnings)
     return compartments

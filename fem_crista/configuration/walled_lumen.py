@@ -62,8 +62,8 @@ class WalledLumen:
         if walls > _NOTABLE_SHARE * area:
             warnings.append(
                 f"The membrane is open, so {walls:.3g} nm² of straight walls close its lumen, at "
-                "the faces of the box and between facing rims. Nothing passes through them, though "
-                "the real lumen goes on there."
+                "the faces of the box, between facing rims, and where an outer membrane is "
+                "missing. Nothing passes through them, though the real lumen goes on there."
             )
         if dry_share > _NOTABLE_SHARE:
             warnings.append(
@@ -119,11 +119,12 @@ def walled_lumen(
     A crista with no junction in view is walled off from all else, however near that lies.
     """
     facets, nodes = straddling_facets(surface)
-    groups = None
+    groups = is_boundary = None
     if anatomy:
         cristae = anatomy.crista_at(facets.centres, unit(facets.area_vectors))
-        groups = np.where(np.isin(cristae, anatomy.sealed), cristae, 0)
-    space = wall_in(facets, outer if anatomy and anatomy.has_boundary_membrane else None, groups)
+        groups, is_boundary = np.where(np.isin(cristae, anatomy.sealed), cristae, 0), cristae == 0
+    outer = outer if anatomy and anatomy.has_boundary_membrane else None
+    space = wall_in(facets, outer, groups, is_boundary)
     if space is None:
         return None
     is_seen = (space.kinds == OUTER) | (space.kinds == WALL) & _across_junctions(space, anatomy)
@@ -140,12 +141,12 @@ def walled_matrix_mesh(surface: Surface) -> VolumeMesh:
     return mesh_walled_space(space, np.zeros(len(space.sides), bool), nodes, len(surface.points))
 
 
-def cristae_with_openings(lumen: WalledLumen, anatomy: Anatomy) -> set[int]:
-    """Return the numbers of the cristae whose lumen a key of [compartments] has opened."""
-    space = lumen.space
-    count = len(space.membrane.points)
-    opened = np.flatnonzero(space.is_joined_to(lumen.is_named)[:count])
-    if not len(opened):
-        return set()
-    points, normals = space.membrane.points[opened], space.membrane.normals[opened]
-    return set(anatomy.crista_at(points, normals).tolist()) - {0}
+def unsupplied_cristae(lumen: WalledLumen, anatomy: Anatomy) -> list[int]:
+    """Return the numbers of the cristae of whose lumen most is joined to no mouth."""
+    space, count = lumen.space, int(anatomy.numbers.max()) + 1
+    cristae = anatomy.crista_at(space.membrane.points, space.membrane.normals)
+    is_supplied = space.is_joined_to(lumen.is_mouth)[: len(cristae)]
+    supplied, wet = (np.bincount(cristae, each, count) for each in (is_supplied, space.is_wet))
+    return [
+        each.number for each in anatomy.cristae if 2 * supplied[each.number] <= wet[each.number]
+    ]

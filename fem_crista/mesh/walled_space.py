@@ -9,7 +9,7 @@ Graph. Forum 28, 2275. The cost of a choice is an area:
 - that of the membrane which is left with no lumen behind it;
 - and many times that of any membrane which has the lumen on its matrix's side.
 
-The walls have no vertices of their own, and so run straight from rim to rim.
+The walls run straight from rim to rim, but for those that stand in for a missing outer membrane.
 """
 
 import contextlib
@@ -28,10 +28,11 @@ from fem_crista.mesh.conforming_delaunay import (
     simplex_keys,
 )
 from fem_crista.mesh.even_points import even_points
-from fem_crista.mesh.ray_hits import RayCaster, nearest_distances
+from fem_crista.mesh.facing_walls import facing_facets, missing_outer_points
+from fem_crista.mesh.ray_hits import nearest_distances
 from fem_crista.mesh.remeshing_error import RemeshingError
 from fem_crista.mesh.touching_sheets import parted
-from fem_crista.mesh.triangles import Mask, Triangles, components, dot, norm, unit
+from fem_crista.mesh.triangles import Mask, Triangles, components, norm
 
 # What a side of the space lies on.
 MEMBRANE, OUTER, WALL = range(3)
@@ -41,7 +42,6 @@ MEMBRANE, OUTER, WALL = range(3)
 _DRY_COST = 0.9
 _DRY_COST_IF_FACING = 10.0
 _WRONG_SIDE_COST = 30.0
-_FAR = 3.0  # times a piece's usual gap: what lies farther off is not its facing wall
 _ON_SURFACE = 0.12  # of a triangle's longest edge: a triangle that is closer lies on a membrane
 _LONGEST_OUTER_EDGE = 3.0  # in spacings of the outer membrane's points. A longer one spans a gap
 _FEWEST_CELLS = 12  # a smaller pocket is a sliver at a rim
@@ -54,7 +54,8 @@ class WalledSpace:
 
     Attributes:
         membrane: The facets. Those of sheets that touched have been parted.
-        points: The membrane's vertices, then any on its edges, and then the outer membrane's.
+        points: The membrane's vertices, then any on its edges, and then the outer membrane's, with
+            any that stand in for it.
         cells: Rows of four points, in right-handed order. Not all points are in one.
         sides: The triangles that bound the space, as rows of three points.
         kinds: For each side, what it lies on: `MEMBRANE`, `OUTER`, or nothing, as a `WALL`.
@@ -96,28 +97,6 @@ class WalledSpace:
     def is_joined_to(self, sides: Mask) -> Mask:
         """Return whether each point lies in a region that has one of the chosen sides."""
         return np.isin(self.regions, self.regions[self.sides[sides]])
-
-
-def _faces_a_wall(membrane: Triangles, outer: Triangles | None, groups: Indices) -> Mask:
-    """Return whether each facet looks across the space at the outer membrane, or at another facet.
-
-    Facets of different `groups` do not count, and the outer membrane is of group 0.
-    """
-    normals = unit(membrane.area_vectors)
-    scene = Triangles.joined(
-        [membrane, *([Triangles.bare(outer.points, outer.faces)] if outer else [])]
-    )
-    extent = float(norm(np.ptp(scene.points, axis=0)))
-    hits, lengths = RayCaster(scene).cast(membrane.centres, -normals, 1e-6 * extent, extent)
-    is_outer = np.isfinite(lengths) & (hits >= len(normals))
-    hits = np.where(np.isfinite(lengths) & ~is_outer, hits, 0)
-    is_opposed = (dot(normals[hits], normals) < 0) & (groups[hits] == groups)
-    faces = np.isfinite(lengths) & np.where(is_outer, groups == 0, is_opposed)
-    kinds = 2 * membrane.pieces + is_outer
-    for kind in np.unique(kinds[faces]):
-        alike = faces & (kinds == kind)
-        faces[alike] = lengths[alike] < _FAR * np.median(lengths[alike])
-    return faces
 
 
 def _lie_on(surface: Triangles, points: Floats, triangles: Indices, candidates: Mask) -> Mask:
@@ -200,15 +179,11 @@ def _behind_and_in_front(
     return found, rows, np.where(is_in_order[:, None], cells, cells[:, ::-1])
 
 
-def _outer_points(membrane: Triangles, outer: Triangles | None) -> tuple[Floats, float]:
-    """Return points on the outer membrane that are spaced as the inner one's, and that spacing."""
-    edges = norm(membrane.sides).mean(axis=1)
-    spacing = float(np.quantile(edges, 0.5, weights=membrane.areas, method="inverted_cdf"))
-    return (even_points(outer, spacing) if outer else np.zeros((0, 3))), spacing
-
-
 def wall_in(
-    membrane: Triangles, outer: Triangles | None = None, groups: Indices | None = None
+    membrane: Triangles,
+    outer: Triangles | None = None,
+    groups: Indices | None = None,
+    is_boundary: Mask | None = None,
 ) -> WalledSpace | None:
     """Close the space behind a membrane's facets with walls. Return None if no facet faces another.
 
@@ -217,16 +192,24 @@ def wall_in(
         outer: The outer membrane, which bounds the space too. It may be open, and face either way.
         groups: For each facet, a number. No cell joins facets of different numbers, and only those
             of number 0 are joined to the outer membrane. By default all are 0.
+        is_boundary: Which facets are boundary membrane. Where the outer membrane is missing over
+            these, a wall takes its place, at the usual distance.
     """
     membrane = Triangles.bare(membrane.points, membrane.faces)
     with contextlib.suppress(RemeshingError):  # sheets that cross then get a wall between them
         membrane, _ = parted(membrane)
     groups = np.zeros(len(membrane.faces), dtype=np.int64) if groups is None else groups
-    faces_a_wall = _faces_a_wall(membrane, outer, groups)
+    faces_a_wall, usual_gap = facing_facets(membrane, outer, groups)
     if not faces_a_wall.any():
         return None
-    on_outer, spacing = _outer_points(membrane, outer)
-    facets, points, tetrahedra = nearly_conforming_tetrahedra(membrane, on_outer)
+    edges = norm(membrane.sides).mean(axis=1)
+    spacing = float(np.quantile(edges, 0.5, weights=membrane.areas, method="inverted_cdf"))
+    others = even_points(outer, spacing) if outer else np.zeros((0, 3))
+    if outer and is_boundary is not None and usual_gap:
+        is_bare = is_boundary & ~faces_a_wall
+        stand_ins, is_covered = missing_outer_points(membrane, is_bare, outer, usual_gap, spacing)
+        others, faces_a_wall = np.vstack([others, stand_ins]), faces_a_wall | is_covered
+    facets, points, tetrahedra = nearly_conforming_tetrahedra(membrane, others)
     first_outer, adjacency = len(facets.points), _adjacency(tetrahedra, len(points))
     triangles = adjacency.triangles
     found, rows, around = _behind_and_in_front(facets, points, adjacency)

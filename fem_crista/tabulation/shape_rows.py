@@ -67,7 +67,7 @@ def _lumen_columns(crista: Crista, junctions: list[Junction], lumen: LumenMeasur
         "volume_nm3": volume,
         "volume_error_nm3": shift * crista.area
         + crista.rim_error * walls
-        + lumen.volume_doubts[number]
+        + max(lumen.volume_doubts[number], volume * crista.border_error / crista.area)
         + _FACET_ERROR * volume,
         "wall_area_nm2": walls,
         "opening_area_nm2": lumen.opening_areas[number],
@@ -100,7 +100,7 @@ def _note(crista: Crista, row: Row, wet_area: float) -> str:
         "Too little of it faces a second wall: it may be boundary membrane.": crista.widths is None,
         "No junction is in view, so it has no supply.": not (row["junctions"] or is_opened),
         "Its opening is the one that the case names.": is_opened,
-        "No outer membrane is in view beyond its junctions.": has_volume
+        "Its junctions lead to no outer membrane in view, so it has no supply.": has_volume
         and row["junctions"]
         and "diffusion_length_nm" not in row,
         "Its sides are a guess.": crista.guessed_share > _NOTABLE_SHARE,

@@ -127,7 +127,7 @@ def test_a_crista_with_no_junction_is_sealed_until_its_opening_is_named(tmp_path
     sealed = simulate(rigid(geometry, **tables))
     joined_one, row = sealed.tables["cristae"].to_dict("records")
     assert abs(row["A_lumen_uM"]) < 1e-6 < 95 < joined_one["A_lumen_uM"]
-    assert any("no junction in view: 2." in text for text in sealed.summary["warnings"])
+    assert any("leads to a mouth: 2." in text for text in sealed.summary["warnings"])
 
     top = [f"{x} nm" for x in made.place([0, -24, 0]) + np.array([0, 0, 8])]
     opening = {"openings": [{"point": top, "diameter": "14 nm"}]}
