@@ -16,6 +16,7 @@ dependencies:
   - click>=8.2
   - h5py>=3.11
   - imagecodecs>=2024.9.22
+  - python-isal>=1.7
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - meshio>=5.3.5

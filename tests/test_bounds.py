@@ -11,6 +11,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 def test_pip_and_conda_get_the_same_bounds():
     text = (ROOT / "environment.yml").read_text().replace("matplotlib-base", "matplotlib")
+    text = text.replace("python-isal", "isal")
     conda = re.findall(r"^ +- (\S+>=\S+)", text, re.MULTILINE)
     pip = [line for line in PROJECT["dependencies"] if not line.startswith("dolfinx-")]
     assert sorted(conda) == sorted([*pip, "python" + PROJECT["requires-python"]])

@@ -5,6 +5,7 @@ For Mmg, see Dapogny, Dobrzynski and Frey (2014), J. Comput. Phys. 262, 358.
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +13,7 @@ from scipy.spatial import KDTree
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import FlatLocator
 from fem_crista.mesh.remeshing_error import RemeshingError
+from fem_crista.mesh.second_process import in_two_processes
 from fem_crista.mesh.signal_handlers import signal_handlers_kept
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
@@ -128,9 +130,9 @@ def coarsened(mesh: Triangles, sizes: Floats) -> Triangles:
     would change the topology, it tries smaller sizes. If those fail, the piece keeps its triangles.
     """
     if mesh.pieces.any():
-        return Triangles.joined(
-            [coarsened(piece, sizes[vertices]) for piece, vertices in mesh.pieces_and_vertices()]
-        )
+        pieces = mesh.pieces_and_vertices()
+        jobs = [partial(coarsened, piece, sizes[vertices]) for piece, vertices in pieces]
+        return Triangles.joined(in_two_processes(jobs, [len(vertices) for _, vertices in pieces]))
     for factor in 1, 0.9, 0.7:
         with contextlib.suppress(RemeshingError):
             return remesh_isotropic(mesh, factor * sizes, np.empty(0, dtype=np.int64))

@@ -1,6 +1,7 @@
 """Writing of the folder that `fem-crista mesh` makes: surfaces, tables and pictures."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
@@ -15,6 +16,7 @@ from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.fitting.field_transfer import region_field_name
 from fem_crista.importing.fitting.region_numbers import labels_at
 from fem_crista.importing.formats.fields import Values, are_labels
+from fem_crista.mesh.second_process import in_two_processes
 from fem_crista.mesh.silence import silenced
 from fem_crista.mesh.surface import Surface
 from fem_crista.results import TABLES, VIEW
@@ -52,6 +54,8 @@ def _write_mesh(
     )
     with silenced():
         mesh.write(path)
+    if path.suffix == ".ply":  # its header has the time, by which equal results would differ
+        path.write_bytes(re.sub(rb"comment Created by .*\n", b"", path.read_bytes(), count=1))
 
 
 def _repaired_point_data(cleaned: Cleaned) -> dict[str, Values]:
@@ -101,11 +105,8 @@ def _curved_cell_data(survey: MeshSurvey, surface: Surface) -> dict[str, Floats]
     return fields | {f"in {name}": shares for name, shares in surface.regions.items()}
 
 
-def write_report(survey: MeshSurvey, output: Claim) -> None:
-    """Write all the surfaces, tables and pictures of a mesh's report into the folder `output`.
-
-    curved.vtu, pieces.csv and histograms.png are written only if a smooth surface was fitted.
-    """
+def _write_data(survey: MeshSurvey, output: Claim) -> None:
+    """Write the surfaces and the tables of a mesh's report into the folder `output`."""
     _write_repaired_mesh(survey.cleaned, output)
     data = report_data(survey)
     if survey.imported and survey.morphometry:
@@ -117,12 +118,25 @@ def write_report(survey: MeshSurvey, output: Claim) -> None:
         rows = data["measures"]
         columns = {key: [row[key] for row in rows] for key in rows[0]}
         write_csv(output.path("pieces.csv"), columns)
-        pictures.draw_histograms(survey, survey.morphometry, output.path("histograms.png"))
     for name, table in survey.shape_tables.by_name.items() if survey.shape_tables else ():
         table.write(output.path(TABLES[name]))
     write_json(output.path("mesh.json"), data)
 
+
+def write_report(survey: MeshSurvey, output: Claim) -> None:
+    """Write all the surfaces, tables and pictures of a mesh's report into the folder `output`.
+
+    curved.vtu, pieces.csv and histograms.png are written only if a smooth surface was fitted.
+    """
+    _write_data(survey, output)
     view = pictures.best_view(survey.mesh)
-    pictures.draw_overview(survey, view, output.path("mesh.png"))
-    pictures.draw_pieces(survey, output.path("pieces.png"))
-    pictures.write_interactive_page(survey, view, output.path(VIEW))
+    # Each with its usual share of the time.
+    drawings = {
+        partial(pictures.draw_pieces, survey, output.path("pieces.png")): 0.48,
+        partial(pictures.draw_overview, survey, view, output.path("mesh.png")): 0.3,
+        partial(pictures.write_interactive_page, survey, view, output.path(VIEW)): 0.05,
+    }
+    if survey.morphometry:
+        path = output.path("histograms.png")
+        drawings[partial(pictures.draw_histograms, survey, survey.morphometry, path)] = 0.17
+    in_two_processes(list(drawings), list(drawings.values()))

@@ -1,7 +1,8 @@
 """The steps of the repair in order, from a file's cells to an oriented manifold of triangles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,11 @@ from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.repair import defects, face_removal
 from fem_crista.importing.repair.box_clip import crop
 from fem_crista.importing.repair.triangulation import warnings_on_unused_nodes
-from fem_crista.importing.segmentations.extraction import extract
+from fem_crista.importing.segmentations.extraction import Segmentation, extract
 from fem_crista.importing.smoothing import subdivision
 from fem_crista.importing.walls.particle_sides import SideMarkers
 from fem_crista.inputs.units import length_unit_in_nm
+from fem_crista.mesh.second_process import in_two_processes
 from fem_crista.mesh.triangles import Triangles, point_text
 
 # Coordinates are rounded to this many bits of the extent, which is what single precision holds.
@@ -140,6 +142,24 @@ def _uncut_surface(
     return mesh
 
 
+def _read_membranes(
+    geometry: Geometry, scale: float
+) -> tuple[Segmentation | None, Triangles | None, list[str]]:
+    """Return the inner membrane if it is a label, any outer membrane, and warnings about that."""
+
+    def read_outer() -> tuple[Triangles | None, list[str]]:
+        warnings: list[str] = []
+        return read_outer_membrane(geometry, scale, warnings), warnings
+
+    if not geometry.is_segmentation:
+        return None, *read_outer()
+    if geometry.outer is None:
+        return extract(geometry), None, []
+    jobs: list[Callable[[], Any]] = [lambda: extract(geometry), read_outer]
+    segmentation, (outer, warnings) = in_two_processes(jobs, costs=[1, 1])
+    return segmentation, outer, warnings
+
+
 def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) -> Cleaned:
     """Read a case's surface, repair it, point its faces to the matrix, crop it and pick pieces.
 
@@ -150,7 +170,7 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) 
     box = np.array([geometry.crop.min, geometry.crop.max], dtype=float) if geometry.crop else None
     scale = length_unit_in_nm(geometry.unit or "nm")
     progress.begin(progress.Stage.READING)
-    segmentation = extract(geometry) if geometry.is_segmentation else None
+    segmentation, outer, outer_warnings = _read_membranes(geometry, scale)
     mesh, content = welded_triangles(read_content(geometry, segmentation), scale, notes)
     progress.begin(progress.Stage.REPAIRING)
     cell_count = len(content.sizes)
@@ -159,8 +179,7 @@ def _read_and_repair(geometry: Geometry, particle_lists: Sequence[SideMarkers]) 
     mesh = _make_orientable(mesh, warnings)
     mesh = defects.drop_specks(mesh, notes, np.zeros(3))
 
-    outer = read_outer_membrane(geometry, scale, warnings)
-    progress.begin(progress.Stage.REPAIRING)  # again, if an outer membrane was extracted
+    warnings += outer_warnings
     orienter = face_directions.Orienter(mesh, geometry, outer, notes, warnings)
     numbers = np.zeros(cell_count, dtype=np.int64)
     if geometry.outer_pieces or (geometry.flip and particle_lists):

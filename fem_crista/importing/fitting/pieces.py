@@ -1,6 +1,7 @@
 """Meshing each connected piece with curved cells, joining them, and naming their boundary loops."""
 
 import contextlib
+from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -14,6 +15,7 @@ from fem_crista.importing.fitting.curved_cells import CUT_OUT, MeshedPiece, mesh
 from fem_crista.importing.fitting.fit_warnings import FAILED_FIT_ADVICE, WarningLog
 from fem_crista.importing.smoothing.smooth_surface import SmoothSurface
 from fem_crista.mesh import isotropic
+from fem_crista.mesh.second_process import in_two_processes
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 
@@ -34,17 +36,24 @@ def mesh_pieces(
     if has_several and not (cleaned.segmentation or smooth.has_close_parallel_pieces()):
         with contextlib.suppress(isotropic.RemeshingError):
             return [MeshedPiece(smooth, *smooth.triangulate(smooth.size_field(size)))]
-    meshed, failures = [], []
-    area_done = 0.0
-    for part in smooth.split_into_pieces() if has_several else [smooth]:
-        progress.advance(area_done / smooth.area)
-        area_done += part.area
-        number = cleaned.numbers[part.mesh.origins[0]]
+    parts = smooth.split_into_pieces() if has_several else [smooth]
+    areas = [part.area for part in parts]
+
+    def try_to_mesh(index: int) -> MeshedPiece | isotropic.RemeshingError:
+        """Return the cells of one of the parts, or else why it has none."""
+        progress.advance(sum(areas[:index]) / smooth.area)
         try:
-            piece = mesh_with_mending(part, size)
+            return mesh_with_mending(parts[index], size)
         except isotropic.RemeshingError as error:
-            failures.append(error)
-            where = log.mark(part.most_curved_points() if error.where is None else error.where)
+            return error
+
+    meshed, failures = [], []
+    outcomes = in_two_processes([partial(try_to_mesh, i) for i in range(len(parts))], areas)
+    for part, piece in zip(parts, outcomes, strict=True):
+        number = cleaned.numbers[part.mesh.origins[0]]
+        if isinstance(piece, isotropic.RemeshingError):
+            failures.append(piece)
+            where = log.mark(part.most_curved_points() if piece.where is None else piece.where)
             log.warnings.append(
                 f"Piece {number}, of {part.area:.4g} nm², was left out: no smooth surface could "
                 f"be fitted near {where}. {FAILED_FIT_ADVICE}"

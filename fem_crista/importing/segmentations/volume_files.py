@@ -3,7 +3,6 @@
 A volume is read one 2D section at a time, so that the whole box never has to fit into memory.
 """
 
-import gzip
 import logging
 import math
 import warnings
@@ -148,7 +147,9 @@ def _open_mrc_data(path: Path, header: Any, stack: ExitStack) -> IO[bytes]:
     # A plain file starts with nx, whose first two bytes may equal gzip's by chance.
     nx_looks_like_gzip = header.nx % 2**16 == int.from_bytes(_GZIP_MAGIC, "little")
     if stream.peek(2)[:2] == _GZIP_MAGIC and not nx_looks_like_gzip:
-        stream = stack.enter_context(gzip.GzipFile(fileobj=stream))
+        from isal import igzip  # five times as fast as zlib on labels
+
+        stream = stack.enter_context(igzip.IGzipFile(fileobj=stream))
     stream.seek(header.nbytes + int(header.nsymbt))
     return stream
 
