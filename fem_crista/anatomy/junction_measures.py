@@ -136,7 +136,7 @@ def _junction_of_points(lines: Contours, cristae: Indices, distances: Floats) ->
     for crista in np.unique(cristae):
         own = lines.segments[cristae[lines.segments[:, 0]] == crista]
         links.append(curves[_bridges(lines.points, own)])
-    return components(curves.max() + 1, *np.vstack(links).T)[curves]
+    return components(int(curves.max()) + 1, *np.vstack(links).T)[curves]
 
 
 def _measure(lines: Contours, chosen: Mask, crista: int, errors: Floats) -> Junction:

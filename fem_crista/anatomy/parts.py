@@ -141,7 +141,7 @@ def _paired_sheets(mesh: Triangles, views: LumenViews, levels: Floats) -> Indice
     sheets = connected_patches(mesh, levels > JUNCTION_LEVEL)
     seen = mesh.faces[views.opposite, 0]
     looks = (views.opposite >= 0) & (areas > 0) & (areas[seen] > 0)
-    count = sheets.max() + 1
+    count = int(sheets.max()) + 1
     facing = sparse.coo_array((areas[looks], (sheets[looks], sheets[seen[looks]])), (count, count))
     facing.sum_duplicates()
     least = np.maximum(

@@ -163,7 +163,7 @@ def shape_tables(
 ) -> ShapeTables:
     """Measure the cristae and the junctions of a case's imported membrane `surface`."""
     walled = walled_lumen(case, surface, outer, anatomy) if anatomy.cristae else None
-    lumen = walled and measure_lumen(walled, anatomy)
+    lumen = measure_lumen(walled, anatomy) if walled else None
     figures: dict[str, Any] = {
         "crista_count": len(anatomy.cristae),
         "junction_count": len(anatomy.junctions),

@@ -132,6 +132,29 @@ def test_a_slot_that_the_box_cuts_is_one_junction_of_the_right_width():
     assert crista["cut_rim_nm"] == pytest.approx(2 * (2 * 47 + 9 * np.pi), rel=0.1)
 
 
+def test_a_lamella_right_across_has_one_slot_at_its_mouth():
+    radius, r = 50, 8
+    across = made_cristae.Crista(lambda x, y, z: abs(y) - r, 0, 0, 2 * r, [])
+    cristae, junctions = measured(Mitochondrion(radius, 12, [across], small().turn), voxel=2.2)
+    (crista,), (junction,) = cristae.to_dict("records"), junctions.to_dict("records")
+    disc = np.pi * made_cristae.wall_begins(radius, r) ** 2
+    assert_within(crista, "area", "nm2", 2 * disc, 0.1 * 2 * disc)
+    assert_within(crista, "volume", "nm3", 2 * r * disc, 0.12 * 2 * r * disc)
+    assert_within(junction, "diameter_min", "nm", 2 * r, 1)
+
+
+@pytest.mark.extended
+def test_a_funnel_has_its_junction_at_its_mouth():
+    def cone(x, y, z):
+        return 0.97 * (made_cristae.norm(y, z, np.minimum(x + 10, 0)) - 6 - (x + 10).clip(0) / 4)
+
+    funnel = made_cristae.Crista(cone, 0, 0, 0, [])
+    _, junctions = measured(Mitochondrion(55, 12, [funnel], small().turn))
+    # The fillet ends at x = 43 nm.
+    assert junctions["x_nm"].tolist() == pytest.approx([43], abs=4)
+    assert junctions["diameter_min_nm"].tolist() == pytest.approx([12 + 53 / 2], abs=2)
+
+
 @pytest.mark.extended
 def test_a_mitochondrion_with_no_crista_has_empty_tables():
     cristae, junctions = measured(Mitochondrion(30, 12, [vesicle(-5, 0)], np.eye(3)))

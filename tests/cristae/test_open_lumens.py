@@ -1,9 +1,10 @@
 """Lumens that walls close: their volumes, their supply, and the orders of their errors."""
 
+import meshio
 import numpy as np
 import pytest
 from compartments.shapes import MOLAR, SPEED, SUPPLIED, D, carrier, mitochondrion, rigid, solute
-from made_cristae import small
+from made_cristae import TwoTubes, small
 from reference_cases import orders
 from rough_meshes import joined, sphere, tube
 from scipy.special import i0, i1
@@ -139,6 +140,23 @@ def test_a_crista_with_no_junction_is_sealed_until_its_opening_is_named(tmp_path
     assert 1 - row["A_lumen_uM"] / 100 == pytest.approx(
         100 * row["diffusion_length_nm"] / D, rel=0.25
     )
+
+
+def test_a_wall_stands_in_for_a_missing_patch_of_outer_membrane(tmp_path):
+    geometry, (points, faces) = TwoTubes().geometry(tmp_path), sphere(62, 2000)
+    # The hole is so wide that the inner membrane bulges through it.
+    holed = meshio.Mesh(points, [("triangle", faces[(points[faces, 2] < 44).all(axis=1)])])
+    tables = {"solutes": [SUPPLIED], "mesh": {"size": "6 nm"}, **carrier(speed=10)}
+    whole = simulate(rigid(geometry, **tables))
+    holed.write(geometry["outer"])
+    result = simulate(rigid(geometry, **tables))
+    volumes = [each.summary["lumen_volume_nm3"] for each in (whole, result)]
+    assert volumes[1] == pytest.approx(volumes[0], rel=0.02)
+    before, after = (each.tables["cristae"].iloc[0] for each in (whole, result))
+    assert after["diffusion_length_nm"] > 1.2 * before["diffusion_length_nm"]
+    for row in before, after:
+        drop = 10 * row["diffusion_length_nm"] / D
+        assert 1 - row["A_lumen_uM"] / 100 == pytest.approx(drop, rel=0.06)
 
 
 def inward(points, faces):

@@ -158,4 +158,3 @@ def warn_of_poor_fit(
             f"A cell at {where} is distorted (quality {qualities.min():.2g}), so results near "
             "it are less accurate. The surface has a sharp fold or a pointed corner there."
         )
-    progress.finish()  # this check is the last step of an import

@@ -10,6 +10,7 @@ from fem_crista.case.resources import check_cells
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.geometry import Geometry
 from fem_crista.frames import Floats, Indices
+from fem_crista.importing import progress
 from fem_crista.importing.cleaning.cleaned_mesh import Cleaned
 from fem_crista.importing.cleaning.steps import source_name
 from fem_crista.importing.fitting import cristae, field_transfer, fit_report
@@ -159,6 +160,7 @@ def _smooth_and_mesh(
     if anatomy:
         used = [(f"{key}.region", str(entry.region)) for key, entry in placements(case)]
         surface = cristae.with_anatomical_names(surface, anatomy, used)
+    progress.finish()
     return Imported(
         surface=surface,
         size=size,
