@@ -1,6 +1,6 @@
 """Which compartments a geometry encloses, how large they are, and where the lumen's mouth is."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +33,7 @@ class Compartments:
         outer: The closed outer membrane, if it bounds the lumen. It is the rest of the mouth.
         mouth_area: That of the open ends' caps and of the outer membrane together.
         walled: The lumen with its own mouth, if straight walls close it in place of flat caps.
+        unsupplied: The cristae whose lumen is resolved and reaches no mouth. None if no lumen is.
     """
 
     volumes: dict[str, float] = field(default_factory=dict)
@@ -42,6 +43,7 @@ class Compartments:
     outer: Triangles | None = None
     mouth_area: float = 0.0
     walled: "WalledLumen | None" = None
+    unsupplied: tuple[int, ...] | None = None
 
 
 def _inside(surface: Surface, volume: float) -> str | None:
@@ -258,4 +260,6 @@ def find_compartments(
             opened = anatomy.at_nodes(surface)[nodes].tolist() if nodes else []
             sealed = [number for number in anatomy.sealed if number not in opened]
         _warn_of_sealed_cristae(sealed, LUMEN in compartments.resolved, warnings)
+        if LUMEN in compartments.resolved:
+            compartments = replace(compartments, unsupplied=tuple(sealed))
     return compartments

@@ -149,9 +149,10 @@ def _centres(
         return np.array([item.point], dtype=float)
     table = read_table(item.file, [Column(axis, "nm") for axis in "xyz"], geometry.unit)
     centres = np.column_stack([table[axis] for axis in "xyz"])
-    context.listed[dotted_key], warnings = points_on(surface, context.uncut, centres, geometry, key)
+    listed, warnings = points_on(surface, context.uncut, centres, item, geometry, key)
+    context.listed[dotted_key] = listed
     context.warnings.extend(warnings)
-    return centres
+    return centres[listed.is_kept]
 
 
 def _cut_away_warnings(
@@ -201,6 +202,7 @@ def spots(
             f"{key}: the mesh is too coarse for the spot at ({where}) nm. Lower mesh.size "
             "or raise width."
         )
-    if (geometry.crop or geometry.pieces not in (None, "all")) and not item.is_particle_list:
+    is_cut = geometry.crop or geometry.pieces not in (None, "all")
+    if (is_cut or (geometry.cristae and item.point is not None)) and not item.is_particle_list:
         context.warnings.extend(_cut_away_warnings(centres, gaps > width, geometry, key))
     return densities[:, 0] / max(len(centres), 1), len(centres)

@@ -43,7 +43,7 @@ def missing_outer_points(
 ) -> tuple[Floats, Mask]:
     """Return points a `gap` behind the bare facets of a boundary membrane, and those they cover.
 
-    The points are about `spacing` apart, and stay within the box that holds both membranes.
+    The points are about `spacing` apart. They do not pass a face of the box that cuts the membrane.
     """
     points = np.zeros((0, 3))
     if is_bare.any():
@@ -51,6 +51,11 @@ def missing_outer_points(
         points = even_points(behind, spacing)
         both = np.vstack([membrane.points, outer.points])
         clearances = np.minimum(*(nearest_distances(each, points) for each in (membrane, outer)))
-        is_in_box = ((both.min(axis=0) <= points) & (points <= both.max(axis=0))).all(axis=1)
+        rims = membrane.points[membrane.on_boundary]
+        low, high = (
+            np.where((abs(rims - face) < spacing).any(axis=0), face, beyond)
+            for face, beyond in ((both.min(axis=0), -np.inf), (both.max(axis=0), np.inf))
+        )
+        is_in_box = ((low <= points) & (points <= high)).all(axis=1)
         points = points[is_in_box & (clearances > _CLEARANCE * gap)]
     return points, is_bare & (KDTree(points).query(membrane.centres)[0] < np.hypot(gap, spacing))

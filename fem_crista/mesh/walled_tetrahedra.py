@@ -11,11 +11,12 @@ from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.conforming_delaunay import signed_volumes
+from fem_crista.mesh.edge_bisection import bisect_long_edges
 from fem_crista.mesh.paths import nearest_along_edges
 from fem_crista.mesh.tetrahedra import INNER_GROWTH, vertex_sizes, with_inner_points
 from fem_crista.mesh.triangles import Mask, Triangles
 from fem_crista.mesh.volume_mesh import VolumeMesh
-from fem_crista.mesh.walled_space import WalledSpace
+from fem_crista.mesh.walled_space import WALL, WalledSpace
 
 LAYER = 2.0  # nm: the thickness of the layer behind a lone sheet, about half a bilayer's
 
@@ -58,9 +59,16 @@ def mesh_walled_space(
     used, cells = np.unique(space.cells, return_inverse=True)
     sizes = vertex_sizes(membrane)[KDTree(membrane.points).query(space.points[used])[1]]
     sizes[used >= space.first_outer] = space.outer_spacing
-    points, cells = with_inner_points(
-        space.points[used], cells.reshape(-1, 4), INNER_GROWTH * sizes
+    # Mmg leaves the boundary alone, and a wall is one cell from rim to rim.
+    is_wall = (space.kinds == WALL) & ~is_mouth
+    coarse = bisect_long_edges(
+        space.points[used],
+        cells.reshape(-1, 4),
+        INNER_GROWTH * sizes,
+        is_chosen=np.isin(used, space.sides[is_wall]),
+        kept=np.searchsorted(used, space.sides[~is_wall]),
     )
+    points, cells = with_inner_points(*coarse)
     beside = np.full(node_count, -1)
     beside[nodes] = np.searchsorted(used, nearest_along_edges(membrane, space.is_wet))
     mesh = VolumeMesh(points, cells, beside, np.searchsorted(used, space.sides[is_mouth]))

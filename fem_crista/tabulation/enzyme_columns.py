@@ -34,23 +34,26 @@ def cristae_under(anatomy: Anatomy, listed: ListedProteins) -> Indices:
 
 
 def _of_lists(
-    problem: Problem, kind: Kind, initial: Surface, shares: sparse.csr_array
+    problem: Problem, kind: Kind, initial: Surface, shares: sparse.csr_array, counts: Floats | None
 ) -> tuple[Floats, Floats] | None:
-    """Share out one kind of enzyme among the cristae, if each of its entries is a list.
+    """Share out one kind of enzyme among the cristae. Return None if lists cannot decide that.
 
     Returns the number on each crista, and the share of each cell's flux that each crista's enzymes
-    make. `shares` has those of each cell's area, which serve where no spot reaches.
+    make. `shares` has those of each cell's area, which serve for the enzymes of no list. `counts`
+    has the number of all enzymes of this kind in each cell, if each entry gives one.
     """
     assert problem.anatomy is not None
     entries = getattr(problem.case.energetics, f"{kind}s")
-    if not all(entry.is_listed for entry in entries):
+    others = [entry for entry in entries if not entry.is_listed]
+    if others and (counts is None or len(others) == len(entries)):
         return None
     numbers, fluxes = np.zeros(shares.shape[1]), np.zeros(shares.shape)
+    listed_counts = np.zeros(shares.shape[0])
     for index, entry in enumerate(entries):
-        listed = problem.distributions.listed[f"energetics.{kind}s.{index}"]
-        cristae = cristae_under(problem.anatomy, listed)
-        if not len(cristae):
+        listed = problem.distributions.listed.get(f"energetics.{kind}s.{index}")
+        if listed is None or not listed.is_kept.any():
             continue
+        cristae = cristae_under(problem.anatomy, listed)
         total = stated_total(entry, problem.case, problem.surface)
         per_particle = 1.0 if math.isnan(total) else total / len(cristae)
         if entry.turnover is None:
@@ -62,7 +65,13 @@ def _of_lists(
         spots, *_ = sums_of_gaussians(
             initial, listed.centres[listed.is_kept], cristae, entry.width, entry.is_particle_list
         )
-        fluxes[:, : spots.shape[1]] += greatest_flux * cell_integrals(initial, spots).clip(0)
+        in_cells = cell_integrals(initial, spots)
+        fluxes[:, : spots.shape[1]] += greatest_flux * in_cells.clip(0)
+        listed_counts += enzymes * in_cells.sum(axis=1)
+    if others and counts is not None:
+        rest = (counts - listed_counts)[:, None] * shares.toarray()
+        numbers += rest.sum(axis=0)
+        fluxes += rest.clip(0) * np.mean([e.turnover * e.protons_per_cycle for e in others])
     sums = fluxes.sum(axis=1, keepdims=True)
     return numbers, np.divide(fluxes, sums, out=shares.toarray(), where=sums > 0)
 
@@ -84,7 +93,7 @@ def enzyme_columns(
     rates = {}
     for kind, (column, total) in _RATES.items():
         name = f"{kind}s"
-        if of_lists := _of_lists(problem, kind, initial, shares):
+        if of_lists := _of_lists(problem, kind, initial, shares, totals.get(name)):
             numbers[name], flux_shares = of_lists
             rates[column] = totals[total] @ flux_shares
         else:

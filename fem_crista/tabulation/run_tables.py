@@ -38,6 +38,8 @@ def run_tables(
         shapes = shape_tables(problem.case, problem.surface, problem.outer, problem.anatomy)
         results = results_by_crista(problem, frame, initial, totals)
         rows = [row | results[row["crista"]] for row in shapes.cristae.rows]
+        if (unsupplied := problem.compartments.unsupplied) is not None:
+            rows = [row | {"supplied": int(row["crista"] not in unsupplied)} for row in rows]
         cristae = RowTable.of(rows, [*shapes.cristae.names, *results[0]], last=["note"])
         tables = shapes.by_name | {"cristae": cristae}
         figures = dict(shapes.figures)

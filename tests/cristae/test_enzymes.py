@@ -106,6 +106,13 @@ def test_lists_of_two_kinds_and_a_list_with_a_total_rate(tmp_path):
     assert result.tables["cristae"]["atp_per_s"].tolist() == pytest.approx([300, 200], rel=1e-3)
 
 
+def test_a_list_counts_whole_beside_enzymes_on_a_region(tmp_path):
+    others = {"region": "crista 2", "count": 2, "turnover": "50 / s"}
+    rows = fem_crista.simulate(mitochondrion(tmp_path, [listed(HEADS), others])).tables["cristae"]
+    assert rows["synthases"].tolist() == pytest.approx([3, 3], abs=0.1)
+    assert rows["atp_per_s"].tolist() == pytest.approx([300, 200], abs=5)
+
+
 def test_the_parts_are_regions(tmp_path):
     from fem_crista.mesh.measures import exact_samples
     from fem_crista.problem.setup import set_up
@@ -170,3 +177,18 @@ def test_two_ranks_write_the_same_rows(tmp_path):
 def test_the_number_of_enzymes_is_given_in_one_way(values, message):
     with pytest.raises(InputError, match=message):
         case("atp_tube", {f"energetics.pumps.0.{key}": value for key, value in values.items()})
+
+
+def test_a_csv_list_keeps_only_the_points_on_the_kept_cristae(tmp_path):
+    np.savetxt(
+        path := tmp_path / "heads.csv",
+        HEADS[:5],
+        delimiter=",",
+        header="x_nm,y_nm,z_nm",
+        comments="",
+    )
+    heads = {"file": path, "width": "14 nm"}
+    result = fem_crista.simulate(mitochondrion(tmp_path, [heads], None, {"geometry.cristae": [2]}))
+    assert result.tables["cristae"]["atp_per_s"].tolist() == pytest.approx([100], rel=1e-3)
+    assert result.tables["particles"]["particle"].tolist() == [4]
+    assert any("4 of 5 points were left out" in text for text in result.summary["warnings"])

@@ -26,8 +26,8 @@ def slab(folder, size, **tables):
     return rigid(mitochondrion(folder, *meshes), {"mesh.size": f"{size} nm"}, **tables)
 
 
-def slab_error(result):
-    resistance = np.log(OUTER_RADIUS / INNER) / D + 1 / (SPEED * INNER)
+def slab_error(result, speed=SPEED):
+    resistance = np.log(OUTER_RADIUS / INNER) / D + 1 / (speed * INNER)
     return abs(result.summary["flux_per_s"] * resistance / (2 * np.pi * LENGTH * C0) - 1)
 
 
@@ -45,8 +45,14 @@ def test_walls_close_the_space_between_two_cut_membranes(tmp_path):
 
 @pytest.mark.extended
 def test_a_walled_lumen_converges_at_second_order(tmp_path):
-    errors = [slab_error(simulate(slab(tmp_path, size))) for size in (8, 4, 2)]
-    assert np.mean(orders(errors)) > 1.6
+    meshes = tube(90, 31, INNER, LENGTH), tube(600, 31, OUTER_RADIUS, LENGTH)
+    geometry, speed = mitochondrion(tmp_path, *meshes), 2e6  # so fast that diffusion limits it
+    tables = {"solutes": [SUPPLIED], **carrier(speed=speed)}
+    errors = [
+        slab_error(simulate(rigid(geometry, {"mesh.size": f"{size} nm"}, **tables)), speed)
+        for size in (8, 4, 2)
+    ]
+    assert orders(errors).min() > 1.6
 
 
 @pytest.mark.extended
@@ -128,12 +134,14 @@ def test_a_crista_with_no_junction_is_sealed_until_its_opening_is_named(tmp_path
     sealed = simulate(rigid(geometry, **tables))
     joined_one, row = sealed.tables["cristae"].to_dict("records")
     assert abs(row["A_lumen_uM"]) < 1e-6 < 95 < joined_one["A_lumen_uM"]
+    assert (joined_one["supplied"], row["supplied"]) == (1, 0)
     assert any("leads to a mouth: 2." in text for text in sealed.summary["warnings"])
 
     top = [f"{x} nm" for x in made.place([0, -24, 0]) + np.array([0, 0, 8])]
     opening = {"openings": [{"point": top, "diameter": "14 nm"}]}
     opened = simulate(rigid(geometry, compartments=opening, **tables))
     row = opened.tables["cristae"].iloc[1]
+    assert row["supplied"] == 1
     assert not any("no junction" in text for text in opened.summary["warnings"])
     assert row["opening_area_nm2"] == pytest.approx(row["wall_area_nm2"] / 2, rel=0.3)
     # Carriers that hardly deplete the lumen lower it by speed × u / D of itself.
@@ -145,7 +153,9 @@ def test_a_crista_with_no_junction_is_sealed_until_its_opening_is_named(tmp_path
 def test_a_wall_stands_in_for_a_missing_patch_of_outer_membrane(tmp_path):
     geometry, (points, faces) = TwoTubes().geometry(tmp_path), sphere(62, 2000)
     # The hole is so wide that the inner membrane bulges through it.
-    holed = meshio.Mesh(points, [("triangle", faces[(points[faces, 2] < 44).all(axis=1)])])
+    holed = meshio.Mesh(
+        points, [("triangle", faces[(points[faces] @ [0.2, 0.2, 0.96] < 40).all(axis=1)])]
+    )
     tables = {"solutes": [SUPPLIED], "mesh": {"size": "6 nm"}, **carrier(speed=10)}
     whole = simulate(rigid(geometry, **tables))
     holed.write(geometry["outer"])

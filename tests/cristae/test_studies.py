@@ -149,6 +149,14 @@ def test_each_mitochondrion_counts_once(tmp_path, monkeypatch):
     assert [label.get_text() for label in panel.get_xticklabels(minor=True)] == ["1", "2+", "4+"]
 
 
+def test_a_crista_with_no_supply_counts_only_by_its_shape(tmp_path):
+    table = read_study_table(table_of(tmp_path, "geometry.file\na\n"), Case)
+    names = "width_median_nm", "atp_per_s", "supplied"
+    rows = [dict(zip(names, values, strict=True)) for values in ((10, 300, 1), (20, 0, 0))]
+    found = compare(table, gather(table, [Outcome(0, "ok", "", tables={"cristae": rows})]), None)
+    assert [each.rows()[0]["mean"] for each in found] == [15, 300]
+
+
 def test_the_command_takes_a_table_or_keys():
     for words in [], ["--vary", "a=1", "--table", "t"], ["--vary", "a=1", "--measure-only"]:
         assert main(["sweep", "case.toml", *words]) == 2

@@ -131,10 +131,14 @@ def _groups(table: StudyTable) -> list[tuple[str, str]]:
 def _comparison(
     name: str, measure: str, rows: list[Row], groups: list[tuple[str, str]]
 ) -> Comparison:
-    """Sort the column `measure` of the table `name` by condition and by mitochondrion."""
+    """Sort the column `measure` of the table `name` by condition and by mitochondrion.
+
+    A crista with no supply in view counts only by its shape, since a run starves it.
+    """
     members: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    is_shape = measure in (*COLUMNS.get(name, ()), "supplied", "synthases", "pumps")
     for row in rows:
-        if isinstance(row.get(measure), int | float):
+        if isinstance(row.get(measure), int | float) and (is_shape or row.get("supplied") != 0):
             members[groups[row["row"] - 1]].append(row)
     samples: dict[str, list[Sample]] = {condition: [] for condition, _ in groups}
     for (condition, _), own in members.items():

@@ -120,8 +120,21 @@ def _placement_warnings(
     return [warning for warning in warnings if warning]
 
 
+def _may_be_empty(entry: Place, key: str) -> bool:
+    """Return whether a case makes sense if the entry `key` has no protein on the part that is kept.
+
+    A steady state needs its sinks, and a fixed species is measured against its total.
+    """
+    return isinstance(entry, Placement) and ": protons.sinks." not in key
+
+
 def points_on(
-    surface: Surface, uncut: Triangles | None, points: Floats, geometry: Geometry, key: str
+    surface: Surface,
+    uncut: Triangles | None,
+    points: Floats,
+    entry: Place,
+    geometry: Geometry,
+    key: str,
 ) -> tuple[ListedProteins, list[str]]:
     """Place the proteins of a CSV list, and warn if they are between sheets, misplaced or crowded.
 
@@ -129,16 +142,27 @@ def points_on(
         surface: The membrane on which the case is solved.
         uncut: The file's whole surface, if `surface` is only a part of that.
         points: The proteins' centres (n, 3), in nm. They have no angles.
+        entry: The case's entry that names the list.
         geometry: The case's [geometry].
         key: The dotted key of the list's entry.
     """
     membrane = _CutMembrane(surface, uncut, geometry)
     sheets = assign_to_closest_sheets(points, membrane.whole.offsets(points))
     is_over_kept = membrane.is_over_kept_part(points)
-    # Each counts in full, at the nearest place that was kept.
-    feet = sheets.feet if uncut is None else points - membrane.kept.offsets(points)
-    listed = ListedProteins(points, feet, points, np.ones(len(points), dtype=bool))
-    return listed, _placement_warnings(membrane, points, sheets, is_over_kept, key)
+    warnings = _placement_warnings(membrane, points, sheets, is_over_kept, key)
+    if not geometry.cristae:  # each counts in full, at the nearest place that was kept
+        feet = sheets.feet if uncut is None else points - membrane.kept.offsets(points)
+        return ListedProteins(points, feet, points, np.ones(len(points), dtype=bool)), warnings
+    # One that is far from all membrane stays, so that it is refused as misplaced.
+    is_kept = is_over_kept | (sheets.heights > _DEFAULT_MAX_DISTANCE)
+    if not (is_kept.any() or _may_be_empty(entry, key)):
+        raise InputError(f"{key}.file: no point lies on geometry.cristae. Keep other cristae.")
+    if not is_kept.all():
+        warnings.append(
+            f"{key}.file: {(~is_kept).sum()} of {len(points)} points were left out, since they do "
+            f"not lie on geometry.cristae. Any rate is the total of the other {is_kept.sum()}."
+        )
+    return ListedProteins(points, sheets.feet, points, is_kept), warnings
 
 
 def _no_particle_error(sheets: SheetAssignment, frame_warning: str | None, key: str) -> InputError:
@@ -227,11 +251,9 @@ def particles_on(
     cut_away = ~too_far & ~sheets.sheet_missing & ~membrane.is_over_kept_part(centres)
     selected = ~(too_far | sheets.sheet_missing | cut_away)
     if not selected.any():
-        # A crista may well have none of a list that fits its neighbours. But a steady state needs
-        # its sinks, and a fixed species is measured against its total.
+        # A crista may well have none of a list that fits its neighbours.
         fits_neighbours = not frame_warning and cut_away.any()
-        may_be_empty = isinstance(entry, Placement) and ": protons.sinks." not in key
-        if not (fits_neighbours and may_be_empty):
+        if not (fits_neighbours and _may_be_empty(entry, key)):
             raise _no_particle_error(sheets, frame_warning, key)
 
     warnings.extend(warning for warning in (particles.warning, frame_warning) if warning)

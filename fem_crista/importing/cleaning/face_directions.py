@@ -235,10 +235,17 @@ class Orienter:
             )
             contradicts = (encloses_matrix != self._matrix_inside) & has_definite_inside
             if (contradicts & (piece_sides.evidence == sides.OUTER)).any():
-                self._warnings.append(
+                warning = (
                     f"The outer membrane contradicts geometry.inside = '{geometry.inside}', and "
                     "prevails."
                 )
+                if geometry.labelled == "volume" and geometry.outer and not self._matrix_inside:
+                    warning += (
+                        " If the label fills the intermembrane space too, its outer face is taken "
+                        "for boundary membrane, and all the rest for one crista. Then name that "
+                        "face by geometry.outer_pieces, in place of geometry.outer."
+                    )
+                self._warnings.append(warning)
 
     def _pieces_named(self, named: tuple[int, ...] | None, piece_numbers: Indices) -> Mask:
         """Return a mask of the pieces of `self.mesh` that a key such as `geometry.flip` names.
