@@ -114,7 +114,7 @@ def _depths(points: Floats, members: list[Indices], outer: Triangles) -> Floats:
     return distances.reshape(len(members), -1).max(axis=1)
 
 
-def measure_cristae(
+def crista_shapes(
     membrane: InnerMembrane,
     outer: Triangles,
     views: LumenViews,

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from fem_crista.anatomy.contours import contours
-from fem_crista.anatomy.crista_measures import Crista, crista_areas, measure_cristae
+from fem_crista.anatomy.crista_measures import Crista, crista_areas, crista_shapes
 from fem_crista.anatomy.junction_measures import Junction, measure_junctions
 from fem_crista.anatomy.membrane import InnerMembrane
 from fem_crista.anatomy.necks import BORDER_LEVEL, JUNCTION_LEVEL, crista_levels
@@ -174,5 +174,5 @@ def find_anatomy(membrane: InnerMembrane, outer: Triangles, left_out: Triangles 
     levels = crista_levels(mesh, views)
     numbers = _crista_numbers(mesh, views, levels)
     junctions = measure_junctions(membrane, views, levels, numbers)
-    cristae = measure_cristae(membrane, outer, views, levels, numbers, junctions)
+    cristae = crista_shapes(membrane, outer, views, levels, numbers, junctions)
     return Anatomy(mesh, levels, numbers, cristae, junctions)

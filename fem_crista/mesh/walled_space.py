@@ -162,9 +162,10 @@ def _adjacency(tetrahedra: Indices, count: int) -> _Adjacency:
 def _behind_and_in_front(
     facets: Triangles, points: Floats, adjacency: _Adjacency
 ) -> tuple[Indices, Indices, Indices]:
-    """Return the facets that are triangles of the tetrahedra, as rows of `facets` and `adjacency`.
+    """Find the facets that are triangles of the tetrahedra.
 
-    The third result has for each the tetrahedron behind it, and that in front.
+    Returns their numbers among the `facets`, their numbers in `adjacency`, and a row for each with
+    the tetrahedron behind it and that in front.
     """
     keys = simplex_keys(facets.faces, len(points))
     rows = np.minimum(np.searchsorted(adjacency.keys, keys), len(adjacency.keys) - 1)

@@ -19,6 +19,8 @@ from fem_crista.mesh.volume_mesh import VolumeMesh
 from fem_crista.mesh.walled_space import WALL, WalledSpace
 
 LAYER = 2.0  # nm: the thickness of the layer behind a lone sheet, about half a bilayer's
+# Of the usual edge. A jagged rim has tiny facets, whose size would fill the gap to the next rim.
+_FINEST = 0.5
 
 
 def lone_facets(space: WalledSpace) -> Mask:
@@ -58,6 +60,7 @@ def mesh_walled_space(
     membrane = space.membrane
     used, cells = np.unique(space.cells, return_inverse=True)
     sizes = vertex_sizes(membrane)[KDTree(membrane.points).query(space.points[used])[1]]
+    sizes = np.maximum(sizes, _FINEST * space.outer_spacing)
     sizes[used >= space.first_outer] = space.outer_spacing
     # Mmg leaves the boundary alone, and a wall is one cell from rim to rim.
     is_wall = (space.kinds == WALL) & ~is_mouth

@@ -55,12 +55,11 @@ def _of_lists(
             continue
         cristae = cristae_under(problem.anatomy, listed)
         total = stated_total(entry, problem.case, problem.surface)
-        per_particle = 1.0 if math.isnan(total) else total / len(cristae)
-        if entry.turnover is None:
-            enzymes, greatest_flux = 1.0, per_particle
+        if entry.turnover is None:  # the total is a rate
+            enzymes, greatest_flux = 1.0, total / len(cristae)
         else:
-            enzymes = per_particle
-            greatest_flux = per_particle * entry.turnover * entry.protons_per_cycle
+            enzymes = 1.0 if math.isnan(total) else total / len(cristae)
+            greatest_flux = enzymes * entry.turnover * entry.protons_per_cycle
         numbers += enzymes * np.bincount(cristae, minlength=len(numbers))
         spots, *_ = sums_of_gaussians(
             initial, listed.centres[listed.is_kept], cristae, entry.width, entry.is_particle_list

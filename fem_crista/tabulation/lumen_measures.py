@@ -85,7 +85,8 @@ def measure_lumen(lumen: WalledLumen, anatomy: Anatomy) -> LumenMeasures:
     sides, areas, is_membrane = space.sides, space.side_areas, space.kinds == MEMBRANE
     is_supplied = is_membrane & space.is_joined_to(lumen.is_mouth)[sides[:, 0]]
     # With no crista among it, as in a tomogram that shows no junction, it is not worth a solve.
-    is_supplied &= by_crista(sides, areas * is_supplied)[1:].any()
+    if not by_crista(sides, areas * is_supplied)[1:].any():
+        is_supplied[:] = False
     linear, quadratic = _lengths_at_sides(lumen, is_supplied)
     peaks = np.zeros(count)
     np.maximum.at(peaks, (numbers * (levels > BORDER_LEVEL))[sides], quadratic[:, None])

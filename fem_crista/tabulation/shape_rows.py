@@ -98,9 +98,9 @@ def _note(crista: Crista, row: Row, wet_area: float) -> str:
         f"{dry_share:.0%} of it has no facing wall, and adds no volume.": has_volume
         and dry_share > _NOTABLE_SHARE,
         "Too little of it faces a second wall: it may be boundary membrane.": crista.widths is None,
-        "No junction is in view, so it has no supply.": not (row["junctions"] or is_opened),
+        "No junction is in view, so nothing diffuses into it.": not (row["junctions"] or is_opened),
         "Its opening is the one that the case names.": is_opened,
-        "Its junctions lead to no outer membrane in view, so it has no supply.": has_volume
+        "Its junctions lead to no outer membrane in view, so nothing diffuses into it.": has_volume
         and row["junctions"]
         and "diffusion_length_nm" not in row,
         "Its sides are a guess.": crista.guessed_share > _NOTABLE_SHARE,

@@ -75,7 +75,7 @@ def test_tubes_lamellae_slots_and_a_crista_with_two_junctions():
     assert sealed["curvature_mean_per_nm"] == pytest.approx(2 / 17, rel=0.02)
     assert sealed[["x_nm", "y_nm", "z_nm"]].tolist() == pytest.approx([0, -52, 0], abs=0.3)
     assert (sealed["pieces"], sealed["width_share"]) == ("2", pytest.approx(1))
-    assert np.isnan(sealed["diffusion_length_nm"]) and "no supply" in sealed["note"]
+    assert np.isnan(sealed["diffusion_length_nm"]) and "No junction" in sealed["note"]
     # Each junction's nearest lies a quarter of the way round.
     assert junctions["next_junction_nm"].tolist() == pytest.approx([2**0.5 * 88] * 5, rel=0.03)
 

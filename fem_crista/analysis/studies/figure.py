@@ -73,5 +73,5 @@ def draw_study(comparisons: list[Comparison], path: Path) -> None:
             _draw_comparison(panel, comparisons[index])
         else:
             panel.set_axis_off()
-    figure.supxlabel(textwrap.fill(_CAPTION, int(14 * figure.get_figwidth())), fontsize=8)
+    figure.supxlabel(textwrap.fill(_CAPTION, int(12 * figure.get_figwidth())), fontsize=8)
     save_figure(figure, path)
