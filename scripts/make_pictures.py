@@ -2,7 +2,8 @@
 
     python scripts/make_pictures.py [DEMO ...]
 
-Their full results stay in build/pictures.
+Their full results stay in build/pictures. The picture `study` comes from the second tutorial: pass
+its study/sweep.png to `keep`.
 """
 
 import subprocess

@@ -75,7 +75,7 @@ def test_a_broken_promise_is_caught(tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    # The notebook runs the blocks of the first tutorial. The other two take a minute and a half.
+    # The notebook runs the blocks of the first tutorial. The other two take three minutes.
     [
         extended(p) if p.stem.startswith("tutorial") else p
         for p in PAGES
