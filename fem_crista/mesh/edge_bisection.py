@@ -48,7 +48,8 @@ def bisect_long_edges(
         is_long &= lengths > floors[ends].max(axis=-1)
         has_long = is_long.any(axis=1)
         finished.append(cells[~has_long])
-        cells, ends, lengths, is_long = (each[has_long] for each in (cells, ends, lengths, is_long))
+        cells, ends = cells[has_long], ends[has_long]
+        lengths, is_long = lengths[has_long], is_long[has_long]
 
         # An edge is halved in this round if it is the longest in all of its cells.
         _, first, edges = np.unique(_keys(ends[is_long]), return_index=True, return_inverse=True)

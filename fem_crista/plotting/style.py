@@ -97,13 +97,10 @@ def _disable_mathtext(figure: "Figure") -> None:
             text.set(parse_math=False, usetex=False)
 
 
-def save_figure(
-    figure: "Figure", path: str | Path, mathtext: bool = False, draw_once: bool = False
-) -> None:
+def save_figure(figure: "Figure", path: str | Path, mathtext: bool = False) -> None:
     """Save a figure atomically, in the format of the path's suffix.
 
-    Its labels are plain text, `$` included, unless `mathtext` is set. Matplotlib draws a figure
-    twice, first to lay it out. With `draw_once` it is laid out without that, and keeps that layout.
+    Its labels are plain text, `$` included, unless `mathtext` is set.
     """
     import matplotlib
 
@@ -117,7 +114,4 @@ def save_figure(
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        if draw_once and (engine := figure.get_layout_engine()):
-            engine.execute(figure)
-            figure.set_layout_engine(None)
         figure.savefig(draft, dpi=figure.dpi, **options)  # type: ignore[arg-type]

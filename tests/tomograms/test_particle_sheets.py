@@ -138,7 +138,7 @@ def test_angles_that_were_never_refined_do_not_move_particles_that_fit_as_they_a
 def test_without_angles_both_neighbours_earn_a_warning(piece, read, parts):
     (case, problem), words = parts[piece], "10 of 10 particles lie about half-way"
     assert words in read(piece, HEADS, {})[2]
-    assert words in points_on(problem.surface, problem.uncut, HEADS, case.geometry, "k")[1][0]
+    assert words in points_on(problem.surface, problem.uncut, HEADS, None, case.geometry, "k")[1][0]
 
 
 def test_a_crista_with_none_of_the_lists_synthases_makes_no_atp(tmp_path):
@@ -161,14 +161,16 @@ def test_a_list_that_no_membrane_could_hold_earns_a_warning(heads, words, read, 
     assert words in read(2, heads, {})[2]
     (case, problem), key = parts[2], "case: energetics.synthases.0"
     assert words in " ".join(
-        points_on(problem.surface, problem.uncut, heads, case.geometry, key)[1]
+        points_on(problem.surface, problem.uncut, heads, None, case.geometry, key)[1]
     )
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_points_in_the_membrane_earn_no_warning(parts):
     case, problem = parts[2]
-    assert not points_on(problem.surface, None, problem.surface.points[:9], case.geometry, "k")[1]
+    assert not points_on(
+        problem.surface, None, problem.surface.points[:9], None, case.geometry, "k"
+    )[1]
 
 
 def test_a_run_warns_of_a_packed_csv_list(tmp_path):

@@ -249,7 +249,11 @@ def draw_overview(survey: MeshSurvey, view: View, path: Path) -> None:
         surface = survey.imported.surface
         _draw_curvature(figure.axes[1], surface, survey.morphometry, view, survey.unit)
     _add_sides_legend(figure, has_faults=len(survey.fault_points) > 0)
-    style.save_figure(figure, path, draw_once=True)
+    # Matplotlib would draw the whole figure twice, first to lay it out.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    style.save_figure(figure, path)
 
 
 def _draw_loops(axes: Any, mesh: Triangles, view: View, loops: list[tuple[str, Indices]]) -> None:

@@ -1,7 +1,6 @@
 """Telling a hole in the membrane from an open end, and filling holes."""
 
 import numpy as np
-from scipy import sparse
 
 from fem_crista.frames import Indices
 from fem_crista.mesh.triangles import Mask, Triangles, dot, unit
@@ -77,6 +76,8 @@ def laplacian_smooth(mesh: Triangles, movable: Mask) -> Triangles:
     A boundary vertex follows only its two neighbours on the boundary, and only in the first few
     sweeps, so that boundary loops shrink less.
     """
+    from scipy import sparse  # only now, since `fem-crista check` imports this module
+
     points = mesh.points.copy()
     moving = np.flatnonzero(movable)
     neighbours = mesh.neighbours[moving]
