@@ -58,17 +58,25 @@ class LabelArray:
                 stream.write(section.tobytes())
 
 
+def shape_fault(shape: tuple[int, ...]) -> str | None:
+    """Return why an array of some shape cannot be a segmentation, with the remedy, if it cannot."""
+    shape_text = " × ".join(map(str, shape))
+    if len(shape) != 3 or min(shape) < 2:
+        return f"holds {shape_text} values. Give one volume of three dimensions, (z, y, x)"
+    if math.prod(shape) > MAX_BOX_VOXELS or math.prod(shape[1:]) > MAX_SECTION_VOXELS:
+        return (
+            f"has {shape_text} voxels, and the limits are {MAX_BOX_VOXELS:.2g} in all and "
+            f"{MAX_SECTION_VOXELS:.2g} in a section. Bin it, or cut out a part"
+        )
+    return None
+
+
 def _check_layout(shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Raise ValueError unless an array of this shape and type can be a segmentation."""
     if dtype.kind not in "biuf":
         raise ValueError(f"needs whole numbers or booleans, not values of the type {dtype}")
-    if len(shape) != 3 or min(shape) < 2:
-        raise ValueError(f"needs one volume with the axes (z, y, x), not the shape {shape}")
-    if math.prod(shape) > MAX_BOX_VOXELS or math.prod(shape[1:]) > MAX_SECTION_VOXELS:
-        raise ValueError(
-            f"has the shape {shape}, and the limits are {MAX_BOX_VOXELS:.2g} voxels in all and "
-            f"{MAX_SECTION_VOXELS:.2g} in a section. Bin it, or cut out a part"
-        )
+    if fault := shape_fault(shape):
+        raise ValueError(fault)
 
 
 def _compressed(shape: tuple[int, ...], dtype: np.dtype, sections: Iterable[bytes]) -> LabelArray:

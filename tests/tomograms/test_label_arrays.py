@@ -44,7 +44,7 @@ def test_a_large_array_is_not_copied_whole():
     ("voxels", "keys", "cause"),
     [
         (BALL, {"voxel_size": None}, "voxel_size: is required with voxels"),
-        (BALL[0], {}, r"not the shape \(28, 30\)"),
+        (BALL[0], {}, "holds 28 × 30 values"),
         (BALL.tolist(), {}, "not a list"),
         (BALL * 1j, {}, "complex"),
         (BALL / 3, {}, "geometry.voxels: this is a greyscale"),

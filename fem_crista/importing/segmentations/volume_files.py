@@ -20,8 +20,7 @@ from fem_crista.importing.formats.content import FormatError
 from fem_crista.importing.segmentations.volume import ZYX, Volume
 from fem_crista.importing.segmentations.zarr_volumes import open_zarr
 from fem_crista.inputs.kinds import segmentation_format
-from fem_crista.inputs.label_arrays import LabelArray
-from fem_crista.inputs.limits import MAX_BOX_VOXELS, MAX_SECTION_VOXELS
+from fem_crista.inputs.label_arrays import LabelArray, shape_fault
 from fem_crista.inputs.units import length_unit_in_nm
 
 _ANGSTROMS_PER_NM = 10
@@ -297,14 +296,8 @@ _OPENERS = {"MRC": _open_mrc, "TIFF": _open_tiff, "NumPy": _open_numpy}
 
 def _check_shape(shape: tuple[int, ...]) -> None:
     """Raise FormatError unless `shape` is that of a 3D volume within the limits on its size."""
-    shape_text = " × ".join(map(str, shape))
-    if len(shape) != 3 or min(shape) < 2:
-        raise FormatError(f"it holds {shape_text} values. Give one volume, of three dimensions")
-    if math.prod(shape) > MAX_BOX_VOXELS or math.prod(shape[1:]) > MAX_SECTION_VOXELS:
-        raise FormatError(
-            f"it has {shape_text} voxels, and the limits are {MAX_BOX_VOXELS:.2g} in all and "
-            f"{MAX_SECTION_VOXELS:.2g} in a section. Bin it, or cut out a part"
-        )
+    if fault := shape_fault(shape):
+        raise FormatError(f"it {fault}")
 
 
 @contextmanager
