@@ -197,6 +197,28 @@ def test_the_spreads_and_the_diffusion_length_of_a_long_tube(tmp_path):
     assert report["crista_area_nm2"] == pytest.approx(tubes.cristae[0].area, rel=0.03)
 
 
+def test_the_bars_of_a_clean_tube_are_the_shares_that_the_manual_lists(tmp_path, monkeypatch):
+    def by_degree(lumen, membrane, degree):
+        return np.full(len(lumen.cells), {1: 90.0, 2: 100.0}[degree])
+
+    monkeypatch.setattr("fem_crista.models.diffusion_length.diffusion_lengths", by_degree)
+    tubes, r = TwoTubes(), 10
+    geometry, truth = tubes.geometry(tmp_path), tubes.cristae[0]
+    report = inspect_mesh(geometry.pop("file"), **geometry, size="9 nm")
+    row = report["cristae"][0] | report["junctions"][0]
+    # A shift of the border by 4 nm, the mesh's shares, and the difference between the two degrees.
+    bars = {
+        "area_error_nm2": 4 * 2 * np.pi * r + 0.005 * truth.area,
+        "volume_error_nm3": 4 * np.pi * r**2 + 0.01 * truth.volume,
+        "width_error_nm": 0.005 * 2 * r,
+        "perimeter_error_nm": 0.015 * 2 * np.pi * r,
+        "diameter_min_error_nm": 0.015 * 2 * r,
+        "diameter_max_error_nm": 0.015 * 2 * r,
+        "diffusion_length_error_nm": 100 - 90,
+    }
+    assert {name: row[name] for name in bars} == pytest.approx(bars, rel=0.25)
+
+
 def test_what_is_refused(tmp_path):
     geometry = TwoTubes().geometry(tmp_path)
     file = geometry.pop("file")

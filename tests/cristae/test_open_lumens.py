@@ -169,6 +169,18 @@ def test_a_wall_stands_in_for_a_missing_patch_of_outer_membrane(tmp_path):
         assert 1 - row["A_lumen_uM"] / 100 == pytest.approx(drop, rel=0.06)
 
 
+def test_rows_give_the_solutes_on_both_sides_of_cristae_and_particles(tmp_path):
+    tables = {"solutes": [SUPPLIED | {"matrix": "30 uM"}], "mesh": {"size": "9 nm"}}
+    tables |= carrier(speed=10)
+    pores = {"name": "pore", "states": ["E"], "points": [[18, 0, 20]], "width": "14 nm"}
+    found = simulate(rigid(TwoTubes().geometry(tmp_path), **tables | {"proteins": [pores]})).tables
+    # One slow pore hardly lowers the lumen's concentration.
+    for table in found["cristae"], found["particles"]:
+        sides = table[["A_lumen_uM", "A_matrix_uM"]].to_numpy()
+        assert sides == pytest.approx(np.tile([100, 30], (len(table), 1)), rel=1e-3)
+    assert len(found["particles"]) == 1
+
+
 def inward(points, faces):
     mesh = Triangles.bare(points, faces)
     return mesh.flipped((mesh.area_vectors * mesh.centres).sum(axis=1) > 0)

@@ -157,6 +157,17 @@ def test_a_crista_with_no_supply_counts_only_by_its_shape(tmp_path):
     assert [each.rows()[0]["mean"] for each in found] == [15, 300]
 
 
+def test_a_further_measure_is_compared_first(tmp_path):
+    table = read_study_table(table_of(tmp_path, "geometry.file\na\n"), Case)
+    rows = [{"width_median_nm": 20, "depth_nm": depth} for depth in (50, 60, 100)]
+    tables = gather(table, [Outcome(0, "ok", "", tables={"cristae": rows})])
+    found = [each.rows()[0] for each in compare(table, tables, "depth_nm")]
+    assert [(row["measure"], row["mean"]) for row in found] == [
+        ("depth_nm", 60),
+        ("width_median_nm", 20),
+    ]
+
+
 def test_the_command_takes_a_table_or_keys():
     for words in [], ["--vary", "a=1", "--table", "t"], ["--vary", "a=1", "--measure-only"]:
         assert main(["sweep", "case.toml", *words]) == 2
