@@ -35,7 +35,13 @@ def run_tables(
     """
     tables, figures = {}, {}
     if problem.anatomy:
-        shapes = shape_tables(problem.case, problem.surface, problem.outer, problem.anatomy)
+        shapes = shape_tables(
+            problem.case,
+            problem.surface,
+            problem.outer,
+            problem.anatomy,
+            problem.compartments.walled,
+        )
         results = results_by_crista(problem, frame, initial, totals)
         rows = [row | results[row["crista"]] for row in shapes.cristae.rows]
         if (unsupplied := problem.compartments.unsupplied) is not None:

@@ -10,7 +10,7 @@ from fem_crista.anatomy.crista_measures import Crista
 from fem_crista.anatomy.junction_measures import Junction
 from fem_crista.anatomy.parts import Anatomy
 from fem_crista.case.schema import Case
-from fem_crista.configuration.walled_lumen import walled_lumen
+from fem_crista.configuration.walled_lumen import WalledLumen, walled_lumen
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
 from fem_crista.results.row_tables import Row, RowTable
@@ -159,10 +159,17 @@ def _junction_rows(junctions: list[Junction]) -> list[Row]:
 
 
 def shape_tables(
-    case: Case, surface: Surface, outer: Triangles | None, anatomy: Anatomy
+    case: Case,
+    surface: Surface,
+    outer: Triangles | None,
+    anatomy: Anatomy,
+    walled: WalledLumen | None = None,
 ) -> ShapeTables:
-    """Measure the cristae and the junctions of a case's imported membrane `surface`."""
-    walled = walled_lumen(case, surface, outer, anatomy) if anatomy.cristae else None
+    """Measure the cristae and the junctions of a case's imported membrane `surface`.
+
+    `walled` is its lumen, if a run has closed that already.
+    """
+    walled = (walled or walled_lumen(case, surface, outer, anatomy)) if anatomy.cristae else None
     lumen = measure_lumen(walled, anatomy) if walled else None
     figures: dict[str, Any] = {
         "crista_count": len(anatomy.cristae),

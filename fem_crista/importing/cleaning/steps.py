@@ -153,8 +153,9 @@ def _read_membranes(
 
     if not geometry.is_segmentation:
         return None, *read_outer()
-    if geometry.outer is None:
-        return extract(geometry), None, []
+    # A mask of its own is checked against the inner one, which a second process would extract anew.
+    if geometry.outer is None or geometry.outer_is_segmentation:
+        return extract(geometry), *read_outer()
     jobs: list[Callable[[], Any]] = [lambda: extract(geometry), read_outer]
     segmentation, (outer, warnings) = in_two_processes(jobs, costs=[1, 1])
     return segmentation, outer, warnings
