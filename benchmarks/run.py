@@ -157,13 +157,15 @@ class Bench:
             "two_ranks": faster({"ours": sides["two"], "peer": sides["large"]}, 1.6, 1e-2),
         }
 
+    def _time_growth(self, large: list[str], small: list[str], limit: float, error: float) -> dict:
+        """Compares the times of two jobs, each given by its arguments."""
+        sides = self._medians(self._repeats, ours=lambda: job(*large), peer=lambda: job(*small))
+        return at_most(sides, "seconds", limit, error)
+
     def _lumen_growth(self, time_keys: str) -> dict:
         job("lumen", "8 nm", time_keys)
-        sides = {
-            "ours": lambda: job("lumen", "1.6 nm", time_keys),
-            "peer": lambda: job("lumen", "3.5 nm", time_keys),
-        }
-        return at_most(self._medians(self._repeats, **sides), "seconds", 15, 1e-2)
+        large, small = (["lumen", size, time_keys] for size in ("1.6 nm", "3.5 nm"))
+        return self._time_growth(large, small, 15, 1e-2)
 
     def lumen_growth_in_time(self) -> dict:
         return self._lumen_growth("in_time")
@@ -172,18 +174,10 @@ class Bench:
         return self._lumen_growth("steady")
 
     def segmentation_growth(self) -> dict:
-        sides = {
-            "ours": lambda: job("segmentation", "1423"),
-            "peer": lambda: job("segmentation", "450"),
-        }
-        return at_most(self._medians(self._repeats, **sides), "seconds", 12, 1e-2)
+        return self._time_growth(["segmentation", "1423"], ["segmentation", "450"], 12, 1e-2)
 
     def particle_growth(self) -> dict:
-        sides = {
-            "ours": lambda: job("particles", "20000"),
-            "peer": lambda: job("particles", "2000"),
-        }
-        return at_most(self._medians(self._repeats, **sides), "seconds", 12, 2e-2)
+        return self._time_growth(["particles", "20000"], ["particles", "2000"], 12, 2e-2)
 
     def sweep_two_workers(self) -> dict:
         def sweep(workers: int, count: int = 200) -> dict:

@@ -18,7 +18,6 @@ from fem_crista.anatomy.views import LumenViews, connected_patches, look_across_
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import FlatLocator, evaluate_on_cells, subtriangle_centres
 from fem_crista.mesh.measures import node_normals
-from fem_crista.mesh.paths import nearest_along_edges
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, components, dot, norm, unit
 
@@ -157,7 +156,7 @@ def _crista_numbers(mesh: Triangles, views: LumenViews, levels: Floats) -> Indic
     is_crista = levels > JUNCTION_LEVEL
     if not is_crista.any():
         return np.zeros(len(levels), dtype=np.int64)
-    nearest = nearest_along_edges(mesh, is_crista)
+    nearest = mesh.nearest_along_edges(is_crista)
     labels = _paired_sheets(mesh, views, levels)[nearest]
     areas = np.bincount(labels, crista_areas(mesh, levels))
     numbers = np.argsort(np.argsort(-areas, kind="stable"))[labels] + 1

@@ -17,7 +17,7 @@ from fem_crista.mesh.triangles import Mask, Triangles, components, dot
 
 # Face k of a tetrahedron lies opposite its vertex k.
 FACES_OF_TETRAHEDRON = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
-_EDGES_OF_TETRAHEDRON = np.array([*itertools.combinations(range(4), 2)])
+EDGES_OF_TETRAHEDRON = np.array([*itertools.combinations(range(4), 2)])
 # Points on one circle, as on a tube's ring, have no unique Delaunay mesh and give tetrahedra of
 # no volume. So each vertex is moved at random, by this share of its shortest edge.
 _JITTER = 1e-3
@@ -58,6 +58,12 @@ def signed_volumes(points: Floats, tetrahedra: Indices) -> Floats:
     return dot(np.cross(a, b), c) / 6
 
 
+def right_handed(points: Floats, tetrahedra: Indices) -> Indices:
+    """Return the tetrahedra with the first two vertices of each left-handed one swapped."""
+    is_left_handed = signed_volumes(points, tetrahedra) < 0
+    return np.where(is_left_handed[:, None], tetrahedra[:, [1, 0, 2, 3]], tetrahedra)
+
+
 def _jittered(surface: Triangles) -> Triangles:
     """Return a surface with each vertex moved by a tiny, repeatable, random amount."""
     shortest = np.full(len(surface.points), np.inf)
@@ -82,7 +88,7 @@ def _edges_to_bisect(surface: Triangles, tetrahedra: Indices) -> Mask:
     count = int(tetrahedra.max()) + 1
     has_edge = np.isin(
         simplex_keys(surface.edges, count),
-        simplex_keys(tetrahedra[:, _EDGES_OF_TETRAHEDRON], count),
+        simplex_keys(tetrahedra[:, EDGES_OF_TETRAHEDRON], count),
     )
     has_face = np.isin(
         simplex_keys(surface.faces, count),
@@ -137,9 +143,7 @@ def _with_regions(surface: Triangles, tetrahedra: Indices) -> ConformingMesh:
     apex = apexes.min(axis=1)
     is_in_front = signed_volumes(surface.points, np.column_stack([surface.faces, apex])) > 0
     first, second = regions[at_faces.T // 4]
-    inside = tetrahedra[regions >= 0]
-    is_left_handed = signed_volumes(surface.points, inside) < 0
-    inside[is_left_handed] = inside[is_left_handed][:, [1, 0, 2, 3]]
+    inside = right_handed(surface.points, tetrahedra[regions >= 0])
     return ConformingMesh(
         surface,
         inside,

@@ -1,19 +1,12 @@
 """Refinement of tetrahedra by halving chosen edges, which leaves every face in its plane."""
 
-from itertools import combinations
-
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
+from fem_crista.mesh.conforming_delaunay import EDGES_OF_TETRAHEDRON, simplex_keys
 from fem_crista.mesh.triangles import Mask, norm
 
-_EDGES = np.array(list(combinations(range(4), 2)))
 _LONGEST = 1.4  # in wanted sizes: the halves of a longer edge are nearer to that size
-
-
-def _keys(edges: Indices) -> Indices:
-    """Return one number for each pair of vertices along the last axis, whatever their order."""
-    return edges.min(axis=-1).astype(np.int64) << 32 | edges.max(axis=-1)
 
 
 def _lengths(points: Floats, edges: Indices) -> Floats:
@@ -42,7 +35,7 @@ def bisect_long_edges(
     np.maximum.at(floors, kept_edges, _lengths(points, kept_edges)[..., None])
     finished = []
     while len(cells):
-        ends = cells[:, _EDGES]
+        ends = cells[:, EDGES_OF_TETRAHEDRON]
         lengths = _lengths(points, ends)
         is_long = is_chosen[ends].all(axis=-1) & (lengths > _LONGEST * sizes[ends].mean(axis=-1))
         is_long &= lengths > floors[ends].max(axis=-1)
@@ -52,7 +45,8 @@ def bisect_long_edges(
         lengths, is_long = lengths[has_long], is_long[has_long]
 
         # An edge is halved in this round if it is the longest in all of its cells.
-        _, first, edges = np.unique(_keys(ends[is_long]), return_index=True, return_inverse=True)
+        keys = simplex_keys(ends[is_long], len(points))
+        _, first, edges = np.unique(keys, return_index=True, return_inverse=True)
         by_length = np.argsort(lengths[is_long][first])
         ranks = np.full(is_long.shape, -1)
         ranks[is_long] = np.argsort(by_length)[edges]
@@ -63,7 +57,8 @@ def bisect_long_edges(
         is_split = is_halved[longest]
         numbers = len(points) - 1 + np.cumsum(is_halved)[longest[is_split]]
         halves = np.stack([cells[is_split]] * 2)
-        for half, corners in zip(halves, _EDGES[ranks[is_split].argmax(axis=1)].T, strict=True):
+        local_ends = EDGES_OF_TETRAHEDRON[ranks[is_split].argmax(axis=1)]
+        for half, corners in zip(halves, local_ends.T, strict=True):
             half[np.arange(len(half)), corners] = numbers
         cells = np.vstack([cells[~is_split], *halves])
         points = np.vstack([points, points[halved].mean(axis=1)])

@@ -210,6 +210,14 @@ class Triangles:
             self._edge_length_matrix, indices=starts, min_only=True, limit=limit
         )
 
+    def nearest_along_edges(self, chosen: Mask) -> Indices:
+        """Return for each vertex the nearest chosen one, by Dijkstra's algorithm, or −1 if none."""
+        starts = np.flatnonzero(chosen)
+        *_, sources = scipy.sparse.csgraph.dijkstra(
+            self._edge_length_matrix, indices=starts, min_only=True, return_predecessors=True
+        )
+        return np.maximum(sources, -1).astype(np.int64)
+
     def edge_lengths_among(self, vertices: Indices) -> "scipy.sparse.csr_array":
         """Return the matrix of the lengths of the edges between some sorted `vertices`."""
         rows = self._edge_length_matrix[vertices]

@@ -24,6 +24,7 @@ from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.conforming_delaunay import (
     FACES_OF_TETRAHEDRON,
     nearly_conforming_tetrahedra,
+    right_handed,
     signed_volumes,
     simplex_keys,
 )
@@ -249,8 +250,6 @@ def wall_in(
     may_be_membrane = (kinds == WALL) & (sides.max(axis=1) < first_outer)
     may_be_membrane &= ~facets.on_boundary[np.minimum(sides, first_outer - 1)].all(axis=1)
     kinds[_lie_on(facets, points, sides, may_be_membrane)] = MEMBRANE
-    cells = tetrahedra[is_inside]
-    is_left_handed = signed_volumes(points, cells) < 0
-    cells[is_left_handed] = cells[is_left_handed][:, [1, 0, 2, 3]]
+    cells = right_handed(points, tetrahedra[is_inside])
     owners = (np.cumsum(is_inside) - 1)[beside[is_inside[beside]]]
     return WalledSpace(membrane, points, cells, sides, kinds, owners, first_outer, spacing)

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.conforming_delaunay import signed_volumes
+from fem_crista.mesh.conforming_delaunay import right_handed
 from fem_crista.mesh.edge_bisection import bisect_long_edges
-from fem_crista.mesh.paths import nearest_along_edges
 from fem_crista.mesh.tetrahedra import INNER_GROWTH, vertex_sizes, with_inner_points
 from fem_crista.mesh.triangles import Mask, Triangles
 from fem_crista.mesh.volume_mesh import VolumeMesh
@@ -39,9 +38,7 @@ def _layer(sheets: Triangles) -> tuple[Floats, Indices]:
     front = np.sort(sheets.faces, axis=1)
     prisms = np.hstack([front, front + len(sheets.points)])
     cells = prisms[:, [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]].reshape(-1, 4)
-    return points, np.where(
-        signed_volumes(points, cells)[:, None] < 0, cells[:, [1, 0, 2, 3]], cells
-    )
+    return points, right_handed(points, cells)
 
 
 def mesh_walled_space(
@@ -73,7 +70,7 @@ def mesh_walled_space(
     )
     points, cells = with_inner_points(*coarse)
     beside = np.full(node_count, -1)
-    beside[nodes] = np.searchsorted(used, nearest_along_edges(membrane, space.is_wet))
+    beside[nodes] = np.searchsorted(used, membrane.nearest_along_edges(space.is_wet))
     mesh = VolumeMesh(points, cells, beside, np.searchsorted(used, space.sides[is_mouth]))
     if not (is_lone := lone_facets(space)).any():
         return mesh
