@@ -294,6 +294,8 @@ class Simulation:
         summary["mesh_size_nm"] = problem.sizing.size
         if self.case.model.anchoring_length is not None:
             summary["anchoring_length_nm"] = float(self.case.model.anchoring_length)
+        if self.case.contact is not None:
+            summary["contact_gap_nm"] = float(self.case.contact.gap)
         if problem.report:
             summary["mesh_import"] = problem.report
         if problem.distributions.particles:

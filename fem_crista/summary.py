@@ -9,11 +9,14 @@ from fem_crista.case.acidity import has_ph
 from fem_crista.case.material import material, tube_radius
 from fem_crista.case.model_kinds import has_compartments, is_paper_model, model_kind
 from fem_crista.chemistry.outputs import (
+    OSMOTIC_PRESSURE,
+    WATER_BALANCE_ERROR,
     concentration_name,
     count_name,
     measurable_names,
     volume_name,
 )
+from fem_crista.physics.electrical_tension import ElectricalTension
 from fem_crista.physics.protons import Protons
 from fem_crista.problem.problem import Problem
 
@@ -26,6 +29,7 @@ _LARGEST = (
     "charge_balance_error",
     "solute_balance_error",
     "state_balance_error",
+    WATER_BALANCE_ERROR,
 )
 _SMALLEST = ("h_min_per_nm", "h_min_per_nm2")
 _FINAL = ("min_gap_nm", "pull_height_nm", "area_nm2", "volume_nm3", "bending_energy_over_8pi_kappa")
@@ -75,7 +79,7 @@ def _compartment_outputs(problem: Problem) -> list[str]:
     """Return the names of the measures of the solutes, the reactions and the compartments."""
     network, names = problem.network, measurable_names(problem.case)
     names += [concentration_name(solute, "_mean") for solute in network.solutes]
-    names += map(volume_name, problem.compartments.volumes)
+    names += [*map(volume_name, problem.compartments.volumes), OSMOTIC_PRESSURE]
     return names + [
         count_name(p, state) for p, states in network.states.items() for state in states
     ]
@@ -185,8 +189,9 @@ def validity_warnings(problem: Problem, extremes: Extremes) -> list[str]:
     tension = extremes.low.get("tension_min_pN_per_nm", 0)
     # With an area constraint only the sum of σ and the multiplier has a meaning.
     # A species that demixes lowers σ by its g, which is no sign of trouble.
-    if tension < 0 and case.model.area == "free" and (case.coupling or case.terms):
-        cause = "The terms" if case.terms else "Protons"
+    is_charged = ElectricalTension.applies(case)
+    if tension < 0 and case.model.area == "free" and (case.coupling or case.terms or is_charged):
+        cause = "The terms" if case.terms else "Protons" if case.coupling else "Charges"
         if any(species.is_mobile for species in case.species):
             cause += " and species"
         warnings.append(f"{cause} drive the tension σ negative, down to {tension / 1e3:.3g} N/m.")

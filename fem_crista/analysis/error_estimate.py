@@ -32,7 +32,7 @@ type Progress = Callable[[Step], None]
 type _Settings = dict[str, Any]  # values by dotted key, as `with_values` takes them
 
 # Settings and diagnostics, which have no exact value to converge to.
-_NOT_FIGURES = ("mesh_size_nm", "anchoring_length_nm", "_balance_error")
+_NOT_FIGURES = ("mesh_size_nm", "anchoring_length_nm", "contact_gap_nm", "_balance_error")
 # Adaptive steps are made this many times shorter, whatever limits them.
 _STEP_PARTS = 3
 # The smoothing and anchoring lengths have no true value, so they are varied by these factors.
@@ -243,6 +243,7 @@ def _with_defaults_stated(case: Case, summary: dict[str, Any], unscaled: list[st
         scale = mesh_import.get("curvature_scale_nm", 0)
         case = with_values(case, _curvature_scales(unscaled, scale))
     names = {"mesh.size": "mesh_size_nm", "model.anchoring_length": "anchoring_length_nm"}
+    names["contact.gap"] = "contact_gap_nm"
     lengths = {key: f"{summary[name]!r} nm" for key, name in names.items() if name in summary}
     return with_values(case, lengths)
 

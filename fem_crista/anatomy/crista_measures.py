@@ -42,6 +42,7 @@ class Crista:
         border_error: The part of that bar which comes from where the crista is said to begin.
         widths: The quartiles of the lumen's width. None if hardly any of it faces another wall.
         width_error: The error bar of the median width.
+        facing_vertices: The vertices of the membrane from which the widths are measured.
         facing_share: The share of the area that has a width.
         curvature: The mean of c₁ + c₂.
         curvature_spread: The standard deviation of c₁ + c₂.
@@ -61,6 +62,7 @@ class Crista:
     border_error: float
     widths: Floats | None
     width_error: float | None
+    facing_vertices: Indices
     facing_share: float
     curvature: float
     curvature_spread: float
@@ -78,6 +80,11 @@ def crista_areas(mesh: Triangles, levels: Floats, level: float = BORDER_LEVEL) -
     is_above = levels[mesh.faces] > level
     shares = is_above / np.maximum(is_above.sum(axis=1, keepdims=True), 1)
     return np.bincount(mesh.tails, (areas[:, None] * shares).ravel())
+
+
+def quartiles_by_area(values: Floats, areas: Floats) -> Floats:
+    """Return the three quartiles of some values, each of which stands for an area."""
+    return np.quantile(values, [0.25, 0.5, 0.75], weights=areas, method="inverted_cdf")
 
 
 def _has_width(membrane: InnerMembrane, views: LumenViews, numbers: Indices, areas: Floats) -> Mask:
@@ -137,8 +144,7 @@ def crista_shapes(
 
     def quartiles(vertices: Indices) -> Floats:
         """Return the quartiles by area of the lumen's width at some vertices."""
-        widths, areas = views.distances[vertices], vertex_areas[vertices]
-        return np.quantile(widths, [0.25, 0.5, 0.75], weights=areas, method="inverted_cdf")
+        return quartiles_by_area(views.distances[vertices], vertex_areas[vertices])
 
     def measure(number: int, own: Indices, depth: float) -> Crista:
         """Measure the crista that has the vertices `own`."""
@@ -147,9 +153,8 @@ def crista_shapes(
         position_error = float(np.sqrt(membrane.position_errors[own] ** 2 @ areas / area))
         curvature = float(curvatures @ areas / area)
         facing_share = float(has_width[own] @ areas / area)
-        widths = width_error = None
+        across, widths, width_error = own[has_width[own]], None, None
         if facing_share > _LEAST_FACING_SHARE:
-            across = own[has_width[own]]
             widths = quartiles(across)
             parallel = across[views.alignments[across] > _PARALLEL_COSINE]
             rim_bias = abs(widths[1] - quartiles(parallel)[1]) if len(parallel) else 0.0
@@ -170,6 +175,7 @@ def crista_shapes(
             border_error=float(border_error),
             widths=widths,
             width_error=width_error,
+            facing_vertices=across,
             facing_share=facing_share,
             curvature=curvature,
             curvature_spread=float(np.sqrt((curvatures - curvature) ** 2 @ areas / area)),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_crista.frames import Floats, Indices
-from fem_crista.mesh.ray_hits import RayCaster
+from fem_crista.mesh.ray_hits import SELF_HIT, RayCaster
 from fem_crista.mesh.triangles import Mask, Triangles, components, dot, unit
 
 # The side rays lean from the normal by this angle. From a tube's wall, they then stop seeing out
@@ -22,7 +22,6 @@ _LEAST_ALIGNMENT = 0.5  # two walls face each other if they are within 60° of p
 # the outer one only through a gap in the segmentation.
 _FAR = 3.0
 _FINEST = 10.0  # nm, or two bilayers: a smaller pocket is a crease in the segmentation
-_SELF_HIT = 0.05  # of an edge: nearer hits are on the faces that the ray starts from
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def look_across_lumen(
     faces, lengths = RayCaster(scene).cast(
         np.tile(mesh.points, (len(directions), 1)),
         directions.reshape(-1, 3),
-        _SELF_HIT * float(np.median(mesh.edge_lengths)),
+        SELF_HIT * float(np.median(mesh.edge_lengths)),
         float(np.linalg.norm(np.ptp(scene.points, axis=0))),
     )
     has_hit = np.isfinite(lengths).reshape(len(directions), -1)

@@ -50,6 +50,11 @@ def has_compartments(case: Case) -> bool:
     return bool(case.solutes or case.proteins or has_lumen_protons(case))
 
 
+def has_osmosis(case: Case) -> bool:
+    """Whether water crosses the membrane of a case."""
+    return case.compartments.water_permeability is not None
+
+
 def is_paper_model(case: Case) -> bool:
     """Whether a case is the linear tube of Patil et al., which has keys and units of its own."""
     model = case.model

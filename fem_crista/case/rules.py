@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fem_crista.case.keys import value_at
 from fem_crista.case.material import TUBES
-from fem_crista.case.model_kinds import has_compartments, is_paper_model
+from fem_crista.case.model_kinds import has_compartments, has_osmosis, is_paper_model
 from fem_crista.case.placements import placement_faults, placements
 from fem_crista.case.schema import Case
 from fem_crista.case.species import mobile
@@ -236,7 +236,8 @@ def _tube_only_faults(case: Case) -> Faults:
 
 def _unused_temperature_faults(case: Case) -> Faults:
     """Yield a fault if membrane.temperature is given, and nothing in the case depends on it."""
-    if case.membrane and case.membrane.temperature and not (case.energetics or mobile(case)):
+    is_used = case.energetics or mobile(case) or has_osmosis(case)
+    if case.membrane and case.membrane.temperature and not is_used:
         tables = [
             case.membrane,
             *case.species,
@@ -250,7 +251,8 @@ def _unused_temperature_faults(case: Case) -> Faults:
         ):
             yield (
                 "membrane.temperature",
-                "not used without [energetics], a mobile species or a value in kT. Remove it",
+                "not used without [energetics], a mobile species, a water_permeability or a value "
+                "in kT. Remove it",
             )
 
 

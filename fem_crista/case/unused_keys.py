@@ -1,7 +1,7 @@
 """Which keys a case's own choices leave unused. Reading refuses them, and writing omits them."""
 
 from fem_crista.case.acidity import has_surface_protons
-from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.model_kinds import has_osmosis, is_paper_model
 from fem_crista.case.placements import unused_place_keys
 from fem_crista.case.schema import Case
 from fem_crista.case.species import unused_species_keys
@@ -15,11 +15,13 @@ WAVEFORM_KEYS = {
     "step": ["start", "stop"],
     "table": ["file"],
 }
+_NEVER_LINEAR_KEYS = [
+    *("protons.advection", "contact", "pull"),
+    *("compartments.water_permeability", "energetics.electrical_tension"),
+]
 _NONLINEAR_KEYS = [
     *(f"model.{key}" for key in ("area", "volume", "pressure", "scaffold", "anchoring_length")),
-    "protons.advection",
-    "contact",
-    "pull",
+    *_NEVER_LINEAR_KEYS,
 ]
 
 # Values that ask for nothing, and so may stand where their key is unused.
@@ -29,6 +31,7 @@ NEUTRAL = {
     "model.pressure": 0,
     "model.scaffold": False,
     "protons.advection": False,
+    "energetics.electrical_tension": False,
     "protons.sources": (),
     "protons.sinks": (),
     "protons.open_ends": (),
@@ -90,7 +93,7 @@ def _unused_by_model(case: Case) -> Unused:
     else:
         if model.mechanics == "linear":
             reason = "with model.mechanics = 'linear', only with 'nonlinear'"
-            yield ["protons.advection", "contact", "pull"], reason
+            yield _NEVER_LINEAR_KEYS, reason
         if not model.scaffold:
             yield ["model.anchoring_length"], "without model.scaffold = true"
         if case.contact is not None and case.contact.wall is None:
@@ -99,6 +102,8 @@ def _unused_by_model(case: Case) -> Unused:
             yield ["pull.speed"], "without pull.height"
         if model.volume == "fixed":
             yield ["model.pressure"], "with model.volume = 'fixed', where the pressure is a result"
+        if has_osmosis(case):
+            yield ["model.pressure"], "with a water_permeability, where the pressure is a result"
 
 
 def _unused_by_protons(case: Case) -> Unused:

@@ -15,12 +15,17 @@ def synthase_reactions(case: Case) -> list[str]:
     return list(dict.fromkeys(each.reaction for each in synthases if each.reaction))
 
 
+def mouth_passages(case: Case) -> list[Side]:
+    """Return what the passage of one molecule through the mouth makes, for each solute that can."""
+    passing = [solute.name for solute in case.solutes if solute.permeability]
+    return [{Reactant(name, LUMEN): -1, Reactant(name, CYTOSOL): 1} for name in passing]
+
+
 def _changes(case: Case, reactions: Network) -> list[Side]:
     """Return what one step of each reaction, each synthase and each passage of the mouth makes."""
     changes = [s.equation.changes for s in reactions.steps if s.forward or s.backward]
     changes += [parse_equation(text).changes for text in synthase_reactions(case)]
-    passing = [solute.name for solute in case.solutes if solute.permeability]
-    return changes + [{Reactant(name, LUMEN): -1, Reactant(name, CYTOSOL): 1} for name in passing]
+    return changes + mouth_passages(case)
 
 
 def _without_negative_weights(law: Vector, others: list[Vector]) -> Vector:

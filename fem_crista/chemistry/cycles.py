@@ -23,7 +23,7 @@ _MOST_QUOTED = 8
 
 
 @dataclass(frozen=True)
-class _Conversion:
+class Conversion:
     """A reaction whose equilibrium constant K is `forward` / `backward`."""
 
     text: str
@@ -59,12 +59,12 @@ class Cycle:
         return f"({quoted}) gains {self.energy:.3g} kT in each turn"
 
 
-def _conversions(case: Case) -> list[_Conversion]:
+def conversions(case: Case) -> list[Conversion]:
     """Return a case's reactions and those of its synthases, with the one-way steps last.
 
     Two one-way steps that undo each other are joined into one reversible step.
     """
-    found: list[_Conversion] = []
+    found: list[Conversion] = []
     for step in network(case).steps:
         left, right, _ = step.equation
         sides = [each.equation[:2] if not each.backward else None for each in found]
@@ -72,37 +72,37 @@ def _conversions(case: Case) -> list[_Conversion]:
             index = sides.index((right, left))
             found[index] = replace(found[index], backward=step.forward)
         elif step.forward or step.backward:
-            found.append(_Conversion(step.text, step.equation, step.forward, step.backward))
+            found.append(Conversion(step.text, step.equation, step.forward, step.backward))
     for synthase in case.energetics.synthases if case.energetics else ():
         if synthase.reaction and synthase.standard_energy is not None:
             equation = parse_equation(synthase.reaction)
             in_molar = math.exp(-synthase.standard_energy / thermal_energy(case))
             constant = in_molar * MOLAR ** sum(equation.changes.values())
-            found.append(_Conversion(synthase.reaction, equation, constant, 1.0))
+            found.append(Conversion(synthase.reaction, equation, constant, 1.0))
     return sorted(found, key=lambda each: math.isinf(each.log_constant))
 
 
-def _driven(conversions: list[_Conversion], turns: dict[int, Fraction]) -> Cycle | None:
+def _driven(steps: list[Conversion], turns: dict[int, Fraction]) -> Cycle | None:
     """Return the cycle in which some conversions each take so many `turns`, if it is driven."""
     least = min(map(abs, turns.values()))
-    energies = [float(n / least) * conversions[i].log_constant for i, n in turns.items()]
+    energies = [float(n / least) * steps[i].log_constant for i, n in turns.items()]
     if math.inf in energies and -math.inf in energies:
         return None  # two one-way routes to the same product, which cannot run as a cycle
     energy = abs(sum(energies))
-    texts = tuple(conversions[index].text for index in sorted(turns))
+    texts = tuple(steps[index].text for index in sorted(turns))
     return Cycle(texts, energy) if energy > _NEGLIGIBLE else None
 
 
 def driven_cycles(case: Case) -> list[Cycle]:
     """Return those of a basis of a case's closed cycles that break thermodynamics."""
-    conversions = _conversions(case)
+    steps = conversions(case)
     # For each substance or state, what each conversion makes of it in all compartments together.
     made: dict[tuple[str, bool], Counter[int]] = {}
-    for index, conversion in enumerate(conversions):
+    for index, conversion in enumerate(steps):
         for (name, place), change in conversion.equation.changes.items():
             made.setdefault((name, place == MEMBRANE), Counter())[index] += change
-    basis = null_space(list(made.values()), range(len(conversions)))
-    return list(filter(None, (_driven(conversions, turns) for turns in basis.values())))
+    basis = null_space(list(made.values()), range(len(steps)))
+    return list(filter(None, (_driven(steps, turns) for turns in basis.values())))
 
 
 def miscounted_charges(case: Case) -> Iterator[str]:

@@ -7,6 +7,8 @@ from fem_crista.chemistry.network import Step, network
 from fem_crista.inputs.equations import Reactant
 
 MEAN_PH = "ph_lumen_mean"
+OSMOTIC_PRESSURE = "osmotic_pressure_pN_per_nm2"
+WATER_BALANCE_ERROR = "water_balance_error"
 
 
 def concentration_name(solute: Reactant, part: str = "") -> str:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fem_crista.case.model_kinds import has_osmosis
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.compartments import COMPARTMENTS, CYTOSOL, LUMEN, MATRIX
 from fem_crista.chemistry.network import changing_compartments, network
 from fem_crista.configuration.ends import named_loops
 from fem_crista.errors import InputError
 from fem_crista.mesh.enclosure import capped_volumes, encloses_volume
-from fem_crista.mesh.measures import VolumeRule, cap_areas
+from fem_crista.mesh.measures import VolumeRule, cap_areas, pieces
 from fem_crista.mesh.sections import encloses_region
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles
@@ -28,7 +29,8 @@ class Compartments:
     Attributes:
         volumes: The volume of each compartment that has one, from the geometry or from a key.
         resolved: The compartments in which solutes diffuse, and which so need a mesh.
-        enclosed: The compartments whose volume is the geometry's, and follows a moving shape.
+        moving: The compartments whose volume follows a moving shape: those that the geometry
+            encloses, and with osmosis both the lumen and the matrix.
         open_ends: The membrane's loops whose caps belong to the lumen's mouth.
         outer: The closed outer membrane, if it bounds the lumen. It is the rest of the mouth.
         mouth_area: That of the open ends' caps and of the outer membrane together.
@@ -38,7 +40,7 @@ class Compartments:
 
     volumes: dict[str, float] = field(default_factory=dict)
     resolved: tuple[str, ...] = ()
-    enclosed: tuple[str, ...] = ()
+    moving: tuple[str, ...] = ()
     open_ends: tuple[str, ...] = ()
     outer: Triangles | None = None
     mouth_area: float = 0.0
@@ -95,6 +97,29 @@ def _chosen_volumes(
             warnings.append(f"{key} has no effect, since nothing in the {name} can change.")
         volumes[name] = float(given)
     return volumes, resolved
+
+
+def _moving(case: Case, geometric: dict[str, float], volumes: dict[str, float]) -> tuple[str, ...]:
+    """Return the compartments whose `volumes` follow a moving shape."""
+    if has_osmosis(case):  # the water that one side gains is the other's loss
+        return tuple(name for name in (LUMEN, MATRIX) if name in volumes)
+    return tuple(name for name in geometric if volumes[name] == geometric[name])
+
+
+def _check_osmosis(case: Case, surface: Surface, inside: str | None) -> None:
+    """Raise InputError unless the membrane is one piece that encloses a compartment."""
+    key = f"{case.origin}: compartments.water_permeability"
+    if inside is None:
+        raise InputError(
+            f"{key}: the membrane and flat caps on its ends enclose no volume, so no water could "
+            "build up a pressure. Remove the key, or use a closed membrane or one crista that "
+            "geometry.cristae cuts out."
+        )
+    if count := pieces(surface).max():
+        raise InputError(
+            f"{key}: the membrane has {count + 1} pieces, which would each need a pressure and "
+            "solutes of their own. Run one at a time, with geometry.pieces or geometry.cristae."
+        )
 
 
 def _check_resolved(case: Case, resolved: tuple[str, ...]) -> None:
@@ -177,8 +202,8 @@ def _with_walled_lumen(
     _check_resolved(case, resolved)
     _check_mouth(case, LUMEN, [], walled.mouth_area)
     warnings += walled.warnings()
-    enclosed = tuple(name for name in geometric if volumes[name] == geometric[name])
-    return Compartments(volumes, resolved, enclosed, mouth_area=walled.mouth_area, walled=walled)
+    moving = _moving(case, geometric, volumes)
+    return Compartments(volumes, resolved, moving, mouth_area=walled.mouth_area, walled=walled)
 
 
 def _with_caps(
@@ -209,8 +234,8 @@ def _with_caps(
     volumes, resolved = _chosen_volumes(case, geometric, warnings)
     _check_resolved(case, resolved)
     _check_mouth(case, inside, open_ends, mouth_area)
-    enclosed = tuple(name for name in geometric if volumes[name] == geometric[name])
-    return Compartments(volumes, resolved, enclosed, tuple(open_ends), outer, mouth_area)
+    moving = _moving(case, geometric, volumes)
+    return Compartments(volumes, resolved, moving, tuple(open_ends), outer, mouth_area)
 
 
 def find_compartments(
@@ -235,6 +260,8 @@ def find_compartments(
     inside = _inside(surface, signed)
     if inside == LUMEN and anatomy and anatomy.has_boundary_membrane:
         inside = None  # its lumen reaches the outer membrane, and not a cap
+    if has_osmosis(case):
+        _check_osmosis(case, surface, inside)
     geometric = {inside: abs(signed)} if inside else {}
     closed = None
     if outer is not None and inside == MATRIX and not surface.ends:

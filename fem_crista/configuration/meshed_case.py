@@ -46,7 +46,7 @@ class MeshedCase:
         held: The poles that are pulled, or else the tip of a capped tube, which is fixed.
         volume: How the enclosed volume is measured.
         distributions: Where the proteins lie.
-        wall: The fixed surface of [contact], if it has one.
+        wall: The fixed surface of [contact], with the outer membrane if that acts as a wall too.
         warnings: The warnings that have arisen in setting up. Terms add to them.
         report: What the import of a mesh file has found and done.
         uncut: A mesh file's whole surface, if only a part was kept.

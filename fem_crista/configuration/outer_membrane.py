@@ -35,7 +35,7 @@ def closed_outer(outer: Triangles) -> Triangles | None:
     return outer.flipped(capped_volumes(outer)[outer.pieces] < 0)
 
 
-def _enclosing_pieces(
+def enclosing_pieces(
     outer: Triangles, inner: Triangles, key: str, warnings: list[str]
 ) -> Triangles:
     """Return the pieces of an outer membrane that enclose some of the inner one.
@@ -79,21 +79,45 @@ def _straddling(mesh: Triangles) -> Triangles:
     )
 
 
-def _shortfalls(outer: Triangles, inner: Triangles) -> Floats:
-    """Return how far each vertex of the outer membrane must move out, to clear the inner one."""
+def _shortfalls(outer: Triangles, inner: Triangles, gap: float) -> Floats:
+    """Return how far each vertex of the outer membrane must move out, to leave a `gap` in nm."""
     distances, nearest = scipy.spatial.KDTree(outer.points).query(inner.points)
     is_within = dot(outer.points[nearest] - inner.points, outer.normals[nearest]) > 0
     # The search for a face is slow from afar, and what lies deep within needs none.
-    near = inner.points[~is_within | (distances < 2 * vertex_sizes(outer)[nearest] + _LEAST_GAP)]
+    near = inner.points[~is_within | (distances < 2 * vertex_sizes(outer)[nearest] + gap)]
     if not len(near):
         return np.zeros(len(outer.points))
     faces, weights = FlatLocator(outer).locate(near, np.zeros_like(near))
     feet = np.einsum("pk,pkx->px", weights, outer.points[outer.faces[faces]])
     normals = unit(np.einsum("pk,pkx->px", weights, outer.normals[outer.faces[faces]]))
     shortfalls = np.zeros(len(outer.points))
-    lacking = _LEAST_GAP - dot(feet - near, normals)
+    lacking = gap - dot(feet - near, normals)
     np.maximum.at(shortfalls, outer.faces[faces], lacking[:, None])
     return shortfalls
+
+
+def pushed_clear(
+    start: Triangles, inner: Triangles, gap: float, tolerance: float, key: str
+) -> Triangles:
+    """Move a closed outer membrane out, until it lies `gap` from the inner one, to a `tolerance`.
+
+    `key` begins the message of the InputError that is raised if the two cross deeply.
+    """
+    outer = start
+    for _ in range(_MOST_PUSHES):
+        shortfalls = _shortfalls(outer, inner, gap)
+        if (overlap := shortfalls.max() - gap + _LEAST_GAP) > _MOST_OVERLAP:
+            raise InputError(
+                f"{key}: the inner membrane passes {overlap:.3g} nm beyond it, near "
+                f"{point_text(outer.points[shortfalls.argmax()])} nm. Check that both have the "
+                "same unit and frame."
+            )
+        if shortfalls.max() < tolerance:
+            break
+        # Its neighbours follow a vertex, so that no spike forms.
+        pushes = np.maximum(shortfalls, outer.neighbour_mean(shortfalls))
+        outer = outer.moved(outer.points + pushes[:, None] * start.normals)
+    return outer
 
 
 def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[str]) -> Triangles:
@@ -103,7 +127,7 @@ def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[st
     message. `key` begins the message of the InputError that is raised if it would have to move far.
     """
     inner, _ = straddling_facets(surface)
-    outer = _enclosing_pieces(outer, inner, key, warnings)
+    outer = enclosing_pieces(outer, inner, key, warnings)
     distances, nearest = scipy.spatial.KDTree(inner.points).query(outer.points)
     sizes = np.maximum(vertex_sizes(inner)[nearest], _EDGE_PER_DISTANCE * distances)
     sizes = limit_size_gradation(outer, sizes)
@@ -114,20 +138,8 @@ def fitted_outer(outer: Triangles, surface: Surface, key: str, warnings: list[st
         raise InputError(f"{key}: it could not be meshed. Mend it in a mesh editor.") from None
     outer = _straddling(outer)
     lacking = (volume - capped_volumes(outer).sum()) / outer.areas.sum()
-    outer = start = outer.moved(outer.points + lacking * outer.normals)
-    for _ in range(_MOST_PUSHES):
-        shortfalls = _shortfalls(outer, inner)
-        if shortfalls.max() > _MOST_OVERLAP:
-            raise InputError(
-                f"{key}: the inner membrane passes {shortfalls.max():.3g} nm beyond it, near "
-                f"{point_text(outer.points[shortfalls.argmax()])} nm. Check that both have the "
-                "same unit and frame."
-            )
-        if shortfalls.max() < _LEAST_GAP / 4:
-            break
-        # Its neighbours follow a vertex, so that no spike forms.
-        pushes = np.maximum(shortfalls, outer.neighbour_mean(shortfalls))
-        outer = outer.moved(outer.points + pushes[:, None] * start.normals)
+    start = outer.moved(outer.points + lacking * outer.normals)
+    outer = pushed_clear(start, inner, _LEAST_GAP, _LEAST_GAP / 4, key)
     moved = norm(outer.points - start.points)
     if moved.any():
         warnings.append(

@@ -26,25 +26,28 @@ class Constants:
     Every number in a form is such a constant, so one compiled form serves all values of a case.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, recorded_with: "Constants | None" = None) -> None:
+        """Make constants on a mesh. They may join the recordings of another mesh's."""
         self._mesh = mesh
-        self._recorded: list[fem.Constant] | None = None
+        self._recordings: list[list[fem.Constant]] = (
+            recorded_with._recordings if recorded_with else []
+        )
 
     def __call__(self, value: Any) -> fem.Constant:
         """Return a new constant with the value of a number or an array."""
         constant = create_constant(self._mesh, value)
-        if self._recorded is not None:
-            self._recorded.append(constant)
+        for recorded in self._recordings:
+            recorded.append(constant)
         return constant
 
     @contextmanager
     def recording(self) -> Iterator[list[fem.Constant]]:
         """Give a list to which each constant that is made within the `with` block is added."""
-        self._recorded = recorded = list[fem.Constant]()
+        self._recordings.append([])
         try:
-            yield recorded
+            yield self._recordings[-1]
         finally:
-            self._recorded = None
+            self._recordings.pop()
 
 
 class StepConstants:
@@ -77,6 +80,7 @@ class StepConstants:
     def copy_time_derivative(self, other: "StepConstants") -> None:
         """Take the weights of the time derivatives from the constants of another mesh."""
         self.bdf.value[:] = other.bdf.value
+        self.per_time.value = other.per_time.value
         for name, constant in self.time_scaling.items():
             constant.value = other.time_scaling[name].value
 

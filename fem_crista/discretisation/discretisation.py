@@ -16,12 +16,17 @@ from fem_crista.discretisation import forms
 from fem_crista.discretisation.blocks import blocks_in_order, uses_blocks
 from fem_crista.discretisation.convergence import measure_correction, tight_tolerance
 from fem_crista.discretisation.diagnostics import Diagnostics
-from fem_crista.discretisation.domain_forms import DomainState, domain_residual, split_residual
+from fem_crista.discretisation.domain_forms import (
+    DomainState,
+    domain_densities,
+    domain_residuals,
+    split_residual,
+)
 from fem_crista.discretisation.functions import Functions
 from fem_crista.discretisation.inexact_newton import ConservationCorrection, InexactNewtonTolerance
 from fem_crista.discretisation.initial_state import ConsistentStates
 from fem_crista.discretisation.mouth_ties import mouth_entries, mouth_ties
-from fem_crista.discretisation.pools import PoolCorrection, Pools
+from fem_crista.discretisation.pools import POOL_AMOUNTS, PoolCorrection, Pools
 from fem_crista.discretisation.state import UflState
 from fem_crista.discretisation.stiffness_check import check_stiffness
 from fem_crista.errors import InputError
@@ -108,6 +113,7 @@ class Discretisation:
                     f"{problem.case.origin}: drive: no term uses it. Remove the table."
                 )
             self.diagnostics = Diagnostics(self._state, self._domain_states)
+            self._domain_forms = domain_residuals(self._domain_states)
         self._consistent = ConsistentStates(self._state, self.diagnostics)
         self.newton = self._create_newton(reference)
         self.newton.damped_rows = self._exponential_rows()
@@ -129,10 +135,9 @@ class Discretisation:
         is_cheap = reference.surface.is_meridian or not (problem.moves or self.has_linear_reactions)
         is_cheap &= not problem.volume_meshes
         lag = _CHEAP_JACOBIAN_LAG if is_cheap else _COSTLY_JACOBIAN_LAG
-        further = [(each, f) for each in self._domain_states for f in each.domain.functions]
-        residuals = self._forms + [domain_residual(*each) for each in further]
-        splits = {}
+        residuals, splits = self._forms + self._domain_forms, {}
         if allows_multigrid(problem):
+            further = [(each, f) for each in self._domain_states for f in each.domain.functions]
             found = enumerate((split_residual(*each) for each in further), len(self._forms))
             splits = {number: split for number, split in found if split}
         ties = holders.ties(self.mouth_ties)
@@ -179,13 +184,21 @@ class Discretisation:
         They are found by writing the forms again for that problem. The result is None if those
         turn out to be other forms, which only `verify` is sure to see.
         """
+        if not np.array_equal(problem.sites.nodes, self.problem.sites.nodes):
+            return None
         with self.functions.rewriting_for(problem) as constants:
             state = UflState(self.functions)
+            domain_states = [DomainState(problem, domain) for domain in self.functions.domains]
+            # In the order in which `__init__` has written them.
             rewritten = forms.residuals(state)
             self.diagnostics.formulas(state)
+            for each in domain_states:
+                domain_densities(each)
+            rewritten += domain_residuals(domain_states)
         if [c.value.shape for c in constants] != [c.value.shape for c in self._constants]:
             return None
-        if verify and [f.signature() for f in rewritten] != [f.signature() for f in self._forms]:
+        written = self._forms + self._domain_forms
+        if verify and [f.signature() for f in rewritten] != [f.signature() for f in written]:
             return None
         return np.concatenate([constant.value.ravel() for constant in constants])
 
@@ -200,6 +213,10 @@ class Discretisation:
         self.problem = problem
         self.newton.jacobian_outdated = True
         self.functions.set_problem(problem)
+        self.mouth_ties = mouth_ties(problem, self.layout)
+        self.newton.system.set_held(
+            self.functions.unknowns.local(self.layout.unpack(self.mouth_ties.held))
+        )
         stops = np.cumsum([constant.value.size for constant in self._constants])
         changed = np.searchsorted(stops, np.flatnonzero(~np.isnan(constants)), "right")
         for index in np.unique(changed):
@@ -276,6 +293,17 @@ class Discretisation:
         raised = flat + _SMALL_RISE * (self.pools.of_entry >= 0)
         stored = self.residual(raised, flat, 1.0, _LARGE_RATE) / _LARGE_RATE
         return self.pools.sums(stored) / _SMALL_RISE
+
+    def amounts(self, flat: Floats, drive: float) -> dict[str, Floats]:
+        """Return a state's totals on each piece, by name, and with compartments each pool's amount.
+
+        A pool's amount is the term of its balance that the newest BDF weight multiplies.
+        """
+        totals = self.diagnostics.by_piece(self.reference, flat, drive)
+        if self.problem.compartment_fields:
+            self._set_step([flat] * 2, StepSettings(drive, np.array([_LARGE_RATE, 0.0, 0.0])))
+            totals[POOL_AMOUNTS] = self.pools.sums(self.newton.residual().array_r) / _LARGE_RATE
+        return totals
 
     # --- One step ---
 

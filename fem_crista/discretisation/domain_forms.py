@@ -82,7 +82,7 @@ def _sources(state: DomainState, name: str) -> Iterator[Form]:
             yield state.domain.integral(place, -rates[name] * state.test(name))
 
 
-def domain_residual(state: DomainState, function: MappedFunction) -> Form:
+def _residual(state: DomainState, function: MappedFunction) -> Form:
     """Return the weak form of the conservation laws of one of a domain's functions:
 
         d/dt ∫ c φ + ∫ D ∇c·∇φ − ∫ R φ − ∮ J φ = 0
@@ -98,6 +98,11 @@ def domain_residual(state: DomainState, function: MappedFunction) -> Form:
         nothing = state.constant(0.0) * state.stored(name) * state.test(name)
         parts.append(state.domain.integral(place, nothing))
     return sum(parts)
+
+
+def domain_residuals(states: list[DomainState]) -> list[Form]:
+    """Return the weak form of each function of each domain."""
+    return [_residual(state, function) for state in states for function in state.domain.functions]
 
 
 def split_residual(state: DomainState, function: MappedFunction) -> SplitResidual | None:
@@ -132,20 +137,26 @@ def split_residual(state: DomainState, function: MappedFunction) -> SplitResidua
     return SplitResidual(sum(sources) if sources else None, add_transport)
 
 
+def domain_densities(state: DomainState) -> list[tuple[str, str, Expr]]:
+    """Return what is to be integrated over a domain: each a total's name, a place and a density."""
+    domain, problem = state.domain, state.problem
+    parts: list[tuple[str, str, Expr]] = []
+    for function in domain.functions:
+        own = [name for name in function.names if name not in function.copies]
+        parts += [(f"{name} amount", domain.places[0], state[name]) for name in own]
+    for place, rates in state.rates.items():
+        parts += [(f"{name} net", place, rate) for name, rate in rates.items()]
+        parts += [(f"{name} gross", place, gross_rate(rate)) for name, rate in rates.items()]
+        parts += [(name, place, each) for name, each in problem.totals_in(place, state).items()]
+    return parts
+
+
 class DomainTotals:
     """Integrates over a domain each balance's amount and rates, and what the terms ask for."""
 
     def __init__(self, state: DomainState) -> None:
         """Compile one form whose vector holds all totals."""
-        domain, problem = state.domain, state.problem
-        parts: list[tuple[str, str, Expr]] = []  # each a total's name, a place, and a density
-        for function in domain.functions:
-            own = [name for name in function.names if name not in function.copies]
-            parts += [(f"{name} amount", domain.places[0], state[name]) for name in own]
-        for place, rates in state.rates.items():
-            parts += [(f"{name} net", place, rate) for name, rate in rates.items()]
-            parts += [(f"{name} gross", place, gross_rate(rate)) for name, rate in rates.items()]
-            parts += [(name, place, each) for name, each in problem.totals_in(place, state).items()]
+        domain, parts = state.domain, domain_densities(state)
         self._names = list(dict.fromkeys(name for name, _, _ in parts))
         self._comm = domain.mesh.comm
         test = ufl.TestFunction(domain.totals_space(len(self._names)))

@@ -18,6 +18,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_crista.case.tables.compartments import LUMEN
+from fem_crista.configuration.sites import Sites
 from fem_crista.discretisation.coefficients import Constants, StepConstants
 from fem_crista.discretisation.layout import Layout
 from fem_crista.discretisation.spaces import Spaces
@@ -109,9 +110,10 @@ class Domain:
     places: tuple[str, ...]
     functions: list[MappedFunction]
 
-    def __init__(self, problem: Problem, mesh: dolfinx.mesh.Mesh) -> None:
+    def __init__(self, problem: Problem, mesh: dolfinx.mesh.Mesh, constants: Constants) -> None:
+        """Take the domain's mesh. Its constants are recorded with the membrane's `constants`."""
         self.mesh = mesh
-        self.constant = Constants(mesh)
+        self.constant = Constants(mesh, recorded_with=constants)
         self.step = StepConstants(problem, self.constant)
 
     def integral(self, place: str, density: Expr) -> Form:
@@ -132,12 +134,14 @@ class VolumeDomain(Domain):
         calculus: The gradients and the integrals in the volume.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, name: str, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, problem: Problem, layout: Layout, name: str, comm: MPI.Intracomm, constants: Constants
+    ) -> None:
         """Distribute the mesh of the compartment `name`, and create its functions."""
         self._volume, self._name = problem.volume_meshes[name], name
         self._compartments, self._origin = problem.compartments, problem.case.origin
         centre = problem.volume.centre
-        super().__init__(problem, create_volume_mesh(comm, self._volume, centre))
+        super().__init__(problem, create_volume_mesh(comm, self._volume, centre), constants)
         space = fem.functionspace(self.mesh, ("Lagrange", 2 if self._volume.is_section else 1))
         nodes = DofNumbering(space, self._volume.basix_cells).rows
         self.functions = [
@@ -200,14 +204,17 @@ class SiteDomain(Domain):
 
     places = (SITES,)
 
-    def __init__(self, problem: Problem, layout: Layout, comm: MPI.Intracomm) -> None:
+    def __init__(
+        self, problem: Problem, layout: Layout, comm: MPI.Intracomm, constants: Constants
+    ) -> None:
         """Share out the sites among the ranks, and create the function of their states."""
         sites = problem.sites
-        own = np.array_split(np.arange(len(sites.nodes)), comm.size)[comm.rank]
-        super().__init__(problem, dolfinx.mesh.create_point_mesh(comm, np.zeros((len(own), 1))))
-        given = fem.Function(self.totals_space(1 + len(sites.densities)))
-        given.x.array[:] = np.column_stack([sites.areas, *sites.densities.values()])[own].ravel()
-        self._area, *densities = given
+        self._own = own = np.array_split(np.arange(len(sites.nodes)), comm.size)[comm.rank]
+        mesh = dolfinx.mesh.create_point_mesh(comm, np.zeros((len(own), 1)))
+        super().__init__(problem, mesh, constants)
+        self._given = fem.Function(self.totals_space(1 + len(sites.densities)))
+        self.set_densities(sites)
+        self._area, *densities = self._given
         self.densities = dict(zip(sites.densities, densities, strict=True))
 
         states = [field.name for field in problem.compartment_fields if field.space == SITES]
@@ -216,6 +223,11 @@ class SiteDomain(Domain):
         entries |= {name: _entries_at_nodes(problem, layout, name, nodes) for name in copies}
         space = self.totals_space(len(entries) or 1)
         self.functions = [_mapped(space, entries, copies)] if entries else []
+
+    def set_densities(self, sites: Sites) -> None:
+        """Put the sites' areas and the proteins' densities into the forms."""
+        table = np.column_stack([sites.areas, *sites.densities.values()])
+        self._given.x.array[:] = table[self._own].ravel()
 
     def integral(self, place: str, density: Expr) -> Form:
         """Return the sum over the sites of a density times each site's area."""
@@ -226,7 +238,13 @@ class SiteDomain(Domain):
         return fem.functionspace(self.mesh, basix.ufl.element("DG", "point", 0, shape=(count,)))
 
 
-def create_domains(problem: Problem, layout: Layout, comm: MPI.Intracomm) -> list[Domain]:
+def create_domains(
+    problem: Problem, layout: Layout, comm: MPI.Intracomm, constants: Constants
+) -> list[Domain]:
     """Return a domain for each resolved compartment, and one for the sites if there are any."""
-    domains: list[Domain] = [VolumeDomain(problem, layout, n, comm) for n in problem.volume_meshes]
-    return domains + [SiteDomain(problem, layout, comm) for _ in problem.case.proteins[:1]]
+    domains: list[Domain] = [
+        VolumeDomain(problem, layout, name, comm, constants) for name in problem.volume_meshes
+    ]
+    return domains + [
+        SiteDomain(problem, layout, comm, constants) for _ in problem.case.proteins[:1]
+    ]

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fem_crista.configuration.reference import Reference
 from fem_crista.discretisation.coefficients import Constants, ReferenceFields, StepConstants
-from fem_crista.discretisation.domains import create_domains, traces
+from fem_crista.discretisation.domains import SiteDomain, create_domains, traces
 from fem_crista.discretisation.layout import Layout
 from fem_crista.discretisation.spaces import Spaces
 from fem_crista.discretisation.unknown_functions import UnknownFunctions
@@ -40,7 +40,7 @@ class Functions:
         self.layout = Layout(problem.unknowns.values(), len(reference.surface.points), further_rows)
         self.spaces = Spaces(reference.surface, comm)
         self.constant = Constants(self.spaces.mesh)
-        self.domains = create_domains(problem, self.layout, comm)
+        self.domains = create_domains(problem, self.layout, comm, self.constant)
         self.traces = traces(problem, self.layout, self.spaces)
         mapped = [self.traces] if self.traces else []
         mapped += [function for domain in self.domains for function in domain.functions]
@@ -66,11 +66,14 @@ class Functions:
         self.given.set_reference(reference)
 
     def set_problem(self, problem: Problem) -> None:
-        """Take the scales and the uniform data of a problem with other parameter values."""
+        """Take the scales, the uniform data and the sites of a problem with other values."""
         self.problem = problem
         self.step.per_time.value = 1 / problem.scales.time
         self.unknowns.set_scales(problem)
         self.given.set_data(problem)
+        for domain in self.domains:
+            if isinstance(domain, SiteDomain):
+                domain.set_densities(problem.sites)
 
     @contextmanager
     def rewriting_for(self, problem: Problem) -> Iterator[list[fem.Constant]]:

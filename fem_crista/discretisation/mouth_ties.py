@@ -48,5 +48,5 @@ def mouth_ties(problem: Problem, layout: Layout) -> MouthTies:
         if (mouth := field.free_mouth) is not None:
             entries = mouth_entries(problem, layout, field)
             ties.masters[entries] = layout.entries[mouth.joins] if mouth.joins else HELD
-            ties.held[entries] = 0 if mouth.joins else mouth.held
+            ties.held[entries] = 0 if mouth.joins else mouth.held / field.scale
     return ties

@@ -15,6 +15,7 @@ from fem_crista.solvers.system import System
 from fem_crista.solvers.ties import HELD
 from fem_crista.terms.unknowns import SITES, Unknown
 
+POOL_AMOUNTS = "pool amount"  # the name of the amounts of all pools, among other totals
 _NO_POOL = -1
 # A pool balances once its shift is below this share of its mean, or of the least mean that counts.
 _BALANCED, _LEAST_MEAN = 1e-10, 1e-3
@@ -40,6 +41,8 @@ class Pools:
         count: The number of pools.
         of_entry: The pool of each entry of a flat state, or −1.
         of_row: The pool of each of this rank's rows of a solver vector, or −1.
+        of_equation: As `of_entry`, but where the pool's balance stands in a residual. A species
+            has that in the rows of its chemical potential.
     """
 
     def __init__(self, functions: Functions, ties: MouthTies, system: System) -> None:
@@ -53,20 +56,30 @@ class Pools:
         labels.flat[:] = np.where(ties.masters == HELD, _NO_POOL, labels.flat[ties.masters])
         _, numbers = np.unique(np.append(labels.flat, _NO_POOL), return_inverse=True)
         self.of_entry = numbers[:-1] - 1
-        self.of_row = system.vector_of(functions.unknowns.local(layout.unpack(self.of_entry)))
         self.count = int(numbers.max())
+        of_entry, of_equation = layout.unpack(self.of_entry), layout.unpack(self.of_entry.copy())
+        for name, unknown in functions.problem.unknowns.items():
+            of_equation[unknown.equation_rows][...] = of_entry[name]
+        self.of_equation = of_equation.flat
+        self.of_row, self._of_residual_row = (
+            system.vector_of(functions.unknowns.local(each)) for each in (of_entry, of_equation)
+        )
 
-    def sums(self, rows: Floats) -> Floats:
-        """Return the sum of each pool's rows of a solver vector, over all ranks."""
-        local = np.bincount(self.of_row + 1, rows, self.count + 1)[1:]
+    def _added_up(self, rows: Floats, pool_of: Indices) -> Floats:
+        """Return the sum over all ranks of the `rows` that `pool_of` gives to each pool."""
+        local = np.bincount(pool_of + 1, rows, self.count + 1)[1:]
         return np.sum(self._comm.allgather(local), axis=0)
+
+    def sums(self, residual: Floats) -> Floats:
+        """Return each pool's balance: the sum of its rows of a residual, over all ranks."""
+        return self._added_up(residual, self._of_residual_row)
 
     def means(self, rows: Floats) -> Floats:
         """Return the mean of each pool's rows of a solver vector, over all ranks."""
-        return self.sums(rows) / self.sums(np.ones(len(rows)))
+        return self._added_up(rows, self.of_row) / self._added_up(np.ones(len(rows)), self.of_row)
 
     def spread(self, values: Floats, pool_of: Indices) -> Floats:
-        """Return each pool's value at `of_entry` or `of_row`, and 0 where there is no pool."""
+        """Return each pool's value by a numbering such as `of_entry`, and 0 outside all pools."""
         return np.append(values, 0.0)[pool_of]
 
 

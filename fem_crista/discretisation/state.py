@@ -273,7 +273,7 @@ class UflState:
         """For each mixed compartment and its mouth, the density whose integral is its size.
 
         What happens in such a place is so written as an integral over the membrane. A compartment
-        that a moving membrane encloses gains what the lumen's side of that gains, or loses it.
+        that follows the membrane gains what the lumen's side of that gains, or loses it.
         """
         problem, compartments = self.problem, self.problem.compartments
         sizes = compartments.volumes | {MOUTH: compartments.mouth_area}
@@ -281,7 +281,7 @@ class UflState:
         densities = {}
         for place in [place for place, size in sizes.items() if size and place not in resolved]:
             size, moving = sizes[place], None
-            if problem.moves and place in compartments.enclosed:
+            if problem.moves and place in compartments.moving:
                 sign, rule = 1 if place == LUMEN else -1, problem.volume
                 size -= sign * (rule.area_and_volume(problem.surface)[1] - rule.caps)
                 moving = sign * self.volume
@@ -474,10 +474,13 @@ class UflState:
     def amount(self, name: str) -> Expr:
         """Return the conserved amount per area of a balanced unknown, with what is bound.
 
-        A mixed compartment's is spread over the membrane. That within a resolved one is left out.
+        A total, or a mixed compartment's amount, is spread over the membrane. The amount within a
+        resolved compartment is left out.
         """
-        place, free = self.problem.unknowns[name].compartment, self[name]
-        if place is not None:
+        unknown, free = self.problem.unknowns[name], self[name]
+        if unknown.balance and unknown.balance.is_total:
+            free = self.per_area(Density(reference=free / self.reference_area))
+        elif (place := unknown.compartment) is not None:
             # Not a plain 0: DOLFINx needs a block of the Jacobian for each function.
             free *= self.mixed_sizes[place] if place in self.mixed_sizes else self.constant(0.0)
         return free + self._bound.get(name, 0)

@@ -7,6 +7,7 @@ from fem_crista.mesh.closest_points import FlatLocator, plane_coordinates
 from fem_crista.mesh.threads import map_in_threads
 from fem_crista.mesh.triangles import Triangles, dot, norm, unit
 
+SELF_HIT = 0.05  # of an edge: nearer hits are on the faces that a ray starts from
 _CHILDREN = 4  # of a box of the hierarchy
 _RAYS_PER_BLOCK = 3000  # it bounds the memory
 _EDGE_TOLERANCE = 1e-6  # of a face: a ray along an edge must not slip between its two faces

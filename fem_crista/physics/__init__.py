@@ -31,5 +31,8 @@ _BUILT_IN = (
     "lumen_protons:LumenProtons",
     "solutes:Solutes",
     "reactions:Reactions",
+    "osmosis:Osmosis",
+    "solute_energy:SoluteEnergy",
+    "electrical_tension:ElectricalTension",
 )
 TERMS: tuple[type[Term], ...] = tuple(resolve_name(f"{__name__}.{name}") for name in _BUILT_IN)

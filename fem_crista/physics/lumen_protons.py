@@ -186,7 +186,13 @@ class LumenProtons(ModelTerm):
     def _dilutes_buffers(self) -> bool:
         """Whether the lumen is sealed and changes its volume, so that each total B changes too."""
         compartments = self.problem.compartments
-        return self.problem.moves and LUMEN in compartments.enclosed and not compartments.mouth_area
+        return self.problem.moves and LUMEN in compartments.moving and not compartments.mouth_area
+
+    def buffer_total(self, state: LocalState, buffer: DissolvedBuffer) -> Expr:
+        """Return a dissolved buffer's total B per nm³, whether that is an unknown or constant."""
+        if self._dilutes_buffers:
+            return state[buffer.total_unknown]
+        return state.constant(buffer.total)
 
     def compartment_fields(self) -> Iterator[Unknown]:
         """Yield [H], which is stored as its logarithm, and each buffer's protonated part b."""
@@ -221,9 +227,10 @@ class LumenProtons(ModelTerm):
         """Return the net binding r of each dissolved buffer, and the free protons' loss to all."""
         rates = {}
         for buffer in lumen_buffers(self.problem.case) if place == LUMEN else ():
-            total, dissociation = state.constant(buffer.total), state.constant(buffer.dissociation)
-            if self._dilutes_buffers:
-                total = state[buffer.total_unknown]
+            total, dissociation = (
+                self.buffer_total(state, buffer),
+                state.constant(buffer.dissociation),
+            )
             free, bound = state[PROTONS_IN_LUMEN], state[buffer.unknown]
             binding = free * (total - bound) - dissociation * bound
             rates[buffer.unknown] = state.constant(buffer.on_rate) * binding

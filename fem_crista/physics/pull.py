@@ -137,12 +137,15 @@ class Pull(ModelTerm):
         misfit = state.constant((1 - by_height) * length / energy) * excess_force - target
         yield state.reference.integral(misfit * test / state.reference_area)
 
-    def measures(self, solution: Solution) -> dict[str, float]:
-        """Return the pull's force and height, and the energy less the work of a given force."""
+    def _lift(self, solution: Solution) -> float:
+        """Return how far the pull has raised the pole since the start, in nm."""
         reference = solution.reference
-        lift = self._pole_height(reference.held, solution.surface.points - reference.origin)
-        return {
-            "energy_pN_nm": solution.totals["energy"] - (self.keys.force or 0.0) * lift,
-            "pull_force_pN": solution.values["pull"][0],
-            "pull_height_nm": lift,
-        }
+        return self._pole_height(reference.held, solution.surface.points - reference.origin)
+
+    def added_energy(self, solution: Solution) -> float:
+        """Return minus the work that a given force has done."""
+        return -(self.keys.force or 0.0) * self._lift(solution)
+
+    def measures(self, solution: Solution) -> dict[str, float]:
+        """Return the pull's force and its height."""
+        return {"pull_force_pN": solution.values["pull"][0], "pull_height_nm": self._lift(solution)}

@@ -4,9 +4,9 @@ Each reactant gains ν r, where ν is its net factor in the equation and r is `S
 carries the charge q also lowers the potential: capacitance dΔψ/dt = −q e r.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -88,24 +88,39 @@ class Reactions(ModelTerm):
         """Return the stored density of each first state that is an unknown. All others are 0."""
         network, densities = self.problem.network, self.problem.sites.densities
         return {
-            first.unknown: densities[name] / self._peak_density(first)
+            first.unknown: densities[name] / self.problem.unknowns[first.unknown].scale
             for name, (first, *_) in network.states.items()
             if first in network.independent_states
         }
 
-    def _density(self, state: Reactant, site: SiteState) -> Expr:
-        """Return the density of a state: an unknown, or what the others leave of a local total."""
+    def _density_from[T](
+        self, state: Reactant, of_unknown: Callable[[str], T], of_protein: Callable[[str], T]
+    ) -> T:
+        """Return the density of a state: an unknown, or what the others leave of a local total.
+
+        The two functions give the density of an unknown and of a protein by name, as arrays or UFL.
+        """
         network = self.problem.network
         if state not in network.local_totals:
-            return site[state.unknown]
-        weights = {other: float(weight) for other, weight in network.local_totals[state].items()}
+            return of_unknown(state.unknown)
+        weights: dict[Reactant, Any] = {s: float(w) for s, w in network.local_totals[state].items()}
         total = sum(
-            weights.get(first, 0) * site.protein_density(name)
-            for name, (first, *_) in network.states.items()
+            weights.get(first, 0) * of_protein(name) for name, (first, *_) in network.states.items()
         )
-        return total - sum(
-            w * site[other.unknown] for other, w in weights.items() if other != state
-        )
+        others = sum(w * of_unknown(s.unknown) for s, w in weights.items() if s != state)
+        return cast(T, total - others)
+
+    def _density(self, state: Reactant, site: SiteState) -> Expr:
+        """Return the density of a state at a site, as UFL."""
+        return self._density_from(state, site.__getitem__, site.protein_density)
+
+    def state_densities(self, solution: Solution) -> dict[Reactant, Floats]:
+        """Return the density of every state at the sites, per nm²."""
+        of_unknown, of_protein = solution.values, self.problem.sites.densities
+        return {
+            state: self._density_from(state, of_unknown.__getitem__, of_protein.__getitem__)
+            for state in self.problem.network.all_states
+        }
 
     # --- The rates ---
 

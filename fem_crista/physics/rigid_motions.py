@@ -98,7 +98,7 @@ class RigidMotions(ModelTerm):
         if problem.wall is not None and len(_motions_to_remove(problem, surface)) and not len(held):
             problem.warnings.append(
                 "No end holds the membrane. Its centre and its orientation are held, against any "
-                "net force of contact.wall."
+                "net force of a wall."
             )
         # A meridian can move only along z, which leaves its r as it is.
         coordinates = {f"position {name}" for name in ("z" if surface.is_meridian else "xyzr")}

@@ -103,7 +103,7 @@ class Solutes(ModelTerm):
             return None
         outside, export = Reactant(keys.name, CYTOSOL), export_name(keys)
         if CYTOSOL in keys.held:
-            return FreeMouth(held=float(keys.cytosol or 0) / self._scale(outside), export=export)
+            return FreeMouth(held=float(keys.cytosol or 0), export=export)
         return FreeMouth(joins=outside.unknown, export=export)
 
     def compartment_fields(self) -> Iterator[Unknown]:

@@ -102,18 +102,23 @@ class Problem(TermContext):
             if not term.guarantees.plain_energy
         }
 
-    @cached_property
-    def fields(self) -> list[Unknown]:
-        """The scalar fields that the terms declare, as unknowns, with any `field_scales` set."""
-        declared = [field for term in self.terms for field in term.fields()]
-        fields = [f if isinstance(f, Unknown) else Unknown.of_field(f) for f in declared]
+    def _with_field_scales(self, fields: Iterable[Unknown]) -> list[Unknown]:
+        """Return some unknowns, each with its scale from `field_scales` if that has one."""
         scales = self.field_scales or {}
         return [replace(f, scale=scales[f.name]) if f.name in scales else f for f in fields]
 
     @cached_property
+    def fields(self) -> list[Unknown]:
+        """The scalar fields that the terms declare on the membrane, as unknowns."""
+        declared = [field for term in self.terms for field in term.fields()]
+        return self._with_field_scales(
+            field if isinstance(field, Unknown) else Unknown.of_field(field) for field in declared
+        )
+
+    @cached_property
     def compartment_fields(self) -> list[Unknown]:
         """The concentrations in the compartments, and the states at the proteins' sites."""
-        return [field for term in self.terms for field in term.compartment_fields()]
+        return self._with_field_scales(f for term in self.terms for f in term.compartment_fields())
 
     def inputs_of(self, place: str) -> list[str]:
         """Return the unknowns that live elsewhere, and that a term reads or changes in a place."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_crista.case.model_kinds import is_paper_model
+from fem_crista.case.model_kinds import has_osmosis, is_paper_model
 from fem_crista.case.placements import unscaled_placements
 from fem_crista.case.resources import check_cells
 from fem_crista.case.schema import Case
@@ -24,10 +24,11 @@ from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.configuration.poles import pulled_poles
 from fem_crista.configuration.profile import profile
 from fem_crista.configuration.spots import PlacementContext
-from fem_crista.configuration.wall import read_wall
+from fem_crista.configuration.wall import Facets, read_wall
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices, State
 from fem_crista.importing.import_cache import imports_kept
+from fem_crista.mesh.enclosure import encloses_volume
 from fem_crista.mesh.measures import VolumeRule, node_normals, resize
 from fem_crista.mesh.meridian import Meridian, curve_mesh, node_parameters, spacing
 from fem_crista.mesh.revolution import revolve
@@ -292,6 +293,25 @@ def _volume_rule(case: Case, shape: _Meshed, ends: Ends) -> VolumeRule:
     return shape.volume or VolumeRule.with_caps(shape.surface, axes)
 
 
+def _with_walls(
+    case: Case, shape: _Meshed, volume: VolumeRule, warnings: list[str]
+) -> tuple[Case, Facets | None]:
+    """Return the case with any default contact.gap filled in, and the fixed wall of its contact.
+
+    Round a matrix that water can swell, the outer membrane is a wall, and contact is always on.
+    """
+    wall, surface = read_wall(case), shape.surface
+    if shape.outer is None or not has_osmosis(case):
+        return case, wall
+    if volume.area_and_volume(surface)[1] > 0 or not encloses_volume(surface):
+        return case, wall  # a crista that is cut out, or open sheets
+    from fem_crista.configuration.outer_wall import default_gap, outer_wall
+
+    if case.contact is None:
+        case = with_values(case, {"contact.gap": f"{default_gap(case, surface, warnings):g} nm"})
+    return case, outer_wall(case, surface, shape.outer, wall, warnings)
+
+
 def _held_tip(case: Case, surface: Surface) -> Indices:
     """Return the highest node if the shape's tip is held in place, and else no node."""
     is_held = getattr(case.geometry.built_in, "holds_tip", False) and not case.model.scaffold
@@ -332,6 +352,8 @@ def _meshed_problem(case: Case, request: _Request) -> Problem:
     if case.pull is not None:
         held = pulled_poles(case, surface, director, ends)
         director[held, :-1] = 0
+    volume = _volume_rule(case, shape, ends)
+    case, wall = _with_walls(case, shape, volume, warnings)
     return Problem(
         case=case,
         surface=surface,
@@ -339,9 +361,9 @@ def _meshed_problem(case: Case, request: _Request) -> Problem:
         director=unit(director),
         ends=ends,
         held=held,
-        volume=_volume_rule(case, shape, ends),
+        volume=volume,
         distributions=distribute(case, surface, PlacementContext(shape.uncut, warnings)),
-        wall=read_wall(case),
+        wall=wall,
         warnings=warnings,
         report=shape.report,
         uncut=shape.uncut,

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fem_crista.anatomy.necks import BORDER_LEVEL
+from fem_crista.anatomy.parts import Anatomy
+from fem_crista.anatomy.width_changes import width_changes
 from fem_crista.chemistry.outputs import concentration_name
 from fem_crista.frames import Floats, Snapshot
 from fem_crista.mesh.closest_points import CurvedLocator
@@ -26,6 +29,30 @@ def _mapped_fields(problem: Problem, frame: Snapshot) -> dict[str, Floats]:
     """Return the pH and the concentrations beside the membrane at its nodes, as a run has them."""
     names = ["ph", *map(concentration_name, problem.network.solutes)]
     return {name: frame.fields[name] for name in names if name in frame.fields}
+
+
+def _interpolation(initial: Surface, points: Floats, normals: Floats) -> sparse.csr_array:
+    """Return the matrix that takes a mesh's nodal values to the places nearest to some points.
+
+    `normals` keep a point from being taken for one of a sheet close by. Zeros admit any sheet.
+    """
+    cells, basis = CurvedLocator(initial).locate(points, normals)
+    starts = basis.shape[1] * np.arange(len(points) + 1)
+    shape = len(points), len(initial.points)
+    return sparse.csr_array((basis.ravel(), initial.cells[cells].ravel(), starts), shape)
+
+
+def _width_changes(anatomy: Anatomy, frame: Snapshot, initial: Surface) -> dict[int, float]:
+    """Return by how much each crista's median width in a `frame` exceeds that as imported."""
+    mesh = anatomy.mesh
+    is_kept = np.isin(anatomy.numbers, [crista.number for crista in anatomy.cristae])
+    if anatomy.is_cut_out:
+        is_kept &= anatomy.levels > BORDER_LEVEL
+    displacements = np.zeros_like(mesh.points)
+    if is_kept.any():
+        to_vertices = _interpolation(initial, mesh.points[is_kept], mesh.normals[is_kept])
+        displacements[is_kept] = to_vertices @ frame.fields["displacement_nm"]
+    return width_changes(anatomy, displacements)
 
 
 def results_by_crista(
@@ -58,6 +85,9 @@ def results_by_crista(
     members = [frame.fields["crista"] == number for number in range(shares.shape[1])]
     for name, (extreme, values) in extremes.items():
         columns[name] = [extreme(values[own]) if own.any() else None for own in members]
+    if problem.moves:
+        changes = _width_changes(problem.anatomy, frame, initial)
+        columns["width_change_nm"] = [changes.get(number) for number in range(len(members))]
     return _rows({"crista": range(len(members)), **columns})
 
 
@@ -71,16 +101,12 @@ def particle_table(problem: Problem, frame: Snapshot, initial: Surface) -> RowTa
     samples = sample(initial, node_normals=normals)
     curvatures = node_means(initial, samples.cell_means(samples.total_curvature))
     fields = {"curvature_per_nm": curvatures} | _mapped_fields(problem, frame)
-    locator, rows = CurvedLocator(initial), []
+    rows = []
     for key, listed in problem.distributions.listed.items():
         if not listed.is_kept.any():
             continue
         points, feet = listed.points[listed.is_kept], listed.feet[listed.is_kept]
-        cells, basis = locator.locate(feet, np.zeros_like(feet))
-        starts = basis.shape[1] * np.arange(len(feet) + 1)
-        to_feet = sparse.csr_array(
-            (basis.ravel(), initial.cells[cells].ravel(), starts), (len(feet), len(normals))
-        )
+        to_feet = _interpolation(initial, feet, np.zeros_like(feet))
         columns = {
             "list": [key] * len(points),
             "particle": np.flatnonzero(listed.is_kept) + 1,

@@ -50,7 +50,7 @@ def run_tables(
         tables = shapes.by_name | {"cristae": cristae}
         figures = dict(shapes.figures)
         if problem.anatomy.has_boundary_membrane:
-            own = {name: value for name, value in results[0].items() if name != "crista"}
+            own = {k: v for k, v in results[0].items() if k not in ("crista", "width_change_nm")}
             figures["boundary_membrane"] = {"area_nm2": problem.anatomy.boundary_area} | own
     if problem.distributions.listed:
         tables["particles"] = particle_table(problem, frame, initial)

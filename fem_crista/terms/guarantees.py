@@ -69,6 +69,7 @@ class SolverHints:
         least_radius: A radius of curvature in nm that is still no pinch-off.
         travel: How far the shape must move to come to rest, in its own radii of curvature.
         fastest_growth: A bound on the growth rate of the term's modes, per s.
+        slowing: A factor by which the term may lower the fields' slowest rate, through the shape.
         starts_from_steady_state: A run in time starts from the steady state with no drive.
         steady_remedy: What a user can do if no steady state is found.
     """
@@ -78,6 +79,7 @@ class SolverHints:
     least_radius: float = math.inf
     travel: float = 0.0
     fastest_growth: float = 0.0
+    slowing: float = 1.0
     starts_from_steady_state: bool = False
     steady_remedy: str = ""
 
@@ -91,6 +93,7 @@ class SolverHints:
             least_radius=min((each.least_radius for each in hints), default=math.inf),
             travel=sum(each.travel for each in hints),
             fastest_growth=max((each.fastest_growth for each in hints), default=0.0),
+            slowing=math.prod(each.slowing for each in hints),
             starts_from_steady_state=any(each.starts_from_steady_state for each in hints),
             steady_remedy=remedies[-1] if remedies else "",
         )

@@ -231,6 +231,10 @@ class ModelTerm(Term):
         """Return the term's columns of history.csv."""
         return {}
 
+    def added_energy(self, solution: Solution) -> float:
+        """Return what the term adds to the reported energy in pN nm, besides its `energy`."""
+        return 0.0
+
     @property
     def mapped_totals(self) -> Mapping[str, str]:
         """The densities of `totals` that are output fields too, each by the name of its field."""

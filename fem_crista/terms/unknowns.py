@@ -63,6 +63,9 @@ class Balance:
         resting_amount: The whole amount per area at the start, if the unknown is an excess over
             that. The balance error is then relative to at least a small share of it.
         warns_if_rough: Whether the solver warns when the mesh is too coarse for the field.
+        is_total: Whether a global unknown is the amount itself, and not an amount per area.
+        relaxation_rate: For a field that relaxes only through the shape's response to it, a
+            typical rate of that per s. Probes of the reactions on a fixed shape cannot find it.
     """
 
     diffusivity: float = 0.0
@@ -71,6 +74,8 @@ class Balance:
     baseline: float = 0.0
     resting_amount: float = 0.0
     warns_if_rough: bool = True
+    is_total: bool = False
+    relaxation_rate: float = 0.0
 
 
 class FreeMouth(NamedTuple):
@@ -78,7 +83,7 @@ class FreeMouth(NamedTuple):
 
     Attributes:
         joins: The cytosol's unknown, which must have the same scale. None if the cytosol is held.
-        held: The stored number at the mouth, if the cytosol is held.
+        held: The field's value at the mouth above its `transform`'s offset, if the cytosol is held.
         export: The name of the output for what leaves through the mouth, if there is one.
     """
 
@@ -206,8 +211,8 @@ class Unknown:
 
     @property
     def dimensions(self) -> int:
-        """3 for a concentration, which is per volume, and 2 for all that is per area."""
-        return 3 if self.compartment else 2
+        """3 for a concentration, which is per volume, 0 for a total, and else 2: per area."""
+        return 3 if self.compartment else 0 if self.balance and self.balance.is_total else 2
 
     @property
     def is_fraction(self) -> bool:

@@ -13,7 +13,7 @@ from fem_crista.analysis.branches.key_range import Ends, KeyRange, read_range
 from fem_crista.analysis.branches.log import BranchLog
 from fem_crista.analysis.branches.result import Branch
 from fem_crista.analysis.steady_case import ONLY_AXISYMMETRIC, domain_of_modes, steady_case
-from fem_crista.case.model_kinds import has_compartments, model_kind
+from fem_crista.case.model_kinds import model_kind
 from fem_crista.case.schema import Case, with_law
 from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError, SolverError
@@ -70,6 +70,12 @@ class _Continuation:
         problem = set_up(
             first, domain, share=root_broadcaster(comm), also=later_settings, resumed=resumed
         )
+        if resolved := problem.compartments.resolved:
+            raise InputError(
+                f"{case.origin}: compartments.mixed: a branch cannot follow a resolved "
+                f"{resolved[0]}. Set mixed = {[*case.compartments.mixed, *resolved]}, or use "
+                "`fem-crista sweep`."
+            )
         self._initial_mesh = initial_mesh_state(problem)
         # These import FEniCS, which takes time, so bad input is refused first.
         from fem_crista.models.continuation.branch_tracer import BranchTracer
@@ -240,11 +246,6 @@ def _check_request(case: Case, switch: int | None, limit: int) -> None:
         raise InputError(
             f'{case.origin}: model.mechanics: a "linear" model has one steady state and no fold. '
             'Use "nonlinear", or `fem-crista sweep`.'
-        )
-    if has_compartments(case):
-        raise InputError(
-            f"{case.origin}: solutes: a branch cannot follow solutes, proteins with states or the "
-            "lumen's protons. Use `fem-crista sweep`."
         )
     if switch == 0 or limit < 1:
         raise InputError("--switch counts the branch points from 1, and --limit is at least 1.")

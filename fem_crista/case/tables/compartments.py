@@ -38,6 +38,10 @@ class CompartmentKeys(Table):
         "the others. It also meets the cytosol all over `geometry.outer`.",
         (),
     )
+    water_permeability: Annotated[Quantity | None, Number(("nm/s",), POSITIVE)] = key(
+        "Nonlinear: the membrane's osmotic permeability. The solutes then draw water across, and "
+        "the lumen and the matrix trade volume. By default no solute exerts a pressure."
+    )
     openings: tuple[OpeningKeys, ...] = ()
 
 

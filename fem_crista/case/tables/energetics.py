@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from fem_crista.case.tables.placement import Placement
 from fem_crista.case.tables.protons import PH
 from fem_crista.inputs.equations import EquationText
-from fem_crista.inputs.key_tables import NOT_RADIANS, Table, key, required
+from fem_crista.inputs.key_tables import NOT_RADIANS, Switch, Table, key, required
 from fem_crista.inputs.kinds import NOT_NEGATIVE, POSITIVE, Number, Range
 from fem_crista.inputs.units import Quantity
 
@@ -92,6 +92,9 @@ class EnergeticsKeys(Table):
     capacitance: Annotated[Quantity, Number(("uF/cm^2",), POSITIVE)] = required("Per area.")
     leak: Annotated[Quantity | None, Number(("S/m^2",), NOT_NEGATIVE)] = key(
         "The conductance for protons, per area. Default 0."
+    )
+    electrical_tension: Switch = key(
+        "Nonlinear: add −capacitance Δψ² / 2 to the membrane's tension.", False
     )
     pumps: tuple[EnzymeKeys, ...] = ()
     synthases: tuple[SynthaseKeys, ...] = ()

@@ -30,5 +30,5 @@ class MembraneKeys(Table):
     bulk_viscosity: Viscosity = key("η_b, against changes of area. Required unless rigid.")
     shear_viscosity: Viscosity = key("η_s, against shear. Required unless rigid.")
     temperature: Annotated[Quantity | None, Number(("K",), POSITIVE)] = key(
-        "For [energetics] and mobile species, and to give the unit kT its value."
+        "For [energetics], mobile species and osmosis, and to give the unit kT its value."
     )

@@ -70,7 +70,8 @@ def _with_fixed_field_scales(problem: Problem, changes: Changes) -> Problem:
 
     A stored state then means the same at every value of the key.
     """
-    fields = with_parameter_values(problem, changes).fields
+    changed = with_parameter_values(problem, changes)
+    fields = changed.fields + changed.compartment_fields
     scales = {f.name: f.scale for f in fields if not (f.is_logarithmic or f.is_fraction)}
     return replace(problem, field_scales=scales)
 
@@ -79,7 +80,7 @@ class _InitialState(NamedTuple):
     """The state with which a run would begin, which sets the amounts that are conserved."""
 
     solution: Solution
-    totals: dict[str, Floats]  # with an entry for each connected piece
+    totals: dict[str, Floats]  # as `Discretisation.amounts` gives them
 
 
 def _amounts_differ(one: _InitialState, other: _InitialState) -> bool:
@@ -171,7 +172,7 @@ class KeyFamily:
         flat = discretisation.initial_state(drive=0.0).flat
         return _InitialState(
             discretisation.diagnostics.solution(reference, flat, drive=0.0),
-            discretisation.diagnostics.by_piece(reference, flat, drive=0.0),
+            discretisation.amounts(flat, drive=0.0),
         )
 
     def set_parameter(self, share: float) -> None:
@@ -243,7 +244,7 @@ class KeyFamily:
         residual = discretisation.residual(flat, flat, drive=1.0, rate=0.0)
         if not (self._initial and kinetics.conserved):
             return residual, np.zeros(0)
-        totals = discretisation.diagnostics.by_piece(discretisation.reference, flat, drive=1.0)
+        totals = discretisation.amounts(flat, drive=1.0)
         gains = {name: totals[name] - initial for name, initial in self._initial.totals.items()}
         return residual, kinetics.conserved_amounts(gains, linearisation.field_time_scaling)
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_crista.discretisation.discretisation import Discretisation
+from fem_crista.discretisation.pools import POOL_AMOUNTS
 from fem_crista.frames import Floats
 from fem_crista.models.nonlinear.kinetics import Kinetics
 from fem_crista.solvers.ties import HELD
@@ -37,16 +38,32 @@ class CompartmentKinetics(Kinetics):
         return self._outside_pools + self._pools.spread(self._means + rises, self._pools.of_entry)
 
     @cached_property
+    def _capacities(self) -> Floats:
+        """The derivative of each pool's amount by its rise."""
+        return self._discretisation.pool_capacities(self._state(0.0))
+
+    @cached_property
+    def _relaxation(self) -> Floats:
+        """Each pool's loss per rise by its `Balance.relaxation_rate`, which no probe can show."""
+        discretisation = self._discretisation
+        rates = discretisation.layout.unpack()
+        for field in self._fields:
+            rates[field.name][...] = field.balance and field.balance.relaxation_rate
+        per_s = self._pools.means(discretisation.to_vector(rates))
+        return per_s * discretisation.problem.scales.time * self._capacities
+
+    @cached_property
     def _samples(self) -> tuple[Floats, Floats, Floats]:
         """The pools' rises and net losses, with a row for each probe, and their gross rates."""
         shape = self._pools.count + _SPARE_PROBES, self._pools.count
         sizes = np.maximum(1, np.abs(self._means))
         rises = np.random.default_rng(0).uniform(0, _PROBE, shape) * sizes
         losses, gross = [], np.zeros(self._pools.count)
-        for flat in map(self._state, rises):
+        for rise in rises:
+            flat, relaxing = self._state(rise), self._relaxation * rise
             residual = self._discretisation.residual(flat, flat, drive=1.0, rate=0.0)
-            losses.append(self._pools.sums(residual))
-            gross = np.maximum(gross, self._pools.sums(np.abs(residual)))
+            losses.append(self._pools.sums(residual) + relaxing)
+            gross = np.maximum(gross, self._pools.sums(np.abs(residual)) + relaxing)
         return rises, np.array(losses), np.where(gross > 0, gross, 1)
 
     @cached_property
@@ -61,17 +78,28 @@ class CompartmentKinetics(Kinetics):
     def conserved(self) -> list[Values]:
         """The conservation laws: for each, weights of the equations whose reactions then cancel."""
         unpack, pools = self._discretisation.layout.unpack, self._pools
-        return [
-            unpack(pools.spread(weights, pools.of_entry)) for weights in self._conserved_weights
-        ]
+        return [unpack(pools.spread(row, pools.of_equation)) for row in self._conserved_weights]
+
+    def conserved_amounts(
+        self, totals: dict[str, Floats], time_scaling: dict[str, float]
+    ) -> Floats:
+        """Return the amount that each conservation law keeps, from `Discretisation.amounts`.
+
+        They are in the units of the damping matrix that has the same `time_scaling`.
+        """
+        discretisation = self._discretisation
+        factors = discretisation.layout.unpack()
+        for field in self._fields:
+            factors[field.name][...] = time_scaling.get(field.name, 1.0)
+        by_pool = self._pools.means(discretisation.to_vector(factors))
+        return self._conserved_weights @ (by_pool * totals[POOL_AMOUNTS])
 
     @cached_property
     def rates(self) -> list[float]:
         """The moduli of the eigenvalues of the pools' exchange per s, but for conserved modes."""
         rises, losses, _ = self._samples
         jacobian = np.linalg.lstsq(np.column_stack([np.ones(len(rises)), rises]), losses)[0][1:]
-        capacities = self._discretisation.pool_capacities(self._state(0.0))
-        moduli = np.sort(np.abs(np.linalg.eigvals(jacobian / capacities)))
+        moduli = np.sort(np.abs(np.linalg.eigvals(jacobian / self._capacities)))
         per_s = moduli[len(self._conserved_weights) :] / self._discretisation.problem.scales.time
         return per_s[per_s > 0].tolist()
 
@@ -79,7 +107,8 @@ class CompartmentKinetics(Kinetics):
     def slowest_rate(self) -> float:
         """Roughly the least rate, per s, at which a field reacts or diffuses from end to end."""
         diffusivities = [field.diffusivity for field in self._fields if field.diffusivity]
-        return min([*self.rates, *np.divide(diffusivities, self._squared_extent)], default=np.inf)
+        rates = [*self.rates, *np.divide(diffusivities, self._squared_extent)]
+        return self._discretisation.problem.hints.slowing * min(rates, default=np.inf)
 
     @cached_property
     def has_one_steady_state(self) -> bool:

@@ -86,6 +86,9 @@ class Kinetics:
             tables.append([totals.get(f"{field.name} {table}", zero) for field in self._fields])
         sample = np.array(tables) / totals["area"]
         for index, (field, rise) in enumerate(zip(self._fields, probe, strict=True)):
+            if field.balance and field.balance.relaxation_rate:
+                loss = field.balance.relaxation_rate * field.scale * rise / totals["area"]
+                sample[:2, index] += [-loss, loss]
             if field.diffusivity:
                 # A field drains through a Dirichlet boundary about as fast as it diffuses there.
                 is_open = np.bincount(self._piece, functions.unknowns.fixed[field.name]) > 0
@@ -154,7 +157,7 @@ class Kinetics:
     def conserved_amounts(
         self, totals: dict[str, Floats], time_scaling: dict[str, float]
     ) -> Floats:
-        """Return the amount that each conservation law keeps, from the `totals` of each piece.
+        """Return the amount that each conservation law keeps, from `Discretisation.amounts`.
 
         They are in the units of the damping matrix that has the same `time_scaling`.
         """
@@ -223,7 +226,7 @@ class Kinetics:
                 free = field.scale * np.exp(field.is_logarithmic * mean_stored)
                 free_shares = [free / fit.capacities[index] for fit in self._linear_fits]
                 rates.append(field.diffusivity * min([1.0, *free_shares]) / self._squared_extent)
-        return min(rates, default=np.inf)
+        return self._discretisation.problem.hints.slowing * min(rates, default=np.inf)
 
     @cached_property
     def has_one_steady_state(self) -> bool:

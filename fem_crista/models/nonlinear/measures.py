@@ -69,6 +69,8 @@ def measures(problem: Problem, solution: Solution) -> dict[str, float]:
         columns |= _shape_measures(problem, solution)
     for term in problem.terms:
         columns |= term.measures(solution)
+    if problem.moves:
+        columns["energy_pN_nm"] += sum(term.added_energy(solution) for term in problem.terms)
     for name, energy in totals.items():
         if name.endswith(" energy"):
             columns[f"{name.replace(' ', '_')}_pN_nm"] = energy
