@@ -216,7 +216,9 @@ def _with_path_found(key: str, value: Any, folder: Path) -> Any:
     A path counts from the case's `folder`, but one that was typed in a shell may be meant
     otherwise.
     """
-    if key.lower().endswith((".file", ".wall", ".outer")) and isinstance(value, str | Path):
+    if key.lower().endswith((".file", ".wall", ".outer", "initial.result")) and isinstance(
+        value, str | Path
+    ):
         with contextlib.suppress(OSError):
             if not (folder / value).exists() and Path(value).exists():
                 return Path(value).absolute()

@@ -12,12 +12,17 @@ from fem_crista.case.model_kinds import is_paper_model
 from fem_crista.case.resources import ResourceEstimate, estimate_resources
 from fem_crista.case.schedule import schedule, waveform
 from fem_crista.case.schema import Case
+from fem_crista.case.tables.compartments import LUMEN, MATRIX
 from fem_crista.chemistry.conserved import conserved_sums, sum_text
 from fem_crista.chemistry.cycles import driven_cycles
+from fem_crista.chemistry.network import MOLAR, thermal_energy
+from fem_crista.configuration.start import Start
 from fem_crista.inputs.equations import MEMBRANE
 from fem_crista.physics.acidity import buffer_capacity
+from fem_crista.physics.electrical_tension import ElectricalTension
 from fem_crista.physics.energetics import Energetics
 from fem_crista.physics.gaussian_rigidity import GaussianRigidity
+from fem_crista.physics.osmosis import Osmosis
 from fem_crista.physics.protons import Protons
 from fem_crista.problem.end_modes import growing_end_modes
 from fem_crista.problem.problem import Problem
@@ -31,6 +36,7 @@ from fem_crista.terms.formulas.dimensions import Certainty
 type Rows = list[tuple[str, str]]  # each a label, and a value as text with its unit
 
 _JOULE, _NEWTON_PER_METRE = 1e21, 1e3  # in pN nm and in pN/nm
+_KILOPASCAL = 1e3  # in one pN/nm²
 _FEWEST_STEPS = 16  # a period; with fewer, the response is off by tens of percent
 
 
@@ -182,6 +188,14 @@ def _energetics_rows(problem: Problem) -> Rows:
     ]
     if term.leak:
         rows.append(("leak time capacitance / leak", f"{term.capacitance / term.leak:.4g} s"))
+    if ElectricalTension.applies(problem.case):
+        tension = ElectricalTension.on(problem).per_squared_potential * term.keys.potential**2
+        rows.append(
+            (
+                "electrical tension",
+                f"{tension / _NEWTON_PER_METRE:.4g} N/m, at energetics.potential",
+            )
+        )
     return rows
 
 
@@ -198,6 +212,23 @@ def _compartment_rows(problem: Problem) -> Rows:
         mouth = f"{compartments.mouth_area:.4g} nm², at {', '.join(parts)}"
         rows.append(("mouth", mouth if compartments.mouth_area else "none: the lumen is sealed"))
     return rows
+
+
+def _osmosis_rows(problem: Problem) -> Rows:
+    """Return the rows for the solutes on either side, their pressure, and the time of water."""
+    if not Osmosis.applies(problem.case):
+        return []
+    term, millimolar = Osmosis.on(problem), MOLAR / 1e3
+    lumen, matrix = term.initial_concentration(LUMEN), term.initial_concentration(MATRIX)
+    pressure = thermal_energy(problem.case) * (lumen - matrix)
+    return [
+        (
+            "all solutes",
+            f"{lumen / millimolar:.6g} mM in the lumen, {matrix / millimolar:.6g} in the matrix",
+        ),
+        ("their osmotic pressure", f"{pressure * _KILOPASCAL:.4g} kPa, lumen less matrix"),
+        ("time for water to cross", f"about {1 / term.relaxation_rate:.2g} s"),
+    ]
 
 
 def _reaction_rows(problem: Problem) -> Rows:
@@ -245,17 +276,26 @@ def _mesh_rows(problem: Problem) -> Rows:
     return rows + [("mesh repair", note) for note in problem.report.get("notes", [])]
 
 
-def preview(case: Case) -> Preview:
-    """Mesh a case without solving it, and return its derived values, warnings and resources."""
-    problem = set_up(case)
+def preview(case: Case, start: Start | None = None) -> Preview:
+    """Mesh a case without solving it, and return its derived values, warnings and resources.
+
+    `start` is the state that the case's [initial] names.
+    """
+    problem = set_up(case, start=start)
     cells = len(problem.surface.cells)
     values = [
         *(_membrane_rows(problem) if problem.moves else []),
         *_proton_rows(problem),
         *_energetics_rows(problem),
         *_compartment_rows(problem),
+        *_osmosis_rows(problem),
         *_reaction_rows(problem),
         *_term_rows(problem),
+        *(
+            [("start", f"{case.initial.result}, at t = {problem.start_time:.6g} s")]
+            if case.initial
+            else []
+        ),
         *_time_rows(case),
         *_mesh_rows(problem),
     ]

@@ -22,6 +22,7 @@ from fem_crista.preview import setup_warnings
 from fem_crista.problem.initial_mesh import initial_mesh_state
 from fem_crista.problem.setup import set_up
 from fem_crista.problem.volume_meshes import stored_volume_meshes
+from fem_crista.starts import last_state, read_start
 from fem_crista.summary import Extremes, headline_values, validity_warnings
 
 if TYPE_CHECKING:
@@ -139,7 +140,13 @@ class Simulation:
             step_parts: Into how many parts each time step is divided, for an error estimate.
             numerics: Changes to the solver's own settings, for an error estimate.
         """
-        self._problem = set_up(case, share=root_broadcaster(comm), resumed=state, numerics=numerics)
+        self._problem = set_up(
+            case,
+            share=root_broadcaster(comm),
+            resumed=state,
+            numerics=numerics,
+            start=read_start(case),
+        )
         if state and "extremes.volume_nm3" in state and not self._problem.encloses_volume:
             self._problem = replace(self._problem, history_has_volume=True)
             self._problem.warnings.append(_MEANINGLESS_VOLUME)
@@ -160,6 +167,7 @@ class Simulation:
                 case.time,
                 self._model.own_time,
                 step_parts,
+                self._problem.start_time,
             )
         self._extremes = Extremes()
         self._final: dict[str, float] = {}
@@ -280,7 +288,9 @@ class Simulation:
         """Return the arrays that a checkpoint stores, from which a run resumes exactly."""
         state = {f"model.{key}": value for key, value in self._model.state().items()}
         state |= {f"extremes.{key}": value for key, value in self._extremes.state().items()}
-        state |= initial_mesh_state(self._problem)
+        state |= initial_mesh_state(self._problem) | last_state(
+            self._problem, self._model, self._time
+        )
         return state | ({"stepper": self._stepper.state()} if self._stepper else {})
 
     def headline_values(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from fem_crista import results
-from fem_crista.case.model_kinds import has_compartments, model_kind
+from fem_crista.case.model_kinds import has_compartments, is_anchored, model_kind
 from fem_crista.case.placements import unscaled_placements
 from fem_crista.case.schema import Case, with_law
 from fem_crista.case.species import fixed_shaping_species
@@ -186,6 +186,15 @@ class _Estimator:
         return {name: values[name] - figure["value"] for name, figure in self.figures.items()}
 
 
+def check_estimable(case: Case) -> None:
+    """Raise InputError for a case that starts from another run, whose error is not known."""
+    if case.initial is not None:
+        raise InputError(
+            f"{case.origin}: initial.result: an error estimate cannot refine the mesh or the steps "
+            "of that run. Drop the estimate, or repeat both runs with a lower mesh.size."
+        )
+
+
 @imports_kept()
 def estimate_error(
     case: Case,
@@ -217,6 +226,7 @@ def estimate_error(
         >>> estimate_error(bulge)["figures"]["max_displacement_nm"]["error"] < 1e-2
         True
     """
+    check_estimable(case)
     case = with_law(case, law)
     summary = summary or _solved(case, progress, comm).summary()
     mesh_import = summary.get("mesh_import")
@@ -339,9 +349,7 @@ def _refinements(case: Case, may_have_remeshed: bool) -> dict[str, _Refinement]:
         found["time"] = refinement
     if model_kind(case).is_solved_directly:
         return found
-    keeps_curvature = getattr(case.membrane, "spontaneous_curvature", None) == "initial"
-    is_tied_to_initial_shape = case.model.scaffold or keeps_curvature
-    if case.model.mechanics != "rigid" and not is_tied_to_initial_shape:
+    if not is_anchored(case):
         found["updates"] = _Refinement.of_solver("update_interval", 1 / 2, 2.0)
         # A run that kept its cells has no such error. Their distortion shows in the mesh's share.
         if may_have_remeshed:

@@ -24,6 +24,7 @@ from fem_crista.results.folder import Claim, claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.tables import write_case, write_json
 from fem_crista.results.xdmf import write_series
+from fem_crista.starts import read_start
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +80,9 @@ def _analysed_case(case: Case) -> Case:
     # Protons that leave the modes of the shape alone need not even have a steady state.
     is_coupled = case.coupling or case.energetics or case.terms or has_compartments(case)
     if model_kind(case).is_first_order or not is_coupled:
-        return steady_case(case, without=("protons", "coupling", "energetics", *_CHEMISTRY))
+        # Nor do the modes of a linear model depend on where its run starts.
+        start = ("initial",) * model_kind(case).is_first_order
+        return steady_case(case, without=("protons", "coupling", "energetics", *_CHEMISTRY, *start))
     return steady_case(case)
 
 
@@ -90,7 +93,11 @@ def _find_modes(case: Case, count: int, axisymmetric_only: bool) -> Stability:
     end_modes = growing_end_modes(analysed)
     thinnest = min((mode.thickness for mode in end_modes), default=math.inf)
     problem = set_up(
-        analysed, domain_of_modes(case, axisymmetric_only), thinnest, root_broadcaster()
+        analysed,
+        domain_of_modes(case, axisymmetric_only),
+        thinnest,
+        root_broadcaster(),
+        start=read_start(analysed),
     )
 
     from fem_crista.models.factory import create_model

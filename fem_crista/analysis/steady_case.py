@@ -6,7 +6,7 @@ from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 
 ONLY_AXISYMMETRIC = "Only axisymmetric modes were examined."
-_KEYS_OF_RUNS_IN_TIME = ("drive", "output", "pull.speed")
+_KEYS_OF_RUNS_IN_TIME = ("drive", "output", "pull.speed", "initial.time")
 
 
 def steady_case(case: Case, without: tuple[str, ...] = ()) -> Case:

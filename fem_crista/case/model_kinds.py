@@ -50,6 +50,13 @@ def has_compartments(case: Case) -> bool:
     return bool(case.solutes or case.proteins or has_lumen_protons(case))
 
 
+def is_anchored(case: Case) -> bool:
+    """Whether a case's membrane is tied to its initial shape, and so keeps its initial mesh."""
+    model, membrane = case.model, case.membrane
+    keeps_curvature = membrane is not None and membrane.spontaneous_curvature == "initial"
+    return model.mechanics == "rigid" or model.scaffold or keeps_curvature
+
+
 def has_osmosis(case: Case) -> bool:
     """Whether water crosses the membrane of a case."""
     return case.compartments.water_permeability is not None

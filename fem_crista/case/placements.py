@@ -52,11 +52,12 @@ def placed_lists(case: Case) -> dict[str, tuple[Placement, ...]]:
 
 
 def placements(case: Case) -> list[tuple[str, Place]]:
-    """Return the dotted key and the table of every entry of a list, and of every fixed species."""
+    """Return the dotted key and the table of each entry of a list, and of each placed species."""
+    species = [(f"species.{i}", entry) for i, entry in enumerate(case.species)]
     lists = placed_lists(case).items()
     return [
         *((f"{name}.{i}", entry) for name, entries in lists for i, entry in enumerate(entries)),
-        *((f"species.{i}", entry) for i, entry in enumerate(case.species) if not entry.is_mobile),
+        *((key, entry) for key, entry in species if not (entry.is_mobile and entry.lies_evenly)),
     ]
 
 
@@ -126,7 +127,7 @@ def _entry_faults(case: Case, path: str, entry: Place) -> Faults:
         return
     if len(ways) != 1:
         options = f"{', '.join(entry.ways)}, or curvature_above and _below"
-        if path.startswith("species."):
+        if path.startswith("species.") and not ways:
             options += ", or a diffusivity"
         yield path, f"needs exactly one of {options}. It has {' and '.join(ways) or 'none'}"
         return

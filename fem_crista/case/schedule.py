@@ -129,17 +129,25 @@ def schedule(case: Case) -> Schedule:
     return Schedule(duration, step, max(1, math.ceil(duration / step - 1e-9)))
 
 
+def check_drive_table(case: Case, start: float = 0.0) -> None:
+    """Refuse a run in time that outlasts its drive's table, if it begins at the time `start`."""
+    if case.time.steady or case.drive is None:
+        return
+    end, known_until = start + schedule(case).duration, waveform(case).known_until
+    # The slack is for a last time that was rounded when the table was saved.
+    if end > known_until * (1 + 1e-5):
+        raise InputError(
+            f"{case.origin}: time.duration: the run lasts {'until ' * bool(start)}{end:g} s, but "
+            f"{case.drive.file} ends at {known_until:g} s. Shorten the run or extend the table."
+        )
+
+
 def check_schedule(case: Case) -> None:
     """Refuse a run that outlasts its drive table, or that has too many steps."""
     if case.time.steady:
         return
-    times, known_until = schedule(case), waveform(case).known_until
-    # The slack is for a last time that was rounded when the table was saved.
-    if case.drive and times.duration > known_until * (1 + 1e-5):
-        raise InputError(
-            f"{case.origin}: time.duration: the run lasts {times.duration:g} s, but "
-            f"{case.drive.file} ends at {known_until:g} s. Shorten the run or extend the table."
-        )
+    check_drive_table(case)
+    times = schedule(case)
     steps = times.steps or 0
     if steps > limits.MAX_STEPS:
         key = "time.step" if case.time.step else "time.steps_per_period"

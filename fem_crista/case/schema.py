@@ -15,6 +15,7 @@ from fem_crista.case.tables.coupling import CouplingKeys
 from fem_crista.case.tables.ends import EndKeys
 from fem_crista.case.tables.energetics import EnergeticsKeys
 from fem_crista.case.tables.geometry import Geometry
+from fem_crista.case.tables.initial import InitialKeys
 from fem_crista.case.tables.membrane import MembraneKeys
 from fem_crista.case.tables.model import Model
 from fem_crista.case.tables.protons import ProtonKeys
@@ -79,6 +80,7 @@ class Case(Table):
     pull: PullKeys | None = None
     drive: Drive | None = None
     ends: EndKeys = EndKeys()
+    initial: InitialKeys | None = None
     time: Time
     mesh: Mesh = Mesh()
     output: Output = Output()

@@ -58,7 +58,8 @@ def unused_species_keys(case: Case) -> Unused:
     """Yield the keys that each species ignores, being mobile or fixed, with the reason."""
     for index, species in enumerate(case.species):
         if species.is_mobile:
-            keys, reason = list(Place.model_fields), "by a species that has a diffusivity"
+            keys = list(Place.model_fields) if species.lies_evenly else []
+            reason = "by a mobile species that no key places"
         else:
             keys, reason = ["interaction", "gradient_stiffness", "noise"], "without a diffusivity"
             if species.is_listed:

@@ -133,7 +133,7 @@ def _unused_by_time(case: Case) -> Unused:
     """Yield each list of keys that a steady run or the waveform leaves unused, with the reason."""
     if case.time.steady:
         keys = ["periods", "duration", "steps_per_period", "step", "tolerance", "scheme"]
-        others = "output.every", "pull.speed"
+        others = "output.every", "pull.speed", "initial.time"
         yield ["drive", *(f"time.{key}" for key in keys), *others], "in a steady run"
     elif case.drive is not None:
         waveform = case.drive.waveform

@@ -21,7 +21,12 @@ def command(case: "Case") -> None:
     from fem_crista.preview import preview
 
     with import_progress():
-        derived = preview(case)
+        start = None
+        if case.initial is not None:
+            from fem_crista.starts import read_start  # it loads the readers of results
+
+            start = read_start(case)
+        derived = preview(case, start)
     resources = derived.resources
     rows = [*derived.values, *resources.rows()]
     width = max(len(label) for label, _ in rows)

@@ -53,6 +53,10 @@ def command(case: "Case", folder: Path, force: bool, resume: bool, error_estimat
     """Solve CASE and write the results into DIR."""
     from fem_crista.importing.import_cache import imports_kept
 
+    if error_estimate:
+        from fem_crista.analysis.error_estimate import check_estimable
+
+        check_estimable(case)
     # The error estimate solves the case several times, and need import its mesh only once.
     with imports_kept() if error_estimate else nullcontext():
         return _solve_and_report(case, folder, force, resume, error_estimate)

@@ -174,7 +174,7 @@ class Distributions:
         return totals + even * np.bincount(piece, at.areas.sum(axis=1)) / at.areas.sum()
 
 
-def _band_share(band: Place, surface: Surface, key: str) -> float:
+def band_share(band: Place, surface: Surface, key: str) -> float:
     """Return the share of a Gaussian band that lies between the membrane's least and greatest z.
 
     Raises InputError, naming the entry's `key`, if the band misses the membrane.
@@ -236,7 +236,7 @@ def within_curvatures(item: Place, surface: Surface, key: str) -> Floats:
     return at.cell_means(shares)
 
 
-def _cell_weights(item: Place, surface: Surface, key: str) -> Floats:
+def cell_weights(item: Place, surface: Surface, key: str) -> Floats:
     """Return the density in each cell, with the integral 1, of a region, a field or a curvature."""
     if item.region is not None:
         remedy = "It has no regions; for a mesh file, set geometry.region_field."
@@ -260,12 +260,12 @@ def _fixed_fraction(
     """Return the area fraction of a fixed species, as its parts at the nodes and in the cells."""
     peak, width = float(species.fraction or 0), float(species.width or 0)
     if species.position is not None:
-        _band_share(species, surface, key)
+        band_share(species, surface, key)
         return peak * Band(species.position, width, 0, 0).bell(surface.points[:, -1]), 0.0
     if species.curvature_softness:  # which has no peak that a mesh could find
         return 0.0, peak * within_curvatures(species, surface, key)
     if species.point is None and not species.is_listed:
-        weights = _cell_weights(species, surface, key)
+        weights = cell_weights(species, surface, key)
         return 0.0, peak * weights / weights.max()
     bells, count = spots(species, surface, key, geometry, context)
     if species.point is not None:
@@ -336,11 +336,11 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
             if item.lies_evenly:
                 in_cells[:, column] += total / exact_samples(surface).areas.sum()
             elif item.position is not None and item.bands_move:
-                _band_share(item, surface, key)
+                band_share(item, surface, key)
                 bell = Band(item.position, float(item.width or 0), 0, 0).bell(surface.points[:, -1])
                 at_nodes[:, column] += total * bell / (node_areas(surface) @ bell)
             elif item.position is not None:
-                share = _band_share(item, surface, key)
+                share = band_share(item, surface, key)
                 total *= 1 if _is_counted(item) else share  # a count is of those on the membrane
                 bands.append(Band(item.position, float(item.width or 0), total, column))
             elif item.point is not None or item.is_listed:
@@ -349,7 +349,7 @@ def distribute(case: Case, surface: Surface, context: PlacementContext) -> Distr
                 total = count if math.isnan(total) else total * (count > 0)
                 at_nodes[:, column] += total * density
             elif item.species is None:
-                in_cells[:, column] += total * _cell_weights(item, surface, key)
+                in_cells[:, column] += total * cell_weights(item, surface, key)
             elif (host := species_named(case, item.species)).is_mobile:
                 area = float(host.fraction or 0) * exact_samples(surface).areas.sum()
                 species_bound.append(SpeciesBound(host.output, area, total, column))

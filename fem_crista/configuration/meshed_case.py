@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_crista.case.model_kinds import has_compartments
+from fem_crista.case.model_kinds import has_compartments, is_anchored
 from fem_crista.case.schema import Case
 from fem_crista.chemistry.network import Network, network
 from fem_crista.configuration.circuits import circuits
@@ -15,6 +15,7 @@ from fem_crista.configuration.distributions import Distributions
 from fem_crista.configuration.ends import Ends
 from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.configuration.sites import Sites, find_sites
+from fem_crista.configuration.start import Start
 from fem_crista.configuration.wall import Facets
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.enclosure import encloses_volume
@@ -56,6 +57,7 @@ class MeshedCase:
         numerics: Changes to the solver's own settings, for an error estimate.
         history_has_volume: Whether to write the volume even if none is enclosed, because a
             resumed run must keep the columns of its history.
+        start: The last state of the run that [initial] names, if the case has that table.
     """
 
     case: Case
@@ -75,6 +77,7 @@ class MeshedCase:
     volume_meshes: dict[str, VolumeMesh] = field(default_factory=dict)
     numerics: Numerics = USUAL_NUMERICS
     history_has_volume: bool = False
+    start: Start | None = None
 
     @property
     def moves(self) -> bool:
@@ -84,9 +87,17 @@ class MeshedCase:
     @property
     def anchored(self) -> bool:
         """Whether the membrane is tied to its initial shape, and so keeps its initial mesh."""
-        model, membrane = self.case.model, self.case.membrane
-        initial = membrane is not None and membrane.spontaneous_curvature == "initial"
-        return not self.moves or model.scaffold or initial
+        return is_anchored(self.case)
+
+    @property
+    def start_time(self) -> float:
+        """The clock at the run's first state, in s."""
+        return self.start.time if self.start else 0.0
+
+    @property
+    def start_shape(self) -> Surface:
+        """The shape of the first state: the initial mesh, or what an earlier run made of that."""
+        return (self.start.shape if self.start else None) or self.surface
 
     @property
     def starts_at_rest(self) -> bool:

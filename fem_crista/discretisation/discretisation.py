@@ -205,6 +205,8 @@ class Discretisation:
     def set_problem(self, problem: Problem, attached: Attached, constants: Floats) -> None:
         """Take other parameter values, without compiling anything again.
 
+        A held mouth gets its new value only in states to which `mouth_ties` is applied.
+
         Args:
             problem: With the same mesh and unknowns.
             attached: Its densities on the present reference configuration.
@@ -214,9 +216,6 @@ class Discretisation:
         self.newton.jacobian_outdated = True
         self.functions.set_problem(problem)
         self.mouth_ties = mouth_ties(problem, self.layout)
-        self.newton.system.set_held(
-            self.functions.unknowns.local(self.layout.unpack(self.mouth_ties.held))
-        )
         stops = np.cumsum([constant.value.size for constant in self._constants])
         changed = np.searchsorted(stops, np.flatnonzero(~np.isnan(constants)), "right")
         for index in np.unique(changed):

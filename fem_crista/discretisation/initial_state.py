@@ -16,6 +16,7 @@ from fem_crista.errors import SolverError
 from fem_crista.fem.jit_cache import compile_expression
 from fem_crista.frames import Floats
 from fem_crista.mesh.measures import fill_edge_middles
+from fem_crista.problem.start_state import taken_over
 from fem_crista.solvers.projection import Projection
 from fem_crista.terms.solution import Values
 
@@ -123,13 +124,15 @@ class ConsistentStates:
         return values
 
     def initial_state(self, reference: Reference, drive: float) -> Values:
-        """Return the state with which a run begins: at rest on the initial shape."""
+        """Return the state with which a run begins: at rest, or as an earlier run ended."""
         functions, problem = self._functions, self._state.problem
         values = self.uniform_state(reference)
         # Only after the data are found, or a scaffold would hold on to these patterns.
         for term in problem.terms:
             for name, array in term.initial_arrays().items():
                 values[name][:] = array
+        for name, array in taken_over(problem).items():
+            values[name][...] = array
         functions.load(values.flat, drive)
         for term in self._state.terms:
             for name, expression in term.initial_expressions(self._state).items():

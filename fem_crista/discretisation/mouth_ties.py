@@ -23,11 +23,13 @@ class MouthTies(NamedTuple):
     masters: Indices
     held: Floats
 
+    def applied(self, flat: Floats) -> Floats:
+        """Return a copy of a state in which the mouth has the cytosol's values."""
+        return np.where(self.masters == HELD, self.held, flat[self.masters])
+
     def are_met(self, flat: Floats) -> bool:
         """Whether a state obeys the condition. An initial one need not."""
-        return bool(
-            np.array_equal(flat, np.where(self.masters == HELD, self.held, flat[self.masters]))
-        )
+        return bool(np.array_equal(flat, self.applied(flat)))
 
 
 def mouth_entries(problem: Problem, layout: Layout, field: Unknown) -> Indices:

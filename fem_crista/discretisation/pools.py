@@ -60,7 +60,7 @@ class Pools:
         of_entry, of_equation = layout.unpack(self.of_entry), layout.unpack(self.of_entry.copy())
         for name, unknown in functions.problem.unknowns.items():
             of_equation[unknown.equation_rows][...] = of_entry[name]
-        self.of_equation = of_equation.flat
+        self.of_equation = of_equation.flat.astype(np.int64)
         self.of_row, self._of_residual_row = (
             system.vector_of(functions.unknowns.local(each)) for each in (of_entry, of_equation)
         )

@@ -267,26 +267,50 @@ class File(Kind):
 
     or_store: bool = False
 
-    def read(self, value: Any, context: ParseContext) -> Path:
-        """Return the absolute path of an existing file, given relative to the case's folder."""
+    def _spellings(self, value: Any, context: ParseContext) -> list[Path]:
+        """Return the paths that a value may mean, the one that was typed first."""
         if not isinstance(value, str | os.PathLike):
             raise ValueError(f"needs {self.describe()}, not {short_repr(value)}")
         typed = os.path.expanduser(value)  # noqa: PTH111 (Path's own raises on an unknown user)
         # A case may come from Windows, and macOS stores accents in another form.
-        for text in typed, typed.replace("\\", "/"):
-            for name in text, *(unicodedata.normalize(form, text) for form in ("NFC", "NFD")):
-                with contextlib.suppress(OSError):
-                    if (path := context.folder / name).is_file():
-                        return path.parent.resolve() / path.name
-                    if self.or_store and is_store(path):
-                        return path.resolve()
-        if os.path.isdir(context.folder / typed):  # noqa: PTH112 (Path's raises on a long name)
+        return [
+            context.folder / name
+            for text in (typed, typed.replace("\\", "/"))
+            for name in (text, *(unicodedata.normalize(form, text) for form in ("NFC", "NFD")))
+        ]
+
+    def read(self, value: Any, context: ParseContext) -> Path:
+        """Return the absolute path of an existing file, given relative to the case's folder."""
+        typed, *_ = spellings = self._spellings(value, context)
+        for path in spellings:
+            with contextlib.suppress(OSError):
+                if path.is_file():
+                    return path.parent.resolve() / path.name
+                if self.or_store and is_store(path):
+                    return path.resolve()
+        if os.path.isdir(typed):  # noqa: PTH112 (Path's raises on a long name)
             wanted = "a file, or the folder of a Zarr store" if self.or_store else "a file"
-            raise ValueError(f"{str(context.folder / typed)[:300]!r} is a folder. Give {wanted}")
-        raise ValueError(f"there is no file {str(context.folder / typed)[:300]!r}")
+            raise ValueError(f"{str(typed)[:300]!r} is a folder. Give {wanted}")
+        raise ValueError(f"there is no file {str(typed)[:300]!r}")
 
     def describe(self) -> str:
         return "a path, relative to the case file"
+
+
+@dataclass(frozen=True)
+class Folder(File):
+    """A key that takes the path of an existing folder."""
+
+    def read(self, value: Any, context: ParseContext) -> Path:
+        """Return the absolute path of an existing folder, given relative to the case's folder."""
+        for path in self._spellings(value, context):
+            with contextlib.suppress(OSError):
+                if path.is_dir():
+                    return path.resolve()
+        raise ValueError(f"there is no folder {str(context.folder / value)[:300]!r}")
+
+    def describe(self) -> str:
+        return "a folder's path, relative to the case file"
 
 
 def is_table(path: Path) -> bool:

@@ -6,9 +6,10 @@ from scipy.sparse.linalg import splu
 
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.closest_points import split_into_flat_triangles
-from fem_crista.mesh.surface import Surface, quadrature
+from fem_crista.mesh.surface import Surface, quadrature, sample
 from fem_crista.mesh.triangles import norm
 
+_DEGREE = 6  # of a quadrature that has points under each node's hat function
 _TIME_STEPS = 12
 _GAMMA = 1 - 0.5**0.5  # the diagonal coefficient of the two-stage SDIRK method
 
@@ -43,15 +44,12 @@ def _laplacian_weights(surface: Surface) -> tuple[Indices, Floats]:
     return edges, np.pi * (start + end)[:, 0] / norm(end - start)
 
 
-def gaussian_average(
-    surface: Surface, values: Floats, areas: Floats, degree: int, width: float
-) -> Floats:
-    """Smooth a field along the surface with a Gaussian of standard deviation `width`, in nm.
+def _diffused(surface: Surface, values: Floats, areas: Floats, degree: int, width: float) -> Floats:
+    """Return at the nodes what `gaussian_average` returns at the quadrature points.
 
-    `values`, their quadrature weights `areas` and the result have the axes (cell, point), at the
-    quadrature points of `degree`. The field diffuses for the time width² / 2, on linear elements
-    with a lumped mass. The time steps are those of the two-stage, L-stable SDIRK method of
-    Alexander (1977), SIAM J. Numer. Anal. 14, 1006.
+    The field diffuses for the time width² / 2, on linear elements with a lumped mass. The time
+    steps are those of the two-stage, L-stable SDIRK method of Alexander (1977), SIAM J. Numer.
+    Anal. 14, 1006.
     """
     hats = _hat_functions(surface, degree)
     mass = np.bincount(surface.cells.ravel(), (areas @ hats).ravel())
@@ -63,4 +61,21 @@ def gaussian_average(
     for _ in range(_TIME_STEPS):
         first_stage = solve(mass * means)
         means = solve(mass * (means + (1 / _GAMMA - 1) * (first_stage - means)))
-    return means[surface.cells] @ hats.T
+    return means
+
+
+def gaussian_average(
+    surface: Surface, values: Floats, areas: Floats, degree: int, width: float
+) -> Floats:
+    """Smooth a field along the surface with a Gaussian of standard deviation `width`, in nm.
+
+    `values`, their quadrature weights `areas` and the result have the axes (cell, point), at the
+    quadrature points of `degree`.
+    """
+    at_nodes = _diffused(surface, values, areas, degree, width)
+    return at_nodes[surface.cells] @ _hat_functions(surface, degree).T
+
+
+def smoothed_at_nodes(surface: Surface, in_cells: Floats, width: float) -> Floats:
+    """Return at the nodes a field that is constant in each cell, smoothed by a Gaussian `width`."""
+    return _diffused(surface, in_cells[:, None], sample(surface, _DEGREE).areas, _DEGREE, width)

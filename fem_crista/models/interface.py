@@ -123,5 +123,9 @@ class Model(ABC):
         """Return the arrays from which `restore` continues exactly as this model would."""
 
     @abstractmethod
+    def last_state(self) -> State:
+        """Return the present state in nm, s, pN and mV, for another problem's `start`."""
+
+    @abstractmethod
     def restore(self, state: State, time: float) -> None:
         """Take the present state from a checkpoint that was made at a time in s."""

@@ -27,7 +27,7 @@ class Bands(ModelTerm):
 
     def unknowns(self) -> Iterator[Unknown]:
         """Yield the bands' normalising factors, which begin as one over each bell's integral."""
-        bands, at = self.problem.distributions.bands, exact_samples(self.problem.surface)
+        bands, at = self.problem.distributions.bands, exact_samples(self.problem.start_shape)
         integrals = [(band.bell(at.points[..., -1]) * at.areas).sum() for band in bands]
         yield Unknown(
             BANDS,

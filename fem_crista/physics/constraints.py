@@ -130,9 +130,9 @@ class _KeptByEachPiece(ModelTerm):
         # The caps do not change, so they are left out.
         rule = replace(self.problem.volume, caps=0.0)
         sizes = np.array(
-            [rule.area_and_volume(piece) for piece in split_into_pieces(self.problem.surface)]
+            [rule.area_and_volume(piece) for piece in split_into_pieces(self.problem.start_shape)]
         )
-        shape = self.problem.case.geometry.built_in
+        shape = None if self.problem.start else self.problem.case.geometry.built_in
         asked = shape.area_and_volume() if shape else None
         if asked:
             sizes = np.array([asked])  # the mesh's own, until a branch changes them

@@ -21,7 +21,9 @@ from fem_crista.case.schema import Case
 from fem_crista.case.tables.compartments import LUMEN, MATRIX
 from fem_crista.chemistry.network import thermal_energy
 from fem_crista.chemistry.outputs import OSMOTIC_PRESSURE, WATER_BALANCE_ERROR, volume_name
+from fem_crista.frames import Floats
 from fem_crista.inputs.key_tables import Faults
+from fem_crista.mesh.surface import Surface
 from fem_crista.physics.constraints import FixedVolume
 from fem_crista.physics.lumen_protons import LumenProtons, lumen_buffers
 from fem_crista.physics.solutes import concentration
@@ -85,11 +87,14 @@ class Osmosis(ModelTerm):
 
     # --- Scales ---
 
+    def _area_and_volume(self, surface: Surface) -> Floats:
+        """Return a shape's area, and its volume as `FormState.volume` has that: with no caps."""
+        return replace(self.problem.volume, caps=0.0).area_and_volume(surface)
+
     @cached_property
-    def _initial_area_and_volume(self) -> tuple[float, float]:
-        """The initial area, and the volume V0 as `FormState.volume` measures it: with no caps."""
-        area, volume = replace(self.problem.volume, caps=0.0).area_and_volume(self.problem.surface)
-        return area, volume
+    def _initial_area_and_volume(self) -> Floats:
+        """The area of the initial shape, and its volume V0."""
+        return self._area_and_volume(self.problem.surface)
 
     @property
     def _filtration(self) -> float:
@@ -129,11 +134,13 @@ class Osmosis(ModelTerm):
 
     def unknowns(self) -> Iterator[Unknown]:
         """Yield the water W that has crossed, and the pressure P."""
-        length, _, energy = self.problem.scales
+        problem, (area, volume) = self.problem, self._initial_area_and_volume
+        length, _, energy = problem.scales
         yield Unknown(
             WATER,
-            self._initial_area_and_volume[0] * length,
+            area * length,
             "nm^3",
+            initial=self._area_and_volume(problem.start_shape)[1] - volume,
             space="global",
             evolves=True,
             balance=Balance(

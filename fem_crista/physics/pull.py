@@ -8,6 +8,7 @@ import numpy as np
 from fem_crista.case.material import tether_radius
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.pull import PullKeys
+from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices
 from fem_crista.inputs.key_tables import Faults, exactly_one
 from fem_crista.symbolic import Expr, Form, ufl
@@ -19,6 +20,7 @@ from fem_crista.terms.unknowns import SHAPE, SolverSettings, Unknown
 
 # The artificial drag on a pole is that on this area, in squares of the shape's typical length.
 _POLE_DRAG = 1e3
+_SAME_HEIGHT = 1e-5  # in typical lengths
 _THINNEST_TETHER = 0.25  # nm: a tether has a radius of its own, however large the shape is
 
 
@@ -57,7 +59,7 @@ class Pull(ModelTerm):
         keys, case = self.keys, self.problem.case
         radius = min(self.problem.scales.length, tether_radius(case))
         # No viscous membrane could follow a height that jumps at t = 0.
-        jumps = bool(keys.height and keys.speed is None and not case.time.steady)
+        jumps = bool(keys.height and keys.speed is None and not (case.time.steady or case.initial))
         remedy = "A force above that of a tether draws one for ever: lower it, or give pull.height."
         return SolverHints(
             has_singular_poles=True,
@@ -72,6 +74,25 @@ class Pull(ModelTerm):
         """The case's table [pull]."""
         assert self.problem.case.pull is not None
         return self.problem.case.pull
+
+    def check(self) -> None:
+        """Raise InputError if the pole would have to jump from where an earlier run has left it."""
+        problem, keys = self.problem, self.keys
+        if problem.start is None or keys.height is None or problem.case.time.steady:
+            return
+        covered = abs(keys.height) if keys.speed is None else keys.speed * problem.start_time
+        target = np.clip(keys.height, -covered, covered)
+        lift = float(problem.start.state.get("pull_height", 0.0))
+        if abs(lift - target) > _SAME_HEIGHT * problem.sizing.length:
+            raise InputError(
+                f"{problem.case.origin}: pull.height: the pole would jump from {lift:.6g} nm, "
+                f"where initial.result has it, to {target:.6g} nm. Give a pull.speed that has "
+                "covered that first height at initial.time, or a pull.force."
+            )
+
+    def last_values(self, solution: Solution) -> dict[str, Floats]:
+        """Return the height to which the pole has been pulled."""
+        return {"pull_height": np.array(self._lift(solution))}
 
     def unknowns(self) -> Iterator[Unknown]:
         """Yield the pulling force F, as a global unknown."""

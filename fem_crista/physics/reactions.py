@@ -84,13 +84,37 @@ class Reactions(ModelTerm):
                 totals_as=("", BALANCE_ERROR),
             )
 
+    def last_values(self, solution: Solution) -> dict[str, Floats]:
+        """Return each state's density and its protein's, as two rows over the initial nodes."""
+        problem, found = self.problem, {}
+        for state, density in self.state_densities(solution).items():
+            found[f"states.{state.name}"] = rows = np.zeros((2, len(problem.surface.points)))
+            rows[:, problem.sites.nodes] = density, problem.sites.densities[self._protein_of[state]]
+        return found
+
+    def _initial_density(self, state: Reactant) -> Floats:
+        """Return a state's density at the sites. A protein starts in its first state.
+
+        After an earlier run, each state keeps its share of the protein, wherever there was any.
+        """
+        problem, name = self.problem, self._protein_of[state]
+        protein = problem.sites.densities[name]
+        fresh = protein * (state == problem.network.states[name][0])
+        stored = problem.start.state.get(f"states.{state.name}") if problem.start else None
+        if stored is None:
+            is_carried = problem.start and any(
+                f"states.{other.name}" in problem.start.state
+                for other in problem.network.states[name]
+            )
+            return 0 * protein if is_carried else fresh
+        density, old_protein = stored[:, problem.sites.nodes]
+        return np.divide(density * protein, old_protein, out=density + fresh, where=old_protein > 0)
+
     def initial_arrays(self) -> dict[str, Floats]:
-        """Return the stored density of each first state that is an unknown. All others are 0."""
-        network, densities = self.problem.network, self.problem.sites.densities
+        """Return the stored density at the start of each state that is an unknown."""
         return {
-            first.unknown: densities[name] / self.problem.unknowns[first.unknown].scale
-            for name, (first, *_) in network.states.items()
-            if first in network.independent_states
+            state.unknown: self._initial_density(state) / self.problem.unknowns[state.unknown].scale
+            for state in self.problem.network.independent_states
         }
 
     def _density_from[T](

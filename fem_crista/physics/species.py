@@ -13,6 +13,7 @@ dissipate. A fixed species is attached to the mesh, and thins out as the mesh st
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from fem_crista.case.species import (
     pressure_scale,
 )
 from fem_crista.case.tables.species import SpeciesKeys
+from fem_crista.configuration.patterns import pattern_logits
 from fem_crista.frames import Floats
 from fem_crista.laws import Moduli
 from fem_crista.mesh.measures import (
@@ -116,8 +118,9 @@ class Species(ModelTerm):
         )
 
     def check(self) -> None:
-        """Warn if a species is meant to sort by curvature, and the membrane gives it no reason."""
+        """Refuse a pattern that cannot be made, and warn if a species has no reason to sort."""
         case = self.problem.case
+        _ = self._patterns
         if material(case).spontaneous_curvature is None and any(s.curvature for s in mobile(case)):
             self.problem.warnings.append(
                 "With the 'initial' spontaneous curvature every place is equally relaxed, so no "
@@ -164,28 +167,46 @@ class Species(ModelTerm):
                 ),
             )
 
+    @cached_property
+    def _patterns(self) -> dict[str, Floats]:
+        """The initial logit at the nodes of each mobile species that is placed, by output name."""
+        problem = self.problem
+        return {
+            species.output: _logit(species).from_portable(pattern_logits(problem, index), 1.0)
+            for index, species in enumerate(problem.case.species)
+            if species.is_mobile and not species.lies_evenly and not self._is_taken_over(species)
+        }
+
+    def _is_taken_over(self, species: SpeciesKeys) -> bool:
+        """Whether a mobile species starts as an earlier run has left it."""
+        return self.problem.start is not None and species.output in self.problem.start.values
+
     def _initial_logit(self, species: SpeciesKeys, number: int) -> Floats:
-        """Return a species' seeded noise, shifted so that each piece has the mean fraction."""
+        """Return a species' pattern plus seeded noise, shifted to each piece's mean fraction."""
         from scipy.optimize import brentq
 
-        surface, fraction = self.problem.surface, self._fraction_unknown(species)
+        surface, fraction = self.problem.start_shape, self._fraction_unknown(species)
         shortest = min(2 * self.problem.sizing.length, 4 * edge_width(self.problem.case, species))
-        noise = float(species.noise or 0) * _noise(surface, shortest, number)
+        logit = float(species.noise or 0) * _noise(surface, shortest, number)
+        logit += self._patterns.get(species.output, 0.0)
 
         def excess(shift: float, piece: Surface) -> float:
             """Return the area that the species covers beyond its mean, after a uniform shift."""
-            mean = integral_of(piece, 0 * noise, fraction.value)
-            return integral_of(piece, noise + shift, fraction.value) - mean
+            mean = integral_of(piece, 0 * logit, fraction.value)
+            return integral_of(piece, logit + shift, fraction.value) - mean
 
         shifts = [
             brentq(excess, -10, 10, (piece,), xtol=1e-15) for piece in split_into_pieces(surface)
         ]
-        return noise + np.array(shifts)[pieces(surface)]
+        return logit + np.array(shifts)[pieces(surface)]
 
     def initial_arrays(self) -> dict[str, Floats]:
-        """Return the initial logit at the nodes, of each mobile species that starts with noise."""
-        numbered = enumerate(mobile(self.problem.case))
-        return {s.output: self._initial_logit(s, number) for number, s in numbered if s.noise}
+        """Return the initial logit at the nodes, of each mobile species that starts unevenly."""
+        return {
+            species.output: self._initial_logit(species, number)
+            for number, species in enumerate(mobile(self.problem.case))
+            if species.noise or species.output in self._patterns
+        }
 
     def quantities(self, state: FormState) -> dict[str, Expr]:
         """Return the fraction of each fixed species, so that `state[name]` offers that too."""

@@ -1,4 +1,4 @@
-"""The imported mesh that a job began on, kept in its checkpoints.
+"""The mesh that a job began on, kept in its checkpoints.
 
 Mmg turns round-off into other triangles, so another processor or release imports another mesh. A
 stored state is scaled by that mesh's lengths, and a linear one lies on it.
@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_crista.configuration.meshed_case import is_imported
 from fem_crista.frames import Floats, State, under
 from fem_crista.mesh.surface import Surface
 from fem_crista.problem.problem import Problem
@@ -22,8 +21,6 @@ _NAMED = "ends", "regions", "cell_fields"
 def initial_mesh_state(problem: Problem) -> State:
     """Return what a checkpoint must hold for a resumed job to begin on the same mesh."""
     rule = {KNOWS_ALL_LENGTHS: np.array(True)} if problem.numerics.knows_all_lengths else {}
-    if not is_imported(problem.case):
-        return rule
     surface = problem.surface
     arrays = {"points": surface.points, "cells": surface.cells}
     for kind in _NAMED:
@@ -31,15 +28,20 @@ def initial_mesh_state(problem: Problem) -> State:
     return rule | {_PREFIX + key: values for key, values in arrays.items()}
 
 
+def stored_initial_mesh(state: State) -> Surface | None:
+    """Return the mesh that a checkpoint's job began on, or None if the checkpoint lacks it."""
+    if not (stored := under(_PREFIX, state)):
+        return None
+    return Surface(stored["points"], stored["cells"], *(under(f"{k}.", stored) for k in _NAMED))
+
+
 def other_initial_mesh(state: State, imported: Surface) -> Surface | None:
     """Return the mesh that a checkpoint's job began on, if it differs from the `imported` mesh.
 
     The result is None if the two are the same, or if the checkpoint does not tell.
     """
-    if stored := under(_PREFIX, state):
-        named = (under(f"{kind}.", stored) for kind in _NAMED)
-        same = np.array_equal(stored["points"], imported.points)
-        return None if same else Surface(stored["points"], stored["cells"], *named)
+    if stored := stored_initial_mesh(state):
+        return None if np.array_equal(stored.points, imported.points) else stored
     model = under("model.", state)
     was_never_remeshed = "counters" in model and not model["counters"][-1]
     if was_never_remeshed and not np.array_equal(model["cells"], imported.cells):

@@ -24,6 +24,7 @@ from fem_crista.configuration.numerics import USUAL_NUMERICS, Numerics
 from fem_crista.configuration.poles import pulled_poles
 from fem_crista.configuration.profile import profile
 from fem_crista.configuration.spots import PlacementContext
+from fem_crista.configuration.start import Start
 from fem_crista.configuration.wall import Facets, read_wall
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats, Indices, State
@@ -54,6 +55,7 @@ from fem_crista.problem.initial_mesh import KNOWS_ALL_LENGTHS, other_initial_mes
 from fem_crista.problem.mesh_sizes import SHARES, UNRESOLVED, gaussians, imported_sizing, sizing
 from fem_crista.problem.parameter_changes import Changes, with_parameter_values
 from fem_crista.problem.problem import Problem
+from fem_crista.problem.start_state import check_start
 
 if TYPE_CHECKING:
     from fem_crista.anatomy.parts import Anatomy
@@ -80,6 +82,7 @@ class _Request:
     share: Share
     also: Sequence[Changes]
     numerics: Numerics
+    start: Start | None
 
 
 @dataclass(frozen=True)
@@ -185,9 +188,13 @@ def _mesh_revolved_shape(case: Case, request: _Request, others: list[Case]) -> t
     if request.numerics.knows_all_lengths:
         sizes = graded(sizes, layers, meridian, domain, request.numerics.mesh_refinement)
 
-    surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
+    if request.start:
+        surface, normals = request.start.mesh, request.start.director
+    else:
+        surface, normals = mesh_of_revolution(case, domain, meridian, sizes)
     volume = VolumeRule.about_axis(surface)
-    if shape and (wanted := shape.area_and_volume()) and case.model.mechanics != "rigid":
+    is_resized = case.model.mechanics != "rigid" and not request.start
+    if shape and (wanted := shape.area_and_volume()) and is_resized:
         # The constraints keep the initial area and volume, so those must be the ones asked for.
         surface = resize(surface, volume, np.array(wanted), normals)
     unresolved = layer_warnings(sizes, layers, domain)
@@ -370,6 +377,7 @@ def _meshed_problem(case: Case, request: _Request) -> Problem:
         outer=shape.outer,
         anatomy=shape.anatomy,
         numerics=request.numerics,
+        start=request.start,
     )
 
 
@@ -381,6 +389,7 @@ def set_up(
     also: Sequence[Changes] = (),
     resumed: State | None = None,
     numerics: Numerics = USUAL_NUMERICS,
+    start: Start | None = None,
 ) -> Problem:
     """Mesh a case so that all of its lengths are resolved, and place its proteins.
 
@@ -392,23 +401,45 @@ def set_up(
         also: Sets of other values by dotted key, for which the mesh must be fine enough too.
         resumed: A checkpoint's state. The mesh is then the one that the stored job began on.
         numerics: Changes to the solver's own settings, for an error estimate.
+        start: The state that the case's [initial] names. The mesh is then that of its run.
     """
+    assert (case.initial is None) == (start is None), "pass what `read_start` returns"
     if resumed is not None and KNOWS_ALL_LENGTHS not in resumed:
         numerics = replace(numerics, knows_all_lengths=False)
-    request = _Request(domain, end_layer, share, also, numerics)
+    request = _Request(domain, end_layer, share, also, numerics, start)
     with imports_kept():
+        if start:
+            return _problem_from(start, case, request)
         problem = _resolved_problem(case, request)
         if not (resumed and is_imported(case)):
             return problem
         stored_mesh = other_initial_mesh(resumed, problem.surface)
         if stored_mesh is None:
             return problem
+        return _resolved_problem(case, _importing(stored_mesh, request))
 
-        def share_stored_mesh(import_mesh: Callable[[], Any]) -> Any:
-            """Import as usual, but put the checkpoint's mesh in place of the new mesh."""
-            return replace(share(import_mesh), surface=stored_mesh)
 
-        return _resolved_problem(case, replace(request, share=share_stored_mesh))
+def _importing(mesh: Surface, request: _Request) -> _Request:
+    """Return a request whose import of a mesh file gives a stored `mesh`, and not a new one."""
+
+    def share(import_mesh: Callable[[], Any]) -> Any:
+        """Import as usual, for the outer membrane and the cristae, and put the mesh in place."""
+        return replace(request.share(import_mesh), surface=mesh)
+
+    return replace(request, share=share)
+
+
+def _problem_from(start: Start, case: Case, request: _Request) -> Problem:
+    """Return the problem of a case that starts from an earlier run, on that run's mesh."""
+    if request.domain not in (None, case.model.domain):
+        raise InputError(
+            f"{case.origin}: initial.result: that state lies on a meridian, and so cannot be "
+            "examined on triangles. Pass --axisymmetric-only, or give both runs model.domain = "
+            "'surface'."
+        )
+    problem = _resolved_problem(case, _importing(start.mesh, request))
+    check_start(problem)
+    return problem
 
 
 def _further_edge_sizes(problem: Problem) -> Iterator[tuple[str, float]]:
@@ -479,7 +510,11 @@ def _resolved_problem(case: Case, request: _Request) -> Problem:
     problem = _meshed_problem(case, request)
     required, target, longest = _required_edge_sizes(problem, request)
     size = max(target, affordable_size(problem))
-    if case.mesh.size is None and size < problem.sizing.size:
+    if request.start:
+        if problem.case.mesh.size != request.start.mesh_size:
+            stored_size = {"mesh.size": f"{request.start.mesh_size!r} nm"}
+            problem = _meshed_problem(with_values(case, stored_size), request)
+    elif case.mesh.size is None and size < problem.sizing.size:
         if request.domain not in (None, case.model.domain):
             # mesh.size refers to the case's own domain, which is not the one that is meshed.
             own_sizing = sizing(case, case.model.domain, problem.sizing.length)

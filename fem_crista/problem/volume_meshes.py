@@ -16,7 +16,7 @@ from fem_crista.mesh.triangles import point_text
 from fem_crista.mesh.volume_mesh import VolumeMesh
 from fem_crista.problem.problem import Problem
 
-_PREFIX = "volume_meshes."
+VOLUME_MESHES = "volume_meshes."  # the prefix of their arrays in a checkpoint
 
 
 class _Cached(NamedTuple):
@@ -71,6 +71,8 @@ def add_volume_meshes(problem: Problem, share: Callable[[Callable[[], Any]], Any
             create=lambda: _Cached(inputs, _mesh(problem)),
         ).meshes
 
+    if problem.start and not problem.volume_meshes:
+        problem.volume_meshes.update(stored_volume_meshes(problem.start.state))
     if not problem.volume_meshes:
         problem.volume_meshes.update(share(cached))
     pushes = problem.volume_meshes[compartments.resolved[0]].pushes
@@ -87,7 +89,7 @@ def add_volume_meshes(problem: Problem, share: Callable[[Callable[[], Any]], Any
 def volume_mesh_state(problem: Problem) -> State:
     """Return the volume meshes for a checkpoint, since another processor would make others."""
     return {
-        f"{_PREFIX}{name}.{key}": array
+        f"{VOLUME_MESHES}{name}.{key}": array
         for name, mesh in problem.volume_meshes.items()
         for key, array in mesh.state().items()
     }
@@ -95,7 +97,11 @@ def volume_mesh_state(problem: Problem) -> State:
 
 def stored_volume_meshes(state: State) -> dict[str, VolumeMesh]:
     """Return the volume meshes that a checkpoint holds, under whichever model's name."""
-    stored = {key.partition(_PREFIX)[2]: array for key, array in state.items() if _PREFIX in key}
+    stored = {
+        key.partition(VOLUME_MESHES)[2]: array
+        for key, array in state.items()
+        if VOLUME_MESHES in key
+    }
     names = dict.fromkeys(key.partition(".")[0] for key in stored)
     return {name: VolumeMesh.restored(under(f"{name}.", stored)) for name in names}
 

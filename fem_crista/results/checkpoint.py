@@ -15,7 +15,7 @@ from fem_crista.case.schema import Case
 from fem_crista.errors import InputError
 from fem_crista.inputs.label_arrays import LabelArray
 from fem_crista.inputs.zarr_stores import is_store, store_files
-from fem_crista.results import FORMAT
+from fem_crista.results import CHECKPOINT, FORMAT
 from fem_crista.results.folder import atomic_write, sync
 from fem_crista.results.input_files import xdmf_data_files
 from fem_crista.results.recorder import Extent
@@ -69,9 +69,10 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint, durable: bool) -> None:
             sync(draft)
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
-    """Read a checkpoint. Raises InputError if it is damaged, or has another format."""
-    remedy = "Start again with --force in place of --resume."
+def read_checkpoint(
+    path: Path, remedy: str = "Start again with --force in place of --resume."
+) -> Checkpoint:
+    """Read a checkpoint. Raises InputError with the `remedy` if it cannot be read."""
     try:
         with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
             stored = int(file["format"])
@@ -94,8 +95,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
 def fingerprint(case: Case) -> Fingerprint:
     """Return every value of a case by its dotted key, in a form that JSON can store.
 
-    A file or an array counts by the hash of its content, so files may be moved. The formulas of a
-    user's terms are included as text.
+    A file or an array counts by the hash of its content, so files may be moved. A result's folder
+    counts by its checkpoint. The formulas of a user's terms are included as text.
     """
     found: Fingerprint = {}
 
@@ -108,7 +109,7 @@ def fingerprint(case: Case) -> Fingerprint:
             for number, item in enumerate(value):
                 visit(f"{key}.{number}", item)
         elif isinstance(value, Path):
-            found[key] = _digests([value, *xdmf_data_files(value, ":/")])
+            found[key] = _digests([value, value / CHECKPOINT, *xdmf_data_files(value, ":/")])
             found.update(of_data(key, [value]))
         elif isinstance(value, LabelArray):
             found[key] = value.digest
@@ -127,7 +128,8 @@ def _same(a: Any, b: Any) -> bool:
     """Whether two values of fingerprints agree. A list is a number with its base unit."""
     if isinstance(a, list) and isinstance(b, list):  # another unit may change the last digit
         return math.isclose(a[0], b[0], rel_tol=1e-14) and a[1] == b[1]
-    return bool(a == b)
+    # A switch that is off asks for nothing, as in a release that lacked it.
+    return bool(a == b) or (a is False and b is None)
 
 
 def digest(path: Path) -> str:

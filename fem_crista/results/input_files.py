@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from fem_crista.case.schema import Case
 from fem_crista.inputs.label_arrays import LabelArray
 from fem_crista.inputs.zarr_stores import is_store
+from fem_crista.results import CHECKPOINT
 
 
 def xdmf_data_files(path: Path, suffix: str = r"(?::/[^<>]*)?\s*<") -> list[Path]:
@@ -44,7 +45,8 @@ def input_files(*sources: Any) -> list[Path]:
     """Return every existing file and Zarr store that some cases, paths or lists of them refer to.
 
     A case refers to its own file and to the value of each key that is a path. An XDMF file also
-    refers to the files of its arrays.
+    refers to the files of its arrays, and a result's folder to its checkpoint.
     """
-    named = [path for path in _paths(sources) if path.is_file() or is_store(path)]
+    paths = [each for path in _paths(sources) for each in (path, path / CHECKPOINT)]
+    named = [path for path in paths if path.is_file() or is_store(path)]
     return [part for path in named for part in (path, *xdmf_data_files(path.resolve()))]

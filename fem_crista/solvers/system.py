@@ -107,11 +107,6 @@ class System:
         """Return this rank's part of the solver vector, from one local array for each function."""
         return self._owned(arrays)[self._ties.is_free] if self._ties else self._owned(arrays)
 
-    def set_held(self, arrays: Sequence[Floats]) -> None:
-        """Set the entries that ties hold, from a local array for each function."""
-        if self._ties:
-            self._ties.held = self._owned(arrays)
-
     def present_vector(self) -> Floats:
         """Return this rank's part of the solver vector that the functions hold."""
         return self.vector_of([unknown.x.array for unknown in self._unknowns])

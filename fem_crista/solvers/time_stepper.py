@@ -201,8 +201,9 @@ class TimeStepper:
         control: StepControl,
         own_time: float,
         parts: int = 1,
+        start: float = 0.0,
     ) -> None:
-        """Prepare a run from t = 0.
+        """Prepare a run.
 
         Args:
             model: The model to advance, in its initial state.
@@ -212,6 +213,7 @@ class TimeStepper:
             own_time: The model's shortest natural time in s, which sets the first adaptive step.
             parts: An adaptive step that something other than the tolerance limits is taken in so
                 many parts. Error estimates use this to refine every step of a run.
+            start: The time of the initial state, in s.
         """
         self._model = model
         self._drive = drive
@@ -224,7 +226,8 @@ class TimeStepper:
         first_adaptive_size = _FIRST_STEP_SHARE * (self._tolerance or 0) * self._own_time
         self._first_size = schedule.step or first_adaptive_size
         self._next_size = self._first_size
-        self._past_times = [0.0]  # of the states that the model holds, newest first
+        self._start, self._end = start, start + schedule.duration
+        self._past_times = [start]  # of the states that the model holds, newest first
         self.index = 0
         self.split_steps = 0
 
@@ -236,7 +239,7 @@ class TimeStepper:
     @property
     def progress(self) -> float:
         """The share of the run's duration that has been covered, from 0 to 1."""
-        return self.time / self._schedule.duration
+        return (self.time - self._start) / (self._end - self._start)
 
     def state(self) -> Floats:
         """Return the stepper's counters, next step size and past times, for a checkpoint."""
@@ -251,30 +254,31 @@ class TimeStepper:
 
     def steps(self) -> Iterator[None]:
         """Advance the model to the end of the run, and yield after each accepted step."""
-        duration = self._schedule.duration
         fixed_size = self._schedule.step
         breakpoints = self._breakpoints()
         if self._tolerance and self.index == 0:
             self._model.set_error_scales(self._trial_step(breakpoints), self._tolerance)
-        while self.time < duration:
+        while self.time < self._end:
             if fixed_size is None:
                 following = np.searchsorted(breakpoints, self.time, side="right")
                 start, stop = breakpoints[following - 1 : following + 1].tolist()
                 self._take_adaptive_step(stop, stop - start)
             else:
                 is_last = self.index + 1 == self._schedule.steps
-                self._take_fixed_step(duration if is_last else (self.index + 1) * fixed_size)
+                elapsed = (self.index + 1) * fixed_size
+                self._take_fixed_step(self._end if is_last else self._start + elapsed)
             self.index += 1
             yield
 
     def _breakpoints(self) -> Floats:
         """Return the sorted times that no adaptive step may cross.
 
-        They are 0, the jumps and the kinks of the drive, and the end of the run.
+        They are the start, the jumps and the kinks of the drive, and the end of the run.
         """
-        duration = self._schedule.duration
-        times = np.unique([*self._drive.jumps, *self._drive.kinks, duration])
-        return np.union1d([0.0], times[times <= duration])
+        times = np.array([*self._drive.jumps, *self._drive.kinks])
+        return np.union1d(
+            [self._start, self._end], times[(self._start < times) & (times < self._end)]
+        )
 
     def _trial_step(self, breakpoints: Floats) -> TimeStep:
         """Return one long backward Euler step, whose response tells how large the fields will be.
@@ -285,7 +289,8 @@ class TimeStepper:
         sizes = np.minimum(np.diff(breakpoints), self._period / 2)
         levels = np.array([self._drive.level(time) for time in breakpoints[:-1] + sizes / 2])
         strongest = (sizes * levels).argmax()
-        return TimeStep(sizes[strongest], levels[strongest], bdf_weights(sizes[strongest]))
+        size = sizes[strongest]
+        return TimeStep(self._start + size, levels[strongest], bdf_weights(size))
 
     def _size_between(self, later: float, earlier: float) -> float:
         """Return later − earlier, or exactly the fixed step size if only round-off parts the two.

@@ -132,7 +132,14 @@ class ModelTerm(Term):
         return {}
 
     def initial_arrays(self) -> Mapping[str, Floats]:
-        """Return the initial values that are not uniform, as stored numbers at the nodes."""
+        """Return the initial values that are not uniform, as stored numbers.
+
+        Those on the membrane are at the nodes of `problem.start_shape`.
+        """
+        return {}
+
+    def last_values(self, solution: Solution) -> Mapping[str, Floats]:
+        """Return what a later run will find in `problem.start.state`, besides the unknowns."""
         return {}
 
     # --- Equations ---

@@ -33,6 +33,14 @@ class Transform:
         """Return the value as a UFL expression of the stored number."""
         return scale * stored + constant(self.offset) if self.offset else scale * stored
 
+    def portable(self, stored: Floats, scale: float) -> Floats:
+        """Return numbers for a state that mean the same under any other scale and offset."""
+        return self.value(stored, scale)
+
+    def from_portable(self, portable: Floats, scale: float) -> Floats:
+        """Return the stored numbers that stand for what `portable` has returned."""
+        return (portable - self.offset) / scale
+
     def for_error_norm(self, stored: Floats) -> Floats:
         """Return the stored numbers on the scale on which their errors and changes are judged."""
         return stored
@@ -49,6 +57,14 @@ class Logarithm(Transform):
     def expression(self, stored: Expr, scale: Expr, constant: MakeConstant) -> Expr:
         """Return offset + scale × (exp(stored) − 1) as UFL."""
         return super().expression(expm1(stored), scale, constant)
+
+    def portable(self, stored: Floats, scale: float) -> Floats:
+        """Return the logarithm of the whole density, which is the scale where stored = 0."""
+        return stored + np.log(scale)
+
+    def from_portable(self, portable: Floats, scale: float) -> Floats:
+        """Return the stored numbers for logarithms of the whole density."""
+        return portable - np.log(scale)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,13 +88,20 @@ class Logit(Transform):
         """Return the fraction φ as UFL: the logistic function of the stored logit."""
         return scale * (1 / (1 + constant(1 / self.mean - 1) * ufl.exp(-stored)))
 
+    def portable(self, stored: Floats, scale: float) -> Floats:
+        """Return logit(φ), which unlike φ keeps its digits where a species is packed."""
+        return stored - np.log(1 / self.mean - 1)
+
+    def from_portable(self, portable: Floats, scale: float) -> Floats:
+        """Return the stored numbers for logit(φ)."""
+        return portable + np.log(1 / self.mean - 1)
+
     def for_error_norm(self, stored: Floats) -> Floats:
         """Return a logit that levels off where the fraction saturates.
 
         A fraction that is all but 0 or 1 has a large logit, whose errors do not matter.
         """
-        logit = stored - np.log(1 / self.mean - 1)
-        logit = np.clip(logit, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        logit = np.clip(self.portable(stored, 1.0), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         covered = 1 / (1 + np.exp(-logit)) + self.floor
         vacant = 1 / (1 + np.exp(logit)) + self.floor
         return np.log(covered / vacant * (1 - self.mean + self.floor) / (self.mean + self.floor))

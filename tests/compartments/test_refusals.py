@@ -102,8 +102,8 @@ def test_a_volume_with_no_effect_earns_a_warning():
     assert any("matrix_volume has no effect" in warning for warning in warnings)
 
 
-def test_a_branch_is_refused():
-    with pytest.raises(InputError, match="cannot follow solutes"):
+def test_a_branch_is_refused_in_a_resolved_lumen():
+    with pytest.raises(InputError, match="cannot follow a resolved lumen"):
         fem_crista.branch(case("adp_tube"), {"solutes.0.cytosol": ("1 uM", "45 uM")})
 
 

@@ -27,6 +27,7 @@ from fem_crista.results.checkpoint import Fingerprint, fingerprint
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.interrupts import Interrupted, deferred_signals
+from fem_crista.starts import read_start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -67,8 +68,14 @@ class _Continuation:
         fractions = np.linspace(0, 1, _VALUES_RESOLVED)[1:].tolist()
         later_settings = [key_range.settings(fraction) for fraction in fractions]
         first = with_values(case, key_range.settings(0))
+        read_start(with_values(case, key_range.settings(1)))  # refuses a key that cannot change
         problem = set_up(
-            first, domain, share=root_broadcaster(comm), also=later_settings, resumed=resumed
+            first,
+            domain,
+            share=root_broadcaster(comm),
+            also=later_settings,
+            resumed=resumed,
+            start=read_start(first),
         )
         if resolved := problem.compartments.resolved:
             raise InputError(

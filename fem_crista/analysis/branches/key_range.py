@@ -21,7 +21,7 @@ _MARGIN = 1e-10
 # low decades would shrink to a point.
 _MOST_LINEAR_RATIO = 1e3
 # These tables and keys set the initial shape, the mesh or the time, which a branch cannot vary.
-_FIXED_KEYS = "format", "geometry", "mesh", "time", "output", "drive", "pull.speed"
+_FIXED_KEYS = "format", "geometry", "mesh", "time", "output", "drive", "initial", "pull.speed"
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from fem_crista.case_reader import with_values
 from fem_crista.errors import InputError
 from fem_crista.parallel import root_broadcaster
 from fem_crista.problem.setup import set_up
+from fem_crista.starts import read_start
 
 # The keys whose defaults follow from the shape, which a fit may change.
 _SHAPE_DEFAULTS = ("mesh.size", "model.anchoring_length")
@@ -47,4 +48,5 @@ def with_fresh_defaults(case: Case, stated: Case, free: Collection[str]) -> Case
     A key stays as it is if the user's case `stated` gives it, or if it is among the `free` keys.
     """
     still_open = [k for k in _SHAPE_DEFAULTS if value_at(stated, k) is None and k not in free]
-    return set_up(with_values(case, dict.fromkeys(still_open)), share=root_broadcaster()).case
+    fresh = with_values(case, dict.fromkeys(still_open))
+    return set_up(fresh, share=root_broadcaster(), start=read_start(fresh)).case

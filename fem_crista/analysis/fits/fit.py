@@ -25,6 +25,7 @@ from fem_crista.results import CASE
 from fem_crista.results.folder import Claim, claim
 from fem_crista.results.input_files import input_files
 from fem_crista.results.tables import write_case, write_csv, write_json
+from fem_crista.starts import read_start
 
 _FILES = ("fit.json", "residuals.csv", "fit.png", CASE)
 # How often the search may be repeated with new defaults.
@@ -66,7 +67,12 @@ def fit(
     stated = with_law(case, law)
     measured = read_measurements(data, stated)
     check_comparable(stated, measured)
-    problem = set_up(stated, share=root_broadcaster())
+    problem = set_up(stated, share=root_broadcaster(), start=read_start(stated))
+    if problem.start_time:
+        raise InputError(
+            f"{case.origin}: initial.time: a fit counts the data's times from 0, and the clock of "
+            f"initial.result stands at {problem.start_time:g} s. Set this key to '0 s'."
+        )
     filled = problem.case  # with the defaults that follow from its shape
     keys = [free_key(filled, name) for name in ([free] if isinstance(free, str) else free)]
     _check_free_keys(keys, measured)

@@ -22,6 +22,7 @@ from fem_crista.problem.problem import Problem
 from fem_crista.problem.setup import set_up
 from fem_crista.results.folder import claim
 from fem_crista.results.input_files import input_files
+from fem_crista.starts import read_start
 
 # A requested point may lie this many times the shape's typical length off the membrane.
 _MOST_DISTANCE = 1.0
@@ -91,7 +92,8 @@ def _solve(
     progress: Callable[[int, int], object] | None,
 ) -> Response:
     """Return the response of a case, with its values at a position on a meridian or at a point."""
-    problem = set_up(steady_case(case), share=root_broadcaster())
+    steady = steady_case(case)
+    problem = set_up(steady, share=root_broadcaster(), start=read_start(steady))
     from fem_crista.models.factory import create_model
 
     if point is not None:

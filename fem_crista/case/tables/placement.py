@@ -86,6 +86,11 @@ class Place(Table):
         return self.curvature_above is not None or self.curvature_below is not None
 
     @property
+    def lies_evenly(self) -> bool:
+        """Whether no key places the entry, so that it covers the whole membrane alike."""
+        return not self.by_curvature and all(getattr(self, way) is None for way in self.ways)
+
+    @property
     def is_listed(self) -> bool:
         """Whether the proteins are listed one by one: in a `file` of any format, or in `points`."""
         return self.file is not None or self.points is not None
@@ -115,11 +120,6 @@ class Placement(Place):
     bands_move = False
 
     species: Name = key("In proportion to the fraction of this one of [[species]].")
-
-    @property
-    def lies_evenly(self) -> bool:
-        """Whether no key places the entry, so that it covers the whole membrane alike."""
-        return not self.by_curvature and all(getattr(self, way) is None for way in self.ways)
 
     def column(self, name: str) -> str:
         """Return the name of the density that this entry of the list `name` adds to."""

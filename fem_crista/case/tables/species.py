@@ -11,8 +11,8 @@ from fem_crista.inputs.units import Quantity
 
 
 class SpeciesKeys(Place):
-    """A lipid or a protein. With a `diffusivity` it is mobile and starts evenly spread. Without,
-    it is fixed, and is placed with the same keys as the sources."""
+    """A lipid or a protein. With a `diffusivity` it is mobile, and else it is fixed. It is
+    placed with the same keys as the sources: a mobile one at the start, and with none evenly."""
 
     name: Annotated[str, kinds.Name()] = required("For the outputs, and for what follows it.")
     fraction: Annotated[float | None, Number(range=Range(0, 1, open_below=True))] = key(

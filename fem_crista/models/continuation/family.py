@@ -24,7 +24,7 @@ from fem_crista.problem.parameter_changes import (
     with_parameter_values,
 )
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference_update import initial_reference
+from fem_crista.problem.start_state import starting_reference
 from fem_crista.solvers.continuation import CorrectorFailed, LinearisedFamily
 from fem_crista.solvers.pencil import Resolvent
 from fem_crista.solvers.time_stepper import StepFailed
@@ -40,6 +40,7 @@ _GENERIC_SHARE = 0.4142
 # The shares at which the problem is sampled: four determine a cubic, and the fifth checks it.
 _SAMPLED_SHARES = 0.0, 0.1732, _GENERIC_SHARE, 0.7854, 1.0
 _ROUND_OFF = 1e-13
+_NO_AMOUNT = 1e-18  # what round-off leaves in an empty pool
 # A field's change is relative to its largest value, but to at least this share of its scale.
 _LEAST_FIELD_SIZE = 0.1
 # The change of an unknown that is an exponent is relative to this.
@@ -83,10 +84,24 @@ class _InitialState(NamedTuple):
     totals: dict[str, Floats]  # as `Discretisation.amounts` gives them
 
 
+class _Misfit(NamedTuple):
+    """What keeps a state from being a steady one.
+
+    Attributes:
+        residual: This rank's part of that of the steady equations.
+        surplus: Each conserved amount, less what the initial state has of it.
+        at_mouth: A change of state: by how much a free mouth exceeds the cytosol.
+    """
+
+    residual: Floats
+    surplus: Floats
+    at_mouth: Floats
+
+
 def _amounts_differ(one: _InitialState, other: _InitialState) -> bool:
     """Whether two initial states differ in any field's amount, by more than round-off."""
     return any(
-        not np.allclose(total, other.totals[name], rtol=_ROUND_OFF, atol=0)
+        not np.allclose(total, other.totals[name], rtol=_ROUND_OFF, atol=_NO_AMOUNT)
         for name, total in one.totals.items()
         if name.endswith(" amount")
     )
@@ -145,7 +160,7 @@ class KeyFamily:
         self._initial: _InitialState | None = None
         self._amounts_vary = False
         if Linearisation(discretisation, self.model.solution).kinetics.conserved:
-            self._initial_discretisation = Discretisation(first, initial_reference(first), comm)
+            self._initial_discretisation = Discretisation(first, starting_reference(first), comm)
             later = [self._initial_state(samples[share], share) for share in (1.0, _GENERIC_SHARE)]
             self._initial = self._initial_state(first, 0.0)
             self._amounts_vary = any(_amounts_differ(each, self._initial) for each in later)
@@ -163,11 +178,11 @@ class KeyFamily:
         return found
 
     def _initial_state(self, problem: Problem, share: float) -> _InitialState:
-        """Return the initial state, on the initial mesh, of `problem`, which is that at `share`."""
+        """Return the first state of a run of `problem`, which is that at `share`."""
         discretisation = self._initial_discretisation
         assert discretisation is not None
         constants = self._constants(discretisation, problem, share)
-        discretisation.set_problem(problem, problem.distributions.attached, constants)
+        discretisation.set_problem(problem, starting_reference(problem).attached, constants)
         reference = discretisation.reference
         flat = discretisation.initial_state(drive=0.0).flat
         return _InitialState(
@@ -232,29 +247,29 @@ class KeyFamily:
         self._discretisation.check_stiffness()
         return Linearisation(self._discretisation, solution)
 
-    def _residuals(
-        self, linearisation: Linearisation, flat: Floats, share: float
-    ) -> tuple[Floats, Floats]:
-        """Return the residual of the steady equations, and the surplus of each conserved amount.
+    def _misfit(self, linearisation: Linearisation, flat: Floats, share: float) -> _Misfit:
+        """Return what keeps a state from being the steady one at a share of the key's range.
 
-        The surplus is that over the initial state, for the conservation laws of `linearisation`.
+        The conservation laws are those of `linearisation`.
         """
         self.set_parameter(share)
         discretisation, kinetics = self._discretisation, linearisation.kinetics
-        residual = discretisation.residual(flat, flat, drive=1.0, rate=0.0)
-        if not (self._initial and kinetics.conserved):
-            return residual, np.zeros(0)
-        totals = discretisation.amounts(flat, drive=1.0)
-        gains = {name: totals[name] - initial for name, initial in self._initial.totals.items()}
-        return residual, kinetics.conserved_amounts(gains, linearisation.field_time_scaling)
+        tied, surplus = discretisation.mouth_ties.applied(flat), np.zeros(0)
+        residual = discretisation.residual(tied, tied, drive=1.0, rate=0.0)
+        if self._initial and kinetics.conserved:
+            totals = discretisation.amounts(tied, drive=1.0)
+            gains = {name: totals[name] - initial for name, initial in self._initial.totals.items()}
+            surplus = kinetics.conserved_amounts(gains, linearisation.field_time_scaling)
+        return _Misfit(residual, surplus, flat - tied)
 
-    def _newton_correction(self, resolvent: Resolvent, residual: Floats, surplus: Floats) -> Floats:
-        """Return the change of state that removes a residual and a surplus, to first order."""
+    def _newton_correction(self, resolvent: Resolvent, misfit: _Misfit) -> Floats:
+        """Return the change of state that removes a misfit, to first order."""
         try:
-            change = resolvent.solve(residual) + resolvent.change_conserved_amounts(surplus)
+            change = resolvent.solve(misfit.residual)
         except SolverError:
             raise CorrectorFailed("the equations are singular") from None
-        return -self._discretisation.to_values(change).flat
+        change += resolvent.change_conserved_amounts(misfit.surplus)
+        return -self._discretisation.to_values(change).flat - misfit.at_mouth
 
     @contextmanager
     def linearised(self, position: Floats, damp_neutral_modes: bool) -> Iterator[LinearisedFamily]:
@@ -274,18 +289,16 @@ class KeyFamily:
         ):
             flat, share = position[:-1], position[-1]
             step = _PERTURBATION if share < 0.5 else -_PERTURBATION
-            residual, surplus = self._residuals(linearisation, flat, share)
-            next_residual, next_surplus = self._residuals(linearisation, flat, share + step)
-            slope = self._newton_correction(
-                resolvent, (next_residual - residual) / step, (next_surplus - surplus) / step
-            )
+            misfit, later = (self._misfit(linearisation, flat, s) for s in (share, share + step))
+            rates = _Misfit(*((new - old) / step for old, new in zip(misfit, later, strict=True)))
+            slope = self._newton_correction(resolvent, rates)
 
             def correction(iterate: Floats) -> Floats:
                 """Return the Newton correction of the state in a position, with this Jacobian."""
                 if iterate is position:
-                    return self._newton_correction(resolvent, residual, surplus)
-                residuals = self._residuals(linearisation, iterate[:-1], iterate[-1])
-                return self._newton_correction(resolvent, *residuals)
+                    return self._newton_correction(resolvent, misfit)
+                there = self._misfit(linearisation, iterate[:-1], iterate[-1])
+                return self._newton_correction(resolvent, there)
 
             yield LinearisedFamily(slope, correction)
 

@@ -16,7 +16,7 @@ from fem_crista.case.acidity import felt_protons, has_surface_protons
 from fem_crista.case.model_kinds import has_compartments
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.discretisation.stiffness_check import place_name
-from fem_crista.errors import SolverError
+from fem_crista.errors import InputError, SolverError
 from fem_crista.frames import Floats, Frame, State, under
 from fem_crista.mesh.surface import Surface
 from fem_crista.models.interface import Model
@@ -53,6 +53,7 @@ _MOST_STEPS = 30
 _NOTABLE_RELAXATION = 1e-2
 # A second order above this share of the first earns a warning.
 _MOST_SECOND_ORDER = 0.1
+_SAME_NODES = 1e-6  # nm
 _UNBOUNDED = 1e30  # a displacement that only a growing mode reaches, and still far from overflow
 # These measures are of second order in the change, so a linear model does not know them.
 _ENERGIES = "energy_pN_nm", "bending_energy_over_8pi_kappa"
@@ -119,15 +120,45 @@ class LinearMembrane(Model):
                 rest[name][...] = relaxed.stored[name]
         drag = DRAG if problem.case.time.steady else 0.0
         self.mechanics = LinearMechanics(discretisation, rest.flat, drag)
+        self._check_rest_is_as_stored()
         self.fields: MembraneModel | None = None
         if problem.case.protons is not None or has_compartments(problem.case):
             on_rest = fields_alone(problem, reference, self.mechanics.rest.surface)
             self.fields = MembraneModel(on_rest, self._comm)
-        self._attempted = self.mechanics.no_change
+        self._attempted = self._first_change()
         self._past = [self._attempted] * 3
         self._displacement_scale = 0.0
         self._peak: _PeakStep | None = None
         self._update_outputs()
+
+    def _check_rest_is_as_stored(self) -> None:
+        """Raise InputError if an earlier run's state lies on another mesh than that at rest."""
+        if self.problem.start is None:
+            return
+        stored, origin = (
+            self.problem.start.state["rest"],
+            self.mechanics.discretisation.reference.origin,
+        )
+        if stored.shape != origin.shape or not np.allclose(
+            stored, origin, rtol=0, atol=_SAME_NODES
+        ):
+            raise InputError(
+                f"{self.problem.case.origin}: initial.result: the shape at rest has another mesh "
+                "than in that run. Give the membrane that run's values, or make both 'nonlinear'."
+            )
+
+    def _first_change(self) -> Floats:
+        """Return the mechanical state at the start: none, or the last of an earlier run."""
+        if self.problem.start is None:
+            return self.mechanics.no_change
+        stored, change = (
+            under("change.", self.problem.start.state),
+            self.mechanics.discretisation.layout.unpack(),
+        )
+        for name, unknown in self.mechanics.problem.unknowns.items():
+            if name in stored and stored[name].shape == change[name].shape:
+                change[name][...] = stored[name] / unknown.scale
+        return self.mechanics.local_change(change.flat)
 
     def _update_outputs(self) -> None:
         """Compute the outputs for the present mechanical state and the present fields."""
@@ -432,6 +463,16 @@ class LinearMembrane(Model):
         if not self.problem.starts_at_rest:
             state |= {f"rest.{key}": value for key, value in self._without_fields.state().items()}
         return state
+
+    def last_state(self) -> State:
+        """Return the fields and the mechanics' change from rest, for another problem's `start`."""
+        change, unknowns = (
+            self.mechanics.as_whole_state(self._past[0]),
+            self.mechanics.problem.unknowns,
+        )
+        state = {f"change.{name}": each.scale * change[name] for name, each in unknowns.items()}
+        state["rest"] = self.mechanics.discretisation.reference.origin
+        return state | (self.fields.last_state() if self.fields else {})
 
     def restore(self, state: State, time: float) -> None:
         """Take the present state from a checkpoint that was made at a time in s."""

@@ -22,7 +22,7 @@ def mechanics_alone(problem: Problem) -> Problem:
     """
     case = problem.case
     if not has_compartments(case):
-        return problem
+        return replace(problem, start=None)
     protons = case.protons
     if protons is not None and has_lumen_protons(case):
         sites = tuple(buffer for buffer in protons.buffers if buffer.diffusivity is None)
@@ -41,6 +41,7 @@ def mechanics_alone(problem: Problem) -> Problem:
         distributions=distributions,
         warnings=[],
         volume_meshes={},
+        start=None,
     )
 
 
@@ -51,7 +52,9 @@ def membrane_alone(problem: Problem) -> Problem:
     changes = {"model": model, "time": Time.model_construct(steady=True)}
     case = problem.case.model_copy(update=absent | changes)
     distributions = replace(problem.distributions, bands=())
-    return replace(problem, case=case, distributions=distributions, warnings=[], volume_meshes={})
+    return replace(
+        problem, case=case, distributions=distributions, warnings=[], volume_meshes={}, start=None
+    )
 
 
 def fields_alone(problem: Problem, reference: Reference, surface: Surface) -> Problem:

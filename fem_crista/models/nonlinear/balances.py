@@ -30,10 +30,14 @@ _NUMBERS_PER_BALANCE = 7  # in `MassBalance.state`
 def _initial_outflow(problem: Problem, field: Unknown, initial: Solution) -> float:
     """Return what leaves through a free mouth at the start, before any step has been solved.
 
-    A resolved lumen has no gradient yet. A mixed one passes on at once what keeps it level with
-    the cytosol.
+    A resolved lumen has no gradient yet, unless an earlier run has left one. A mixed one passes on
+    at once what keeps it level with the cytosol.
     """
-    if not field.free_mouth or field.is_in_volume:
+    if not field.free_mouth:
+        return 0.0
+    if problem.start and (stored := problem.start.state.get(f"outflow.{field.name}")):
+        return float(stored)
+    if field.is_in_volume:
         return 0.0
     made, outside = initial.totals[f"{field.name} net"], field.free_mouth.joins
     if not outside:
@@ -124,6 +128,10 @@ class Balances:
         """Return the arrays that a checkpoint stores of the balances."""
         ledger = np.ravel([balance.state() for balance in self._balances.values()])
         return {"ledger": ledger, "outflows": np.array([*self._outflows.values()])}
+
+    def last_state(self) -> State:
+        """Return what leaves through a free mouth, by name, for a run that starts from here."""
+        return {f"outflow.{name}": np.array(outflow) for name, outflow in self._outflows.items()}
 
     def restore(self, state: State) -> None:
         """Take the balances from a checkpoint. One with no free mouth may lack the outflows."""

@@ -48,7 +48,7 @@ class CompartmentKinetics(Kinetics):
         discretisation = self._discretisation
         rates = discretisation.layout.unpack()
         for field in self._fields:
-            rates[field.name][...] = field.balance and field.balance.relaxation_rate
+            rates[field.name][...] = field.balance.relaxation_rate if field.balance else 0.0
         per_s = self._pools.means(discretisation.to_vector(rates))
         return per_s * discretisation.problem.scales.time * self._capacities
 

@@ -75,8 +75,11 @@ class ContactPenalty:
         self._gap = float(problem.case.contact.gap)
         self._wall = Wall(problem.wall) if problem.wall else None
         self._stiffness = _initial_stiffness(problem)
+        if problem.start:  # a softer penalty would let its sheets sink into each other
+            stored = float(problem.start.state.get("contact_stiffness", 0.0))
+            self._stiffness = max(self._stiffness, stored)
         self._attach(discretisation)
-        self._anchor_at(problem.surface.points)
+        self._anchor_at(problem.start_shape.points)
         if self._search.least < (1 - MOST_OVERLAP) * self._gap:
             raise InputError(
                 f"{problem.case.origin}: contact.gap: the initial shape is only "

@@ -20,9 +20,11 @@ from fem_crista.models.nonlinear.history import History
 from fem_crista.models.nonlinear.mesh_motion import MeshMotion, Update
 from fem_crista.models.nonlinear.safeguards import MeshCondition, Safeguards
 from fem_crista.problem.problem import Problem
-from fem_crista.problem.reference_update import TransferMap, initial_reference
+from fem_crista.problem.reference_update import TransferMap
+from fem_crista.problem.start_state import starting_reference
 from fem_crista.solvers.time_stepper import StepFailed, TimeStep
 from fem_crista.terms.solution import Solution
+from fem_crista.terms.unknowns import SITES
 
 # The relative displacement between two searches for a crossing or for a pinch, which are dear.
 _SEARCH_INTERVAL = 0.05
@@ -52,19 +54,24 @@ class Integrator:
         self.start()
 
     def start(self) -> None:
-        """Go to the initial state, on the initial mesh."""
+        """Go to the run's first state."""
         problem, case = self.problem, self.problem.case
-        reference = initial_reference(problem)
+        reference = starting_reference(problem)
         self.discretisation = Discretisation(problem, reference, self._comm)
         self.contact = ContactPenalty(problem, self.discretisation) if case.contact else None
-        drive = 0.0 if case.time.steady else waveform(case).level(0.0)
+        drive = 0.0 if case.time.steady else waveform(case).level(problem.start_time)
+        self.discretisation.functions.step.time.value = problem.start_time
+        self.mesh_motion = MeshMotion(problem, self.safeguards, reference)
         try:
             initial = self.discretisation.initial_state(drive).flat
+            if problem.start_shape is not problem.surface:  # it may be due for a new reference
+                condition = self.safeguards.condition(reference, problem.start_shape)
+                displacement = self.discretisation.relative_displacement(initial)
+                self.mesh_motion.observe(reference, condition, displacement)
         except StepFailed as failure:
-            raise SolverError(f"At t = 0 s {failure}.") from None
+            raise SolverError(f"At t = {problem.start_time:.6g} s {failure}.") from None
         self.history = History(problem, self.discretisation.layout, initial)
         self.solution = self.measure(initial, drive)
-        self.mesh_motion = MeshMotion(problem, self.safeguards, reference)
         self.settings = StepSettings(drive, np.zeros(3))
         self.began_at_fixed_density = False
         self._condition: MeshCondition | None = None  # of the attempted state, if it moves
@@ -267,6 +274,26 @@ class Integrator:
                 [motion.due, self._unsearched, motion.tilt, motion.remeshings], float
             ),
         }
+
+    def last_state(self) -> State:
+        """Return the present state by name, as a run with other values can take it over."""
+        problem, solution = self.problem, self.solution
+        state = {
+            f"values.{name}": unknown.transform.portable(solution.stored[name], unknown.scale)
+            for name, unknown in problem.unknowns.items()
+            if unknown.space != SITES  # their term hands them on as shares of their protein
+        }
+        state |= {f"initial.{field.name}": np.array(field.initial) for field in problem.fields}
+        for term in problem.terms:
+            state |= term.last_values(solution)
+        if problem.moves:
+            state["shape"] = solution.surface.points
+        if not problem.anchored:
+            first = problem.distributions.attached
+            reference = solution.reference.state()
+            reference |= {"first_at_nodes": first.at_nodes, "first_in_cells": first.in_cells}
+            state |= {f"reference.{name}": array for name, array in reference.items()}
+        return state | (self.contact.state() if self.contact else {})
 
     def restore(self, state: State, drive: float) -> None:
         """Take the reference, the states and the counters from a checkpoint."""

@@ -216,6 +216,10 @@ class MembraneModel(Model):
         state["largest_stretch"] = np.array(self._largest_stretch)
         return state | self._balances.state() | volume_mesh_state(self.problem)
 
+    def last_state(self) -> State:
+        """Return the present state by name, for another problem's `start`."""
+        return self.integrator.last_state() | self._balances.last_state()
+
     def restore(self, state: State, time: float) -> None:
         """Take the present state from a checkpoint that was made at a time in s."""
         case = self.problem.case

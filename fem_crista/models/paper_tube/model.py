@@ -48,7 +48,7 @@ class LinearTube(Model):
     """
 
     def __init__(self, problem: Problem, comm: MPI.Intracomm | None = None) -> None:
-        """Assemble the matrices, and begin with the undeformed tube. `comm` is not used."""
+        """Assemble the matrices, and go to the first state. `comm` is not used."""
         self._problem = problem
         self._membrane = material(problem.case)
         self.scales = problem.scales
@@ -72,10 +72,20 @@ class LinearTube(Model):
         self._nodes_of_u = matrices.unknowns[self._is_u] // 3
 
         self._attempted = np.zeros((_V_N + 1, matrices.mass.size[0]))
-        self._attempted[_H] = waveform(problem.case).level(0.0) * matrices.prescribed.array
+        if problem.start:
+            self._attempted[:, matrices.cell_nodes] = problem.start.state["tube"] / self._units
+        if not (problem.start and matrices.diffuses):
+            drive = waveform(problem.case).level(problem.start_time)
+            self._attempted[_H] = drive * matrices.prescribed.array
         self._past = [self._attempted] * 3  # the accepted states, newest first
         self._largest = np.zeros(2)  # the sizes of h and u to which errors are relative
-        self._balance = MassBalance(0.0)
+        self._balance = MassBalance(self._count_weights @ self._attempted[_H])
+
+    @property
+    def _units(self) -> Floats:
+        """The unit of each row of a state in nm and s, with two more axes for cells and nodes."""
+        length, speed = self.scales.length, self.scales.speed
+        return np.array([self.matrices.density, length, speed, length, speed])[:, None, None]
 
     @property
     def own_time(self) -> float:
@@ -255,6 +265,10 @@ class LinearTube(Model):
             "largest": self._largest,
             "ledger": self._balance.state(),
         }
+
+    def last_state(self) -> dict[str, np.ndarray]:
+        """Return the present state in nm and s, cell by cell, for another problem's `start`."""
+        return {"tube": self._past[0][:, self.matrices.cell_nodes] * self._units}
 
     def restore(self, state: dict[str, np.ndarray], time: float) -> None:
         """Take the last states, the error scales and the mass balance from a checkpoint."""
