@@ -30,6 +30,7 @@ TAKEN = {
         name: f"{name}.png" for name in ("ph_difference", "tube_and_pancake", "cardiolipin")
     },
     "second_field": {"second_field": "overview.png"},
+    "what_moves_a_crista": {name: f"{name}.png" for name in ("what_moves_a_crista", "four_causes")},
     "tomography_crista": {"tomography_crista": "overview.png"},
 }
 

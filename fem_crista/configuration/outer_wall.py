@@ -1,4 +1,4 @@
-"""The outer membrane as a fixed wall round a matrix that swells, and the gap that it keeps."""
+"""The outer membrane as a fixed wall round a matrix that swells."""
 
 import numpy as np
 
@@ -7,44 +7,12 @@ from fem_crista.configuration.outer_membrane import closed_outer, enclosing_piec
 from fem_crista.configuration.wall import Facets
 from fem_crista.errors import InputError
 from fem_crista.mesh.closest_points import split_into_flat_triangles
-from fem_crista.mesh.measures import node_normals
-from fem_crista.mesh.ray_hits import SELF_HIT, RayCaster
 from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import Triangles, norm, point_text
 
-BILAYER = 4.0  # nm: the distance between the mid-surfaces of two bilayers that touch
-# Between its nodes a sheet may come nearer than at them, so a gap leaves this share of room.
-_ROOM = 0.1
-_LEAST_GAP = 0.25  # nm. The search for contact moves in strides of about a third of the gap
-
-
-def default_gap(case: Case, surface: Surface, warnings: list[str]) -> float:
-    """Return the gap in nm that the sheets keep: a bilayer, or less if two of them start closer.
-
-    Raises InputError if two sheets all but touch.
-    """
-    mesh, normals = split_into_flat_triangles(surface), node_normals(surface)
-    _, distances = RayCaster(mesh).cast(
-        np.tile(surface.points, (2, 1)),
-        np.vstack([normals, -normals]),
-        SELF_HIT * float(np.median(mesh.edge_lengths)),
-        2 * BILAYER,
-    )
-    least = float(distances.min())
-    if (1 - _ROOM) * least >= BILAYER:
-        return BILAYER
-    gap = float(f"{(1 - _ROOM) * least:.2g}")
-    place = point_text(surface.points[distances.argmin() % len(surface.points)])
-    if gap < _LEAST_GAP:
-        raise InputError(
-            f"{case.origin}: geometry.file: two sheets touch near {place} nm, so contact cannot "
-            "keep them apart as water moves them. Mend that place, or change geometry.offset."
-        )
-    warnings.append(
-        f"Two sheets start {least:.2g} nm apart near {place} nm. So contact.gap is {gap:g} nm, and "
-        f"not the {BILAYER:g} nm of a bilayer."
-    )
-    return gap
+# Between its nodes the inner membrane may come nearer to the wall than at them. So the wall keeps
+# this share of the gap more from the nodes, to within half as much.
+_ROOM = 0.05
 
 
 def outer_wall(
@@ -60,7 +28,7 @@ def outer_wall(
     if (closed := closed_outer(outer)) is not None:
         inner = split_into_flat_triangles(surface)
         start = enclosing_pieces(closed, inner, key, warnings)
-        outer = pushed_clear(start, inner, (1 + _ROOM / 2) * gap, _ROOM / 4 * gap, key)
+        outer = pushed_clear(start, inner, (1 + _ROOM) * gap, _ROOM / 2 * gap, key)
         if (moved := norm(outer.points - start.points)).any():
             warnings.append(
                 "The inner membrane starts within contact.gap of the outer one near "

@@ -7,5 +7,3 @@
 
 All of it works on plain arrays of the whole membrane, which every MPI rank holds.
 """
-
-import mpi4py.MPI  # noqa: F401 (DOLFINx finds the MPI library only once this has loaded it)

@@ -21,13 +21,12 @@ stays valid for all shapes near the anchor.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fem_crista.contact.cells import sample_points, tabulate_basis
 from fem_crista.contact.rays import Images, Rays, RayTracer
-from fem_crista.contact.wall import Wall
 from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measures import area_vectors
 from fem_crista.mesh.sizing_function import Sizing
@@ -52,6 +51,13 @@ _CLOSEST_CELLS = 24  # in which the least distance is sampled finely, however la
 # For the least distance, a ray's end may be off sideways by this share of that distance, since its
 # length errs only by the square. But it is never off by more than the second share of a cell.
 _SIDEWAYS_ERROR, _MAX_SIDEWAYS_ERROR = 0.01, 0.3
+
+
+class Wall(Protocol):
+    """A fixed surface, such as `wall.Wall`. That needs DOLFINx, which self-contact does not."""
+
+    def offsets(self, points: Floats) -> Floats:
+        """Return the vector to each point from the closest point of the wall, in nm."""
 
 
 class _Contacts(NamedTuple):
@@ -311,6 +317,11 @@ class ContactSearch:
         if self._wall_planes is not None:
             distance = min(distance, self._wall_planes.distances(points).min())
         return float(distance)
+
+    @property
+    def closest_cell(self) -> int:
+        """The cell that lies nearest to a facing sheet at the anchor, if any faces one."""
+        return int(self._shortest_rays.source[self._shortest_rays.length.argmin()])
 
     @property
     def is_near(self) -> bool:

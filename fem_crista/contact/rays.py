@@ -11,6 +11,7 @@ membrane then moves a little, `follow` updates the rays without a new search.
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -60,6 +61,25 @@ class Images:
 
     signs: Floats
     offsets: Floats
+
+
+def mirror_images(surface: Surface, mirror_axes: Mapping[str, int]) -> Images:
+    """Return the reflections that complete a membrane: in mirror ends, and in the axis.
+
+    `mirror_axes` has the axis across the plane of each mirror end, by the name of that end.
+    """
+    # For each coordinate, the maps x → sign x + offset, of which the first is the identity.
+    maps = [[(1.0, 0.0)] for _ in surface.points.T]
+    if surface.is_meridian:
+        maps[0].append((-1.0, 0.0))
+    for name, axis in mirror_axes.items():
+        # Rounded, so that two ends in the same plane give one mirror.
+        plane = float(f"{surface.points[surface.ends[name], axis].mean():.9g}")
+        reflection = -1.0, 2 * plane
+        if reflection not in maps[axis]:
+            maps[axis].append(reflection)
+    signs, offsets = np.transpose(list(itertools.product(*maps)), (2, 0, 1))
+    return Images(signs, offsets)
 
 
 @dataclass(frozen=True)

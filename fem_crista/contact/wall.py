@@ -1,10 +1,11 @@
 """The closest points on a fixed wall, by DOLFINx's bounding-box tree."""
 
+from mpi4py import MPI  # isort: skip (DOLFINx finds the MPI library only once this has loaded it)
+
 import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx import geometry
-from mpi4py import MPI
 
 from fem_crista.configuration.wall import Facets
 from fem_crista.frames import Floats

@@ -301,7 +301,7 @@ def _volume_rule(case: Case, shape: _Meshed, ends: Ends) -> VolumeRule:
 
 
 def _with_walls(
-    case: Case, shape: _Meshed, volume: VolumeRule, warnings: list[str]
+    case: Case, shape: _Meshed, ends: Ends, volume: VolumeRule, warnings: list[str]
 ) -> tuple[Case, Facets | None]:
     """Return the case with any default contact.gap filled in, and the fixed wall of its contact.
 
@@ -312,10 +312,12 @@ def _with_walls(
         return case, wall
     if volume.area_and_volume(surface)[1] > 0 or not encloses_volume(surface):
         return case, wall  # a crista that is cut out, or open sheets
-    from fem_crista.configuration.outer_wall import default_gap, outer_wall
+    from fem_crista.configuration.outer_wall import outer_wall
+    from fem_crista.problem.default_gap import default_gap
 
     if case.contact is None:
-        case = with_values(case, {"contact.gap": f"{default_gap(case, surface, warnings):g} nm"})
+        gap = default_gap(case.origin, surface, shape.sizing, ends, warnings)
+        case = with_values(case, {"contact.gap": f"{gap:g} nm"})
     return case, outer_wall(case, surface, shape.outer, wall, warnings)
 
 
@@ -360,7 +362,7 @@ def _meshed_problem(case: Case, request: _Request) -> Problem:
         held = pulled_poles(case, surface, director, ends)
         director[held, :-1] = 0
     volume = _volume_rule(case, shape, ends)
-    case, wall = _with_walls(case, shape, volume, warnings)
+    case, wall = _with_walls(case, shape, ends, volume, warnings)
     return Problem(
         case=case,
         surface=surface,

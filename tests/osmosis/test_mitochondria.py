@@ -70,7 +70,7 @@ def test_the_default_gap_fits_between_the_closest_sheets(tmp_path):
     geometry = mitochondrion(tmp_path, revolved(z, r, 2.5), sphere(62, 700))
     found = preview(within(geometry | {"smoothing": "0 nm"}, 300))
     assert found.case.contact.gap == approx(0.9 * 3, abs=0.15)
-    assert any("not the 4 nm of a bilayer" in each for each in found.warnings)
+    assert any("not a bilayer's 4 nm" in each for each in found.warnings)
 
 
 def test_cristae_widen_as_the_matrix_shrinks(tmp_path):

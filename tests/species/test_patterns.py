@@ -98,7 +98,7 @@ def test_a_domain_on_a_vesicle_buds_with_its_line_tension():
     """It stays one domain at the pole where it was placed, and its edge draws in."""
     coat = {"point": ["0 nm", "0 nm", "50 nm"], "width": "12 nm", "fraction": 0.25}
     coat |= {"interaction": 3, "gradient_stiffness": "20 pN*nm", "molecular_area": "10 nm^2"}
-    membrane = {"bending_modulus": "15 pN*nm", "temperature": "310 K"}
+    membrane = {"bending_modulus": "10 pN*nm", "temperature": "310 K"}
     membrane |= {"bulk_viscosity": "1e-9 N*s/m", "shear_viscosity": "5e-10 N*s/m"}
     values = {"model": {"mechanics": "nonlinear", "area": "inextensible"}, "membrane": membrane}
     values["time"] = {"duration": "1 ms", "tolerance": 1e-3, "scheme": "bdf2"}

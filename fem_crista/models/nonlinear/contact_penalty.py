@@ -3,7 +3,6 @@
 `fem_crista.contact.penalty` has the penalty's energy, force and Hessian.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,13 +11,12 @@ import scipy  # loads a subpackage at first use, which a small run never gets to
 
 from fem_crista.case.material import material
 from fem_crista.contact.penalty import MOST_OVERLAP, ContactSearch, Obstacles
-from fem_crista.contact.rays import Images
+from fem_crista.contact.rays import mirror_images
 from fem_crista.contact.wall import Wall
 from fem_crista.discretisation.diagnostics import support_sums
 from fem_crista.discretisation.discretisation import Discretisation
 from fem_crista.errors import InputError
 from fem_crista.frames import Floats
-from fem_crista.mesh.surface import Surface
 from fem_crista.mesh.triangles import dot
 from fem_crista.problem.problem import Problem
 from fem_crista.solvers.time_stepper import StepFailed
@@ -35,22 +33,6 @@ _MOST_STRIDES = 100
 _DEEP_OVERLAP = 0.3
 _MOST_SOLVES = 8  # for one step
 _STIFFENING = 10  # multiplies the penalty each time that it lets sheets overlap too much
-
-
-def _images(problem: Problem, surface: Surface) -> Images:
-    """Return the reflections that complete a membrane: in mirror ends, and in the axis."""
-    # For each coordinate, the maps x → sign x + offset, of which the first is the identity.
-    maps = [[(1.0, 0.0)] for _ in surface.points.T]
-    if surface.is_meridian:
-        maps[0].append((-1.0, 0.0))
-    for name, axis in problem.ends.mirror_axes.items():
-        # Rounded, so that two ends in the same plane give one mirror.
-        plane = float(f"{surface.points[surface.ends[name], axis].mean():.9g}")
-        reflection = -1.0, 2 * plane
-        if reflection not in maps[axis]:
-            maps[axis].append(reflection)
-    signs, offsets = np.transpose(list(itertools.product(*maps)), (2, 0, 1))
-    return Images(signs, offsets)
 
 
 def _initial_stiffness(problem: Problem) -> float:
@@ -92,7 +74,7 @@ class ContactPenalty:
         self._discretisation = discretisation
         discretisation.newton.nonlocal_residual = self
         surface, problem = discretisation.reference.surface, self._problem
-        images = _images(problem, surface)
+        images = mirror_images(surface, problem.ends.mirror_axes)
         self._obstacles = Obstacles(surface, problem.sizing, self._gap, images, self._wall)
 
     def _anchor_at(self, points: Floats) -> None:

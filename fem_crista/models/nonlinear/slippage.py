@@ -27,7 +27,10 @@ def _attached_amounts(problem: Problem, solution: Solution) -> Floats:
     """
     reference, attached = solution.reference, solution.reference.attached
     areas = exact_samples(reference.surface).areas.sum(axis=1, keepdims=True)
-    amounts = [cell_integrals(reference.surface, attached.at_nodes) + attached.in_cells * areas]
+    of_lists = cell_integrals(reference.surface, attached.at_nodes) + attached.in_cells * areas
+    # Proteins with states face mixed compartments here, so only their number matters.
+    counted = [problem.distributions.column(p.column("proteins")) for p in problem.case.proteins]
+    amounts = [np.delete(of_lists, counted, axis=1)]
     for field in _immobile_fields(problem):
         amounts.append(cell_integrals(solution.surface, solution.values[field.name][:, None]))
     columns = np.abs(np.hstack(amounts))
