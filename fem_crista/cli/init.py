@@ -21,6 +21,7 @@ TEMPLATES = (
     "protons",
     "atp",
     "lumen",
+    "water",
     "mesh",
 )
 
@@ -57,6 +58,7 @@ def command(template: str, path: Path, force: bool) -> None:
     protons      protons alone, on a sphere
     atp          pH, potential and ATP, with protons on the membrane alone
     lumen        ADP, ATP and protons in the narrow space inside a crista
+    water        a sealed crista that swells by osmosis
     mesh         protons on your own surface
     """
     from fem_crista.results.folder import atomic_write

@@ -29,10 +29,12 @@ _HEADLINES = (
     "pull_height_nm",
     "area_nm2",
     "volume_nm3",
+    "osmotic_pressure_pN_per_nm2",
     "bending_energy_over_8pi_kappa",
     "anchoring_length_nm",
     "proton_balance_error",
     "solute_balance_error",
+    "water_balance_error",
     "charge_balance_error",
 )
 # A ratio within this margin of the paper's is likely to be taken for a confirmation of the paper.

@@ -27,6 +27,7 @@ _DPI = 120
 _WIDTH = 9.0  # inches. The layout is fixed, since a layout engine would draw everything twice.
 _ROW_HEIGHT = 2.3
 _MOST_CUTS = 6
+_ROUND_OFF = 1e-9  # a solute that is no more uneven than this is mixed or held
 
 type _Box = tuple[float, float, float, float]  # left, top, width and height, in inches
 
@@ -57,7 +58,8 @@ def term_fields(frame: Frame) -> list[str]:
         if not name.endswith("_density_per_nm2") or _unevenness(fields[name]) > 0.01
     ]
     # One solute is enough on the membrane, since the cuts show all. It is the most uneven one.
-    return sorted(solutes, key=lambda name: -_unevenness(fields[name]))[:1] + others
+    uneven = [name for name in solutes if _unevenness(fields[name]) > _ROUND_OFF]
+    return sorted(uneven, key=lambda name: -_unevenness(fields[name]))[:1] + others
 
 
 def main_field(frame: Frame) -> str:
