@@ -34,7 +34,7 @@ class UnreadValueError(Exception):
 class Unread:
     """A placeholder for a value that was refused, so that the rules can still check the others.
 
-    Comparing it, or using it as a number or a truth value, raises UnreadValueError.
+    Comparing it, or using it as a number, a list or a truth value, raises UnreadValueError.
     """
 
     def _refuse(self, *_: object) -> NoReturn:
@@ -42,6 +42,7 @@ class Unread:
         raise UnreadValueError
 
     __bool__ = __len__ = __float__ = __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    __iter__ = __contains__ = __getitem__ = _refuse
     __hash__ = None  # type: ignore[assignment]
 
 

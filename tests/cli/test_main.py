@@ -108,7 +108,7 @@ def test_bad_input_is_status_2_with_one_message(arguments, cause, capsys):
     ],
 )
 def test_a_traceback_shows_only_when_asked_for(error, status, text, monkeypatch, capsys):
-    def fail(case):
+    def fail(*_):
         raise error
 
     monkeypatch.setattr("fem_crista.preview.preview", fail)
@@ -128,7 +128,7 @@ def test_two_ranks_give_one_message():
 def test_an_error_on_one_rank_ends_the_rank_that_waits_for_it():
     done = on_two_ranks(
         "from mpi4py import MPI; import fem_crista.cli as c, fem_crista.preview as p\n"
-        "p.preview = lambda case: 1 / 0 if MPI.COMM_WORLD.rank else MPI.COMM_WORLD.Barrier()\n"
+        "p.preview = lambda *_: 1 / 0 if MPI.COMM_WORLD.rank else MPI.COMM_WORLD.Barrier()\n"
         f"exit(c.main(['check', {TUBE!r}]))"
     )
     assert done.returncode != 0

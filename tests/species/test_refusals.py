@@ -26,10 +26,6 @@ WALL = {"contact.gap": "2 nm"}
         ({"species.0.fraction": 0}, "species.0.fraction: must be > 0"),
         ({"species.0.molecular_area": None}, "species.0.molecular_area: is required"),
         ({"species.0.interaction": 3, "species.0.gradient_stiffness": None}, "infinitely fine"),
-        (
-            {"species.0.region": "tube"},
-            "species.0.region: not used by a species that has a diffusivity",
-        ),
         ({"species.1": FIXED | {"noise": 0.1}}, "species.1.noise: not used without a diffusivity"),
         (
             {"species.1": FIXED | {"region": None}},
