@@ -3,7 +3,8 @@
     python demos/what_moves_a_crista.py [FOLDER]
 
 The crista and its enzymes are those of the template `atp`. Each cause acts alone, and is solved at
-rest in state IV and in state III. Every assumed input is marked so, here or in that template.
+rest in state IV and in state III. A last figure shows how much water's lead depends on time
+and on the size of the matrix. Every assumed input is marked so, here or in that template.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ import ufl
 from paper_common import COLOURS, new_figure, publish, write_figures
 from templates import template
 
-from fem_crista import Parameter, Term, simulate, with_values
+from fem_crista import Parameter, Term, run, simulate, with_values
 
 LENGTH, RADIUS = 150, 10  # nm, from Patil et al.
 THERMAL_VOLTAGE = 26.71  # kT/e at 310 K, in mV
@@ -63,12 +64,14 @@ class Leaflets(Term):
         return np.pi * self.modulus / 2 * (excess / area) ** 2
 
 
-def leaflets(rise=0.0):
+def leaflets(rise=0.0, ends="clamped"):
     """The same shrinkage of one leaflet, felt by the whole crista, as no lipid changes sides.
 
-    In state III, the pH of the whole lumen is higher by `rise`.
+    In state III, the pH of the whole lumen is higher by `rise`. A straight tube feels that only in
+    second order, since its ∫ C dA does not depend on its radius. Hinged `ends` bend it.
     """
-    case = with_values(template("atp", CRISTA), {}, terms=[Leaflets])
+    supports = {"ends": {"junction": ends, "tip": ends}}
+    case = with_values(template("atp", CRISTA), supports, terms=[Leaflets])
     state_iii = with_values(case, {"protons.ph": 7.2 + rise})
     return simulate(with_values(case, STATE_IV)), simulate(state_iii)
 
@@ -82,15 +85,18 @@ def voltage():
     return both_states(template("atp", CRISTA | charged))
 
 
-def potassium_cycle(potential):
-    """K⁺ leaks into the matrix, and is exchanged for H⁺. Both balance at a `potential` in mV."""
+def potassium_cycle(potential, flux):
+    """K⁺ leaks into the matrix, and is exchanged for H⁺.
+
+    At a `potential` in mV, both move `flux` ions per s. No other ion follows the K⁺.
+    """
     bias = np.exp(potential / (2 * THERMAL_VOLTAGE))
-    flux = 2  # per s, an assumption: so slow that it hardly lowers the potential
     leak = flux / (0.140 * (bias - 1 / bias))
     gradient = 10 ** (7.8 - 7.2)  # of the template's protons, which drive the exchanger
     exchange = flux / (0.140 * (gradient - 1))
     return {
         # Assumptions: 140 mM of K⁺ in state IV, and 300 mM of all solutes, on both sides.
+        # The lumen is held, as if its junction let the cytosol in freely.
         "solutes": [
             {"name": "K", "lumen": "140 mM", "matrix": "140 mM", "held": ["lumen"]},
             {"name": "others", "lumen": "160 mM", "matrix": "160 mM", "held": ["lumen"]},
@@ -110,15 +116,23 @@ def potassium_cycle(potential):
     }
 
 
-def water():
-    """Δψ falls in state III, so less K⁺ leaks in, and water follows it out of the matrix."""
+def with_water(matrix=4.0, flux=2):
+    """The crista in state III, with a matrix that is so many times its lumen, and a K⁺ cycle.
+
+    Both numbers are assumptions. The flux is 1% of the protons' leak, and so hardly lowers Δψ.
+    """
     case = template("atp", CRISTA)
     potential = simulate(with_values(case, STATE_IV)).summary["potential_mV"]
     osmosis = {
-        "compartments.matrix_volume": "2e5 nm³",  # assumption: four times the lumen
-        "compartments.water_permeability": "20 µm/s",  # a state at rest does not depend on it
+        "compartments.matrix_volume": f"{matrix * np.pi * RADIUS**2 * LENGTH} nm³",
+        "compartments.water_permeability": "20 µm/s",  # assumption; the K⁺ is far slower
     }
-    return both_states(with_values(case, osmosis | potassium_cycle(potential)))
+    return with_values(case, osmosis | potassium_cycle(potential, flux))
+
+
+def water():
+    """Δψ falls in state III, so less K⁺ leaks in, and water follows it out of the matrix."""
+    return both_states(with_water())
 
 
 def change_of_radius(state_iv, state_iii, heights):
@@ -135,7 +149,8 @@ def side_by_side(out):
         "water": water,
         "voltage": voltage,
         "protons": protons,
-        "leaflets, with +0.3 pH": lambda: leaflets(rise=0.3),  # an assumption, and a generous one
+        # Two generous assumptions, which the other causes do not get.
+        "leaflets, if hinged and +0.3 pH": lambda: leaflets(rise=0.3, ends="hinged"),
         "leaflets": leaflets,
     }
     for name, cause in causes.items():
@@ -158,7 +173,7 @@ def side_by_side(out):
     axes.invert_yaxis()
     axes.bar_label(bars, [f"{each:.2g} nm" for each in largest], padding=4)
     axes.set(xlabel="largest change of the radius, from state IV to state III (nm)")
-    axes.set(xlim=(min(largest) / 3, 3 * max(largest)))
+    axes.set(xlim=(min(largest) / 3, 8 * max(largest)))
     publish(out, "what_moves_a_crista", figure, {"cause": list(changes), "largest_nm": largest})
 
     figure, panels = new_figure(2, 2, size=(8.4, 4.4), sharex=True)
@@ -170,6 +185,39 @@ def side_by_side(out):
         axes.set(xlabel="distance from the junction (nm)")
     columns = {f"{name}_nm": change for name, change in changes.items()}
     publish(out, "four_causes", figure, {"z_nm": heights} | columns)
+    water_against_voltage(out, np.abs(changes["voltage"]).max())
+
+
+def water_against_voltage(out, by_voltage):
+    """Plot water's effect in time, and against the size of the matrix, beside the voltage's."""
+    figure, (in_time, by_size) = new_figure(1, 2, size=(8.4, 3.4))
+    by_size.sharey(in_time)
+    times, columns = np.geomspace(1, 5e4, 60), {}
+    for flux, style in (2, "-"), (20, "--"):
+        case = with_water(flux=flux)
+        run(with_values(case, STATE_IV), out / "state_iv", force=True)
+        time = {"duration": f"{times[-1]} s", "scheme": "bdf2", "tolerance": 1e-4}
+        switched = with_values(case, {"initial.result": str(out / "state_iv"), "time": time})
+        history = simulate(switched).history
+        change = np.interp(times, history["t_s"], history["r_max_nm"] - history["r_max_nm"][0])
+        in_time.loglog(times, change, style, color=COLOURS[0], label=f"water, {flux} K⁺ per s")
+        columns[f"flux_{flux}_nm"] = change
+        passes = times[np.argmax(change > by_voltage)]
+        print(f"With {flux} K⁺ per s, water passes the voltage by {passes:.0f} s.")
+
+    sizes, heights = [0.25, 0.5, 1, 2, 4, 8], np.linspace(0, LENGTH, 301)
+    largest = [change_of_radius(*both_states(with_water(size)), heights).max() for size in sizes]
+    print(f"A matrix of {sizes} lumens gives {np.round(largest, 2).tolist()} nm.")
+    by_size.loglog(sizes, largest, "o-", color=COLOURS[0])
+    by_size.set_xticks(sizes, map(str, sizes))
+    by_size.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    by_size.set(xlabel="volume of the matrix, over that of the lumen", title="At rest")
+    for axes in in_time, by_size:
+        axes.axhline(by_voltage, color=COLOURS[1], label="voltage, at rest")
+    in_time.set(xlabel="time in state III (s)", ylabel="largest change of the radius (nm)")
+    in_time.set(title="In time, with a matrix of 4 lumens")
+    in_time.legend(frameon=False, loc="lower right")
+    publish(out, "water_against_voltage", figure, {"t_s": times} | columns)
 
 
 if __name__ == "__main__":

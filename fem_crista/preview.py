@@ -202,10 +202,11 @@ def _energetics_rows(problem: Problem) -> Rows:
 def _compartment_rows(problem: Problem) -> Rows:
     """Return the rows for each compartment's kind and size, and for the lumen's mouth."""
     compartments = problem.compartments
-    rows = [
-        (name, f"{'resolved' if name in compartments.resolved else 'mixed'}, {volume:.4g} nm³")
-        for name, volume in compartments.volumes.items()
-    ]
+    rows = []
+    for name, volume in compartments.volumes.items():
+        kind = "resolved" if name in compartments.resolved else "mixed"
+        has_moved = problem.start is not None and name in compartments.moving
+        rows.append((name, f"{kind}, {volume:.4g} nm³" + " before the first run" * has_moved))
     if "lumen" in compartments.volumes:
         parts = [*compartments.open_ends, *["the outer membrane"] * bool(compartments.outer)]
         parts += ["the outer membrane and any openings"] * bool(compartments.walled)

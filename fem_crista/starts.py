@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_crista import results
 from fem_crista.case.acidity import dissolved_buffers
-from fem_crista.case.model_kinds import is_anchored, model_kind
+from fem_crista.case.model_kinds import has_osmosis, is_anchored, model_kind
 from fem_crista.case.schedule import check_drive_table
 from fem_crista.case.schema import Case
 from fem_crista.case.tables.compartments import COMPARTMENTS, LUMEN
@@ -56,13 +56,14 @@ def _with_last_state(case: Case, folder: Path, state: State) -> State:
     from mpi4py import MPI
 
     from fem_crista.models.factory import create_model
+    from fem_crista.solvers.time_stepper import TimeStepper
 
     tables = read_tables(folder / results.CASE)
     terms = [term for term in case.own_terms if term._table() in tables]
     problem = set_up(load_case(folder / results.CASE, terms=terms), resumed=state)
     problem.volume_meshes.update(stored_volume_meshes(state))
     model = create_model(problem, MPI.COMM_SELF)
-    time = float(state["stepper"][3]) if "stepper" in state else 0.0  # see `TimeStepper.state`
+    time = TimeStepper.time_in(state["stepper"]) if "stepper" in state else 0.0
     model.restore(under("model.", state), time)
     return state | initial_mesh_state(problem) | last_state(problem, model, time)
 
@@ -146,7 +147,7 @@ def _changed_keys_of(entry: _Entry, new: Fingerprint, checkpoint: Checkpoint) ->
 def _changed_key_faults(case: Case, checkpoint: Checkpoint, start: Start) -> Faults:
     """Yield the keys that differ from the stored run's, although the new value could not act."""
     new = fingerprint(case)
-    changed, fixed = checkpoint.changed_keys(new), _fixed_keys(case, start.state)
+    changed, fixed = start.changed_keys, _fixed_keys(case, start.state)
     for key in changed:
         if _within(key, fixed):
             yield key, "differs from that run's, whose mesh this run keeps. Give it as it was"
@@ -158,18 +159,40 @@ def _changed_key_faults(case: Case, checkpoint: Checkpoint, start: Start) -> Fau
         yield key, "only sets the start, which the stored state replaces. Give it as it was"
 
 
-def _start_time(case: Case, checkpoint: Checkpoint, ended: float, warnings: list[str]) -> float:
+def _start_time(case: Case, changed: Sequence[str], ended: float, warnings: list[str]) -> float:
     """Return the clock at the start in s, after a run that `ended` at that time."""
     assert case.initial is not None
     if case.time.steady or case.initial.time is not None:
         return float(case.initial.time or 0.0)
-    changed = checkpoint.changed_keys(fingerprint(case))
     if ended and case.drive and any(_within(key, ["drive"]) for key in changed):
         warnings.append(
             f"The clock goes on from t = {ended:.6g} s, and the new [drive] is read at that time. "
             "To begin it afresh, give initial.time = '0 s'."
         )
     return ended
+
+
+def _lost_amount_warnings(case: Case, checkpoint: Checkpoint, changed: Sequence[str]) -> list[str]:
+    """Return a warning for each change by which this run has other amounts than the stored one."""
+    warnings, given = [], checkpoint.given
+    for table, entries in ("solutes", case.solutes), ("species", case.species):
+        names = {given[key] for key in given if _within(key, [table]) and key.endswith(".name")}
+        warnings += [
+            f"The run in initial.result has {name} among its {table}, and this case leaves it out."
+            for name in sorted(names - {entry.name for entry in entries})
+        ]
+    resized = [key for key in changed if key in [f"compartments.{c}_volume" for c in COMPARTMENTS]]
+    had_water = given.get("compartments.water_permeability") is not None
+    if had_water != has_osmosis(case):  # only with water do the given volumes follow the shape
+        resized += [
+            f"compartments.{key}"
+            for key in given_keys(case.compartments, "lumen_volume", "matrix_volume")
+        ]
+    return warnings + [
+        f"By {key}, that compartment may start with another volume than initial.result left. It "
+        "keeps its concentrations, and so not its amounts."
+        for key in dict.fromkeys(resized)
+    ]
 
 
 def _checkpoint_of(folder: Path, key: str) -> tuple[Checkpoint, list[str]]:
@@ -206,11 +229,12 @@ def read_start(case: Case) -> Start | None:
         state = _with_last_state(case, folder, state)
     stored, mesh = under(LAST, state), stored_initial_mesh(state)
     assert mesh is not None
-    time = _start_time(case, checkpoint, float(stored["time"]), warnings)
+    changed = tuple(checkpoint.changed_keys(fingerprint(case)))
+    time = _start_time(case, changed, float(stored["time"]), warnings)
+    warnings += _lost_amount_warnings(case, checkpoint, changed)
     stored |= {name: each for name, each in state.items() if VOLUME_MESHES in name}
-    start = Start(
-        time, mesh, stored["director"], float(stored["mesh_size"]), stored, tuple(warnings)
-    )
+    director, mesh_size = stored["director"], float(stored["mesh_size"])
+    start = Start(time, mesh, director, mesh_size, stored, changed, tuple(warnings))
     faults = [
         *_model_faults(case, stored, checkpoint.given),
         *_changed_key_faults(case, checkpoint, start),

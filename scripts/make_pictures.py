@@ -30,7 +30,10 @@ TAKEN = {
         name: f"{name}.png" for name in ("ph_difference", "tube_and_pancake", "cardiolipin")
     },
     "second_field": {"second_field": "overview.png"},
-    "what_moves_a_crista": {name: f"{name}.png" for name in ("what_moves_a_crista", "four_causes")},
+    "what_moves_a_crista": {
+        name: f"{name}.png"
+        for name in ("what_moves_a_crista", "four_causes", "water_against_voltage")
+    },
     "tomography_crista": {"tomography_crista": "overview.png"},
 }
 

@@ -16,7 +16,7 @@ from fem_crista.configuration.distributions import Band, band_share, cell_weight
 from fem_crista.configuration.meshed_case import MeshedCase
 from fem_crista.configuration.spots import PlacementContext, spots
 from fem_crista.errors import InputError
-from fem_crista.frames import Floats
+from fem_crista.frames import Floats, Indices
 from fem_crista.mesh.measures import exact_samples, integral_of, pieces, split_into_pieces
 from fem_crista.mesh.surface import Surface
 
@@ -24,6 +24,20 @@ from fem_crista.mesh.surface import Surface
 _MARGIN = 0.01
 _LEAST_WEIGHT = 1e-12  # of the peak. Beyond it lies round-off, which must not place anything
 _LARGEST_LOG_K = 40.0
+
+
+def _cells_of_origin(problem: MeshedCase) -> Indices:
+    """Return for each cell of the start's shape the cell of the geometry that it came from.
+
+    They differ if the run in [initial] has renewed its mesh.
+    """
+    from scipy.spatial import KDTree
+
+    geometry = problem.surface
+    if problem.start is None or not problem.start.reference:
+        return np.arange(len(geometry.cells))
+    came_from = problem.start.reference["origin"][problem.start_shape.cells].mean(axis=1)
+    return np.asarray(KDTree(geometry.points[geometry.cells].mean(axis=1)).query(came_from)[1])
 
 
 def _weights(problem: MeshedCase, index: int) -> Floats:
@@ -38,10 +52,11 @@ def _weights(problem: MeshedCase, index: int) -> Floats:
         return spots(species, surface, key, case.geometry, context)[0]
     from fem_crista.mesh.surface_means import smoothed_at_nodes
 
+    in_cells = cell_weights(species, problem.surface, key)[_cells_of_origin(problem)]
     # A step from cell to cell would be no edge that the mesh resolves.
     width = edge_width(case, species)
     blur = max(problem.sizing.size, width if np.isfinite(width) else 0.0)
-    return smoothed_at_nodes(surface, cell_weights(species, surface, key), blur)
+    return smoothed_at_nodes(surface, in_cells, blur)
 
 
 def _fractions(log_odds: Floats, mean: float) -> Floats:

@@ -17,6 +17,7 @@ class Start:
         director: The unit vector along which each node of that mesh moves.
         mesh_size: The earlier run's `mesh.size`, in nm.
         state: What `Model.last_state` returned.
+        changed_keys: The dotted keys whose values differ from that run's.
         warnings: Those that reading the state has raised.
     """
 
@@ -25,6 +26,7 @@ class Start:
     director: Floats
     mesh_size: float
     state: State
+    changed_keys: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 
     @cached_property

@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from fem_crista.case.acidity import has_lumen_protons
 from fem_crista.case.material import material, temperature_faults
 from fem_crista.case.model_kinds import has_osmosis
@@ -80,10 +82,25 @@ class Osmosis(ModelTerm):
         """The hint that a shape which yields to water slows the transport of solutes.
 
         Water follows each molecule that crosses, and so takes back most of the change that the
-        molecule makes to the concentration.
+        molecule makes to the concentration. What is left is the membrane's share of the two
+        `_resistances`, and a carrier comes to rest more slowly by that factor.
         """
-        elastic, osmotic = self._stiffnesses
-        return SolverHints(slowing=elastic / (elastic + osmotic), steady_remedy=_NO_REST)
+        of_membrane, of_dilution = self._resistances
+        return SolverHints(
+            slowing=of_membrane / (of_membrane + of_dilution),
+            steady_remedy=_NO_REST if self._may_swell_for_ever() else "",
+        )
+
+    def _may_swell_for_ever(self) -> bool:
+        """Whether one side's held solutes exceed all those of the other, which are held too."""
+        for side, other in (LUMEN, MATRIX), (MATRIX, LUMEN):
+            held = self.initial_concentration(side) - self.initial_concentration(
+                side, only_diluted=True
+            )
+            is_endless = not self.initial_concentration(other, only_diluted=True)
+            if is_endless and held > self.initial_concentration(other):
+                return True
+        return False
 
     # --- Scales ---
 
@@ -103,15 +120,23 @@ class Osmosis(ModelTerm):
 
     def initial_concentration(self, side: str, only_diluted: bool = False) -> float:
         """Return Σ c per nm³ on one side at the start, or that of the solutes that are not held."""
-        case, network = self.problem.case, self.problem.network
-        solutes = network.free_solutes if only_diluted else network.solutes
+        problem, network = self.problem, self.problem.network
+        case, stored = problem.case, problem.start.values if problem.start else {}
+        held = [solute for solute in network.solutes if solute in network.held]
         buffers = lumen_buffers(case) if side == LUMEN and has_lumen_protons(case) else []
-        total = sum(network.initial[solute] for solute in solutes if solute.place == side)
-        return total + sum(buffer.total for buffer in buffers)
+        diluted = {s.unknown: network.initial[s] for s in network.free_solutes if s.place == side}
+        diluted |= {buffer.total_unknown: buffer.total for buffer in buffers}
+        total = sum(float(np.mean(stored.get(name, given))) for name, given in diluted.items())
+        return total + sum(network.initial[s] for s in held if s.place == side and not only_diluted)
 
     @cached_property
-    def _stiffnesses(self) -> tuple[float, float]:
-        """Roughly by how much P / kT rises, and Σ c_lumen − Σ c_matrix falls, per nm³ of water."""
+    def _resistances(self) -> tuple[float, float]:
+        """Estimates of the two things that stop the water, per nm³ of it that has crossed.
+
+        The first is the rise of P / kT, as the membrane is pushed out. The second is the fall of
+        Σ c_lumen − Σ c_matrix, as one side is diluted and the other concentrated. They only guide
+        the solver's steps.
+        """
         problem, (area, _) = self.problem, self._initial_area_and_volume
         scales, volumes = problem.scales, problem.compartments.volumes
         # The pressure per nm of displacement.
@@ -128,7 +153,7 @@ class Osmosis(ModelTerm):
     @property
     def relaxation_rate(self) -> float:
         """Roughly the rate per s at which water evens out a difference of pressure."""
-        return self._filtration * self._initial_area_and_volume[0] * sum(self._stiffnesses)
+        return self._filtration * self._initial_area_and_volume[0] * sum(self._resistances)
 
     # --- Equations ---
 
@@ -143,6 +168,7 @@ class Osmosis(ModelTerm):
             initial=self._area_and_volume(problem.start_shape)[1] - volume,
             space="global",
             evolves=True,
+            # A mismatch is judged against a layer of water as thick as the shape's radius.
             balance=Balance(
                 is_total=True, resting_amount=length, relaxation_rate=self.relaxation_rate
             ),

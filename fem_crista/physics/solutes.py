@@ -80,7 +80,7 @@ class Solutes(ModelTerm):
 
     @property
     def hints(self) -> SolverHints:
-        return SolverHints(steady_remedy=_PILES_UP)
+        return SolverHints(steady_remedy=_PILES_UP if self.problem.network.steps else "")
 
     def _scale(self, solute: Reactant) -> float:
         """Return a solute's order of magnitude. The lumen and the cytosol share theirs.

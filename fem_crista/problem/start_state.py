@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_crista.case.acidity import felt_protons, has_lumen_protons, has_ph
 from fem_crista.configuration.distributions import Attached
 from fem_crista.configuration.reference import Reference
 from fem_crista.errors import InputError
@@ -63,6 +64,15 @@ def _coarse_mesh_warnings(problem: Problem) -> Iterator[str]:
             return
 
 
+def _has_sealed_protons(problem: Problem) -> bool:
+    """Whether the protons never meet the water that protons.ph describes."""
+    keys = problem.case.protons
+    assert keys is not None
+    if has_lumen_protons(problem.case):
+        return not problem.compartments.mouth_area
+    return not (keys.release_rate or keys.open_ends)
+
+
 def check_start(problem: Problem) -> None:
     """Raise InputError if a problem cannot take over its `start`, and add the start's warnings."""
     assert problem.start is not None
@@ -78,6 +88,12 @@ def check_start(problem: Problem) -> None:
         raise InputError(
             f"{key}: a term finds its data on the initial shape, which that run has left behind. "
             "Remove [initial]."
+        )
+    has_stored_ph = has_ph(problem.case) and felt_protons(problem.case) in start.values
+    if has_stored_ph and "protons.ph" in start.changed_keys and _has_sealed_protons(problem):
+        raise InputError(
+            f"{key}: with no mouth, open end or release, protons.ph only sets the start, which the "
+            "stored state replaces. Give it as it was."
         )
     problem.warnings.extend([*start.warnings, *_coarse_mesh_warnings(problem)])
     for field in problem.fields:

@@ -21,6 +21,7 @@ from fem_crista.solvers.time_stepper import StepFailed, TimeStep, bdf_weights
 # Step sizes.
 _SHORTEST_STEP = 1e-8
 _FIRST_STEP = 0.3
+_STEP_OF_A_JUMP = 1e-4  # within which little else happens
 _LONGEST_AFTER_FAILURE = 10.0
 _LONG_STEP = 1e4  # a step this long ends near the steady state
 _LONGEST_STEP = 1e6  # which still keeps the conserved amounts, in spite of round-off
@@ -159,6 +160,8 @@ class PseudoTransientContinuation:
         further_steps: The steps beyond the usual limit, for a path that is known to be long.
         tolerance: A factor on the change below which the shape is at rest.
         fastest_relaxation: The relaxation time of the thinnest boundary layer, over `own_time`.
+        begins_with_jump: Whether the fields do not yet obey their boundary conditions. The first
+            step then changes them however short it is, and is not judged by that change.
     """
 
     model: PseudoTransientModel
@@ -170,10 +173,13 @@ class PseudoTransientContinuation:
     further_steps: int = 0
     tolerance: float = 1.0
     fastest_relaxation: float = 1.0
+    begins_with_jump: bool = False
 
     def start(self) -> PseudoTimeState:
         """Return the state of a pseudo-transient continuation that has taken no step yet."""
-        return PseudoTimeState(_LONGEST_STEP if self.is_path_independent else _FIRST_STEP)
+        if self.is_path_independent:
+            return PseudoTimeState(_LONGEST_STEP)
+        return PseudoTimeState(_STEP_OF_A_JUMP if self.begins_with_jump else _FIRST_STEP)
 
     def steps(self, state: PseudoTimeState) -> Iterator[None]:
         """Step the model in pseudo-time until it rests or only creeps, or raise SolverError.
@@ -201,7 +207,9 @@ class PseudoTransientContinuation:
                 if self._is_stuck(state, size) and self._test_for_creep(state, size / 100):
                     return
                 continue
-            if field_change > 2 * _TARGET_CHANGE / self.refinement and not self.is_path_independent:
+            is_jump = self.begins_with_jump and state.speed == math.inf
+            is_judged = not (self.is_path_independent or is_jump)
+            if is_judged and field_change > 2 * _TARGET_CHANGE / self.refinement:
                 state.step_size /= _STEP_REDUCTION
                 continue
 

@@ -245,6 +245,12 @@ class TimeStepper:
         """Return the stepper's counters, next step size and past times, for a checkpoint."""
         return np.array([self.index, self.split_steps, self._next_size, *self._past_times])
 
+    @staticmethod
+    def time_in(state: Floats) -> float:
+        """Return the time in s that a stepper had reached, from what its `state` returned."""
+        _index, _split_steps, _next_size, newest, *_earlier = state
+        return float(newest)
+
     def restore(self, state: Floats) -> None:
         """Set the stepper's counters, next step size and past times from a checkpoint's array."""
         self.index = int(state[0])

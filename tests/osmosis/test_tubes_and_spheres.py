@@ -137,8 +137,10 @@ def test_a_sphere_follows_van_t_hoff_and_laplace(domain):
     assert found.growth_rates_per_s[0] == approx(-rate, rel=10 * error)
 
 
-def test_a_sphere_that_keeps_its_area_bears_the_whole_pressure():
-    summary = fem_crista.simulate(tube(SPHERE | {"model.area": "fixed"})).summary
+@pytest.mark.parametrize("area", ["fixed", "inextensible"])
+@pytest.mark.parametrize("time", [{"steady": True}, {"duration": "10 ms", "step": "2 ms"}])
+def test_a_sphere_that_keeps_its_area_bears_the_whole_pressure(area, time):
+    summary = fem_crista.simulate(tube(SPHERE | {"model.area": area, "time": time})).summary
     laplace = KT * 20 * MM * SPHERE_RADIUS / 2
     assert summary["tension_multiplier_pN_per_nm"] + SPHERE_TENSION == approx(laplace, rel=1e-5)
 
@@ -266,6 +268,16 @@ def followed(case, key, ends):
 def test_a_branch_follows_a_concentration(key, ends, difference):
     values, found = followed(tube(), key, ends)
     assert found == approx([radius_at_rest(difference(value)) for value in values], rel=1e-7)
+
+
+def test_a_lumen_that_starts_far_from_its_cytosol_comes_to_rest():
+    """A free mouth shares the sugar at once, between the lumen and a finite cytosol."""
+    sugar = {"name": "sugar", "lumen": "5 mM", "cytosol": "30 mM", "permeability": "free"}
+    opened = {"compartments.open_ends": ["junction"], "compartments.cytosol_volume": "1e5 nm^3"}
+    found = radii(fem_crista.simulate(tube(STEADY, opened, {"solutes.1": sugar})))[-1]
+    amount = MM * (5 * VOLUME + 30 * 1e5)
+    exact = radius_at_rest(lambda volume: sealed(200, 180)(volume) + amount / (volume + 1e5))
+    assert found == approx(exact, rel=1e-7)
 
 
 def test_a_branch_follows_the_cytosol_through_a_free_mouth():

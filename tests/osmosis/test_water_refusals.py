@@ -10,6 +10,7 @@ from rough_meshes import sphere
 import fem_crista
 from fem_crista import InputError, SolverError
 from fem_crista.preview import preview
+from fem_crista.problem.setup import set_up
 
 DRY = {"compartments.water_permeability": None}
 TENSE = CHARGED | DRY | {"energetics.electrical_tension": True}
@@ -54,6 +55,12 @@ def test_a_run_ends_when_a_compartment_is_dry():
     values = {"compartments.matrix_volume": "2000 nm^3", "solutes.0.lumen": "250 mM"}
     with pytest.raises(SolverError, match="the matrix has lost 99% of its water"):
         fem_crista.simulate(tube(values | {"time.tolerance": 1e-3}))
+
+
+@pytest.mark.parametrize(("held", "is_endless"), [(["lumen", "matrix"], True), (["matrix"], False)])
+def test_only_water_that_nothing_stops_is_blamed_for_a_lack_of_rest(held, is_endless):
+    remedy = set_up(tube({"solutes.0.held": held})).hints.steady_remedy
+    assert remedy.startswith("Water keeps crossing") if is_endless else not remedy
 
 
 def test_check_gives_the_pressure_the_time_and_the_tension():

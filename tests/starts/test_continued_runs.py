@@ -12,7 +12,9 @@ import pytest
 from osmosis.swelling import (
     CARRIER,
     CHARGED,
+    KT,
     LENGTH,
+    MM,
     STEADY,
     VOLUME,
     radius_at_rest,
@@ -24,6 +26,8 @@ from reference_cases import CASES
 
 import fem_crista
 from fem_crista import InputError, with_values
+from fem_crista.preview import preview
+from fem_crista.starts import read_start
 
 FORMAT1 = Path(__file__).parents[1] / "format1"
 
@@ -234,6 +238,65 @@ def test_a_result_of_format_1_is_a_start_too(name):
 def test_a_value_that_could_not_act_is_refused(values, message, swollen):
     with pytest.raises(InputError, match=message):
         fem_crista.simulate(after(tube(values), swollen))
+
+
+@pytest.mark.parametrize(
+    ("case", "way_out"),
+    [
+        (template("atp", {"protons.release_rate": "0 / s"}), {"protons.release_rate": "6e7 / s"}),
+        (
+            tube(STEADY, {"protons": {"ph": 7.2, "lumen_diffusivity": "7000 um^2/s"}}),
+            {"compartments.open_ends": ["junction"]},
+        ),
+    ],
+    ids=["surface", "lumen"],
+)
+def test_another_ph_needs_a_way_in(case, way_out, tmp_path):
+    fem_crista.run(case, tmp_path)
+    with pytest.raises(InputError, match=r"protons\.ph only sets the start"):
+        fem_crista.simulate(after(case, tmp_path, {"protons.ph": 6.8}))
+    opened = with_values(case, way_out | {"protons.ph": 6.8})
+    continued, fresh = (fem_crista.simulate(c).summary for c in (after(opened, tmp_path), opened))
+    assert continued["ph_min"] == approx(fresh["ph_min"], abs=1e-6)
+
+
+def test_check_describes_the_stored_state(swollen):
+    case = after(tube(), swollen)
+    rows = dict(preview(case, read_start(case)).values)
+    lumen = 200 * VOLUME / (np.pi * radius_at_rest(sealed(200, 100)) ** 2 * LENGTH)
+    assert float(rows["all solutes"].split()[0]) == approx(lumen, rel=1e-5)
+    pressure = float(rows["their osmotic pressure"].split()[0])
+    assert pressure == approx(1e3 * KT * MM * (lumen - 180), rel=1e-3)
+
+
+def test_a_change_that_loses_or_makes_molecules_earns_a_warning(tmp_path):
+    case = tube(CARRIER, {"time": {"duration": "1 ms", "step": "1 ms"}})
+    fem_crista.run(case, tmp_path)
+
+    def warnings(values):
+        return " ".join(read_start(after(case, tmp_path, values)).warnings)
+
+    assert not warnings({"membrane.bending_modulus": "41 pN*nm"})
+    assert "has salt among its solutes" in warnings({"solutes.0.name": "Salt"})
+    for values in {"matrix_volume": "3e5 nm^3"}, {"water_permeability": None}:
+        changed = {f"compartments.{key}": value for key, value in values.items()}
+        dry = {"membrane.temperature": None} if None in values.values() else {}
+        assert "By compartments.matrix_volume" in warnings(changed | dry)
+
+
+@pytest.mark.extended
+def test_a_region_is_found_on_a_renewed_mesh(tmp_path):
+    """A dilute mobile species starts where a fixed one, which the mesh carries along, lies."""
+    capped = {"geometry": {"kind": "capped_tube", "length": "100 nm", "radius": "10 nm"}}
+    case = template("water", capped | STEADY | {"solutes.0.matrix": "20 mM"})
+    fem_crista.run(case, tmp_path)
+    fixed = {"name": "fixed", "fraction": 0.01, "region": "cap"}
+    mobile = fixed | {"name": "mobile", "diffusivity": "1 um^2/s", "molecular_area": "10 nm^2"}
+    values = {"species": [fixed, mobile], "time": {"duration": "1 ns", "step": "1 ns"}}
+    columns = fem_crista.simulate(after(case, tmp_path, values)).frames[0].columns
+    fractions = columns["fixed_fraction"], columns["mobile_fraction"]
+    borders = [columns["s_nm"][np.argmax(each > each[-1] / 2)] for each in fractions]
+    assert borders[1] == approx(borders[0], abs=1.5)
 
 
 def test_what_cannot_use_the_stored_mesh_is_refused(swollen):

@@ -39,18 +39,27 @@ class CompartmentKinetics(Kinetics):
 
     @cached_property
     def _capacities(self) -> Floats:
-        """The derivative of each pool's amount by its rise."""
-        return self._discretisation.pool_capacities(self._state(0.0))
+        """The derivative of each pool's amount by its rise.
+
+        An inextensible membrane's tension has the balance of the area, which no rise changes. Its
+        rate is zero whatever it is divided by, so it counts as 1.
+        """
+        capacities = self._discretisation.pool_capacities(self._state(0.0))
+        evolves = self._by_pool({field.name: float(field.evolves) for field in self._fields})
+        return np.where(evolves > 0, capacities, 1.0)
+
+    def _by_pool(self, by_field: dict[str, float]) -> Floats:
+        """Return for each pool the number that is given for its field."""
+        values = self._discretisation.layout.unpack()
+        for name, number in by_field.items():
+            values[name][...] = number
+        return self._pools.means(self._discretisation.to_vector(values))
 
     @cached_property
     def _relaxation(self) -> Floats:
         """Each pool's loss per rise by its `Balance.relaxation_rate`, which no probe can show."""
-        discretisation = self._discretisation
-        rates = discretisation.layout.unpack()
-        for field in self._fields:
-            rates[field.name][...] = field.balance.relaxation_rate if field.balance else 0.0
-        per_s = self._pools.means(discretisation.to_vector(rates))
-        return per_s * discretisation.problem.scales.time * self._capacities
+        per_s = {f.name: f.balance.relaxation_rate for f in self._fields if f.balance}
+        return self._by_pool(per_s) * self._discretisation.problem.scales.time * self._capacities
 
     @cached_property
     def _samples(self) -> tuple[Floats, Floats, Floats]:
@@ -87,11 +96,7 @@ class CompartmentKinetics(Kinetics):
 
         They are in the units of the damping matrix that has the same `time_scaling`.
         """
-        discretisation = self._discretisation
-        factors = discretisation.layout.unpack()
-        for field in self._fields:
-            factors[field.name][...] = time_scaling.get(field.name, 1.0)
-        by_pool = self._pools.means(discretisation.to_vector(factors))
+        by_pool = self._by_pool({f.name: time_scaling.get(f.name, 1.0) for f in self._fields})
         return self._conserved_weights @ (by_pool * totals[POOL_AMOUNTS])
 
     @cached_property

@@ -114,7 +114,7 @@ class _PseudoTimeModel:
 
     def continuation(self) -> PseudoTransientContinuation:
         """Return the pseudo-transient solver for the steady state, set up for this problem."""
-        problem = self._integrator.problem
+        problem, ties = self._integrator.problem, self._integrator.discretisation.mouth_ties
         has_one_state = self.solves_fields_directly or problem.guarantees.unique_steady_state
         step_length_factor = problem.numerics.update_interval
         # Against a drag, bending relaxes in a time that goes as the fourth power of the length.
@@ -130,6 +130,7 @@ class _PseudoTimeModel:
             further_steps=round(_STEPS_PER_RADIUS * problem.hints.travel / step_length_factor),
             tolerance=problem.numerics.tolerance,
             fastest_relaxation=thinnest_layer**4,
+            begins_with_jump=not ties.are_met(self._integrator.history.present),
         )
 
 
