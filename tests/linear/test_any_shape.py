@@ -37,7 +37,7 @@ def pancake(values, strength):
     return template("pancake", couplings | values)
 
 
-@pytest.mark.parametrize("domain", ["axisymmetric", "surface"])
+@pytest.mark.parametrize("domain", ["axisymmetric", extended("surface")])
 def test_scaffolded_tube_equals_the_closed_form_at_any_amplitude(domain):
     result = fem_crista.simulate(scaffolded_tube(domain, 0.2, LINEAR))
     frame = result.frames[-1]

@@ -280,6 +280,7 @@ def test_a_lumen_that_starts_far_from_its_cytosol_comes_to_rest():
     assert found == approx(exact, rel=1e-7)
 
 
+@pytest.mark.extended
 def test_a_branch_follows_the_cytosol_through_a_free_mouth():
     opened = {
         "compartments.open_ends": ["junction"],
@@ -300,15 +301,12 @@ def test_a_branch_follows_the_cytosol_through_a_free_mouth():
     ("key", "ends"),
     [
         ("reactions.1.forward", ("200 / s", "300 / s")),
-        pytest.param("proteins.0.count", (2000, CARRIERS), marks=pytest.mark.extended),
-        pytest.param(
-            "compartments.matrix_volume", ("1e5 nm^3", f"{MATRIX} nm^3"), marks=pytest.mark.extended
-        ),
-        pytest.param(
-            "membrane.bulk_viscosity", ("1e-8 N*s/m", "1e-9 N*s/m"), marks=pytest.mark.extended
-        ),
+        ("proteins.0.count", (2000, CARRIERS)),
+        ("compartments.matrix_volume", ("1e5 nm^3", f"{MATRIX} nm^3")),
+        ("membrane.bulk_viscosity", ("1e-8 N*s/m", "1e-9 N*s/m")),
     ],
 )
+@pytest.mark.extended
 def test_a_branch_with_a_carrier_ends_where_the_equations_in_time_do(key, ends):
     _, found = followed(tube(CARRIER), key, ends)
     assert found[-1] == approx(carried([100.0])[0, -1], rel=1e-7)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from reference_cases import extended
 
 from fem_crista import InputError, Moduli, branch, load_case, make_case, with_values
 from fem_crista.case.schema import with_law
@@ -213,7 +214,8 @@ def imported():
 
 
 @pytest.mark.parametrize(
-    ("mechanics", "keeps_its_mesh"), [("linear", True), ("nonlinear", True), ("nonlinear", False)]
+    ("mechanics", "keeps_its_mesh"),
+    [extended("linear", True), ("nonlinear", True), ("nonlinear", False)],
 )
 def test_a_run_resumes_where_the_import_gives_other_triangles(
     mechanics, keeps_its_mesh, imported, tmp_path, monkeypatch, difference, no_figures

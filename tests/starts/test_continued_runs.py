@@ -92,7 +92,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize(
-    "name", [*list(RUNS)[:4], *(pytest.param(name, marks=extended) for name in list(RUNS)[4:])]
+    "name", [*list(RUNS)[:2], *(pytest.param(name, marks=extended) for name in list(RUNS)[2:])]
 )
 def test_a_continued_run_equals_the_unbroken_one(name, tmp_path):
     make, duration = RUNS[name]
@@ -177,6 +177,7 @@ def test_more_proteins_keep_the_shares_of_their_states(tmp_path):
     assert history["carrier_loaded_count"][0] == approx(3 * loaded)
 
 
+@extended
 def test_a_nonlinear_run_starts_from_the_fields_of_a_rigid_one(tmp_path):
     moving = tube(CHARGED, {"time": {"duration": "1 ns", "step": "1 ns"}})
     still = dict.fromkeys(["compartments.water_permeability", "ends"]) | STEADY
@@ -284,7 +285,7 @@ def test_a_change_that_loses_or_makes_molecules_earns_a_warning(tmp_path):
         assert "By compartments.matrix_volume" in warnings(changed | dry)
 
 
-@pytest.mark.extended
+@extended
 def test_a_region_is_found_on_a_renewed_mesh(tmp_path):
     """A dilute mobile species starts where a fixed one, which the mesh carries along, lies."""
     capped = {"geometry": {"kind": "capped_tube", "length": "100 nm", "radius": "10 nm"}}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from area_difference import AreaDifference, tube
+from reference_cases import extended
 from scipy.optimize import brentq
 from templates import template
 
@@ -35,7 +36,7 @@ def test_the_demo_is_short():
 
 @pytest.mark.parametrize(
     ("domain", "size", "m0"),
-    [("axisymmetric", None, 5), ("axisymmetric", None, 30), ("surface", "0.8 nm", 14)],
+    [("axisymmetric", None, 5), ("axisymmetric", None, 30), extended("surface", "0.8 nm", 14)],
 )
 def test_a_uniform_tube_has_the_radius_and_the_energy_of_the_closed_form(domain, size, m0):
     result = fem_crista.simulate(short_tube(m0, {"model.domain": domain, "mesh.size": size}))
