@@ -26,16 +26,23 @@ _LEAST_WEIGHT = 1e-12  # of the peak. Beyond it lies round-off, which must not p
 _LARGEST_LOG_K = 40.0
 
 
-def _cells_of_origin(problem: MeshedCase) -> Indices:
+def _cells_of_origin(problem: MeshedCase, index: int) -> Indices:
     """Return for each cell of the start's shape the cell of the geometry that it came from.
 
-    They differ if the run in [initial] has renewed its mesh.
+    They differ if the run in [initial] has renewed its mesh. `index` is that of the species, for
+    the warning that the mesh is not the lipids.
     """
     from scipy.spatial import KDTree
 
     geometry = problem.surface
     if problem.start is None or not problem.start.reference:
         return np.arange(len(geometry.cells))
+    if not np.array_equal(problem.start_shape.points, geometry.points):
+        problem.warnings.append(
+            f"species.{index} is placed on the geometry, and carried to the stored shape "
+            "along the normals, as the mesh went. The lipids went otherwise, so its patch may "
+            "have another area. To follow them, give the first run this species too."
+        )
     came_from = problem.start.reference["origin"][problem.start_shape.cells].mean(axis=1)
     return np.asarray(KDTree(geometry.points[geometry.cells].mean(axis=1)).query(came_from)[1])
 
@@ -52,7 +59,7 @@ def _weights(problem: MeshedCase, index: int) -> Floats:
         return spots(species, surface, key, case.geometry, context)[0]
     from fem_crista.mesh.surface_means import smoothed_at_nodes
 
-    in_cells = cell_weights(species, problem.surface, key)[_cells_of_origin(problem)]
+    in_cells = cell_weights(species, problem.surface, key)[_cells_of_origin(problem, index)]
     # A step from cell to cell would be no edge that the mesh resolves.
     width = edge_width(case, species)
     blur = max(problem.sizing.size, width if np.isfinite(width) else 0.0)

@@ -145,6 +145,21 @@ def test_a_sphere_that_keeps_its_area_bears_the_whole_pressure(area, time):
     assert summary["tension_multiplier_pN_per_nm"] + SPHERE_TENSION == approx(laplace, rel=1e-5)
 
 
+@pytest.mark.extended
+def test_a_reaction_keeps_its_rate_within_an_inextensible_membrane():
+    """It trades one particle for another, and so leaves the water alone."""
+    values = {"geometry.reduced_volume": 0.9, "membrane.tension": "0 N/m"}
+    values |= {"model.area": "inextensible", "solutes.0.matrix": "230 mM"}
+    values["solutes.1"], values["solutes.2"] = ({"name": n, "lumen": "5 mM"} for n in "ab")
+    reaction = {"equation": "a[lumen] <-> b[lumen]", "forward": "1 / s", "backward": "2 / s"}
+    case = tube(SPHERE, values, {"reactions": [reaction]})
+    summary = fem_crista.simulate(case).summary
+    amount = 10e3 * 0.9 * 4 / 3 * np.pi * SPHERE_RADIUS**3
+    assert summary["b_lumen_mean_uM"] * summary["volume_nm3"] == approx(amount / 3, rel=1e-5)
+    found = fem_crista.stability(case, axisymmetric_only=True)
+    assert found.growth_rates_per_s[0] == approx(-3, rel=1e-5)
+
+
 def test_with_all_solutes_held_a_sphere_is_a_critical_bubble():
     """It rests where Laplace's pressure is the osmotic one, and a larger one grows for ever."""
     excess = 2 * SPHERE_TENSION / SPHERE_RADIUS / KT / MM

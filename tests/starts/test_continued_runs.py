@@ -294,7 +294,9 @@ def test_a_region_is_found_on_a_renewed_mesh(tmp_path):
     fixed = {"name": "fixed", "fraction": 0.01, "region": "cap"}
     mobile = fixed | {"name": "mobile", "diffusivity": "1 um^2/s", "molecular_area": "10 nm^2"}
     values = {"species": [fixed, mobile], "time": {"duration": "1 ns", "step": "1 ns"}}
-    columns = fem_crista.simulate(after(case, tmp_path, values)).frames[0].columns
+    result = fem_crista.simulate(after(case, tmp_path, values))
+    assert any("species.1 is placed on the geometry" in each for each in result.summary["warnings"])
+    columns = result.frames[0].columns
     fractions = columns["fixed_fraction"], columns["mobile_fraction"]
     borders = [columns["s_nm"][np.argmax(each > each[-1] / 2)] for each in fractions]
     assert borders[1] == approx(borders[0], abs=1.5)

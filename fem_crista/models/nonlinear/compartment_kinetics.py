@@ -38,15 +38,18 @@ class CompartmentKinetics(Kinetics):
         return self._outside_pools + self._pools.spread(self._means + rises, self._pools.of_entry)
 
     @cached_property
-    def _capacities(self) -> Floats:
-        """The derivative of each pool's amount by its rise.
+    def _evolves(self) -> np.ndarray:
+        """Whether each pool holds an amount of its own field.
 
-        An inextensible membrane's tension has the balance of the area, which no rise changes. Its
-        rate is zero whatever it is divided by, so it counts as 1.
+        An inextensible membrane's tension does not: its balance is that of the area, which no rise
+        changes. So that pool has no loss, and 1 stands in for its capacity and its gross rate.
         """
-        capacities = self._discretisation.pool_capacities(self._state(0.0))
-        evolves = self._by_pool({field.name: float(field.evolves) for field in self._fields})
-        return np.where(evolves > 0, capacities, 1.0)
+        return self._by_pool({field.name: float(field.evolves) for field in self._fields}) > 0
+
+    @cached_property
+    def _capacities(self) -> Floats:
+        """The derivative of each pool's amount by its rise."""
+        return np.where(self._evolves, self._discretisation.pool_capacities(self._state(0.0)), 1.0)
 
     def _by_pool(self, by_field: dict[str, float]) -> Floats:
         """Return for each pool the number that is given for its field."""
@@ -73,7 +76,11 @@ class CompartmentKinetics(Kinetics):
             residual = self._discretisation.residual(flat, flat, drive=1.0, rate=0.0)
             losses.append(self._pools.sums(residual) + relaxing)
             gross = np.maximum(gross, self._pools.sums(np.abs(residual)) + relaxing)
-        return rises, np.array(losses), np.where(gross > 0, gross, 1)
+        return (
+            rises,
+            np.array(losses) * self._evolves,
+            np.where(self._evolves & (gross > 0), gross, 1),
+        )
 
     @cached_property
     def _conserved_weights(self) -> Floats:
