@@ -144,9 +144,13 @@ def _changed_keys_of(entry: _Entry, new: Fingerprint, checkpoint: Checkpoint) ->
             )
 
 
-def _changed_key_faults(case: Case, checkpoint: Checkpoint, start: Start) -> Faults:
-    """Yield the keys that differ from the stored run's, although the new value could not act."""
-    new = fingerprint(case)
+def _changed_key_faults(
+    case: Case, new: Fingerprint, checkpoint: Checkpoint, start: Start
+) -> Faults:
+    """Yield the keys that differ from the stored run's, although the new value could not act.
+
+    `new` is the fingerprint of the `case`.
+    """
     changed, fixed = start.changed_keys, _fixed_keys(case, start.state)
     for key in changed:
         if _within(key, fixed):
@@ -229,7 +233,8 @@ def read_start(case: Case) -> Start | None:
         state = _with_last_state(case, folder, state)
     stored, mesh = under(LAST, state), stored_initial_mesh(state)
     assert mesh is not None
-    changed = tuple(checkpoint.changed_keys(fingerprint(case)))
+    new = fingerprint(case)
+    changed = tuple(checkpoint.changed_keys(new))
     time = _start_time(case, changed, float(stored["time"]), warnings)
     warnings += _lost_amount_warnings(case, checkpoint, changed)
     stored |= {name: each for name, each in state.items() if VOLUME_MESHES in name}
@@ -237,7 +242,7 @@ def read_start(case: Case) -> Start | None:
     start = Start(time, mesh, director, mesh_size, stored, changed, tuple(warnings))
     faults = [
         *_model_faults(case, stored, checkpoint.given),
-        *_changed_key_faults(case, checkpoint, start),
+        *_changed_key_faults(case, new, checkpoint, start),
     ]
     if faults:
         lines = "".join(f"\n  {name}: {text}." for name, text in faults)

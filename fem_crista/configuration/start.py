@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from fem_crista.frames import Floats, State, under
 from fem_crista.mesh.surface import Surface
 
@@ -44,7 +46,7 @@ class Start:
         """The last shape, if the nonlinear model had moved it."""
         if "shape" not in self.state:
             return None
-        if not self.reference or self.reference["cells"].tobytes() == self.mesh.cells.tobytes():
+        if not self.reference or np.array_equal(self.reference["cells"], self.mesh.cells):
             return replace(self.mesh, points=self.state["shape"])
         ends = {name: self.reference[f"end{i}"] for i, name in enumerate(self.mesh.ends)}
         return Surface(self.state["shape"], self.reference["cells"], ends)

@@ -227,10 +227,8 @@ class LumenProtons(ModelTerm):
         """Return the net binding r of each dissolved buffer, and the free protons' loss to all."""
         rates = {}
         for buffer in lumen_buffers(self.problem.case) if place == LUMEN else ():
-            total, dissociation = (
-                self.buffer_total(state, buffer),
-                state.constant(buffer.dissociation),
-            )
+            total = self.buffer_total(state, buffer)
+            dissociation = state.constant(buffer.dissociation)
             free, bound = state[PROTONS_IN_LUMEN], state[buffer.unknown]
             binding = free * (total - bound) - dissociation * bound
             rates[buffer.unknown] = state.constant(buffer.on_rate) * binding

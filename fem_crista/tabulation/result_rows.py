@@ -31,12 +31,15 @@ def _mapped_fields(problem: Problem, frame: Snapshot) -> dict[str, Floats]:
     return {name: frame.fields[name] for name in names if name in frame.fields}
 
 
-def _interpolation(initial: Surface, points: Floats, normals: Floats) -> sparse.csr_array:
+def _interpolation(
+    initial: Surface, locator: CurvedLocator, points: Floats, normals: Floats
+) -> sparse.csr_array:
     """Return the matrix that takes a mesh's nodal values to the places nearest to some points.
 
-    `normals` keep a point from being taken for one of a sheet close by. Zeros admit any sheet.
+    `locator` is that of the mesh, `initial`. `normals` keep a point from being taken for one of a
+    sheet close by. Zeros admit any sheet.
     """
-    cells, basis = CurvedLocator(initial).locate(points, normals)
+    cells, basis = locator.locate(points, normals)
     starts = basis.shape[1] * np.arange(len(points) + 1)
     shape = len(points), len(initial.points)
     return sparse.csr_array((basis.ravel(), initial.cells[cells].ravel(), starts), shape)
@@ -50,7 +53,9 @@ def _width_changes(anatomy: Anatomy, frame: Snapshot, initial: Surface) -> dict[
         is_kept &= anatomy.levels > BORDER_LEVEL
     displacements = np.zeros_like(mesh.points)
     if is_kept.any():
-        to_vertices = _interpolation(initial, mesh.points[is_kept], mesh.normals[is_kept])
+        to_vertices = _interpolation(
+            initial, CurvedLocator(initial), mesh.points[is_kept], mesh.normals[is_kept]
+        )
         displacements[is_kept] = to_vertices @ frame.fields["displacement_nm"]
     return width_changes(anatomy, displacements)
 
@@ -101,12 +106,12 @@ def particle_table(problem: Problem, frame: Snapshot, initial: Surface) -> RowTa
     samples = sample(initial, node_normals=normals)
     curvatures = node_means(initial, samples.cell_means(samples.total_curvature))
     fields = {"curvature_per_nm": curvatures} | _mapped_fields(problem, frame)
-    rows = []
+    locator, rows = CurvedLocator(initial), []
     for key, listed in problem.distributions.listed.items():
         if not listed.is_kept.any():
             continue
         points, feet = listed.points[listed.is_kept], listed.feet[listed.is_kept]
-        to_feet = _interpolation(initial, feet, np.zeros_like(feet))
+        to_feet = _interpolation(initial, locator, feet, np.zeros_like(feet))
         columns = {
             "list": [key] * len(points),
             "particle": np.flatnonzero(listed.is_kept) + 1,

@@ -135,10 +135,8 @@ class LinearMembrane(Model):
         """Raise InputError if an earlier run's state lies on another mesh than that at rest."""
         if self.problem.start is None:
             return
-        stored, origin = (
-            self.problem.start.state["rest"],
-            self.mechanics.discretisation.reference.origin,
-        )
+        stored = self.problem.start.state["rest"]
+        origin = self.mechanics.discretisation.reference.origin
         if stored.shape != origin.shape or not np.allclose(
             stored, origin, rtol=0, atol=_SAME_NODES
         ):
@@ -151,10 +149,8 @@ class LinearMembrane(Model):
         """Return the mechanical state at the start: none, or the last of an earlier run."""
         if self.problem.start is None:
             return self.mechanics.no_change
-        stored, change = (
-            under("change.", self.problem.start.state),
-            self.mechanics.discretisation.layout.unpack(),
-        )
+        stored = under("change.", self.problem.start.state)
+        change = self.mechanics.discretisation.layout.unpack()
         for name, unknown in self.mechanics.problem.unknowns.items():
             if name in stored and stored[name].shape == change[name].shape:
                 change[name][...] = stored[name] / unknown.scale
@@ -466,10 +462,8 @@ class LinearMembrane(Model):
 
     def last_state(self) -> State:
         """Return the fields and the mechanics' change from rest, for another problem's `start`."""
-        change, unknowns = (
-            self.mechanics.as_whole_state(self._past[0]),
-            self.mechanics.problem.unknowns,
-        )
+        change = self.mechanics.as_whole_state(self._past[0])
+        unknowns = self.mechanics.problem.unknowns
         state = {f"change.{name}": each.scale * change[name] for name, each in unknowns.items()}
         state["rest"] = self.mechanics.discretisation.reference.origin
         return state | (self.fields.last_state() if self.fields else {})
