@@ -1,5 +1,7 @@
 """Osmosis against closed forms and ordinary differential equations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from osmosis.swelling import (
@@ -66,6 +68,25 @@ def test_the_tube_comes_to_rest(domain):
     assert summary[PRESSURE] == approx(tube_pressure(21.0709), rel=1e-2)
     assert summary["osmotic_pressure_pN_per_nm2"] == approx(summary[PRESSURE], rel=1e-6)
     assert not summary["warnings"]
+
+
+def test_the_water_balance_reports_a_flow_that_is_booked_twice(monkeypatch):
+    """The mismatch is then the water that has crossed, and the turnover twice what is drawn in."""
+    from fem_crista.models.nonlinear.balances import Balances
+
+    record_step = Balances.record_step
+
+    def record_twice_the_flow(self, step, solution, discretisation):
+        doubled = {k: 2 * solution.totals[k] for k in ("crossed water net", "crossed water gross")}
+        record_step(self, step, replace(solution, totals=solution.totals | doubled), discretisation)
+
+    monkeypatch.setattr(Balances, "record_step", record_twice_the_flow)
+    result = fem_crista.simulate(tube({"time": {"duration": "0.1 s", "step": "0.02 s"}}))
+    r = radii(result)[1:]
+    crossed = np.pi * r**2 * LENGTH - VOLUME
+    drawn_in = np.cumsum(0.02 * FILTRATION * 2 * np.pi * r * LENGTH * 200 * MM * (RADIUS / r) ** 2)
+    assert result.history["water_balance_error"][1:] == approx(crossed / (2 * drawn_in), rel=1e-5)
+    assert result.summary["water_balance_error"] == approx(crossed[0] / (2 * drawn_in[0]), rel=1e-5)
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("backward_euler", 1), ("bdf2", 2)])

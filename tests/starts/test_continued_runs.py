@@ -262,8 +262,9 @@ def test_another_ph_needs_a_way_in(case, way_out, tmp_path):
 
 
 def test_check_describes_the_stored_state(swollen):
-    case = after(tube(), swollen)
+    case = after(tube(), swollen, {"initial.time": "3 s"})
     rows = dict(preview(case, read_start(case)).values)
+    assert rows["start"].endswith("at t = 3 s")
     lumen = 200 * VOLUME / (np.pi * radius_at_rest(sealed(200, 100)) ** 2 * LENGTH)
     assert float(rows["all solutes"].split()[0]) == approx(lumen, rel=1e-5)
     pressure = float(rows["their osmotic pressure"].split()[0])
@@ -300,6 +301,16 @@ def test_a_region_is_found_on_a_renewed_mesh(tmp_path):
     fractions = columns["fixed_fraction"], columns["mobile_fraction"]
     borders = [columns["s_nm"][np.argmax(each > each[-1] / 2)] for each in fractions]
     assert borders[1] == approx(borders[0], abs=1.5)
+
+
+@extended
+def test_a_pulled_pole_cannot_jump(tmp_path):
+    case = template("tether", {"pull": {"height": "10 nm"}} | STEADY)
+    fem_crista.run(case, tmp_path)
+    with pytest.raises(InputError, match=r"the pole would jump from 10 nm, .* to 20 nm"):
+        fem_crista.simulate(
+            after(lasting(case, 1.0, step="1 s"), tmp_path, {"pull.height": "20 nm"})
+        )
 
 
 def test_what_cannot_use_the_stored_mesh_is_refused(swollen):
